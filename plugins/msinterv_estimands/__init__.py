@@ -1,0 +1,22 @@
+"""The bundled estimands."""
+
+from collections.abc import Callable
+
+import msinterv as msi
+from msinterv_estimands.events import RMST, Risk, Survival, TimeLost
+from msinterv_estimands.states import Occupation, Reached, TimeInState
+
+__all__ = ["RMST", "Occupation", "Reached", "Risk", "Survival", "TimeInState", "TimeLost"]
+
+
+@msi.hookimpl
+def msinterv_estimands() -> dict[str, Callable[..., msi.Estimand]]:
+    return {
+        "risk": Risk,
+        "survival": Survival,
+        "rmst": RMST,
+        "time_lost": TimeLost,
+        "occupation": Occupation,
+        "reached": Reached,
+        "time_in_state": TimeInState,
+    }

@@ -1,0 +1,104 @@
+"""The contract for estimands: a set of rewards."""
+
+import abc
+from collections.abc import Callable, Mapping
+
+import attrs
+import numpy as np
+
+from msinterv._arrays import Floats
+from msinterv.errors import PluginError, unknown_name
+from msinterv.model import MultistateModel
+
+
+def _elapsed(times: Floats) -> Floats:
+    return times
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Rewards:
+    """What a subject's path earns up to a report time. The estimand is its mean.
+
+    A state that is not named earns nothing.
+
+    Attributes
+    ----------
+    label
+        The quantity in plain words, for tables and axes.
+    on_entry
+        Paid once for having entered a state by the report time.
+    at_time
+        Paid for being in a state at the report time.
+    per_time
+        Paid for each unit of time in a state, up to the report time.
+    clock
+        The time that counts for `per_time`, as a non-decreasing function of the time since
+        baseline. A discount is a clock that slows down.
+    """
+
+    label: str
+    on_entry: Mapping[str, float] = attrs.field(factory=dict)
+    at_time: Mapping[str, float] = attrs.field(factory=dict)
+    per_time: Mapping[str, float] = attrs.field(factory=dict)
+    clock: Callable[[Floats], Floats] = _elapsed
+
+    def paid(self, origin: str | None, target: str, when: Floats, times: Floats) -> Floats:
+        """`(moves, times)`: what a move made at each time in `when` adds by each report time.
+
+        The origin None is the start of follow-up. A path earns the sum over its moves.
+        """
+        lump = self.on_entry.get(target, 0.0) + self.at_time.get(target, 0.0)
+        rate = self.per_time.get(target, 0.0)
+        if origin is not None:
+            lump -= self.at_time.get(origin, 0.0)
+            rate -= self.per_time.get(origin, 0.0)
+        in_time = when[:, None] <= times
+        if not rate:
+            return lump * in_time.astype(float)
+        return in_time * (lump + rate * (self.clock(times) - self.clock(when)[:, None]))
+
+    def bounds(self, model: MultistateModel, times: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that a path can earn by each report time, each `(times,)`."""
+        elapsed = self.clock(times) - self.clock(np.zeros(1))
+
+        def earnings(state: str, earned: float, rates: list[float]) -> list[Floats]:
+            earned += self.on_entry.get(state, 0.0)
+            rates = [*rates, self.per_time.get(state, 0.0)]
+            final = earned + self.at_time.get(state, 0.0)
+            found = [final + min(rates) * elapsed, final + max(rates) * elapsed]
+            for target in model.exits(state):
+                found += earnings(target, earned, rates)
+            return found
+
+        possible = earnings(model.initial, 0.0, [])
+        return np.min(possible, axis=0), np.max(possible, axis=0)
+
+
+class Estimand(abc.ABC):
+    """A quantity to estimate. Its influence function and its range follow from its rewards."""
+
+    @abc.abstractmethod
+    def rewards(self, model: MultistateModel, outcome: str | None) -> Rewards:
+        """The rewards on this model. `outcome` is the state that the user named, if any."""
+
+
+def checked_rewards(
+    estimand: Estimand, model: MultistateModel, outcome: str | None, times: Floats
+) -> Rewards:
+    """The estimand's rewards, or an error that names it and says what is wrong with them."""
+    who = f"The estimand {type(estimand).__name__}"
+    rewards = estimand.rewards(model, outcome)
+    if not isinstance(rewards, Rewards):
+        raise PluginError(f"{who} returned {type(rewards).__name__}; it must return msi.Rewards.")
+    for amounts in (rewards.on_entry, rewards.at_time, rewards.per_time):
+        for state, amount in amounts.items():
+            if state not in model.states:
+                problem = unknown_name("state", state, model.states)
+                raise PluginError(f"{who} rewards a state that the model lacks. {problem}")
+            if not np.isfinite(amount):
+                raise PluginError(f"{who} gives {state!r} the reward {amount}; it must be finite.")
+    probe = np.linspace(0.0, times.max(), 64)
+    clock = np.asarray(rewards.clock(probe), dtype=float)
+    if clock.shape != probe.shape or not np.isfinite(clock).all() or (np.diff(clock) < 0).any():
+        raise PluginError(f"{who} has a clock that is not a finite, non-decreasing function.")
+    return rewards

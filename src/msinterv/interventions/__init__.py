@@ -1,0 +1,32 @@
+"""Interventions on the time of treatment."""
+
+from collections.abc import Callable
+
+from msinterv.interventions.base import Intervention
+from msinterv.interventions.hazard import (
+    DelayUntil,
+    NaturalCourse,
+    NeverTreat,
+    ScaleHazard,
+    StopAfter,
+)
+from msinterv.interventions.rule import ByCovariates
+from msinterv.interventions.windows import (
+    TreatAt,
+    TreatFromStart,
+    TreatInSmoothWindow,
+    TreatInWindow,
+)
+
+BUILT_IN: dict[str, Callable[..., Intervention]] = {
+    "never": NeverTreat,
+    "natural_course": NaturalCourse,
+    "from_start": TreatFromStart,
+    "window": TreatInWindow,
+    "smooth_window": TreatInSmoothWindow,
+    "at": TreatAt,
+    "scale_hazard": ScaleHazard,
+    "delay_until": DelayUntil,
+    "stop_after": StopAfter,
+    "by_covariates": ByCovariates,
+}

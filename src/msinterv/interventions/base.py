@@ -1,0 +1,93 @@
+"""The contract for interventions: a map from the observed law of the treatment time to another."""
+
+import abc
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Bools, Floats
+
+
+class Intervention(abc.ABC):
+    """A change to when treatment starts. Only `transform` has to be written.
+
+    In the paper's symbols it maps G, the probability of not yet being treated, to G̃.
+    """
+
+    @abc.abstractmethod
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        """The probability of not yet being treated, under the intervention.
+
+        Each row of the result is a survival curve that depends smoothly on the same row of
+        `untreated`, and that drops only where that row drops.
+
+        Parameters
+        ----------
+        untreated
+            `(subjects, steps)`: `untreated[i, k]` is subject i's probability of not being treated
+            by `times[k]`, if nothing else could end the stay.
+        times
+            `(steps,)`: from entry into the state, at 0, to the end of follow-up.
+        covariates
+            `(subjects, covariates)`.
+
+        Returns
+        -------
+        `(subjects, steps)`.
+        """
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats | None:
+        """The derivative of `transform(untreated + ε·direction)` in ε at 0, `(subjects, steps)`.
+
+        This is only a shortcut. With the default, None, the engine differentiates numerically.
+        """
+        return None
+
+    def grid_times(self) -> Sequence[float]:
+        """Times that the grid must contain, such as the ends of a window."""
+        return ()
+
+    def describe(self) -> str:
+        """The intervention in plain words."""
+        return type(self).__name__ if type(self).__repr__ is object.__repr__ else repr(self)
+
+    @property
+    def has_influence_function(self) -> bool:
+        """False if the intervention treats at times to which the data give no probability.
+
+        It then gets a plug-in estimate with a bootstrap interval.
+        """
+        return True
+
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        """Raise `DataError` if the data cannot speak to this intervention, or return cautions.
+
+        Parameters
+        ----------
+        treatment_times
+            `(subjects,)`: from entry into the state to treatment, and NaN for the untreated.
+        follow_up
+            The longest time from entry to the end of the cohort's follow-up that is open to
+            every subject who matters. In the initial state it is the last follow-up time.
+        covariates
+            `(subjects, covariates)`.
+        """
+        return ()
+
+    def adherence(
+        self, untreated: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats | None:
+        """`(subjects,)`: the chance of following the intervention unprompted, the paper's c*(L).
+
+        It is used only by the diagnostics. None means that it is not defined.
+        """
+        return None
+
+    def leaves_alone(self, covariates: pd.DataFrame) -> Bools:
+        """`(subjects,)`: who is not intervened on at all, and so needs no frailty correction."""
+        return np.zeros(len(covariates), dtype=bool)

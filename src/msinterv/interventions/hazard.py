@@ -1,0 +1,124 @@
+"""Interventions that scale, switch off or keep the treatment hazard."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Bools, Floats
+from msinterv.interventions._checks import finite, non_negative
+from msinterv.interventions.base import Intervention
+
+
+def ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:
+    """`top / bottom`, and `otherwise` where `bottom` is 0."""
+    out = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise)
+    return np.divide(top, bottom, out=out, where=bottom > 0)
+
+
+@attrs.frozen
+class NaturalCourse(Intervention):
+    """No intervention: treatment starts as it did in the data."""
+
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        return untreated
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats:
+        return direction
+
+    def describe(self) -> str:
+        return "Treatment starts as observed"
+
+    def leaves_alone(self, covariates: pd.DataFrame) -> Bools:
+        return np.ones(len(covariates), dtype=bool)
+
+
+@attrs.frozen
+class NeverTreat(Intervention):
+    """Nobody is ever treated."""
+
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        return np.ones_like(untreated)
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats:
+        return np.zeros_like(untreated)
+
+    def describe(self) -> str:
+        return "Treatment never starts"
+
+
+@attrs.frozen
+class ScaleHazard(Intervention):
+    """Multiply the treatment hazard by `factor`, so that G̃ = G ** factor."""
+
+    factor: float = attrs.field(converter=float, validator=finite)
+
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        return untreated**self.factor
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats:
+        return self.factor * untreated**self.factor * ratio(direction, untreated)
+
+    def describe(self) -> str:
+        return f"The treatment hazard is multiplied by {self.factor:g}"
+
+
+@attrs.frozen
+class DelayUntil(Intervention):
+    """No treatment before `time`, and the observed treatment hazard from `time` on."""
+
+    time: float = attrs.field(converter=float, validator=non_negative)
+
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        first = int(np.searchsorted(times, self.time))
+        if first == 0:
+            return untreated
+        return np.minimum(ratio(untreated, untreated[:, first - 1 : first], otherwise=1.0), 1.0)
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats:
+        first = int(np.searchsorted(times, self.time))
+        if first == 0:
+            return direction
+        relative = ratio(direction, untreated)
+        change = self.transform(untreated, times, covariates) * (
+            relative - relative[:, first - 1 : first]
+        )
+        change[:, :first] = 0.0
+        return change
+
+    def grid_times(self) -> Sequence[float]:
+        return (self.time,)
+
+    def describe(self) -> str:
+        return f"No treatment before time {self.time:g}, then as observed"
+
+
+@attrs.frozen
+class StopAfter(Intervention):
+    """Treatment starts as observed up to and including `time`, and never after it."""
+
+    time: float = attrs.field(converter=float, validator=non_negative)
+
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        last = np.searchsorted(times, self.time, side="right") - 1
+        return untreated[:, np.minimum(np.arange(times.size), last)]
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats:
+        return self.transform(direction, times, covariates)
+
+    def grid_times(self) -> Sequence[float]:
+        return (self.time,)
+
+    def describe(self) -> str:
+        return f"Treatment starts as observed up to time {self.time:g}, and never after"

@@ -1,0 +1,119 @@
+"""An intervention that depends on the baseline covariates."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Bools, Floats, Ints
+from msinterv.errors import DataError, unknown_name
+from msinterv.interventions.base import Intervention
+
+
+@attrs.frozen(eq=False)
+class ByCovariates(Intervention):
+    """Choose among interventions by the baseline covariates.
+
+    Parameters
+    ----------
+    rule
+        The name of a covariate, or a function from the covariates to one label a subject. It is
+        called on blocks of subjects, so a label may depend only on that subject's own row: write
+        `age > 50`, not `age > age.median()`.
+    choices
+        The intervention for each label.
+    """
+
+    rule: str | Callable[[pd.DataFrame], Any]
+    choices: Mapping[Hashable, Intervention] = attrs.field(converter=dict)
+
+    def __attrs_post_init__(self) -> None:
+        if not self.choices or not all(isinstance(c, Intervention) for c in self.choices.values()):
+            raise DataError("ByCovariates: choices must map each label to an intervention.")
+
+    def _labels(self, covariates: pd.DataFrame) -> Any:
+        if isinstance(self.rule, str):
+            if self.rule not in covariates:
+                raise DataError(unknown_name("covariate", self.rule, covariates.columns))
+            return covariates[self.rule].to_numpy()
+        labels = np.asarray(self.rule(covariates))
+        if labels.shape != (len(covariates),):
+            raise DataError("ByCovariates: the rule must return one label for each subject.")
+        return labels
+
+    def _groups(self, covariates: pd.DataFrame) -> Iterator[tuple[Any, Intervention, Ints]]:
+        codes, labels = pd.factorize(self._labels(covariates), use_na_sentinel=False)
+        for code, label in enumerate(labels.tolist()):
+            if label not in self.choices:
+                raise DataError(
+                    f"ByCovariates: the rule gives {label!r}, which has no intervention. "
+                    f"Add it to the choices, which now cover {list(self.choices)}."
+                )
+            yield label, self.choices[label], np.flatnonzero(codes == code)
+
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        out = np.empty_like(untreated)
+        for _, choice, rows in self._groups(covariates):
+            out[rows] = choice.transform(untreated[rows], times, covariates.iloc[rows])
+        return out
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats | None:
+        out = np.empty_like(untreated)
+        for _, choice, rows in self._groups(covariates):
+            part = choice.derivative(untreated[rows], direction[rows], times, covariates.iloc[rows])
+            if part is None:
+                return None
+            out[rows] = part
+        return out
+
+    def adherence(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        out = np.full(len(untreated), np.nan)
+        for _, choice, rows in self._groups(covariates):
+            part = choice.adherence(untreated[rows], times, covariates.iloc[rows])
+            if part is not None:
+                out[rows] = part
+        return out
+
+    def leaves_alone(self, covariates: pd.DataFrame) -> Bools:
+        out = np.zeros(len(covariates), dtype=bool)
+        for _, choice, rows in self._groups(covariates):
+            out[rows] = choice.leaves_alone(covariates.iloc[rows])
+        return out
+
+    def grid_times(self) -> Sequence[float]:
+        return [time for choice in self.choices.values() for time in choice.grid_times()]
+
+    def describe(self) -> str:
+        subject = self.rule if isinstance(self.rule, str) else "the rule"
+        return "; ".join(
+            f"if {subject} is {label}: {choice.describe()}"
+            for label, choice in self.choices.items()
+        ).replace("if", "If", 1)
+
+    @property
+    def has_influence_function(self) -> bool:
+        return all(choice.has_influence_function for choice in self.choices.values())
+
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        if not isinstance(self.rule, str):
+            labels, rows = self._labels(covariates), np.arange(len(covariates))
+            for part in (rows[::2], rows[:1], rows[-1:], rows[: rows.size // 3]):
+                if part.size and (self._labels(covariates.iloc[part]) != labels[part]).any():
+                    raise DataError(
+                        "ByCovariates: a subject's label changes with the other rows. Compute "
+                        "cut-offs such as a median beforehand, and use the number in the rule."
+                    )
+        cautions = []
+        for label, choice, rows in self._groups(covariates):
+            try:
+                found = choice.check_data(treatment_times[rows], follow_up, covariates.iloc[rows])
+            except DataError as error:
+                raise DataError(f"Where the rule gives {label!r}: {error}") from None
+            cautions += [f"Where the rule gives {label!r}: {caution}" for caution in found]
+        return cautions

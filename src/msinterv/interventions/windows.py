@@ -1,0 +1,254 @@
+"""Interventions that start treatment in a window of time, or at one time."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Floats
+from msinterv._times import TOLERANCE, snap
+from msinterv.errors import DataError, unknown_name
+from msinterv.interventions._checks import finite, non_negative
+from msinterv.interventions.base import Intervention
+from msinterv.interventions.hazard import ratio
+
+
+class _Window(Intervention):
+    """A tilt of the observed law, g̃ = g·w/c, with a weight w that is 0 outside a closed window."""
+
+    @property
+    @abc.abstractmethod
+    def window(self) -> tuple[float, float]:
+        """The first and the last time at which treatment may start."""
+
+    def _weight(self, times: Floats) -> Floats | float:
+        return 1.0
+
+    def _open_ended(self, follow_up: float) -> bool:
+        return self.window[1] > follow_up * (1 + TOLERANCE)
+
+    def _inside(self, times: Floats) -> slice:
+        start, end = self.window
+        return slice(int(np.searchsorted(times, start)), int(np.searchsorted(times, end, "right")))
+
+    def _tilted(self, curve: Floats, origin: float, times: Floats) -> tuple[Floats, Floats]:
+        """The weighted mass of a curve that falls from `origin`: after each step, and in all."""
+        inside = self._inside(times)
+        drops = -np.diff(curve[:, inside], prepend=origin)
+        if inside.start:
+            drops[:, :1] += curve[:, inside.start - 1 : inside.start] - origin
+        never = curve[:, -1:] * self._open_ended(times[-1])
+        from_step = never + np.cumsum((drops * self._weight(times[inside]))[:, ::-1], 1)[:, ::-1]
+        total = from_step[:, :1] if from_step.size else never
+        after = np.empty_like(curve)
+        after[:, : inside.start] = total
+        after[:, inside.start : max(inside.stop - 1, 0)] = from_step[:, 1:]
+        after[:, max(inside.stop - 1, inside.start) :] = never
+        return after, total
+
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        after, total = self._tilted(untreated, 1.0, times)
+        impossible = total[:, 0] <= 0
+        after /= np.where(impossible[:, None], 1.0, total)
+        if impossible.any():
+            # No law to tilt: treat at the window's end. The engine sees this and reports it.
+            after[impossible] = np.arange(times.size) < self._inside(times).stop - 1
+        return after
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats:
+        after, total = self._tilted(untreated, 1.0, times)
+        after_change, total_change = self._tilted(direction, 0.0, times)
+        inverse = ratio(np.ones(1), total)
+        after_change -= after * (total_change * inverse)
+        after_change[:, : self._inside(times).start] = 0.0
+        return after_change * inverse
+
+    def adherence(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        return self._tilted(untreated, 1.0, times)[1][:, 0]
+
+    def grid_times(self) -> Sequence[float]:
+        return self.window
+
+    def describe(self) -> str:
+        start, end = self.window
+        if math.isinf(end):
+            return f"Treatment starts at time {start:g} or later, or never"
+        return f"Treatment starts between times {start:g} and {end:g}"
+
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        start, end = self.window
+        ends = np.array([start, min(end, 1e300)])
+        seen = snap(treatment_times[~np.isnan(treatment_times)], ends)
+        inside = seen[(start <= seen) & (seen <= end)]
+        everything = start == 0 and math.isinf(end)
+        if not everything and not (inside.size and np.any(self._weight(inside))):
+            observed = (
+                f"Treatment was seen from {seen.min():g} to {seen.max():g}: move or widen the "
+                "window, and check that it is in the data's unit of time."
+                if seen.size
+                else "No treatment was seen at any time."
+            )
+            raise DataError(
+                f"Nobody was treated inside the window [{start:g}, {end:g}]. {observed}"
+            )
+        if math.isfinite(end) and self._open_ended(follow_up):
+            return [
+                f"The window [{start:g}, {end:g}] ends after follow-up does, so it is read as "
+                'open-ended and includes "never". To have everyone treated by the end of '
+                "follow-up, use TreatInWindow with tau=."
+            ]
+        return []
+
+
+@attrs.frozen
+class TreatInWindow(_Window):
+    """Treatment starts within `half_width` of `center`, ends included.
+
+    Inside the window, the start follows the observed law given the covariates. A window that
+    ends after the last follow-up time is open-ended: it includes "never".
+
+    Parameters
+    ----------
+    center, half_width
+        The paper's u* and b.
+    tau
+        Cut the window off at this time and never read it as open-ended, as the paper does.
+    """
+
+    center: float = attrs.field(converter=float, validator=finite)
+    half_width: float = attrs.field(converter=float, validator=non_negative)
+    tau: float | None = attrs.field(
+        default=None,
+        converter=attrs.converters.optional(float),
+        validator=attrs.validators.optional(finite),
+    )
+
+    def __attrs_post_init__(self) -> None:
+        start, end = self.window
+        if start > end:
+            raise DataError(f"TreatInWindow: tau={end:g} is before the window's start, {start:g}.")
+
+    @property
+    def window(self) -> tuple[float, float]:
+        start, end = self.center - self.half_width, self.center + self.half_width
+        start = start if start > TOLERANCE * self.center else 0.0
+        return start, end if self.tau is None else min(end, self.tau)
+
+    def _open_ended(self, follow_up: float) -> bool:
+        return self.tau is None and super()._open_ended(follow_up)
+
+
+@attrs.frozen
+class TreatFromStart(TreatInWindow):
+    """Treatment starts `within` this time of entry: the window from 0 to `within`."""
+
+    within: float = attrs.field(converter=float, validator=non_negative)
+    tau: float | None = attrs.field(
+        default=None,
+        converter=attrs.converters.optional(float),
+        validator=attrs.validators.optional(finite),
+    )
+    center: float = attrs.field(init=False, repr=False, default=0.0)
+    half_width: float = attrs.field(
+        init=False, repr=False, default=attrs.Factory(lambda self: self.within, takes_self=True)
+    )
+
+
+def _epanechnikov(distance: Floats) -> Floats:
+    return 1 - distance**2
+
+
+def _biweight(distance: Floats) -> Floats:
+    return (1 - distance**2) ** 2
+
+
+def _triangular(distance: Floats) -> Floats:
+    return 1 - distance
+
+
+_KERNELS: dict[str, Callable[[Floats], Floats]] = {
+    "epanechnikov": _epanechnikov,
+    "biweight": _biweight,
+    "triangular": _triangular,
+}
+
+
+@attrs.frozen
+class TreatInSmoothWindow(_Window):
+    """A window with soft edges: the observed law, weighted by a kernel around `center`.
+
+    The kernel is "epanechnikov", "biweight" or "triangular". The window is never open-ended.
+    """
+
+    center: float = attrs.field(converter=float, validator=finite)
+    half_width: float = attrs.field(converter=float, validator=finite)
+    kernel: str = "epanechnikov"
+
+    def __attrs_post_init__(self) -> None:
+        if self.kernel not in _KERNELS:
+            raise DataError(unknown_name("kernel", self.kernel, _KERNELS))
+        if not self.half_width:
+            raise DataError("TreatInSmoothWindow: half_width must be above 0.")
+
+    @property
+    def window(self) -> tuple[float, float]:
+        return max(self.center - self.half_width, 0.0), self.center + self.half_width
+
+    def _weight(self, times: Floats) -> Floats:
+        distance = np.minimum(np.abs(times - self.center) / self.half_width, 1.0)
+        return _KERNELS[self.kernel](np.where(distance > 1 - 1e-12, 1.0, distance))
+
+    def _open_ended(self, follow_up: float) -> bool:
+        return False
+
+    def grid_times(self) -> Sequence[float]:
+        # The kernel bends within the window, so a narrow one needs steps of its own.
+        return tuple(np.linspace(*self.window, 9))
+
+    def describe(self) -> str:
+        return f"{super().describe()}, most often near {self.center:g} ({self.kernel} kernel)"
+
+
+@attrs.frozen
+class TreatAt(Intervention):
+    """Treatment starts at exactly `time`.
+
+    In continuous time nobody is treated at exactly that time, so the estimand has no influence
+    function and no one-step estimate. It gets a plug-in estimate with a bootstrap interval, which
+    holds only if the working models are right.
+    """
+
+    time: float = attrs.field(converter=float, validator=finite)
+
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        return np.ones_like(untreated) * (times < self.time)
+
+    def grid_times(self) -> Sequence[float]:
+        return (self.time,)
+
+    def describe(self) -> str:
+        return f"Treatment starts at exactly time {self.time:g}"
+
+    @property
+    def has_influence_function(self) -> bool:
+        return False
+
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        seen = treatment_times[~np.isnan(treatment_times)]
+        if not seen.size:
+            raise DataError("Nobody was treated, so the data say nothing of life after treatment.")
+        if not seen.min() <= self.time <= seen.max():
+            return [
+                f"Treatment at {self.time:g} is an extrapolation: treatment was seen only from "
+                f"{seen.min():g} to {seen.max():g}."
+            ]
+        return []

@@ -1,0 +1,182 @@
+"""The contract for learners: stays in, hazards out."""
+
+import abc
+import functools
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Bools, Floats, Ints
+
+CERTAIN = 50.0
+"""The jump in a cumulative hazard that stands for a step probability of 1."""
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Stays:
+    """What one working model learns from: the stays in one state, and which end in its event.
+
+    A stay is at risk from `entry` to `exit`, both included, so a subject who is treated and dies
+    on one day is an ordinary row. The exception is a `preempted` stay. `start` and `stop` say
+    the same in the `(start, stop]` convention of lifelines and R.
+
+    Attributes
+    ----------
+    role
+        The working model's name, such as "event_after_treatment".
+    covariates
+        `(stays, covariates)`: float columns, and categorical columns that carry the whole
+        cohort's levels. It may have no columns.
+    entry, exit
+        `(stays,)`: times since baseline.
+    event
+        `(stays,)`: whether the stay ends in the transition being modelled.
+    preempted
+        `(stays,)`: whether the stay ends in an exit that the tie convention puts before this one,
+        so that it is not at risk at `exit` itself.
+    weights
+        `(stays,)`: positive case weights.
+    groups
+        `(stays,)`: the subject or cluster. A learner that splits the data keeps a group whole.
+    delayed_entry
+        False in the initial state, where every `entry` is 0.
+    resolution
+        The smallest gap between two of the cohort's distinct times: 1 for whole days or months,
+        and close to 0 for continuous times.
+    """
+
+    role: str
+    covariates: pd.DataFrame
+    entry: Floats
+    exit: Floats
+    event: Bools
+    preempted: Bools
+    weights: Floats
+    groups: Ints
+    delayed_entry: bool
+    resolution: float
+
+    def __len__(self) -> int:
+        return self.entry.size
+
+    @property
+    def start(self) -> Floats:
+        """`(stays,)`: just before `entry`. It is negative for an entry at time 0."""
+        return self.entry - self.resolution / 2
+
+    @property
+    def stop(self) -> Floats:
+        """`(stays,)`: `exit`, or just before it if preempted. Equal to `start` if never at risk."""
+        return self.exit - self.preempted * (self.resolution / 2)
+
+    def take(self, rows: Ints | Bools) -> Self:
+        """The stays in `rows`."""
+        return attrs.evolve(
+            self,
+            covariates=self.covariates.iloc[rows].reset_index(drop=True),
+            entry=self.entry[rows],
+            exit=self.exit[rows],
+            event=self.event[rows],
+            preempted=self.preempted[rows],
+            weights=self.weights[rows],
+            groups=self.groups[rows],
+        )
+
+
+class Hazard(abc.ABC):
+    """A fitted working model. It must be picklable, and safe to call from several threads."""
+
+    @abc.abstractmethod
+    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
+        """The hazard accumulated from `entry` to each time, both included.
+
+        The probability of no event by a time is `exp(-cumulative)`.
+
+        Parameters
+        ----------
+        covariates
+            `(subjects, covariates)`, with the columns and levels seen in fitting.
+        entry
+            `(subjects,)`: when each subject enters the state, observed or hypothetical.
+        times
+            `(steps,)`: non-decreasing times since baseline.
+
+        Returns
+        -------
+        `(subjects, steps)`: finite, non-decreasing along a row, and 0 before the row's entry.
+        """
+
+    def for_subjects(self, covariates: pd.DataFrame) -> Callable[[Floats, Floats], Floats]:
+        """`cumulative` with the covariates fixed.
+
+        The engine asks about the same subjects at many entry times. Override this to do the
+        work that depends on the covariates alone just once.
+        """
+        return functools.partial(self.cumulative, covariates)
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """What the user must be told of this fit. Each note becomes a warning."""
+        return ()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit met its convergence criterion."""
+        return True
+
+    def summary(self) -> pd.DataFrame:
+        """A small table that describes the fit, such as its coefficients."""
+        return pd.DataFrame()
+
+
+class Learner(abc.ABC):
+    """A way to fit a hazard."""
+
+    @abc.abstractmethod
+    def fit(self, stays: Stays, seed: int) -> Hazard:
+        """Fit one working model, to stays with at least one event.
+
+        The result may depend on nothing but the arguments, and the learner stays unchanged.
+        """
+
+    @property
+    def handles_delayed_entry(self) -> bool:
+        """Whether the learner can fit the states after the first."""
+        return True
+
+    @property
+    def needs_cross_fitting(self) -> bool:
+        """Whether the learner is data-adaptive, so that cross-fitting should be the default."""
+        return False
+
+
+@attrs.frozen
+class ZeroHazard(Hazard):
+    """The fit of a transition that nobody makes."""
+
+    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
+        return np.zeros((entry.size, times.size))
+
+
+def design_matrix(covariates: pd.DataFrame) -> tuple[Floats, list[str]]:
+    """Covariates as numbers, `(subjects, columns)`, with the columns' names.
+
+    A categorical becomes an indicator for each level after the first, whichever levels these rows
+    hold, so every fold and every transition gets the same encoding.
+    """
+    columns: list[Floats] = []
+    names: list[str] = []
+    for name, column in covariates.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            codes = column.array.codes
+            for code, level in enumerate(column.dtype.categories[1:], start=1):
+                columns.append(codes == code)
+                names.append(f"{name}[{level}]")
+        else:
+            columns.append(column.to_numpy())
+            names.append(str(name))
+    matrix = np.array(columns, dtype=float).reshape(len(names), len(covariates))
+    return matrix.T, names

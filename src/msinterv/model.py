@@ -1,0 +1,184 @@
+"""States and transitions."""
+
+import graphlib
+from collections.abc import Mapping, Sequence
+from typing import Self, TypeAlias
+
+import attrs
+
+from msinterv.errors import DataError, unknown_name
+
+Transition: TypeAlias = tuple[str, str]
+
+CENSORED = "censored"
+"""Where follow-up ends. It is not a state."""
+
+
+def state_name(label: object) -> str:
+    """The name of the state that a code or a label stands for: 2, 2.0 and "2" are one state."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label)
+
+
+@attrs.frozen(init=False, repr=False)
+class MultistateModel:
+    """An acyclic graph of states, with one state in which every subject starts.
+
+    Parameters
+    ----------
+    exits
+        For each state, the states that can follow it. A state with no exits is absorbing and
+        need not be a key. Exits that fall at the same time happen in the order given here,
+        except that an exit that a strategy intervenes on comes first.
+
+    Attributes
+    ----------
+    states
+        Every state, each before those that can follow it.
+    transitions
+        Every `(origin, target)` pair.
+    """
+
+    states: tuple[str, ...]
+    transitions: tuple[Transition, ...]
+
+    def __init__(self, exits: Mapping[str, Sequence[str]]) -> None:
+        transitions = _transitions(exits)
+        self.__attrs_init__(_in_order(transitions, exits), transitions)  # type: ignore[attr-defined]
+
+    @classmethod
+    def illness_death(cls, event: str = "event") -> Self:
+        """The states "untreated", "treated" and one absorbing event."""
+        return cls.competing_risks([event])
+
+    @classmethod
+    def competing_risks(cls, causes: Sequence[object]) -> Self:
+        """The states "untreated", "treated" and an absorbing state for each cause."""
+        names = [state_name(cause) for cause in causes]
+        return cls({"untreated": ["treated", *names], "treated": names})
+
+    @property
+    def initial(self) -> str:
+        """The state in which every subject starts."""
+        return self.states[0]
+
+    @property
+    def transient(self) -> tuple[str, ...]:
+        """The states that can be left."""
+        return tuple(state for state in self.states if self.exits(state))
+
+    @property
+    def absorbing(self) -> tuple[str, ...]:
+        """The states that cannot be left."""
+        return tuple(state for state in self.states if not self.exits(state))
+
+    @property
+    def treatment(self) -> Transition | None:
+        """The treatment transition of an illness-death or competing-risks model, else None."""
+        transient = self.transient
+        return (transient[0], transient[1]) if len(transient) == 2 else None
+
+    def exits(self, state: str) -> tuple[str, ...]:
+        """The states that can follow `state` directly."""
+        return tuple(target for origin, target in self.transitions if origin == state)
+
+    def reachable(self, state: str) -> frozenset[str]:
+        """`state` and every state that can come after it."""
+        found = {state}
+        for each in self.states:
+            if each in found:
+                found.update(self.exits(each))
+        return frozenset(found)
+
+    def state(self, label: object) -> str:
+        """The state that a name or a cause's code stands for."""
+        name = state_name(label)
+        if name == "1" and name not in self.states and self.absorbing == ("event",):
+            return "event"
+        if name not in self.states:
+            raise DataError(unknown_name("state", label, self.states))
+        return name
+
+    def transition(self, key: object) -> Transition:
+        """The transition that an `(origin, target)` pair or a working model's role stands for."""
+        if isinstance(key, tuple) and len(key) == 2:
+            origin, target = self.state(key[0]), self.state(key[1])
+            if (origin, target) not in self.transitions:
+                raise DataError(
+                    f"The model has no transition from {origin!r} to {target!r}. "
+                    f"The exits of {origin!r} are {list(self.exits(origin))}."
+                )
+            return origin, target
+        named = {self.role(*each): each for each in self.transitions}
+        if isinstance(key, str) and key in named:
+            return named[key]
+        raise DataError(unknown_name("transition", key, [*named, *self.transitions]))
+
+    @property
+    def roles(self) -> dict[str, Transition]:
+        """Each working model's name, with its origin and its target (a state or "censored")."""
+        return {
+            self.role(origin, target): (origin, target)
+            for origin in self.transient
+            for target in (*self.exits(origin), CENSORED)
+        }
+
+    def role(self, origin: str, target: str) -> str:
+        """The name of the working model for one exit, or for censoring, from `origin`."""
+        if self.treatment is None:
+            return f"{origin} -> {target}"
+        if (origin, target) == self.treatment:
+            return "treatment"
+        after = "" if origin == self.initial else "_after_treatment"
+        if target == CENSORED:
+            return f"censoring{after}"
+        return f"event{after}" + (f":{target}" if len(self.absorbing) > 1 else "")
+
+    def __repr__(self) -> str:
+        return f"MultistateModel({ {state: list(self.exits(state)) for state in self.transient} })"
+
+
+def _transitions(exits: Mapping[str, Sequence[str]]) -> tuple[Transition, ...]:
+    transitions: list[Transition] = []
+    for origin, targets in exits.items():
+        if isinstance(targets, str):
+            raise DataError(f"The exits of {origin!r} must be a list: write [{targets!r}].")
+        for target in targets:
+            pair = state_name(origin), state_name(target)
+            if CENSORED in pair:
+                raise DataError(
+                    f"{CENSORED!r} marks the end of follow-up and cannot be a state. Leave it out "
+                    "of the model: subjects may be censored in every state."
+                )
+            if pair in transitions:
+                raise DataError(f"{target!r} is listed twice among the exits of {origin!r}.")
+            transitions.append(pair)
+    if not transitions:
+        raise DataError("The model has no transitions. Give each state the list of its exits.")
+    return tuple(transitions)
+
+
+def _in_order(
+    transitions: tuple[Transition, ...], exits: Mapping[str, Sequence[str]]
+) -> tuple[str, ...]:
+    sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
+    for origin in exits:
+        sorter.add(state_name(origin))
+    for origin, target in transitions:
+        sorter.add(target, origin)
+    try:
+        states = tuple(sorter.static_order())
+    except graphlib.CycleError as error:
+        raise DataError(
+            f"The model has a cycle: {' -> '.join(error.args[1])}. A state can be visited only "
+            "once, so give the return visit a state of its own."
+        ) from None
+    starts = [state for state in states if all(target != state for _, target in transitions)]
+    if len(starts) > 1:
+        raise DataError(
+            f"No transition leads to any of {starts}, but every subject must start in the same "
+            "state. Check the spelling, or add the missing transition."
+        )
+    origins = {origin for origin, _ in transitions}
+    return tuple(sorted(states, key=lambda state: state not in origins))

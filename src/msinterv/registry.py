@@ -1,0 +1,230 @@
+"""Finding learners, estimands and interventions by name."""
+
+import importlib.metadata
+import inspect
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import pandas as pd
+import pluggy
+
+from msinterv.errors import DataError, PluginError, PluginWarning, unknown_name, warn
+from msinterv.estimand import Estimand
+from msinterv.interventions import BUILT_IN
+from msinterv.interventions.base import Intervention
+from msinterv.learner import Learner
+
+_GROUP = "msinterv"
+_KINDS = ("learner", "estimand", "intervention")
+_hookspec = pluggy.HookspecMarker(_GROUP)
+
+hookimpl = pluggy.HookimplMarker(_GROUP)
+"""Marks a plugin's `msinterv_learners`, `msinterv_estimands` or `msinterv_interventions` hook."""
+
+
+class _Specs:
+    """Each hook takes no arguments and returns `{name: class or factory}`."""
+
+    @_hookspec
+    def msinterv_learners(self) -> Mapping[str, Callable[..., Learner]] | None:
+        """The plugin's learners."""
+
+    @_hookspec
+    def msinterv_estimands(self) -> Mapping[str, Callable[..., Estimand]] | None:
+        """The plugin's estimands."""
+
+    @_hookspec
+    def msinterv_interventions(self) -> Mapping[str, Callable[..., Intervention]] | None:
+        """The plugin's interventions."""
+
+
+class _CoreInterventions:
+    @hookimpl
+    def msinterv_interventions(self) -> Mapping[str, Callable[..., Intervention]]:
+        return BUILT_IN
+
+
+@attrs.frozen
+class _Entry:
+    factory: Callable[..., Any]
+    plugin: str
+    source: str
+
+
+class _Registry:
+    """A plugin manager, and the names that its plugins have claimed."""
+
+    def __init__(self) -> None:
+        self.manager = pluggy.PluginManager(_GROUP)
+        self.manager.add_hookspecs(_Specs)
+        self.entries: dict[tuple[str, str], _Entry] = {}
+        self.failures: dict[str, str] = {}
+        self.add(_CoreInterventions(), "msinterv", "msinterv")
+
+    def discover(self) -> None:
+        def rank(point: importlib.metadata.EntryPoint) -> tuple[bool, str]:
+            # The bundled plugins go first, so that a stranger cannot take their names.
+            return point.dist is None or point.dist.name != "msinterv", point.name
+
+        for point in sorted(importlib.metadata.entry_points(group=_GROUP), key=rank):
+            source = f"{point.dist.name} {point.dist.version}" if point.dist else point.value
+            try:
+                self.add(point.load(), point.name, source)
+            except (Exception, SystemExit) as error:
+                self.failures[point.name] = (
+                    f"The plugin {point.name!r} from {source} was not loaded: "
+                    f"{type(error).__name__}: {error}"
+                )
+
+    def add(self, plugin: object, name: str, source: str) -> None:
+        """Register a plugin whole, or not at all."""
+        if self.manager.has_plugin(name) or self.manager.is_registered(plugin):
+            raise PluginError(f"The plugin {name!r} is already registered.")
+        try:
+            self.manager.register(plugin, name)
+            self.manager.check_pending()
+            self.entries.update(self._claims(plugin, name, source))
+        except pluggy.PluginValidationError as error:
+            self.manager.unregister(name=name)
+            hooks = ", ".join(f"msinterv_{kind}s()" for kind in _KINDS)
+            raise PluginError(
+                f"The plugin {name!r} has a bad hook: {error}\nThe hooks are {hooks}, and they "
+                "take no arguments."
+            ) from None
+        except BaseException:
+            self.manager.unregister(name=name)
+            raise
+
+    def _claims(self, plugin: object, name: str, source: str) -> dict[tuple[str, str], _Entry]:
+        claims = {}
+        for kind in _KINDS:
+            for hook in getattr(self.manager.hook, f"msinterv_{kind}s").get_hookimpls():
+                if hook.plugin is not plugin:
+                    continue
+                offered = hook.function()
+                if not isinstance(offered, Mapping) or not all(
+                    isinstance(key, str) and callable(value) for key, value in offered.items()
+                ):
+                    raise PluginError(
+                        f"msinterv_{kind}s() of the plugin {name!r} must return a dict from names "
+                        f"to classes or factories, not {offered!r}."
+                    )
+                for key, factory in offered.items():
+                    if (kind, key) in self.entries:
+                        raise PluginError(
+                            f"The plugin {name!r} offers the {kind} {key!r}, but the plugin "
+                            f"{self.entries[kind, key].plugin!r} has that name. Choose another."
+                        )
+                    claims[kind, key] = _Entry(factory, name, source)
+        if not claims:
+            raise PluginError(
+                f"The plugin {name!r} offers nothing. Mark its hooks with @msinterv.hookimpl."
+            )
+        return claims
+
+    def remove(self, name: str) -> None:
+        self.manager.unregister(name=name)
+        self.entries = {key: entry for key, entry in self.entries.items() if entry.plugin != name}
+
+
+_lock = threading.RLock()
+_loaded: list[_Registry] = []
+
+
+def _registry() -> _Registry:
+    # Discovery waits for the first look-up, because plugins import msinterv themselves.
+    with _lock:
+        if not _loaded:
+            _loaded.append(_Registry())
+            _loaded[0].discover()
+            for failure in _loaded[0].failures.values():
+                warn(PluginWarning(failure))
+        return _loaded[0]
+
+
+_RUN_TIME = "registered at run time"
+
+
+def register(plugin: object, name: str | None = None) -> str:
+    """Register a module, class or object with hooks, and return the plugin's name.
+
+    Registering under the same name again replaces the plugin, so a notebook cell can be rerun.
+    """
+    registry = _registry()
+    name = name or str(getattr(plugin, "__name__", type(plugin).__name__))
+    with _lock:
+        if any(e.plugin == name and e.source == _RUN_TIME for e in registry.entries.values()):
+            registry.remove(name)
+        registry.add(plugin() if inspect.isclass(plugin) else plugin, name, _RUN_TIME)
+    return name
+
+
+def unregister(name: str) -> None:
+    """Remove a plugin and everything that it offers."""
+    registry = _registry()
+    with _lock:
+        if not registry.manager.has_plugin(name):
+            known = [each for each, _ in registry.manager.list_name_plugin()]
+            raise PluginError(unknown_name("plugin", name, known))
+        registry.remove(name)
+
+
+def plugins() -> pd.DataFrame:
+    """What can be asked for by name: a table with the columns kind, name, plugin and source."""
+    entries = _registry().entries
+    rows = [(kind, name, entry.plugin, entry.source) for (kind, name), entry in entries.items()]
+    rows.sort(key=lambda row: _KINDS.index(row[0]))
+    return pd.DataFrame(rows, columns=["kind", "name", "plugin", "source"])
+
+
+def _build(kind: str, base: Any, name: str, options: Mapping[str, Any]) -> Any:
+    registry = _registry()
+    entry = registry.entries.get((kind, name))
+    if entry is None:
+        known = [each for each_kind, each in registry.entries if each_kind == kind]
+        raise DataError(" ".join([unknown_name(kind, name, known), *registry.failures.values()]))
+    signature = inspect.signature(entry.factory)
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        raise DataError(
+            f"The {kind} {name!r} cannot be built: {error}. "
+            f"Its options are: {', '.join(signature.parameters) or 'none'}."
+        ) from None
+    built = entry.factory(**options)
+    if not isinstance(built, base):
+        raise PluginError(
+            f"The {kind} {name!r} of the plugin {entry.plugin!r} is a {type(built).__name__}, "
+            f"which does not derive from msinterv.{base.__name__}."
+        )
+    return built
+
+
+def get_learner(name: str, /, **options: Any) -> Learner:
+    """Build a registered learner, as in `get_learner("cox", penalty=0.1)`."""
+    return _build("learner", Learner, name, options)
+
+
+def get_estimand(name: str, /, **options: Any) -> Estimand:
+    """Build a registered estimand."""
+    return _build("estimand", Estimand, name, options)
+
+
+def get_intervention(name: str, /, **options: Any) -> Intervention:
+    """Build a registered intervention, as in `get_intervention("from_start", within=30)`."""
+    return _build("intervention", Intervention, name, options)
+
+
+def resolve(kind: str, base: Any, choice: object) -> Any:
+    """The object that a user's choice, a name or the object itself, stands for."""
+    if isinstance(choice, str):
+        return _build(kind, base, choice, {})
+    if isinstance(choice, base):
+        return choice
+    if inspect.isclass(choice) and issubclass(choice, base):
+        raise DataError(f"{choice.__name__} is a class. Pass an instance: {choice.__name__}(...).")
+    raise DataError(
+        f"{choice!r} is no {kind}. Pass a registered name, or a msinterv.{base.__name__}."
+    )
