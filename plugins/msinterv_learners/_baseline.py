@@ -1,0 +1,129 @@
+"""Step-function cumulative hazards, by stratum and on either time scale."""
+
+import warnings
+from collections.abc import Callable
+from typing import Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+import msinterv as msi
+from msinterv_learners._arrays import Curves, Floats, Ints
+from msinterv_learners._columns import ENTRY, TIME_TOLERANCE
+from msinterv_learners._ranges import running_total, sum_by_range
+from msinterv_learners._risk_sets import RiskSets, Slots
+from msinterv_learners._strata import Strata
+
+
+def time_scale_is_known(instance: object, field: object, value: str) -> None:
+    """The validator of a learner's `time_scale`."""
+    if value not in ("baseline", "entry"):
+        raise msi.DataError(
+            f'time_scale must be "baseline" (time since baseline) or "entry" (time since entry '
+            f"into the state, such as since treatment), not {value!r}."
+        )
+
+
+def since_entry(stays: msi.Stays) -> msi.Stays:
+    """The stays on a clock that starts at entry, with the subtraction's rounding error merged."""
+    lengths = stays.exit - stays.entry
+    order = lengths.argsort()
+    lengths, noise = lengths[order], TIME_TOLERANCE * stays.exit[order]
+    distinct = np.append(True, np.diff(lengths) > np.maximum(noise[1:], noise[:-1]))
+    # A length is placed at the low end of its noise, so that any other pair of times that is as
+    # far apart reaches it.
+    lowest = np.minimum.reduceat(np.maximum(lengths - noise / 2, 0.0), np.flatnonzero(distinct))
+    merged = np.empty_like(lengths)
+    merged[order] = np.maximum.accumulate(lowest)[distinct.cumsum() - 1]
+    return attrs.evolve(stays, entry=np.zeros_like(merged), exit=merged, delayed_entry=False)
+
+
+def elapsed(entry: Floats, times: Floats) -> Floats:
+    """`(subjects, steps)`: the time since entry, to compare with those of `since_entry`."""
+    lengths = times - entry[:, None]
+    return np.where(lengths < 0, -1.0, lengths + TIME_TOLERANCE / 2 * times)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Baseline:
+    """The jumps of a cumulative hazard in each stratum, and a `pooled` one for unseen strata."""
+
+    strata: Strata
+    slots: Slots
+    jumps: Floats
+    total: Floats | None
+    from_entry: bool
+    pooled: "Baseline | None"
+    gaps_noted: bool
+
+    @classmethod
+    def fit(
+        cls,
+        stays: msi.Stays,
+        strata: Strata,
+        jumps: Callable[[RiskSets], Floats],
+        *,
+        from_entry: bool,
+        risk_sets: RiskSets | None = None,
+    ) -> Self:
+        """Apply `jumps`, which gives `(slots,)`, to the risk sets of each coarsening."""
+        if risk_sets is None:
+            risk_sets = RiskSets.of(
+                since_entry(stays) if from_entry else stays, strata.codes(stays)
+            )
+        found = jumps(risk_sets)
+        pooled = None
+        if strata.names:
+            pooled = cls.fit(stays, strata.coarser(), jumps, from_entry=from_entry)
+        return cls(
+            strata=strata,
+            slots=risk_sets.slots,
+            jumps=found,
+            total=running_total(found),
+            from_entry=from_entry,
+            pooled=pooled,
+            gaps_noted=strata.have_gaps(stays),
+        )
+
+    def for_subjects(self, covariates: pd.DataFrame) -> Curves:
+        """The subjects' curves. They come as a single row when all are the same."""
+        if self.pooled is None:
+            return self._unstratified
+        codes = self.strata.by_covariates(covariates)
+        if not self.gaps_noted and ENTRY not in self.strata.names and (codes < 0).any():
+            # A number that the fit never saw could not be foreseen in its notes.
+            warnings.warn(msi.WorkingModelWarning(self.strata.unseen_rule()), stacklevel=2)
+        pooled = self.pooled.for_subjects(covariates)
+
+        def curves(entry: Floats, times: Floats) -> Floats:
+            stratum = self.strata.with_entry(codes, entry)
+            if entry.size and entry.min() == entry.max():
+                present, position = np.unique(stratum, return_inverse=True)
+                found = self._between(present, entry[:1], times)[position]
+            else:
+                found = self._between(stratum, entry, times)
+            unseen = stratum < 0
+            return np.where(unseen[:, None], pooled(entry, times), found) if unseen.any() else found
+
+        return curves
+
+    def _unstratified(self, entry: Floats, times: Floats) -> Floats:
+        same = entry.size and entry.min() == entry.max()
+        return self._between(None, entry[:1] if same else entry, times)
+
+    def _between(self, stratum: Ints | None, entry: Floats, times: Floats) -> Floats:
+        """The sum of the jumps from each entry to each time, both included."""
+        event_times = self.slots.times
+        if self.from_entry:
+            first = np.zeros((entry.size, 1), dtype=np.intp)
+            stop = event_times.searchsorted(elapsed(entry, times), side="right")
+        else:
+            first = event_times.searchsorted(entry)[:, None]
+            stop = event_times.searchsorted(times, side="right")
+        column = None if stratum is None else stratum[:, None]
+        first, stop = self.slots.locate(column, first), self.slots.locate(column, stop)
+        if self.total is None:
+            return np.maximum.accumulate(sum_by_range(self.jumps, first, stop), axis=1)
+        sums = self.total[stop] - self.total[first]
+        return np.maximum(sums, 0.0, out=sums)

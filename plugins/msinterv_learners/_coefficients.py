@@ -1,0 +1,119 @@
+"""Finite Cox coefficients from any design, with a note for each liberty taken."""
+
+import attrs
+import numpy as np
+
+from msinterv_learners._arrays import Bools, Floats
+from msinterv_learners._columns import listed
+from msinterv_learners._likelihood import Likelihood, Point, Solution, maximise
+
+# A standard normal prior on the log hazard ratio of one standard deviation.
+_RESCUE = 1.0
+_RESCUE_WORDS = "a ridge penalty (a standard normal prior on the effect of one standard deviation)"
+
+
+@attrs.frozen(eq=False)
+class Coefficients:
+    """`(columns,)` each, for the standardised design. One left out has 0 and a NaN variance."""
+
+    values: Floats
+    variances: Floats
+    penalised: Bools
+    notes: list[str]
+    converged: bool
+
+
+def standardise(design: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """`(columns, stays)` with weighted mean 0 and variance 1, then the means and the scales.
+
+    A column that is constant but for rounding becomes exactly 0.
+    """
+    size = np.abs(design).max(axis=1)
+    # Dividing by a power of two is exact, and keeps the squares from overflowing.
+    size = np.ldexp(1.0, np.frexp(size)[1] - 1)
+    design = design / size[:, None]
+    mean = design @ weights / weights.sum()
+    design -= mean[:, None]
+    constant = np.ptp(design, axis=1) < 1e-13
+    spread = np.sqrt(design**2 @ weights / max(weights.sum() - 1, 1))
+    spread[constant] = np.inf
+    design /= spread[:, None]
+    return design, mean * size, spread * size
+
+
+def _redundant(start: Point) -> tuple[Bools, Bools]:
+    """The columns that are constant in every risk set, and those that earlier ones determine."""
+    floor = 1e-10 * start.second_moment
+    left = start.information.copy()
+    constant = left.diagonal() <= floor
+    collinear = np.zeros_like(constant)
+    for column in np.flatnonzero(~constant):
+        if left[column, column] <= floor[column]:
+            collinear[column] = True
+        else:
+            left -= np.outer(left[column], left[column] / left[column, column])
+    return constant, collinear
+
+
+def _start(likelihood: Likelihood) -> Point:
+    point = likelihood.at(np.zeros(len(likelihood.design)))
+    assert point is not None
+    return point
+
+
+def _finite(likelihood: Likelihood, start: Point, ridge: Floats) -> tuple[Solution, Bools]:
+    """The maximum, after penalising whichever coefficients run away; and which those are."""
+    rescued = np.zeros(ridge.size, dtype=bool)
+    while True:
+        solution = maximise(likelihood, start, np.maximum(ridge, _RESCUE * rescued))
+        free = ~rescued & (ridge < _RESCUE)
+        if solution.escape is None or not free.any():
+            return solution, rescued
+        speed = np.abs(solution.escape) * free
+        rescued |= free & (speed >= speed.max() / 4)
+
+
+def estimate(likelihood: Likelihood, names: list[str], penalty: float) -> Coefficients:
+    """Fit the standardised design, with the ridge `penalty` on every coefficient."""
+    values, variances = np.zeros(len(names)), np.full(len(names), np.nan)
+    penalised = np.zeros(len(names), dtype=bool)
+    if not names:
+        return Coefficients(values, variances, penalised, [], True)
+    notes: list[str] = []
+
+    def note(columns: Bools, text: str) -> None:
+        if columns.any():
+            notes.append(text.format(listed([names[each] for each in np.flatnonzero(columns)])))
+
+    start = _start(likelihood)
+    constant, collinear = _redundant(start)
+    # With more columns than stays some are bound to be collinear, and the penalty shares them out.
+    collinear &= (~constant).sum() < likelihood.weights.size
+    note(constant, "Left out as constant among those at risk: {}.")
+    note(collinear, "Left out as collinear with the covariates before: {}.")
+    kept = ~constant & ~collinear
+    if not kept.any():
+        return Coefficients(values, variances, penalised, notes, True)
+    if not kept.all():
+        likelihood = Likelihood(likelihood.risk_sets, likelihood.design[kept], likelihood.weights)
+        start = _start(likelihood)
+    columns, events = int(kept.sum()), likelihood.risk_sets.events.size
+    if columns > events and penalty < _RESCUE:
+        penalty = _RESCUE
+        note(
+            kept,
+            f"There are more coefficients ({columns}) than events ({events}), so {_RESCUE_WORDS} "
+            "was put on {}. Use fewer covariates in this model.",
+        )
+    solution, penalised[kept] = _finite(likelihood, start, np.full(columns, penalty))
+    note(
+        penalised,
+        f"The events are separated by {{}}, so the likelihood has no maximum and {_RESCUE_WORDS} "
+        "was put there. Merge rare levels, or leave the covariate out of this model.",
+    )
+    if solution.escape is not None:
+        note(kept, "The fit did not converge, even with a penalty. Look for outliers in {}.")
+    values[kept] = solution.coefficients
+    variances[kept] = np.linalg.inv(solution.information).diagonal()
+    penalised |= kept & (penalty > 0)
+    return Coefficients(values, variances, penalised, notes, solution.escape is None)

@@ -1,0 +1,133 @@
+"""Cox's partial likelihood with Efron's ties, and Newton's method on it."""
+
+import attrs
+import numpy as np
+
+from msinterv_learners._arrays import Floats
+from msinterv_learners._risk_sets import RiskSets
+
+_ITERATIONS = 60
+_HALVINGS = 30
+
+
+@attrs.frozen(eq=False)
+class Point:
+    """The log-likelihood and its derivatives at some coefficients.
+
+    `second_moment` is the part of the information's diagonal from which the rest is subtracted,
+    and `smallest` is the least risk-set total, where the largest relative risk is 1.
+    """
+
+    coefficients: Floats
+    value: float
+    score: Floats
+    information: Floats
+    second_moment: Floats
+    smallest: float
+
+
+class Likelihood:
+    """The partial likelihood of `design`, `(columns, at risk)`, with `weights`, `(at risk,)`.
+
+    Tied events share their mean weight, as in lifelines and R.
+    """
+
+    def __init__(self, risk_sets: RiskSets, design: Floats, weights: Floats) -> None:
+        self.risk_sets, self.design, self.weights = risk_sets, design, weights
+        tied, events = risk_sets.tied, risk_sets.events
+        self._has_ties = tied.size < events.size
+        self._observed = design.take(events, axis=1) @ weights[events]
+        self._event_weights = weights[events]
+        if self._has_ties:
+            self._slot = slot = risk_sets.stop[events]
+            self._remaining = (tied.cumsum()[slot] - np.arange(slot.size)) / tied[slot]
+            self._event_weights = (np.bincount(slot, weights[events]) / tied)[slot]
+
+    def _totals(self, values: Floats) -> Floats:
+        """`(rows, events)`: the sum over each event's risk set, less Efron's share of its ties."""
+        surviving, failing = self.risk_sets.surviving(values), self.risk_sets.failing(values)
+        if not self._has_ties:
+            return surviving + failing
+        tied = self.risk_sets.tied
+        return surviving.repeat(tied, axis=1) + self._remaining * failing.repeat(tied, axis=1)
+
+    def jumps(self, risks: Floats) -> Floats:
+        """`(slots,)`: Efron's baseline hazard, for these relative risks."""
+        shares = self._event_weights / self._totals((self.weights * risks)[None])[0]
+        return np.bincount(self._slot, shares) if self._has_ties else shares
+
+    def at(self, coefficients: Floats) -> Point | None:
+        """None if the relative risks are too far apart for floating point."""
+        design, risk_sets = self.design, self.risk_sets
+        linear = coefficients @ design
+        top = linear.max()
+        values = np.empty((len(design) + 1, linear.size))
+        np.multiply(np.exp(linear - top), self.weights, out=values[0])
+        np.multiply(design, values[0], out=values[1:])
+        totals = self._totals(values)
+        smallest = totals[0].min()
+        if not smallest > 1e-200:
+            return None
+        shares = own = self._event_weights / totals[0]
+        if self._has_ties:
+            own = np.bincount(self._slot, shares * self._remaining)[self._slot]
+            shares = np.bincount(self._slot, shares)
+        exposure = risk_sets.survived(shares)
+        exposure[risk_sets.events] += own
+        expected = values[1:] * exposure
+        means = totals[1:] / totals[0]
+        second = expected @ design.T
+        return Point(
+            coefficients,
+            self._observed @ coefficients - self._event_weights @ (np.log(totals[0]) + top),
+            self._observed - expected.sum(axis=1),
+            second - (means * self._event_weights) @ means.T,
+            second.diagonal(),
+            smallest,
+        )
+
+
+@attrs.frozen(eq=False)
+class Solution:
+    """Where Newton's method stopped. Without a maximum, `escape` is the way it was running."""
+
+    coefficients: Floats
+    information: Floats
+    escape: Floats | None
+
+
+def _climb(likelihood: Likelihood, point: Point, step: Floats, ridge: Floats) -> Point | None:
+    """The first of the step, its half, its quarter and so on that does not go downhill."""
+    floor = point.value - ridge @ point.coefficients**2 / 2 - 1e-11 * (1 + abs(point.value))
+    for _ in range(_HALVINGS):
+        trial = likelihood.at(point.coefficients + step)
+        if trial is not None and trial.value - ridge @ trial.coefficients**2 / 2 >= floor:
+            return trial
+        step = step / 2
+    return None
+
+
+def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
+    """Maximise the log-likelihood less `ridge @ coefficients**2 / 2`, for standardised columns."""
+    penalty = np.diag(ridge)
+    moved = np.ones_like(ridge)
+    for _ in range(_ITERATIONS):
+        coefficients, information = point.coefficients, point.information + penalty
+        score = point.score - ridge * coefficients
+        try:
+            step = np.linalg.solve(information, score)
+        except np.linalg.LinAlgError:
+            break
+        size = (np.abs(step) / (1 + np.abs(coefficients))).max()
+        # Under separation the likelihood levels off while the steps stay long.
+        if not np.isfinite(size) or (score @ step < 1e-10 and size > 1e-3):
+            break
+        if size < 1e-6:
+            return Solution(coefficients + step, information, None)
+        trial = _climb(likelihood, point, step, ridge)
+        if trial is None:
+            break
+        point, moved = trial, trial.coefficients - coefficients
+        if point.smallest < 1e-100:
+            break
+    return Solution(point.coefficients, point.information + penalty, moved)

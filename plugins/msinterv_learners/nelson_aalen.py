@@ -1,0 +1,87 @@
+"""The Nelson-Aalen learner."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+
+import msinterv as msi
+from msinterv_learners._arrays import Curves, Floats
+from msinterv_learners._baseline import Baseline, time_scale_is_known
+from msinterv_learners._columns import as_names
+from msinterv_learners._risk_sets import RiskSets
+from msinterv_learners._strata import Strata
+
+
+@attrs.frozen(kw_only=True)
+class NelsonAalen(msi.Learner):
+    """A hazard that uses no covariates, other than as strata.
+
+    The weighted share of a risk set that has the event is the step's probability, so
+    Kaplan-Meier and Aalen-Johansen are exact special cases.
+
+    Parameters
+    ----------
+    strata
+        Covariates, and perhaps "entry_time", whose every combination gets a hazard of its own.
+        An entry time that the fit has not seen gets the hazard pooled over entry times, and an
+        unseen combination of covariates gets the hazard of all strata pooled.
+    time_scale
+        "baseline" for time since baseline, or "entry" for time since entry into the state.
+    """
+
+    strata: tuple[str, ...] = attrs.field(default=(), converter=as_names)
+    time_scale: Literal["baseline", "entry"] = attrs.field(
+        default="baseline", validator=time_scale_is_known
+    )
+
+    def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
+        def jumps(risk_sets: RiskSets) -> Floats:
+            weights = stays.weights[None, risk_sets.rows]
+            with np.errstate(divide="ignore"):
+                odds = risk_sets.failing(weights)[0] / risk_sets.surviving(weights)[0]
+            return np.minimum(np.log1p(odds), msi.CERTAIN)
+
+        strata = Strata.of(self.strata, stays)
+        from_entry = self.time_scale == "entry" and stays.delayed_entry
+        codes = strata.codes(stays)
+        codes = np.zeros(len(stays), dtype=np.intp) if codes is None else codes
+        counts = {
+            "stratum": strata.labels(stays),
+            "stays": np.bincount(codes).tolist(),
+            "events": np.bincount(codes[stays.event], minlength=strata.size).tolist(),
+        }
+        baseline = Baseline.fit(stays, strata, jumps, from_entry=from_entry)
+        return _NelsonAalenHazard(baseline, counts, tuple(strata.notes(stays)))
+
+
+@attrs.frozen(eq=False, repr=False)
+class _NelsonAalenHazard(msi.Hazard):
+    _baseline: Baseline
+    _counts: dict[str, list[str]]
+    _notes: tuple[str, ...]
+
+    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
+        return self.for_subjects(covariates)(entry, times)
+
+    def for_subjects(self, covariates: pd.DataFrame) -> Curves:
+        baseline = self._baseline.for_subjects(covariates)
+
+        def curves(entry: Floats, times: Floats) -> Floats:
+            found = baseline(entry, times)
+            return found if len(found) == entry.size else found.repeat(entry.size, axis=0)
+
+        return curves
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return self._notes
+
+    def summary(self) -> pd.DataFrame:
+        """The number of stays and of events in each stratum."""
+        return pd.DataFrame(self._counts).set_index("stratum")
+
+    def __repr__(self) -> str:
+        return f"Nelson-Aalen hazard\n{self.summary()}"
