@@ -1,0 +1,152 @@
+"""Columns of numbers, dates or time spans, as times since baseline."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Bools, Floats
+from msinterv._times import merge_close
+from msinterv.data._dates import WrittenDates, day_comes_first, is_date
+from msinterv.data._table import Table
+from msinterv.errors import DataError
+
+_DAY = np.timedelta64(1, "D")
+_KINDS = {"M": "dates", "m": "time spans"}
+
+
+def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list[Floats]:
+    """`(rows,)` for each column: NaN where missing, and in days if it held dates or spans."""
+    columns = _typed(table, [*names] if origin is None else [*names, origin])
+    kinds = {
+        name: _KINDS.get(column.dtype.kind, "numbers")
+        for name, column in columns.items()
+        if column.dtype.kind in _KINDS or not np.isnan(column.to_numpy()).all()
+    }
+    if origin is not None:
+        table.unusable(columns[origin].isna().to_numpy(), f"Column {origin!r} is missing")
+    _check_kinds(kinds, origin)
+    start = columns[origin] if origin in kinds else None
+    if start is not None and table.long and start.notna().all():
+        repair = "A subject has one origin: repeat it on each of their rows."
+        table.per_subject(origin, pd.factorize(start)[0], repair)
+    return [
+        _since(name, columns[name], start)
+        if name in kinds and (origin is None or start is not None)
+        else np.full(len(table.frame), np.nan)
+        for name in names
+    ]
+
+
+def require(table: Table, name: Hashable, times: Floats, rows: Bools | bool = True) -> None:
+    """Insist that these rows have a time, and that it is finite and not before baseline."""
+    if not (rows & ~((times >= 0) & (times < np.inf))).any():
+        return
+    table.unusable(rows & np.isnan(times), f"Column {name!r} gives no time (it is missing)")
+    table.unusable(rows & np.isinf(times), f"Column {name!r} is infinite", name)
+    table.unusable(rows & negative(times), f"Column {name!r} gives a negative time", name)
+
+
+def negative(times: Floats) -> Bools:
+    """Which finite times lie before baseline by more than floating-point noise."""
+    below = np.isfinite(times) & (times < 0)
+    return below & (merged([times])[0] < 0) if below.any() else below
+
+
+def merged(columns: Sequence[Floats]) -> list[Floats]:
+    """The columns with their finite times merged, all together, where only noise parts them."""
+    times = np.concatenate(columns)
+    finite = np.isfinite(times)
+    times[finite] = merge_close(times[finite])
+    return np.split(times, len(columns))
+
+
+def _typed(table: Table, names: Sequence[Hashable]) -> dict[Hashable, pd.Series]:
+    """Each column as floats, dates or time spans."""
+    columns: dict[Hashable, pd.Series] = {}
+    written = {}
+    for name in names:
+        column = table.column(name)
+        kind = column.dtype.kind
+        if kind in "iuf":
+            columns[name] = pd.Series(_floats(table, name), copy=False)
+            continue
+        if kind == "b":
+            raise DataError(f"Column {name!r} holds true and false, but must hold times.")
+        codes, values = table.words(name)
+        inferred = pd.api.types.infer_dtype(values)
+        if inferred in ("datetime", "date", "datetime64", "timedelta", "timedelta64"):
+            typed = _spans_or_dates(name, values, inferred)
+            columns[name] = pd.Series(typed.array.take(codes, allow_fill=True))
+        elif any(map(is_date, values[:: max(1, values.size // 50)])):
+            written[name] = codes, WrittenDates.parse(str(name), values)
+        else:
+            columns[name] = pd.Series(table.numbers(name))
+    repair = "Convert them with pandas.to_datetime, or use read_table(path, day_first=...)."
+    day_first = day_comes_first([dates for _, dates in written.values()], repair)
+    for name, (codes, dates) in written.items():
+        days = dates.values(day_first)
+        bad = np.append(np.isnat(days), False)[codes]
+        table.check(bad, f"Column {name!r} has no valid date", "Correct those cells.", name)
+        columns[name] = pd.Series(np.append(days, np.datetime64("NaT", "us"))[codes])
+    return columns
+
+
+def _floats(table: Table, name: Hashable) -> Floats:
+    column = table.column(name)
+    if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:
+        # Widened as it stands, a single-precision 0.3 would fall after a window that ends at 0.3.
+        distinct, position = np.unique(
+            column.to_numpy(dtype=np.float32, na_value=np.nan), return_inverse=True
+        )
+        return distinct.astype(str).astype(float)[position]
+    return table.numbers(name)
+
+
+def _spans_or_dates(name: Hashable, values: object, inferred: str) -> pd.Index:
+    try:
+        return pd.to_timedelta(values) if "delta" in inferred else pd.to_datetime(values)
+    except ValueError as error:
+        raise DataError(f"Column {name!r} cannot be read as dates: {error}") from None
+
+
+def _check_kinds(kinds: dict[Hashable, str], origin: Hashable) -> None:
+    times = {name: kind for name, kind in kinds.items() if name != origin}
+    if origin is None:
+        for name, kind in times.items():
+            if kind == "dates":
+                raise DataError(
+                    f"Column {name!r} holds dates. Pass origin=, the column with the date on "
+                    "which each subject's follow-up starts."
+                )
+    elif origin in kinds:
+        for name, kind in times.items():
+            if kind != kinds[origin] and (kind, kinds[origin]) != ("time spans", "dates"):
+                raise DataError(
+                    f"The origin {origin!r} holds {kinds[origin]}, but column {name!r} holds "
+                    f"{kind}. Give dates in both, or leave out origin= if the times already count "
+                    "from the start of follow-up."
+                )
+        return
+    if {"numbers", "time spans"} <= set(times.values()):
+        held = " and ".join(f"{name!r} holds {kind}" for name, kind in times.items())
+        raise DataError(f"The times have no common unit: {held}. Convert them to one kind.")
+
+
+def _since(name: Hashable, column: pd.Series, start: pd.Series | None) -> Floats:
+    if column.dtype.kind == "M" and start is not None:
+        if (column.dt.tz is None) != (start.dt.tz is None):
+            raise DataError(
+                f"Only one of column {name!r} and the origin has a time zone. Remove it with "
+                ".dt.tz_localize(None), or give both one."
+            )
+        if start.dt.tz is not None:
+            # On the wall clock, midnight to midnight is whole days across summer time too.
+            column = column.dt.tz_convert(start.dt.tz).dt.tz_localize(None)
+            start = start.dt.tz_localize(None)
+        unit = "datetime64[us]"
+        return (column.to_numpy().astype(unit) - start.to_numpy().astype(unit)) / _DAY
+    values = column.to_numpy()
+    if start is not None and start.dtype.kind == column.dtype.kind:
+        values = values - start.to_numpy()
+    return values / _DAY if column.dtype.kind == "m" else values

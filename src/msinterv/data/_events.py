@@ -1,0 +1,117 @@
+"""The event column: who is censored, and what the causes are."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msinterv._arrays import Ints
+from msinterv.data import _limits
+from msinterv.data._table import Table, as_numbers
+from msinterv.data._text import NO, YES, fold, listed
+from msinterv.errors import DataError, unknown_name
+from msinterv.model import MultistateModel
+
+_CENSORED = frozenset({"0", "no", "false", "censored", "censor", "alive", "none", "no event"})
+
+
+def read_events(table: Table, name: Hashable, censored: object) -> tuple[Ints, MultistateModel]:
+    """`(rows,)`: a position among the model's absorbing states, or -1 if censored; the model."""
+    codes, values = table.words(name)
+    table.unusable(codes < 0, f"Column {name!r} is missing")
+    if values.size > 4 * _limits.CAUSES:
+        raise _too_many(name, values)
+    words = [fold(value) for value in values]
+    binary = set(words) <= YES | NO
+    if binary:
+        words = ["1" if word in YES else "0" for word in words]
+    if censored is None:
+        ends = _usual_censoring(table, name, values, words)
+    else:
+        ends = _given_censoring(name, values, words, censored, binary)
+    causes: dict[str, str] = {}
+    for word, value in zip(words, values, strict=True):
+        if word not in ends:
+            causes.setdefault(word, word if word.isdigit() else str(value).strip())
+    if len(causes) > _limits.CAUSES:
+        raise _too_many(name, values)
+    numbers = as_numbers(np.array(words, dtype=object))
+    odd = [
+        word in causes and not np.isnan(number) and not word.isdigit()
+        for word, number in zip(words, numbers, strict=True)
+    ]
+    table.check(
+        np.array([*odd, False])[codes],
+        f"Column {name!r} has a negative or fractional code",
+        "Use 0 for censoring and 1, 2, ... for the causes, or name the censoring code in censored=.",
+        name,
+    )
+    position = {word: at for at, word in enumerate(causes)}
+    cause = np.array([position.get(word, -1) for word in words] + [-1], dtype=np.intp)[codes]
+    return cause, _model(name, list(causes.values()))
+
+
+def _too_many(name: Hashable, values: NDArray[np.object_]) -> DataError:
+    return DataError(
+        f"Column {name!r} has {values.size:,} different values ({listed(values, 4)}), and the "
+        f"limit is {_limits.CAUSES} causes. Is it the event column? If so, merge the rare causes."
+    )
+
+
+def _usual_censoring(
+    table: Table, name: Hashable, values: NDArray[np.object_], words: list[str]
+) -> frozenset[str]:
+    present = set(words)
+    if present & _CENSORED or present <= {"1"}:
+        return _CENSORED
+    if present == {"1", "2"}:
+        raise DataError(
+            f"Column {name!r} is coded 1/2 with no 0, which is ambiguous. Pass censored=1 if 1 is "
+            "censoring and 2 the event, as R allows, or censored=0 if they are two competing "
+            "causes and nobody is censored."
+        )
+    if np.isnan(as_numbers(values)).any():
+        raise DataError(
+            f"Column {name!r} has the labels {listed(values)}, and it is not clear which means "
+            "censored. Name it in censored=, or pass censored=0 if nobody is censored."
+        )
+    table.notes.append(
+        f"Column {name!r} has the codes {listed(values)} and no 0, so nobody is taken as censored. "
+        "Pass censored= with the code for censoring, or censored=0 if that is right."
+    )
+    return _CENSORED
+
+
+def _given_censoring(
+    name: Hashable, values: NDArray[np.object_], words: list[str], censored: object, binary: bool
+) -> frozenset[str]:
+    several = isinstance(censored, Iterable) and not isinstance(censored, str)
+    ends = set()
+    for label in censored if several else [censored]:  # type: ignore[attr-defined]
+        word = fold(label)
+        if binary and word in YES | NO:
+            word = "1" if word in YES else "0"
+        if word not in words and word not in _CENSORED:
+            raise DataError(
+                f"censored= names no value of column {name!r}. "
+                + unknown_name("value", label, values)
+            )
+        ends.add(word)
+    if ends.isdisjoint(words) and (usual := _CENSORED.intersection(words)):
+        raise DataError(
+            f"censored={censored!r} names no value of column {name!r}, which has {listed(values)}. "
+            f"Did you mean censored={min(usual)!r}?"
+        )
+    return frozenset(ends)
+
+
+def _model(name: Hashable, causes: list[str]) -> MultistateModel:
+    if len(causes) < 2:
+        return MultistateModel.illness_death()
+    for cause in causes:
+        if cause in ("untreated", "treated", "censored"):
+            raise DataError(
+                f"Column {name!r} has the label {cause!r}, which cannot name a cause. Rename it, "
+                "or add it to censored= if it ends follow-up without an event."
+            )
+    return MultistateModel.competing_risks(causes)

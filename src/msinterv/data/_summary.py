@@ -1,0 +1,28 @@
+"""A cohort in words, for the terminal and the notebook."""
+
+import html
+from collections.abc import Sequence
+
+import pandas as pd
+
+
+def as_text(facts: Sequence[str], counts: pd.DataFrame, notes: Sequence[str]) -> str:
+    """The first fact as a heading, then the transitions, the other facts and the notes."""
+    arrows = [f"{row[0]} -> {row[1]}" for row in counts.to_numpy()]
+    numbers = [f"{count:,}" for count in counts["count"]]
+    left, right = max(map(len, arrows)), max(map(len, numbers))
+    rows = [f"  {arrow:<{left}}  {n:>{right}}" for arrow, n in zip(arrows, numbers, strict=True)]
+    return "\n".join([facts[0], *rows, *facts[1:], *(f"Note: {note}" for note in notes)])
+
+
+def as_html(facts: Sequence[str], counts: pd.DataFrame, notes: Sequence[str]) -> str:
+    """The same as `as_text`."""
+    lines = [*facts[1:], *(f"Note: {note}" for note in notes)]
+    # The two classes keep a notebook from typesetting a label's dollar signs as mathematics.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{html.escape(facts[0])}</strong></p>"
+        + counts.to_html(index=False, border=0, escape=True)
+        + "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+        + "</div>"
+    )

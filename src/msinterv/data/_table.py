@@ -1,0 +1,219 @@
+"""The user's table while it is being read: its columns, its subjects and what is wrong."""
+
+from collections.abc import Hashable
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from msinterv._arrays import Bools, Floats, Ints
+from msinterv.data._text import MISSING, NO, YES, counted, fold, listed, shown
+from msinterv.errors import DataError, unknown_name
+
+_EXAMPLES = 5
+
+
+def find_column(columns: pd.Index, name: Hashable) -> int:
+    """The position of a column. Letter case and spaces count only if they tell two apart."""
+    if not isinstance(name, Hashable):
+        raise DataError(f"Columns are given by name, and a {type(name).__name__} is not a name.")
+    names = columns.tolist()
+    found = [at for at, each in enumerate(names) if each == name]
+    found = found or [at for at, each in enumerate(names) if fold(each) == fold(name)]
+    if not found:
+        raise DataError(unknown_name("column", name, names))
+    if len(found) > 1:
+        raise DataError(f"{len(found)} columns are named {name!r}. Give each a name of its own.")
+    return found[0]
+
+
+def _as_frame(frame: Any) -> pd.DataFrame:
+    if hasattr(frame, "to_pandas"):
+        frame = frame.to_pandas()
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            f"The data must be a pandas DataFrame, not a {type(frame).__name__}. "
+            "Read a file with msinterv.read_table(path)."
+        )
+    if not len(frame):
+        raise DataError("The table has no rows.")
+    return frame
+
+
+class Table:
+    """A frame, and the subject that each of its rows belongs to.
+
+    Attributes
+    ----------
+    subject
+        `(rows,)`: a position in `ids`.
+    ids
+        `(subjects,)`: in the frame's order, or sorted if a subject may have several rows.
+    notes
+        What the user is to be warned of.
+    """
+
+    def __init__(self, frame: Any, id: Hashable, missing: str, *, long: bool) -> None:
+        if missing not in ("error", "drop"):
+            raise DataError(f"missing= must be 'error' or 'drop', not {missing!r}.")
+        self.frame = _as_frame(frame)
+        self.id, self.long, self._drop = id, long, missing == "drop"
+        self.notes: list[str] = []
+        self._reasons: list[str] = []
+        index = self.frame.index
+        plain = index.nlevels == 1 and index.is_unique
+        self.ids = index if plain else pd.RangeIndex(len(index))
+        self.subject: Ints = np.arange(len(index))
+        self._noun = str(index.name or "row") if plain else "position"
+        self._unusable = np.zeros(len(index), dtype=bool)
+        if id is not None:
+            self._identify()
+        elif long:
+            raise DataError("Pass id=, the column that says which subject a row belongs to.")
+
+    def _identify(self) -> None:
+        column = self.column(self.id)
+        if (absent := column.isna().to_numpy()).any():
+            problem = f"Column {self.id!r} has no id"
+            self.refuse(absent, problem, "Fill it in, or remove those rows.", unit="row")
+        self._noun = "id"
+        if not self.long and (ids := pd.Index(column)).is_unique:
+            self.ids = ids
+            return
+        self.subject, self.ids = pd.factorize(column, sort=True)
+        self._unusable = np.zeros(len(self.ids), dtype=bool)
+        if not self.long:
+            self.refuse(
+                column.duplicated().to_numpy(),
+                f"Column {self.id!r} repeats the id",
+                "This layout has one row a subject. Remove the copies, or use "
+                "Cohort.from_intervals or Cohort.from_transitions for several rows a subject.",
+            )
+
+    def column(self, name: Hashable) -> pd.Series:
+        """One column, as the user gave it."""
+        return self.frame.iloc[:, find_column(self.frame.columns, name)]
+
+    def who(self, rows: Bools | Ints, *columns: Hashable, unit: str = "subject") -> str:
+        """Count the subjects of these rows, and show the first few with their values."""
+        at = np.flatnonzero(rows) if rows.dtype == bool else rows
+        subjects, first = np.unique(self.subject[at], return_index=True)
+        examples = []
+        for subject, row in zip(subjects[:_EXAMPLES], at[first], strict=False):
+            values = [shown(self.column(name).iloc[row]) for name in columns]
+            if len(columns) > 1:
+                values = [f"{name} {value}" for name, value in zip(columns, values, strict=True)]
+            detail = f" ({', '.join(values)})" if values else ""
+            examples.append(f"{self._noun} {shown(self.ids[subject])}{detail}")
+        more = ", ..." if subjects.size > _EXAMPLES else ""
+        return f"{counted(subjects.size, unit)}: {', '.join(examples)}{more}"
+
+    def refuse(
+        self,
+        rows: Bools | Ints,
+        problem: str,
+        repair: str,
+        *columns: Hashable,
+        unit: str = "subject",
+    ) -> NoReturn:
+        """Raise the error for these rows, with their values in `columns`."""
+        raise DataError(f"{problem} for {self.who(rows, *columns, unit=unit)}. {repair}")
+
+    def check(self, bad: Bools, problem: str, repair: str, *columns: Hashable) -> None:
+        """Refuse the rows that are `bad`, if any are."""
+        if bad.any():
+            self.refuse(bad, problem, repair, *columns)
+
+    def unusable(self, bad: Bools, problem: str, *columns: Hashable) -> None:
+        """Refuse these rows, or mark their subjects for `without_unusable` if that was asked."""
+        if not bad.any():
+            return
+        if not self._drop:
+            repair = 'Repair the values, or pass missing="drop" to leave these subjects out.'
+            self.refuse(bad, problem, repair, *columns)
+        self._unusable[self.subject[bad]] = True
+        self._reasons.append(f"{problem} for {self.who(bad, *columns)}.")
+
+    def without_unusable(self) -> "Table | None":
+        """The table of the other subjects, to be read afresh. None if all are usable."""
+        if not self._reasons:
+            return None
+        reasons, dropped = " ".join(self._reasons), int(self._unusable.sum())
+        if dropped == len(self.ids):
+            raise DataError(f"No subject is left once the incomplete ones are dropped. {reasons}")
+        keep = ~self._unusable[self.subject]
+        frame = self.frame[keep]
+        if self.id is None:
+            frame = frame.set_axis(self.ids[keep])
+        rest = Table(frame, self.id, "error", long=self.long)
+        rest._noun = self._noun
+        rest.notes.append(f"Dropped {dropped:,} of {counted(len(self.ids), 'subject')}. {reasons}")
+        return rest
+
+    def labels(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:
+        """A column as `(rows,)` codes, -1 where missing, and the sorted values they stand for."""
+        column = self.column(name)
+        try:
+            codes, values = pd.factorize(column, sort=True)
+        except TypeError:
+            codes, values = pd.factorize(column.map(str, na_action="ignore"), sort=True)
+        return codes, values.to_numpy(dtype=object)
+
+    def words(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:
+        """`labels`, with texts such as "NA" and "." counted as missing."""
+        codes, values = self.labels(name)
+        real = np.array([fold(value) not in MISSING for value in values], dtype=bool)
+        if real.all():
+            return codes, values
+        return np.append(np.where(real, np.cumsum(real) - 1, -1), -1)[codes], values[real]
+
+    def numbers(self, name: Hashable) -> Floats:
+        """`(rows,)`: a column of numbers, NaN where missing."""
+        column = self.column(name)
+        if column.dtype.kind in "iufb":
+            return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        codes, values = self.words(name)
+        numbers = as_numbers(values)
+        self.check(
+            np.append(np.isnan(numbers), False)[codes],
+            f"Column {name!r} must hold numbers, and has something else",
+            "Correct those cells, or empty them if the value is missing.",
+            name,
+        )
+        return np.append(numbers, np.nan)[codes]
+
+    def indicator(self, name: Hashable) -> Bools:
+        """`(rows,)`: a column of 0/1, booleans or yes/no."""
+        codes, values = self.words(name)
+        self.unusable(codes < 0, f"Column {name!r} is missing")
+        words = [fold(value) for value in values]
+        self.check(
+            np.array([word not in YES and word not in NO for word in words] + [False])[codes],
+            f"Column {name!r} must be 0/1, true/false or yes/no, and is something else",
+            f"Recode its values, which are {listed(values)}.",
+            name,
+        )
+        return np.array([word in YES for word in words] + [False])[codes]
+
+    def per_subject(self, name: Hashable, values: NDArray[Any], repair: str) -> NDArray[Any]:
+        """`(subjects,)`: the value that all of a subject's rows share."""
+        if not self.long:
+            return values
+        shared = np.empty(len(self.ids), dtype=values.dtype)
+        shared[self.subject] = values
+        self.check(shared[self.subject] != values, f"Column {name!r} changes between rows", repair)
+        return shared
+
+
+def as_numbers(values: NDArray[np.object_]) -> Floats:
+    """Each value as a number, NaN where it is none."""
+
+    def number(value: Any) -> float:
+        try:
+            # Python would read the label "1_2" as twelve.
+            return np.nan if isinstance(value, str) and "_" in value else float(value)
+        except (TypeError, ValueError, OverflowError):
+            return np.nan
+
+    return np.array([number(value) for value in values], dtype=float)
