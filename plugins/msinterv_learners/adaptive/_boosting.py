@@ -1,0 +1,204 @@
+"""A piecewise-constant multiplier, boosted on top of a simple fit."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+import msinterv as msi
+from msinterv_learners._arrays import Curves, Floats
+from msinterv_learners.adaptive import _trees
+from msinterv_learners.adaptive._regressor import regress
+from msinterv_learners.adaptive._rows import Pieces, Rows, features
+from msinterv_learners.adaptive._shared import (
+    Boosted,
+    Multiplier,
+    as_learner,
+    groups_with_events,
+    split_groups,
+    whole_number,
+)
+from msinterv_learners.adaptive._start import ConstantStart, FittedStart, Start
+
+_FEWEST_EVENTS = 10
+# The best of many rounds beats the start by a little through chance alone.
+_LEAST_GAIN = 1.0
+# Once this many events are held out, more folds add more time than accuracy.
+_ENOUGH_HELD_OUT = 2000
+_TREE_OPTIONS = ("max_rounds", "learning_rate", "max_depth")
+
+
+def _check_rate(_: Any, field: Any, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
+        raise msi.DataError(f"{field.name} must be above 0 and at most 1, not {value!r}.")
+
+
+@attrs.frozen(kw_only=True)
+class Boosting(msi.Learner):
+    """Gradient boosting of a piecewise-exponential hazard, with or without delayed entry.
+
+    The hazard is a starting fit times a multiplier that depends on the covariates, time, entry
+    time and time since entry. The multiplier is boosted with Poisson loss on person-time rows,
+    once without each fold of subjects (or clusters), until the held-out folds stop gaining, and
+    the folds' log multipliers are averaged. If no round helps, the result is exactly the starting
+    fit.
+
+    Parameters
+    ----------
+    start
+        "cox", "nelson_aalen", "constant", or a Cox learner with options of its own.
+    regressor
+        A scikit-learn-style regressor with Poisson loss and sample weights, to use in place of
+        the built-in trees. It is copied, never changed.
+    folds
+        The number of folds for early stopping.
+    pieces
+        The most pieces into which each time axis is cut. A piece has at least about 10 events.
+    max_rounds, learning_rate, max_depth
+        For the built-in trees: the most trees, the share of each that is kept, and their depth.
+    """
+
+    start: str | msi.Learner = "cox"
+    regressor: Any = None
+    folds: int = attrs.field(default=3, validator=whole_number(2))
+    pieces: int = attrs.field(default=8, validator=whole_number(1, _trees.BINS - 1))
+    max_rounds: int = attrs.field(default=500, validator=whole_number(0))
+    learning_rate: float = attrs.field(default=0.25, validator=_check_rate)
+    max_depth: int = attrs.field(default=3, validator=whole_number(1, 8))
+
+    def __attrs_post_init__(self) -> None:
+        if self.start != "constant":
+            as_learner(self.start)
+        if self.regressor is None:
+            return
+        methods = [getattr(self.regressor, name, None) for name in ("fit", "predict")]
+        if isinstance(self.regressor, type) or not all(map(callable, methods)):
+            raise msi.DataError(
+                "regressor must be an object with fit() and predict(), such as "
+                f"HistGradientBoostingRegressor(loss='poisson'); not {self.regressor!r}."
+            )
+        for name in _TREE_OPTIONS:
+            if getattr(self, name) != attrs.fields_dict(Boosting)[name].default:
+                raise msi.DataError(
+                    f"{name} is an option of the built-in trees, which regressor= replaces. "
+                    "Set it on the regressor instead."
+                )
+
+    @property
+    def handles_delayed_entry(self) -> bool:
+        return self.start == "constant" or as_learner(self.start).handles_delayed_entry
+
+    @property
+    def needs_cross_fitting(self) -> bool:
+        return True
+
+    def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
+        start = self._start(stays, seed)
+        pieces = Pieces.of(stays, self.pieces)
+        notes, boosted = tuple(start.hazard.notes), Boosted()
+        if start.reproduces_fit(stays):
+            boosted = self._boost(stays, start, pieces, seed)
+        elif self.start in ("cox", "nelson_aalen"):
+            notes += (
+                "The starting fit's hazards span too many orders of magnitude to boost, so it is "
+                "used as it is. Try start='nelson_aalen'.",
+            )
+        else:
+            raise msi.DataError(
+                f"Boosting cannot start from {self.start!r} for {stays.role!r}: a start must have "
+                "proportional hazards and one baseline that jumps at the event times. Use 'cox', "
+                "'nelson_aalen' or 'constant', or put both learners in a super learner."
+            )
+        if boosted.gain < _LEAST_GAIN:
+            boosted = Boosted()
+        if not boosted.stopped:
+            notes += (
+                f"Boosting was still improving after max_rounds={self.max_rounds}. Raise "
+                "max_rounds or learning_rate.",
+            )
+        table = {"rounds": boosted.rounds, "held-out gain": boosted.gain, **boosted.details}
+        converged = start.hazard.converged and boosted.stopped
+        return _BoostedHazard(start, pieces, boosted.multiplier, table, notes, converged)
+
+    def _start(self, stays: msi.Stays, seed: int) -> Start:
+        if self.start == "constant":
+            return ConstantStart.of(stays)
+        return FittedStart.of(as_learner(self.start).fit(stays, seed), stays)
+
+    def _boost(self, stays: msi.Stays, start: Start, pieces: Pieces, seed: int) -> Boosted:
+        events = groups_with_events(stays)
+        if events < _FEWEST_EVENTS:
+            return Boosted()
+        rng = np.random.default_rng(seed)
+        rows = Rows.of(stays, start, pieces)
+        folds = min(self.folds, events)
+        needed = min(folds, -(-_ENOUGH_HELD_OUT * folds // int(stays.event.sum())))
+        held_out = split_groups(stays, folds, rng)[rows.stay] == np.arange(needed)[:, None]
+        values, names = features(stays.covariates)
+        if self.regressor is not None:
+            return regress(self.regressor, rows, values, pieces, held_out, int(rng.integers(2**31)))
+        settings = _trees.Settings(self.max_rounds, self.max_depth, self.learning_rate)
+        return _trees.boost(rows, values, names, pieces, held_out, settings, rng)
+
+
+@attrs.frozen(eq=False)
+class _BoostedHazard(msi.Hazard):
+    start: Start
+    pieces: Pieces
+    multiplier: Multiplier | None
+    table: Mapping[str, float]
+    _notes: tuple[str, ...]
+    _converged: bool
+
+    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
+        return self.for_subjects(covariates)(entry, times)
+
+    def for_subjects(self, covariates: pd.DataFrame) -> Curves:
+        if self.multiplier is None:
+            return self.start.hazard.for_subjects(covariates)
+        start, pieces, risk = self.start, self.pieces, self.start.risk(covariates)
+        # Every entry time draws on the same few cells, so the trees are asked only once.
+        cells = pieces.possible_cells()
+        indices = np.array(np.unravel_index(cells, pieces.shape))
+        multiplier = np.exp(self.multiplier.predict(features(covariates)[0], indices))
+        column = np.zeros(np.prod(pieces.shape), dtype=np.intp)
+        column[cells] = np.arange(cells.size)
+
+        def cumulative(entry: Floats, times: Floats) -> Floats:
+            distinct = entry[:1] if (entry == entry[:1]).all() else entry
+            ends, cell = pieces.along(distinct)
+            rate = _pick(multiplier, column[cell]) * risk(entry)[:, None]
+            first = start.before(distinct)[:, None]
+            begins = np.hstack([first, np.maximum(start.through(ends), first)])
+            so_far = np.zeros_like(rate)
+            np.cumsum(rate[:, :-1] * np.diff(begins, axis=1), axis=1, out=so_far[:, 1:])
+            stretch = pieces.stretch(distinct[:, None], times)
+            within = np.maximum(start.through(times) - _pick(begins, stretch), 0)
+            total = _pick(rate, stretch)
+            total *= within * (times >= distinct[:, None])
+            total += _pick(so_far, stretch)
+            return total
+
+        return cumulative
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return self._notes
+
+    @property
+    def converged(self) -> bool:
+        return self._converged
+
+    def summary(self) -> pd.DataFrame:
+        """The rounds kept, their gain in held-out log-likelihood, and what the splits used."""
+        return pd.DataFrame({"value": self.table}, dtype=float)
+
+
+def _pick(table: np.ndarray, columns: np.ndarray) -> Floats:
+    """Each row's own columns, or the same ones for all if `columns` has one row."""
+    if len(columns) == 1:
+        return table.take(columns[0], axis=1)
+    return np.take_along_axis(table, columns, axis=1)

@@ -1,0 +1,124 @@
+"""A user's scikit-learn-style regressor as the multiplier, stopped early on held-out subjects."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+import msinterv as msi
+from msinterv_learners._arrays import Bools, Floats, Ints
+from msinterv_learners.adaptive._rows import Pieces, Rows
+from msinterv_learners.adaptive._shared import Boosted
+
+# A tree with no event in a leaf predicts 0, which would rule out any held-out event there.
+_LIMIT = 1e3
+_POWERS = np.linspace(0, 1, 11)
+_CHUNK = 1 << 22
+
+
+@attrs.frozen(eq=False)
+class _Regressors:
+    """One fitted regressor for each fold; `stage` is None for the whole of it."""
+
+    models: list[Any]
+    stage: int | None
+    power: float
+    axes: Bools  # (3,): which time axes are columns
+
+    def predict(self, features: Floats, cells: Ints) -> Floats:
+        subjects, count = features.shape[1], cells.shape[1]
+        total = np.zeros((subjects, count))
+        size = max(1, _CHUNK // (count * (len(features) + 3)))
+        for first in range(0, subjects, size):
+            block = features[:, first : first + size]
+            table = np.vstack(
+                [block.repeat(count, axis=1), np.tile(cells[self.axes], len(block.T))]
+            )
+            for model in self.models:
+                logs = _log_multiplier(model, table.T, self.stage)
+                total[first : first + size] += logs.reshape(-1, count)
+        return total * (self.power / len(self.models))
+
+
+def _checked_log(model: Any, predicted: Any) -> Floats:
+    multiplier = np.asarray(predicted, dtype=float).ravel()
+    if not (multiplier >= 0).all():
+        raise msi.DataError(
+            f"The regressor {type(model).__name__} predicted a negative or missing rate. Give it "
+            "Poisson loss, as in HistGradientBoostingRegressor(loss='poisson')."
+        )
+    return np.log(np.clip(multiplier, 1 / _LIMIT, _LIMIT))
+
+
+def _log_multiplier(model: Any, table: Floats, stage: int | None) -> Floats:
+    if stage is None:
+        return _checked_log(model, model.predict(table))
+    return _checked_log(model, next(itertools.islice(model.staged_predict(table), stage - 1, None)))
+
+
+def _stages(model: Any, table: Floats) -> Iterator[Floats]:
+    return (_checked_log(model, predicted) for predicted in model.staged_predict(table))
+
+
+def _fitted(regressor: Any, table: Floats, rate: Floats, weights: Floats, seed: int) -> Any:
+    from sklearn.base import clone
+    from sklearn.utils.validation import has_fit_parameter
+
+    model = clone(regressor, safe=False)
+    options = model.get_params() if hasattr(model, "get_params") else {}
+    for name, value in options.items():
+        if name.split("__")[-1] == "random_state" and value is None:
+            model.set_params(**{name: seed})
+    last, prefix = model, ""
+    while hasattr(last, "steps"):
+        step, last = last.steps[-1]
+        prefix += f"{step}__"
+    try:
+        model.fit(table, rate, **{f"{prefix}sample_weight": weights})
+    except TypeError as error:
+        if has_fit_parameter(last, "sample_weight"):
+            raise
+        raise msi.DataError(
+            f"The regressor {type(last).__name__} must take sample_weight in fit(), which carries "
+            f"each row's time at risk. Choose one that does. ({error})"
+        ) from error
+    return model
+
+
+def regress(
+    regressor: Any, rows: Rows, features: Floats, pieces: Pieces, held_out: Bools, seed: int
+) -> Boosted:
+    """Fit once without each `(folds, rows)` held-out set, then stop and shrink on those sets.
+
+    A regressor with `staged_predict` is cut at its best round. Any regressor's multiplier is then
+    raised to the best power between 0, which is the start, and 1.
+    """
+    axes = np.array(pieces.shape) > (0, 1, 1)
+    cells = np.array(np.unravel_index(rows.cell, pieces.shape))
+    table = np.vstack([features[:, rows.stay], cells[axes]]).T
+    observed, expected = rows.weights * rows.event, rows.weights * rows.exposure
+    models = [
+        _fitted(regressor, table[seen], observed[seen] / expected[seen], expected[seen], seed)
+        for seen in ~held_out
+    ]
+    tests = [(model, table[unseen], unseen) for model, unseen in zip(models, held_out, strict=True)]
+
+    def gain(logs: Floats, unseen: Bools) -> float:
+        return float((observed[unseen] * logs - expected[unseen] * np.expm1(logs)).sum())
+
+    stage = None
+    if hasattr(models[0], "staged_predict"):
+        paths = [[gain(logs, unseen) for logs in _stages(m, x)] for m, x, unseen in tests]
+        # Regressors that stop themselves may differ in length.
+        stage = 1 + int(np.argmax([sum(gains) for gains in zip(*paths, strict=False)]))
+    predicted = [(_log_multiplier(m, x, stage), unseen) for m, x, unseen in tests]
+    gains = [sum(gain(power * logs, unseen) for logs, unseen in predicted) for power in _POWERS]
+    best = int(np.argmax(gains))
+    return Boosted(
+        multiplier=_Regressors(models, stage, _POWERS[best], axes),
+        rounds=stage or 1,
+        gain=gains[best],
+        details={"power": _POWERS[best]},
+    )

@@ -1,0 +1,88 @@
+"""What the modules here share: types, option checks, quantiles and folds."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+
+import msinterv as msi
+from msinterv_learners._arrays import Floats, Ints
+
+
+class Multiplier(Protocol):
+    """What multiplies the starting hazard."""
+
+    def predict(self, features: Floats, cells: Ints) -> Floats:
+        """Its log, `(subjects, cells)`, for `(features, subjects)` and `(3, cells)` pieces."""
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Boosted:
+    """A multiplier at the round that did best on held-out rows. The default is no multiplier.
+
+    Attributes
+    ----------
+    gain
+        The held-out log-likelihood less the start's.
+    stopped
+        Whether that had stopped rising.
+    details
+        More rows for the summary.
+    """
+
+    multiplier: Multiplier | None = None
+    rounds: int = 0
+    gain: float = 0.0
+    stopped: bool = True
+    details: Mapping[str, float] = attrs.field(factory=dict)
+
+
+def whole_number(least: int, most: int | None = None) -> Callable[[Any, Any, Any], None]:
+    """An attrs validator for a count."""
+
+    def check(_: Any, field: Any, value: Any) -> None:
+        whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        if not whole or int(value) < least or (most is not None and int(value) > most):
+            limits = f"of at least {least}" if most is None else f"from {least} to {most}"
+            raise msi.DataError(f"{field.name} must be a whole number {limits}, not {value!r}.")
+
+    return check
+
+
+def as_learner(choice: object) -> msi.Learner:
+    """The learner that a registered name, or the learner itself, stands for."""
+    if isinstance(choice, str):
+        return msi.get_learner(choice)
+    if not isinstance(choice, msi.Learner):
+        raise msi.DataError(
+            f"{choice!r} is no learner. Pass a registered name, or an instance of msinterv.Learner."
+        )
+    return choice
+
+
+def quantiles(values: Floats, parts: int) -> Floats:
+    """The distinct observed values that end each of `parts` equal shares of `values`."""
+    ends = np.ceil(np.arange(1, parts + 1) * values.size / parts).astype(np.intp) - 1
+    return np.unique(np.sort(values)[ends])
+
+
+def split_groups(stays: msi.Stays, folds: int, rng: np.random.Generator) -> Ints:
+    """Each stay's fold, `(stays,)`, with groups kept whole.
+
+    Groups are ranked by their events and exit times and dealt out a few at a time, so the events
+    are spread evenly over the folds, and the order of the rows matters only among ties.
+    """
+    group = np.unique(stays.groups, return_inverse=True)[1]
+    keys = [np.bincount(group, each) for each in (stays.entry, stays.exit, stays.event)]
+    order = np.lexsort(keys)[::-1]
+    hands = np.tile(np.arange(folds), (-(-order.size // folds), 1))
+    fold = np.empty(order.size, dtype=np.intp)
+    fold[order] = rng.permuted(hands, axis=1).ravel()[: order.size]
+    return fold[group]
+
+
+def groups_with_events(stays: msi.Stays) -> int:
+    """How many independent units have an event."""
+    return np.unique(stays.groups[stays.event]).size

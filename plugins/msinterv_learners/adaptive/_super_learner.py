@@ -1,0 +1,147 @@
+"""A mixture of learners, weighted by cross-validated likelihood."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+import msinterv as msi
+from msinterv_learners._arrays import Curves, Floats
+from msinterv_learners.adaptive._shared import (
+    as_learner,
+    groups_with_events,
+    split_groups,
+    whole_number,
+)
+from msinterv_learners.adaptive._stacking import Grid, best_weights
+
+_Choice = str | msi.Learner
+_Library = tuple[tuple[str, msi.Learner], ...]
+
+
+def _labelled(library: Iterable[_Choice] | Mapping[str, _Choice]) -> _Library:
+    if isinstance(library, str) or not isinstance(library, Iterable):
+        raise msi.DataError(f"library must be a list or a dict of learners: write [{library!r}].")
+    found: dict[str, msi.Learner] = {}
+    for entry in library.items() if isinstance(library, Mapping) else library:
+        if isinstance(entry, tuple) and len(entry) == 2:
+            label, choice = entry
+        else:
+            label, choice = entry if isinstance(entry, str) else type(entry).__name__, entry
+        found[f"{label} ({len(found) + 1})" if label in found else str(label)] = as_learner(choice)
+    if not found:
+        raise msi.DataError("The library is empty. Give it learners, such as ['cox', 'boosting'].")
+    return tuple(found.items())
+
+
+@attrs.frozen
+class SuperLearner(msi.Learner):
+    """A convex combination of the survival curves of other learners.
+
+    The weights maximise the likelihood of held-out subjects (or clusters), on one grid of times
+    for all the learners. Each learner that gets weight is then fitted to all the stays.
+
+    Parameters
+    ----------
+    library
+        Registered names or learners, or a dict from labels to them. Put the simplest first: it
+        gets all the weight when there are too few events to cross-validate.
+    folds
+        The number of cross-validation folds.
+
+    References
+    ----------
+    van der Laan, Polley and Hubbard (2007). Super learner.
+    """
+
+    library: _Library = attrs.field(
+        default=("nelson_aalen", "cox", "boosting"), converter=_labelled
+    )
+    folds: int = attrs.field(default=3, kw_only=True, validator=whole_number(2))
+
+    @property
+    def handles_delayed_entry(self) -> bool:
+        return all(learner.handles_delayed_entry for _, learner in self.library)
+
+    @property
+    def needs_cross_fitting(self) -> bool:
+        return True
+
+    def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
+        labels = [label for label, _ in self.library]
+        folds = min(self.folds, groups_with_events(stays))
+        notes = []
+        if folds < 2:
+            weights, losses, loss = np.eye(len(labels))[0], np.full(len(labels), np.nan), np.nan
+            notes.append(
+                "Only one subject or cluster has an event, which is too few to cross-validate, so "
+                f"the super learner uses its first learner, {labels[0]!r}."
+            )
+        else:
+            likelihood = self._held_out_log_likelihood(stays, folds, seed)
+            shares = stays.weights / stays.weights.sum()
+            losses = -(shares[:, None] * likelihood).sum(axis=0)
+            weights, loss = best_weights(likelihood, shares)
+        fits = {
+            label: learner.fit(stays, seed)
+            for (label, learner), weight in zip(self.library, weights, strict=True)
+            if weight > 0
+        }
+        notes += [f"{label}: {note}" for label, fit in fits.items() for note in fit.notes]
+        table = pd.DataFrame(
+            {"weight": [*weights, 1.0], "loss": [*losses, loss]},
+            index=pd.Index([*labels, "combination"], name="learner"),
+        )
+        return _Mixture(tuple(fits.values()), weights[weights > 0], table, tuple(notes))
+
+    def _held_out_log_likelihood(self, stays: msi.Stays, folds: int, seed: int) -> Floats:
+        """`(stays, learners)`."""
+        grid = Grid.of(stays)
+        fold = split_groups(stays, folds, np.random.default_rng(seed))
+        likelihood = np.empty((len(stays), len(self.library)))
+        for held_out in fold == np.arange(folds)[:, None]:
+            training, testing = stays.take(~held_out), stays.take(held_out)
+            fits = [learner.fit(training, seed) for _, learner in self.library]
+            likelihood[held_out] = grid.log_likelihood(fits, testing)
+        return likelihood
+
+
+@attrs.frozen(eq=False)
+class _Mixture(msi.Hazard):
+    fits: tuple[msi.Hazard, ...]
+    weights: Floats
+    table: pd.DataFrame
+    _notes: tuple[str, ...]
+
+    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
+        return self.for_subjects(covariates)(entry, times)
+
+    def for_subjects(self, covariates: pd.DataFrame) -> Curves:
+        members = [fit.for_subjects(covariates) for fit in self.fits]
+        if len(members) == 1:
+            return members[0]
+
+        def cumulative(entry: Floats, times: Floats) -> Floats:
+            hazards = [member(entry, times) for member in members]
+            # Relative to the least hazard, so that survival never underflows and 0 stays 0.
+            least = np.minimum.reduce(hazards)
+            shortfall = sum(
+                weight * np.expm1(least - hazard)
+                for weight, hazard in zip(self.weights, hazards, strict=True)
+            )
+            return np.maximum.accumulate(least - np.log1p(shortfall), axis=1)
+
+        return cumulative
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return self._notes
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.converged for fit in self.fits)
+
+    def summary(self) -> pd.DataFrame:
+        """Each learner's weight and its cross-validated loss per stay, then the combination's."""
+        return self.table.copy()

@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression, PoissonRegressor
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer
+from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
+from threadpoolctl import threadpool_limits
+
+import msinterv as msi
+from msinterv_learners.adaptive import Boosting
+
+TIMES = np.array([1.0, 2.0, 3.0])
+
+
+@pytest.mark.parametrize(
+    "regressor",
+    [
+        HistGradientBoostingRegressor(loss="poisson", max_iter=25, max_depth=2, learning_rate=0.3),
+        make_pipeline(SplineTransformer(), PoissonRegressor(alpha=1e-3)),
+        DecisionTreeRegressor(criterion="poisson", max_depth=3, min_samples_leaf=200),
+    ],
+    ids=["boosting", "pipeline", "tree"],
+)
+def test_a_regressor_finds_what_cox_misses(simulate, regressor):
+    stays = simulate(2000, lambda x, z, _: np.where(abs(x) > 1, 0.9, 0.2), delayed=True)
+    frame = pd.DataFrame({"x": [-1.6, 0.0, 1.6], "z": 0.0})
+    with threadpool_limits(1):
+        fit = Boosting(regressor=regressor).fit(stays, 0)
+        found = fit.cumulative(frame, np.ones(3), np.array([2.0]))[:, 0]
+    np.testing.assert_allclose(found, [0.9, 0.2, 0.9], rtol=0.3)
+    assert not hasattr(regressor, "n_features_in_")
+
+
+def test_a_regressor_that_overfits_falls_back_to_the_start(simulate):
+    stays = simulate(300, lambda x, z, _: 0.4 + 0 * x)
+    fit = Boosting(regressor=DecisionTreeRegressor(criterion="poisson")).fit(stays, 0)
+    cox = msi.get_learner("cox").fit(stays, 0)
+    asked = stays.covariates, stays.entry, TIMES
+    assert np.array_equal(fit.cumulative(*asked), cox.cumulative(*asked))
+
+
+def test_a_random_regressor_is_seeded(curved):
+    tree = ExtraTreeRegressor(criterion="poisson", max_depth=6, min_samples_leaf=60)
+    fits = [Boosting(regressor=tree).fit(curved, 3) for _ in range(2)]
+    assert fits[0].summary().loc["power", "value"] > 0
+    assert np.array_equal(*(fit.cumulative(curved.covariates, curved.entry, TIMES) for fit in fits))
+
+
+def test_a_regressor_needs_only_fit_and_predict(curved):
+    class ByMagnitude:
+        def fit(self, table, rate, sample_weight):
+            far = abs(table[:, 0]) > 1
+            self.rates = np.bincount(far, rate * sample_weight) / np.bincount(far, sample_weight)
+
+        def predict(self, table):
+            return self.rates[(abs(table[:, 0]) > 1).astype(int)]
+
+    assert Boosting(regressor=ByMagnitude()).fit(curved, 0).summary().loc["power", "value"] > 0.8
+
+
+def test_unsuitable_regressors_are_refused_with_the_reason(simulate, curved):
+    with pytest.raises(msi.DataError, match="must take sample_weight"):
+        Boosting(regressor=KNeighborsRegressor()).fit(curved, 0)
+    steep = simulate(500, lambda x, z, _: 0.3 * np.exp(1.5 * x))
+    with pytest.raises(msi.DataError, match="Poisson loss"):
+        Boosting(start="constant", regressor=LinearRegression()).fit(steep, 0)
+    with pytest.raises(msi.DataError, match="Set it on the regressor"):
+        Boosting(regressor=PoissonRegressor(), max_depth=2)
