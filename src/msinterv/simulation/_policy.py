@@ -1,0 +1,135 @@
+"""Drawing treatment times under an intervention."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Floats, Ints
+from msinterv.errors import DataError, PluginError
+from msinterv.interventions.base import Intervention
+from msinterv.interventions.hazard import NaturalCourse, NeverTreat
+from msinterv.model import MultistateModel, Transition
+from msinterv.registry import resolve
+from msinterv.simulation._observed import observed_untreated
+from msinterv.simulation._rates import Columns
+from msinterv.simulation._world import World
+
+Strategy: TypeAlias = Mapping[Transition, Intervention]
+
+_SLIVER = 1e-9
+
+
+def read_strategy(model: MultistateModel, name: str, choice: Any) -> Strategy:
+    """The intervention on each transition. The natural course needs none."""
+    if not isinstance(choice, Mapping):
+        choice = resolve("intervention", Intervention, choice)
+        if type(choice) is NaturalCourse:
+            return {}
+        if model.treatment is None:
+            raise DataError(
+                f"{name!r} does not say which transition it changes. Write it as "
+                f"{{(origin, target): intervention}}, with one of {list(model.transitions)}."
+            )
+        return {model.treatment: choice}
+    strategy: dict[Transition, Intervention] = {}
+    for key, each in choice.items():
+        transition = model.transition(key)
+        if any(origin == transition[0] for origin, _ in strategy):
+            raise DataError(f"{name!r} intervenes on two exits of {transition[0]!r}. Keep one.")
+        strategy[transition] = resolve("intervention", Intervention, each)
+    return strategy
+
+
+def time_grid(strategies: Iterable[Strategy], last: float, end: float, steps: int) -> Floats:
+    """`(steps,)`: the durations from entry at which the interventions see G."""
+    named = [t for each in strategies for part in each.values() for t in part.grid_times()]
+    knots = np.array([t for t in named if 0 < t <= end and math.isfinite(t)])
+    edges = np.unique([0.0, last or min(1.0, end), *knots])
+    pieces = [
+        np.linspace(low, high, 1 + math.ceil(steps * max((high - low) / edges[-1], 1 / 16)))
+        for low, high in itertools.pairwise(edges)
+    ]
+    near_entry = pieces[0][1] * 0.25 ** np.arange(1, 11)
+    far = end if math.isfinite(end) else 64 * edges[-1]
+    tail = np.clip(np.geomspace(edges[-1], far, 2 + steps // 12), edges[-1], far)
+    # A step is the interval that ends at its time. The sliver before each named time keeps a
+    # closed window from taking in the whole step before it, and gives an exact time its own step.
+    return np.unique(np.concatenate([*pieces, near_entry, tail, knots * (1 - _SLIVER)]))
+
+
+@attrs.frozen(eq=False)
+class Policy:
+    """Treatment times for one batch of subjects, under any strategy."""
+
+    world: World
+    grid: Floats
+    covariates: pd.DataFrame
+    seed: int
+    _from_start: dict[Transition, Floats] = attrs.field(factory=dict)
+
+    def times(
+        self,
+        strategy: Strategy,
+        transition: Transition,
+        subjects: Ints,
+        columns: Columns,
+        level: Floats,
+    ) -> Floats | None:
+        """`(subjects,)`: the time of the transition, and NaN for those who are left alone."""
+        intervention = strategy.get(transition)
+        if intervention is None or not subjects.size:
+            return None
+        if type(intervention) is NeverTreat:
+            return np.full(subjects.size, np.inf)
+        covariates = self.covariates.iloc[subjects].reset_index(drop=True)
+        alone = intervention.leaves_alone(covariates)
+        if alone.all():
+            return None
+        untreated = self._untreated(transition, columns)
+        curve = _checked(intervention, untreated, self.grid, covariates)
+        wait = _inverse(curve, self.grid, np.exp(-level))
+        return np.where(alone, np.nan, columns["entry_time"] + wait)
+
+    def _untreated(self, transition: Transition, columns: Columns) -> Floats:
+        if transition in self._from_start:
+            return self._from_start[transition].copy()
+        rng = np.random.default_rng(self.seed)
+        untreated = observed_untreated(self.world, transition, columns, self.grid, rng)
+        if transition[0] == self.world.model.initial:
+            self._from_start[transition] = untreated.copy()
+        return untreated
+
+
+def _checked(
+    intervention: Intervention, untreated: Floats, grid: Floats, covariates: pd.DataFrame
+) -> Floats:
+    curve = np.asarray(intervention.transform(untreated, grid.copy(), covariates), dtype=float)
+    if curve.shape != untreated.shape:
+        problem = f"has the shape {curve.shape}, not {untreated.shape}"
+    elif not (curve.min() >= -1e-9 and curve.max() <= 1 + 1e-9):
+        problem = "has values that are missing or outside [0, 1]"
+    elif np.diff(curve).max() > 1e-9:
+        problem = "rises with time"
+    else:
+        return curve
+    raise PluginError(
+        f"The transform of {type(intervention).__name__} must return survival curves, but its "
+        f"result {problem}."
+    )
+
+
+def _inverse(curve: Floats, grid: Floats, uniform: Floats) -> Floats:
+    """When each curve, joined by straight lines, falls below its uniform: infinity if never."""
+    step = (curve >= uniform[:, None]).sum(axis=1)
+    wait = np.where(step == grid.size, np.inf, 0.0)
+    rows = np.flatnonzero((step > 0) & (step < grid.size))
+    step = step[rows]
+    above, below = curve[rows, step - 1], curve[rows, step]
+    fraction = (above - uniform[rows]) / (above - below)
+    wait[rows] = grid[step - 1] + fraction * (grid[step] - grid[step - 1])
+    return wait

@@ -1,0 +1,247 @@
+"""A data-generating process that the user writes."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msinterv.data.cohort import Cohort, Visits
+from msinterv.errors import DataError, unknown_name
+from msinterv.estimand import Estimand, checked_rewards
+from msinterv.model import CENSORED, MultistateModel, Transition
+from msinterv.registry import resolve
+from msinterv.simulation._policy import read_strategy
+from msinterv.simulation._rates import CLOCKS, Rate, take
+from msinterv.simulation._tables import RESERVED, one_row_a_subject, one_row_a_transition
+from msinterv.simulation._truth import Truth, simulate_truth
+from msinterv.simulation._world import Draw, World, as_columns, draw_table, whole_number
+
+_BLOCK = 1 << 14
+
+
+def _names(names: str | Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+@attrs.frozen(eq=False)
+class Scenario:
+    """Covariates and hazards, from which cohorts are drawn and true values computed.
+
+    Parameters
+    ----------
+    hazards
+        A hazard for every transition, keyed by its role, such as "treatment", or by
+        `(origin, target)`. The key "censoring" serves every state that has no
+        `(state, "censored")` or "censoring_after_treatment" of its own. A hazard is a number, or
+        an elementwise NumPy function whose arguments are passed by name: any of `time` (since
+        baseline), `entry_time` (into the current state), the covariates and the latent variables.
+    model
+        The states and transitions. The default is illness-death.
+    covariates
+        A function of `(rng, n)` that returns a dict or DataFrame of `n` independent rows.
+    latent
+        The same, for variables that drive hazards but are left out of the cohort. They are
+        independent of the covariates.
+    follow_up
+        The time at which everyone who is still followed is censored.
+    cluster_size
+        Put consecutive subjects in clusters of this size.
+    shared
+        The covariates and latent variables that are drawn once for a whole cluster,
+        independently of its members' own.
+
+    Examples
+    --------
+    >>> scenario = Scenario(
+    ...     {
+    ...         "treatment": lambda age: 0.4 * np.exp(0.3 * age),
+    ...         "event": lambda time, age: 0.3 * time * np.exp(0.5 * age),
+    ...         "event_after_treatment": lambda time, entry_time: 0.1 + np.exp(entry_time - time),
+    ...         "censoring": 0.2,
+    ...     },
+    ...     covariates=lambda rng, n: {"age": rng.normal(size=n)},
+    ... )
+    >>> len(scenario.cohort(500, seed=1))
+    500
+    """
+
+    hazards: Mapping[Any, float | Callable[..., Any]]
+    model: MultistateModel = attrs.field(factory=MultistateModel.illness_death, kw_only=True)
+    covariates: Draw | None = attrs.field(default=None, kw_only=True)
+    latent: Draw | None = attrs.field(default=None, kw_only=True)
+    follow_up: float | None = attrs.field(default=None, kw_only=True)
+    cluster_size: int | None = attrs.field(default=None, kw_only=True)
+    shared: tuple[str, ...] = attrs.field(default=(), converter=_names, kw_only=True)
+    _measured: tuple[str, ...] = attrs.field(init=False, repr=False)
+    _world: World = attrs.field(init=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.model, MultistateModel):
+            raise DataError("model= must be a msinterv.MultistateModel({state: [exits]}).")
+        if self.follow_up is not None and not self.follow_up > 0:
+            raise DataError(f"follow_up must be above 0, not {self.follow_up!r}.")
+        if self.cluster_size is not None:
+            whole_number("cluster_size", self.cluster_size, 1)
+        elif self.shared:
+            raise DataError("shared= names what a cluster has in common, so set cluster_size=.")
+        rng = np.random.default_rng(0)
+        measured = tuple(draw_table("covariates", self.covariates, rng, 16))
+        latent = tuple(draw_table("latent", self.latent, rng, 16))
+        variables = (*measured, *latent)
+        for name in variables:
+            if name in (*CLOCKS, *RESERVED) or variables.count(name) > 1:
+                raise DataError(f"The name {name!r} is already taken. Rename that variable.")
+        for name in self.shared:
+            if name not in variables:
+                raise DataError(unknown_name("variable to share", name, variables))
+        world = World(
+            model=self.model,
+            rates=_read_hazards(self.model, self.hazards, variables),
+            covariates=self.covariates,
+            latent=self.latent,
+            latent_names=frozenset(latent),
+            shared=self.shared,
+            end=math.inf if self.follow_up is None else float(self.follow_up),
+        )
+        object.__setattr__(self, "_measured", measured)
+        object.__setattr__(self, "_world", world)
+
+    def frame(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """A simulated cohort of `n` subjects, as a table.
+
+        With the states "untreated" and "treated" it suits `Cohort.from_frame`, and has the
+        columns id, time, event and treatment_time. With any other model it suits
+        `Cohort.from_transitions`, and has the columns id, time and state. The covariates follow,
+        and `cluster` if there are clusters.
+        """
+        visits, baseline = self._draw(n, seed)
+        if self.model.transient == ("untreated", "treated"):
+            return one_row_a_subject(self.model, visits, baseline)
+        return one_row_a_transition(self.model, visits, baseline)
+
+    def cohort(self, n: int, seed: int = 0) -> Cohort:
+        """The subjects of `frame(n, seed)`, ready for `estimate`."""
+        return Cohort.from_transitions(
+            one_row_a_transition(self.model, *self._draw(n, seed)),
+            self.model,
+            id="id",
+            time="time",
+            state="state",
+            covariates=list(self._measured),
+            cluster=None if self.cluster_size is None else "cluster",
+        )
+
+    def truth(
+        self,
+        interventions: Mapping[str, Any],
+        times: ArrayLike,
+        *,
+        estimand: str | Estimand = "risk",
+        outcome: object = None,
+        by: str | None = None,
+        n: int = 400_000,
+        steps: int = 192,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Truth:
+        """The true values, from uncensored paths that are simulated under each intervention.
+
+        An intervention transforms the treatment hazard that an analyst would observe, given the
+        covariates and the entry time. Treatment then ignores the latent variables, which go on
+        driving the other hazards. The natural course stays as it is.
+
+        Parameters
+        ----------
+        interventions, times, estimand, outcome, by, n_jobs, progress
+            As in `msinterv.estimate`.
+        n
+            The number of paths. A risk has a Monte Carlo error of about 0.5 / sqrt(n).
+        steps
+            The least number of steps on which `transform` sees the treatment law, up to the last
+            report time or window end. Only the intervened times use this grid.
+        seed
+            The paths are independent of `cohort(n, seed)`, even for the same seed.
+        """
+        if not isinstance(interventions, Mapping) or not interventions:
+            raise DataError('interventions must be a dict, such as {"never": msi.NeverTreat()}.')
+        report = np.unique(np.asarray(times, dtype=float))
+        if not (report.size and report[0] >= 0 and np.isfinite(report[-1])):
+            raise DataError(f"times must be finite numbers of at least 0, not {times!r}.")
+        if report[-1] > self._world.end:
+            raise DataError(
+                f"Time {report[-1]:g} is after the end of follow-up, {self._world.end:g}. "
+                "Ask for earlier times, or raise follow_up."
+            )
+        if by is not None and by not in self._measured:
+            raise DataError(unknown_name("covariate", by, self._measured))
+        state = None if outcome is None else self.model.state(outcome)
+        return simulate_truth(
+            self._world,
+            {name: read_strategy(self.model, name, each) for name, each in interventions.items()},
+            checked_rewards(resolve("estimand", Estimand, estimand), self.model, state, report),
+            report,
+            by=by,
+            n=whole_number("n", n, 1000),
+            steps=whole_number("steps", steps, 1),
+            seed=whole_number("seed", seed, 0),
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+
+    def _draw(self, n: int, seed: int) -> tuple[dict[str, Visits], pd.DataFrame]:
+        """The stays in each state, and the baseline columns."""
+        world, rng = self._world, np.random.default_rng(whole_number("seed", seed, 0))
+        subjects = np.arange(whole_number("n", n, 1))
+        clusters = subjects // (self.cluster_size or 1)
+        baseline = world.draw("covariates", rng, clusters)
+        columns = as_columns(baseline, world.draw("latent", rng, clusters))
+        parts: dict[str, list[tuple[Any, ...]]] = {state: [] for state in self.model.transient}
+        for rows in np.split(subjects, range(_BLOCK, n, _BLOCK)):
+            levels = world.levels(rng, rows.size)
+            visits = world.walk(take(columns, rows), levels, until=world.end, censor=True)
+            for state, stays in visits.items():
+                if np.isinf(stays.exit).any():
+                    raise DataError(
+                        f"Some subjects never leave {state!r}. Set follow_up=, or add a censoring "
+                        "hazard."
+                    )
+                parts[state].append((rows[stays.subject], stays.entry, stays.exit, stays.target))
+        if self.cluster_size is not None:
+            baseline["cluster"] = clusters
+        joined = {
+            state: Visits(*map(np.concatenate, zip(*blocks, strict=True)))
+            for state, blocks in parts.items()
+        }
+        return joined, baseline
+
+
+def _read_hazards(
+    model: MultistateModel, hazards: Mapping[Any, object], variables: tuple[str, ...]
+) -> dict[Transition, Rate]:
+    if not isinstance(hazards, Mapping):
+        raise DataError(f"hazards must be a dict with keys among {list(model.roles)}.")
+    roles, given = model.roles, {}
+    for key, source in hazards.items():
+        if key == "censoring":
+            continue
+        if isinstance(key, tuple) and len(key) == 2 and key[1] == CENSORED:
+            key = model.role(model.state(key[0]), CENSORED) if key[0] in model.transient else key
+        if not isinstance(key, tuple) and key not in roles:
+            raise DataError(unknown_name("hazard", key, dict.fromkeys([*roles, "censoring"])))
+        transition = model.transition(key) if isinstance(key, tuple) else roles[key]
+        if transition in given:
+            raise DataError(f"The hazard {model.role(*transition)!r} is given twice. Keep one.")
+        given[transition] = source
+    missing = [model.role(*each) for each in model.transitions if each not in given]
+    if missing:
+        raise DataError(f"No hazard is given for {missing}. Write 0 for one that never happens.")
+    censoring = hazards.get("censoring", 0.0)
+    return {
+        transition: Rate.read(role, given.get(transition, censoring), variables)
+        for role, transition in roles.items()
+    }

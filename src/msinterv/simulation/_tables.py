@@ -1,0 +1,57 @@
+"""Simulated stays as the tables that the Cohort constructors take."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from msinterv.data.cohort import Visits
+from msinterv.model import CENSORED, MultistateModel
+
+RESERVED = ("id", "time", "event", "treatment_time", "state", "cluster")
+
+
+def one_row_a_transition(
+    model: MultistateModel, visits: Mapping[str, Visits], baseline: pd.DataFrame
+) -> pd.DataFrame:
+    """A row for each entry into a state, and for each censoring, in each subject's order."""
+    labels = [*model.states, CENSORED]
+    codes = [
+        np.array([labels.index(to) for to in (*model.exits(state), CENSORED)])[stays.target]
+        for state, stays in visits.items()
+    ]
+    subject = np.concatenate([stays.subject for stays in visits.values()])
+    order = np.argsort(subject, kind="stable")
+    moves = {
+        "id": subject[order],
+        "time": np.concatenate([stays.exit for stays in visits.values()])[order],
+        "state": pd.Categorical.from_codes(np.concatenate(codes)[order], labels),
+    }
+    rest = baseline.iloc[subject[order]].reset_index(drop=True)
+    return pd.concat([pd.DataFrame(moves), rest], axis=1)
+
+
+def one_row_a_subject(
+    model: MultistateModel, visits: Mapping[str, Visits], baseline: pd.DataFrame
+) -> pd.DataFrame:
+    """Events are 0 and 1 for one cause, and otherwise the causes' own codes or labels."""
+    n, causes = len(baseline), model.absorbing
+    time, cause, treatment_time = np.empty(n), np.empty(n, dtype=int), np.full(n, np.nan)
+    for state, stays in visits.items():
+        codes = [causes.index(to) if to in causes else -1 for to in model.exits(state)]
+        time[stays.subject] = stays.exit
+        cause[stays.subject] = np.array([*codes, -1])[stays.target]
+    treatment_time[visits["treated"].subject] = visits["treated"].entry
+    if len(causes) == 1:
+        labels = np.array([1, 0])
+    elif all(name.isdecimal() and int(name) for name in causes):
+        labels = np.array([*map(int, causes), 0])
+    else:
+        labels = np.array([*causes, CENSORED], dtype=object)
+    ends = {
+        "id": np.arange(n),
+        "time": time,
+        "event": labels[cause],
+        "treatment_time": treatment_time,
+    }
+    return pd.concat([pd.DataFrame(ends), baseline], axis=1)

@@ -1,0 +1,113 @@
+"""A validated data-generating process, and subjects' paths through it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from msinterv._arrays import Floats, Ints
+from msinterv.data.cohort import Visits
+from msinterv.errors import DataError
+from msinterv.model import CENSORED, MultistateModel, Transition
+from msinterv.simulation._rates import Columns, Rate, take
+
+Draw: TypeAlias = Callable[[np.random.Generator, int], Any]
+
+Override: TypeAlias = Callable[[Transition, Ints, Columns, Floats], Floats | None]
+"""From a transition and its subjects, columns and levels, to their times; NaN or None: as usual."""
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def draw_table(what: str, function: Draw | None, rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """Call the user's function for `n` rows, and check what it returns."""
+    if function is None:
+        return pd.DataFrame(index=pd.RangeIndex(n))
+    advice = f"{what}= must be a function of (rng, n) that returns a dict or DataFrame of columns"
+    drawn = function(rng, n) if callable(function) else None
+    if not isinstance(drawn, Mapping | pd.DataFrame):
+        raise DataError(f"{advice}, such as lambda rng, n: {{'age': rng.normal(60, 10, n)}}.")
+    for name, column in drawn.items():
+        if not isinstance(name, str) or np.shape(column) != (n,):
+            raise DataError(
+                f"{advice} with text names and n values, but for n={n} the column {name!r} has "
+                f"the shape {np.shape(column)}."
+            )
+        if np.any(pd.isna(column)):
+            raise DataError(f"{what}= drew missing values of {name!r}. Draw every value.")
+    columns = {name: getattr(column, "array", column) for name, column in drawn.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(n))
+
+
+def as_columns(*tables: pd.DataFrame) -> dict[str, NDArray[Any]]:
+    return {name: column.to_numpy() for table in tables for name, column in table.items()}
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class World:
+    """A scenario after validation. `rates` has every transition, and censoring in every state."""
+
+    model: MultistateModel
+    rates: Mapping[Transition, Rate]
+    covariates: Draw | None
+    latent: Draw | None
+    latent_names: frozenset[str]
+    shared: tuple[str, ...]
+    end: float
+
+    def draw(self, what: str, rng: np.random.Generator, clusters: Ints) -> pd.DataFrame:
+        """The "covariates" or the "latent" variables of subjects in these sorted clusters."""
+        function = getattr(self, what)
+        table = draw_table(what, function, rng, clusters.size)
+        shared = [name for name in self.shared if name in table]
+        if shared:
+            of_clusters = draw_table(what, function, rng, int(clusters[-1]) + 1)
+            table[shared] = of_clusters[shared].iloc[clusters].reset_index(drop=True)
+        return table
+
+    def levels(self, rng: np.random.Generator, n: int) -> dict[Transition, Floats]:
+        """For each exit and subject, the cumulative hazard at which that exit happens."""
+        return {transition: rng.standard_exponential(n) for transition in self.rates}
+
+    def walk(
+        self,
+        columns: Columns,
+        levels: Mapping[Transition, Floats],
+        *,
+        until: float,
+        censor: bool,
+        override: Override | None = None,
+    ) -> dict[str, Visits]:
+        """Each transient state's stays. One that is censored or cut at `until` has target -1."""
+        n = next(iter(levels.values())).size
+        entered = {state: np.full(n, np.nan) for state in self.model.states}
+        entered[self.model.initial][:] = 0.0
+        visits = {}
+        for state in self.model.transient:
+            subjects = np.flatnonzero(~np.isnan(entered[state]))
+            own = take({**columns, "entry_time": entered[state]}, subjects)
+            exits = self.model.exits(state)
+            leave, target = np.full(subjects.size, until), np.full(subjects.size, -1)
+            # Constant hazards go first, because each exit shortens the others' integration.
+            for to in sorted(
+                (*exits, *[CENSORED] * censor), key=lambda to: self.rates[state, to].varies
+            ):
+                level = levels[state, to][subjects]
+                time = override((state, to), subjects, own, level) if override else None
+                if time is None or np.isnan(time).any():
+                    usual = self.rates[state, to].first_passage(level, leave, own, self.end)
+                    time = usual if time is None else np.where(np.isnan(time), usual, time)
+                first = (time <= leave) & np.isfinite(time)
+                leave[first] = time[first]
+                target[first] = -1 if to == CENSORED else exits.index(to)
+            for position, to in enumerate(exits):
+                entered[to][subjects[target == position]] = leave[target == position]
+            visits[state] = Visits(subjects, own["entry_time"], leave, target)
+        return visits
