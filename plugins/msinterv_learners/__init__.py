@@ -3,10 +3,12 @@
 from collections.abc import Callable
 
 import msinterv as msi
+from msinterv_learners.adapters import Lifelines, ScikitSurvival
+from msinterv_learners.adaptive import Boosting, SuperLearner
 from msinterv_learners.cox import Cox
 from msinterv_learners.nelson_aalen import NelsonAalen
 
-__all__ = ["Cox", "NelsonAalen"]
+__all__ = ["Boosting", "Cox", "Lifelines", "NelsonAalen", "ScikitSurvival", "SuperLearner"]
 
 
 @msi.hookimpl
@@ -14,4 +16,8 @@ def msinterv_learners() -> dict[str, Callable[..., msi.Learner]]:
     return {
         "nelson_aalen": NelsonAalen,
         "cox": Cox,
+        "boosting": Boosting,
+        "super_learner": SuperLearner,
+        "lifelines": Lifelines,
+        "sksurv": ScikitSurvival,
     }

@@ -1,5 +1,7 @@
 """Finite Cox coefficients from any design, with a note for each liberty taken."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -9,7 +11,12 @@ from msinterv_learners._likelihood import Likelihood, Point, Solution, maximise
 
 # A standard normal prior on the log hazard ratio of one standard deviation.
 _RESCUE = 1.0
-_RESCUE_WORDS = "a ridge penalty (a standard normal prior on the effect of one standard deviation)"
+_TOO_MANY = "event(s), so a ridge penalty was put on {}. Use fewer covariates in this model."
+_SEPARATED = (
+    "The events are separated by {}, so a ridge penalty keeps the effect finite. Merge rare "
+    "levels, or leave the covariate out of this model."
+)
+_FAILED = "The fit did not converge, even with a penalty. Look for outliers in {}."
 
 
 @attrs.frozen(eq=False)
@@ -73,47 +80,48 @@ def _finite(likelihood: Likelihood, start: Point, ridge: Floats) -> tuple[Soluti
         rescued |= free & (speed >= speed.max() / 4)
 
 
-def estimate(likelihood: Likelihood, names: list[str], penalty: float) -> Coefficients:
+def _note(names: Sequence[str], columns: Bools, text: str) -> list[str]:
+    """`text` with the names of the chosen columns in place of {}, if there are any."""
+    if not columns.any():
+        return []
+    return [text.format(listed([names[each] for each in np.flatnonzero(columns)]))]
+
+
+def _screen(likelihood: Likelihood, start: Point, names: Sequence[str]) -> tuple[Bools, list[str]]:
+    constant, collinear = _redundant(start)
+    # With more columns than stays some are bound to be collinear, and a penalty shares them out.
+    collinear &= (~constant).sum() < likelihood.weights.size
+    return ~constant & ~collinear, [
+        *_note(names, constant, "Left out as constant among those at risk: {}."),
+        *_note(names, collinear, "Left out as collinear with the covariates before: {}."),
+    ]
+
+
+def screen(likelihood: Likelihood, names: Sequence[str]) -> tuple[Bools, list[str]]:
+    """`(columns,)`: those that have an effect of their own; and notes that name the others."""
+    return _screen(likelihood, _start(likelihood), names)
+
+
+def estimate(likelihood: Likelihood, names: Sequence[str], penalty: float) -> Coefficients:
     """Fit the standardised design, with the ridge `penalty` on every coefficient."""
     values, variances = np.zeros(len(names)), np.full(len(names), np.nan)
-    penalised = np.zeros(len(names), dtype=bool)
+    rescued = np.zeros(len(names), dtype=bool)
     if not names:
-        return Coefficients(values, variances, penalised, [], True)
-    notes: list[str] = []
-
-    def note(columns: Bools, text: str) -> None:
-        if columns.any():
-            notes.append(text.format(listed([names[each] for each in np.flatnonzero(columns)])))
-
+        return Coefficients(values, variances, rescued, [], True)
     start = _start(likelihood)
-    constant, collinear = _redundant(start)
-    # With more columns than stays some are bound to be collinear, and the penalty shares them out.
-    collinear &= (~constant).sum() < likelihood.weights.size
-    note(constant, "Left out as constant among those at risk: {}.")
-    note(collinear, "Left out as collinear with the covariates before: {}.")
-    kept = ~constant & ~collinear
+    kept, notes = _screen(likelihood, start, names)
     if not kept.any():
-        return Coefficients(values, variances, penalised, notes, True)
+        return Coefficients(values, variances, rescued, notes, True)
     if not kept.all():
         likelihood = Likelihood(likelihood.risk_sets, likelihood.design[kept], likelihood.weights)
         start = _start(likelihood)
     columns, events = int(kept.sum()), likelihood.risk_sets.events.size
     if columns > events and penalty < _RESCUE:
         penalty = _RESCUE
-        note(
-            kept,
-            f"There are more coefficients ({columns}) than events ({events}), so {_RESCUE_WORDS} "
-            "was put on {}. Use fewer covariates in this model.",
-        )
-    solution, penalised[kept] = _finite(likelihood, start, np.full(columns, penalty))
-    note(
-        penalised,
-        f"The events are separated by {{}}, so the likelihood has no maximum and {_RESCUE_WORDS} "
-        "was put there. Merge rare levels, or leave the covariate out of this model.",
-    )
-    if solution.escape is not None:
-        note(kept, "The fit did not converge, even with a penalty. Look for outliers in {}.")
+        notes += _note(names, kept, f"{columns} coefficients are too many for {events} {_TOO_MANY}")
+    solution, rescued[kept] = _finite(likelihood, start, np.full(columns, penalty))
+    converged = solution.escape is None
+    notes += _note(names, rescued, _SEPARATED) + _note(names, kept & (not converged), _FAILED)
     values[kept] = solution.coefficients
     variances[kept] = np.linalg.inv(solution.information).diagonal()
-    penalised |= kept & (penalty > 0)
-    return Coefficients(values, variances, penalised, notes, solution.escape is None)
+    return Coefficients(values, variances, rescued | (kept & (penalty > 0)), notes, converged)

@@ -61,7 +61,8 @@ class MainEffects:
     @classmethod
     def of(cls, stays: msi.Stays, excluded: Sequence[str] = ()) -> Self:
         covariates: dict[str, _Levels | None] = {}
-        names, notes = [], []
+        names: list[str] = []
+        notes = []
         for name, column in stays.covariates.items():
             if name in excluded:
                 continue

@@ -21,7 +21,16 @@ def _level_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "clip", **options})
 
 
-_CONTEXT = {"bs": stateful_transform(_level_spline)}
+def _centred_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    # Without the constraint the columns add up to 1, which the baseline hazard already holds.
+    return TRANSFORMS["cr"](x, *args, _state=_state, **{"constraints": "center", **options})
+
+
+_CONTEXT = {
+    "bs": stateful_transform(_level_spline),
+    "cr": stateful_transform(_centred_spline),
+    "cs": stateful_transform(_centred_spline),
+}
 
 
 def _variables(factor: Any, known: set[str]) -> set[str]:
@@ -112,12 +121,31 @@ class Formula:
             held = matrix[rows]
             return _Part(subset, rows, held.min(axis=1)[:, None], held.max(axis=1)[:, None])
 
-        return cls(
+        design = cls(
             part(lambda columns: ENTRY not in columns),
             part(lambda columns: columns == {ENTRY}),
             part(lambda columns: columns > {ENTRY}),
             names,
         )
+        design._check_rowwise(stays, matrix)
+        return design
+
+    def _check_rowwise(self, stays: msi.Stays, matrix: Floats) -> None:
+        """Predictions come in blocks of subjects, so a term must not depend on the other rows."""
+        if not any("(" in name for name in self.names):
+            return
+        # Those with the lowest and with the highest values have a mean and a median of their own.
+        order = np.lexsort(matrix)
+        for rows in (order[: min(order.size // 3, 50)], order[-1:]):
+            again = self.matrix(stays.covariates.iloc[rows], stays.entry[rows])
+            slack = 1e-8 * np.abs(matrix).max(axis=1, keepdims=True)
+            changed = np.flatnonzero((np.abs(again - matrix[:, rows]) > slack).any(axis=1))
+            if changed.size:
+                raise msi.DataError(
+                    f"A subject's value of {self.names[changed[0]]!r} changes with the other "
+                    "subjects. Compute a mean or a cut-off beforehand and write the number in the "
+                    "formula, or use center(x) or scale(x)."
+                )
 
     def matrix(self, covariates: pd.DataFrame, entry: Floats) -> Floats:
         matrix = np.empty((len(self.names), entry.size))

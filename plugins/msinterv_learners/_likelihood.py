@@ -54,7 +54,7 @@ class Likelihood:
     def jumps(self, risks: Floats) -> Floats:
         """`(slots,)`: Efron's baseline hazard, for these relative risks."""
         shares = self._event_weights / self._totals((self.weights * risks)[None])[0]
-        return np.bincount(self._slot, shares) if self._has_ties else shares
+        return np.bincount(self._slot, shares).astype(float) if self._has_ties else shares
 
     def at(self, coefficients: Floats) -> Point | None:
         """None if the relative risks are too far apart for floating point."""
@@ -115,7 +115,7 @@ def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
         coefficients, information = point.coefficients, point.information + penalty
         score = point.score - ridge * coefficients
         try:
-            step = np.linalg.solve(information, score)
+            step = np.asarray(np.linalg.solve(information, score), dtype=float)
         except np.linalg.LinAlgError:
             break
         size = (np.abs(step) / (1 + np.abs(coefficients))).max()

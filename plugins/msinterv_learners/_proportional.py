@@ -1,0 +1,138 @@
+"""A proportional hazards model: its data, and the hazard that its coefficients give."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+import msinterv as msi
+from msinterv_learners._arrays import Curves, Floats
+from msinterv_learners._baseline import Baseline, since_entry
+from msinterv_learners._coefficients import Coefficients, estimate, standardise
+from msinterv_learners._design import Design, design_of
+from msinterv_learners._likelihood import Likelihood
+from msinterv_learners._risk_sets import RiskSets
+from msinterv_learners._strata import Strata
+
+# Relative risks stay within exp(±this) of the largest one fitted, so no product can overflow.
+_LOG_RISK_LIMIT = 300.0
+
+
+@attrs.frozen(eq=False)
+class CoxProblem:
+    """Stays with their risk sets and their standardised design, `(columns, stays)`.
+
+    `weights` have the mean 1, so that penalties and tolerances do not depend on their unit.
+    """
+
+    stays: msi.Stays
+    strata: Strata
+    design: Design
+    from_entry: bool
+    risk_sets: RiskSets
+    weights: Floats
+    matrix: Floats
+    center: Floats
+    scale: Floats
+
+    @classmethod
+    def of(
+        cls, stays: msi.Stays, formula: str | None, by: tuple[str, ...], from_entry: bool
+    ) -> Self:
+        strata, design = Strata.of(by, stays), design_of(stays, formula, by)
+        from_entry = from_entry and stays.delayed_entry
+        risk_sets = RiskSets.of(since_entry(stays) if from_entry else stays, strata.codes(stays))
+        weights = stays.weights / stays.weights.mean()
+        standardised = standardise(design.matrix(stays.covariates, stays.entry), weights)
+        return cls(stays, strata, design, from_entry, risk_sets, weights, *standardised)
+
+    def likelihood(self) -> Likelihood:
+        rows = self.risk_sets.rows
+        return Likelihood(self.risk_sets, self.matrix.take(rows, axis=1), self.weights[rows])
+
+    def solve(self, penalty: float) -> Coefficients:
+        """The coefficients under a ridge `penalty` for each stay."""
+        fitted = estimate(self.likelihood(), list(self.design.names), penalty * len(self.stays))
+        return attrs.evolve(fitted, variances=fitted.variances / self.stays.weights.mean())
+
+    def hazard(self, fitted: Coefficients) -> msi.Hazard:
+        """The hazard with these coefficients and Efron's baseline."""
+        linear = fitted.values @ self.matrix
+        top = linear[self.risk_sets.rows].max()
+        risks = _relative_risks(linear - top)
+
+        def jumps(sets: RiskSets) -> Floats:
+            no_columns = np.empty((0, sets.rows.size))
+            return Likelihood(sets, no_columns, self.weights[sets.rows]).jumps(risks[sets.rows])
+
+        return _CoxHazard(
+            design=self.design,
+            center=self.center,
+            scale=self.scale,
+            fitted=fitted,
+            top=top,
+            baseline=Baseline.fit(
+                self.stays, self.strata, jumps, from_entry=self.from_entry, risk_sets=self.risk_sets
+            ),
+            notes=(*self.strata.notes(self.stays), *self.design.notes, *fitted.notes),
+        )
+
+
+def _relative_risks(linear: Floats) -> Floats:
+    return np.exp(np.minimum(np.maximum(linear, -_LOG_RISK_LIMIT), _LOG_RISK_LIMIT))
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class _CoxHazard(msi.Hazard):
+    _design: Design
+    _center: Floats
+    _scale: Floats
+    _fitted: Coefficients
+    _top: float
+    _baseline: Baseline
+    _notes: tuple[str, ...]
+
+    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
+        return self.for_subjects(covariates)(entry, times)
+
+    def for_subjects(self, covariates: pd.DataFrame) -> Curves:
+        linear = self._design.linear(covariates, self._center, self._fitted.values / self._scale)
+        baseline = self._baseline.for_subjects(covariates)
+
+        def curves(entry: Floats, times: Floats) -> Floats:
+            risks, found = _relative_risks(linear(entry) - self._top), baseline(entry, times)
+            if len(found) == 1:
+                return np.einsum("i,j->ij", risks, found[0])
+            found *= risks[:, None]
+            return found
+
+        return curves
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return self._notes
+
+    @property
+    def converged(self) -> bool:
+        return self._fitted.converged
+
+    def summary(self) -> pd.DataFrame:
+        """Each term's coefficient, model-based standard error and hazard ratio.
+
+        The standard errors count a case weight as that many subjects. A term that was left out
+        has the coefficient 0 and no standard error.
+        """
+        coefficients = self._fitted.values / self._scale
+        with np.errstate(over="ignore"):
+            columns = {
+                "coefficient": coefficients,
+                "se": np.sqrt(self._fitted.variances) / self._scale,
+                "hazard_ratio": np.exp(coefficients),
+                "penalised": self._fitted.penalised,
+            }
+        return pd.DataFrame(columns, index=pd.Index(self._design.names, name="term"))
+
+    def __repr__(self) -> str:
+        return f"Cox hazard\n{self.summary()}" if self._design.names else "Cox hazard with no terms"
