@@ -36,6 +36,10 @@ def take(columns: Columns, rows: Ints) -> dict[str, NDArray[Any]]:
     return {name: column[rows] for name, column in columns.items()}
 
 
+def _fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
+    return all(size in (1, wanted) for size, wanted in zip(shape, full, strict=False))
+
+
 @attrs.frozen(eq=False)
 class Rate:
     """One hazard, with the names of what it depends on."""
@@ -80,7 +84,7 @@ class Rate:
         }
         with np.errstate(over="ignore"):
             values = np.asarray(self.source(**given), dtype=float)
-        if values.ndim not in (0, 2) or np.any(~np.isin(values.shape, (1, *time.shape))):
+        if values.ndim not in (0, 2) or not _fits(values.shape, time.shape):
             raise DataError(
                 f"The hazard {self.role!r} returned the shape {values.shape}, not {time.shape}. "
                 "Write it with elementwise NumPy operations on its arguments."
@@ -139,7 +143,8 @@ def _march(
         values = rate.at(nodes, take(columns, rows)) * step[:, None]
         error = np.abs(values @ _TO_SERIES[-2:].T).sum(axis=1)
         area = values @ _TO_INTEGRAL.sum(axis=0)
-        good = (error <= _TOLERANCE) | (step <= 1e-13 * here + 1e-200)
+        # A step that holds many events is too long for the root to be precise.
+        good = ((error <= _TOLERANCE) & (area <= 8)) | (step <= 1e-13 * here + 1e-200)
         hit = good & (area >= left[rows])
         onward = good & ~hit
         reached[rows[hit]] = True
@@ -161,8 +166,13 @@ def _march(
 
 def _root(series: Floats, level: Floats) -> Floats:
     """The fraction of the step at which each rising Chebyshev series reaches its level."""
-    position = np.zeros(level.size)
-    for halving in range(1, 41):
-        below = chebyshev.chebval(position, series, tensor=False) < level
-        position += np.where(below, 0.5**halving, -(0.5**halving))
-    return (position + 1) / 2
+
+    def excess(fraction: Floats) -> Floats:
+        return chebyshev.chebval(2 * fraction - 1, series, tensor=False) - level
+
+    low, width = np.zeros(level.size), 1.0
+    for _ in range(16):
+        width /= 2
+        low += width * (excess(low + width) < 0)
+    below, above = excess(low), excess(low + width)
+    return low + width * np.clip(-below / np.maximum(above - below, 1e-300), 0, 1)

@@ -143,7 +143,7 @@ class Scenario:
         estimand: str | Estimand = "risk",
         outcome: object = None,
         by: str | None = None,
-        n: int = 400_000,
+        n: int = 200_000,
         steps: int = 192,
         seed: int = 0,
         n_jobs: int | None = None,
