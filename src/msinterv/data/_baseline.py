@@ -17,6 +17,7 @@ from msinterv.errors import DataError
 
 _RESERVED = {"entry_time": "the time of entry into a state", "time": "the time since baseline"}
 _ID_NAME = re.compile(r"(^|[\W_])id$|^id[\W_]|^(pat|patient|subj|subject|person|record)_?(id|no)?$")
+_QUANTITY = re.compile(r"[$€£]?\s*[-+]?\d[\d.,]*\s*[^\d]{0,12}")
 _FEW = 20
 _CHANGES = (
     "Covariates are baseline values: repeat the first on each of a subject's rows. A change "
@@ -146,6 +147,14 @@ def _hidden_numbers(
             f"Covariate {name!r} holds dates. Turn it into a number, such as the age or the "
             "calendar year at baseline."
         )
+    if values.size > _FEW / 2 and all(_QUANTITY.fullmatch(str(each)) for each in values):
+        units = {re.sub(r"[-+\d.,\s]", "", str(each)) for each in values}
+        if len(units) == 1 and np.isnan(as_numbers(values)).mean() > 0.5:
+            raise DataError(
+                f"Covariate {name!r} holds numbers with a unit or a decimal comma "
+                f"({listed(values, 3)}). Write them as plain numbers. If they are labels, convert "
+                "the column with .astype('category')."
+            )
     numbers = as_numbers(values)
     stray = np.append(np.isnan(numbers), False)[codes]
     if stray.sum() > (codes >= 0).sum() / 2 and np.isfinite(numbers).sum() <= values.size / 2:

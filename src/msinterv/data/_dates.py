@@ -23,6 +23,7 @@ _FORMS = [
         r"(?P<name>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
     )
 ]
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?)?", re.ASCII)
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
     name[:length]: number
@@ -57,6 +58,20 @@ def _seconds(part: dict[str, str]) -> float:
     return 3600 * hour + 60 * minute + second
 
 
+def _iso_fields(texts: NDArray[np.object_]) -> Floats | None:
+    """`(5, texts)`: `_fields` at NumPy's speed, if all are plain ISO dates."""
+    if not all(isinstance(text, str) and _ISO.fullmatch(text) for text in texts):
+        return None
+    try:
+        instants = texts.astype("datetime64[us]")
+    except ValueError:
+        return None
+    days, months = instants.astype("datetime64[D]"), instants.astype("datetime64[M]")
+    year, month = np.divmod(months.astype(np.int64), 12)
+    day, seconds = (days - months).astype(np.int64), (instants - days).astype(np.int64) / 1e6
+    return np.array([year + 1970, month + 1, day + 1, seconds, np.zeros(texts.size)])
+
+
 def is_date(text: object) -> bool:
     """Whether the text has the form of a date, be it a day of the calendar or not."""
     return not np.isnan(_fields(text)[0])
@@ -80,7 +95,9 @@ class WrittenDates:
     @classmethod
     def parse(cls, column: str, texts: NDArray[np.object_]) -> "WrittenDates":
         """Take each text apart."""
-        fields = np.array([_fields(text) for text in texts], dtype=float).reshape(-1, 5).T
+        fields = _iso_fields(texts)
+        if fields is None:
+            fields = np.array([_fields(text) for text in texts], dtype=float).reshape(-1, 5).T
         return cls(column, texts, fields[0], fields[1], fields[2], fields[3], fields[4] == 1)
 
     def example(self, where: Bools) -> str | None:

@@ -9,6 +9,7 @@ from msinterv._arrays import Bools, Floats
 from msinterv._times import merge_close
 from msinterv.data._dates import WrittenDates, day_comes_first, is_date
 from msinterv.data._table import Table
+from msinterv.data._text import listed
 from msinterv.errors import DataError
 
 _DAY = np.timedelta64(1, "D")
@@ -18,6 +19,9 @@ _KINDS = {"M": "dates", "m": "time spans"}
 def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list[Floats]:
     """`(rows,)` for each column: NaN where missing, and in days if it held dates or spans."""
     columns = _typed(table, [*names] if origin is None else [*names, origin])
+    if origin is not None and _compact_dates(columns[origin]) is not None:
+        dates = {name: _compact_dates(column) for name, column in columns.items()}
+        columns |= {name: each for name, each in dates.items() if each is not None}
     kinds = {
         name: _KINDS.get(column.dtype.kind, "numbers")
         for name, column in columns.items()
@@ -90,6 +94,23 @@ def _typed(table: Table, names: Sequence[Hashable]) -> dict[Hashable, pd.Series]
         table.check(bad, f"Column {name!r} has no valid date", "Correct those cells.", name)
         columns[name] = pd.Series(np.append(days, np.datetime64("NaT", "us"))[codes])
     return columns
+
+
+def _compact_dates(column: pd.Series) -> pd.Series | None:
+    """The dates in a column of numbers such as 19701231, which must not be subtracted as such."""
+    if column.dtype.kind != "f" or not 18000101 <= column.min() <= column.max() <= 22001231:
+        return None
+    parts = {"year": column // 10000, "month": column // 100 % 100, "day": column % 100}
+    dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
+    wrong = column[dates.isna() & column.notna()]
+    if wrong.size > column.count() / 2:
+        return None
+    if wrong.size:
+        raise DataError(
+            f"The times are dates such as 19701231, but {listed(wrong, 5)} is no valid date. "
+            "Correct it, or empty the cell."
+        )
+    return dates
 
 
 def _floats(table: Table, name: Hashable) -> Floats:

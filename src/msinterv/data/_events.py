@@ -43,7 +43,7 @@ def read_events(table: Table, name: Hashable, censored: object) -> tuple[Ints, M
     table.check(
         np.array([*odd, False])[codes],
         f"Column {name!r} has a negative or fractional code",
-        "Use 0 for censoring and 1, 2, ... for the causes, or name the censoring code in censored=.",
+        "Use 1, 2, ... for the causes, and 0 or the code in censored= for censoring.",
         name,
     )
     position = {word: at for at, word in enumerate(causes)}

@@ -3,6 +3,9 @@
 FILE_BYTES = 20 * 2**30
 """The size of a file, and of what a compressed one unpacks to."""
 
+WORKBOOK_BYTES = 4 * 2**30
+"""What an xlsx file unpacks to. Its cells take far more memory than those of other formats."""
+
 FILE_COLUMNS = 20_000
 
 COVARIATE_COLUMNS = 5_000

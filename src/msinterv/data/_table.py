@@ -41,6 +41,14 @@ def _as_frame(frame: Any) -> pd.DataFrame:
     return frame
 
 
+def _factorized(column: pd.Series) -> tuple[Ints, pd.Index]:
+    try:
+        codes, values = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, values = pd.factorize(column.map(str, na_action="ignore"), sort=True)
+    return codes, values
+
+
 class Table:
     """A frame, and the subject that each of its rows belongs to.
 
@@ -60,6 +68,7 @@ class Table:
         self.frame = _as_frame(frame)
         self.id, self.long, self._drop = id, long, missing == "drop"
         self.notes: list[str] = []
+        self._columns: dict[int, pd.Series] = {}
         self._reasons: list[str] = []
         index = self.frame.index
         plain = index.nlevels == 1 and index.is_unique
@@ -81,7 +90,7 @@ class Table:
         if not self.long and (ids := pd.Index(column)).is_unique:
             self.ids = ids
             return
-        self.subject, self.ids = pd.factorize(column, sort=True)
+        self.subject, self.ids = _factorized(column)
         self._unusable = np.zeros(len(self.ids), dtype=bool)
         if not self.long:
             self.refuse(
@@ -93,7 +102,10 @@ class Table:
 
     def column(self, name: Hashable) -> pd.Series:
         """One column, as the user gave it."""
-        return self.frame.iloc[:, find_column(self.frame.columns, name)]
+        at = find_column(self.frame.columns, name)
+        if at not in self._columns:
+            self._columns[at] = self.frame.iloc[:, at]
+        return self._columns[at]
 
     def who(self, rows: Bools | Ints, *columns: Hashable, unit: str = "subject") -> str:
         """Count the subjects of these rows, and show the first few with their values."""
@@ -106,7 +118,7 @@ class Table:
                 values = [f"{name} {value}" for name, value in zip(columns, values, strict=True)]
             detail = f" ({', '.join(values)})" if values else ""
             examples.append(f"{self._noun} {shown(self.ids[subject])}{detail}")
-        more = ", ..." if subjects.size > _EXAMPLES else ""
+        more = " and more" if subjects.size > _EXAMPLES else ""
         return f"{counted(subjects.size, unit)}: {', '.join(examples)}{more}"
 
     def refuse(
@@ -153,11 +165,7 @@ class Table:
 
     def labels(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:
         """A column as `(rows,)` codes, -1 where missing, and the sorted values they stand for."""
-        column = self.column(name)
-        try:
-            codes, values = pd.factorize(column, sort=True)
-        except TypeError:
-            codes, values = pd.factorize(column.map(str, na_action="ignore"), sort=True)
+        codes, values = _factorized(self.column(name))
         return codes, values.to_numpy(dtype=object)
 
     def words(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:

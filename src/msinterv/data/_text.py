@@ -1,5 +1,6 @@
 """What a cell's text stands for."""
 
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,11 +11,17 @@ YES = frozenset({"1", "yes", "y", "true", "t"})
 NO = frozenset({"0", "no", "n", "false", "f"})
 
 
+def trim(text: str) -> str:
+    """The text without the spaces around it, visible or not."""
+    text = text.strip()
+    return text if text.isascii() else text.strip("\u200b\u200e\u200f\ufeff").strip()
+
+
 def fold(label: object) -> str:
     """What two spellings of a label share: 2, 2.0 and " 2", or "Dead" and "dead "."""
     if isinstance(label, bool | np.bool_):
         return str(int(label))
-    text = " ".join(str(label).split()).casefold()
+    text = unicodedata.normalize("NFC", " ".join(trim(str(label)).split()).casefold())
     whole, point, zeros = text.partition(".")
     return whole if point and whole.lstrip("-").isdigit() and not zeros.strip("0") else text
 

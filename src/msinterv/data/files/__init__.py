@@ -1,0 +1,98 @@
+"""Reading a table from the file that a researcher really has."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+import pandas as pd
+
+from msinterv.data import _limits
+from msinterv.data.files._cells import tidy
+from msinterv.data.files._delimited import read_delimited
+from msinterv.data.files._formats import reader_for
+from msinterv.data.files._raw import Options, check_size, check_width
+from msinterv.errors import DataError, DataWarning, unknown_name, warn
+
+__all__ = ["read_table"]
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Iterable[str] | None = None,
+    categorical: Iterable[str] = (),
+    day_first: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R file.
+
+    The format, the encoding, the separator, the decimal mark, the header's row and the form of
+    the dates are worked out from the file. Where it leaves one open, the error names the option.
+
+    Parameters
+    ----------
+    path
+        The file. A text file may be compressed with gzip, bzip2 or xz.
+    columns
+        The columns to return. What is wrong in the others is then no error.
+    categorical
+        Columns of labels, to be taken as they are written: "1", "2" and "3+", say, or "AA" and
+        "Aa". Only an empty cell is missing there.
+    day_first
+        Whether 01/02/1970 is 1 February. By default the file's dates decide, all together.
+    decimal
+        The decimal mark, for a file in which only numbers such as 1.234 have a mark.
+    encoding
+        A text file's encoding, if it is neither Unicode nor Windows-1252.
+    sheet
+        The name of a workbook's sheet, or of a data frame in an R workspace.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read, is ambiguous, or has text in a column of numbers or dates.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read_table takes a file's path, not a {type(path).__name__}.")
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal= must be '.' or ',', not {decimal!r}.")
+    file = Path(path).expanduser()
+    options = Options(
+        columns=None if columns is None else _names(columns),
+        categorical=_names(categorical),
+        day_first=day_first,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    try:
+        raw = (reader_for(_checked(file)) or read_delimited)(file, options)
+        check_width(raw.frame.shape[1])
+        frame = tidy(raw, options)
+    except DataError as error:
+        raise DataError(f"{file.name or file}: {error}") from None
+    except OSError as error:
+        raise DataError(f"{file} cannot be read: {error.strerror or error}.") from None
+    for note in raw.notes:
+        warn(DataWarning(f"{file.name}: {note}"))
+    return frame
+
+
+def _names(names: Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _checked(file: Path) -> Path:
+    if not file.exists():
+        folder = file.parent
+        if not folder.is_dir():
+            raise DataError(f"There is no folder {str(folder)!r}.")
+        message = unknown_name("file", file.name, sorted(os.listdir(folder)))
+        raise DataError(message.partition(" The choices")[0].partition(" There are none")[0])
+    if file.is_dir():
+        raise DataError("This is a folder. Name a file in it.")
+    check_size(file.stat().st_size, _limits.FILE_BYTES)
+    return file

@@ -1,0 +1,186 @@
+"""CSV, TSV and their relatives."""
+
+import collections
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from msinterv.data._text import MISSING, counted, fold, trim
+from msinterv.data.files._encoding import as_utf8, unpacked
+from msinterv.data.files._numbers import proven_marks
+from msinterv.data.files._raw import HEAD, Options, Raw, check_width, find_header, is_value
+from msinterv.errors import DataError
+
+# Where two fit equally well the earlier wins, since commas also occur inside numbers.
+_SEPARATORS = "\t;|,"
+_DECLARED = re.compile(rb'"?sep=([^\r\n])"?[^\w\n]*\n', re.IGNORECASE)
+_ABSENT = sorted({spell(word) for word in MISSING for spell in (str.lower, str.upper)} | {"NaN"})
+# R's write.table quotes the names and parts them with spaces.
+_R_HEADER = re.compile(rb'("[^"\n]*" )+"[^"\n]*"\r?\n')
+_NO_MARK = "\x01"
+_LONG_ID = re.compile(r"\d{16,}")
+
+
+def read_delimited(file: Path, options: Options) -> Raw:
+    """Read a text file. Columns of plain numbers come out as numbers, and the others as text."""
+    notes: list[str] = []
+    data = as_utf8(unpacked(file), options.encoding, notes)
+    if data[:100].lstrip()[:1] in (b"<", b"{") and data[-100:].rstrip()[-1:] in (b">", b"}"):
+        raise DataError("This is HTML, XML or JSON. Save the table as CSV or xlsx.")
+    separator = _separator(data)
+    head = list(itertools.islice(_rows(data, separator), HEAD))
+    check_width(max(map(len, head), default=0))
+    if _DECLARED.match(data):
+        head[0] = []
+    header = find_header([[] if _is_comment(row, head) else row for row in head])
+    body = [row for row in head[header + 1 :] if any(map(trim, row))]
+    names = _names(head[header], body, data, notes)
+    marks = proven_marks(cell.strip() for row in body for cell in row)
+    proven = marks.pop() if len(marks) == 1 else None
+    # With semicolons and no proof, 1.234 may be a thousand: leave it as text, to be judged later.
+    decimal = options.decimal or proven or (_NO_MARK if separator == ";" else ".")
+    start = _start_of_row(data, separator, header + 1)
+    text = _text_columns(names, body, options)
+    try:
+        frame = _parsed(data, start, separator, decimal, len(names), text)
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        _audit(data, separator, header, len(names), notes)
+        raise DataError(f"The rows cannot be split into cells: {error}".strip()) from None
+    if _needs_audit(data, start, separator, frame):
+        _audit(data, separator, header, len(names), notes)
+    frame.columns, frame.index = names, pd.RangeIndex(header + 2, header + 2 + len(frame))
+    return Raw(frame, notes, separator, proven)
+
+
+def _lines(data: bytes) -> io.TextIOWrapper:
+    return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+
+
+def _rows(data: bytes, separator: str) -> Iterator[list[str]]:
+    reader = csv.reader(_lines(data), delimiter=separator, skipinitialspace=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        raise DataError(
+            f"Line {reader.line_num} cannot be split into cells: {error}. Look above it for a "
+            "quotation mark that is never closed."
+        ) from None
+
+
+def _start_of_row(data: bytes, separator: str, row: int) -> int:
+    reader = csv.reader(_lines(data), delimiter=separator, skipinitialspace=True)
+    collections.deque(itertools.islice(reader, row), maxlen=0)
+    return sum(len(line.encode()) for line in itertools.islice(_lines(data), reader.line_num))
+
+
+def _separator(data: bytes) -> str:
+    if declared := _DECLARED.match(data):
+        return declared[1].decode()
+
+    def fit(separator: str) -> float:
+        try:
+            rows = itertools.islice(_rows(data, separator), HEAD)
+            widths = collections.Counter(len(row) for row in rows if any(row))
+        except DataError:
+            return 0
+        split = [count for width, count in widths.items() if width > 1]
+        return max(split, default=0) / max(widths.total(), 1)
+
+    best = max(_SEPARATORS, key=fit)
+    if _R_HEADER.match(data) or fit(best) <= 0.5 < fit(" "):
+        return " "
+    return best
+
+
+def _is_comment(row: list[str], head: list[list[str]]) -> bool:
+    return bool(row) and row[0].startswith("#") and len(row) != len(head[-1])
+
+
+def _names(header: list[str], body: list[list[str]], data: bytes, notes: list[str]) -> list[str]:
+    """A name, perhaps empty, for each cell of a row."""
+    widths = collections.Counter(map(len, body))
+    extra = widths.most_common(1)[0][0] - len(header) if body else 0
+    if extra <= 0:
+        return header
+    if not any(trim(cell) for row in body for cell in row[len(header) :]):
+        return header + [""] * extra
+    if extra > 1 or len(widths) > 1 or len({row[0] for row in body}) < len(body):
+        return header
+    if f'\n"{body[0][0]}"'.encode() not in data[:100_000]:
+        notes.append(
+            "The header has one name fewer than the rows have cells. The first cell of each row "
+            "was taken as an R row name. If a name is missing instead, add it."
+        )
+    return ["", *header]
+
+
+def _text_columns(names: list[str], body: list[list[str]], options: Options) -> list[int]:
+    """The columns that must not be read as numbers: labels, and ids too long for a float."""
+    labels = set(map(fold, options.categorical))
+    ids = {at for row in body[:20] for at, cell in enumerate(row) if _LONG_ID.fullmatch(cell)}
+    return [at for at, name in enumerate(names) if fold(name) in labels or at in ids]
+
+
+def _parsed(
+    data: bytes, start: int, separator: str, decimal: str, width: int, text: list[int]
+) -> pd.DataFrame:
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    with warnings.catch_warnings():
+        # A column of mixed types is looked at cell by cell afterwards.
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        warnings.simplefilter("error", pd.errors.ParserWarning)
+        return pd.read_csv(
+            stream,
+            sep=separator,
+            decimal=_NO_MARK if decimal == separator else decimal,
+            header=None,
+            names=range(width),
+            index_col=False,
+            dtype=dict.fromkeys(text, object),
+            na_values={at: [""] if at in text else _ABSENT for at in range(width)},
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+
+
+def _needs_audit(data: bytes, start: int, separator: str, frame: pd.DataFrame) -> bool:
+    """Whether a row may be short, or swallowed by a quotation mark: pandas accepts both."""
+    rows, width = frame.shape
+    if data.find(b'"', start) >= 0 and data.count(b"\n", start, len(data) - 1) + 1 != rows:
+        return True
+    if not frame.iloc[:, -1].isna().any():
+        return False
+    return data.count(separator.encode(), start) != rows * (width - 1)
+
+
+def _audit(data: bytes, separator: str, header: int, width: int, notes: list[str]) -> None:
+    """Refuse a row with too many cells, and note those with too few."""
+    short = []
+    for number, row in itertools.islice(enumerate(_rows(data, separator), 1), header + 1, None):
+        if len(row) > width:
+            raise DataError(
+                f"Row {number} has {len(row)} cells, but the header has {width}. Put quotation "
+                f"marks around any cell that contains {separator!r}, or remove the extra cells."
+            )
+        if len(row) < width and any(is_value(cell.strip()) for cell in row):
+            short.append(number)
+        if "\n" in "".join(row) and any(
+            "\n" in cell and cell.count(separator) >= width - 1 > 0 for cell in row
+        ):
+            raise DataError(
+                f"A quotation mark in row {number} is not closed, and its cell swallows the rows "
+                "after it. Remove the mark, or double it."
+            )
+    if short:
+        notes.append(
+            f"The header has {width} cells, but there are fewer in {counted(len(short), 'row')}, "
+            f"first in row {short[0]}. Their last columns were read as missing. Is the file cut short?"
+        )

@@ -1,0 +1,99 @@
+"""From a text file's bytes to UTF-8."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from pathlib import Path
+
+from msinterv.data import _limits
+from msinterv.data.files._raw import check_size
+from msinterv.errors import DataError
+
+_COMPRESSED = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\x00": lzma}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_ASK = "Pass encoding= (--encoding), or save the file as UTF-8."
+
+
+def unpacked(file: Path) -> bytes:
+    """The file's bytes, or those that it unpacks to."""
+    data = file.read_bytes()
+    for magic, module in _COMPRESSED.items():
+        if data.startswith(magic):
+            chunks, size = [], 0
+            try:
+                with module.open(io.BytesIO(data)) as stream:
+                    while chunk := stream.read(2**24):
+                        check_size(size := size + len(chunk), _limits.FILE_BYTES)
+                        chunks.append(chunk)
+            except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+                raise DataError(f"The compressed file is damaged: {error}") from None
+            return b"".join(chunks)
+    return data
+
+
+def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """The same text in UTF-8, with no byte-order mark and lines that end in LF or CRLF."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(data[:1000])
+    if encoding is not None:
+        data = _decoded(data, encoding).encode()
+    if b"\0" in data:
+        raise DataError(
+            "This is neither text nor one of the formats that can be read: CSV, TSV, xlsx, "
+            "Parquet, Stata, SAS, SPSS and R."
+        )
+    if encoding is None and not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError as error:
+            data = _from_code_page(data, error.start, notes).encode()
+    if b"\r\r\n" in data[:100_000] or b"\n" not in data[:100_000].rstrip():
+        data = re.sub(rb"\r+\n|\r", b"\n", data)
+    return data.removesuffix(b"\x1a")
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decoded(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding).lstrip("\ufeff")
+    except LookupError:
+        raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise DataError(f"Line {line} is not valid {encoding}. {_ASK}") from None
+
+
+def _from_code_page(data: bytes, first: int, notes: list[str]) -> str:
+    """A file does not say which code page it is in, so the user is told which was taken."""
+    encoding, sample = "cp1252", data[max(first - 1000, 0) : first + 100_000]
+    # Western text has its accents one or two at a time, and never uses these five bytes.
+    if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", sample):
+        import charset_normalizer
+
+        lines = [line for line in sample.splitlines()[:-1] or [sample] if not line.isascii()]
+        if (best := charset_normalizer.from_bytes(b"\n".join(lines)).best()) is not None:
+            encoding = best.encoding
+    text = _decoded(data, encoding)
+    word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(first - 20, 0) :])
+    notes.append(
+        f"The file is not in UTF-8, and was read as {encoding}"
+        + (f", which gives {word[0]!r}" if word else "")
+        + ". If that is wrong, pass encoding= (--encoding)."
+    )
+    return text
