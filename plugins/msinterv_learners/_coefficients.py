@@ -84,7 +84,7 @@ def _note(names: Sequence[str], columns: Bools, text: str) -> list[str]:
     """`text` with the names of the chosen columns in place of {}, if there are any."""
     if not columns.any():
         return []
-    return [text.format(listed([names[each] for each in np.flatnonzero(columns)]))]
+    return [text.format(listed([names[each] for each in np.flatnonzero(columns).tolist()]))]
 
 
 def _screen(likelihood: Likelihood, start: Point, names: Sequence[str]) -> tuple[Bools, list[str]]:

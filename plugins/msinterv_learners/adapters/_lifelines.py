@@ -213,4 +213,8 @@ class _Stepped:
 
     def __call__(self, features: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
         curves = self.fitter.predict_cumulative_hazard(features).to_numpy().T
-        return steps_at(curves, self.steps, entry, times)
+        # Aalen's increments, like Nelson-Aalen's, are step probabilities.
+        chances = np.diff(np.maximum.accumulate(np.maximum(curves, 0.0), axis=1), prepend=0.0)
+        with np.errstate(divide="ignore"):
+            jumps = np.minimum(-np.log1p(-np.minimum(chances, 1.0)), msi.CERTAIN)
+        return steps_at(jumps.cumsum(axis=1), self.steps, entry, times)

@@ -120,6 +120,5 @@ class Adapted(msi.Hazard):
 def steps_at(curves: Floats, steps: Floats, entry: Floats, times: Floats) -> Floats:
     """From each entry to each time, of `(subjects, steps)` cumulative hazards that never fall."""
     total = np.maximum.accumulate(np.column_stack([np.zeros(entry.size), curves]), axis=1)
-    total = np.minimum(total, 1e300)
     before = total[np.arange(entry.size), steps.searchsorted(entry)]
     return np.maximum(total[:, steps.searchsorted(times, side="right")] - before[:, None], 0.0)

@@ -22,7 +22,8 @@ from msinterv_learners.adapters._shared import (
     warnings_as_notes,
 )
 
-_PREDICT = "predict_cumulative_hazard_function"
+# A tree's survival function takes its increments as step probabilities, as the engine does.
+_PREDICT = "predict_survival_function"
 
 
 def _estimator(choice: Any) -> Any:
@@ -44,7 +45,7 @@ def _estimator(choice: Any) -> Any:
         }
         if choice not in known:
             raise msi.DataError(
-                f"scikit-survival has no estimator {choice!r} that predicts a hazard. "
+                f"scikit-survival has no estimator {choice!r} that predicts survival. "
                 f"{nearest(choice, list(known))}"
             )
         choice = known[choice]()
@@ -77,7 +78,7 @@ class ScikitSurvival(msi.Learner):
     Parameters
     ----------
     estimator
-        An unfitted estimator that predicts a cumulative hazard, or the name of its class. A tree
+        An unfitted estimator that predicts a survival curve, or the name of its class. A tree
         or forest that is given by name has at least 15 subjects in a leaf.
     formula
         As for the bundled Cox learner. The estimator receives the columns, centred.
@@ -108,7 +109,8 @@ class ScikitSurvival(msi.Learner):
         if unpenalised and needs_penalty(problem):
             return fallback(problem, f"{name} has no finite fit with alpha=0.")
         _, stop, times = ranked(stays)
-        outcome = np.rec.fromarrays([stays.event, stop], names="event,time")
+        outcome = np.empty(len(stays), dtype=[("event", bool), ("time", float)])
+        outcome["event"], outcome["time"] = stays.event, stop
         estimator, notes = self._seeded(seed), [*problem.design.notes, *features.notes]
         frame = features.frame(stays.covariates, stays.entry)
         try:
@@ -157,6 +159,6 @@ class _Stepped:
     steps: Floats
 
     def __call__(self, features: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
-        with np.errstate(over="ignore", invalid="ignore"):
-            curves = getattr(self.estimator, _PREDICT)(features, return_array=True)
-        return steps_at(np.nan_to_num(curves), self.steps, entry, times)
+        with np.errstate(all="ignore"):
+            survival = getattr(self.estimator, _PREDICT)(features, return_array=True)
+            return steps_at(np.fmin(-np.log(survival), msi.CERTAIN), self.steps, entry, times)
