@@ -46,7 +46,7 @@ class Baseline:
         repair = "A subject has one: repeat it on each of their rows."
         count = len(table.ids)
         return (
-            pd.DataFrame(columns, index=pd.RangeIndex(count)),
+            pd.DataFrame(columns, index=None if columns else pd.RangeIndex(count)),
             np.ones(count) if self.weights is None else table.per_subject(*self.weights, repair),
             None if self.clusters is None else table.per_subject(*self.clusters, repair),
         )

@@ -18,6 +18,8 @@ _KINDS = {"M": "dates", "m": "time spans"}
 
 def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list[Floats]:
     """`(rows,)` for each column: NaN where missing, and in days if it held dates or spans."""
+    if origin is None and all(table.column(name).dtype.kind in "iuf" for name in names):
+        return [_floats(table, name) for name in names]
     columns = _typed(table, [*names] if origin is None else [*names, origin])
     if origin is not None and _compact_dates(columns[origin]) is not None:
         dates = {name: _compact_dates(column) for name, column in columns.items()}
@@ -62,7 +64,7 @@ def merged(columns: Sequence[Floats]) -> list[Floats]:
     times = np.concatenate(columns)
     finite = np.isfinite(times)
     times[finite] = merge_close(times[finite])
-    return np.split(times, len(columns))
+    return list(times.reshape(len(columns), -1))
 
 
 def _typed(table: Table, names: Sequence[Hashable]) -> dict[Hashable, pd.Series]:

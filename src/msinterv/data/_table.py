@@ -68,7 +68,7 @@ class Table:
         self.frame = _as_frame(frame)
         self.id, self.long, self._drop = id, long, missing == "drop"
         self.notes: list[str] = []
-        self._columns: dict[int, pd.Series] = {}
+        self._columns: dict[Hashable, pd.Series] = {}
         self._reasons: list[str] = []
         index = self.frame.index
         plain = index.nlevels == 1 and index.is_unique
@@ -102,10 +102,11 @@ class Table:
 
     def column(self, name: Hashable) -> pd.Series:
         """One column, as the user gave it."""
-        at = find_column(self.frame.columns, name)
-        if at not in self._columns:
-            self._columns[at] = self.frame.iloc[:, at]
-        return self._columns[at]
+        if not isinstance(name, Hashable) or name not in self._columns:
+            labels = self.frame.columns
+            label = labels[find_column(labels, name)]
+            self._columns[name] = self.frame[label]
+        return self._columns[name]
 
     def who(self, rows: Bools | Ints, *columns: Hashable, unit: str = "subject") -> str:
         """Count the subjects of these rows, and show the first few with their values."""
@@ -165,7 +166,13 @@ class Table:
 
     def labels(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:
         """A column as `(rows,)` codes, -1 where missing, and the sorted values they stand for."""
-        codes, values = _factorized(self.column(name))
+        column = self.column(name)
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+            # The usual event column, for which pandas' overhead would be most of the work.
+            rows = column.to_numpy()
+            distinct = np.sort(pd.unique(rows))
+            return np.searchsorted(distinct, rows), distinct.astype(object)
+        codes, values = _factorized(column)
         return codes, values.to_numpy(dtype=object)
 
     def words(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:
@@ -180,6 +187,8 @@ class Table:
         """`(rows,)`: a column of numbers, NaN where missing."""
         column = self.column(name)
         if column.dtype.kind in "iufb":
+            if isinstance(column.dtype, np.dtype):
+                return column.to_numpy().astype(float)
             return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         codes, values = self.words(name)
         numbers = as_numbers(values)

@@ -180,14 +180,14 @@ def _dates(column: _Text, written: WrittenDates, day_first: bool) -> NDArray[np.
         problem = f"holds dates, but has no valid date{order}"
         column.refuse(np.isnat(values), problem, _stray_repair(column))
     closed, opened = written.day[~written.open], written.open
-    if closed.size >= 5 and closed.max() <= 12 and opened.any():
-        if (np.maximum(written.day, written.month)[opened] > 12).all():
-            column.refuse(
-                opened,
-                "has proper dates only where day and month can be swapped, and text",
-                "A spreadsheet has probably swapped day and month in the others. Go back to the "
-                "file that it imported.",
-            )
+    impossible = np.maximum(written.day, written.month)[opened] > 12
+    if closed.size >= 5 and closed.max() <= 12 and opened.any() and impossible.all():
+        column.refuse(
+            opened,
+            "has proper dates only where day and month can be swapped, and text",
+            "A spreadsheet has probably swapped day and month in the others. Go back to the "
+            "file that it imported.",
+        )
     return column.spread(values, "NaT")
 
 

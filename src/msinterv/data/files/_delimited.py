@@ -181,6 +181,7 @@ def _audit(data: bytes, separator: str, header: int, width: int, notes: list[str
             )
     if short:
         notes.append(
-            f"The header has {width} cells, but there are fewer in {counted(len(short), 'row')}, "
-            f"first in row {short[0]}. Their last columns were read as missing. Is the file cut short?"
+            f"The header has {width} cells, but there are fewer in "
+            f"{counted(len(short), 'row')}, first in row {short[0]}. "
+            "Their last columns were read as missing. Is the file cut short?"
         )

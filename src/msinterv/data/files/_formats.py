@@ -42,10 +42,10 @@ def reader_for(file: Path) -> Reader | None:
     if suffix in (".rds", ".rda", ".rdata"):
         return _r
     for kind, magic in [
-        ("dta", b"<stata_dta>"),
+        ("dta", (b"<stata_dta>",)),
         ("sav", (b"$FL2", b"$FL3")),
-        ("xport", b"HEADER RECORD*******"),
-        ("sas7bdat", bytes(12) + b"\xc2\xea\x81\x60"),
+        ("xport", (b"HEADER RECORD*******",)),
+        ("sas7bdat", (bytes(12) + b"\xc2\xea\x81\x60",)),
     ]:
         if head.startswith(magic) or suffix == f".{kind}":
             return functools.partial(_statistical, kind)
@@ -168,9 +168,9 @@ _R_UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800
 
 def _r(file: Path, options: Options) -> Raw:
     def seconds(values: Any, unit: float) -> Any:
-        counts = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan) * unit * 1e6
+        counts: Any = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
         known = np.isfinite(counts)
-        spans = np.round(np.where(known, counts, 0)).astype("timedelta64[us]")
+        spans = np.round(np.where(known, counts, 0) * unit * 1e6).astype("timedelta64[us]")
         return np.where(known, spans, np.timedelta64("NaT", "us"))
 
     def instants(values: Any, about: Any) -> Any:
@@ -190,7 +190,9 @@ def _r(file: Path, options: Options) -> Raw:
     classes = {
         "Date": lambda values, about: epoch + seconds(values, 86400),
         "POSIXct": instants,
-        "difftime": lambda values, about: seconds(values, _R_UNITS[str(about["units"][0])]),
+        "difftime": lambda values, about: pd.array(
+            seconds(values, _R_UNITS[str(about["units"][0])])
+        ),
         "haven_labelled": labelled,
     }
     with _library("rdata", "a file from R") as rdata, warnings.catch_warnings():

@@ -37,7 +37,7 @@ def as_floats(texts: Iterable[str], mark: str) -> Floats:
 
 def proven_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some text needs: 1,5 needs the comma, and 1,500 needs neither."""
-    marks = set()
+    marks: set[str] = set()
     for text in texts:
         if "." in text or "," in text:
             fits = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
