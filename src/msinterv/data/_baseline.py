@@ -116,6 +116,14 @@ def _covariate(table: Table, name: Hashable) -> tuple[Floats | Ints, pd.Categori
     if column.dtype.kind in "iuf":
         return _finite(table, name, table.numbers(name)), None
     declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if len(column) > _limits.LEVELS and column.dtype.kind == "O":
+        # Sorting a million ids takes seconds, so refuse them first.
+        distinct = np.asarray(column.dropna().unique(), dtype=object)
+        texts = distinct[:100]
+        if all(isinstance(each, str) and not is_date(each) for each in texts) and (
+            np.isnan(as_numbers(texts)).all()
+        ):
+            _check_level_count(table, name, distinct)
     codes, levels = table.labels(name) if declared else table.words(name)
     numbers = None if declared else _hidden_numbers(table, name, codes, levels)
     if numbers is not None:
@@ -178,7 +186,7 @@ def _hidden_numbers(
     )
 
 
-def _check_levels(table: Table, name: Hashable, levels: NDArray[np.object_]) -> None:
+def _check_level_count(table: Table, name: Hashable, levels: NDArray[np.object_]) -> None:
     subjects = len(table.ids)
     if levels.size > _limits.LEVELS or levels.size >= max(_FEW, 0.9 * subjects):
         limit = f", and the limit is {_limits.LEVELS:,}" if levels.size > _limits.LEVELS else ""
@@ -187,6 +195,10 @@ def _check_levels(table: Table, name: Hashable, levels: NDArray[np.object_]) -> 
             f"{counted(subjects, 'subject')}{limit}. If it is an id, pass it as id= or cluster= "
             "and not as a covariate. Otherwise merge its rare levels."
         )
+
+
+def _check_levels(table: Table, name: Hashable, levels: NDArray[np.object_]) -> None:
+    _check_level_count(table, name, levels)
     if levels.size == 1:
         table.notes.append(
             f"Covariate {name!r} is constant ({listed(levels)} for everyone), and has no effect."
@@ -226,7 +238,7 @@ def _weights(table: Table, name: Hashable) -> Floats:
 
 
 def _clusters(table: Table, name: Hashable) -> Ints:
-    codes, values = table.labels(name)
+    codes, values = table.words(name)
     table.unusable(codes < 0, f"The cluster {name!r} is missing")
     if values.size == 1:
         raise DataError(

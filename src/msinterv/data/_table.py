@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._arrays import Bools, Floats, Ints
-from msinterv.data._text import MISSING, NO, YES, counted, fold, listed, shown
+from msinterv.data._text import NO, YES, counted, fold, is_missing, listed, shown
 from msinterv.errors import DataError, unknown_name
 
 _EXAMPLES = 5
@@ -178,7 +178,7 @@ class Table:
     def words(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:
         """`labels`, with texts such as "NA" and "." counted as missing."""
         codes, values = self.labels(name)
-        real = np.array([fold(value) not in MISSING for value in values], dtype=bool)
+        real = np.array([not is_missing(value) for value in values], dtype=bool)
         if real.all():
             return codes, values
         return np.append(np.where(real, np.cumsum(real) - 1, -1), -1)[codes], values[real]

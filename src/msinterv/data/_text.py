@@ -26,6 +26,11 @@ def fold(label: object) -> str:
     return whole if point and whole.lstrip("-").isdigit() and not zeros.strip("0") else text
 
 
+def is_missing(value: object) -> bool:
+    """Whether the value is a text that stands for a missing one."""
+    return isinstance(value, str) and trim(value).lower() in MISSING
+
+
 def shown(value: object) -> str:
     """A value as a message quotes it."""
     if isinstance(value, str):

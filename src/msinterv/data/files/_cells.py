@@ -212,7 +212,9 @@ def _either_mark(column: _Text, marks: set[Any], separator: str | None) -> Float
     if marks == {","}:
         return comma
     usual = "," if separator == ";" else "."
-    if not marks and all(usual in text for text in column.texts[differ if usual == "." else ...]):
+    # Thousands separators leave the small numbers bare, and fixed decimals do not.
+    telling = column.texts[differ] if separator == "," else column.texts
+    if not marks and all(usual in text for text in telling):
         return comma if usual == "," else point
     column.refuse(
         differ,

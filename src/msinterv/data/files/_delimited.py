@@ -43,8 +43,8 @@ def read_delimited(file: Path, options: Options) -> Raw:
     names = _names(head[header], body, data, notes)
     marks = proven_marks(cell.strip() for row in body for cell in row)
     proven = marks.pop() if len(marks) == 1 else None
-    # With semicolons and no proof, 1.234 may be a thousand: leave it as text, to be judged later.
-    decimal = options.decimal or proven or (_NO_MARK if separator == ";" else ".")
+    # Without commas between the cells, and with no proof, 1.234 may be a thousand: keep it as text.
+    decimal = options.decimal or proven or ("." if separator == "," else _NO_MARK)
     start = _start_of_row(data, separator, header + 1)
     text = _text_columns(names, body, options)
     try:

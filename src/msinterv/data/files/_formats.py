@@ -110,18 +110,24 @@ def _sheet(book: Any, name: str | None) -> tuple[Any, list[str]]:
         sheet.reset_dimensions()
     if name is not None:
         return book[_chosen("sheet", name, [each.title for each in book.worksheets])], []
-    used = [
-        sheet
+    cells = {
+        sheet.title: sum(
+            cell is not None
+            for row in itertools.islice(sheet.iter_rows(values_only=True), 5 * HEAD)
+            for cell in row
+        )
         for sheet in book.worksheets
-        if any(map(any, itertools.islice(sheet.iter_rows(values_only=True), HEAD)))
-    ]
+    }
+    used = [title for title, count in cells.items() if count]
     if not used:
         raise DataError("The workbook is empty.")
+    # The others are most often a cover page and a list of the variables.
+    fullest = max(used, key=cells.__getitem__)
     note = (
-        f"The workbook has the sheets {listed(each.title for each in used)}, and the first was "
-        "read. Choose one with sheet= (--sheet)."
+        f"The workbook has the sheets {listed(used)}, and {fullest!r} was read. Choose another "
+        "with sheet= (--sheet)."
     )
-    return used[0], [note] if len(used) > 1 else []
+    return book[fullest], [note] if len(used) > 1 else []
 
 
 def _parquet(file: Path, options: Options) -> Raw:

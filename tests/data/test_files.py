@@ -1,0 +1,274 @@
+import codecs
+import gzip
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import msinterv as msi
+from msinterv.data import _limits
+from msinterv.data.files import read_table
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+TABLE = pd.DataFrame(
+    {
+        "id": [1, 2, 3, 4],
+        "start": pd.to_datetime(["1970-12-31", "1971-02-01", "1968-03-04", "1972-05-06"]),
+        "treated": pd.to_datetime(["1971-01-02", None, "1968-03-04", None]),
+        "site": ["Århus", "Köln; Süd, 2", "Århus", "Århus"],
+        "age": [30.5, 1251.25, np.nan, -4.0],
+    }
+)
+CLEAN = TABLE.to_csv(index=False, lineterminator="\n")
+
+
+def csv(**options):
+    return TABLE.to_csv(**{"index": False, "lineterminator": "\n", **options})
+
+
+def assert_is_the_table(frame):
+    frame = frame.astype({"start": "datetime64[s]", "treated": "datetime64[s]"})
+    expected = TABLE.astype({"start": "datetime64[s]", "treated": "datetime64[s]"})
+    pd.testing.assert_frame_equal(frame, expected, check_dtype=False)
+    assert frame["age"].dtype == float
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="cohort.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(tmp_path / name, **options)
+
+    return read
+
+
+FORMS = {
+    "clean": CLEAN,
+    "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
+    "UTF-16": csv(sep="\t").encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "CRLF": csv(lineterminator="\r\n"),
+    "CR": csv(lineterminator="\r"),
+    "semicolons and decimal commas": csv(sep=";", decimal=","),
+    "semicolons and points": csv(sep=";"),
+    "quoted decimal commas": csv(decimal=","),
+    "thousands": csv(sep=";", decimal=",").replace("1251", "1.251"),
+    "declared separator": "sep=;\n" + csv(sep=";"),
+    "all quoted": csv(quoting=1),
+    "title": "Cohort, as of 2020\n\n" + CLEAN,
+    "padded title": "Cohort;;;;\n;;;;\n" + csv(sep=";"),
+    "empty rows": "\n" + CLEAN.replace("\n3,", "\n\n,,,,\n3,") + "\n\n",
+    "trailing separators": CLEAN.replace("\n", ",\n").replace("age,", "age"),
+    "row names": csv(index=True),
+    "row names with no header cell": csv(index=True, quoting=1).removeprefix('"",'),
+    "write.table": csv(index=True, quoting=1, sep=" ").removeprefix('"" '),
+    "spaces": csv(sep="|", na_rep="NA").replace("|", " | ").replace("\n", " \n"),
+    **{f"missing as {word}": csv(na_rep=word) for word in ("NA", "N/A", ".", "n/a")},
+    **{
+        f"dates as {form}": csv(date_format=form)
+        for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y", "%d%b%Y:%H:%M:%S", "%B %d, %Y")
+    },
+    "midnight": csv(date_format="%m/%d/%Y 12:00 AM"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_text_gives_the_clean_table(read, form):
+    assert_is_the_table(read(FORMS[form]))
+
+
+def test_a_code_page_is_read_and_named(read):
+    with pytest.warns(msi.DataWarning, match="read as cp1252, which gives 'Århus'"):
+        assert_is_the_table(read(CLEAN.encode("cp1252")))
+    assert read("a,b\nŁódź,1\n".encode("cp1250"), encoding="cp1250")["a"][0] == "Łódź"
+
+
+def test_letter_case_in_labels_is_merged_aloud_unless_declared(read):
+    text = "gene,n\nAA,1\nAA,01\nAa,2+\n"
+    with pytest.warns(msi.DataWarning, match="'Aa' became 'AA'"):
+        assert read(text, columns=["GENE"])["gene"].tolist() == ["AA"] * 3
+    assert read(text, categorical=["gene", "n"]).to_numpy().T.tolist() == [
+        ["AA", "AA", "Aa"],
+        ["1", "01", "2+"],
+    ]
+
+
+def test_day_and_month_are_decided_by_the_whole_file(read):
+    assert read("a,b\n01/02/1970,13/02/1970\n", columns=["a"])["a"][0].month == 2
+    assert read("a,b\n01/02/1970,02/13/1970\n")["a"][0].month == 1
+    assert read("a,b\n01/02/1970,1\n", day_first=True)["a"][0].month == 2
+    assert read("a,b\n01/02/1970,1\n", day_first=False)["a"][0].month == 1
+
+
+def test_an_open_mark_follows_the_option_or_the_other_columns(read):
+    assert read("a;b\n1.234;1\n5;2\n", decimal=",")["a"].tolist() == [1234, 5]
+    assert read("a;b\n1.234;1\n5;2\n", decimal=".")["a"].tolist() == [1.234, 5]
+    assert read("a;b\n1.234;0,5\n5;2\n")["a"].tolist() == [1234, 5]
+    assert read('a,b\n"1,234",0.5\n5,2\n')["a"].tolist() == [1234, 5]
+    late = "a;b\n" + "5;2\n" * 300 + "1,234;0,5\n"
+    assert read(late).iloc[-1].tolist() == [1.234, 0.5]
+
+
+def test_long_ids_keep_every_digit(read):
+    ids = ["90071992547409931", "90071992547409932"]
+    assert read(f"id,b\n{ids[0]},1\n\n{ids[1]},2\n")["id"].tolist() == ids
+
+
+SWAPPED = "a,b\n" + "".join(f"1970-0{n}-03,1\n" for n in range(1, 7)) + "25/03/1970,1\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b\n01/02/1970,1\n", "'01/02/1970' in column 'a'.*--day-first or --month-first"),
+        ("a,b\n13/02/1970,02/13/1970\n", "dates disagree"),
+        ("a,b\n13/02/70,1\n", "two-digit year"),
+        ("a,b\n1970-02-28,1\n1970-02-30,1\n", r"'a'.*row 3 \('1970-02-30'\)"),
+        (SWAPPED, "swapped day and month"),
+        ("Title\n\na,b\n1,2\n\n3,unknown\n4,5\n", r"'b' holds numbers.*row 6 \('unknown'\)"),
+        ("a,b\n" + "1,0\n" * 500 + "1,?\n", r"'b' holds numbers.*row 502 \('\?'\)"),
+        ("a,b\n" + "1,never\n" * 9 + "1,3\n1,4\n", "'b' holds numbers.* 9 cells"),
+        ("a;b\n1.234;1\n5;2\n", "thousands separator.*decimal="),
+        ("a\tb\n1.234\t1\n5\t2\n", "thousands separator.*decimal="),
+        ("a,b\n1,2\n1,2\n3,4,5\n6,7\n", "Row 4 has 3 cells"),
+        ("a,b\n3,4,5\n1,2\n1,2\n6,7\n", "Row 2 has 3 cells"),
+        ('a,b,c\n1,"x,3\n2,y,4\n3,z",5\n4,w,6\n', "quotation mark in row 2"),
+        ("1,2\n3,4\n", "Add a header row"),
+        ("a,b\n", "no rows"),
+        ("", "empty"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "neither text"),
+        (b"\xd0\xcf\x11\xe0", "Save it as plain xlsx"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:40], "damaged"),
+    ],
+    ids=lambda value: ascii(value)[:30],
+)
+def test_what_is_wrong_or_open_is_named(read, content, message):
+    with pytest.raises(msi.DataError, match=f"cohort.csv: .*{message}"):
+        read(content)
+
+
+def test_a_file_that_is_cut_short_is_noted(read):
+    with pytest.warns(msi.DataWarning, match="fewer in 1 row, first in row 4"):
+        read("a,b,c\n1,2,3\n4,5,6\n7,8")
+
+
+def test_a_missing_file_suggests_its_neighbour(read, tmp_path):
+    read(CLEAN)
+    with pytest.raises(msi.DataError, match=r"Did you mean 'cohort\.csv'"):
+        read_table(tmp_path / "cohrt.csv")
+
+
+def test_limits_apply_to_files_and_to_what_they_unpack_to(read, monkeypatch):
+    with pytest.raises(msi.DataError, match="20,001 columns"):
+        read(",".join(f"c{n}" for n in range(20_001)) + "\n" + "1," * 20_000 + "1\n")
+    monkeypatch.setattr(_limits, "FILE_BYTES", 1000)
+    for content in (CLEAN * 50, gzip.compress(CLEAN.encode() * 50)):
+        with pytest.raises(msi.DataError, match="more than the limit"):
+            read(content)
+
+
+def write_r(frame, path):
+    import rdata
+
+    (rdata.write_rds if path.suffix == ".rds" else rdata.write_rda)(path, frame)
+
+
+def write_with_pyreadstat(frame, path, **options):
+    import pyreadstat
+
+    writer = {".sav": "sav", ".dta": "dta", ".xpt": "xport"}[path.suffix]
+    getattr(pyreadstat, f"write_{writer}")(frame, str(path), **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.xlsx", lambda path: TABLE.to_excel(path, index=False)),
+        ("a.xlsx", lambda path: TABLE.to_excel(path, index=False, startrow=3, startcol=1)),
+        ("a.xlsx", lambda path: TABLE.to_excel(path, index=False, na_rep="NA")),
+        ("a.parquet", lambda path: TABLE.set_index("id").to_parquet(path)),
+        ("a.dta", lambda path: TABLE.to_stata(path, write_index=False, version=118)),
+        ("a.sav", lambda path: write_with_pyreadstat(TABLE, path)),
+        ("a.xpt", lambda path: write_with_pyreadstat(TABLE, path)),
+    ],
+)
+def test_every_format_gives_the_clean_table(tmp_path, name, write):
+    write(tmp_path / name)
+    assert_is_the_table(read_table(tmp_path / name))
+
+
+RDS = """
+A 2 262658 131840 787 4 782 2 364 NA 1026 1 262153 5 class 16 1 262153 4 Date 254 781 2 1 2 1026 1
+262153 6 levels 16 2 262153 1 b 262153 1 a 1026 511 16 1 262153 6 factor 254 13 2 NA 2 782 2 1 2
+1026 511 16 1 262153 8 difftime 1026 1 262153 5 units 16 1 262153 5 weeks 254 1026 1 262153 5
+names 16 4 262153 1 d 262153 1 f 262153 1 n 262153 1 w 1026 511 16 1 262153 10 data.frame 1026 1
+262153 9 row.names 13 2 NA -2 254
+"""
+
+
+def test_r_dates_factors_and_missing_values_are_kept(read):
+    # saveRDS(data.frame(d = as.Date(c("1970-12-31", NA)), f = factor(c("b", "a"), c("b", "a")),
+    #     n = c(NA, 2L), w = as.difftime(c(1, 2), units = "weeks")), ascii = TRUE, version = 2)
+    frame = read("\n".join(RDS.split()) + "\n", "a.rds")
+    assert frame["d"].tolist() == [pd.Timestamp("1970-12-31"), pd.NaT]
+    assert frame["f"].cat.categories.tolist() == ["b", "a"]
+    assert frame["n"].isna().tolist() == [True, False]
+    assert frame["w"].dt.days.tolist() == [7, 14]
+
+
+def test_one_of_several_tables_is_chosen_by_name(tmp_path):
+    tables = {"one": pd.DataFrame({"a": [1.5]}), "two": pd.DataFrame({"a": [2.5]})}
+    write_r(tables, tmp_path / "a.rda")
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        for name, frame in tables.items():
+            frame.to_excel(book, sheet_name=name, index=False)
+    with pytest.raises(msi.DataError, match=r"'one', 'two'.*sheet="):
+        read_table(tmp_path / "a.rda")
+    with pytest.warns(msi.DataWarning, match="'one' was read"):
+        assert read_table(tmp_path / "a.xlsx")["a"][0] == 1.5
+    for name in ("a.rda", "a.xlsx"):
+        assert read_table(tmp_path / name, sheet="two")["a"][0] == 2.5
+
+
+def test_a_cover_sheet_is_passed_over(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame(columns=["Exported today"]).to_excel(book, sheet_name="cover", index=False)
+        TABLE.to_excel(book, sheet_name="data", index=False)
+    with pytest.warns(msi.DataWarning, match="'data' was read"):
+        assert_is_the_table(read_table(tmp_path / "a.xlsx"))
+
+
+def test_stray_text_in_a_workbook_names_the_cell(tmp_path):
+    TABLE.assign(age=[1.234, "?", 3, 4]).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.raises(msi.DataError, match=r"'age'.* 1 cell: row 3 \('\?'\)"):
+        read_table(tmp_path / "a.xlsx")
+
+
+def test_value_labels_become_categories_only_for_nominal_codes(tmp_path):
+    frame = pd.DataFrame({"stage": [3.0, 1, 2], "dead": [0.0, 1, 1], "age": [50.0, 999, 60]})
+    labels = {
+        "stage": {1: "low", 2: "middle", 3: "high"},
+        "dead": {0: "still here", 1: "gone"},
+        "age": {999: "unknown"},
+    }
+    write_with_pyreadstat(frame, tmp_path / "a.sav", variable_value_labels=labels)
+    with pytest.warns(msi.DataWarning, match=r"'age'.*999 = unknown"):
+        read = read_table(tmp_path / "a.sav")
+    assert read["stage"].tolist() == ["high", "low", "middle"]
+    assert read["stage"].cat.categories.tolist() == ["low", "middle", "high"]
+    assert read["dead"].tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "library"),
+    [("a.parquet", "pyarrow.parquet"), ("a.sas7bdat", "pyreadstat"), ("a.rds", "rdata")],
+)
+def test_a_damaged_file_and_a_missing_library_are_told_apart(read, monkeypatch, name, library):
+    with pytest.raises(msi.DataError, match="damaged"):
+        read(CLEAN, name)
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(msi.DataError, match=f"pip install {library.partition('.')[0]}$"):
+        read(CLEAN, name)
