@@ -10,7 +10,7 @@ import numpy as np
 import msinterv as msi
 from msinterv_learners._arrays import Bools, Floats, Ints
 from msinterv_learners.adaptive._rows import Pieces, Rows
-from msinterv_learners.adaptive._shared import Boosted
+from msinterv_learners.adaptive._shared import Boosted, rounds_to_keep
 
 # A tree with no event in a leaf predicts 0, which would rule out any held-out event there.
 _LIMIT = 1e3
@@ -92,8 +92,8 @@ def regress(
 ) -> Boosted:
     """Fit once without each `(folds, rows)` held-out set, then stop and shrink on those sets.
 
-    A regressor with `staged_predict` is cut at its best round. Any regressor's multiplier is then
-    raised to the best power between 0, which is the start, and 1.
+    A regressor with `staged_predict` is stopped like the built-in trees. Any regressor's
+    multiplier is then raised to the best power between 0, which is the start, and 1.
     """
     axes = np.array(pieces.shape) > (0, 1, 1)
     cells = np.array(np.unravel_index(rows.cell, pieces.shape))
@@ -116,6 +116,8 @@ def regress(
     predicted = [(_log_multiplier(m, x, stage), unseen) for m, x, unseen in tests]
     gains = [sum(gain(power * logs, unseen) for logs, unseen in predicted) for power in _POWERS]
     best = int(np.argmax(gains))
+    if stage is not None:
+        stage = min(rounds_to_keep(stage), *map(len, paths))
     return Boosted(
         multiplier=_Regressors(models, stage, _POWERS[best], axes),
         rounds=stage or 1,

@@ -20,12 +20,12 @@ class Multiplier(Protocol):
 
 @attrs.frozen(eq=False, kw_only=True)
 class Boosted:
-    """A multiplier at the round that did best on held-out rows. The default is no multiplier.
+    """A multiplier, stopped early on held-out rows. The default is no multiplier.
 
     Attributes
     ----------
     gain
-        The held-out log-likelihood less the start's.
+        The best round's held-out log-likelihood less the start's.
     stopped
         Whether that had stopped rising.
     details
@@ -37,6 +37,11 @@ class Boosted:
     gain: float = 0.0
     stopped: bool = True
     details: Mapping[str, float] = attrs.field(factory=dict)
+
+
+def rounds_to_keep(best: int) -> int:
+    """The folds' average is less noisy than each fold's fit, and so does best a little later."""
+    return best + best // 2
 
 
 def whole_number(least: int, most: int | None = None) -> Callable[[Any, Any, Any], None]:

@@ -36,7 +36,8 @@ class Start(abc.ABC):
         """Whether risk times baseline gives the fit back, on a spread of stays and times."""
         some = stays.take(np.linspace(0, len(stays) - 1, min(len(stays), 200)).astype(np.intp))
         times = np.quantile(stays.exit, np.linspace(0, 1, 24))
-        baseline = np.maximum(self.through(times) - self.before(some.entry)[:, None], 0)
+        entry = some.entry[:, None]
+        baseline = np.where(times >= entry, self.through(times) - self.before(entry), 0.0)
         product = self.risk(some.covariates)(some.entry)[:, None] * baseline
         fitted = self.hazard.cumulative(some.covariates, some.entry, times)
         return bool(np.allclose(np.exp(-product), np.exp(-fitted), rtol=0, atol=1e-6))

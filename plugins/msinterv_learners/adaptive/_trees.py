@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from msinterv_learners._arrays import Bools, Floats, Ints
 from msinterv_learners.adaptive._rows import AXES, Pieces, Rows
-from msinterv_learners.adaptive._shared import Boosted, quantiles
+from msinterv_learners.adaptive._shared import Boosted, quantiles, rounds_to_keep
 
 Codes: TypeAlias = NDArray[np.uint8]
 
@@ -231,8 +231,7 @@ def boost(
 
     if not best:
         return Boosted()
-    # The folds' average is less noisy than each fold's own fit, and so does best a little later.
-    kept = trees[: best + best // 2]
+    kept = trees[: rounds_to_keep(best)]
     leaves = zip(*(_leaves(tree, folds, len(codes)) for tree in kept), strict=True)
     return Boosted(
         multiplier=Trees(thresholds, *map(np.hstack, leaves)),

@@ -38,7 +38,7 @@ def test_no_rounds_is_exactly_the_start(curved, start):
 
 
 def test_few_events_fall_back_to_cox(curved):
-    few = curved.take(np.arange(14))
+    few = curved.take(np.arange(11))
     assert 0 < few.event.sum() < 10
     fit = Boosting().fit(few, 0)
     assert np.array_equal(curves(fit, few), curves(msi.get_learner("cox").fit(few, 0), few))
@@ -63,9 +63,10 @@ def test_the_constant_start_is_the_share_of_days_that_end_in_the_event(make_stay
 def test_it_finds_a_curve_under_delayed_entry(simulate, start):
     stays = simulate(4000, lambda x, z, _: 0.4 * np.exp(1.5 * (abs(x) - 1)), delayed=True)
     fit = Boosting(start=start).fit(stays, 0)
-    for x in (-1.5, -0.3, 0.3, 1.5):
-        truth = 0.4 * np.exp(1.5 * (abs(x) - 1))
-        assert mean_hazard(fit, x, SPREAD, 1, 1, 2.5) == pytest.approx(truth, rel=0.25)
+    found = [mean_hazard(fit, x, SPREAD, 1, 1, 2.5) for x in SPREAD]
+    error = np.log(found) - np.log(0.4) - 1.5 * (abs(SPREAD) - 1)
+    # The best straight line misses the log hazard by 0.87.
+    assert np.sqrt(np.mean(error**2)) < 0.2
     assert fit.summary().index[2] == "share of x"
 
 

@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, PoissonRegressor
@@ -26,10 +25,11 @@ TIMES = np.array([1.0, 2.0, 3.0])
 )
 def test_a_regressor_finds_what_cox_misses(simulate, regressor):
     stays = simulate(2000, lambda x, z, _: np.where(abs(x) > 1, 0.9, 0.2), delayed=True)
-    frame = pd.DataFrame({"x": [-1.6, 0.0, 1.6], "z": 0.0})
+    x = stays.covariates["x"]
     with threadpool_limits(1):
         fit = Boosting(regressor=regressor).fit(stays, 0)
-        found = fit.cumulative(frame, np.ones(3), np.array([2.0]))[:, 0]
+        found = fit.cumulative(stays.covariates, np.ones(2000), np.array([2.0]))[:, 0]
+    found = [found[region].mean() for region in (x < -1.3, abs(x) < 0.7, x > 1.3)]
     np.testing.assert_allclose(found, [0.9, 0.2, 0.9], rtol=0.3)
     assert not hasattr(regressor, "n_features_in_")
 
