@@ -1,6 +1,13 @@
 """Debiased risk under treatment-timing interventions in multistate models."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from msinterv import datasets
+from msinterv.analysis import estimate
 from msinterv.data.cohort import Cohort
+from msinterv.data.files import read_table
 from msinterv.errors import (
     DataError,
     DataWarning,
@@ -11,7 +18,9 @@ from msinterv.errors import (
     WorkingModelWarning,
 )
 from msinterv.estimand import Estimand, Rewards
+from msinterv.identification import Identification, SharedCause, check_identification
 from msinterv.interventions.base import Intervention
+from msinterv.interventions.frailty import BinaryConfounder, GammaFrailty
 from msinterv.interventions.hazard import (
     DelayUntil,
     NaturalCourse,
@@ -37,18 +46,34 @@ from msinterv.registry import (
     register,
     unregister,
 )
+from msinterv.results.contrast import Contrast
+from msinterv.results.diagnostics import Diagnostics
+from msinterv.results.result import Result
+from msinterv.results.working_models import TimeGrid, WorkingModel
+from msinterv.sensitivity import FrailtyCheck, frailty_check
+from msinterv.timing import TimingProfile, timing_profile
+
+if TYPE_CHECKING:
+    from msinterv import simulation as simulation
+    from msinterv import testing as testing
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CERTAIN",
+    "BinaryConfounder",
     "ByCovariates",
     "Cohort",
+    "Contrast",
     "DataError",
     "DataWarning",
     "DelayUntil",
+    "Diagnostics",
     "Estimand",
+    "FrailtyCheck",
+    "GammaFrailty",
     "Hazard",
+    "Identification",
     "Intervention",
     "Learner",
     "MsintervWarning",
@@ -57,23 +82,40 @@ __all__ = [
     "NeverTreat",
     "PluginError",
     "PluginWarning",
+    "Result",
     "Rewards",
     "ScaleHazard",
+    "SharedCause",
     "Stays",
     "StopAfter",
     "SupportWarning",
+    "TimeGrid",
+    "TimingProfile",
     "TreatAt",
     "TreatFromStart",
     "TreatInSmoothWindow",
     "TreatInWindow",
+    "WorkingModel",
     "WorkingModelWarning",
     "ZeroHazard",
+    "check_identification",
+    "datasets",
     "design_matrix",
+    "estimate",
+    "frailty_check",
     "get_estimand",
     "get_intervention",
     "get_learner",
     "hookimpl",
     "plugins",
+    "read_table",
     "register",
+    "timing_profile",
     "unregister",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("simulation", "testing"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

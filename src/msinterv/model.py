@@ -45,7 +45,7 @@ class MultistateModel:
 
     def __init__(self, exits: Mapping[str, Sequence[str]]) -> None:
         transitions = _transitions(exits)
-        self.__attrs_init__(_in_order(transitions, exits), transitions)  # type: ignore[attr-defined]
+        self.__attrs_init__(_in_order(transitions, exits), transitions)
 
     @classmethod
     def illness_death(cls, event: str = "event") -> Self:

@@ -1,0 +1,103 @@
+"""Checking the arguments of an analysis."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msinterv._arrays import Floats, Ints
+from msinterv._times import merge_close, snap
+from msinterv.data.cohort import Cohort
+from msinterv.errors import DataError, unknown_name
+from msinterv.interventions.frailty import Frailty
+
+MOST_GROUPS = 100
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(unknown_name(name, value, choices))
+    return value
+
+
+def numbers(name: str, values: ArrayLike) -> Floats:
+    """One or more finite numbers from 0 up, in order and without repeats."""
+    try:
+        given: Any = np.asarray(values)
+        found = np.empty(0) if given.dtype.kind in "mM" else given.astype(float).ravel()
+    except (TypeError, ValueError):
+        found = np.empty(0)
+    if not found.size or not np.isfinite(found).all() or (found < 0).any():
+        raise DataError(f"{name} must be one or more finite numbers from 0 up, not {values!r}.")
+    return np.unique(merge_close(found))
+
+
+def report_times(times: ArrayLike, observed: Floats) -> tuple[Floats, Floats]:
+    """The report times as they were asked for, and as the data have them."""
+    asked = numbers("times", times)
+    used = snap(asked, observed)
+    if used[-1] > observed[-1]:
+        raise DataError(
+            f"The report time {asked[-1]:g} is past all follow-up. The last time that can be "
+            f"estimated is {observed[-1]:.12g}. Check that both are in the same unit."
+        )
+    return asked, used
+
+
+def level(value: float) -> float:
+    if not isinstance(value, int | float) or not 0 < value < 1:
+        raise DataError(f"level must be between 0 and 1, as in 0.95; not {value!r}.")
+    return float(value)
+
+
+def max_weight(value: float | None) -> float | None:
+    if value is not None and not (isinstance(value, int | float | np.number) and value >= 1):
+        raise DataError(f"max_weight must be at least 1, or None; not {value!r}.")
+    return value
+
+
+def subgroups(cohort: Cohort, by: str | None) -> tuple[Ints, list[Hashable]]:
+    """Each subject's subgroup, and the subgroups' labels."""
+    if by is None:
+        return np.zeros(len(cohort), dtype=np.intp), [None]
+    if not isinstance(by, str) or by not in cohort.covariates:
+        problem = unknown_name("covariate", by, cohort.covariates.columns)
+        raise DataError(f"by= must name one of the cohort's covariates. {problem}")
+    codes, levels = pd.factorize(cohort.covariates[by], sort=True)
+    labels = levels.tolist()
+    if all(isinstance(each, float) and each.is_integer() for each in labels):
+        labels = [int(each) for each in labels]
+    sizes = np.bincount(codes)
+    if len(labels) > MOST_GROUPS or sizes.min() < 2:
+        problem = f"{len(labels)} values"
+        if len(labels) <= MOST_GROUPS:
+            problem += f", and only one subject has {labels[sizes.argmin()]!r}"
+        raise DataError(
+            f"by={by!r} has {problem}. Subgroups need at least 2 subjects each, and there can be "
+            f"{MOST_GROUPS} at most. Add a coarser column, such as pandas.cut gives, to the "
+            "covariates."
+        )
+    return codes.astype(np.intp), labels
+
+
+def frailty(value: Frailty | None, cohort: Cohort) -> Frailty | None:
+    if value is None:
+        return None
+    if not isinstance(value, Frailty):
+        raise DataError(f"frailty must be a GammaFrailty or a BinaryConfounder, not {value!r}.")
+    model = cohort.model
+    if len(model.states) != 3 or len(model.transitions) != 3:
+        raise DataError(
+            f"A frailty correction needs the illness-death model, with one event, but this is "
+            f"{model}. Merge the causes into one, or use check_identification, which works on "
+            "any model."
+        )
+    return value

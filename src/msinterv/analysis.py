@@ -1,0 +1,172 @@
+"""`estimate`: from a cohort and some interventions to a result."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msinterv import _options, parallel, registry
+from msinterv.data.cohort import Cohort
+from msinterv.engine import cautions, fit
+from msinterv.engine.evaluation import Request
+from msinterv.engine.fitting import LearnerChoice, choose_learners
+from msinterv.engine.folds import split
+from msinterv.engine.limits import refuse_if_too_large
+from msinterv.engine.probe import refuse_forced_treatment
+from msinterv.engine.question import Question
+from msinterv.engine.spacing import choose_grid, observed_times
+from msinterv.engine.strategy import Choice, parse_strategies
+from msinterv.errors import DataError, SupportWarning, warn
+from msinterv.estimand import Estimand, checked_rewards
+from msinterv.interventions.frailty import Frailty
+from msinterv.results.inference import INTERVALS
+from msinterv.results.result import Result
+from msinterv.results.sample import Sample
+
+_DEFAULT_FOLDS = 5
+
+
+def estimate(
+    cohort: Cohort,
+    interventions: Mapping[str, Choice],
+    times: ArrayLike,
+    *,
+    estimand: Estimand | str = "risk",
+    outcome: str | int | None = None,
+    by: str | None = None,
+    learners: LearnerChoice = "cox",
+    folds: int | None = None,
+    repeats: int = 1,
+    grid: Literal["auto", "exact"] | int = "auto",
+    frailty: Frailty | None = None,
+    max_weight: float | None = None,
+    level: float = 0.95,
+    interval: Literal["transformed", "wald"] = "transformed",
+    bootstrap: int = 200,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate what would have happened under each intervention, by each time.
+
+    The working models are fitted once, and shared by every intervention, time and subgroup.
+
+    Parameters
+    ----------
+    cohort
+        The data.
+    interventions
+        A name for each intervention. In a general model, each is a strategy:
+        `{(origin, target): intervention}`, with at most one exit of each state.
+    times
+        The report times.
+    estimand
+        A registered name, such as "risk", "survival" or "rmst", or an `Estimand`.
+    outcome
+        The cause or state of interest. A risk needs it when there are several causes.
+    by
+        A covariate. The estimates are then made within each of its values.
+    learners
+        One learner for every working model, by name or as an object, or a dict from roles or
+        transitions to learners. Its key "default" covers the rest, which otherwise get "cox".
+    folds
+        The folds of cross-fitting; 1 is none. By default 5 if a learner is data-adaptive, else 1.
+    repeats
+        How often to split into folds. The median is reported, and the spread between the splits
+        is added to its variance.
+    grid
+        "exact" makes every distinct time a step. A number asks for about that many cells.
+        "auto" is exact if there are few distinct times, and bounded otherwise.
+    frailty
+        An unmeasured variable to correct for, at an assumed strength.
+    max_weight
+        Scale down the correction of any subject whose weight passes this. Off by default.
+    level, interval
+        The confidence level, and the kind of interval: "transformed" stays inside the estimand's
+        range, and "wald" is the estimate plus or minus a multiple of its standard error.
+    bootstrap
+        The number of resamples, used only if an intervention has no influence function.
+    seed
+        Decides the folds, the learners' own randomness, the resamples and the bands.
+    n_jobs
+        The number of joblib workers, or -1 for all. By default large jobs use every core. It does
+        not change the numbers.
+    progress
+        Whether to show a progress bar. By default, on long runs in a terminal or a notebook.
+
+    References
+    ----------
+    Martinussen, Knudsen and Rytgaard, "Debiased inference for stochastic treatment interventions
+    with survival outcomes".
+    """
+    if not isinstance(cohort, Cohort):
+        raise DataError(
+            f"estimate needs a Cohort, not a {type(cohort).__name__}. Build one with "
+            "Cohort.from_frame, from_intervals, from_transitions or from_wide."
+        )
+    model = cohort.model
+    level, seed = _options.level(level), _options.whole_number("seed", seed, 0)
+    _options.one_of("interval", interval, INTERVALS)
+    _options.whole_number("bootstrap", bootstrap, 2)
+    strategies = parse_strategies(interventions, model)
+    chosen = choose_learners(learners, model)
+    if folds is None:
+        adaptive = any(each.needs_cross_fitting for each in chosen.values())
+        folds = _DEFAULT_FOLDS if adaptive else 1
+    if _options.whole_number("repeats", repeats, 1) > 1 == _options.whole_number("folds", folds, 1):
+        raise DataError("repeats= repeats the split into folds, so it needs folds= of 2 or more.")
+    observed = observed_times(cohort)
+    asked, used = _options.report_times(times, observed[0])
+    estimand = registry.resolve("estimand", Estimand, estimand)
+    state = None if outcome is None else model.state(outcome)
+    rewards = checked_rewards(estimand, model, state, used)
+    group, labels = _options.subgroups(cohort, by)
+    told = cautions.about_data(cohort, strategies, observed[0][-1])
+    steps = choose_grid(cohort, observed, strategies, used, grid)
+    refuse_if_too_large(len(cohort), steps, used.size, len(strategies) * repeats)
+    refuse_forced_treatment(strategies, steps.times, cohort.covariates)
+
+    plan = fit.Plan(
+        cohort=cohort,
+        request=Request(
+            question=Question.of(model, steps, rewards, used),
+            strategies=strategies,
+            frailty=_options.frailty(frailty, cohort),
+            max_weight=_options.max_weight(max_weight),
+        ),
+        learners=chosen,
+        splits=split(cohort, folds, repeats, seed),
+        unit=np.arange(len(cohort)) if cohort.clusters is None else cohort.clusters,
+        group=group,
+        labels=labels,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    with parallel.single_threaded_blas():
+        fits = plan.fit()
+        found, events = plan.evaluate(fits)
+    told += cautions.about_forced_treatment(plan, events)
+    told += cautions.about_grid(steps, strategies, used[-1])
+    told += cautions.about_fits(plan, fits, events)
+    told += cautions.about_support(plan, found, by)
+    resamples = None
+    if not all(each.has_influence_function for each in strategies):
+        resamples = fit.bootstrap(plan, bootstrap)
+        told += _about_resamples(len(resamples), bootstrap)
+    for warning in told:
+        warn(warning)
+    settings = {"estimand": estimand, "outcome": state, "grid": grid, "bootstrap": bootstrap}
+    sample = Sample(plan=plan, found=found, resamples=resamples)
+    return Result._of(sample, fits, asked, by, level, interval, settings, tuple(told))
+
+
+def _about_resamples(kept: int, drawn: int) -> list[SupportWarning]:
+    problem = (
+        f"{drawn - kept} of {drawn} bootstrap resamples gave no estimate, because they lack a "
+        "subgroup or anyone treated in a window."
+    )
+    if kept < max(drawn / 2, 2):
+        raise DataError(f"{problem} Widen the window, or merge the small subgroups.")
+    return [SupportWarning(f"{problem} The intervals rest on the others.")] * (kept < drawn)

@@ -1,0 +1,1 @@
+"""The time grid, cross-fitting, the value recursion and influence values."""

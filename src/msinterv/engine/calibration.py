@@ -1,0 +1,63 @@
+"""Each working model's observed and expected events, subject by subject."""
+
+import numpy as np
+
+from msinterv._arrays import Bools, Floats, Ints
+from msinterv.data.cohort import Cohort
+from msinterv.engine.curves import drops
+from msinterv.engine.evaluation import block_size, pieces
+from msinterv.engine.fit import Plan
+from msinterv.engine.fitting import Fits
+from msinterv.engine.stays import OwnStays, Predictor, own_stays
+from msinterv.engine.strategy import Exits
+from msinterv.model import CENSORED
+
+
+def calibration(plan: Plan, fits: Fits) -> dict[str, Floats]:
+    """For each role, `(4, stays)`: case weight, predicted hazard, observed and expected events.
+
+    The predicted hazard runs from entry to the last report time, and so does not depend on how the
+    stay ended. Under cross-fitting, each stay is judged by the fit that has not seen it.
+    """
+    layout, parts = next(iter(fits.items()))
+    question, model = plan.request.question, plan.cohort.model
+    found: dict[str, list[Floats]] = {role: [] for role in model.roles}
+    for fold in np.unique(plan.splits[0]).tolist():
+        hazards = parts[0, fold]
+        for rows in pieces(np.flatnonzero(plan.splits[0] == fold), block_size(question)):
+            cohort = plan.cohort._take(rows)
+            predict = Predictor(model, hazards, cohort.covariates)
+            for state, exits in layout:
+                if cohort._visits[state].subject.size:
+                    own = own_stays(cohort, state, exits, question.grid, hazards, predict)
+                    for target, table in _of_stays(plan, cohort, own, exits).items():
+                        found[model.role(state, target)].append(table)
+    return {role: np.concatenate([np.empty((4, 0)), *each], axis=1) for role, each in found.items()}
+
+
+def _of_stays(plan: Plan, cohort: Cohort, own: OwnStays, exits: Exits) -> dict[str, Floats]:
+    question, law = plan.request.question, own.as_fitted or own.law
+    grid, step = question.grid, own.step[:, None]
+    steps, censored = np.arange(grid.step_ends.size), ~own.by_lead & (own.other < 0)
+
+    def table(chances: Floats, at: Ints, at_risk: Bools, happened: Bools) -> Floats:
+        # Only what happens by the last report time is judged.
+        counted = chances * (at <= question.report_step[-1])
+        seen = happened * (own.step <= question.report_step[-1])
+        weights = cohort.weights[own.rows]
+        return np.array([weights, counted.sum(axis=1), seen, (counted * at_risk).sum(axis=1)])
+
+    found = {}
+    if exits.lead is not None and law.untreated is not None:
+        chances = drops(law.untreated) / law.untreated[:, :-1]
+        found[exits.lead] = table(chances, grid.late_step, grid.late_step <= step, own.by_lead)
+    at_risk = steps < step + ~own.by_lead[:, None]
+    for position, target in enumerate(exits.others):
+        chances = law.leaving[position] / law.survival[:, :-1]
+        found[target] = table(chances, steps, at_risk, own.other == position)
+    at = grid.late_step[:-1]
+    chances = 1 - own.inverse_censoring[:, :-1] / own.inverse_censoring[:, 1:]
+    # Follow-up ends for everyone in the last cell, which no model needs to predict.
+    seen = censored & (own.step < grid.late_step[-1])
+    found[CENSORED] = table(chances, at, at < step + censored[:, None], seen)
+    return found

@@ -1,0 +1,149 @@
+"""What the user must be told of an analysis, before it is fitted and after."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from msinterv._arrays import Bools, Floats
+from msinterv.data.cohort import Cohort
+from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.fit import Plan
+from msinterv.engine.fitting import Fits
+from msinterv.engine.grid import Grid
+from msinterv.engine.policy import NO_SUPPORT
+from msinterv.engine.spacing import later_windows
+from msinterv.engine.strategy import Strategy
+from msinterv.engine.support import Events, Support
+from msinterv.errors import (
+    DataError,
+    MsintervWarning,
+    PluginError,
+    SupportWarning,
+    WorkingModelWarning,
+)
+from msinterv.interventions.hazard import NeverTreat
+
+FEW_AT_RISK = 10
+HEAVY_SHARE = 0.1
+LOW_CENSORING_SURVIVAL = 0.05
+FEW_CLUSTERS = 20
+
+
+def about_data(cohort: Cohort, strategies: Sequence[Strategy], end: float) -> list[MsintervWarning]:
+    """Each intervention's own check of the data. It raises if they cannot answer."""
+    found: list[MsintervWarning] = []
+    for strategy in strategies:
+        for state, (target, change) in strategy.changes.items():
+            visits = cohort._visits[state]
+            treated = visits.target == cohort.model.exits(state).index(target)
+            waits = np.where(treated, visits.exit - visits.entry, np.nan)
+            covariates = cohort.covariates
+            if visits.subject.size < len(cohort):
+                covariates = covariates.take(visits.subject).reset_index(drop=True)
+            where = repr(strategy.name) + ("" if cohort.model.treatment else f", in {state!r}")
+            try:
+                cautions = change.check_data(waits, end - visits.entry.min(initial=end), covariates)
+            except DataError as error:
+                raise DataError(f"{where}: {error}") from None
+            found += [SupportWarning(f"{where}: {caution}") for caution in cautions]
+    return found
+
+
+def about_grid(
+    grid: Grid, strategies: Sequence[Strategy], last: float
+) -> Iterator[MsintervWarning]:
+    widths = np.diff(grid.ends, prepend=0.0)[grid.pooled & (grid.ends <= last)]
+    shortest = min((each[-1] - each[-2] for each in later_windows(strategies)), default=np.inf)
+    if widths.size and shortest < 2 * np.median(widths):
+        yield SupportWarning(
+            f"A window of length {shortest:g} in a later state is short against the grid's steps "
+            f"of about {np.median(widths):.3g}, which blurs its ends. Give grid= a larger number, "
+            'or "exact".'
+        )
+
+
+def about_fits(plan: Plan, fits: Fits, events: Events) -> Iterator[MsintervWarning]:
+    model = plan.cohort.model
+    notes = dict.fromkeys(
+        (model.role(*move), note)
+        for parts in fits.values()
+        for hazards in parts.values()
+        for move, hazard in hazards.items()
+        for note in (hazard.notes or ([] if hazard.converged else ["It did not converge."]))
+    )
+    for role, note in notes:
+        yield WorkingModelWarning(f"The working model {role!r}: {note}")
+    for role, count in (+events.softened).items():
+        yield WorkingModelWarning(
+            f"The working model {role!r} is certain of a transition that {count} stay(s) outlive, "
+            "which would give them an infinite weight. For those stays, the step was given a "
+            "probability of one half. It happens where a fold or a state has very few at risk."
+        )
+    if plan.cohort.clusters is not None and (count := plan.unit.max() + 1) < FEW_CLUSTERS:
+        yield SupportWarning(
+            f"There are only {count} clusters. With so few, cluster-robust standard errors tend "
+            "to be too small."
+        )
+
+
+def about_forced_treatment(plan: Plan, events: Events) -> Iterator[MsintervWarning]:
+    """Raise or warn where a strategy treats although the fitted hazard of treatment is 0."""
+    strategies = {each.name: each for each in plan.request.strategies}
+    for (name, state), count in (+events.forced).items():
+        change = strategies[name].at(state)
+        problem = (
+            f"The intervention {type(change).__name__} in {name!r} treats {count} of "
+            f"{events.stays[name, state]} stays in {state!r} at a time when their fitted hazard of "
+            "treatment is 0."
+        )
+        repair = (
+            "A fold, a stratum or an entry time has nobody treated in the window: widen the "
+            "window, or use fewer strata or folds=1."
+        )
+        if state != plan.cohort.model.initial and 2 * count <= events.stays[name, state]:
+            yield SupportWarning(f"{problem} They are treated at the window's end. {repair}")
+        elif type(change).__module__.startswith("msinterv."):
+            raise DataError(f"{problem} {repair}")
+        else:
+            raise PluginError(f"{problem} {NO_SUPPORT}")
+
+
+def about_support(
+    plan: Plan, found: Mapping[str, Sequence[Evaluated]], by: str | None
+) -> Iterator[MsintervWarning]:
+    for strategy in plan.request.strategies:
+        if not strategy.has_influence_function:
+            continue
+        for group, (label, total) in enumerate(zip(plan.labels, plan.group_weights(), strict=True)):
+            support = found[strategy.name][0].support[group]
+            who = repr(strategy.name) + ("" if by is None else f" where {by} is {label!r}")
+            times = plan.request.question.times
+            if problems := "; ".join(_thin(strategy, support, total, times)):
+                yield SupportWarning(f"Thin support for {who}: {problems}. See diagnostics().")
+            if support.truncated.any():
+                yield SupportWarning(
+                    f"For {who}, the weights of {support.truncated[-1]} subject(s) were truncated "
+                    f"at {plan.request.max_weight:g} by time {times[-1]:g}. That trades variance "
+                    "for bias."
+                )
+
+
+def _some(flagged: Bools) -> list[int]:
+    """The first time that is flagged, and the last two."""
+    at = np.flatnonzero(flagged).tolist()
+    return at if len(at) <= 3 else [at[0], *at[-2:]]
+
+
+def _thin(strategy: Strategy, support: Support, total: float, times: Floats) -> Iterator[str]:
+    never = strategy.model.treatment and isinstance(strategy.at(strategy.model.initial), NeverTreat)
+    for at in _some(support.at_risk < FEW_AT_RISK):
+        count = support.at_risk[at]
+        subjects, remain = ("subject", "remains") if count == 1 else ("subjects", "remain")
+        who = f"untreated {subjects}" if never else f"{subjects} who followed it"
+        yield f"at time {times[at]:g} {f'only {count}' if count else 'no'} {who} {remain} at risk"
+    for at in _some(support.heaviest > HEAVY_SHARE * total)[-1:]:
+        share = support.heaviest[at] / total
+        yield f"at time {times[at]:g} one subject stands for {share:.0%} of the cohort"
+    for at in _some(support.inverse_censoring * LOW_CENSORING_SURVIVAL > 1)[-1:]:
+        lowest = 1 / support.inverse_censoring[at]
+        yield f"by time {times[at]:g} the censoring survival falls to {lowest:.2g}"

@@ -1,0 +1,168 @@
+"""The law of one stay, and the direction in which a subject's own stay would move it.
+
+Curves have one more column than their axis: the first holds the value before entry.
+"""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from msinterv._arrays import Bools, Floats, Ints
+from msinterv.engine.grid import Grid
+
+# A probability of exp(-200) is as good as 0, and a product of three inverses is still finite.
+_LARGEST_HAZARD = 200.0
+# A step with more hazard than this is certain for every purpose: 2 in a billion come through.
+_CERTAIN_STEP = 20.0
+
+
+@attrs.frozen(eq=False)
+class Axis:
+    """The grid from one cell on, with steps and cells counted from there."""
+
+    cells: slice
+    steps: slice
+    late_step: Ints
+    step_cell: Ints
+    # `(steps,)`: the column of a curve over cells that holds once the step's treatment is past.
+    after_lead: Ints
+    early: Bools
+
+    @classmethod
+    def of(cls, grid: Grid, first: int = 0, stop: int | None = None) -> "Axis":
+        cells = slice(first, grid.ends.size if stop is None else stop)
+        steps = slice(grid.late_step[first], grid.late_step[cells.stop - 1] + 1)
+        late_step, step_cell = grid.late_step[cells] - steps.start, grid.step_cell[steps] - first
+        early = late_step[step_cell] != np.arange(step_cell.size)
+        return cls(cells, steps, late_step, step_cell, step_cell + ~early, early)
+
+
+@attrs.frozen(eq=False)
+class Law:
+    """How a stay ends. A change in a law, along some direction, has the same form.
+
+    Attributes
+    ----------
+    untreated
+        `(subjects, 1 + cells)`: G. None in a state with no lead exit.
+    survival
+        `(subjects, 1 + steps)`: S, the probability of no other exit.
+    leaving
+        For each other exit, `(subjects, steps)`: S(k-)·p_jk.
+    """
+
+    untreated: Floats | None
+    survival: Floats
+    leaving: Sequence[Floats]
+
+
+def surviving(hazard: Floats) -> Floats:
+    """exp(-hazard), after a first column of ones."""
+    curve = np.empty((len(hazard), 1 + hazard.shape[1]))
+    curve[:, 0] = 0.0
+    np.negative(hazard, out=curve[:, 1:])
+    np.maximum(curve, -_LARGEST_HAZARD, out=curve)
+    return np.exp(curve, out=curve)
+
+
+def drops(curve: Floats) -> Floats:
+    return curve[:, :-1] - curve[:, 1:]
+
+
+def law(lead: Floats | None, others: Sequence[Floats], axis: Axis, subjects: int) -> Law:
+    """The law with these cumulative hazards: the lead's over cells, the others' over steps."""
+    untreated = None if lead is None else surviving(lead)
+    if not others:
+        return Law(untreated, np.ones((subjects, 1 + axis.early.size)), [])
+    survival = surviving(sum(others[1:], others[0]))
+    if len(others) == 1:
+        return Law(untreated, survival, [drops(survival)])
+    staying = [np.exp(-np.diff(hazard, prepend=0.0)) for hazard in others]
+    leaving = []
+    for position, own in enumerate(staying):
+        mass = survival[:, :-1] * (1 - own)
+        for rival, chance in enumerate(staying):
+            if rival != position:
+                # Early halves take the exits in reverse, which cancels the error of any one order.
+                mass *= np.where(axis.early == (rival > position), chance, 1.0)
+        leaving.append(mass)
+    return Law(untreated, survival, leaving)
+
+
+def soften(hazard: Floats, survived: Ints) -> tuple[Floats, Bools]:
+    """Give a chance of one half to any certain step among the first `survived` of a row.
+
+    A subject whom the model has not seen can outlive what it holds to be certain, and would get
+    an infinite weight. Returns the hazard, and the rows that were changed.
+    """
+    changed = np.zeros(len(hazard), dtype=bool)
+    if not hazard.size or hazard[:, -1].max() < _CERTAIN_STEP:
+        return hazard, changed
+    jumps = np.diff(hazard, prepend=0.0)
+    outlived = (jumps >= _CERTAIN_STEP) & (np.arange(hazard.shape[1]) < survived[:, None])
+    changed = outlived.any(axis=1)
+    if changed.any():
+        hazard = hazard.copy()
+        hazard[changed] = np.cumsum(np.where(outlived, np.log(2), jumps)[changed], axis=1)
+    return hazard, changed
+
+
+def _relative_change(curve: Floats, weight: Floats, rows: Ints, at: Ints) -> Floats:
+    """The change in log(curve), when `rows` have the event in the steps `at`.
+
+    `weight` is the at-risk indicator over the probability that nothing else has ended the stay.
+    """
+    inverse = 1 / curve
+    change = np.empty_like(curve)
+    change[:, 0] = 0.0
+    terms = np.subtract(inverse[:, 1:], inverse[:, :-1], out=change[:, 1:])
+    terms *= weight
+    terms[rows, at] = -weight[rows, at] * inverse[rows, at]
+    return np.cumsum(change, axis=1, out=change)
+
+
+def own_change(
+    fitted: Law, inverse_censoring: Floats, axis: Axis, step: Ints, by_lead: Bools, other: Ints
+) -> tuple[Law, Floats]:
+    """The influence of each subject's own stay on their fitted law.
+
+    Parameters
+    ----------
+    inverse_censoring
+        `(subjects, cells)`: 1 / K(k-).
+    step, by_lead, other
+        `(subjects,)`: the step in which the stay ends, whether by the lead exit, and otherwise
+        by which of the others (-1 for none).
+
+    Returns
+    -------
+    The change in the law, and how far along it each row of G can go and stay a survival curve.
+    """
+    at_risk = np.arange(axis.early.size) < (step + ~by_lead)[:, None]
+    weight = inverse_censoring.take(axis.step_cell, axis=1)
+    weight *= at_risk
+    untreated, reach = None, np.ones(step.size)
+    if fitted.untreated is not None:
+        weight /= fitted.untreated.take(axis.after_lead, axis=1)
+        faced = inverse_censoring / fitted.survival.take(axis.late_step, axis=1)
+        faced *= axis.late_step <= step[:, None]
+        treated = np.flatnonzero(by_lead)
+        untreated = _relative_change(
+            fitted.untreated, faced, treated, axis.step_cell[step[treated]]
+        )
+        untreated *= fitted.untreated
+        everyone, passed = np.arange(step.size), axis.after_lead[step]
+        reach = fitted.untreated[everyone, passed - by_lead] / faced[everyone, passed - 1]
+
+    left = np.flatnonzero(other >= 0)
+    relative = _relative_change(fitted.survival, weight, left, step[left])
+    survival = relative * fitted.survival
+    if len(fitted.leaving) == 1:
+        return Law(untreated, survival, [drops(survival)]), reach
+    shared = relative[:, :-1] - weight / fitted.survival[:, :-1]
+    leaving = [mass * shared for mass in fitted.leaving]
+    for position, change in enumerate(leaving):
+        rows = np.flatnonzero(other == position)
+        change[rows, step[rows]] += weight[rows, step[rows]]
+    return Law(untreated, survival, leaving), reach

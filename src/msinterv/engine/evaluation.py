@@ -1,0 +1,187 @@
+"""Taking every block of subjects through the recursion."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from msinterv import parallel
+from msinterv._arrays import Floats, Ints
+from msinterv.data.cohort import Cohort
+from msinterv.engine.fitting import Fits
+from msinterv.engine.influence import Block
+from msinterv.engine.latent import corrected
+from msinterv.engine.question import Question
+from msinterv.engine.stays import Hazards
+from msinterv.engine.strategy import Layout, Strategy
+from msinterv.engine.support import Events, Support
+from msinterv.interventions.frailty import Frailty
+from msinterv.learner import design_matrix
+
+# A block's arrays should stay in the processor's cache. Sizes never depend on n_jobs, so neither
+# does the order in which anything is added up.
+_BLOCK_ELEMENTS = 80_000
+_TABLE_ELEMENTS = 4_000_000
+_LEAST_BLOCK = 64
+_BLOCKS_IN_A_TASK = 8
+
+
+def block_size(question: Question) -> int:
+    in_cache = _BLOCK_ELEMENTS // question.grid.step_ends.size
+    in_table = _TABLE_ELEMENTS // (question.cells * question.times.size)
+    return max(min(in_cache, in_table), _LEAST_BLOCK)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Request:
+    """What to work out for every subject."""
+
+    question: Question
+    strategies: Sequence[Strategy]
+    frailty: Frailty | None = None
+    max_weight: float | None = None
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Evaluated:
+    """One strategy, under one split into folds.
+
+    Attributes
+    ----------
+    influence
+        `(subjects, times)`: the uncentred influence values. Without an influence function, V.
+    plug_in
+        `(groups, times)`: the sum of V, times case weight.
+    adherence
+        `(subjects,)`: c*(L) in the first state that is intervened on, or NaN.
+    support
+        For each group.
+    """
+
+    influence: Floats
+    plug_in: Floats
+    adherence: Floats
+    support: dict[int, Support] = attrs.field(factory=dict)
+
+    @classmethod
+    def empty(cls, subjects: int, groups: int, times: int) -> "Evaluated":
+        return cls(
+            influence=np.empty((subjects, times)),
+            plug_in=np.zeros((groups, times)),
+            adherence=np.full(subjects, np.nan),
+        )
+
+    def add(self, group: int, plug_in: Floats, support: Support) -> None:
+        self.plug_in[group] += plug_in
+        self.support[group] = self.support[group] + support if group in self.support else support
+
+
+def pieces(rows: Ints, most: int) -> list[Ints]:
+    return np.array_split(rows, -(-rows.size // most))
+
+
+def _evaluate_task(
+    request: Request, cohort: Cohort, hazards: Mapping[Layout, Hazards]
+) -> tuple[list[Evaluated], Events]:
+    question, events = request.question, Events()
+    found = [Evaluated.empty(len(cohort), 1, question.times.size) for _ in request.strategies]
+    targets: dict[Layout, list[tuple[Strategy, Evaluated]]] = {layout: [] for layout in hazards}
+    for strategy, each in zip(request.strategies, found, strict=True):
+        targets[strategy.layout].append((strategy, each))
+    with parallel.single_threaded_blas():
+        for rows in pieces(np.arange(len(cohort)), block_size(question)):
+            subjects = cohort if rows.size == len(cohort) else cohort._take(rows)
+            for layout, fitted in hazards.items():
+                peaks = request.max_weight is not None
+                block = Block(question, dict(layout), subjects, fitted, peaks)
+                _evaluate_block(request, block, rows, targets[layout], events)
+    return found, events
+
+
+def _evaluate_block(
+    request: Request,
+    block: Block,
+    rows: Ints,
+    targets: Sequence[tuple[Strategy, Evaluated]],
+    events: Events,
+) -> None:
+    question, cohort = request.question, block.cohort
+    design = design_matrix(cohort.covariates)[0]
+    last_seen = np.zeros(len(cohort))
+    for state, own in block.own.items():
+        last_seen[own.rows] = own.exit_time
+        for target, changed in own.softened.items():
+            events.softened[cohort.model.role(state, target)] += int(changed.sum())
+    present = last_seen[:, None] >= question.times
+    for strategy, found in targets:
+        followed = block.follow(cohort.model.initial, strategy)
+        value, correction = followed.value, followed.correction
+        if request.frailty is not None:
+            value, correction = corrected(block, strategy, request.frailty, followed)
+        truncated = np.zeros(question.times.size, dtype=np.intp)
+        if not strategy.has_influence_function:
+            correction = np.zeros_like(value)
+        elif request.max_weight is not None:
+            truncated = (followed.peak > request.max_weight).sum(axis=0)
+            correction = correction * np.minimum(request.max_weight / followed.peak, 1.0)
+        value = value + question.at_start
+        found.influence[rows[0] : rows[-1] + 1] = value + correction
+        support = Support.of(followed, cohort, design, present, truncated)
+        found.add(0, cohort.weights @ value, support)
+        for state in (each for each in reversed(list(strategy.changes)) if each in block.own):
+            own, policy = block.own[state], block.policy(state, strategy)
+            events.forced[strategy.name, state] += int(policy.forced.sum())
+            events.stays[strategy.name, state] += int((own.entry < question.cells).sum())
+            if policy.adherence is not None:
+                known = ~np.isnan(policy.adherence)
+                found.adherence[rows[own.rows[known]]] = policy.adherence[known]
+
+
+def evaluate(
+    request: Request,
+    cohort: Cohort,
+    fits: Fits,
+    splits: Sequence[Ints],
+    group: Ints,
+    groups: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[dict[str, list[Evaluated]], Events]:
+    """For each strategy and each split into folds, every subject's influence values."""
+    question, events = request.question, Events()
+    size = block_size(question)
+    work = list(_tasks(splits, group, size * _BLOCKS_IN_A_TASK))
+    layouts = dict.fromkeys(each.layout for each in request.strategies)
+    results = parallel.run(
+        _evaluate_task,
+        (
+            (request, cohort._take(rows), {each: fits[each][repeat, fold] for each in layouts})
+            for repeat, fold, rows in work
+        ),
+        total=len(work),
+        label="Influence values",
+        n_jobs=n_jobs,
+        progress=progress,
+        large=len(cohort) > 2 * size * _BLOCKS_IN_A_TASK,
+    )
+    found = {
+        each.name: [Evaluated.empty(len(cohort), groups, question.times.size) for _ in splits]
+        for each in request.strategies
+    }
+    for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
+        events.update(seen)
+        for wholes, part in zip(found.values(), parts, strict=True):
+            whole = wholes[repeat]
+            whole.influence[rows], whole.adherence[rows] = part.influence, part.adherence
+            whole.add(int(group[rows[0]]), part.plug_in[0], part.support[0])
+    return found, events
+
+
+def _tasks(splits: Sequence[Ints], group: Ints, most: int) -> Iterator[tuple[int, int, Ints]]:
+    """Each task's repeat, fold and subjects, who are all in one group."""
+    for repeat, split in enumerate(splits):
+        part = split * (group.max() + 1) + group
+        order = np.argsort(part, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(part[order])) + 1):
+            for piece in pieces(rows, most):
+                yield repeat, int(split[rows[0]]), piece

@@ -1,0 +1,65 @@
+"""Splitting subjects into folds for cross-fitting."""
+
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Floats, Ints
+from msinterv.data.cohort import Cohort
+from msinterv.errors import DataError
+
+
+def _paths(cohort: Cohort) -> tuple[list[Ints], list[Floats]]:
+    """For each state, `(subjects,)`: how the stay in it ends (-2 with no stay), and when."""
+    targets, exits = [], []
+    for visits in cohort._visits.values():
+        targets.append(np.full(len(cohort), -2, dtype=np.intp))
+        targets[-1][visits.subject] = visits.target
+        exits.append(np.zeros(len(cohort)))
+        exits[-1][visits.subject] = visits.exit
+    return targets, exits
+
+
+def content_rank(cohort: Cohort) -> Ints:
+    """`(subjects,)`: each subject's place in an order that the order of the rows cannot change."""
+    targets, exits = _paths(cohort)
+    covariates = [
+        column.array.codes if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
+        for _, column in cohort.covariates.items()
+    ]
+    rank = np.empty(len(cohort), dtype=np.intp)
+    rank[np.lexsort([cohort.weights, *covariates, *targets, *exits])] = np.arange(len(cohort))
+    return rank
+
+
+def split(cohort: Cohort, folds: int, repeats: int, seed: int) -> list[Ints]:
+    """For each repeat, `(subjects,)`: a fold for each subject.
+
+    The folds are balanced on the path taken, and so on who was treated and who had the event. A
+    cluster stays whole.
+    """
+    if folds == 1:
+        return [np.zeros(len(cohort), dtype=np.intp)]
+    rank = content_rank(cohort)
+    targets, _ = _paths(cohort)
+    unit = np.arange(len(cohort)) if cohort.clusters is None else cohort.clusters
+    units = int(unit.max()) + 1
+    if units < folds:
+        kind = "subjects" if cohort.clusters is None else "clusters"
+        raise DataError(f"{units} {kind} cannot be split into {folds} folds. Use fewer folds.")
+    first = np.full(units, len(cohort))
+    np.minimum.at(first, unit, rank)
+    in_order = np.argsort(first)
+    traits = [
+        np.bincount(unit, ends == target, units)
+        for ends in reversed(targets)
+        for target in range(ends.max(), -1, -1)
+    ]
+    traits.append(np.bincount(unit, minlength=units).astype(float))
+    splits = []
+    for repeat in range(repeats):
+        chance = np.empty(units)
+        chance[in_order] = np.random.default_rng([seed, repeat]).random(units)
+        fold = np.empty(units, dtype=np.intp)
+        fold[np.lexsort([chance, *traits])] = np.arange(units) % folds
+        splits.append(fold[unit])
+    return splits

@@ -1,0 +1,92 @@
+"""Learning about a user's transform by trying it on made-up curves."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Floats, Ints
+from msinterv.engine.policy import NO_SUPPORT, checked_transform
+from msinterv.engine.strategy import Strategy
+from msinterv.errors import PluginError
+from msinterv.interventions import BUILT_IN
+from msinterv.interventions.base import Intervention
+from msinterv.interventions.rule import ByCovariates
+
+_SUBJECTS = 8
+_MOST_TIMES = 20_000
+_MOST_BREAKS = 64
+
+
+def _built_in(change: Intervention) -> bool:
+    if type(change) is ByCovariates:
+        return all(map(_built_in, change.choices.values()))
+    return type(change) in BUILT_IN.values()
+
+
+def _users_own(strategies: Sequence[Strategy], states: Sequence[str]) -> Iterator[Intervention]:
+    for strategy in strategies:
+        for state in states:
+            change = strategy.at(state)
+            if change is not None and not _built_in(change):
+                yield change
+
+
+def _some_subjects(covariates: pd.DataFrame) -> pd.DataFrame:
+    """A few subjects from across each covariate's range, whatever the order of the rows."""
+    if not covariates.shape[1]:
+        return covariates.iloc[:1]
+    ranks = np.linspace(0, len(covariates) - 1, _SUBJECTS).astype(int)
+    ordered = covariates.sort_values(list(covariates.columns[:3]), kind="stable")
+    return ordered.iloc[ranks].reset_index(drop=True)
+
+
+def refuse_forced_treatment(
+    strategies: Sequence[Strategy], times: Floats, covariates: pd.DataFrame
+) -> None:
+    """Raise if a transform treats at times that its input gives no probability.
+
+    On a bounded grid every cell has some, so the real curves would not show it.
+    """
+    for change in _users_own(strategies, strategies[0].model.transient):
+        if not change.has_influence_function or times.size < 2:
+            continue
+        subjects = _some_subjects(covariates)
+        doubled = np.repeat(times, 2)[1:]
+        doubled[1::2] -= 1e-3 * np.diff(times)
+        curve = np.repeat(np.exp(-np.arange(1, times.size + 1) / times.size), 2)[:-1]
+        changed = checked_transform(change, np.tile(curve, (len(subjects), 1)), doubled, subjects)
+        forced = -np.diff(changed)[:, ::2].min(axis=0)
+        if forced.max() > 1e-9:
+            raise PluginError(
+                f"The intervention {type(change).__name__} starts treatment near time "
+                f"{times[1 + forced.argmax()]:g} even if nobody is treated then. {NO_SUPPORT}"
+            )
+
+
+def undeclared_breaks(
+    strategies: Sequence[Strategy], points: Floats, covariates: pd.DataFrame
+) -> Ints:
+    """The points at which a transform's effect jumps, although it names no `grid_times`."""
+    found: list[int] = []
+    for change in _users_own(strategies, strategies[0].model.transient[:1]):
+        if len(change.grid_times()):
+            continue
+        subjects = _some_subjects(covariates)
+        tried = np.unique(np.linspace(0, points.size - 1, _MOST_TIMES).astype(np.intp))
+        jumps = _jumps(change, points[tried], subjects)
+        if tried.size < points.size:
+            between = [np.arange(tried[jump - 1], tried[jump]) for jump in jumps]
+            tried = np.unique(np.concatenate([tried, *between]))
+            jumps = _jumps(change, points[tried], subjects)
+        found.extend(tried[jumps])
+    return np.array(found, dtype=np.intp)
+
+
+def _jumps(change: Intervention, times: Floats, subjects: pd.DataFrame) -> Ints:
+    curve = np.tile(1 - np.arange(1, times.size + 1) / (2 * times.size), (len(subjects), 1))
+    treated = -np.diff(checked_transform(change, curve, times, subjects), prepend=1.0)
+    bend = np.abs(np.diff(treated, prepend=treated[:, :1]))
+    around = np.minimum(np.roll(bend, 1, axis=1), np.roll(bend, -1, axis=1))
+    large = bend > 0.05 * treated.max(axis=1, keepdims=True) + 1e-13
+    return np.flatnonzero((large & (bend > 10 * around)).any(axis=0))[:_MOST_BREAKS]

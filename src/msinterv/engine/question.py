@@ -1,0 +1,68 @@
+"""The estimand and the report times, laid on the grid."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from msinterv._arrays import Floats, Ints
+from msinterv.engine.grid import Grid
+from msinterv.estimand import Rewards
+from msinterv.model import MultistateModel, Transition
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Question:
+    """What is asked of every block of subjects.
+
+    Attributes
+    ----------
+    report_step
+        `(times,)`: the step that ends at each report time.
+    cells
+        How many cells there are up to the last report time. Nothing is earned after them.
+    at_start
+        `(times,)`: what being in the initial state earns.
+    by_step, by_cell
+        For each transition, `(steps, times)` and `(cells, times)`: what it earns as one of the
+        other exits, and as the lead exit.
+    """
+
+    model: MultistateModel
+    grid: Grid
+    rewards: Rewards
+    times: Floats
+    report_step: Ints
+    cells: int
+    at_start: Floats
+    by_step: Mapping[Transition, Floats]
+    by_cell: Mapping[Transition, Floats]
+
+    @classmethod
+    def of(cls, model: MultistateModel, grid: Grid, rewards: Rewards, times: Floats) -> "Question":
+        report_step = grid.step(times)
+        cells = int(grid.step_cell[report_step[-1]]) + 1
+        steps = grid.step_times[: report_step[-1] + 1]
+        return cls(
+            model=model,
+            grid=grid,
+            rewards=rewards,
+            times=times,
+            report_step=report_step,
+            cells=cells,
+            at_start=rewards.paid(None, model.initial, np.zeros(1), times)[0],
+            by_step={move: rewards.paid(*move, steps, times) for move in model.transitions},
+            by_cell={
+                move: rewards.paid(*move, grid.times[:cells], times) for move in model.transitions
+            },
+        )
+
+    def by_parts(self, move: Transition) -> tuple[Ints, Floats]:
+        """The steps after which the reward changes, and by how much it falls.
+
+        A state with this one exit is worth the probability of having left by each of these
+        steps, times the fall. For a risk that is one step for each report time.
+        """
+        falls = -np.diff(self.by_step[move], axis=0, append=0.0)
+        steps = np.flatnonzero(falls.any(axis=1))
+        return steps, falls[steps]

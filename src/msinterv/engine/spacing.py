@@ -1,0 +1,131 @@
+"""Choosing the grid: where its cells begin."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from msinterv._arrays import Bools, Floats
+from msinterv._times import snap
+from msinterv.data.cohort import Cohort
+from msinterv.engine.grid import Grid, make_grid
+from msinterv.engine.probe import undeclared_breaks
+from msinterv.engine.strategy import Strategy
+from msinterv.errors import DataError
+
+# grid="auto" is exact up to this many distinct times, or up to the second limit in a small cohort.
+_FEW_TIMES = 150
+_FEW_TIMES_IF_SMALL, _SMALL_COHORT = 512, 5000
+# Otherwise a cell holds about this much hazard, summed over the states, within these limits.
+_CELL_HAZARD = 0.07
+_LEAST_CELLS, _MOST_CELLS = 48, 200
+# Times after the last report time and window reach the estimate only through a transform.
+_TAIL_CELLS = 6
+_CELLS_IN_A_WINDOW = 5
+
+
+def observed_times(cohort: Cohort) -> tuple[Floats, Floats]:
+    """The distinct times at which a stay ends, and how many end at each."""
+    exits = np.concatenate([visits.exit for visits in cohort._visits.values()])
+    distinct, counts = np.unique(exits, return_counts=True)
+    return distinct, counts.astype(float)
+
+
+def _knots(strategy: Strategy, state: str) -> Floats:
+    change = strategy.at(state)
+    knots = np.array([] if change is None else change.grid_times(), dtype=float)
+    return np.unique(knots[np.isfinite(knots) & (knots >= 0)])
+
+
+def later_windows(strategies: Sequence[Strategy]) -> list[Floats]:
+    """The times, from 0, that each intervention after the initial state names."""
+    found = [_knots(each, state) for each in strategies for state in each.model.transient[1:]]
+    return [np.union1d(knots, 0.0) for knots in found if knots.any()]
+
+
+def choose_grid(
+    cohort: Cohort,
+    observed: tuple[Floats, Floats],
+    strategies: Sequence[Strategy],
+    times: Floats,
+    request: str | int,
+) -> Grid:
+    """The grid for `grid=request`. It holds the report times and the interventions' own times."""
+    distinct, stays = observed
+    exact = _is_exact(request, distinct.size, len(cohort))
+    knots = np.concatenate([_knots(each, cohort.model.initial) for each in strategies])
+    named = np.union1d(times, 0.0)
+    knots = snap(snap(knots, distinct), named)
+    knots = np.unique(knots[knots <= distinct[-1]])
+    knots = knots[np.diff(knots, prepend=-1.0) > 1e-12 * knots]
+    extra = np.setdiff1d(np.union1d(named, knots), distinct, assume_unique=True)
+    where = np.searchsorted(distinct, extra)
+    points, counts = np.insert(distinct, where, extra), np.insert(stays, where, 0.0)
+    if exact:
+        return make_grid(points, counts, np.ones(points.size), np.ones(points.size, dtype=bool))
+
+    windows = later_windows(strategies)
+    breaks = undeclared_breaks(strategies, points, cohort.covariates)
+    horizon = max(times[-1] + max((each[-1] for each in windows), default=0.0), *knots, 0.0)
+    mass = _mass(cohort, points, counts, min(horizon, points[-1]), windows, request)
+    alone = mass >= 0.75
+    alone[np.searchsorted(points, [0.0, *knots, points[-1]])] = True
+    opens = alone | np.roll(alone, 1)
+    opens[np.searchsorted(points, times[times < points[-1]]) + 1] = True
+    opens[breaks] = True
+    return make_grid(points, counts, mass, _divide(mass, opens))
+
+
+def _is_exact(request: str | int, distinct: int, subjects: int) -> bool:
+    if isinstance(request, str) and request in ("auto", "exact"):
+        few = _FEW_TIMES_IF_SMALL if subjects <= _SMALL_COHORT else _FEW_TIMES
+        return request == "exact" or distinct <= few
+    if isinstance(request, bool) or not isinstance(request, int | np.integer) or request < 2:
+        raise DataError(
+            f'grid must be "auto", "exact" or a whole number of steps from 2; not {request!r}.'
+        )
+    return bool(request >= distinct)
+
+
+def _mass(
+    cohort: Cohort,
+    points: Floats,
+    counts: Floats,
+    horizon: float,
+    windows: Sequence[Floats],
+    request: str | int,
+) -> Floats:
+    """How much of a cell each point takes: a blend of hazard, stays that end, and time."""
+    near = points <= horizon
+    mass = 0.5 * counts / max(counts[near].sum(), 1.0)
+    for visits in cohort._visits.values():
+        entering, leaving = (
+            np.bincount(np.searchsorted(points, np.sort(each)), minlength=points.size)
+            for each in (visits.entry, visits.exit)
+        )
+        # The 10 keeps the last few subjects at risk from claiming many cells.
+        mass += leaving / (np.cumsum(entering - leaving) + leaving + 10.0)
+    if horizon > 0:
+        narrowest = min((each[-1] - each[-2] for each in windows), default=np.inf)
+        for_windows = _CELL_HAZARD * min(_CELLS_IN_A_WINDOW * horizon / narrowest, _MOST_CELLS)
+        mass += near * np.diff(points, prepend=0.0) * (max(0.5, for_windows) / horizon)
+    total = mass[near].sum()
+    if isinstance(request, str):
+        cells, tail = np.clip(total / _CELL_HAZARD, _LEAST_CELLS, _MOST_CELLS), _TAIL_CELLS
+    else:
+        tail = request // 10 * (not near.all())
+        cells = request - tail
+    mass[near] *= cells / (total or 1.0)
+    mass[~near] *= tail / (mass[~near].sum() or 1.0)
+    return mass
+
+
+def _divide(mass: Floats, opens: Bools) -> Bools:
+    """Cut each stretch between the required boundaries into equal cells of mass 1 or less."""
+    stretch = np.cumsum(opens) - 1
+    first = np.flatnonzero(opens)
+    total = np.add.reduceat(mass, first)
+    middle = np.cumsum(mass) - mass / 2
+    middle -= (middle[first] - mass[first] / 2)[stretch]
+    pieces = np.ceil(total - 0.25).clip(1)
+    piece = np.floor(middle * (pieces / np.where(total > 0, total, 1.0))[stretch] - 1e-9)
+    return opens | (np.diff(piece.clip(0), prepend=0.0) > 0)

@@ -1,0 +1,112 @@
+"""Strategies: which exit of which state is intervened on, and how."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import attrs
+
+from msinterv import registry
+from msinterv.errors import DataError
+from msinterv.interventions.base import Intervention
+from msinterv.interventions.hazard import NaturalCourse
+from msinterv.model import MultistateModel
+
+Choice: TypeAlias = Intervention | str | Mapping[tuple[str, str] | str, Intervention | str]
+
+
+@attrs.frozen
+class Exits:
+    """A state's exits in the order in which ties are resolved.
+
+    `lead` is the exit that plays the part of treatment. It comes before the `others`.
+    """
+
+    lead: str | None
+    others: tuple[str, ...]
+
+    @property
+    def order(self) -> tuple[str, ...]:
+        return self.others if self.lead is None else (self.lead, *self.others)
+
+
+Layout: TypeAlias = tuple[tuple[str, Exits], ...]
+
+
+@attrs.frozen(eq=False)
+class Strategy:
+    """For each state that is intervened on, the exit and its intervention."""
+
+    name: str
+    model: MultistateModel
+    changes: Mapping[str, tuple[str, Intervention]]
+
+    def at(self, state: str) -> Intervention | None:
+        return self.changes[state][1] if state in self.changes else None
+
+    def key(self, state: str) -> tuple[object, ...]:
+        """The same for strategies that agree from `state` on, which can therefore share work."""
+        ahead = self.model.reachable(state) if self.changes else ()
+        return state, *((each, id(self.at(each))) for each in self.changes if each in ahead)
+
+    @property
+    def layout(self) -> Layout:
+        return tuple((state, self._exits(state)) for state in self.model.transient)
+
+    def _exits(self, state: str) -> Exits:
+        exits = self.model.exits(state)
+        lead = exits[0] if self.model.exits(exits[0]) else None
+        if state in self.changes:
+            lead = self.changes[state][0]
+        return Exits(lead, tuple(each for each in exits if each != lead))
+
+    @property
+    def has_influence_function(self) -> bool:
+        return all(change.has_influence_function for _, change in self.changes.values())
+
+    def describe(self) -> str:
+        if not self.changes:
+            return NaturalCourse().describe()
+        return "; ".join(
+            change.describe()
+            if (state, target) == self.model.treatment
+            else f"From {state} to {target}, counted from entry: {change.describe()}"
+            for state, (target, change) in self.changes.items()
+        )
+
+
+def parse_strategies(choices: Mapping[str, Choice], model: MultistateModel) -> list[Strategy]:
+    """The strategies that the user's `{name: intervention}` stands for."""
+    if not isinstance(choices, Mapping) or not choices:
+        raise DataError('Give each intervention a name, as in {"never": msi.NeverTreat()}.')
+    if not all(isinstance(name, str) for name in choices):
+        raise DataError(
+            "The interventions' names must be text. A strategy for several transitions needs a "
+            'name too, as in {"my strategy": {(origin, target): intervention}}.'
+        )
+    return [_parse(name, choice, model) for name, choice in choices.items()]
+
+
+def _parse(name: str, choice: Choice, model: MultistateModel) -> Strategy:
+    if not isinstance(choice, Mapping):
+        intervention = registry.resolve("intervention", Intervention, choice)
+        if type(intervention) is NaturalCourse:
+            return Strategy(name, model, {})
+        if model.treatment is None:
+            raise DataError(
+                f"{name!r} does not say which transition it acts on. Write it as "
+                f"{{(origin, target): intervention}}, with one of {list(model.transitions)}."
+            )
+        choice = {model.treatment: intervention}
+    changes: dict[str, tuple[str, Intervention]] = {}
+    for key, each in choice.items():
+        origin, target = model.transition(key)
+        intervention = registry.resolve("intervention", Intervention, each)
+        if type(intervention) is NaturalCourse:
+            continue
+        if origin in changes:
+            raise DataError(
+                f"{name!r} intervenes on two exits of {origin!r}, to {changes[origin][0]!r} and "
+                f"to {target!r}. A strategy can change one exit of each state."
+            )
+        changes[origin] = target, intervention
+    return Strategy(name, model, {s: changes[s] for s in model.transient if s in changes})

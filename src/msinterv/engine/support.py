@@ -1,0 +1,94 @@
+"""How much of the data stands behind an estimate, summed over blocks of subjects."""
+
+from collections import Counter
+from typing import Self
+
+import attrs
+import numpy as np
+
+from msinterv._arrays import Bools, Floats, Ints
+from msinterv.data.cohort import Cohort
+from msinterv.engine.influence import Followed
+
+# Smaller weights are the rounding error of a numerical derivative.
+_FOLLOWS = 1e-7
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Support:
+    """The weights of one strategy in one group of subjects. Flat arrays are `(times,)`.
+
+    Attributes
+    ----------
+    at_risk
+        How many subjects have followed the strategy and are still under follow-up.
+    total, squares, heaviest
+        The sum, the sum of squares and the largest of weight times case weight.
+    largest
+        The largest weight.
+    inverse_censoring
+        One over the lowest censoring survival of a subject who carries weight.
+    truncated
+        How many subjects' corrections were scaled down by `max_weight`.
+    covariate_totals
+        `(columns, times)`: the weighted sum of each column of the design matrix.
+    """
+
+    at_risk: Ints
+    total: Floats
+    squares: Floats
+    heaviest: Floats
+    largest: Floats
+    inverse_censoring: Floats
+    truncated: Ints
+    covariate_totals: Floats
+
+    @classmethod
+    def of(
+        cls, followed: Followed, cohort: Cohort, design: Floats, present: Bools, truncated: Ints
+    ) -> Self:
+        """The support in one block. `present` is `(subjects, times)`: who is under follow-up."""
+        follows = followed.weight > _FOLLOWS
+        weighted = followed.weight * cohort.weights[:, None]
+        return cls(
+            at_risk=(follows & present).sum(axis=0),
+            total=cohort.weights @ followed.weight,
+            squares=np.einsum("it,it->t", weighted, weighted),
+            heaviest=weighted.max(axis=0),
+            largest=followed.weight.max(axis=0),
+            inverse_censoring=(followed.inverse_censoring * follows).max(axis=0),
+            truncated=truncated,
+            covariate_totals=design.T @ weighted,
+        )
+
+    def __add__(self, other: Self) -> Self:
+        extremes = {"heaviest", "largest", "inverse_censoring"}
+        return type(self)(
+            **{
+                name: (np.maximum if name in extremes else np.add)(mine, getattr(other, name))
+                for name, mine in attrs.asdict(self, recurse=False).items()
+            }
+        )
+
+
+@attrs.define
+class Events:
+    """Counts of what the user must be told of.
+
+    Attributes
+    ----------
+    softened
+        For each working model, the stays that outlive one of its certain steps.
+    forced, stays
+        For each `(strategy, state)`, the stays that the strategy treats where the fitted hazard
+        is 0, and the stays in all.
+    """
+
+    softened: Counter[str] = attrs.field(factory=Counter)
+    forced: Counter[tuple[str, str]] = attrs.field(factory=Counter)
+    stays: Counter[tuple[str, str]] = attrs.field(factory=Counter)
+
+    def update(self, other: "Events") -> None:
+        self.softened.update(other.softened)
+        self.forced.update(other.forced)
+        self.stays.update(other.stays)

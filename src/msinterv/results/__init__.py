@@ -1,0 +1,1 @@
+"""Tables, contrasts, bands, diagnostics, plots and the report."""

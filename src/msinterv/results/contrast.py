@@ -1,0 +1,88 @@
+"""One intervention against another."""
+
+from collections.abc import Hashable
+from typing import Self
+
+import attrs
+import numpy as np
+
+from msinterv import _options
+from msinterv.errors import DataError, SupportWarning, warn
+from msinterv.results.estimates import Estimates
+from msinterv.results.inference import Curve
+from msinterv.results.sample import SCALES, compared
+
+NO_INFLUENCE_FUNCTION = (
+    "{name!r} treats at times to which the data give no probability, so it has no influence "
+    "function and no one-step estimate. Its estimate is the plug-in, with a bootstrap standard "
+    "error from {resamples} resamples, and holds only if the working models are right."
+)
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Contrast(Estimates):
+    """A difference or a ratio of two interventions, from their paired influence values.
+
+    Attributes
+    ----------
+    first, second
+        The interventions' names.
+    scale
+        "difference" or "ratio".
+    """
+
+    first: str
+    second: str
+    scale: str
+    _between_groups: bool = False
+
+    @classmethod
+    def _of(cls, result: Estimates, first: str, second: str, scale: str) -> Self:
+        sample, scale = result._sample, _options.one_of("scale", scale, SCALES)
+        name = f"{first} {'-' if scale == 'difference' else '/'} {second}"
+        curves = {
+            (name, label): Curve.of(sample.contrast(first, second, scale, group))
+            for group, label in enumerate(sample.plan.labels)
+        }
+        undefined = np.any([np.isnan(curve.estimate) for curve in curves.values()], axis=0)
+        if undefined.any():
+            when = ", ".join(f"{time:g}" for time in result.times[undefined])
+            warn(SupportWarning(f"{second!r} is 0 at time {when}, so the ratio is missing there."))
+        return cls(
+            label=f"{result.label} {scale}",
+            times=result.times,
+            by=result.by,
+            level=result.level,
+            interval=result._interval,
+            curves=curves,
+            range=sample.contrast_scale(scale),
+            sample=sample,
+            first=first,
+            second=second,
+            scale=scale,
+        )
+
+    def between(self, first: Hashable, second: Hashable) -> "Contrast":
+        """This contrast in the subgroup `first`, minus (for a ratio, over) that in `second`."""
+        if self.by is None or self._between_groups:
+            raise DataError("Only a contrast from an analysis with by= has subgroups to compare.")
+        sample, (name, _) = self._sample, next(iter(self._curves))
+        groups = sample.group(first), sample.group(second)
+        within = (sample.contrast(self.first, self.second, self.scale, each) for each in groups)
+        sign = "-" if self.scale == "difference" else "/"
+        label = f" {sign} ".join(str(sample.plan.labels[each]) for each in groups)
+        return attrs.evolve(
+            self,
+            label=f"{self.label}: the {self.scale} between subgroups",
+            curves={(name, label): Curve.of(compared(*within, scale=self.scale))},
+            range=sample.contrast_scale(self.scale, differences=2),
+            between_groups=True,
+        )
+
+    def _footnotes(self) -> list[str]:
+        sample = self._sample
+        return super()._footnotes() + [
+            NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(sample.resamples))
+            for name in (self.first, self.second)
+            if sample.resamples is not None and sample.needs_resamples(name)
+        ]

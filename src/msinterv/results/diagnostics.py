@@ -1,0 +1,227 @@
+"""Diagnostics: when not to believe the numbers."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv import _options
+from msinterv._arrays import Floats
+from msinterv.engine.calibration import calibration
+from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.fit import Plan
+from msinterv.engine.fitting import Fits
+from msinterv.learner import design_matrix
+from msinterv.results.sample import Sample
+from msinterv.results.working_models import WorkingModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KINDS = ("at_risk", "weights", "censoring", "adherence", "influence", "balance", "calibration")
+
+_MOST_INFLUENTIAL = 5
+_RISK_GROUPS = 5
+_QUANTILES = {
+    "min": 0.0,
+    "p05": 0.05,
+    "p25": 0.25,
+    "median": 0.5,
+    "p75": 0.75,
+    "p95": 0.95,
+    "max": 1.0,
+}
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Diagnostics:
+    """Plain tables that show how far the data support an analysis.
+
+    A subject's weight at a time is the inverse of their chance of having followed the strategy,
+    uncensored, until then or until their event. It is 0 for those who did not. Tables by
+    intervention have a column `group` if there are subgroups. They leave out an intervention that
+    has no influence function, and with repeats they describe the first split.
+
+    Attributes
+    ----------
+    support
+        For each intervention and time: `at_risk` (followers still under follow-up),
+        `effective_n` (Kish's), `mean_weight` (near 1 if the weights' models are right),
+        `largest_weight`, `lowest_censoring_survival` and `truncated` (subjects).
+    adherence
+        For each intervention that has one, quantiles of c*(L): the chance of being treated in the
+        window unprompted.
+    influential
+        For each intervention and time, the subjects who move the estimate most: their `id`, the
+        `shift` that each gives the estimate, and that shift in standard errors, `shift_in_se`.
+    balance
+        For each intervention, time and covariate: the `cohort_mean`, the `weighted_mean` of the
+        followers, and their `standardised_difference`.
+    working_models
+        For each role: the `learner`, `stays`, `events`, whether it `converged`, and the events
+        `observed` and `expected` up to the last report time.
+    calibration
+        For each role, the events `observed` and `expected` in each fifth of the predicted hazard.
+    """
+
+    support: pd.DataFrame
+    adherence: pd.DataFrame
+    influential: pd.DataFrame
+    balance: pd.DataFrame
+    working_models: pd.DataFrame
+    calibration: pd.DataFrame
+
+    @classmethod
+    def _of(
+        cls,
+        sample: Sample,
+        fits: Fits,
+        times: Floats,
+        by: str | None,
+        models: Mapping[str, WorkingModel],
+    ) -> Self:
+        plan = sample.plan
+        regular = [name for name in sample.found if not sample.needs_resamples(name)]
+        tables = {}
+        for key, make in _BY_INTERVENTION.items():
+            parts = [
+                pd.DataFrame({"intervention": name, "group": label, **part})
+                for name in regular
+                for group, label in enumerate(plan.labels)
+                for part in make(plan, sample.found[name][0], group, times)
+            ]
+            table = pd.DataFrame(columns=["intervention", "group"])
+            table = pd.concat(parts, ignore_index=True) if parts else table
+            tables[key] = table.drop(columns="group") if by is None else table
+        judged = calibration(plan, fits)
+        return cls(
+            **tables, working_models=_models(models, judged), calibration=_calibration(judged)
+        )
+
+    def plot(
+        self,
+        kind: Literal[
+            "at_risk", "weights", "censoring", "adherence", "influence", "balance", "calibration"
+        ]
+        | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes | Sequence[Axes]":
+        """Draw one diagnostic and return its axes. With no `kind`, draw all in a new figure."""
+        from msinterv.results import diagnostic_plots
+
+        if kind is None and ax is None:
+            return diagnostic_plots.overview(self)
+        return diagnostic_plots.draw(self, _options.one_of("plot", kind or "at_risk", KINDS), ax)
+
+    def __repr__(self) -> str:
+        from msinterv.results import display
+
+        return display.diagnostics_as_text(self)
+
+    def _repr_html_(self) -> str:
+        from msinterv.results import display
+
+        return display.diagnostics_as_html(self)
+
+
+_Parts = Iterator[dict[str, object]]
+
+
+def _over(top: Floats, bottom: Floats) -> Floats:
+    return top / np.where(bottom > 0, bottom, np.nan)
+
+
+def _support(plan: Plan, found: Evaluated, group: int, times: Floats) -> _Parts:
+    support = found.support[group]
+    yield {
+        "time": times,
+        "at_risk": support.at_risk,
+        "effective_n": np.nan_to_num(_over(support.total**2, support.squares)),
+        "mean_weight": support.total / plan.group_weights()[group],
+        "largest_weight": support.largest,
+        "lowest_censoring_survival": _over(np.ones(1), support.inverse_censoring),
+        "truncated": support.truncated,
+    }
+
+
+def _adherence(plan: Plan, found: Evaluated, group: int, times: Floats) -> _Parts:
+    known = found.adherence[(plan.group == group) & ~np.isnan(found.adherence)]
+    if known.size:
+        yield {name: [np.quantile(known, at)] for name, at in _QUANTILES.items()}
+
+
+def _influential(plan: Plan, found: Evaluated, group: int, times: Floats) -> _Parts:
+    rows = np.flatnonzero(plan.group == group)
+    shares = plan.cohort.weights[rows] / plan.group_weights()[group]
+    count, units = min(_MOST_INFLUENTIAL, rows.size), np.unique(plan.unit[rows]).size
+    for time, values in zip(times, found.influence.T, strict=True):
+        shift = shares * (values[rows] - shares @ values[rows])
+        variance = (np.bincount(plan.unit[rows], shift) ** 2).sum() * units / max(units - 1, 1)
+        top = np.argpartition(-np.abs(shift), count - 1)[:count]
+        top = top[np.lexsort([top, -np.abs(shift[top])])]
+        yield {
+            "time": time,
+            "id": plan.cohort.ids[rows[top]].to_numpy(),
+            "shift": shift[top],
+            "shift_in_se": _over(shift[top], np.sqrt(variance)),
+        }
+
+
+def _balance(plan: Plan, found: Evaluated, group: int, times: Floats) -> _Parts:
+    design, names = design_matrix(plan.cohort.covariates)
+    support, weights = found.support[group], plan.cohort.weights * (plan.group == group)
+    for name, column, totals in zip(names, design.T, support.covariate_totals, strict=True):
+        if np.ptp(column[weights > 0]) == 0:
+            continue
+        mean = np.average(column, weights=weights)
+        spread = np.sqrt(np.average((column - mean) ** 2, weights=weights))
+        weighted = _over(totals, support.total)
+        yield {
+            "time": times,
+            "covariate": name,
+            "cohort_mean": mean,
+            "weighted_mean": weighted,
+            "standardised_difference": (weighted - mean) / spread,
+        }
+
+
+_BY_INTERVENTION = {
+    "support": _support,
+    "adherence": _adherence,
+    "influential": _influential,
+    "balance": _balance,
+}
+
+
+def _models(models: Mapping[str, WorkingModel], judged: Mapping[str, Floats]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "role": role,
+            "learner": type(model.learner).__name__,
+            "stays": model.stays,
+            "events": model.events,
+            "converged": model.converged,
+            "observed": judged[role][0] @ judged[role][2],
+            "expected": judged[role][0] @ judged[role][3],
+        }
+        for role, model in models.items()
+    )
+
+
+def _calibration(judged: Mapping[str, Floats]) -> pd.DataFrame:
+    rows = []
+    for role, (weights, predicted, observed, expected) in judged.items():
+        if not predicted.any():
+            continue
+        # Rounded, so that equal predictions share a group.
+        predicted = np.round(predicted, 10)
+        cuts = np.quantile(predicted, np.linspace(0, 1, _RISK_GROUPS + 1)[1:-1])
+        groups = np.searchsorted(cuts, predicted)
+        for rank, group in enumerate(np.unique(groups), start=1):
+            inside = weights * (groups == group)
+            rows.append(
+                (role, rank, np.count_nonzero(inside), inside @ observed, inside @ expected)
+            )
+    return pd.DataFrame(rows, columns=["role", "risk_group", "stays", "observed", "expected"])

@@ -1,0 +1,119 @@
+"""What a result and a contrast have in common: curves over the report times."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv import _options
+from msinterv._arrays import Floats
+from msinterv.errors import DataError
+from msinterv.results import inference
+from msinterv.results.inference import Curve, Scale
+from msinterv.results.sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Interval = Literal["transformed", "wald"]
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Estimates:
+    """Curves of estimates, one for each intervention or contrast and each subgroup.
+
+    Attributes
+    ----------
+    label
+        The quantity, in plain words.
+    times
+        `(times,)`: the report times.
+    by
+        The covariate that defines the subgroups, or None.
+    level
+        The confidence level.
+    """
+
+    label: str
+    times: Floats
+    by: str | None
+    level: float
+    _interval: str
+    _curves: Mapping[tuple[str, Hashable], Curve]
+    _range: Scale
+    _sample: Sample
+    # 1 for a quantity that cannot fall over time, -1 for one that cannot rise, and otherwise 0.
+    _trend: int = 0
+
+    def to_frame(
+        self, *, interval: Interval | None = None, band: bool = False, monotone: bool = False
+    ) -> pd.DataFrame:
+        """The tidy table, with one row for each curve and time.
+
+        The columns are `intervention`, `group` (with subgroups), `time`, `estimate`, `se`,
+        `lower`, `upper`, `one_step` and `plug_in`, and for a contrast `p_value`. `one_step` is the
+        raw value, and `estimate` is that value inside the estimand's range.
+
+        Parameters
+        ----------
+        interval
+            "transformed" or "wald", in place of the analysis's choice.
+        band
+            Add `band_lower` and `band_upper`, which hold for all of a curve's times at once.
+        monotone
+            Project the estimates and their limits onto the nearest monotone curve.
+        """
+        kind = _options.one_of("interval", interval or self._interval, inference.INTERVALS)
+        if monotone and not self._trend:
+            raise DataError(f"{self.label} can rise and fall, so it has no monotone projection.")
+        parts = [
+            inference.columns(curve, self._range, self.level, kind, band, self._sample.plan.seed)
+            for curve in self._curves.values()
+        ]
+        for part in parts * monotone:
+            for name in part.keys() - {"se", "one_step", "plug_in"}:
+                part[name] = inference.projected(part[name], self._trend > 0)
+            part["estimate"] = part["estimate"].clip(self._range.low, self._range.high)
+        keys = [key for key in self._curves for _ in self.times]
+        table: dict[str, object] = {"intervention": [name for name, _ in keys]}
+        if self.by is not None:
+            table["group"] = [group for _, group in keys]
+        table["time"] = np.tile(self.times, len(parts))
+        table |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return pd.DataFrame(table)
+
+    def plot(
+        self, ax: "Axes | None" = None, *, band: bool = False, monotone: bool = False
+    ) -> "Axes":
+        """Draw the curves with their intervals, or with `band` their simultaneous bands."""
+        from msinterv.results import plots
+
+        return plots.curves(self, ax, band, monotone)
+
+    def _heading(self) -> list[str]:
+        """The lines above the table in a print-out."""
+        return [f"{self.label}, with {self.level * 100:g}% confidence intervals"]
+
+    def _footnotes(self) -> list[str]:
+        """The lines below it."""
+        notes = []
+        width = self._range.high - self._range.low
+        tolerance = 1e-9 * np.where(np.isfinite(width), width, 1.0)
+        if any((np.abs(c.one_step - c.estimate) > tolerance).any() for c in self._curves.values()):
+            notes.append(
+                "A one-step value left the estimand's range, and the estimate is at the range's "
+                "end. The column one_step has the raw value."
+            )
+        return notes
+
+    def __repr__(self) -> str:
+        from msinterv.results import display
+
+        return display.as_text(self._heading(), self.to_frame(), self._footnotes())
+
+    def _repr_html_(self) -> str:
+        from msinterv.results import display
+
+        return display.as_html(self._heading(), self.to_frame(), self._footnotes())

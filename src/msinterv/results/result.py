@@ -1,0 +1,183 @@
+"""The result of an analysis."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Floats
+from msinterv.data.cohort import Cohort
+from msinterv.engine.fitting import Fits
+from msinterv.engine.question import Question
+from msinterv.errors import DataError, MsintervWarning
+from msinterv.results.contrast import NO_INFLUENCE_FUNCTION, Contrast
+from msinterv.results.diagnostics import Diagnostics
+from msinterv.results.estimates import Estimates
+from msinterv.results.inference import Curve
+from msinterv.results.sample import Sample
+from msinterv.results.working_models import TimeGrid, WorkingModel, working_models
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Result(Estimates):
+    """Estimates for each intervention, subgroup and time, from `estimate`.
+
+    Attributes
+    ----------
+    cohort
+        The data.
+    interventions
+        Each intervention's name, with what it does in plain words.
+    working_models
+        Each role, with its `WorkingModel`.
+    grid
+        The `TimeGrid` that was used.
+    settings
+        The arguments that repeat the analysis, with the defaults filled in.
+    warnings
+        Every warning that the analysis gave.
+    """
+
+    cohort: Cohort
+    interventions: Mapping[str, str]
+    working_models: Mapping[str, WorkingModel]
+    grid: TimeGrid
+    settings: Mapping[str, Any]
+    warnings: tuple[MsintervWarning, ...]
+    _fits: Fits
+
+    @classmethod
+    def _of(
+        cls,
+        sample: Sample,
+        fits: Fits,
+        times: Floats,
+        by: str | None,
+        level: float,
+        interval: str,
+        settings: Mapping[str, Any],
+        warnings: tuple[MsintervWarning, ...],
+    ) -> Self:
+        plan, question = sample.plan, sample.plan.request.question
+        models = working_models(plan, fits)
+        return cls(
+            label=question.rewards.label,
+            times=times,
+            by=by,
+            level=level,
+            interval=interval,
+            curves={
+                (name, label): Curve.of(sample.curve(name, group))
+                for name in sample.found
+                for group, label in enumerate(plan.labels)
+            },
+            range=sample.range,
+            sample=sample,
+            trend=_trend(question),
+            cohort=plan.cohort,
+            interventions={each.name: each.describe() for each in plan.request.strategies},
+            working_models=models,
+            grid=TimeGrid(question.grid.ends, question.grid.exact),
+            settings={
+                "times": times.tolist(),
+                **settings,
+                "by": by,
+                "learners": {role: each.learner for role, each in models.items()},
+                "folds": int(plan.splits[0].max()) + 1,
+                "repeats": len(plan.splits),
+                "frailty": plan.request.frailty,
+                "max_weight": plan.request.max_weight,
+                "level": level,
+                "interval": interval,
+                "seed": plan.seed,
+            },
+            warnings=warnings,
+            fits=fits,
+        )
+
+    def contrast(
+        self, first: str, second: str, scale: Literal["difference", "ratio"] = "difference"
+    ) -> Contrast:
+        """The intervention `first` minus, or over, `second`, within each subgroup."""
+        return Contrast._of(self, first, second, scale)
+
+    def influence_values(self, intervention: str, *, repeat: int = 0) -> pd.DataFrame:
+        """The uncentred influence values, with a row for each subject and a column for each time.
+
+        Their mean, weighted by any case weights and within any subgroup, is the one-step estimate.
+        """
+        if self._sample.needs_resamples(intervention):
+            raise DataError(self._without_influence(intervention))
+        found = self._sample.found[intervention]
+        if repeat not in range(len(found)):
+            raise DataError(f"repeat must be from 0 to {len(found) - 1}, not {repeat!r}.")
+        times = pd.Index(self.times, name="time")
+        return pd.DataFrame(found[repeat].influence, self.cohort.ids, times, copy=True)
+
+    def diagnostics(self) -> Diagnostics:
+        """Support, weights, influence, balance and calibration: when not to believe the numbers."""
+        return Diagnostics._of(self._sample, self._fits, self.times, self.by, self.working_models)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        contrasts: Sequence[Contrast] | None = None,
+        title: str | None = None,
+        subject_data: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page that holds the whole analysis.
+
+        Parameters
+        ----------
+        contrasts
+            By default, the difference of each intervention from a reference.
+        title
+            The page's heading.
+        subject_data
+            Also list the most influential subjects. Otherwise the page holds no subject's data.
+        """
+        from msinterv.results import report
+
+        report.write(self, path, contrasts, title, subject_data)
+
+    def _without_influence(self, name: str) -> str:
+        assert self._sample.resamples is not None
+        return NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(self._sample.resamples))
+
+    def _heading(self) -> list[str]:
+        learners = dict.fromkeys(
+            type(each.learner).__name__ for each in self.working_models.values()
+        )
+        folds, repeats, frailty = (self.settings[key] for key in ("folds", "repeats", "frailty"))
+        crossed = "no cross-fitting" if folds == 1 else f"{folds}-fold cross-fitting"
+        crossed += f", {repeats} repeats" * (repeats > 1)
+        return [
+            *super()._heading(),
+            f"{len(self.cohort):,} subjects; {', '.join(learners)}; {crossed}; {self.grid}",
+            *([] if frailty is None else [f"Assumed: {frailty.describe()}"]),
+        ]
+
+    def _footnotes(self) -> list[str]:
+        irregular = [name for name in self.interventions if self._sample.needs_resamples(name)]
+        return [
+            *(f"{name}: {words}." for name, words in self.interventions.items()),
+            *map(self._without_influence, irregular),
+            *super()._footnotes(),
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+
+
+def _trend(question: Question) -> int:
+    rewards, model = question.rewards, question.model
+    gains = [rewards.per_time.get(state, 0.0) for state in model.states]
+    gains += [
+        rewards.on_entry.get(target, 0.0)
+        + rewards.at_time.get(target, 0.0)
+        - rewards.at_time.get(origin, 0.0)
+        for origin, target in model.transitions
+    ]
+    return 1 if np.min(gains) >= 0 else -1 if np.max(gains) <= 0 else 0

@@ -1,0 +1,97 @@
+"""The influence values of an analysis, from which every estimate and contrast follows."""
+
+import functools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from msinterv._arrays import Floats
+from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.fit import Plan
+from msinterv.engine.strategy import Strategy
+from msinterv.errors import DataError, unknown_name
+from msinterv.results.inference import Linear, Scale
+
+SCALES = ("difference", "ratio")
+
+
+@attrs.frozen(eq=False, kw_only=True, slots=False)
+class Sample:
+    """Each strategy's influence values for each split, and any bootstrap resamples."""
+
+    plan: Plan
+    found: Mapping[str, Sequence[Evaluated]]
+    resamples: Floats | None = None
+
+    @functools.cached_property
+    def range(self) -> Scale:
+        question = self.plan.request.question
+        low, high = question.rewards.bounds(question.model, question.times)
+        return Scale(low=low, high=high, link="logit")
+
+    def strategy(self, name: str) -> Strategy:
+        for each in self.plan.request.strategies:
+            if each.name == name:
+                return each
+        raise DataError(unknown_name("intervention", name, self.found))
+
+    def group(self, label: Hashable) -> int:
+        for known in (list(self.plan.labels), [str(each) for each in self.plan.labels]):
+            if label in known:
+                return known.index(label)
+        raise DataError(unknown_name("group", label, self.plan.labels))
+
+    def needs_resamples(self, *names: str) -> bool:
+        return not all(self.strategy(name).has_influence_function for name in names)
+
+    def curve(self, name: str, group: int, resampled: bool = False) -> Iterator[Linear]:
+        """One strategy in one group, for each split."""
+        plan, low, high = self.plan, self.range.low, self.range.high
+        inside = plan.group == group
+        total = plan.cohort.weights[inside].sum()
+        shares = plan.cohort.weights * inside / total
+        regular = self.strategy(name).has_influence_function
+        for each in self.found[name]:
+            mean = np.einsum("i,it->t", shares, each.influence)
+            if resampled or not regular:
+                assert self.resamples is not None
+                draws = self.resamples[:, list(self.found).index(name), group]
+                scores = (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+            else:
+                scores = self._scores(each.influence, mean, shares)
+            yield Linear(
+                estimate=mean.clip(low, high),
+                one_step=mean if regular else np.full_like(mean, np.nan),
+                # Only rounding error can take a plug-in out of range.
+                plug_in=(each.plug_in[group] / total).clip(low, high),
+                scores=scores,
+            )
+
+    def _scores(self, influence: Floats, mean: Floats, shares: Floats) -> Floats:
+        clusters = self.plan.cohort.clusters
+        units = np.count_nonzero(shares if clusters is None else np.bincount(clusters, shares))
+        scores = influence - mean
+        scores *= (shares * (np.sqrt(units / (units - 1)) if units > 1 else np.nan))[:, None]
+        if clusters is None:
+            return scores
+        return np.stack([np.bincount(clusters, column) for column in scores.T], axis=1)
+
+    def contrast(self, first: str, second: str, scale: str, group: int) -> Iterator[Linear]:
+        resampled = self.needs_resamples(first, second)
+        curves = (self.curve(name, group, resampled) for name in (first, second))
+        return compared(*curves, scale=scale)
+
+    def contrast_scale(self, scale: str, differences: int = 1) -> Scale:
+        width = differences * (self.range.high - self.range.low)
+        if scale == "difference":
+            return Scale(low=-width, high=width, link="identity", null=0.0)
+        if (self.range.low < 0).any():
+            raise DataError('This estimand can be negative, so use scale="difference".')
+        return Scale(low=0 * width, high=np.full_like(width, np.inf), link="log", null=1.0)
+
+
+def compared(*curves: Iterator[Linear], scale: str) -> Iterator[Linear]:
+    """The first curve minus, or over, the second, split by split."""
+    for first, second in zip(*curves, strict=True):
+        yield first - second if scale == "difference" else first / second

@@ -1,0 +1,86 @@
+"""The fitted working models, and the grid, as the user sees them."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Floats
+from msinterv.engine.fit import Plan
+from msinterv.engine.fitting import Fits
+from msinterv.learner import Hazard, Learner
+from msinterv.model import CENSORED
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class WorkingModel:
+    """One transition's hazard, or one state's censoring hazard.
+
+    Attributes
+    ----------
+    role, learner
+        Its name, and what fitted it.
+    stays, events
+        How many stays in the cohort are at risk of it, and how many end in it.
+    fits
+        The fitted hazard for each `(repeat, fold)`. Without cross-fitting the key is `(0, 0)`.
+    """
+
+    role: str
+    learner: Learner
+    stays: int
+    events: int
+    fits: Mapping[tuple[int, int], Hazard] = attrs.field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every fit converged."""
+        return all(each.converged for each in self.fits.values())
+
+    def summary(self) -> pd.DataFrame:
+        """The fit's own table. Under cross-fitting, those of all repeats and folds."""
+        tables = {part: each.summary() for part, each in self.fits.items()}
+        if len(tables) == 1 or all(each.empty for each in tables.values()):
+            return next(iter(tables.values()))
+        filled = {part: each for part, each in tables.items() if not each.empty}
+        return pd.concat(filled, names=["repeat", "fold"])
+
+
+def working_models(plan: Plan, fits: Fits) -> dict[str, WorkingModel]:
+    """By role. Strategies that order ties differently have fits of their own: the first's."""
+    model, parts = plan.cohort.model, next(iter(fits.values()))
+    found = {}
+    for role, (state, target) in model.roles.items():
+        ends = plan.cohort._visits[state].target
+        code = -1 if target == CENSORED else model.exits(state).index(target)
+        found[role] = WorkingModel(
+            role=role,
+            learner=plan.learners[state, target],
+            stays=ends.size,
+            events=int(np.count_nonzero(ends == code)),
+            fits={part: hazards[state, target] for part, hazards in parts.items()},
+        )
+    return found
+
+
+@attrs.frozen(eq=False, repr=False)
+class TimeGrid:
+    """The grid that an analysis used. Its length is the number of cells.
+
+    Attributes
+    ----------
+    times
+        `(cells,)`: the last time in each cell.
+    exact
+        Whether every distinct time has a cell of its own.
+    """
+
+    times: Floats
+    exact: bool
+
+    def __len__(self) -> int:
+        return self.times.size
+
+    def __repr__(self) -> str:
+        return f"{'exact' if self.exact else 'bounded'} grid of {len(self):,} cells"

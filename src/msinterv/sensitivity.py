@@ -1,0 +1,208 @@
+"""How strong an unmeasured confounder must be to change a conclusion."""
+
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msinterv import _options, parallel
+from msinterv._arrays import Floats
+from msinterv.errors import DataError
+from msinterv.interventions.frailty import Frailty, GammaFrailty
+from msinterv.results import inference
+from msinterv.results.inference import Curve
+from msinterv.results.result import Result
+from msinterv.results.sample import SCALES, Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DEFAULT_STRENGTHS = 9
+_LIMITS = ("lower", "upper")
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class FrailtyCheck:
+    """A contrast at one time, across assumed strengths of an unmeasured variable.
+
+    Attributes
+    ----------
+    label, strength_label
+        The contrast, and what the strength measures, in plain words.
+    frailty
+        The variable whose strength is varied.
+    tipping_points
+        For each subgroup, the weakest strength at which a limit of the `interval`, and the
+        `estimate`, reach the null. NaN means not within the strengths that were tried.
+        `excludes_null` says whether the interval excludes the null with no confounding: if not,
+        `interval` is where it begins to.
+    """
+
+    label: str
+    strength_label: str
+    frailty: Frailty
+    tipping_points: pd.DataFrame
+    _table: pd.DataFrame
+    _null: float
+    _level: float
+
+    def to_frame(self) -> pd.DataFrame:
+        """The tidy table: `strength`, then the columns of a contrast."""
+        return self._table.copy()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the contrast and its interval against the strength, with the tipping points."""
+        from msinterv.results import plots
+
+        return plots.frailty_check(self, ax)
+
+    def _heading(self) -> list[str]:
+        return [
+            f"{self.label}, with {self._level * 100:g}% confidence intervals",
+            f"{self.frailty.describe()}. The strength varies the {self.strength_label.lower()}.",
+        ]
+
+    def _footnotes(self) -> list[str]:
+        notes = []
+        for row in self.tipping_points.to_dict("records"):
+            interval, estimate = (
+                "at no strength tried" if np.isnan(row[key]) else f"at strength {row[key]:.3g}"
+                for key in ("interval", "estimate")
+            )
+            words = (
+                f"interval reaches the null {interval}"
+                if row["excludes_null"]
+                else f"interval includes the null with no confounding, and leaves it {interval}"
+            )
+            where = f"In the group {row['group']}, the" if "group" in row else "The"
+            notes.append(f"{where} {words}. The estimate reaches the null {estimate}.")
+        return [*notes, "The strength is an assumption. These data cannot estimate it."]
+
+    def __repr__(self) -> str:
+        from msinterv.results import display
+
+        return display.as_text(self._heading(), self._table, self._footnotes())
+
+    def _repr_html_(self) -> str:
+        from msinterv.results import display
+
+        return display.as_html(self._heading(), self._table, self._footnotes())
+
+
+def frailty_check(
+    result: Result,
+    first: str,
+    second: str,
+    *,
+    frailty: Frailty | None = None,
+    strengths: ArrayLike | None = None,
+    time: float | None = None,
+    scale: Literal["difference", "ratio"] = "difference",
+) -> FrailtyCheck:
+    """Recompute a contrast across strengths of unmeasured confounding, without refitting.
+
+    Parameters
+    ----------
+    result, first, second, scale
+        The analysis, and the contrast of `first` with `second`.
+    frailty
+        The kind of variable, and the hazards that it acts on. By default the analysis's own, or
+        else a gamma frailty with variance 2 on treatment and the event.
+    strengths
+        For a gamma frailty, variances. For a binary confounder, values of its strongest hazard
+        ratio (inverted, if below 1); the other log ratios change in proportion. By default they
+        run from no confounding to the strength of `frailty`. No confounding is always included.
+    time
+        One of the result's report times; by default the last.
+    """
+    sample, plan = result._sample, result._sample.plan
+    template = _options.frailty(frailty or plan.request.frailty or GammaFrailty(2.0), plan.cohort)
+    assert template is not None
+    if sample.needs_resamples(first, second):
+        raise DataError(
+            "A frailty check needs influence functions. Use a window in place of an exact time, "
+            "or pass frailty= to estimate."
+        )
+    contrast_scale = sample.contrast_scale(_options.one_of("scale", scale, SCALES))
+    at = _position(result.times, time)
+    strength_label, none, given = template._scale
+    if strengths is None:
+        strengths = np.linspace(none, given, _DEFAULT_STRENGTHS)
+    tried = np.union1d(_options.numbers("strengths", strengths), none)
+    pair = [sample.strategy(name) for name in dict.fromkeys((first, second))]
+
+    @functools.cache
+    def rows(strength: float) -> list[dict[str, float]]:
+        with parallel.single_threaded_blas():
+            found, _ = plan.evaluate(result._fits, strategies=pair, frailty=template._at(strength))
+        assumed = Sample(plan=plan, found=found)
+        curves = (assumed.contrast(first, second, scale, g) for g in range(len(plan.labels)))
+        tables = (
+            inference.columns(
+                Curve.of(each), contrast_scale, result.level, result._interval, False, 0
+            )
+            for each in curves
+        )
+        return [{name: float(values[at]) for name, values in each.items()} for each in tables]
+
+    null = contrast_scale.null
+    assert null is not None
+    table, tipping = [], []
+    for group, label in enumerate(plan.labels):
+        keys: dict[str, Hashable] = {} if result.by is None else {"group": label}
+        for strength in tried:
+            where = {"strength": strength, **keys, "time": result.times[at]}
+            table.append(where | rows(strength)[group])
+
+        def reaches(columns: Sequence[str], group: int = group) -> float:
+            found = [
+                _crossing(lambda s, c=column: rows(s)[group][c] - null, side, none)  # type: ignore[misc]
+                for column in columns
+                for side in (tried[tried >= none], tried[tried <= none][::-1])
+            ]
+            return min(filter(np.isfinite, found), key=lambda s: _distance(s, none), default=np.nan)
+
+        lower, upper = (rows(none)[group][limit] for limit in _LIMITS)
+        tipping.append(
+            keys
+            | {"interval": reaches(_LIMITS), "estimate": reaches(["estimate"])}
+            | {"excludes_null": not lower <= null <= upper}
+        )
+    sign = "-" if scale == "difference" else "/"
+    return FrailtyCheck(
+        label=f"{result.label} {scale} at time {result.times[at]:g}, {first} {sign} {second}",
+        strength_label=strength_label,
+        frailty=template,
+        tipping_points=pd.DataFrame(tipping),
+        table=pd.DataFrame(table),
+        null=null,
+        level=result.level,
+    )
+
+
+def _position(times: Floats, time: float | None) -> int:
+    close = np.flatnonzero(np.isclose(times, times[-1] if time is None else time, 1e-9, 0))
+    if not close.size:
+        raise DataError(f"time={time!r} is not among the result's times, {times.tolist()}.")
+    return int(close[0])
+
+
+def _distance(strength: float, none: float) -> float:
+    return abs(np.log(strength)) if none else strength
+
+
+def _crossing(gap: Callable[[float], float], strengths: Floats, none: float) -> float:
+    """The first strength along the way at which `gap` is 0, or NaN."""
+    from scipy.optimize import brentq
+
+    if abs(gap(none)) < 1e-12:
+        return none
+    for near, far in itertools.pairwise(strengths):
+        if gap(near) * gap(far) <= 0:
+            return float(brentq(gap, near, far, xtol=1e-4 * abs(far - near)))
+    return np.nan

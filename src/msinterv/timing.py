@@ -1,0 +1,176 @@
+"""The estimate against the timing of a window, from one set of fits."""
+
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msinterv import _options
+from msinterv._arrays import Floats
+from msinterv.analysis import estimate
+from msinterv.data.cohort import Cohort
+from msinterv.engine.strategy import Choice
+from msinterv.errors import DataError
+from msinterv.interventions.windows import TreatInWindow
+from msinterv.results import inference
+from msinterv.results.estimates import Interval
+from msinterv.results.inference import Curve, Linear
+from msinterv.results.result import Result
+from msinterv.results.sample import SCALES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_REFERENCE = "reference"
+
+
+def _name(center: float, half_width: float) -> str:
+    return f"{center:.12g} ± {half_width:.12g}"
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class TimingProfile:
+    """An estimate at one time, for each centre and half-width of the treatment window.
+
+    Attributes
+    ----------
+    label
+        The quantity, in plain words.
+    centers, half_widths
+        The paper's u* and b.
+    result
+        The analysis behind it, with one intervention for each window.
+    """
+
+    label: str
+    centers: Floats
+    half_widths: Floats
+    result: Result
+    # "difference" or "ratio" if the windows are compared with a reference.
+    _scale: str | None
+
+    @property
+    def _along(self) -> str:
+        """The column that the curves run along."""
+        return "half_width" if self.centers.size == 1 < self.half_widths.size else "center"
+
+    def _window(self, name: str, group: int) -> Iterator[Linear]:
+        sample = self.result._sample
+        if self._scale is None:
+            return sample.curve(name, group)
+        return sample.contrast(name, _REFERENCE, self._scale, group)
+
+    def to_frame(self, *, interval: Interval | None = None, band: bool = False) -> pd.DataFrame:
+        """The tidy table: `center`, `half_width`, then the columns of a result or a contrast.
+
+        With `band`, `band_lower` and `band_upper` hold for all the centres at once; with one
+        centre, for all the half-widths.
+        """
+        result, sample = self.result, self.result._sample
+        kind = _options.one_of("interval", interval or result._interval, inference.INTERVALS)
+        scale = sample.range if self._scale is None else sample.contrast_scale(self._scale)
+        curves = [[(center, width) for center in self.centers] for width in self.half_widths]
+        if self._along == "half_width":
+            curves = [list(itertools.chain(*curves))]
+        parts = []
+        for (group, label), windows in itertools.product(enumerate(sample.plan.labels), curves):
+            points = [self._window(_name(*window), group) for window in windows]
+            curve = Curve.of(map(Linear.joined, zip(*points, strict=True)))
+            numbers = inference.columns(curve, scale, result.level, kind, band, sample.plan.seed)
+            centers, widths = np.transpose(windows)
+            keys = {
+                "center": centers,
+                "half_width": widths,
+                "group": label,
+                "time": result.times[0],
+            }
+            parts.append(pd.DataFrame(keys | numbers))
+        table = pd.concat(parts, ignore_index=True)
+        return table.drop(columns="group") if result.by is None else table
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        against: Literal["center", "half_width"] | None = None,
+        band: bool = False,
+    ) -> "Axes":
+        """Draw the estimate `against` the centre or the half-width: by default, what varies."""
+        from msinterv.results import plots
+
+        along = _options.one_of("axis", against or self._along, ("center", "half_width"))
+        if band and along != self._along:
+            raise DataError(
+                "The band runs over the centres. For one over half-widths, give one centre."
+            )
+        return plots.profile(self, ax, along, band)
+
+    def _heading(self) -> list[str]:
+        return [f"{self.label}, by the window of treatment", *self.result._heading()[1:]]
+
+    def _footnotes(self) -> list[str]:
+        reference = self.result.interventions.get(_REFERENCE)
+        notes = [] if reference is None else [f"Reference: {reference}."]
+        return notes + [f"Warning: {warning}" for warning in self.result.warnings]
+
+    def __repr__(self) -> str:
+        from msinterv.results import display
+
+        return display.as_text(self._heading(), self.to_frame(), self._footnotes())
+
+    def _repr_html_(self) -> str:
+        from msinterv.results import display
+
+        return display.as_html(self._heading(), self.to_frame(), self._footnotes())
+
+
+def timing_profile(
+    cohort: Cohort,
+    *,
+    centers: ArrayLike,
+    half_widths: ArrayLike,
+    time: float,
+    reference: Choice | None = None,
+    scale: Literal["difference", "ratio"] = "difference",
+    tau: float | None = None,
+    transition: tuple[str, str] | None = None,
+    **options: Any,
+) -> TimingProfile:
+    """Estimate one quantity for a range of treatment windows, from one set of fits.
+
+    Parameters
+    ----------
+    centers, half_widths
+        One or more of each. Every pair gives a `TreatInWindow`, with the cut-off `tau`.
+    time
+        The report time.
+    reference, scale
+        An intervention to compare each window with, and how.
+    transition
+        The transition that the windows act on, if the model has no single treatment.
+    **options
+        Passed to `estimate`.
+    """
+    middles, widths = (
+        _options.numbers(*each) for each in (("centers", centers), ("half_widths", half_widths))
+    )
+    if _options.numbers("time", time).size > 1:
+        raise DataError("A timing profile is for one report time. Make one for each.")
+    _options.one_of("scale", scale, SCALES)
+    choices: dict[str, Choice] = {} if reference is None else {_REFERENCE: reference}
+    for center, width in itertools.product(middles, widths):
+        window = TreatInWindow(center, width, tau)
+        choices[_name(center, width)] = window if transition is None else {transition: window}
+    result = estimate(cohort, choices, time, **options)
+    quantity = result.label if reference is None else f"{result.label} {scale}"
+    return TimingProfile(
+        label=f"{quantity} at time {result.times[0]:g}",
+        centers=middles,
+        half_widths=widths,
+        result=result,
+        scale=None if reference is None else scale,
+    )
