@@ -16,14 +16,14 @@ Duals: TypeAlias = NDArray[np.complex128]
 _STEP = 1e-150
 
 
-def _joined(real: Floats, imaginary: ArrayLike) -> Duals:
+def joined(real: Floats, imaginary: ArrayLike) -> Duals:
     number = np.empty(real.shape, dtype=complex)
     number.real, number.imag = real, imaginary
     return number
 
 
 def dual(value: Floats, change: Floats | float = 0.0) -> Duals:
-    return _joined(value, _STEP * change)
+    return joined(value, _STEP * change)
 
 
 def change(number: Duals) -> Floats:
@@ -32,19 +32,19 @@ def change(number: Duals) -> Floats:
 
 def exp(number: Duals) -> Duals:
     value = np.exp(number.real)
-    return _joined(value, value * number.imag)
+    return joined(value, value * number.imag)
 
 
 def expm1(number: Duals) -> Duals:
-    return _joined(np.expm1(number.real), np.exp(number.real) * number.imag)
+    return joined(np.expm1(number.real), np.exp(number.real) * number.imag)
 
 
 def log(number: Duals) -> Duals:
-    return _joined(np.log(number.real), number.imag / number.real)
+    return joined(np.log(number.real), number.imag / number.real)
 
 
 def log1p(number: Duals) -> Duals:
-    return _joined(np.log1p(number.real), number.imag / (1 + number.real))
+    return joined(np.log1p(number.real), number.imag / (1 + number.real))
 
 
 def at_most(number: Duals, limit: float) -> Duals:

@@ -96,12 +96,12 @@ def soften(hazard: Floats, survived: Ints) -> tuple[Floats, Bools]:
     A subject whom the model has not seen can outlive what it holds to be certain, and would get
     an infinite weight. Returns the hazard, and the rows that were changed.
     """
-    changed = np.zeros(len(hazard), dtype=bool)
+    changed: Bools = np.zeros(len(hazard), dtype=bool)
     if not hazard.size or hazard[:, -1].max() < _CERTAIN_STEP:
         return hazard, changed
     jumps = np.diff(hazard, prepend=0.0)
     outlived = (jumps >= _CERTAIN_STEP) & (np.arange(hazard.shape[1]) < survived[:, None])
-    changed = outlived.any(axis=1)
+    changed = np.count_nonzero(outlived, axis=1) > 0
     if changed.any():
         hazard = hazard.copy()
         hazard[changed] = np.cumsum(np.where(outlived, np.log(2), jumps)[changed], axis=1)

@@ -73,7 +73,7 @@ class Plan:
 
     def group_weights(self) -> Floats:
         """`(groups,)`: the sum of the case weights."""
-        return np.bincount(self.group, self.cohort.weights, len(self.labels))
+        return np.bincount(self.group, self.cohort.weights, len(self.labels)).astype(float)
 
     def means(self, influence: Floats) -> Floats:
         """`(groups, times)`: the weighted mean of `(subjects, times)` in each group."""

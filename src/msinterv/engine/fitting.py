@@ -33,10 +33,8 @@ def choose_learners(choice: LearnerChoice, model: MultistateModel) -> dict[Trans
         keys = [role, role.partition(":")[0], "default"]
         if move[1] == CENSORED and model.treatment is None:
             keys.insert(1, "censoring")
-        key = next((each for each in keys if each in given), None)
-        if key is None:
-            given[key := "default"] = registry.get_learner("cox")
-        chosen[move] = learner = given[key]
+        found = (given[each] for each in keys if each in given)
+        chosen[move] = learner = next(found, None) or registry.get_learner("cox")
         if move[0] != model.initial and not learner.handles_delayed_entry:
             later = [name for name, (origin, _) in roles.items() if origin != model.initial]
             raise DataError(

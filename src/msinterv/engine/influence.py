@@ -112,7 +112,8 @@ class Block:
                 )
                 chance = change.adherence(curve, local.times, covariates)
                 adherence[rows] = np.nan if chance is None else chance
-        forced = ((drops(untreated) > 1e-9) & (drops(fitted.untreated) <= 0)).any(axis=1)
+        unsupported = (drops(untreated) > 1e-9) & (drops(fitted.untreated) <= 0)
+        forced = np.asarray(unsupported.any(axis=1))
         return Policy(untreated, moves, forced & change.has_influence_function, adherence)
 
     def leaving_weight(self, own: OwnStays, policy: Policy) -> Floats:

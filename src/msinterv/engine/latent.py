@@ -56,8 +56,8 @@ def _value(
     question, axis, model = block.question, block.axis, block.cohort.model
     untreated, treated, ended = model.states
     cells, steps = axis.late_step.size, axis.early.size
-    lead = _cumulative(fitted.untreated, moved and moved.untreated)
-    event = np.diff(_cumulative(fitted.survival, moved and moved.survival)[:, : steps + 1])
+    lead = _cumulative(fitted.untreated, moved.untreated if moved else None)
+    event = np.diff(_cumulative(fitted.survival, moved.survival if moved else None)[:, : steps + 1])
     treatment = np.zeros_like(event)
     treatment[:, axis.late_step] = np.diff(lead[:, : cells + 1])
     hazard, after = frailty._unconfound(treatment, event)
@@ -87,7 +87,7 @@ def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
     entry = np.minimum(block.question.grid.late_step[own.entry], steps - 1)
 
     def value(fitted: Law, moved: Law | None) -> Duals:
-        seen = _cumulative(fitted.survival, moved and moved.survival)[:, needed + 1]
+        seen = _cumulative(fitted.survival, moved.survival if moved else None)[:, needed + 1]
         return -_dual.expm1(-after((own.rows[:, None], entry[:, None]), seen)) @ falls
 
     total = value(own.law, own.change)

@@ -198,7 +198,7 @@ class BinaryConfounder(Frailty):
         odds = _dual.dual(np.full(len(event), prior))
         treated_odds, latent = np.empty_like(event), np.zeros_like(event)
         latent_treatment = np.zeros_like(event)
-        treats, ends = treatment.any(axis=0), event.any(axis=0)
+        treats, ends = np.count_nonzero(treatment, axis=0), np.count_nonzero(event, axis=0)
         for step in range(event.shape[1]):
             treated_odds[:, step] = odds
             if treats[step]:
@@ -245,4 +245,4 @@ def _latent(mixed: Duals, odds: Duals, ratio: float) -> Duals:
         latent = latent + step
         if not (np.abs(step) > 1e-9 * (1 + latent)).any():
             break
-    return latent + 1j * (mixed.imag - (start_share - share) * odds.imag) / slope
+    return _dual.joined(latent, (mixed.imag - (start_share - share) * odds.imag) / slope)

@@ -1,24 +1,36 @@
 """The result of an analysis."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from msinterv import registry
 from msinterv._arrays import Floats
 from msinterv.data.cohort import Cohort
+from msinterv.engine.fit import bootstrap
 from msinterv.engine.fitting import Fits
 from msinterv.engine.question import Question
 from msinterv.errors import DataError, MsintervWarning
+from msinterv.estimand import Estimand, Rewards, checked_rewards
+from msinterv.model import MultistateModel
 from msinterv.results.contrast import NO_INFLUENCE_FUNCTION, Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import Estimates
 from msinterv.results.inference import Curve
 from msinterv.results.sample import Sample
 from msinterv.results.working_models import TimeGrid, WorkingModel, working_models
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _InState(Estimand):
+    def rewards(self, model: MultistateModel, outcome: str | None) -> Rewards:
+        return Rewards(label=f"Probability of being in state {outcome}", at_time={str(outcome): 1})
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -103,6 +115,58 @@ class Result(Estimates):
     ) -> Contrast:
         """The intervention `first` minus, or over, `second`, within each subgroup."""
         return Contrast._of(self, first, second, scale)
+
+    def for_estimand(
+        self, estimand: Estimand | str = "risk", *, outcome: str | int | None = None
+    ) -> "Result":
+        """The same analysis for another estimand or outcome, from the same working models."""
+        plan, question = self._sample.plan, self._sample.plan.request.question
+        chosen = registry.resolve("estimand", Estimand, estimand)
+        state = None if outcome is None else question.model.state(outcome)
+        rewards = checked_rewards(chosen, question.model, state, question.times)
+        question = Question.of(question.model, question.grid, rewards, question.times)
+        plan = attrs.evolve(plan, request=attrs.evolve(plan.request, question=question))
+        resamples = None
+        if self._sample.resamples is not None:
+            resamples = bootstrap(plan, self.settings["bootstrap"])
+        sample = Sample(plan=plan, found=plan.evaluate(self._fits)[0], resamples=resamples)
+        settings = {**self.settings, "estimand": chosen, "outcome": state}
+        return self._of(
+            sample,
+            self._fits,
+            self.times,
+            self.by,
+            self.level,
+            self._interval,
+            settings,
+            self.warnings,
+        )
+
+    def plot_stacked(
+        self,
+        intervention: str,
+        *,
+        states: Sequence[str | int] | None = None,
+        group: Hashable = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Stack the probabilities of being in each of `states`, under one intervention.
+
+        By default the states are the competing causes, which gives their cumulative incidences,
+        or with one cause every state. With subgroups, `group` says which to draw.
+        """
+        from msinterv.results import stacked
+
+        model = self.cohort.model
+        self._sample.strategy(intervention)
+        if self.by is None and group is not None:
+            raise DataError("group= needs an analysis with by=.")
+        label = self._sample.plan.labels[self._sample.group(group)]
+        if states is None:
+            states = model.absorbing if len(model.absorbing) > 1 else model.states[::-1]
+        names = [model.state(each) for each in states]
+        by_state = {name: self.for_estimand(_InState(), outcome=name) for name in names}
+        return stacked.draw(by_state, intervention, label, ax)
 
     def influence_values(self, intervention: str, *, repeat: int = 0) -> pd.DataFrame:
         """The uncentred influence values, with a row for each subject and a column for each time.

@@ -37,9 +37,9 @@ class Sample:
         raise DataError(unknown_name("intervention", name, self.found))
 
     def group(self, label: Hashable) -> int:
-        for known in (list(self.plan.labels), [str(each) for each in self.plan.labels]):
-            if label in known:
-                return known.index(label)
+        for position, known in enumerate(self.plan.labels):
+            if label in (known, str(known)):
+                return position
         raise DataError(unknown_name("group", label, self.plan.labels))
 
     def needs_resamples(self, *names: str) -> bool:
