@@ -1,0 +1,192 @@
+"""What each command does."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from msinterv import datasets, registry
+from msinterv._output import write_whole
+from msinterv.analysis import estimate
+from msinterv.cli import _choices, _export
+from msinterv.cli._messages import printable, tell
+from msinterv.data._text import counted, fold
+from msinterv.data.cohort import Cohort
+from msinterv.data.files import read_table
+from msinterv.errors import DataError, unknown_name
+from msinterv.interventions.hazard import NeverTreat
+from msinterv.interventions.windows import TreatFromStart
+from msinterv.results.contrast import Contrast
+from msinterv.results.result import Result
+
+_PASSED_ON = (
+    *("outcome", "folds", "repeats", "grid", "max_weight"),
+    *("level", "interval", "bootstrap", "seed", "n_jobs", "progress"),
+)
+_FIGURES = (".png", ".svg", ".pdf")
+
+
+def run_estimate(options: argparse.Namespace, warnings: Sequence[str]) -> None:
+    """`msinterv estimate`. `warnings` fills as the analysis runs."""
+    # Whatever can be refused without the data is, before a long run.
+    strategies = _choices.strategies(options.strategies)
+    pairs = _choices.contrasts(options.contrast, list(strategies))
+    estimand = _choices.build(registry.get_estimand, options.estimand)
+    learners = _choices.learners(options)
+    if options.between and not (pairs and options.by):
+        raise DataError("--between compares a contrast in two subgroups: add --by and --contrast.")
+    _check_paths(options.file, options.output, options.report, options.plot)
+    _check_figure(options.plot)
+
+    covariates, by = _covariates(options.covariates, options.by)
+    cohort = _cohort(options, covariates)
+    suffix = Path(options.output or "").suffix.lower()
+    form = options.format or {".csv": "csv", ".json": "json"}.get(suffix, "table")
+    if form != "table" or options.output:
+        tell(_counts(cohort))
+    given = {name: value for name in _PASSED_ON if (value := getattr(options, name)) is not None}
+    if "outcome" in given:
+        given["outcome"] = _spelled(given["outcome"], cohort.model.states)
+    result = estimate(
+        cohort, strategies, options.times, estimand=estimand, learners=learners, by=by, **given
+    )
+    contrasts = [result.contrast(*pair, scale=options.scale) for pair in pairs]
+    contrasts += [
+        each.between(*(_group(result, label) for label in groups))
+        for each in contrasts
+        for groups in options.between
+    ]
+    if form == "csv":
+        text = _export.as_csv(result, contrasts, options.band)
+    elif form == "json":
+        text = _export.as_json(result, contrasts, options.band, warnings)
+    else:
+        text = _export.as_table(result, contrasts, options.band, warnings=bool(options.output))
+    if options.output:
+        write_whole(options.output, text)
+    else:
+        sys.stdout.write(text)
+    if options.plot:
+        _save_figure(options.plot, [result, *contrasts], options.band)
+    if options.report:
+        result.report(options.report, contrasts=contrasts or None)
+
+
+def run_demo(options: argparse.Namespace) -> None:
+    """`msinterv demo`."""
+    _check_paths(None, options.plot)
+    _check_figure(options.plot)
+    cohort, early = datasets.stanford(covariates=["age"]), "within 30 days"
+    strategies = {early: TreatFromStart(within=30), "never": NeverTreat()}
+    result = estimate(cohort, strategies, times=[30, 60, 90, 180, 270, 365])
+    contrast = result.contrast(early, "never")
+    print("Stanford heart transplant data (Crowley and Hu, 1977).")
+    print("Treatment is the transplant, the event is death, and time is in days.\n")
+    print(_export.as_table(result, [contrast], band=False, warnings=False))
+    _save_figure(options.plot, [result, contrast], band=False, unit="Days since acceptance")
+    print(f"Saved the figure as {options.plot}")
+
+
+def run_plugins() -> None:
+    """`msinterv plugins`."""
+    table = registry.plugins()
+    rows = [list(table.columns), *table.to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(printable("  ".join(map(str.ljust, row, widths)).rstrip()))
+
+
+def _covariates(names: list[str], by: str | None) -> tuple[list[str], str | None]:
+    """The covariates with `by` among them, and `by` as it is spelled there."""
+    if by is None:
+        return names, None
+    by = _spelled(by, names)
+    return (names if by in names else [*names, by]), by
+
+
+def _spelled(text: str, names: Sequence[str]) -> str:
+    return text if text in names else next((n for n in names if fold(n) == fold(text)), text)
+
+
+def _cohort(options: argparse.Namespace, covariates: list[str]) -> Cohort:
+    optional = ("event", "id", "weights", "cluster", "origin", "treated")
+    columns = {name: getattr(options, name) for name in optional if getattr(options, name)}
+    if not options.intervals:
+        columns |= {"time": options.time, "treatment_time": options.treatment_time}
+    elif options.id and options.treated:
+        columns["start"], columns["stop"] = options.intervals
+    else:
+        raise DataError("--intervals needs --id and --treated.")
+    frame = read_table(
+        options.file,
+        columns=[*columns.values(), *covariates],
+        categorical=options.categorical,
+        day_first=options.day_first,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        sheet=options.sheet,
+    )
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="data row")
+    read = Cohort.from_intervals if options.intervals else Cohort.from_frame
+    return read(
+        frame, covariates=covariates, censored=options.censored, missing=options.missing, **columns
+    )
+
+
+def _counts(cohort: Cohort) -> str:
+    entered = cohort.counts().groupby("target")["count"].sum()
+    events = int(entered[list(cohort.model.absorbing)].sum())
+    return (
+        f"{counted(len(cohort), 'subject')}, {entered['treated']:,} treated, "
+        f"{counted(events, 'event')}, {entered['censored']:,} censored"
+    )
+
+
+def _group(result: Result, text: str) -> object:
+    labels = result.to_frame()["group"].drop_duplicates().tolist()
+    names = [str(label) for label in labels]
+    if (name := _spelled(text, names)) not in names:
+        raise DataError(unknown_name("subgroup", text, names))
+    return labels[names.index(name)]
+
+
+def _check_paths(source: str | None, *outputs: str | None) -> None:
+    taken = {} if source is None else {Path(source).expanduser().resolve(): "the data"}
+    for name in filter(None, outputs):
+        given = Path(name).expanduser()
+        path = given.resolve()
+        if path in taken:
+            raise DataError(f"Writing {name} would overwrite {taken[path]}. Choose another name.")
+        if path.is_dir():
+            raise DataError(f"{name} is a folder. Name a file in it.")
+        if not given.exists() and not path.parent.is_dir():
+            raise DataError(f"{name} cannot be written: its folder does not exist.")
+        if not os.access(given if given.exists() else path.parent, os.W_OK):
+            raise DataError(f"{name} cannot be written: permission is denied.")
+        taken[path] = "another output"
+
+
+def _check_figure(path: str | None) -> None:
+    if path and Path(path).suffix.lower() not in _FIGURES:
+        raise DataError(f"The figure's name must end in {', '.join(_FIGURES)}, not as {path} does.")
+
+
+def _save_figure(
+    path: str, panels: Sequence[Result | Contrast], band: bool, unit: str | None = None
+) -> None:
+    from matplotlib.figure import Figure
+
+    across = min(len(panels), 2)
+    down = -(-len(panels) // across)
+    figure = Figure(figsize=(5.8 * across, 4.2 * down), layout="constrained")
+    for number, panel in enumerate(panels, start=1):
+        axes = panel.plot(figure.add_subplot(down, across, number), band=band)
+        if unit:
+            axes.set_xlabel(unit)
+    image = io.BytesIO()
+    figure.savefig(image, format=Path(path).suffix.lower()[1:], dpi=150)
+    write_whole(path, image.getvalue())

@@ -1,0 +1,79 @@
+"""A result and its contrasts as a readable table, CSV or JSON."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from msinterv.cli._messages import printable
+from msinterv.results.contrast import Contrast
+from msinterv.results.result import Result
+
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?")
+
+
+def as_table(result: Result, contrasts: Sequence[Contrast], band: bool, warnings: bool) -> str:
+    """The cohort's counts and the library's own print-outs."""
+    if not warnings:
+        result = attrs.evolve(result, warnings=(), cohort=attrs.evolve(result.cohort, notes=()))
+    parts = [repr(each) for each in (result.cohort, result, *contrasts)]
+    if band:
+        table = _stacked([result, *contrasts], band)
+        keys = list(table.columns[: table.columns.get_loc("estimate") + 1])
+        bands = table[[*keys, "band_lower", "band_upper"]]
+        text = bands.to_string(index=False, float_format="{:.4g}".format)
+        parts.append(f"Simultaneous confidence bands\n\n{text}")
+    return printable("\n\n".join(parts)) + "\n"
+
+
+def as_csv(result: Result, contrasts: Sequence[Contrast], band: bool) -> str:
+    """One table, with the contrasts' rows below the strategies'."""
+    table = _stacked([result, *contrasts], band)
+    for name in table.columns.intersection(["intervention", "group"]):
+        table[name] = table[name].map(_inert)
+    return table.to_csv(index=False, lineterminator="\n")
+
+
+def as_json(
+    result: Result, contrasts: Sequence[Contrast], band: bool, warnings: Sequence[str]
+) -> str:
+    """One object, in which a number that is missing or infinite is null."""
+    content = {
+        "estimand": result.label,
+        "level": result.level,
+        "subjects": len(result.cohort),
+        "counts": _records(result.cohort.counts()),
+        "interventions": dict(result.interventions),
+        "estimates": _records(result.to_frame(band=band)),
+        "contrasts": [row for each in contrasts for row in _records(each.to_frame(band=band))],
+        "warnings": list(warnings),
+    }
+    return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"
+
+
+def _stacked(parts: Sequence[Result | Contrast], band: bool) -> pd.DataFrame:
+    return pd.concat([each.to_frame(band=band) for each in parts], ignore_index=True)
+
+
+def _inert(cell: object) -> object:
+    """The cell, with an apostrophe in front if a spreadsheet would run it as a formula."""
+    if not isinstance(cell, str) or _NEGATIVE.fullmatch(cell):
+        return cell
+    # Where the list separator is a semicolon, a spreadsheet starts a new cell at each.
+    pieces = re.split(r"(?<=[;\n])", printable(cell))
+    return "".join(f"'{piece}" if _FORMULA.match(piece) else piece for piece in pieces)
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [
+        {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in row.items()
+        }
+        for row in table.to_dict("records")
+    ]

@@ -1,0 +1,223 @@
+"""The command's flags."""
+
+import argparse
+import importlib.metadata
+from typing import Any, NoReturn
+
+_EXAMPLE = """example:
+  msinterv estimate jasa.csv --origin accept.dt --time fu.date --event fustat \\
+      --treatment-time tx.date --covariates age,surgery \\
+      --from-start 30 --never --contrast 1 2 --times 90,180,365
+
+A plugin with options is written NAME:option=value,option=value, as in cox:penalty=0.1.
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"msinterv: error: {message}\nSee '{self.prog} --help'.\n")
+
+
+class _Strategy(argparse.Action):
+    """Keeps the strategies and their names in the order in which they were given."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        namespace.strategies = [*namespace.strategies, (self.option_strings[0], values)]
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in _names(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 90,180,365") from None
+
+
+def _grid(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command."""
+    main = _Parser(
+        prog="msinterv",
+        description="Debiased risk under interventions on the time of treatment.",
+        allow_abbrev=False,
+    )
+    version = f"msinterv {importlib.metadata.version('msinterv')}"
+    main.add_argument("--version", action="version", version=version)
+    commands = main.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, **more: Any) -> argparse.ArgumentParser:
+        # An abbreviation that works today would stop working with the next flag.
+        each = commands.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False, **more
+        )
+        each.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return each
+
+    estimate = command(
+        "estimate",
+        "Estimate the outcome of treatment strategies from a file.",
+        usage="%(prog)s FILE STRATEGY... --times T,T,... [options]",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    estimate.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R"
+    )
+    for title, add_flags in [
+        ("columns", _columns),
+        ("strategies", _strategies),
+        ("analysis", _analysis),
+        ("output", _output),
+        ("what the file may leave open", _file),
+    ]:
+        add_flags(estimate.add_argument_group(title))
+    demo = command("demo", "Analyse the Stanford heart transplant data.")
+    demo.add_argument(
+        "--plot", metavar="PATH", default="msinterv-demo.png", help="default: %(default)s"
+    )
+    command("plugins", "List the learners, estimands and interventions.")
+    return main
+
+
+def _columns(group: Any) -> None:
+    for flag, default, text in [
+        ("--time", "time", "the time of the event or of censoring"),
+        ("--event", "event", "0 for censoring, and 1, 2, ... or labels for the causes"),
+        ("--treatment-time", "treatment_time", "the start of treatment, empty if never"),
+        ("--origin", None, "the date on which follow-up starts, if the times are dates"),
+        ("--treated", None, "who was treated, if the untreated have a treatment time too"),
+        ("--id", None, "the subject"),
+        ("--weights", None, "case weights"),
+        ("--cluster", None, "groups of subjects who are not independent"),
+    ]:
+        more = f" (default: {default})" if default else ""
+        group.add_argument(flag, metavar="COLUMN", default=default, help=text + more)
+    add = group.add_argument
+    several = {"action": "extend", "type": _names, "default": [], "metavar": "A,B,..."}
+    add("--covariates", **several, help="baseline covariates")
+    add("--categorical", **several, help="columns whose values are labels, even if numbers")
+    add(
+        "--intervals",
+        nargs=2,
+        metavar=("START", "STOP"),
+        help="read (start, stop] rows, with --id and --treated",
+    )
+    add("--censored", action="append", metavar="VALUE", help="a value of --event for censoring")
+    add(
+        "--missing",
+        choices=["error", "drop"],
+        default="error",
+        help="what to do with incomplete subjects (default: error)",
+    )
+
+
+def _strategies(group: Any) -> None:
+    def add(flag: str, text: str, **more: Any) -> None:
+        group.add_argument(flag, action=_Strategy, dest="strategies", default=[], help=text, **more)
+
+    add("--never", "nobody is treated", nargs=0)
+    add("--natural", "treatment as observed", nargs=0)
+    add("--from-start", "everyone is treated within this time", type=float, metavar="WITHIN")
+    add(
+        "--window",
+        "everyone is treated within HALF_WIDTH of CENTER",
+        type=float,
+        nargs=2,
+        metavar=("CENTER", "HALF_WIDTH"),
+    )
+    add("--intervention", "any intervention, as in scale_hazard:factor=2", metavar="PLUGIN")
+    add("--name", "a name for the strategy just before", metavar="TEXT")
+
+
+def _analysis(group: Any) -> None:
+    add = group.add_argument
+    add(
+        "--times",
+        required=True,
+        action="extend",
+        type=_numbers,
+        metavar="T,T,...",
+        help="the report times, in days if the file has dates",
+    )
+    add("--estimand", default="risk", metavar="PLUGIN", help="default: risk")
+    add("--outcome", metavar="CAUSE", help="the cause of interest, with competing risks")
+    add("--by", metavar="COLUMN", help="subgroups; the column becomes a covariate")
+    add(
+        "--contrast",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("A", "B"),
+        help="compare two strategies, given by name or by position from 1",
+    )
+    add(
+        "--scale",
+        choices=["difference", "ratio"],
+        default="difference",
+        help="of the contrasts (default: difference)",
+    )
+    add(
+        "--between",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("G", "H"),
+        help="compare each contrast between two subgroups",
+    )
+    add("--learners", default="cox", metavar="PLUGIN", help="default: cox")
+    add(
+        "--learner-for",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("ROLE", "PLUGIN"),
+        help="the learner of one working model, such as treatment",
+    )
+    add("--folds", type=int, metavar="N", help="for cross-fitting (default: 1, or 5 if needed)")
+    add("--repeats", type=int, metavar="N", help="repetitions of the cross-fitting")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--grid", type=_grid, metavar="STEPS", help="auto, exact or a number (default: auto)")
+    add("--level", type=float, help="of the intervals (default: 0.95)")
+    add("--interval", choices=["transformed", "wald"], help="default: transformed")
+    add("--bootstrap", type=int, metavar="N", help="resamples for treatment at an exact time")
+    add(
+        "--max-weight",
+        type=float,
+        metavar="W",
+        help="scale down corrections whose weight is larger",
+    )
+    add("--jobs", type=int, dest="n_jobs", metavar="N", help="parallel workers")
+
+
+def _output(group: Any) -> None:
+    add = group.add_argument
+    add("--format", choices=["table", "csv", "json"], help="default: table, or as --output ends")
+    add("--output", metavar="PATH", help="write there, and not to standard output")
+    add("--band", action="store_true", help="add simultaneous confidence bands")
+    add("--plot", metavar="PATH", help="save the curves, as .png, .svg or .pdf")
+    add("--report", metavar="PATH", help="save a self-contained HTML report")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show progress on standard error (default: in a terminal, for a long run)",
+    )
+
+
+def _file(group: Any) -> None:
+    order = group.add_mutually_exclusive_group()
+    for flag, const, day in [
+        ("--day-first", True, "1 February"),
+        ("--month-first", False, "2 January"),
+    ]:
+        order.add_argument(
+            flag, dest="day_first", action="store_const", const=const, help=f"01/02/1970 is {day}"
+        )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1250")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook; or a data frame in R")
