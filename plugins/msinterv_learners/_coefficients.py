@@ -9,8 +9,10 @@ from msinterv_learners._arrays import Bools, Floats
 from msinterv_learners._columns import listed
 from msinterv_learners._likelihood import Likelihood, Point, Solution, maximise
 
-# A standard normal prior on the log hazard ratio of one standard deviation.
+# A standard normal prior on the log hazard ratio of one standard deviation. It is tightened
+# tenfold, round by round, while the relative risks are too far apart for floating point.
 _RESCUE = 1.0
+_ROUNDS = 20
 _TOO_MANY = "event(s), so a ridge penalty was put on {}. Use fewer covariates in this model."
 _SEPARATED = (
     "The events are separated by {}, so a ridge penalty keeps the effect finite. Merge rare "
@@ -70,14 +72,14 @@ def _start(likelihood: Likelihood) -> Point:
 
 def _finite(likelihood: Likelihood, start: Point, ridge: Floats) -> tuple[Solution, Bools]:
     """The maximum, after penalising whichever coefficients run away; and which those are."""
-    rescued = np.zeros(ridge.size, dtype=bool)
-    while True:
-        solution = maximise(likelihood, start, np.maximum(ridge, _RESCUE * rescued))
-        free = ~rescued & (ridge < _RESCUE)
-        if solution.escape is None or not free.any():
-            return solution, rescued
-        speed = np.abs(solution.escape) * free
-        rescued |= free & (speed >= speed.max() / 4)
+    solution, stronger = maximise(likelihood, start, ridge), ridge
+    for _ in range(_ROUNDS):
+        if solution.escape is None:
+            break
+        speed = np.abs(solution.escape)
+        stronger = np.where(speed >= speed.max() / 4, np.maximum(10 * stronger, _RESCUE), stronger)
+        solution = maximise(likelihood, start, stronger)
+    return solution, stronger > ridge
 
 
 def _note(names: Sequence[str], columns: Bools, text: str) -> list[str]:
@@ -90,7 +92,9 @@ def _note(names: Sequence[str], columns: Bools, text: str) -> list[str]:
 def _screen(likelihood: Likelihood, start: Point, names: Sequence[str]) -> tuple[Bools, list[str]]:
     constant, collinear = _redundant(start)
     # With more columns than stays some are bound to be collinear, and a penalty shares them out.
-    collinear &= (~constant).sum() < likelihood.weights.size
+    collinear &= (~constant).sum() <= max(
+        likelihood.weights.size - 1, likelihood.risk_sets.events.size
+    )
     return ~constant & ~collinear, [
         *_note(names, constant, "Left out as constant among those at risk: {}."),
         *_note(names, collinear, "Left out as collinear with the covariates before: {}."),

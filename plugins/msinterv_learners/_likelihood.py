@@ -110,7 +110,7 @@ def _climb(likelihood: Likelihood, point: Point, step: Floats, ridge: Floats) ->
 def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
     """Maximise the log-likelihood less `ridge @ coefficients**2 / 2`, for standardised columns."""
     penalty = np.diag(ridge)
-    moved = np.ones_like(ridge)
+    moved, reach = np.ones_like(ridge), np.abs(likelihood.design).max(axis=1)
     for _ in range(_ITERATIONS):
         coefficients, information = point.coefficients, point.information + penalty
         score = point.score - ridge * coefficients
@@ -124,6 +124,8 @@ def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
             break
         if size < 1e-6:
             return Solution(coefficients + step, information, None)
+        # For a rare level with a large effect, a full step would leap far past the maximum.
+        step *= min(1.0, (20 + np.abs(coefficients) @ reach) / (np.abs(step) @ reach))
         trial = _climb(likelihood, point, step, ridge)
         if trial is None:
             break

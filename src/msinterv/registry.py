@@ -53,6 +53,22 @@ class _Entry:
     source: str
 
 
+def _offered(hook: Callable[[], object], who: str) -> Mapping[str, Callable[..., Any]]:
+    try:
+        offered = hook()
+    except Exception as error:
+        raise PluginError(f"{who} raised {type(error).__name__}: {error}") from error
+    if offered is None:
+        return {}
+    if not isinstance(offered, Mapping) or not all(
+        isinstance(key, str) and callable(value) for key, value in offered.items()
+    ):
+        raise PluginError(
+            f"{who} must return a dict from names to classes or factories, not {offered!r}."
+        )
+    return offered
+
+
 class _Registry:
     """A plugin manager, and the names that its plugins have claimed."""
 
@@ -100,18 +116,15 @@ class _Registry:
     def _claims(self, plugin: object, name: str, source: str) -> dict[tuple[str, str], _Entry]:
         claims = {}
         for kind in _KINDS:
-            for hook in getattr(self.manager.hook, f"msinterv_{kind}s").get_hookimpls():
-                if hook.plugin is not plugin:
-                    continue
-                offered = hook.function()
-                if not isinstance(offered, Mapping) or not all(
-                    isinstance(key, str) and callable(value) for key, value in offered.items()
-                ):
-                    raise PluginError(
-                        f"msinterv_{kind}s() of the plugin {name!r} must return a dict from names "
-                        f"to classes or factories, not {offered!r}."
-                    )
-                for key, factory in offered.items():
+            hook_name = f"msinterv_{kind}s"
+            hooks = getattr(self.manager.hook, hook_name).get_hookimpls()
+            own = [hook.function for hook in hooks if hook.plugin is plugin]
+            if not own and callable(getattr(plugin, hook_name, None)):
+                raise PluginError(
+                    f"Mark {hook_name} of the plugin {name!r} with @msinterv.hookimpl."
+                )
+            for hook in own:
+                for key, factory in _offered(hook, f"{hook_name}() of the plugin {name!r}").items():
                     if (kind, key) in self.entries:
                         raise PluginError(
                             f"The plugin {name!r} offers the {kind} {key!r}, but the plugin "
@@ -120,7 +133,8 @@ class _Registry:
                     claims[kind, key] = _Entry(factory, name, source)
         if not claims:
             raise PluginError(
-                f"The plugin {name!r} offers nothing. Mark its hooks with @msinterv.hookimpl."
+                f"The plugin {name!r} offers nothing. It needs a hook, marked with "
+                "@msinterv.hookimpl, that returns a dict from names to classes."
             )
         return claims
 
@@ -155,9 +169,18 @@ def register(plugin: object, name: str | None = None) -> str:
     registry = _registry()
     name = name or str(getattr(plugin, "__name__", type(plugin).__name__))
     with _lock:
+        plugin, replaced = plugin() if inspect.isclass(plugin) else plugin, None
         if any(e.plugin == name and e.source == _RUN_TIME for e in registry.entries.values()):
+            replaced = registry.entries
             registry.remove(name)
-        registry.add(plugin() if inspect.isclass(plugin) else plugin, name, _RUN_TIME)
+        try:
+            registry.add(plugin, name, _RUN_TIME)
+        except PluginError:
+            if replaced is not None:
+                # A stand-in holds the name, because a reloaded module's own hooks may be faulty.
+                registry.manager.register(object(), name)
+                registry.entries = replaced
+            raise
     return name
 
 

@@ -165,6 +165,10 @@ class Lifelines(msi.Learner):
     def _additive(self, problem: CoxProblem, features: Features) -> msi.Hazard:
         stays, notes = problem.stays, [*problem.design.notes, *features.notes]
         start, stop, times = ranked(stays)
+        # lifelines lets a stay leave the risk set only at an event time, so each is moved back to
+        # the last one that it reaches. That leaves the true risk sets as they are.
+        event_times = np.append(0.0, np.unique(stop[stays.event]))
+        stop = event_times[event_times.searchsorted(stop, side="right") - 1]
         frame = features.frame(stays.covariates, stays.entry)
         fitter = self._fitted(stays, frame, start, stop, notes)
         probe = fitter.predict_cumulative_hazard(frame.iloc[:1000])

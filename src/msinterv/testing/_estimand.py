@@ -9,10 +9,7 @@ from msinterv.model import MultistateModel
 from msinterv.registry import resolve
 from msinterv.testing._shared import ContractError, blaming, require, sent_to_a_worker
 
-_MODELS = (
-    MultistateModel.illness_death(),
-    MultistateModel.competing_risks([1, 2]),
-)
+_MODELS = (MultistateModel.illness_death(), MultistateModel.competing_risks(["event", "other"]))
 
 
 def check_estimand(
@@ -27,7 +24,8 @@ def check_estimand(
     estimand
         The estimand, or its registered name.
     model
-        The model to try. The default is illness-death, and then two competing causes.
+        The model to try. The default is illness-death, and then the competing causes
+        "event" and "other".
     follow_up
         The last time at which the clock is read.
     """

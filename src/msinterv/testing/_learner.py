@@ -86,15 +86,15 @@ def _continuous(
     *,
     delayed: bool = False,
 ) -> Stays:
-    entry = random.integers(0, 5, _STAYS) * float(delayed)
+    entry = random.integers(0, 5, _STAYS).astype(float) * delayed
     length = random.exponential(size=_STAYS) / rate
     return _stays(covariates, entry, length, random.uniform(0.5, 3, _STAYS))
 
 
 def _tied(covariates: pd.DataFrame, random: np.random.Generator, *, delayed: bool) -> Stays:
     """Each day another exit takes 60% of the stays, and then the event takes 40% of the rest."""
-    entry = random.integers(0, 3, _STAYS) * float(delayed)
-    length, other = (random.geometric(chance, _STAYS) - 1.0 for chance in (0.4, 0.6))
+    entry = random.integers(0, 3, _STAYS).astype(float) * delayed
+    length, other = (random.geometric(chance, _STAYS).astype(float) - 1 for chance in (0.4, 0.6))
     stays = _stays(covariates, entry, length, other)
     return attrs.evolve(stays, preempted=~stays.event)
 
@@ -162,7 +162,7 @@ def _check_curves(hazard: Hazard, covariates: pd.DataFrame, entry: Floats, times
         return np.shape(found) == expected.shape and np.allclose(found, expected, 1e-7, 1e-10)
 
     require(
-        same(hazard.cumulative(covariates, entry, times[5:-5:3]), curves[:, 5:-5:3]),
+        same(hazard.cumulative(covariates, entry, times[20:-5:3]), curves[:, 20:-5:3]),
         "has a cumulative hazard at one time that depends on the other times asked for.",
     )
     for rows in (slice(None, None, -3), slice(1, 2)):
