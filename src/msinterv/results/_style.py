@@ -1,0 +1,113 @@
+"""What all the plots share: colours, axes, and labels that keep a user's text as text."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from msinterv.errors import DataError
+
+# Okabe and Ito's palette for colour-blind readers, without the yellow that vanishes on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#555555"
+SIZE = (6.4, 4.2)
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+# The three cycles have no common factor, so no two curves look the same, even in greyscale.
+_DASHES = ("-", (0, (5, 2)), (0, (1, 1.5)), (0, (6, 2, 1, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
+_MARKERS = "os^DvP"
+_LEGEND_INSIDE = 5
+
+
+def look(series: int) -> dict[str, Any]:
+    """The colour, line style and marker of a plot's curve, counted from 0."""
+    return {
+        "color": COLOURS[series % len(COLOURS)],
+        "linestyle": _DASHES[series % len(_DASHES)],
+        "marker": _MARKERS[series % len(_MARKERS)],
+        "markersize": 5,
+        "linewidth": 1.7,
+    }
+
+
+def figure(size: tuple[float, float]) -> Figure:
+    """A new pyplot figure, which a notebook shows and `pyplot.show` opens."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    """The user's axes, or new ones of this size in inches."""
+    if ax is None:
+        ax = figure(size).add_subplot()
+    elif not isinstance(ax, Axes):
+        raise DataError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def wrapped(text: object, width: int) -> str:
+    """Broken into lines, with no character that a figure or an SVG file cannot hold."""
+    shown = "".join(each if each.isprintable() else " " for each in str(text))
+    return textwrap.fill(shown, width, break_on_hyphens=False)
+
+
+def name_axes(ax: Axes, x: str, y: str = "", *, note: str = "") -> None:
+    ax.set_xlabel(f"{wrapped(x, 60)}\n{wrapped(note, 60)}".rstrip(), **PLAIN)
+    ax.set_ylabel(wrapped(y, 44), **PLAIN)
+
+
+def name_rows(ax: Axes, names: Sequence[object]) -> None:
+    """Label the rows 0, 1, ... from the top down."""
+    ax.set_yticks(range(len(names)), [wrapped(each, 32) for each in names], **PLAIN)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def rows_size(rows: int) -> tuple[float, float]:
+    return SIZE[0], min(1.4 + 0.36 * rows, 40.0)
+
+
+def legend(
+    ax: Axes, handles: Sequence[Artist], *, notes: Sequence[str] = (), outside: bool = False
+) -> None:
+    """A legend of these artists' labels under any notes, beside the axes if it is long."""
+    place: dict[str, Any] = {"loc": "best"}
+    if outside or len(handles) > _LEGEND_INSIDE:
+        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "borderaxespad": 0.0}
+    # The labels go in afterwards: matplotlib drops an entry whose label starts with an underscore.
+    box = ax.legend(
+        handles,
+        ["-"] * len(handles),
+        title="\n".join(wrapped(note, 40) for note in notes) or None,
+        fontsize="small",
+        title_fontsize="small",
+        alignment="left",
+        handlelength=1.6 if outside else 3.2,
+        edgecolor="none",
+        ncols=1 + (len(handles) - 1) // 20,
+        **place,
+    )
+    box.get_title().set(color=GREY, **PLAIN)
+    for text, handle in zip(box.get_texts(), handles, strict=True):
+        text.set(text=wrapped(handle.get_label(), 34), **PLAIN)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Ticks such as 0.5, 1 and 2 on a log axis, in place of powers of ten."""
+    low, high = sorted(axis.get_view_interval())
+    decades = np.log10(high / low)
+    if decades < 0.7:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        steps = (1, 2, 3, 5) if decades < 1.5 else (1, 2, 5) if decades < 3 else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,163 @@
+"""A cohort's model as boxes and arrows, with the transitions that were seen."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.patches import FancyBboxPatch, Polygon
+from matplotlib.textpath import text_to_path
+
+from msinterv._arrays import Floats
+from msinterv.model import CENSORED, Transition
+from msinterv.results import _style
+from msinterv.results._layers import Layout, lay_out
+
+if TYPE_CHECKING:
+    from msinterv.data.cohort import Cohort
+
+# In points, at the diagram's natural size.
+_NAME, _SMALL, _LINE, _PAD = 11.0, 8.5, 1.25, 8.0
+_HEAD = np.array([[0.0, 0.0], [-7.5, 3.0], [-7.5, -3.0]])
+_INK = "#333333"
+
+
+@attrs.frozen(eq=False)
+class _Diagram:
+    names: Mapping[str, str]
+    details: Mapping[str, str]
+    counts: Mapping[Transition, int]
+    layout: Layout
+
+    @classmethod
+    def of(cls, cohort: "Cohort") -> "_Diagram":
+        model = cohort.model
+        counts = {(origin, target): n for origin, target, n in cohort.counts().to_numpy()}
+        names = {state: _style.wrapped(state, 16) for state in model.states}
+        details, sizes = {}, {}
+        for state, name in names.items():
+            entered = sum(n for (_, target), n in counts.items() if target == state)
+            lines = [f"n = {len(cohort) if state == model.initial else entered:,}"]
+            if model.exits(state):
+                lines.append(f"{counts[state, CENSORED]:,} censored")
+            details[state] = "\n".join(lines)
+            width = max(_width(name, _NAME), _width(details[state], _SMALL), 44.0)
+            height = _height(name, _NAME) + _height(details[state], _SMALL)
+            sizes[state] = width + 2.5 * _PAD, height + 1.5 * _PAD
+        gap = 52.0 + _width(f"{len(cohort):,}", _SMALL) + 2.0 * len(model.transitions)
+        return cls(names, details, counts, lay_out(model, sizes, gap))
+
+    @property
+    def corners(self) -> Floats:
+        """`(2, 2)`: the lower left and the upper right."""
+        boxes = np.array(list(self.layout.boxes.values()))
+        points = np.vstack(
+            [boxes[:, :2], boxes[:, :2] + boxes[:, 2:], *self.layout.arrows.values()]
+        )
+        return np.array([points.min(axis=0) - _PAD, points.max(axis=0) + _PAD])
+
+    @property
+    def inches(self) -> tuple[float, float]:
+        width, height = np.ptp(self.corners, axis=0) / 72 + 0.1
+        return width, height
+
+
+def size(cohort: "Cohort") -> tuple[float, float]:
+    """The diagram's natural width and height, in inches."""
+    return _Diagram.of(cohort).inches
+
+
+def draw(cohort: "Cohort", ax: Axes | None = None) -> Axes:
+    """Draw each state with its subjects and censorings, and each transition with its count."""
+    diagram = _Diagram.of(cohort)
+    new = ax is None
+    ax = _style.axes(ax, diagram.inches)
+    corners = diagram.corners
+    ax.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect="equal")
+    ax.set_axis_off()
+    # Text does not shrink with the axes, so it is sized for the room that they have.
+    room = ax.get_position(original=True).transformed(ax.figure.transSubfigure).size
+    fit = float(np.min(room * 72 / ax.figure.dpi / np.ptp(corners, axis=0)))
+    scale = 1.0 if new else min(fit, 1.4)
+    for state in cohort.model.states:
+        _box(ax, diagram, state, scale, absorbing=not cohort.model.exits(state))
+    places = _label_places(diagram.layout)
+    for move, points in diagram.layout.arrows.items():
+        count = diagram.counts[move]
+        colour, dashes = (_INK, "-") if count else ("#888888", "--")
+        ax.plot(*points[:-2].T, color=colour, linestyle=dashes, linewidth=scale, gid="arrow")
+        ax.add_patch(Polygon(points[-1] + _HEAD, color=colour, linewidth=0))
+        ax.text(
+            places[move][0],
+            places[move][1],
+            f"{count:,}",
+            fontsize=(_SMALL + 1) * scale,
+            color=_INK,
+            ha="center",
+            va="center_baseline",
+            bbox={"boxstyle": "round,pad=0.18", "facecolor": "white", "edgecolor": "none"},
+            gid="count",
+        )
+    return ax
+
+
+def _width(text: str, points: float) -> float:
+    font = FontProperties(size=points)
+    measure = text_to_path.get_text_width_height_descent
+    return max(measure(line, font, ismath=False)[0] for line in text.split("\n"))
+
+
+def _height(text: str, points: float) -> float:
+    return (text.count("\n") + 1) * points * _LINE
+
+
+def _box(ax: Axes, diagram: _Diagram, state: str, scale: float, *, absorbing: bool) -> None:
+    left, bottom, width, height = diagram.layout.boxes[state]
+    ax.add_patch(
+        FancyBboxPatch(
+            (left, bottom),
+            width,
+            height,
+            boxstyle=f"round,pad=0,rounding_size={0.01 if absorbing else 6}",
+            facecolor="#E6E6E6" if absorbing else "#E8F2F9",
+            edgecolor=_INK if absorbing else _style.COLOURS[0],
+            linewidth=1.1 * scale,
+            gid="state",
+        )
+    )
+    name, details = diagram.names[state], diagram.details[state]
+    x = left + width / 2
+    y = bottom + (height + _height(details, _SMALL) - _height(name, _NAME)) / 2
+    centred = {"ha": "center", **_style.PLAIN}
+    ax.text(x, y, name, va="bottom", fontsize=_NAME * scale, color="black", **centred)
+    ax.text(x, y - 2, details, va="top", fontsize=_SMALL * scale, color=_INK, **centred)
+
+
+def _label_places(layout: Layout) -> dict[Transition, Floats]:
+    """For each arrow, the point nearest its middle that is clear of other arrows and labels."""
+    places: dict[Transition, Floats] = {}
+    for move, points in sorted(layout.arrows.items(), key=lambda each: len(each[1])):
+        start, end = points[0], points[-1]
+        candidates = _evenly(points)
+        candidates = candidates[
+            (candidates[:, 0] > start[0] + 16) & (candidates[:, 0] < end[0] - 24)
+        ]
+        others = [_evenly(each) for key, each in layout.arrows.items() if key != move]
+        others += [
+            each + np.array([[-10, 0], [10, 0], [0, 5], [0, -5]]) for each in places.values()
+        ]
+        clear = np.full(len(candidates), 14.0)
+        for each in others:
+            # A label is wider than it is tall.
+            apart = np.hypot(*((candidates[:, None] - each) * [0.6, 1.0]).T)
+            clear = np.minimum(clear, apart.min(axis=0))
+        off_centre = np.abs(candidates[:, 0] - (start[0] + end[0]) / 2) / (end[0] - start[0])
+        places[move] = candidates[np.argmax(clear - 4 * off_centre)]
+    return places
+
+
+def _evenly(points: Floats) -> Floats:
+    x = np.linspace(points[0, 0], points[-1, 0], 2 * len(points))
+    return np.column_stack([x, np.interp(x, points[:, 0], points[:, 1])])
