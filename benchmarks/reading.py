@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv.data.files import read_table
 
 
 def simulated(rows: int) -> pd.DataFrame:
@@ -62,12 +61,14 @@ def main() -> None:
             ("numbers", numbers, None),
             ("ISO dates", dates, None),
             ("European Excel, dates", dates, european),
+            ("quoted commas", numbers.assign(sex=numbers["sex"] + ", adult"), None),
+            ("timestamps", numbers.assign(id=pd.to_datetime(numbers["id"] * 61, unit="s")), None),
             ("text ids", numbers.assign(id="P" + numbers["id"].astype(str)), None),
         ]:
             frame.to_csv(clean, index=False)
             if form:
                 frame.to_csv(other, index=False, **form)
-            theirs, ours = best(pd.read_csv, clean), best(read_table, other if form else clean)
+            theirs, ours = best(pd.read_csv, clean), best(msi.read_table, other if form else clean)
             print(f"{name:<24}{theirs:>9.2f}s{ours:>11.2f}s{ours / theirs:>7.2f}", flush=True)
     for frame in (numbers.head(2500), numbers):
         seconds = best(msi.Cohort.from_frame, frame, covariates=["age"])

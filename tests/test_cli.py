@@ -193,6 +193,13 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(run, monkeypatch):
         assert file.read() == "old"
 
 
+def test_the_demo_prints_the_contrast_and_saves_a_figure(run):
+    status, out, _ = run("demo")
+    assert status == 0 and "103 subjects" in out and "within 30 days - never" in out
+    with open("msinterv-demo.png", "rb") as file:
+        assert file.read(4) == b"\x89PNG"
+
+
 def test_plugins_lists_the_names(run):
     rows = [row.split()[:2] for row in run("plugins")[1].splitlines()]
     assert ["learner", "cox"] in rows and ["estimand", "risk"] in rows

@@ -8,7 +8,6 @@ import pytest
 
 import msinterv as msi
 from msinterv.data import _limits
-from msinterv.data.files import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -39,7 +38,7 @@ def assert_is_the_table(frame):
 def read(tmp_path):
     def read(content, name="cohort.csv", **options):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / name, **options)
+        return msi.read_table(tmp_path / name, **options)
 
     return read
 
@@ -134,6 +133,8 @@ SWAPPED = "a,b\n" + "".join(f"1970-0{n}-03,1\n" for n in range(1, 7)) + "25/03/1
         ("a;b\n1.234;1\n5;2\n", "thousands separator.*decimal="),
         ("a\tb\n1.234\t1\n5\t2\n", "thousands separator.*decimal="),
         ("a,b\n1,2\n1,2\n3,4,5\n6,7\n", "Row 4 has 3 cells"),
+        ("id,age\n1,30,5\n2,40,25\n", "Row 2 has 3 cells"),
+        ("a,b\n1,-\n2,-\n3,7\n", "'b' holds numbers.* 2 cells"),
         ("a,b\n3,4,5\n1,2\n1,2\n6,7\n", "Row 2 has 3 cells"),
         ('a,b,c\n1,"x,3\n2,y,4\n3,z",5\n4,w,6\n', "quotation mark in row 2"),
         ("1,2\n3,4\n", "Add a header row"),
@@ -155,10 +156,15 @@ def test_a_file_that_is_cut_short_is_noted(read):
         read("a,b,c\n1,2,3\n4,5,6\n7,8")
 
 
+def test_commas_in_quotes_do_not_hide_a_short_row(read):
+    with pytest.warns(msi.DataWarning, match="first in row 3"):
+        read('a,b,c\n1,"x, y",3\n4,z\n7,z,9\n')
+
+
 def test_a_missing_file_suggests_its_neighbour(read, tmp_path):
     read(CLEAN)
     with pytest.raises(msi.DataError, match=r"Did you mean 'cohort\.csv'"):
-        read_table(tmp_path / "cohrt.csv")
+        msi.read_table(tmp_path / "cohrt.csv")
 
 
 def test_limits_apply_to_files_and_to_what_they_unpack_to(read, monkeypatch):
@@ -197,7 +203,7 @@ def write_with_pyreadstat(frame, path, **options):
 )
 def test_every_format_gives_the_clean_table(tmp_path, name, write):
     write(tmp_path / name)
-    assert_is_the_table(read_table(tmp_path / name))
+    assert_is_the_table(msi.read_table(tmp_path / name))
 
 
 RDS = """
@@ -226,11 +232,11 @@ def test_one_of_several_tables_is_chosen_by_name(tmp_path):
         for name, frame in tables.items():
             frame.to_excel(book, sheet_name=name, index=False)
     with pytest.raises(msi.DataError, match=r"'one', 'two'.*sheet="):
-        read_table(tmp_path / "a.rda")
+        msi.read_table(tmp_path / "a.rda")
     with pytest.warns(msi.DataWarning, match="'one' was read"):
-        assert read_table(tmp_path / "a.xlsx")["a"][0] == 1.5
+        assert msi.read_table(tmp_path / "a.xlsx")["a"][0] == 1.5
     for name in ("a.rda", "a.xlsx"):
-        assert read_table(tmp_path / name, sheet="two")["a"][0] == 2.5
+        assert msi.read_table(tmp_path / name, sheet="two")["a"][0] == 2.5
 
 
 def test_a_cover_sheet_is_passed_over(tmp_path):
@@ -238,13 +244,13 @@ def test_a_cover_sheet_is_passed_over(tmp_path):
         pd.DataFrame(columns=["Exported today"]).to_excel(book, sheet_name="cover", index=False)
         TABLE.to_excel(book, sheet_name="data", index=False)
     with pytest.warns(msi.DataWarning, match="'data' was read"):
-        assert_is_the_table(read_table(tmp_path / "a.xlsx"))
+        assert_is_the_table(msi.read_table(tmp_path / "a.xlsx"))
 
 
 def test_stray_text_in_a_workbook_names_the_cell(tmp_path):
     TABLE.assign(age=[1.234, "?", 3, 4]).to_excel(tmp_path / "a.xlsx", index=False)
     with pytest.raises(msi.DataError, match=r"'age'.* 1 cell: row 3 \('\?'\)"):
-        read_table(tmp_path / "a.xlsx")
+        msi.read_table(tmp_path / "a.xlsx")
 
 
 def test_value_labels_become_categories_only_for_nominal_codes(tmp_path):
@@ -256,7 +262,7 @@ def test_value_labels_become_categories_only_for_nominal_codes(tmp_path):
     }
     write_with_pyreadstat(frame, tmp_path / "a.sav", variable_value_labels=labels)
     with pytest.warns(msi.DataWarning, match=r"'age'.*999 = unknown"):
-        read = read_table(tmp_path / "a.sav")
+        read = msi.read_table(tmp_path / "a.sav")
     assert read["stage"].tolist() == ["high", "low", "middle"]
     assert read["stage"].cat.categories.tolist() == ["low", "middle", "high"]
     assert read["dead"].tolist() == [0, 1, 1]

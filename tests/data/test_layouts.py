@@ -56,6 +56,11 @@ def test_intervals_that_the_model_cannot_express_are_named(changes, message):
         msi.Cohort.from_intervals(intervals(**changes), covariates=["age"])
 
 
+def test_the_id_may_be_the_index():
+    indexed = msi.Cohort.from_intervals(intervals().set_index("id"))
+    assert stays(indexed) == stays(msi.Cohort.from_intervals(intervals()))
+
+
 def test_one_incomplete_row_drops_the_whole_subject():
     frame = intervals(age=[50, nan, 50, 60, 70, 70])
     with pytest.warns(msi.DataWarning, match="Dropped 1 of 3 subjects"):
@@ -94,6 +99,15 @@ def test_transitions_in_any_order_give_the_paths():
     assert stays(msi.Cohort.from_transitions(frame, MODEL)) == PATHS
     frame["state"] = frame["state"].str.upper().replace("CENSORED", "end")
     assert stays(msi.Cohort.from_transitions(frame, MODEL, censored="end")) == PATHS
+
+
+def test_the_diagram_names_every_state():
+    from matplotlib.figure import Figure
+
+    axes = Figure().add_subplot()
+    assert msi.Cohort.from_transitions(transitions(), MODEL).plot(axes) is axes
+    words = " ".join(text.get_text() for text in axes.texts).split()
+    assert {"waiting", "progressed", "treated", "late", "dead"} <= set(words)
 
 
 def test_a_state_that_nobody_visits_has_no_stays():

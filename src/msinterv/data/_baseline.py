@@ -66,7 +66,8 @@ class BaselineColumns:
             return []
         if isinstance(self.covariates, set | frozenset):
             return sorted(self.covariates, key=str)
-        return [self.covariates] if isinstance(self.covariates, str) else list(self.covariates)
+        several = isinstance(self.covariates, Iterable) and not isinstance(self.covariates, str)
+        return list(self.covariates) if several else [self.covariates]
 
     def read(self, table: Table, outcomes: Mapping[Hashable, str]) -> Baseline:
         """Read them. `outcomes` says what each column that cannot be a covariate is."""
@@ -165,7 +166,7 @@ def _hidden_numbers(
             )
     numbers = as_numbers(values)
     stray = np.append(np.isnan(numbers), False)[codes]
-    if stray.sum() > (codes >= 0).sum() / 2 and np.isfinite(numbers).sum() <= values.size / 2:
+    if stray.sum() > (codes >= 0).sum() / 2 and np.isfinite(numbers).sum() < values.size / 2:
         return None
     codelike = inferred == "string" and all(each.strip().isalnum() for each in values)
     if not stray.any():

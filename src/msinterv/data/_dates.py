@@ -106,7 +106,7 @@ class WrittenDates:
 
     def values(self, day_first: bool) -> NDArray[np.datetime64]:
         """`(texts,)`: NaT where a text is no day of the calendar."""
-        if short := self.example(self.year < 100):
+        if short := self.example((self.year < 100) & (self.month > 0)):
             raise DataError(
                 f"The date {short} has a two-digit year, which leaves the century open. "
                 "Export the dates with four-digit years."

@@ -27,7 +27,7 @@ def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list
     kinds = {
         name: _KINDS.get(column.dtype.kind, "numbers")
         for name, column in columns.items()
-        if column.dtype.kind in _KINDS or not np.isnan(column.to_numpy()).all()
+        if column.notna().any()
     }
     if origin is not None:
         table.unusable(columns[origin].isna().to_numpy(), f"Column {origin!r} is missing")

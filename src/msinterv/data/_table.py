@@ -66,6 +66,8 @@ class Table:
         if missing not in ("error", "drop"):
             raise DataError(f"missing= must be 'error' or 'drop', not {missing!r}.")
         self.frame = _as_frame(frame)
+        if isinstance(id, str) and id in self.frame.index.names and id not in self.frame.columns:
+            self.frame = self.frame.reset_index(id)
         self.id, self.long, self._drop = id, long, missing == "drop"
         self.notes: list[str] = []
         self._columns: dict[Hashable, pd.Series] = {}

@@ -1,7 +1,7 @@
 """A validated cohort."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import attrs
 import numpy as np
@@ -17,6 +17,9 @@ from msinterv.data._treatment import Intervals, OneRow
 from msinterv.data._wide import Wide
 from msinterv.errors import DataError
 from msinterv.model import CENSORED, MultistateModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @attrs.frozen(eq=False)
@@ -253,6 +256,12 @@ class Cohort:
         stays = pd.concat([part for part in parts if len(part)]).sort_index(kind="stable")
         stays.insert(0, "id", self.ids[stays.index.to_numpy()])
         return stays.reset_index(drop=True)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the model, with the number of transitions seen on each arrow."""
+        from msinterv.results import diagram
+
+        return diagram.draw(self, ax)
 
     def _facts(self) -> list[str]:
         last = max(visits.exit.max(initial=0.0) for visits in self._visits.values())

@@ -46,9 +46,9 @@ class _Text:
         return self.texts[:: self.texts.size // _SAMPLE + 1]
 
     def mostly(self, test: Any) -> bool:
-        """Whether `test` holds for most of the distinct texts, or for most of the cells."""
+        """Whether `test` holds for at least half of the distinct texts, or of the cells."""
         passed = np.array([test(text) for text in self.sample], dtype=bool)
-        if not passed.any() or passed.mean() > 0.5:
+        if not passed.any() or passed.mean() >= 0.5:
             return bool(passed.any())
         cells = np.bincount(self.codes + 1)[1:][:: self.texts.size // _SAMPLE + 1]
         return bool(cells[passed].sum() >= cells.sum() / 2)

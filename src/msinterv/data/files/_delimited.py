@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from msinterv.data._text import MISSING, counted, fold, trim
@@ -19,7 +20,7 @@ from msinterv.errors import DataError
 
 # Where two fit equally well the earlier wins, since commas also occur inside numbers.
 _SEPARATORS = "\t;|,"
-_DECLARED = re.compile(rb'"?sep=([^\r\n])"?[^\w\n]*\n', re.IGNORECASE)
+_DECLARED = re.compile(rb'"?sep=([\t -~])"?[^\w\n]*\n', re.IGNORECASE)
 _ABSENT = sorted({spell(word) for word in MISSING for spell in (str.lower, str.upper)} | {"NaN"})
 # R's write.table quotes the names and parts them with spaces.
 _R_HEADER = re.compile(rb'("[^"\n]*" )+"[^"\n]*"\r?\n')
@@ -40,7 +41,7 @@ def read_delimited(file: Path, options: Options) -> Raw:
         head[0] = []
     header = find_header([[] if _is_comment(row, head) else row for row in head])
     body = [row for row in head[header + 1 :] if any(map(trim, row))]
-    names = _names(head[header], body, data, notes)
+    names = _names(head[header], body, data, separator, notes)
     marks = proven_marks(cell.strip() for row in body for cell in row)
     proven = marks.pop() if len(marks) == 1 else None
     # Without commas between the cells, and with no proof, 1.234 may be a thousand: keep it as text.
@@ -102,7 +103,9 @@ def _is_comment(row: list[str], head: list[list[str]]) -> bool:
     return bool(row) and row[0].startswith("#") and len(row) != len(head[-1])
 
 
-def _names(header: list[str], body: list[list[str]], data: bytes, notes: list[str]) -> list[str]:
+def _names(
+    header: list[str], body: list[list[str]], data: bytes, separator: str, notes: list[str]
+) -> list[str]:
     """A name, perhaps empty, for each cell of a row."""
     widths = collections.Counter(map(len, body))
     extra = widths.most_common(1)[0][0] - len(header) if body else 0
@@ -113,6 +116,9 @@ def _names(header: list[str], body: list[list[str]], data: bytes, notes: list[st
     if extra > 1 or len(widths) > 1 or len({row[0] for row in body}) < len(body):
         return header
     if f'\n"{body[0][0]}"'.encode() not in data[:100_000]:
+        if separator == ",":
+            # The extra cell is more likely the second half of a number with a decimal comma.
+            return header
         notes.append(
             "The header has one name fewer than the rows have cells. The first cell of each row "
             "was taken as an R row name. If a name is missing instead, add it."
@@ -158,7 +164,17 @@ def _needs_audit(data: bytes, start: int, separator: str, frame: pd.DataFrame) -
         return True
     if not frame.iloc[:, -1].isna().any():
         return False
-    return data.count(separator.encode(), start) != rows * (width - 1)
+    blank = len(re.findall(rb"\n(?=\r?\n)", memoryview(data)[start - 1 :]))
+    return _unquoted_count(data, start, separator) != (rows - blank) * (width - 1)
+
+
+def _unquoted_count(data: bytes, start: int, separator: str) -> int:
+    if data.find(b'"', start) < 0:
+        return data.count(separator.encode(), start)
+    octets = np.frombuffer(data, dtype=np.uint8, offset=start)
+    marks = octets[(octets == ord('"')) | (octets == ord(separator))]
+    quote = marks == ord('"')
+    return int(np.count_nonzero(~quote & ~np.logical_xor.accumulate(quote)))
 
 
 def _audit(data: bytes, separator: str, header: int, width: int, notes: list[str]) -> None:

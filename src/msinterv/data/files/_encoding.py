@@ -21,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_CODE_PAGES = [*(f"cp{n}" for n in range(1250, 1259)), "cp932", "cp949", "cp950", "gb18030"]
 _ASK = "Pass encoding= (--encoding), or save the file as UTF-8."
 
 
@@ -87,7 +88,8 @@ def _from_code_page(data: bytes, first: int, notes: list[str]) -> str:
         import charset_normalizer
 
         lines = [line for line in sample.splitlines()[:-1] or [sample] if not line.isascii()]
-        if (best := charset_normalizer.from_bytes(b"\n".join(lines)).best()) is not None:
+        best = charset_normalizer.from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES).best()
+        if best is not None:
             encoding = best.encoding
     text = _decoded(data, encoding)
     word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(first - 20, 0) :])
