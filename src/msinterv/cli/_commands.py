@@ -87,7 +87,8 @@ def run_demo(options: argparse.Namespace) -> None:
     print("Stanford heart transplant data (Crowley and Hu, 1977).")
     print("Treatment is the transplant, the event is death, and time is in days.\n")
     print(_export.as_table(result, [contrast], band=False, warnings=False))
-    _save_figure(options.plot, [result, contrast], band=False, unit="Days since acceptance")
+    title = "Death after acceptance for a heart transplant at Stanford"
+    _save_figure(options.plot, [result, contrast], False, title, "Days since acceptance")
     print(f"Saved the figure as {options.plot}")
 
 
@@ -176,7 +177,7 @@ def _check_figure(path: str | None) -> None:
 
 
 def _save_figure(
-    path: str, panels: Sequence[Result | Contrast], band: bool, unit: str | None = None
+    path: str, panels: Sequence[Result | Contrast], band: bool, title: str = "", unit: str = ""
 ) -> None:
     from matplotlib.figure import Figure
 
@@ -187,6 +188,8 @@ def _save_figure(
         axes = panel.plot(figure.add_subplot(down, across, number), band=band)
         if unit:
             axes.set_xlabel(unit)
+    if title:
+        figure.suptitle(title)
     image = io.BytesIO()
     figure.savefig(image, format=Path(path).suffix.lower()[1:], dpi=150)
     write_whole(path, image.getvalue())

@@ -15,7 +15,7 @@ _REWRITES = [
     (r"Cohort\.from_intervals or Cohort\.from_transitions", "--intervals"),
     (r", as in frame\[.*?> 0\]", ""),
     (r"\bn_jobs=", "--jobs "),
-    (r"See diagnostics\(\)\.", "--report has the diagnostics."),
+    (r"See diagnostics\(\)\.", "See the diagnostics of msinterv estimate --report."),
 ]
 
 
