@@ -200,6 +200,17 @@ def test_the_demo_prints_the_contrast_and_saves_a_figure(run):
         assert file.read(4) == b"\x89PNG"
 
 
+def test_the_report_and_the_figure_keep_a_name_as_text(run):
+    status, _, err = run(
+        f"{NEVER} --natural --contrast 2 1 --scale ratio --report a.html --plot a.svg --name",
+        "<b>a & $b$</b>",
+    )
+    assert status == 0, err
+    for name in ("a.html", "a.svg"):
+        with open(name, encoding="utf-8") as file:
+            assert "&lt;b&gt;a &amp; $b$&lt;/b&gt; / never" in file.read()
+
+
 def test_plugins_lists_the_names(run):
     rows = [row.split()[:2] for row in run("plugins")[1].splitlines()]
     assert ["learner", "cox"] in rows and ["estimand", "risk"] in rows
