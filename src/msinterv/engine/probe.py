@@ -66,9 +66,9 @@ def refuse_forced_treatment(
 
 def undeclared_breaks(
     strategies: Sequence[Strategy], points: Floats, covariates: pd.DataFrame
-) -> Ints:
-    """The points at which a transform's effect jumps, although it names no `grid_times`."""
-    found: list[int] = []
+) -> list[Ints]:
+    """For each transform that names no `grid_times`, the points at which its effect jumps."""
+    found = []
     for change in _users_own(strategies, strategies[0].model.transient[:1]):
         if len(change.grid_times()):
             continue
@@ -79,8 +79,8 @@ def undeclared_breaks(
             between = [np.arange(tried[jump - 1], tried[jump]) for jump in jumps]
             tried = np.unique(np.concatenate([tried, *between]))
             jumps = _jumps(change, points[tried], subjects)
-        found.extend(tried[jumps])
-    return np.array(found, dtype=np.intp)
+        found.append(tried[jumps])
+    return found
 
 
 def _jumps(change: Intervention, times: Floats, subjects: pd.DataFrame) -> Ints:

@@ -20,7 +20,9 @@ _CELL_HAZARD = 0.07
 _LEAST_CELLS, _MOST_CELLS = 48, 200
 # Times after the last report time and window reach the estimate only through a transform.
 _TAIL_CELLS = 6
-_CELLS_IN_A_WINDOW = 5
+# Weights fall from 1 to 0 across a window, however narrow, so it needs cells of its own. In a later
+# state the window moves with the entry time, and the whole grid has to be that fine.
+_CELLS_IN_A_WINDOW, _CELLS_IN_A_LATER_WINDOW = 24, 5
 
 
 def observed_times(cohort: Cohort) -> tuple[Floats, Floats]:
@@ -63,15 +65,21 @@ def choose_grid(
     if exact:
         return make_grid(points, counts, np.ones(points.size), np.ones(points.size, dtype=bool))
 
-    windows = later_windows(strategies)
+    later = later_windows(strategies)
     breaks = undeclared_breaks(strategies, points, cohort.covariates)
-    horizon = max(times[-1] + max((each[-1] for each in windows), default=0.0), *knots, 0.0)
-    mass = _mass(cohort, points, counts, min(horizon, points[-1]), windows, request)
+    spans = [snap(_knots(each, cohort.model.initial), points) for each in strategies]
+    spans += [points[each if each.size > 1 else np.append(0, each)] for each in breaks]
+    horizon = max(times[-1] + max((each[-1] for each in later), default=0.0), *knots, 0.0)
+    mass = _mass(cohort, points, counts, min(horizon, points[-1]), later)
+    mass = _refined(mass, points, [each for each in spans if each.size > 1])
+    if not isinstance(request, str):
+        mass *= request / mass.sum()
     alone = mass >= 0.75
     alone[np.searchsorted(points, [0.0, *knots, points[-1]])] = True
     opens = alone | np.roll(alone, 1)
     opens[np.searchsorted(points, times[times < points[-1]]) + 1] = True
-    opens[breaks] = True
+    for each in breaks:
+        opens[each] = True
     return make_grid(points, counts, mass, _divide(mass, opens))
 
 
@@ -92,7 +100,6 @@ def _mass(
     counts: Floats,
     horizon: float,
     windows: Sequence[Floats],
-    request: str | int,
 ) -> Floats:
     """How much of a cell each point takes: a blend of hazard, stays that end, and time."""
     near = points <= horizon
@@ -106,17 +113,25 @@ def _mass(
         mass += leaving / (np.cumsum(entering - leaving) + leaving + 10.0)
     if horizon > 0:
         narrowest = min((each[-1] - each[-2] for each in windows), default=np.inf)
-        for_windows = _CELL_HAZARD * min(_CELLS_IN_A_WINDOW * horizon / narrowest, _MOST_CELLS)
+        for_windows = _CELL_HAZARD * min(
+            _CELLS_IN_A_LATER_WINDOW * horizon / narrowest, _MOST_CELLS
+        )
         mass += near * np.diff(points, prepend=0.0) * (max(0.5, for_windows) / horizon)
     total = mass[near].sum()
-    if isinstance(request, str):
-        cells, tail = np.clip(total / _CELL_HAZARD, _LEAST_CELLS, _MOST_CELLS), _TAIL_CELLS
-    else:
-        tail = request // 10 * (not near.all())
-        cells = request - tail
-    mass[near] *= cells / (total or 1.0)
-    mass[~near] *= tail / (mass[~near].sum() or 1.0)
+    mass[near] *= np.clip(total / _CELL_HAZARD, _LEAST_CELLS, _MOST_CELLS) / (total or 1.0)
+    mass[~near] *= _TAIL_CELLS / (mass[~near].sum() or 1.0)
     return mass
+
+
+def _refined(mass: Floats, points: Floats, windows: Sequence[Floats]) -> Floats:
+    """The mass, raised so that each window has its cells, as far as the grid's bound allows."""
+    extra = np.zeros_like(mass)
+    for window in windows:
+        inside = slice(*np.searchsorted(points, window[[0, -1]], side="right"))
+        if (held := mass[inside].sum()) > 0:
+            wanted = mass[inside] * (_CELLS_IN_A_WINDOW / held - 1)
+            np.maximum(extra[inside], wanted, out=extra[inside])
+    return mass + extra * min(1.0, _MOST_CELLS / (extra.sum() or 1.0))
 
 
 def _divide(mass: Floats, opens: Bools) -> Bools:

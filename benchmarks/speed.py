@@ -1,0 +1,127 @@
+"""Time and memory of a whole analysis, on simulated data. Run it on an idle machine.
+
+The workload is the paper's simulation with Cox working models, three interventions and 20 report
+times, from a DataFrame to a table with standard errors. Linux and macOS only.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import msinterv as msi
+from _studies import markdown
+from coverage_multistate import FIVE_STATES, ON_PROGRESSION
+from msinterv.simulation import paper_scenario
+
+INTERVENTIONS = {
+    "never": msi.NeverTreat(),
+    "from start": msi.TreatFromStart(within=0.3),
+    "window": msi.TreatInWindow(center=0.8, half_width=0.3),
+}
+TIMES = np.linspace(0.1, 2.0, 20)
+# The risks at time 2, by quadrature.
+TRUTH = {"never": 0.55271, "from start": 0.54346, "window": 0.52160}
+
+
+def workload(frame, **options):
+    cohort = msi.Cohort.from_frame(frame, covariates=["L1", "L2"])
+    return msi.estimate(cohort, INTERVENTIONS, TIMES, **options).to_frame()
+
+
+def five_state_workload(frame):
+    cohort = msi.Cohort.from_transitions(frame, FIVE_STATES.model, covariates=["L1", "L2"])
+    strategies = {"on progression": ON_PROGRESSION, "as observed": msi.NaturalCourse()}
+    return msi.estimate(cohort, strategies, TIMES).to_frame()
+
+
+def timed(function, repeats):
+    """The median seconds, and the last answer."""
+    taken = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        answer = function()
+        taken.append(time.perf_counter() - began)
+    return statistics.median(taken), answer
+
+
+def _measured(function, frame, warm_up, repeats):
+    function(warm_up)
+    seconds, table = timed(lambda: function(frame), repeats)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, table
+
+
+def in_fresh_process(function, scenario, n, repeats):
+    """The median seconds, the peak memory of the whole process in GB, and the table."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        pool.submit(int).result()
+        frames = scenario.frame(n, seed=1), scenario.frame(1000, seed=2)
+        return pool.submit(_measured, function, *frames, repeats).result()
+
+
+def against_lifelines():
+    from lifelines import CoxPHFitter
+
+    for n, repeats in ((2_500, 9), (25_000, 3)):
+        frame = paper_scenario().frame(n, seed=1)
+        treated = frame.dropna().drop(columns="id").assign(entry_time=frame["treatment_time"])
+
+        def baseline(treated=treated):
+            CoxPHFitter().fit(treated, "time", "event", entry_col="treatment_time")
+
+        ours, theirs = (timed(f, repeats)[0] for f in (lambda f=frame: workload(f), baseline))
+        yield {
+            "Subjects": f"{n:,}",
+            "Workload, s": f"{ours:.3f}",
+            "One lifelines fit, s": f"{theirs:.3f}",
+            "Ratio": f"{ours / theirs:.2f}",
+        }
+
+
+def _growth(function, scenario, sizes):
+    first = None
+    for n in sizes:
+        seconds, peak, table = in_fresh_process(function, scenario, n, repeats=3)
+        first = first or seconds
+        row = {"Subjects": f"{n:,}", "Seconds": f"{seconds:.2f}", "Ratio": f"{seconds / first:.1f}"}
+        yield row | {"Peak memory, GB": f"{peak:.2f}"}, table
+
+
+def registry_scale():
+    for row, table in _growth(workload, paper_scenario(), (100_000, 1_000_000)):
+        last = table[table["time"] == 2].set_index("intervention")
+        errors = [(last.estimate[name] - true) / last.se[name] for name, true in TRUTH.items()]
+        yield row | {"Errors at time 2, in SE": ", ".join(f"{each:+.1f}" for each in errors)}
+
+
+def five_states():
+    for row, _ in _growth(five_state_workload, FIVE_STATES, (10_000, 100_000)):
+        yield row
+
+
+def imports():
+    def start(module):
+        return timed(lambda: subprocess.run([sys.executable, "-c", f"import {module}"]), 1)[0]
+
+    theirs, ours = np.median([(start("pandas"), start("msinterv")) for _ in range(11)], axis=0)
+    yield {
+        "pandas, s": f"{theirs:.3f}",
+        "msinterv, s": f"{ours:.3f}",
+        "Ratio": f"{ours / theirs:.2f}",
+    }
+
+
+CASES = {f.__name__: f for f in (against_lifelines, registry_scale, five_states, imports)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    for name in parser.parse_args().only:
+        print(f"{name}\n\n{markdown(list(CASES[name]()))}\n", flush=True)
