@@ -10,10 +10,10 @@ from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.fit import Plan
 from msinterv.engine.fitting import Fits
 from msinterv.engine.grid import Grid
-from msinterv.engine.policy import NO_SUPPORT
 from msinterv.engine.spacing import later_windows
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.support import Events, Support
+from msinterv.engine.transform import NO_SUPPORT
 from msinterv.errors import (
     DataError,
     MsintervWarning,

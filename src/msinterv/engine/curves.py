@@ -57,12 +57,13 @@ class Law:
     leaving: Sequence[Floats]
 
 
-def surviving(hazard: Floats) -> Floats:
-    """exp(-hazard), after a first column of ones."""
+def surviving(hazard: Floats, sign: float = -1.0) -> Floats:
+    """exp(-hazard), or its inverse, after a first column of ones."""
+    if hazard.size and hazard[:, -1].max() > _LARGEST_HAZARD:
+        hazard = np.minimum(hazard, _LARGEST_HAZARD)
     curve = np.empty((len(hazard), 1 + hazard.shape[1]))
     curve[:, 0] = 0.0
-    np.negative(hazard, out=curve[:, 1:])
-    np.maximum(curve, -_LARGEST_HAZARD, out=curve)
+    np.multiply(hazard, sign, out=curve[:, 1:])
     return np.exp(curve, out=curve)
 
 

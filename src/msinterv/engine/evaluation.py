@@ -130,7 +130,9 @@ def _evaluate_block(
         found.add(0, cohort.weights @ value, support)
         for state in (each for each in reversed(list(strategy.changes)) if each in block.own):
             own, policy = block.own[state], block.policy(state, strategy)
-            events.forced[strategy.name, state] += int(policy.forced.sum())
+            assert policy is not None
+            if policy.forced is not None:
+                events.forced[strategy.name, state] += int(policy.forced.sum())
             events.stays[strategy.name, state] += int((own.entry < question.cells).sum())
             if policy.adherence is not None:
                 known = ~np.isnan(policy.adherence)

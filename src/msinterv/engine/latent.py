@@ -10,7 +10,8 @@ from msinterv import _dual
 from msinterv._arrays import Floats
 from msinterv._dual import Duals
 from msinterv.engine.curves import Law
-from msinterv.engine.influence import Block, Followed, Policy
+from msinterv.engine.influence import Block, Followed
+from msinterv.engine.policy import Policy
 from msinterv.engine.strategy import Strategy
 from msinterv.interventions.frailty import AfterTreatment, Frailty
 
@@ -27,7 +28,7 @@ def corrected(
     total, survival, after = _value(block, frailty, own.law, own.change, policy)
     value, correction = total.real, _dual.change(total)
     if own.as_fitted is not None:
-        as_fitted = block.apply(change, own, own.as_fitted, None)
+        as_fitted = block.policy(model.initial, strategy, as_fitted=True)
         value = _value(block, frailty, own.as_fitted, None, as_fitted)[0].real
         correction += total.real - value
 
@@ -49,10 +50,10 @@ def _cumulative(curve: Floats, change: Floats | None) -> Duals:
 
 
 def _value(
-    block: Block, frailty: Frailty, fitted: Law, moved: Law | None, policy: Policy
+    block: Block, frailty: Frailty, fitted: Law, moved: Law | None, policy: Policy | None
 ) -> tuple[Duals, Floats, AfterTreatment]:
     """V with its change, the corrected S, and the correction of the hazard after treatment."""
-    assert fitted.untreated is not None and policy.untreated is not None
+    assert fitted.untreated is not None and policy is not None
     question, axis, model = block.question, block.axis, block.cohort.model
     untreated, treated, ended = model.states
     cells, steps = axis.late_step.size, axis.early.size
@@ -64,8 +65,9 @@ def _value(
     survival = _dual.exp(-np.pad(hazard, ((0, 0), (1, 0))))
 
     still = _dual.dual(policy.untreated, 0.0 if policy.change is None else policy.change)
+    still = still.take(np.arange(cells + 1), axis=1, mode="clip")
     total = (still[:, axis.after_lead] * -np.diff(survival)) @ question.by_step[untreated, ended]
-    starts = -np.diff(still[:, : cells + 1]) * survival[:, axis.late_step]
+    starts = -np.diff(still) * survival[:, axis.late_step]
     total += starts @ question.by_cell[untreated, treated]
     needed, falls = question.by_parts((treated, ended))
     for cell in np.flatnonzero(starts.any(axis=0)):
@@ -95,6 +97,6 @@ def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
     if own.as_fitted is not None:
         correction += (total - value(own.as_fitted, None)).real
     died = np.flatnonzero(own.other == 0)
-    weight = block.leaving_weight(own, Policy(None, None, own.by_lead))[died, None]
+    weight = block.leaving_weight(own, None)[died, None]
     correction[died] += weight * block.rounded_away(treated, ended, died)
     return correction

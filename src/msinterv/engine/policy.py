@@ -1,143 +1,186 @@
-"""Applying an intervention to a block of curves, and differentiating it."""
+"""What an intervention does to a block of stays."""
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats, Ints
-from msinterv._times import snap
+from msinterv._arrays import Bools, Floats, Ints
+from msinterv.engine.clock import clock
+from msinterv.engine.curves import drops
 from msinterv.engine.grid import Grid
-from msinterv.errors import PluginError
+from msinterv.engine.transform import NO_SUPPORT, checked_transform, derivative
 from msinterv.interventions.base import Intervention
-
-NO_SUPPORT = (
-    "That puts probability where the data have none, so it has no influence function. Make "
-    "`transform` drop only where `untreated` drops, or set `has_influence_function` to False to "
-    "get a plug-in estimate with a bootstrap interval."
+from msinterv.interventions.hazard import NeverTreat
+from msinterv.interventions.windows import (
+    TreatFromStart,
+    TreatInSmoothWindow,
+    TreatInWindow,
+    _Window,
 )
 
-_ROUNDING = 1e-9
-# Near the cube root of the machine precision, less a margin for narrow windows.
-_NUDGE = 2e-6
+__all__ = ["NO_SUPPORT", "checked_transform"]
 
-
-def _shaped(change: Intervention, method: str, answer: object, like: Floats) -> Floats:
-    who = f"The intervention {type(change).__name__}"
-    try:
-        array = np.asarray(answer, dtype=float)
-    except (TypeError, ValueError):
-        array = np.empty(())
-    if array.shape != like.shape:
-        got = f"shape {array.shape}" if array.ndim else type(answer).__name__
-        raise PluginError(
-            f"{who} returned {got} from `{method}`. It must return an array of the shape of "
-            f"`untreated`, {like.shape}."
-        )
-    if not np.isfinite(array.sum()):
-        raise PluginError(
-            f"{who} returned missing or infinite values from `{method}`. Check for a division by "
-            "a probability that can be 0."
-        )
-    return array
-
-
-def checked_transform(
-    change: Intervention, untreated: Floats, times: Floats, covariates: pd.DataFrame
-) -> Floats:
-    """`change.transform`, or an error that says why its answer is no survival curve."""
-    answer = change.transform(untreated.copy(), times.copy(), covariates)
-    curve = _shaped(change, "transform", answer, untreated)
-    rises = curve[:, 1:] - curve[:, :-1]
-    if curve[:, 0].max() > 1 + _ROUNDING:
-        problem = f"goes above 1, to {curve.max():g}"
-    elif curve[:, -1].min() < -_ROUNDING:
-        problem = f"goes below 0, to {curve.min():g}"
-    elif rises.size and rises.max() > _ROUNDING:
-        problem = f"rises at time {times[1 + rises.max(axis=0).argmax()]:g}"
-    else:
-        return curve
-    raise PluginError(
-        f"The intervention {type(change).__name__} returned no survival curve: it {problem}. "
-        "`transform` must return the probability of not yet being treated."
-    )
-
-
-def derivative(
-    change: Intervention,
-    untreated: Floats,
-    changed: Floats,
-    direction: Floats,
-    reach: Floats,
-    times: Floats,
-    covariates: pd.DataFrame,
-) -> Floats:
-    """How the transform's answer, `changed`, moves as `untreated` moves along `direction`.
-
-    A row stays a survival curve for a forward step of up to its `reach`, but not backward, so
-    the numerical derivative is a one-sided difference of second order.
-    """
-    answer = change.derivative(untreated.copy(), direction.copy(), times.copy(), covariates)
-    if answer is not None:
-        return _shaped(change, "derivative", answer, untreated)
-    size = (_NUDGE * reach)[:, None]
-    nudge = size * direction
-    near, far = (
-        _shaped(change, "transform", change.transform(curve, times.copy(), covariates), untreated)
-        for curve in (untreated + nudge, untreated + 2 * nudge)
-    )
-    return (4 * (near - changed) - (far - changed)) * (0.5 / size)
+# Exactly these types, since a subclass may have a transform of its own.
+_TILTS = (TreatInWindow, TreatFromStart, TreatInSmoothWindow)
 
 
 @attrs.frozen(eq=False)
-class Clock:
-    """The cells from one entry on, as an intervention sees them.
+class Policy:
+    """The law of the treatment time under an intervention.
 
-    A window that counts from entry into a later state can end inside a pooled cell. That cell is
-    then shown as several columns, which share its probability in proportion to their length.
+    Attributes
+    ----------
+    untreated, change
+        `(stays, 1 + cells)`: G̃, and its change along a direction, if one was given. They may have
+        fewer columns, and then keep their last values.
+    first
+        The cell before which nobody is treated.
+    forced
+        `(stays,)`: who is treated where G does not drop. None for nobody.
+    adherence
+        `(stays,)`: c*(L), where it is defined.
     """
 
-    times: Floats
-    cell: Ints | None = None
-    share: Floats | None = None
-
-    def spread(self, curve: Floats) -> Floats:
-        """From `(subjects, 1 + cells)`, with the value before entry, to the columns."""
-        if self.cell is None or self.share is None:
-            return curve[:, 1:]
-        before, after = curve[:, self.cell], curve[:, self.cell + 1]
-        return np.where(self.share == 1, after, before + self.share * (after - before))
-
-    def collect(self, curve: Floats) -> Floats:
-        """From the columns to `(subjects, cells)`."""
-        if self.cell is None:
-            return curve
-        return curve[:, np.diff(self.cell, append=-1) != 0]
+    untreated: Floats
+    change: Floats | None
+    first: int = 0
+    forced: Bools | None = None
+    adherence: Floats | None = None
 
 
-def clock(grid: Grid, entry_cell: int, change: Intervention) -> Clock:
-    """The clock that starts with an entry in this cell."""
-    entry = grid.times[entry_cell]
-    knots = np.unique(np.asarray(change.grid_times(), dtype=float))
-    knots = knots[np.isfinite(knots) & (knots >= 0)]
-    times = snap(grid.times[entry_cell:] - entry, knots, entry)
-    ends = snap(grid.ends[entry_cell:] - entry, knots, entry)
-    knots = knots[knots <= ends[-1]]
-    holder = np.searchsorted(ends, knots)
-    split = grid.pooled[entry_cell + holder]
-    if not split.any():
-        return Clock(times)
-    columns = [(times[cell], cell, 1.0) for cell in np.setdiff1d(range(times.size), holder[split])]
-    for cell in np.unique(holder[split]):
-        low, high = ends[cell - 1] if cell else -grid.resolution, ends[cell]
-        previous, filled = max(low, 0.0), 0.0
-        for knot in knots[holder == cell]:
-            if knot > previous:
-                # With tied times, those at the knot itself belong to the knot's own column.
-                filled = max(filled, (knot - grid.resolution - low) / (high - low))
-                columns.append(((previous + knot) / 2 if cell or previous else 0.0, cell, filled))
-            previous, filled = knot, (knot - low) / (high - low)
-            columns.append((knot, cell, filled))
-        if high > previous:
-            columns.append(((previous + high) / 2, cell, 1.0))
-    at, cells, shares = zip(*sorted(columns), strict=True)
-    return Clock(np.array(at), np.array(cells, dtype=np.intp), np.array(shares))
+@attrs.frozen(eq=False)
+class Tilt:
+    """A window's weight for each cell from `first`, counted from entry, and for "never"."""
+
+    first: int
+    weights: Floats
+    never: bool
+
+    @property
+    def stop(self) -> int:
+        return self.first + self.weights.size
+
+
+class Policies:
+    """Applies interventions on one grid, up to the cell `stop`. Built-ins take a shortcut."""
+
+    def __init__(self, grid: Grid, stop: int) -> None:
+        self._grid, self._stop = grid, stop
+        self._tilts: dict[tuple[_Window, int], Tilt] = {}
+
+    def _tilt(self, window: _Window, cell: int) -> Tilt:
+        if (found := self._tilts.get((window, cell))) is None:
+            local = clock(self._grid, cell, window)
+            inside, weights = window._inside(local.times), np.zeros(local.times.size)
+            weights[inside] = window._weight(local.times[inside])
+            weights = local.average(weights)
+            used = np.flatnonzero(weights)
+            last = max(inside.stop - 1, 0) if local.cell is None else local.cell[inside.stop - 1]
+            band = slice(int(used[0] if used.size else last), int(last) + 1)
+            found = Tilt(band.start, weights[band].copy(), window._open_ended(local.times[-1]))
+            if self._grid.ends.size <= 1000 or not cell:
+                self._tilts[window, cell] = found
+        return found
+
+    def looks_until(self, change: Intervention | None, cell: int) -> int:
+        """The cell up to which G must be known, after an entry in `cell`."""
+        if change is None:
+            return self._stop
+        if type(change) is NeverTreat:
+            return cell
+        if type(change) in _TILTS and isinstance(change, _Window):
+            tilt = self._tilt(change, cell)
+            if not tilt.never:
+                return cell + tilt.stop
+        return self._grid.ends.size
+
+    def apply(
+        self,
+        change: Intervention | None,
+        untreated: Floats,
+        covariates: pd.DataFrame,
+        entry: Ints,
+        start: int = 0,
+        direction: Floats | None = None,
+        reach: Floats | None = None,
+    ) -> Policy:
+        """The policy for stays that begin in the cells `entry`, with curves from the cell `start`.
+
+        `entry` may have one item for all. See `derivative` for `direction` and `reach`.
+        """
+        if change is None:
+            return Policy(untreated, direction)
+        if type(change) is NeverTreat:
+            ones = np.ones((len(untreated), 1))
+            return Policy(ones, None if direction is None else 0 * ones)
+        # A stay that begins after the last report time earns nothing, under any policy.
+        cells, which = np.unique(np.minimum(entry, self._stop), return_inverse=True)
+        cells = cells[cells < self._stop].tolist()
+        if not cells:
+            return Policy(untreated, direction)
+        if type(change) in _TILTS and isinstance(change, _Window):
+            tilts = [(cell - start, self._tilt(change, cell)) for cell in cells]
+            return _tilted(tilts, which if which.any() else which[:1], untreated, direction)
+
+        changed = untreated.copy()
+        moved = None if direction is None else np.zeros_like(untreated)
+        adherence = np.full(len(untreated), np.nan)
+        for position, cell in enumerate(cells):
+            rows = np.flatnonzero(which == position) if which.any() else slice(None)
+            theirs = covariates.iloc[rows] if which.any() else covariates
+            local, at = clock(self._grid, cell, change), cell - start
+            curve = local.spread(untreated[rows, at:])
+            answer = checked_transform(change, curve, local.times, theirs)
+            changed[rows, at + 1 :] = local.collect(answer)
+            if moved is None or direction is None or reach is None:
+                continue
+            if change.has_influence_function:
+                along = local.spread(direction[rows, at:])
+                moved[rows, at + 1 :] = local.collect(
+                    derivative(change, curve, answer, along, reach[rows], local.times, theirs)
+                )
+            chance = change.adherence(curve, local.times, theirs)
+            adherence[rows] = np.nan if chance is None else chance
+        forced = None
+        if direction is not None and change.has_influence_function:
+            forced = np.asarray(((drops(changed) > 1e-9) & (drops(untreated) <= 0)).any(axis=1))
+        return Policy(changed, moved, 0, forced, adherence)
+
+
+def _tilted(
+    tilts: list[tuple[int, Tilt]], which: Ints, untreated: Floats, direction: Floats | None
+) -> Policy:
+    """g̃ = g·w/c, worked out inside the window alone. A `which` past the tilts is never treated."""
+    first = min(at + tilt.first for at, tilt in tilts)
+    stop = max(at + tilt.stop for at, tilt in tilts)
+    weights = np.zeros((len(tilts) + 1, stop - first))
+    for row, (at, tilt) in zip(weights, tilts, strict=False):
+        row[at + tilt.first - first : at + tilt.stop - first] = tilt.weights
+    weights, never = weights[which], np.array([*(t.never for _, t in tilts), True])[which]
+
+    def still_to_come(curve: Floats) -> Floats:
+        mass = np.empty((len(curve), stop - first + 1))
+        np.subtract(curve[:, first:stop], curve[:, first + 1 : stop + 1], out=mass[:, :-1])
+        mass[:, :-1] *= weights
+        mass[:, -1] = curve[:, -1] * never
+        return np.cumsum(mass[:, ::-1], axis=1)[:, ::-1]
+
+    later = still_to_come(untreated)
+    total = later[:, :1]
+    forced = total[:, 0] <= 0
+    divisor = np.where(total > 0, total, np.inf)
+    changed = np.ones((len(untreated), stop + 1))
+    np.divide(later[:, 1:], divisor, out=changed[:, first + 1 :])
+    if forced.any():
+        # With no law to tilt, treatment comes at the window's end. The user is told.
+        ends = np.array([*(at + tilt.stop for at, tilt in tilts), stop + 1])[which]
+        changed[forced] = np.arange(stop + 1) < np.broadcast_to(ends, forced.shape)[forced, None]
+    moved = None
+    if direction is not None:
+        later, moved = still_to_come(direction), np.zeros_like(changed)
+        np.divide(
+            later[:, 1:] - changed[:, first + 1 :] * later[:, :1],
+            divisor,
+            out=moved[:, first + 1 :],
+        )
+    return Policy(changed, moved, first, forced, np.where(which < len(tilts), total[:, 0], np.nan))

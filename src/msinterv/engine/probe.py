@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from msinterv._arrays import Floats, Ints
-from msinterv.engine.policy import NO_SUPPORT, checked_transform
 from msinterv.engine.strategy import Strategy
+from msinterv.engine.transform import NO_SUPPORT, checked_transform
 from msinterv.errors import PluginError
 from msinterv.interventions import BUILT_IN
 from msinterv.interventions.base import Intervention

@@ -6,7 +6,9 @@ import attrs
 import numpy as np
 
 from msinterv._arrays import Floats, Ints
+from msinterv.engine.curves import Axis
 from msinterv.engine.grid import Grid
+from msinterv.engine.policy import Policies
 from msinterv.estimand import Rewards
 from msinterv.model import MultistateModel, Transition
 
@@ -34,9 +36,11 @@ class Question:
     times: Floats
     report_step: Ints
     cells: int
+    policies: Policies
     at_start: Floats
     by_step: Mapping[Transition, Floats]
     by_cell: Mapping[Transition, Floats]
+    _axes: dict[tuple[int, int], Axis] = attrs.field(factory=dict)
 
     @classmethod
     def of(cls, model: MultistateModel, grid: Grid, rewards: Rewards, times: Floats) -> "Question":
@@ -50,12 +54,21 @@ class Question:
             times=times,
             report_step=report_step,
             cells=cells,
+            policies=Policies(grid, cells),
             at_start=rewards.paid(None, model.initial, np.zeros(1), times)[0],
             by_step={move: rewards.paid(*move, steps, times) for move in model.transitions},
             by_cell={
                 move: rewards.paid(*move, grid.times[:cells], times) for move in model.transitions
             },
         )
+
+    def axis(self, first: int, stop: int) -> Axis:
+        """The grid's cells from `first` up to `stop`."""
+        if self.cells > 1000:
+            return Axis.of(self.grid, first, stop)
+        if (first, stop) not in self._axes:
+            self._axes[first, stop] = Axis.of(self.grid, first, stop)
+        return self._axes[first, stop]
 
     def by_parts(self, move: Transition) -> tuple[Ints, Floats]:
         """The steps after which the reward changes, and by how much it falls.

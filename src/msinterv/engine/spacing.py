@@ -7,6 +7,7 @@ import numpy as np
 from msinterv._arrays import Bools, Floats
 from msinterv._times import snap
 from msinterv.data.cohort import Cohort
+from msinterv.engine.clock import knots_of
 from msinterv.engine.grid import Grid, make_grid
 from msinterv.engine.probe import undeclared_breaks
 from msinterv.engine.strategy import Strategy
@@ -32,15 +33,9 @@ def observed_times(cohort: Cohort) -> tuple[Floats, Floats]:
     return distinct, counts.astype(float)
 
 
-def _knots(strategy: Strategy, state: str) -> Floats:
-    change = strategy.at(state)
-    knots = np.array([] if change is None else change.grid_times(), dtype=float)
-    return np.unique(knots[np.isfinite(knots) & (knots >= 0)])
-
-
 def later_windows(strategies: Sequence[Strategy]) -> list[Floats]:
     """The times, from 0, that each intervention after the initial state names."""
-    found = [_knots(each, state) for each in strategies for state in each.model.transient[1:]]
+    found = [knots_of(each.at(state)) for each in strategies for state in each.model.transient[1:]]
     return [np.union1d(knots, 0.0) for knots in found if knots.any()]
 
 
@@ -54,7 +49,7 @@ def choose_grid(
     """The grid for `grid=request`. It holds the report times and the interventions' own times."""
     distinct, stays = observed
     exact = _is_exact(request, distinct.size, len(cohort))
-    knots = np.concatenate([_knots(each, cohort.model.initial) for each in strategies])
+    knots = np.concatenate([knots_of(each.at(cohort.model.initial)) for each in strategies])
     named = np.union1d(times, 0.0)
     knots = snap(snap(knots, distinct), named)
     knots = np.unique(knots[knots <= distinct[-1]])
@@ -67,7 +62,7 @@ def choose_grid(
 
     later = later_windows(strategies)
     breaks = undeclared_breaks(strategies, points, cohort.covariates)
-    spans = [snap(_knots(each, cohort.model.initial), points) for each in strategies]
+    spans = [snap(knots_of(each.at(cohort.model.initial)), points) for each in strategies]
     spans += [points[each if each.size > 1 else np.append(0, each)] for each in breaks]
     horizon = max(times[-1] + max((each[-1] for each in later), default=0.0), *knots, 0.0)
     mass = _mass(cohort, points, counts, min(horizon, points[-1]), later)

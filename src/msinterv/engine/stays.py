@@ -27,6 +27,8 @@ class Predictor:
         self._bound: dict[Transition, Callable[[Floats, Floats], Floats]] = {}
 
     def __call__(self, move: Transition, entry: Floats, times: Floats) -> Floats:
+        if not times.size:
+            return np.zeros((entry.size, 0))
         first = move not in self._bound
         if first:
             self._bound[move] = self._hazards[move].for_subjects(self._covariates)
@@ -125,16 +127,14 @@ def own_stays(
     asked[CENSORED] = censoring_before(grid), grid.step_cell[step]
     fitted, used, softened = {}, {}, {}
     for target, (times, survived) in asked.items():
-        fitted[target] = (
-            predict((state, target), since, times) if times.size else since[:, None][:, :0]
-        )
+        fitted[target] = predict((state, target), since, times)
         used[target], softened[target] = soften(fitted[target], survived)
 
     def law_of(hazard: Mapping[str, Floats]) -> Law:
         lead_hazard = None if exits.lead is None else hazard[exits.lead]
         return law(lead_hazard, [hazard[each] for each in exits.others], axis, step.size)
 
-    own_law, inverse_censoring = law_of(used), 1 / surviving(used[CENSORED])
+    own_law, inverse_censoring = law_of(used), surviving(used[CENSORED], sign=1.0)
     change, reach = own_change(own_law, inverse_censoring, axis, step, by_lead, other)
     return OwnStays(
         rows=visits.subject,

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-import attrs
 import numpy as np
 
 from msinterv._arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
-from msinterv.engine.curves import Axis, Law, drops, law
-from msinterv.engine.policy import checked_transform, clock
+from msinterv.engine.curves import Axis, Law, drops, law, surviving
+from msinterv.engine.policy import Policy
 from msinterv.engine.question import Question
 from msinterv.engine.stays import Predictor
 from msinterv.engine.strategy import Exits, Strategy
@@ -37,102 +36,129 @@ class Values:
         self,
         state: str,
         strategy: Strategy,
-        axis: Axis,
-        fitted: Law,
-        change: Law | None = None,
+        start: int,
+        laws: Sequence[Law],
+        policy: Policy | None,
         rows: Ints | None = None,
     ) -> Floats:
-        """The value of a stay with this law, `(subjects, 1, times)`.
+        """The value of a stay under a policy, `(laws, subjects, times)`.
 
-        With a `change` in the law it is `(subjects, 2, times)`: the value, then its change. `axis`
-        ends at the last report time, and the laws are those under the intervention.
+        `laws` is the fitted law from the cell `start` on, and perhaps a change in it, which gives
+        the change in the value. `rows` are the subjects, if not all of the block's.
         """
         question, exits = self._question, self._layout[state]
-        cells, steps = axis.late_step.size, axis.early.size
-        total = np.zeros((len(fitted.survival), 1 if change is None else 2, question.times.size))
-
-        def chance(first: Floats, second: Floats, changes: Sequence[Floats]) -> Floats:
-            both = np.empty((*total.shape[:2], first.shape[1]))
-            np.multiply(first, second, out=both[:, 0])
-            if changes:
-                np.multiply(changes[0], second, out=both[:, 1])
-                both[:, 1] += first * changes[1]
-            return both
-
-        laws = [fitted] if change is None else [fitted, change]
-        untreated = [each.untreated for each in laws if each.untreated is not None]
-        if exits.lead is not None:
-            treated = [drops(each[:, : cells + 1]) for each in untreated]
-            there = [each.survival.take(axis.late_step, axis=1) for each in laws]
-            taken = chance(treated[0], there[0], treated[1:] + there[1:])
-            total += _earned(taken, question.by_cell[state, exits.lead][axis.cells])
-            if exits.lead in self._layout:
-                total += self._onward(exits.lead, strategy, axis.cells.start, taken, rows)
-        still = [each.take(axis.after_lead, axis=1) for each in untreated]
+        axis = question.axis(start, self._last_cell(start, policy))
+        total = np.zeros((len(laws), len(laws[0].survival), question.times.size))
+        untreated: list[Floats] = []
+        if policy is not None and policy.untreated.shape[1] > 1:
+            assert exits.lead is not None
+            untreated = [policy.untreated, *([] if policy.change is None else [policy.change])]
+            first, stop = policy.first, min(axis.late_step.size, untreated[0].shape[1] - 1)
+            taken = _product(
+                [drops(each[:, first : stop + 1]) for each in untreated],
+                [each.survival.take(axis.late_step[first:stop], axis=1) for each in laws],
+            )
+            earned = question.by_cell[state, exits.lead][start + first : start + stop]
+            self._add(total, taken, earned, exits.lead, strategy, start + first, rows)
+        still = [each.take(axis.after_lead, axis=1, mode="clip") for each in untreated]
         for position, target in enumerate(exits.others):
-            leaving = [each.leaving[position][:, :steps] for each in laws]
-            if still:
-                taken = chance(leaving[0], still[0], leaving[1:] + still[1:])
-            else:
-                taken = np.stack(leaving, axis=1)
-            total += _earned(taken, question.by_step[state, target][axis.steps])
-            if target in self._layout:
-                if steps > cells:
-                    taken = np.add.reduceat(taken, np.append(0, axis.late_step[:-1] + 1), axis=2)
-                total += self._onward(target, strategy, axis.cells.start, taken, rows)
+            taken = _product([each.leaving[position][:, : axis.early.size] for each in laws], still)
+            earned = question.by_step[state, target][axis.steps]
+            self._add(total, taken, earned, target, strategy, start, rows, axis)
         return total
 
-    def _onward(
-        self, state: str, strategy: Strategy, first: int, taken: Floats, rows: Ints | None
-    ) -> Floats | float:
-        """What is earned after entering `state` in each cell from `first`, with these chances."""
+    def _last_cell(self, start: int, policy: Policy | None) -> int:
+        """The cell from which nothing more is earned in a stay."""
+        if policy is not None:
+            ended = start + policy.untreated.shape[1] - 1
+            curves = policy.untreated, policy.change
+            if ended < self._question.cells and not any(
+                c[:, -1].any() for c in curves if c is not None
+            ):
+                return ended
+        return self._question.cells
+
+    def _add(
+        self,
+        total: Floats,
+        taken: Floats,
+        earned: Floats,
+        target: str,
+        strategy: Strategy,
+        first: int,
+        rows: Ints | None,
+        over_steps: Axis | None = None,
+    ) -> None:
+        """Add what an exit earns, and all that follows it, given its chances from cell `first`."""
+        if earned.any():
+            total += taken @ earned
+        if target not in self._layout:
+            return
+        if over_steps is not None and over_steps.early.any():
+            taken = np.add.reduceat(taken, np.append(0, over_steps.late_step[:-1] + 1), axis=2)
         needed = first + np.flatnonzero(taken.any(axis=(0, 1)))
         if not needed.size:
-            return 0.0
-        key = strategy.key(state)
+            return
+        cells = slice(needed[0], needed[-1] + 1)
+        table = self._table(target, strategy, needed)[cells]
+        values = table if rows is None else table.take(rows, axis=1)
+        chances = taken[:, :, cells.start - first : cells.stop - first]
+        onward = (chances.transpose(1, 0, 2) @ values.transpose(1, 0, 2)).transpose(1, 0, 2)
+        total += onward @ -self._by_parts[target][1] if self._deferred(target) else onward
+
+    def _deferred(self, state: str) -> bool:
+        """Whether the state's table holds S - 1 at a few steps, to be turned into values last."""
+        return (
+            state in self._by_parts and self._by_parts[state][0].size <= self._question.times.size
+        )
+
+    def _table(self, state: str, strategy: Strategy, needed: Ints) -> Floats:
+        """`(cells, subjects, times)`: the value of entering `state`, in the cells needed so far."""
+        key, question, deferred = strategy.key(state), self._question, self._deferred(state)
         if key not in self._tables:
-            shape = self._question.cells, len(self._cohort), self._question.times.size
-            self._tables[key] = np.zeros(shape), set()
+            width = self._by_parts[state][0].size if deferred else question.times.size
+            self._tables[key] = np.zeros((question.cells, len(self._cohort), width)), set()
         table, done = self._tables[key]
         for cell in set(needed.tolist()) - done:
-            table[cell] = self._on_entry(state, strategy, cell)
+            entry = np.full(len(self._cohort), question.grid.times[cell])
+            if state not in self._by_parts:
+                table[cell] = self._on_entry(state, strategy, cell, entry)
+            elif table.size:
+                steps, falls = self._by_parts[state]
+                skip = 0 if deferred else steps.searchsorted(question.grid.late_step[cell])
+                if skip < steps.size:
+                    move = state, self._layout[state].others[0]
+                    hazard = self._predict(move, entry, question.grid.step_ends[steps[skip:]])
+                    staying = np.negative(hazard, out=table[cell] if deferred else None)
+                    np.exp(staying, out=staying)
+                    staying -= 1.0
+                    if not deferred:
+                        np.matmul(staying, -falls[skip:], out=table[cell])
             done.add(cell)
-        start, stop = needed[0], needed[-1] + 1
-        values = table[start:stop] if rows is None else table[start:stop, rows]
-        return taken[:, :, start - first : stop - first] @ values.transpose(1, 0, 2)
+        return table
 
-    def _on_entry(self, state: str, strategy: Strategy, cell: int) -> Floats:
-        """`(subjects, times)`: the value of entering `state` in `cell`."""
-        grid, exits = self._question.grid, self._layout[state]
-        entry = np.full(len(self._cohort), grid.times[cell])
-        if state in self._by_parts:
-            steps, falls = self._by_parts[state]
-            skip = np.searchsorted(steps, grid.late_step[cell])
-            if skip == steps.size:
-                return np.zeros((entry.size, falls.shape[1]))
-            hazard = self._predict((state, exits.others[0]), entry, grid.step_ends[steps[skip:]])
-            left = np.exp(-hazard)
-            return np.subtract(1.0, left, out=left) @ falls[skip:]
-
-        axis, change = Axis.of(grid, cell, self._question.cells), strategy.at(state)
-        lead = None
+    def _on_entry(self, state: str, strategy: Strategy, cell: int, entry: Floats) -> Floats:
+        question, exits, change = self._question, self._layout[state], strategy.at(state)
+        grid, policy = question.grid, None
         if exits.lead is not None:
-            seen = grid.last_seen[axis.cells] if change is None else grid.last_seen[cell:]
-            lead = self._predict((state, exits.lead), entry, seen)
+            seen = grid.last_seen[cell : question.policies.looks_until(change, cell)]
+            untreated = surviving(self._predict((state, exits.lead), entry, seen))
+            policy = question.policies.apply(
+                change, untreated, self._cohort.covariates, np.array([cell]), start=cell
+            )
+        axis = question.axis(cell, self._last_cell(cell, policy))
         ends = grid.step_ends[axis.steps]
         others = [self._predict((state, target), entry, ends) for target in exits.others]
-        fitted = law(lead, others, axis, entry.size)
-        if change is not None and fitted.untreated is not None:
-            local, changed = clock(grid, cell, change), np.ones_like(fitted.untreated)
-            curve = local.spread(fitted.untreated)
-            changed[:, 1:] = local.collect(
-                checked_transform(change, curve, local.times, self._cohort.covariates)
-            )
-            fitted = attrs.evolve(fitted, untreated=changed)
-        return self.of_stay(state, strategy, axis, fitted)[:, 0]
+        return self.of_stay(state, strategy, cell, [law(None, others, axis, entry.size)], policy)[0]
 
 
-def _earned(taken: Floats, rewards: Floats) -> Floats | float:
-    if not rewards.any():
-        return 0.0
-    return (taken.reshape(-1, taken.shape[2]) @ rewards).reshape(*taken.shape[:2], -1)
+def _product(first: Sequence[Floats], second: Sequence[Floats]) -> Floats:
+    """The product rule, for factors that are each a value and perhaps its change."""
+    if not second:
+        return np.stack(first)
+    both = np.empty((len(first), *first[0].shape))
+    np.multiply(first[0], second[0], out=both[0])
+    if len(first) > 1:
+        np.multiply(first[1], second[0], out=both[1])
+        both[1] += first[0] * second[1]
+    return both

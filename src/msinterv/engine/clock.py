@@ -1,0 +1,82 @@
+"""The grid as an intervention sees it: counted from one entry into its state."""
+
+import attrs
+import numpy as np
+
+from msinterv._arrays import Floats, Ints
+from msinterv._times import snap
+from msinterv.engine.grid import Grid
+from msinterv.interventions.base import Intervention
+
+
+@attrs.frozen(eq=False)
+class Clock:
+    """The columns that a transform is shown, for the cells from one entry on.
+
+    A window that counts from entry into a later state can end inside a pooled cell. That cell is
+    then shown as several columns, which share its probability in proportion to their length.
+
+    Attributes
+    ----------
+    times, cell, share
+        `(columns,)`: the time since entry, the cell, and how much of the cell has passed. The last
+        two are None if the columns are the cells.
+    """
+
+    times: Floats
+    cell: Ints | None = None
+    share: Floats | None = None
+
+    def spread(self, curve: Floats) -> Floats:
+        """From `(subjects, 1 + cells)`, with the value before entry, to the columns."""
+        if self.cell is None or self.share is None:
+            return curve[:, 1:]
+        before, after = curve[:, self.cell], curve[:, self.cell + 1]
+        return np.where(self.share == 1, after, before + self.share * (after - before))
+
+    def collect(self, curve: Floats) -> Floats:
+        """From the columns to `(subjects, cells)`."""
+        if self.cell is None:
+            return curve
+        return curve[:, np.diff(self.cell, append=-1) != 0]
+
+    def average(self, weights: Floats) -> Floats:
+        """From a weight for each column to one for each cell."""
+        if self.cell is None or self.share is None:
+            return weights
+        before = np.append(0.0, self.share[:-1] * (self.cell[1:] == self.cell[:-1]))
+        return np.bincount(self.cell, weights * (self.share - before)).astype(float)
+
+
+def knots_of(change: Intervention | None) -> Floats:
+    """The times that an intervention names, in order."""
+    named = () if change is None else change.grid_times()
+    return np.array(sorted({float(each) for each in named if 0 <= each < np.inf}))
+
+
+def clock(grid: Grid, entry_cell: int, change: Intervention) -> Clock:
+    """The clock that starts with an entry in this cell."""
+    entry, knots = grid.times[entry_cell], knots_of(change)
+    times = snap(grid.times[entry_cell:] - entry, knots, entry)
+    if not entry_cell or not knots.size or grid.exact:
+        return Clock(times)
+    ends = snap(grid.ends[entry_cell:] - entry, knots, entry)
+    inside: dict[int, list[float]] = {}
+    for knot, cell in zip(knots.tolist(), ends.searchsorted(knots).tolist(), strict=True):
+        if cell < ends.size and grid.pooled[entry_cell + cell]:
+            inside.setdefault(cell, []).append(knot)
+    columns = [(time, cell, 1.0) for cell, time in enumerate(times.tolist()) if cell not in inside]
+    for cell, cuts in inside.items():
+        low, high = ends[cell - 1] if cell else -grid.resolution, ends[cell]
+        previous, filled = max(low, 0.0), 0.0
+        for knot in cuts:
+            if knot > previous:
+                # With tied times, those at the knot itself belong to the knot's own column.
+                filled = max(filled, (knot - grid.resolution - low) / (high - low))
+                columns.append(((previous + knot) / 2 if cell or previous else 0.0, cell, filled))
+            previous, filled = knot, (knot - low) / (high - low)
+            columns.append((knot, cell, filled))
+        if high > previous:
+            columns.append(((previous + high) / 2, cell, 1.0))
+    at, cells, shares = zip(*sorted(columns), strict=True)
+    return Clock(np.array(at), np.array(cells, dtype=np.intp), np.array(shares))

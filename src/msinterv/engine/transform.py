@@ -1,0 +1,94 @@
+"""Calling an intervention's transform, checking its answer and differentiating it."""
+
+import numpy as np
+import pandas as pd
+
+from msinterv._arrays import Floats
+from msinterv.errors import PluginError
+from msinterv.interventions.base import Intervention
+
+NO_SUPPORT = (
+    "That puts probability where the data have none, so it has no influence function. Make "
+    "`transform` drop only where `untreated` drops, or set `has_influence_function` to False to "
+    "get a plug-in estimate with a bootstrap interval."
+)
+
+_ROUNDING = 1e-9
+# Near the cube root of the machine precision, less a margin for narrow windows.
+_NUDGE = 2e-6
+
+
+def _shaped(change: Intervention, method: str, answer: object, like: Floats) -> Floats:
+    who = f"The intervention {type(change).__name__}"
+    try:
+        array = np.asarray(answer, dtype=float)
+    except (TypeError, ValueError):
+        array = np.empty(())
+    if array.shape != like.shape:
+        got = f"shape {array.shape}" if array.ndim else type(answer).__name__
+        raise PluginError(
+            f"{who} returned {got} from `{method}`. It must return an array of the shape of "
+            f"`untreated`, {like.shape}."
+        )
+    if not np.isfinite(array.sum()):
+        raise PluginError(
+            f"{who} returned missing or infinite values from `{method}`. Check for a division by "
+            "a probability that can be 0."
+        )
+    return array
+
+
+def checked_transform(
+    change: Intervention, untreated: Floats, times: Floats, covariates: pd.DataFrame
+) -> Floats:
+    """`change.transform`, or an error that says why its answer is no survival curve."""
+    answer = change.transform(untreated.copy(), times.copy(), covariates)
+    curve = _shaped(change, "transform", answer, untreated)
+    rises = curve[:, 1:] - curve[:, :-1]
+    if curve[:, 0].max() > 1 + _ROUNDING:
+        problem = f"goes above 1, to {curve.max():g}"
+    elif curve[:, -1].min() < -_ROUNDING:
+        problem = f"goes below 0, to {curve.min():g}"
+    elif rises.size and rises.max() > _ROUNDING:
+        problem = f"rises at time {times[1 + rises.max(axis=0).argmax()]:g}"
+    else:
+        return curve
+    raise PluginError(
+        f"The intervention {type(change).__name__} returned no survival curve: it {problem}. "
+        "`transform` must return the probability of not yet being treated."
+    )
+
+
+def _has_own_derivative(kind: type) -> bool:
+    """A derivative that is inherited from above an overridden transform is another map's."""
+    for base in kind.__mro__:
+        if "derivative" in vars(base) or "transform" in vars(base):
+            return "derivative" in vars(base) and base is not Intervention
+    return False
+
+
+def derivative(
+    change: Intervention,
+    untreated: Floats,
+    changed: Floats,
+    direction: Floats,
+    reach: Floats,
+    times: Floats,
+    covariates: pd.DataFrame,
+) -> Floats:
+    """How the transform's answer, `changed`, moves as `untreated` moves along `direction`.
+
+    A row stays a survival curve for a forward step of up to its `reach`, but not backward, so
+    the numerical derivative is a one-sided difference of second order.
+    """
+    if _has_own_derivative(type(change)):
+        answer = change.derivative(untreated.copy(), direction.copy(), times.copy(), covariates)
+        if answer is not None:
+            return _shaped(change, "derivative", answer, untreated)
+    size = (_NUDGE * reach)[:, None]
+    nudge = size * direction
+    near, far = (
+        _shaped(change, "transform", change.transform(curve, times.copy(), covariates), untreated)
+        for curve in (untreated + nudge, untreated + 2 * nudge)
+    )
+    return (4 * (near - changed) - (far - changed)) * (0.5 / size)
