@@ -1,3 +1,4 @@
+import functools
 import warnings
 
 import attrs
@@ -12,8 +13,14 @@ PAPER = paper_scenario()
 BOTH = {"early": msi.TreatFromStart(1), "never": msi.NeverTreat()}
 
 
+@functools.cache
+def rough_truth(by):
+    others = {"at": msi.TreatAt(0.5), "fussy": msi.NeverTreat()}
+    return PAPER.truth(BOTH | others, [1], by=by, n=1000, steps=12)
+
+
 def small_study(interventions=BOTH, times=(1,), **options):
-    truth = PAPER.truth(interventions, times, by=options.get("by"), n=1000, steps=12)
+    truth = rough_truth(options.get("by"))
     return study(
         PAPER, interventions, times, **{"n": 200, "replicates": 3, "truth": truth, **options}
     )
@@ -130,6 +137,8 @@ def test_failures_and_warnings_are_counted():
         ({"contrasts": [("erly", "never")]}, "Did you mean 'early'"),
         ({"between": (0, 1)}, "needs contrasts"),
         ({"learners": "coxx"}, "Did you mean 'cox'"),
+        ({"estimand": "survival"}, "estimates 'Survival', but the truth is of 'Risk'"),
+        ({"truth": 0.5}, "must come from scenario.truth"),
         ({"replicates": 1}, "at least 2"),
         ({"fold": 2}, "Every replicate failed.*fold"),
         ({"truth": PAPER.truth({"never": "never"}, [1], n=1000)}, "no value for .'early'"),

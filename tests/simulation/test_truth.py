@@ -50,7 +50,9 @@ def test_the_papers_scenarios_have_their_quadrature_values(misspecified, expecte
         "never": msi.NeverTreat(),
         "natural": msi.NaturalCourse(),
     }
-    assert_close(paper_scenario(misspecified).truth(interventions, [2], n=150_000), expected)
+    assert_close(
+        paper_scenario(misspecified).truth(interventions, [2], n=100_000, steps=24), expected
+    )
 
 
 @attrs.frozen
@@ -85,7 +87,7 @@ def test_a_window_past_the_end_of_follow_up_includes_never():
 def test_a_treatment_hazard_may_change_with_time():
     scenario = Scenario(CONSTANT | {"treatment": lambda time: 2 * time})
     expected = risk_under(*conditional(lambda u: 2 * u * np.exp(-(u**2)), 0, 1.5))
-    assert_close(scenario.truth({"early": msi.TreatFromStart(1.5)}, [2], n=N), expected)
+    assert_close(scenario.truth({"early": msi.TreatFromStart(1.5)}, [2], n=N, steps=48), expected)
 
 
 def test_treatment_at_a_report_time_has_happened_by_then():
@@ -128,7 +130,7 @@ def test_a_window_counts_from_entry_into_its_state():
 def test_groups_rules_and_contrasts():
     scenario = Scenario(CONSTANT, covariates=lambda rng, n: {"sex": rng.choice(["f", "m"], n)})
     rule = msi.ByCovariates("sex", {"f": msi.TreatAt(0), "m": msi.NaturalCourse()})
-    truth = scenario.truth({"rule": rule, **NEVER}, [2], by="sex", n=N)
+    truth = scenario.truth({"rule": rule, **NEVER}, [2], by="sex", n=N, steps=48)
     women, men = risk_if_treated_at(0), risk_under(exponential(0.8), 0, 2)
     never = risk_if_treated_at(np.inf)
     assert truth.to_frame()["group"].tolist() == ["f", "m", "f", "m"]
@@ -179,7 +181,7 @@ def test_a_policy_comes_from_the_observed_hazard_and_ignores_the_frailty():
         return 1 - 1 / (1 + 2 * min(u, 2))
 
     expected = [risk_under(observed, 0, 2, risk), risk_under(*conditional(observed, 0, 1.5), risk)]
-    assert_close(Scenario(hazards, latent=gamma).truth(interventions, [2], n=N), expected)
+    assert_close(Scenario(hazards, latent=gamma).truth(interventions, [2], n=N, steps=48), expected)
 
 
 def test_entering_a_later_state_early_speaks_of_the_latent_variable():
@@ -193,7 +195,9 @@ def test_entering_a_later_state_early_speaks_of_the_latent_variable():
     # v, the time to treatment is Erlang.
     expected = np.mean([1 - np.exp(-v) * (1 + v) for v in (0.2, 3.0)])
     strategy = {("ill", "treated"): msi.ScaleHazard(1)}
-    assert_close(scenario.truth({"s": strategy}, [1], outcome="treated", n=30_000), expected)
+    assert_close(
+        scenario.truth({"s": strategy}, [1], outcome="treated", n=30_000, steps=48), expected
+    )
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from msinterv import parallel
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.estimand import Estimand
 from msinterv.learner import Learner
+from msinterv.model import MultistateModel
 from msinterv.registry import resolve
 from msinterv.simulation._performance import KEYS, performance
 from msinterv.simulation._scenario import Scenario
@@ -141,6 +142,7 @@ def study(
         truth = scenario.truth(
             interventions, times, seed=seed, n_jobs=n_jobs, progress=progress, **question
         )
+    _check_estimand(truth, scenario.model, options)
     quantities = _Quantities(contrasts, scale, between)
     targets = quantities.table(truth).rename(columns={"mc_se": "truth_mc_se"})
     arguments = {"interventions": interventions, "times": times, **options}
@@ -155,6 +157,19 @@ def study(
         prefer="processes",
     )
     return _gather(seeds.tolist(), results, targets)
+
+
+def _check_estimand(truth: Truth, model: MultistateModel, options: Mapping[str, Any]) -> None:
+    if not isinstance(truth, Truth):
+        raise DataError("truth= must come from scenario.truth(...). Leave it out to compute it.")
+    outcome = None if options.get("outcome") is None else model.state(options["outcome"])
+    estimand = resolve("estimand", Estimand, options.get("estimand", "risk"))
+    label = estimand.rewards(model, outcome).label
+    if label != truth.label:
+        raise DataError(
+            f"The study estimates {label!r}, but the truth is of {truth.label!r}. Give both the "
+            "same estimand= and outcome=."
+        )
 
 
 def _resolved(options: Mapping[str, Any]) -> dict[str, Any]:

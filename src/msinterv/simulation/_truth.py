@@ -22,6 +22,7 @@ _LEAST_BATCHES = 100
 _BATCH_CELLS = 1 << 19
 _PATHS_PER_PROFILE = 16
 _MOST_GROUPS = 100
+_SIGNS = {"difference": "-", "ratio": "/"}
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -30,8 +31,14 @@ class Truth:
 
     Every intervention is applied to the same simulated subjects, so a contrast is more precise
     than its two parts suggest.
+
+    Attributes
+    ----------
+    label
+        The estimand, in plain words.
     """
 
+    label: str
     _names: tuple[str, ...]
     _groups: tuple[Hashable, ...] | None
     _times: Floats
@@ -54,18 +61,19 @@ class Truth:
         self, first: str, second: str, *, scale: Literal["difference", "ratio"] = "difference"
     ) -> "Truth":
         """The first intervention minus, or over, the second."""
-        if scale not in ("difference", "ratio"):
-            raise DataError(unknown_name("scale", scale, ["difference", "ratio"]))
+        if scale not in _SIGNS:
+            raise DataError(unknown_name("scale", scale, _SIGNS))
         values, errors = self._compare("intervention", self._names, first, second, scale)
-        name = f"{first} {'/' if scale == 'ratio' else '-'} {second}"
-        return Truth((name,), self._groups, self._times, values, errors, scale)
+        name = f"{first} {_SIGNS[scale]} {second}"
+        return attrs.evolve(self, names=(name,), values=values, errors=errors, scale=scale)
 
     def between(self, first: Hashable, second: Hashable) -> "Truth":
         """The value in the first group minus that in the second, or over it for a ratio."""
         if self._groups is None:
             raise DataError("There are no groups to compare. Ask for the truth with by=.")
         values, errors = self._compare("group", self._groups, first, second, self._scale)
-        return Truth(self._names, None, self._times, values, errors, self._scale)
+        group = f"{first} {_SIGNS[self._scale]} {second}"
+        return attrs.evolve(self, groups=(group,), values=values, errors=errors)
 
     def _compare(
         self, kind: str, labels: tuple[Hashable, ...], first: Hashable, second: Hashable, scale: str
@@ -124,7 +132,8 @@ def simulate_truth(
     total = counts.sum(axis=0)[:, None]
     values = sums.sum(axis=0) / total
     errors = (sums - counts[:, None, :, None] * values) / total
-    return Truth(tuple(strategies), None if by is None else tuple(groups), times, values, errors)
+    named = None if by is None else tuple(groups)
+    return Truth(rewards.label, tuple(strategies), named, times, values, errors)
 
 
 def _few_groups(by: str | None, count: int) -> None:
@@ -168,10 +177,12 @@ def _batch(
 
 
 def _as_in_a_cohort(covariates: pd.DataFrame) -> pd.DataFrame:
-    numeric = pd.api.types.is_numeric_dtype
-    return covariates.astype(
-        {k: float if numeric(x) else "category" for k, x in covariates.items()}
-    )
+    """A transform sees numbers as floats, and booleans and text as categoricals."""
+    columns = {
+        name: column.to_numpy(float) if column.dtype.kind in "iuf" else pd.Categorical(column)
+        for name, column in covariates.items()
+    }
+    return pd.DataFrame(columns, index=covariates.index)
 
 
 def _earned(

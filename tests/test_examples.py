@@ -1,0 +1,53 @@
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib.image import imread
+
+import msinterv as msi
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run an example in an empty directory, and give its variables and its figures' names."""
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        variables = runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        figures = list((tmp_path / "figures").iterdir())
+        assert all(imread(figure).std() > 0.05 for figure in figures)
+        return variables, {figure.stem for figure in figures}
+
+    return run
+
+
+@pytest.mark.filterwarnings("ignore::msinterv.WorkingModelWarning")
+def test_the_stanford_example_reaches_the_conclusions_in_the_docs(run, capsys):
+    with pytest.warns(msi.SupportWarning) as caught:
+        found, figures = run("stanford.py")
+    assert any("365 only 2 untreated" in str(each.message) for each in caught)
+    names = ("difference", "risks-by-period", "contrasts-by-period", "diagnostics", "frailty")
+    assert figures == {f"stanford-{name}" for name in names}
+    # The paper finds no significant difference, overall or between the periods.
+    assert found["difference"].to_frame()["p_value"].min() > 0.05
+    assert found["between"].to_frame()["p_value"].min() > 0.05
+    assert capsys.readouterr().out.count("simultaneous band excludes 0 at: no time") == 3
+
+
+def test_the_simulated_insemination_cohort_has_the_papers_shape(run, capsys):
+    found, figures = run("insemination.py")
+    assert figures == {"insemination-simulated"}
+    assert capsys.readouterr().out.startswith("SIMULATED DATA")
+    assert found["cohort"].covariates.shape == (1896, 4)
+    counts = found["cohort"].counts().set_index(["origin", "target"])["count"]
+    paper = {("untreated", "event"): 569, ("untreated", "treated"): 863, ("treated", "event"): 163}
+    for transition, count in paper.items():
+        assert counts[transition] == pytest.approx(count, abs=2 * count**0.5)
+    assert len(found["panels"]) == 6
+    for rows in found["panels"]:
+        end = rows.iloc[-1]
+        assert end["estimate"] == pytest.approx(end["truth"], abs=3 * end["se"])
