@@ -34,7 +34,8 @@ class _Text:
 
     @classmethod
     def of(cls, name: str, column: pd.Series, missing: frozenset[str] = MISSING) -> "_Text":
-        codes, values = pd.factorize(column.to_numpy(dtype=object))
+        codes, distinct = pd.factorize(column)
+        values = distinct.to_numpy(dtype=object)
         texts = [trim(each if type(each) is str else _as_text(each)) for each in values]
         real = np.array([len(each) > 4 or each.lower() not in missing for each in texts], bool)
         if not real.all():
