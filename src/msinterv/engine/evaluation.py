@@ -18,12 +18,12 @@ from msinterv.engine.support import Events, Support
 from msinterv.interventions.frailty import Frailty
 from msinterv.learner import design_matrix
 
-# A block's arrays should stay in the processor's cache. Sizes never depend on n_jobs, so neither
-# does the order in which anything is added up.
-_BLOCK_ELEMENTS = 80_000
-_TABLE_ELEMENTS = 4_000_000
+# Smaller blocks spend their time between NumPy calls, and larger ones waiting for memory. Sizes
+# never depend on n_jobs, so neither does the order in which anything is added up.
+_BLOCK_ELEMENTS = 300_000
+_TABLE_ELEMENTS = 6_000_000
 _LEAST_BLOCK = 64
-_BLOCKS_IN_A_TASK = 8
+_BLOCKS_IN_A_TASK = 2
 
 
 def block_size(question: Question) -> int:
@@ -164,7 +164,7 @@ def evaluate(
         label="Influence values",
         n_jobs=n_jobs,
         progress=progress,
-        large=len(cohort) > 2 * size * _BLOCKS_IN_A_TASK,
+        large=len(cohort) > size * _BLOCKS_IN_A_TASK,
     )
     found = {
         each.name: [Evaluated.empty(len(cohort), groups, question.times.size) for _ in splits]

@@ -16,7 +16,7 @@ from msinterv.errors import DataError
 # grid="auto" is exact up to this many distinct times, or up to the second limit in a small cohort.
 _FEW_TIMES = 150
 _FEW_TIMES_IF_SMALL, _SMALL_COHORT = 512, 5000
-# Otherwise a cell holds about this much hazard, summed over the states, within these limits.
+# Otherwise a cell holds about this much hazard, summed over two states, within these limits.
 _CELL_HAZARD = 0.07
 _LEAST_CELLS, _MOST_CELLS = 48, 200
 # Times after the last report time and window reach the estimate only through a transform.
@@ -99,13 +99,14 @@ def _mass(
     """How much of a cell each point takes: a blend of hazard, stays that end, and time."""
     near = points <= horizon
     mass = 0.5 * counts / max(counts[near].sum(), 1.0)
+    share = min(2 / len(cohort._visits), 1.0)
     for visits in cohort._visits.values():
         entering, leaving = (
             np.bincount(np.searchsorted(points, np.sort(each)), minlength=points.size)
             for each in (visits.entry, visits.exit)
         )
         # The 10 keeps the last few subjects at risk from claiming many cells.
-        mass += leaving / (np.cumsum(entering - leaving) + leaving + 10.0)
+        mass += share * leaving / (np.cumsum(entering - leaving) + leaving + 10.0)
     if horizon > 0:
         narrowest = min((each[-1] - each[-2] for each in windows), default=np.inf)
         for_windows = _CELL_HAZARD * min(
