@@ -125,7 +125,9 @@ def estimate(
     told = cautions.about_data(cohort, strategies, observed[0][-1])
     steps = choose_grid(cohort, observed, strategies, used, grid)
     refuse_if_too_large(len(cohort), steps, used.size, len(strategies) * repeats)
-    refuse_forced_treatment(strategies, steps.times, cohort.covariates)
+    refuse_forced_treatment(
+        strategies, steps.times, observed[0][observed[1] > 1], cohort.covariates
+    )
 
     plan = fit.Plan(
         cohort=cohort,

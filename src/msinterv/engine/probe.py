@@ -42,26 +42,34 @@ def _some_subjects(covariates: pd.DataFrame) -> pd.DataFrame:
 
 
 def refuse_forced_treatment(
-    strategies: Sequence[Strategy], times: Floats, covariates: pd.DataFrame
+    strategies: Sequence[Strategy], times: Floats, tied: Floats, covariates: pd.DataFrame
 ) -> None:
     """Raise if a transform treats at times that its input gives no probability.
 
-    On a bounded grid every cell has some, so the real curves would not show it.
+    On a bounded grid every cell has some, so the real curves would not show it. Each time gets a
+    twin just before it, and a made-up curve drops at one of the two. The `tied` times have real
+    probability, so the curve always drops there.
     """
-    for change in _users_own(strategies, strategies[0].model.transient):
-        if not change.has_influence_function or times.size < 2:
-            continue
+    changes = list(_users_own(strategies, strategies[0].model.transient))
+    twins = np.repeat(times, 2)[1:]
+    twins[1::2] -= 1e-3 * np.diff(times)
+    on_time = np.arange(twins.size) % 2 == 0
+    for change in (each for each in changes if each.has_influence_function):
         subjects = _some_subjects(covariates)
-        doubled = np.repeat(times, 2)[1:]
-        doubled[1::2] -= 1e-3 * np.diff(times)
-        curve = np.repeat(np.exp(-np.arange(1, times.size + 1) / times.size), 2)[:-1]
-        changed = checked_transform(change, np.tile(curve, (len(subjects), 1)), doubled, subjects)
-        forced = -np.diff(changed)[:, ::2].min(axis=0)
-        if forced.max() > 1e-9:
-            raise PluginError(
-                f"The intervention {type(change).__name__} starts treatment near time "
-                f"{times[1 + forced.argmax()]:g} even if nobody is treated then. {NO_SUPPORT}"
-            )
+        for drops in (on_time, ~on_time | np.isin(twins, tied)):
+            curve = np.tile(np.exp(-np.cumsum(drops) / times.size), (len(subjects), 1))
+            try:
+                with np.errstate(all="ignore"):
+                    changed = checked_transform(change, curve, twins, subjects)
+            except PluginError:
+                # A window of one time is empty on a made-up curve. The real curves are checked.
+                continue
+            forced = -np.diff(changed, prepend=1.0).min(axis=0) * ~drops
+            if forced.max() > 1e-9:
+                raise PluginError(
+                    f"The intervention {type(change).__name__} starts treatment near time "
+                    f"{twins[forced.argmax()]:.4g} even if nobody is treated then. {NO_SUPPORT}"
+                )
 
 
 def undeclared_breaks(
