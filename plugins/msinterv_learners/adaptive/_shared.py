@@ -76,12 +76,17 @@ def quantiles(values: Floats, parts: int) -> Floats:
 def split_groups(stays: msi.Stays, folds: int, rng: np.random.Generator) -> Ints:
     """Each stay's fold, `(stays,)`, with groups kept whole.
 
-    Groups are ranked by their events and exit times and dealt out a few at a time, so the events
-    are spread evenly over the folds, and the order of the rows matters only among ties.
+    Groups are sorted by their events, then their exit times and so on, and dealt out a few at a
+    time. So the events are spread evenly over the folds, and the order of the rows is irrelevant.
     """
     group = np.unique(stays.groups, return_inverse=True)[1]
-    keys = [np.bincount(group, each) for each in (stays.entry, stays.exit, stays.event)]
-    order = np.lexsort(keys)[::-1]
+    tie_breakers = *msi.design_matrix(stays.covariates)[0].T, stays.weights, stays.preempted
+    # Sums of ranks are exact, and the same in any unit.
+    keys = [
+        np.bincount(group, np.unique(values, return_inverse=True)[1])
+        for values in (*tie_breakers, stays.entry, stays.exit)
+    ]
+    order = np.lexsort([*keys, np.bincount(group, stays.event)])[::-1]
     hands = np.tile(np.arange(folds), (-(-order.size // folds), 1))
     fold = np.empty(order.size, dtype=np.intp)
     fold[order] = rng.permuted(hands, axis=1).ravel()[: order.size]

@@ -122,6 +122,14 @@ def test_the_unit_of_time_does_not_matter(monthly, start, unit):
     np.testing.assert_allclose(curves(other, scaled, times * unit), curves(fit, stays, times), 1e-6)
 
 
+def test_row_order_does_not_matter_among_tied_times(monthly):
+    stays = monthly.take(np.arange(900))
+    backwards = attrs.evolve(stays.take(np.arange(900)[::-1]), groups=stays.groups)
+    fit, other = (Boosting().fit(each, 0) for each in (stays, backwards))
+    assert rounds(fit) > 0
+    np.testing.assert_allclose(curves(other, stays), curves(fit, stays), rtol=1e-6)
+
+
 def test_row_order_and_the_scales_of_covariates_and_weights_do_not_matter(curved):
     order = np.random.default_rng(0).permutation(len(curved))
     changed = attrs.evolve(
