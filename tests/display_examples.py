@@ -2,6 +2,8 @@
 
 import functools
 import warnings
+from collections import defaultdict
+from html.parser import HTMLParser
 
 import numpy as np
 import pandas as pd
@@ -71,3 +73,44 @@ def analysis(times=(0.5, 1.0, 2.0), names=("early", "never"), causes=1, **option
     choices = [msi.TreatFromStart(within=0.5), msi.NeverTreat(), msi.NaturalCourse()]
     named = dict(zip(names, choices, strict=False))
     return quietly(msi.estimate, cohort(causes), named, times, **options)
+
+
+def drawn(ax, gid):
+    return [each for each in ax.get_children() if each.get_gid() == gid]
+
+
+def legend(ax):
+    return [each.get_text() for each in ax.get_legend().get_texts()]
+
+
+class Page(HTMLParser):
+    """Parsed HTML: its tags, its text, and each section's text and tables."""
+
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.tables, self.sections = [], defaultdict(list), defaultdict(str)
+        self._section, self._row = None, None
+        self.feed(source)
+        self.text = " ".join(self.sections.values())
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+        if tag == "section":
+            self._section = dict(attrs)["id"]
+        elif tag == "table":
+            self.tables[self._section].append([])
+        elif tag == "tr":
+            self._row = []
+            self.tables[self._section][-1].append(self._row)
+        elif tag in ("td", "th"):
+            self._row.append("")
+
+    def handle_endtag(self, tag):
+        self.sections[self._section] += " "
+        if tag == "tr":
+            self._row = None
+
+    def handle_data(self, data):
+        self.sections[self._section] += data
+        if self._row:
+            self._row[-1] += data

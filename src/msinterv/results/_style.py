@@ -10,8 +10,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 
 from msinterv.errors import DataError
+from msinterv.results._cells import plain
 
 # Okabe and Ito's palette for colour-blind readers, without the yellow that vanishes on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -23,9 +26,10 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _DASHES = ("-", (0, (5, 2)), (0, (1, 1.5)), (0, (6, 2, 1, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = "os^DvP"
 _LEGEND_INSIDE = 5
+_LEGEND_ROWS = 16
 
 
-def look(series: int) -> dict[str, Any]:
+def look(series: int, **changes: Any) -> dict[str, Any]:
     """The colour, line style and marker of a plot's curve, counted from 0."""
     return {
         "color": COLOURS[series % len(COLOURS)],
@@ -33,6 +37,7 @@ def look(series: int) -> dict[str, Any]:
         "marker": _MARKERS[series % len(_MARKERS)],
         "markersize": 5,
         "linewidth": 1.7,
+        **changes,
     }
 
 
@@ -55,8 +60,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
 
 def wrapped(text: object, width: int) -> str:
     """Broken into lines, with no character that a figure or an SVG file cannot hold."""
-    shown = "".join(each if each.isprintable() else " " for each in str(text))
-    return textwrap.fill(shown, width, break_on_hyphens=False)
+    return textwrap.fill(plain(text), width, break_on_hyphens=False)
 
 
 def name_axes(ax: Axes, x: str, y: str = "", *, note: str = "") -> None:
@@ -75,6 +79,11 @@ def rows_size(rows: int) -> tuple[float, float]:
     return SIZE[0], min(1.4 + 0.36 * rows, 40.0)
 
 
+def curves_size(curves: int) -> tuple[float, float]:
+    """With room beside the axes for a long legend."""
+    return SIZE[0] + 2.2 * (curves > _LEGEND_INSIDE) * (1 + (curves - 1) // _LEGEND_ROWS), SIZE[1]
+
+
 def legend(
     ax: Axes, handles: Sequence[Artist], *, notes: Sequence[str] = (), outside: bool = False
 ) -> None:
@@ -82,7 +91,8 @@ def legend(
     place: dict[str, Any] = {"loc": "best"}
     if outside or len(handles) > _LEGEND_INSIDE:
         place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "borderaxespad": 0.0}
-    # The labels go in afterwards: matplotlib drops an entry whose label starts with an underscore.
+    # Without a frame, a legend of bare markers looks like more data.
+    dots = all(isinstance(each, Line2D) and each.get_linestyle() == "None" for each in handles)
     box = ax.legend(
         handles,
         ["-"] * len(handles),
@@ -90,12 +100,25 @@ def legend(
         fontsize="small",
         title_fontsize="small",
         alignment="left",
-        handlelength=1.6 if outside else 3.2,
-        edgecolor="none",
-        ncols=1 + (len(handles) - 1) // 20,
+        handlelength=1.6 if outside or dots else 3.2,
+        edgecolor="#CCCCCC" if dots else "none",
+        ncols=1 + (len(handles) - 1) // _LEGEND_ROWS,
         **place,
     )
     box.get_title().set(color=GREY, **PLAIN)
+    _fill_in(box, handles)
+
+
+def figure_legend(figure: Figure, handles: Sequence[Artist]) -> None:
+    """One legend above all of a figure's panels."""
+    style: dict[str, Any] = {"handlelength": 3.2, "frameon": False, "ncols": min(len(handles), 4)}
+    _fill_in(
+        figure.legend(handles, ["-"] * len(handles), loc="outside upper center", **style), handles
+    )
+
+
+def _fill_in(box: Legend, handles: Sequence[Artist]) -> None:
+    # The labels go in afterwards: matplotlib drops an entry whose label starts with an underscore.
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set(text=wrapped(handle.get_label(), 34), **PLAIN)
 

@@ -60,7 +60,7 @@ class _Diagram:
 
     @property
     def inches(self) -> tuple[float, float]:
-        width, height = np.ptp(self.corners, axis=0) / 72 + 0.1
+        width, height = (self.corners[1] - self.corners[0]) / 72 + 0.1
         return width, height
 
 
@@ -78,7 +78,9 @@ def draw(cohort: "Cohort", ax: Axes | None = None) -> Axes:
     ax.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect="equal")
     ax.set_axis_off()
     # Text does not shrink with the axes, so it is sized for the room that they have.
-    room = ax.get_position(original=True).transformed(ax.figure.transSubfigure).size
+    room = np.ptp(
+        ax.figure.transSubfigure.transform(np.array(ax.get_position(original=True))), axis=0
+    )
     fit = float(np.min(room * 72 / ax.figure.dpi / np.ptp(corners, axis=0)))
     scale = 1.0 if new else min(fit, 1.4)
     for state in cohort.model.states:

@@ -12,6 +12,7 @@ from matplotlib.transforms import Transform, offset_copy
 
 from msinterv._arrays import Floats
 from msinterv.results import _style
+from msinterv.results._cells import plain
 
 if TYPE_CHECKING:
     from msinterv.results.estimates import Estimates
@@ -45,22 +46,28 @@ def curves(
 ) -> Axes:
     """A result or a contrast against time or, with one report time, a row for each estimate."""
     table = estimates.to_frame(band=band, monotone=monotone)
-    size = estimates.times.size
+    points = estimates.times.size
     series = [
-        _Series.of(_named(name, estimates.by, group), table[at * size :][:size], "time", band)
+        _Series.of(_named(name, estimates.by, group), table[at * points :][:points], "time", band)
         for at, (name, group) in enumerate(estimates._curves)
     ]
     null, log = estimates._range.null, estimates._range.link == "log"
     projection = ["Monotone projection"] * monotone
-    if size == 1:
+    if points == 1:
         ax = _forest(ax, series, null, log)
         note = "; ".join(_notes(ax, series, estimates.level, band))
         _style.name_axes(ax, f"{estimates.label} at time {estimates.times[0]:g}", note=f"({note})")
     else:
-        ax = _lines(ax, series, null, log, whiskers=size <= _MOST_WHISKERS)
+        ax = _lines(ax, series, null, log, whiskers=points <= _MOST_WHISKERS)
         _style.name_axes(ax, "Time", estimates.label)
         _legend(ax, _notes(ax, series, estimates.level, band) + projection)
     return ax
+
+
+def size(estimates: "Estimates") -> tuple[float, float]:
+    """The width and height that suit `curves`, in inches."""
+    count = len(estimates._curves)
+    return _style.rows_size(count) if estimates.times.size == 1 else _style.curves_size(count)
 
 
 def profile(
@@ -86,14 +93,16 @@ def profile(
 def frailty_check(check: "FrailtyCheck", ax: Axes | None = None) -> Axes:
     """A contrast against the assumed strength of confounding, with its tipping points."""
     series = [
-        _Series.of("Estimate" if group is None else f"Group {group}", rows, "strength", False)
+        _Series.of(
+            "Estimate" if group is None else f"Group {plain(group)}", rows, "strength", False
+        )
         for group, rows in _groups(check.to_frame())
     ]
     ax = _lines(ax, series, check._null, check._null == 1, whiskers=series[0].x.size == 1)
     marks = []
     tipping = check.tipping_points.to_dict("records")
     for line, row in zip(_estimates(ax)[-len(series) :], tipping, strict=True):
-        where = f" in group {row['group']}" if "group" in row else ""
+        where = f" in group {plain(row['group'])}" if "group" in row else ""
         events = {
             "interval": "Interval " + ("reaches" if row["excludes_null"] else "leaves"),
             "estimate": "Estimate reaches",
@@ -119,12 +128,7 @@ def frailty_check(check: "FrailtyCheck", ax: Axes | None = None) -> Axes:
 
 
 def _named(name: str, by: str | None, group: Hashable) -> str:
-    return name if by is None else f"{name}, {by} = {group_name(group)}"
-
-
-def group_name(group: object) -> str:
-    """A subgroup as the user wrote it: numeric covariates are held as floats, so 1.0 is "1"."""
-    return f"{group:.12g}" if isinstance(group, float) else str(group)
+    return name if by is None else f"{name}, {by} = {plain(group)}"
 
 
 def _groups(table: pd.DataFrame) -> list[tuple[Hashable, pd.DataFrame]]:
@@ -163,8 +167,7 @@ def _fits_log_axis(series: Sequence[_Series]) -> bool:
 def _lines(
     ax: Axes | None, series: Sequence[_Series], null: float | None, log: bool, *, whiskers: bool
 ) -> Axes:
-    wide = (_style.SIZE[0] + 2.0 * (len(series) > 5), _style.SIZE[1])
-    ax = _style.axes(ax, wide)
+    ax = _style.axes(ax, _style.curves_size(len(series)))
     if log and _fits_log_axis(series):
         ax.set_yscale("log")
     if null is not None:

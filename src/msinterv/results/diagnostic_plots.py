@@ -1,0 +1,222 @@
+"""Plots of support, weights, influence, balance and calibration."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from msinterv.engine.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
+from msinterv.results import _style, display
+from msinterv.results._cells import plain
+from msinterv.results.diagnostics import KINDS, Diagnostics
+
+_Panel: TypeAlias = Callable[[Diagnostics, Axes], Sequence[Line2D]]
+
+_MOST_COVARIATES = 15
+_MOST_MARKERS = 12
+_BALANCED = 0.1
+_SHADE = "#EEEEEE"
+_NO_WEIGHTS = "No intervention here has weights"
+_NOTHING = {
+    "adherence": "No intervention here has a window",
+    "balance": "No covariates or no weights to compare",
+    "calibration": "No events up to the last report time",
+}
+_TITLES = {
+    "at_risk": "Followers still at risk",
+    "weights": "Largest weight",
+    "censoring": "Lowest censoring survival",
+    "adherence": "Adherence",
+    "influence": "Most influential subjects",
+    "balance": "Covariate balance",
+    "calibration": "Calibration of the working models",
+}
+
+
+def draw(diagnostics: Diagnostics, kind: str, ax: Axes | None = None) -> Axes:
+    """One of `KINDS`. If its table is empty, the axes say why."""
+    ax = _style.axes(ax)
+    if handles := _panel(diagnostics, kind, ax):
+        _style.legend(ax, handles)
+    return ax
+
+
+def overview(
+    diagnostics: Diagnostics, figure: Figure | None = None, kinds: Sequence[str] = KINDS
+) -> list[Axes]:
+    """A panel for each kind, in that order, in one figure."""
+    rows = (len(kinds) + 1) // 2
+    figure = figure or _style.figure(overview_size(len(kinds)))
+    cells = figure.add_gridspec(rows, min(len(kinds), 2), hspace=0.08, wspace=0.05)
+    panels = [_style.axes(figure.add_subplot(cells[at])) for at in range(len(kinds))]
+    shared: Sequence[Line2D] = ()
+    for kind, ax in zip(kinds, panels, strict=True):
+        handles = _panel(diagnostics, kind, ax)
+        if kind != "calibration":
+            shared = max(shared, handles, key=len)
+        elif handles:
+            _style.legend(ax, handles)
+    if shared:
+        _style.figure_legend(figure, shared)
+    return panels
+
+
+def overview_size(panels: int) -> tuple[float, float]:
+    """In inches."""
+    return 5.5 * min(panels, 2), 0.4 + 3.1 * ((panels + 1) // 2)
+
+
+def _panel(diagnostics: Diagnostics, kind: str, ax: Axes) -> Sequence[Line2D]:
+    """Draw one kind without its legend, and return what the legend should hold."""
+    table, paint = _PANELS[kind]
+    ax.set_title(_TITLES[kind], loc="left", fontsize="medium", fontweight="bold")
+    if not getattr(diagnostics, table).empty:
+        return paint(diagnostics, ax)
+    why = _NOTHING.get(kind, _NO_WEIGHTS)
+    ax.text(0.5, 0.5, why, ha="center", va="center", color=_style.GREY, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    return []
+
+
+def _series(
+    diagnostics: Diagnostics, table: pd.DataFrame
+) -> Iterator[tuple[int, str, pd.DataFrame]]:
+    """Each intervention and subgroup: its number, the same in every plot, its name and rows."""
+    keys = [name for name in ("intervention", "group") if name in table]
+    every = diagnostics.support[keys].drop_duplicates()
+    numbers = {key: at for at, key in enumerate(every.itertuples(index=False, name=None))}
+    for key, rows in table.groupby(keys, sort=False, observed=True):
+        yield numbers[key], ", group ".join(map(plain, key)), rows
+
+
+def _largest(values: pd.Series | pd.DataFrame, at_least: float) -> float:
+    sizes = np.abs(values.to_numpy(float))
+    return float(sizes[np.isfinite(sizes)].max(initial=at_least))
+
+
+def _over_time(
+    column: str, label: str, threshold: float | None, diagnostics: Diagnostics, ax: Axes
+) -> list[Line2D]:
+    lines = []
+    for number, name, rows in _series(diagnostics, diagnostics.support):
+        every = 1 if len(rows) <= _MOST_MARKERS else (number % 3, len(rows) // 5)
+        look = _style.look(number, markevery=every, clip_on=False)
+        lines += ax.plot(rows["time"], rows[column], label=name, gid="series", **look)
+    if threshold is not None:
+        ax.axhspan(0, threshold, color=_SHADE, linewidth=0, zorder=0)
+        ax.set_title(
+            f"shaded: below {threshold:g}", loc="right", fontsize="small", color=_style.GREY
+        )
+    times = diagnostics.support["time"].unique()
+    if times.size == 1:
+        ax.set_xticks(times)
+    if column == "at_risk":
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_ylim(0, 1.08 * _largest(diagnostics.support[column], max(threshold or 0, 1)))
+    _style.name_axes(ax, "Time", label)
+    return lines
+
+
+def _adherence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
+    names = []
+    for row, (number, name, rows) in enumerate(_series(diagnostics, diagnostics.adherence)):
+        at, colour = rows.iloc[0], _style.look(number)["color"]
+        for ends, width in ((["min", "max"], 1), (["p05", "p95"], 4), (["p25", "p75"], 11)):
+            x = at[ends].to_numpy(float)
+            ax.plot(
+                x, [row, row], color=colour, linewidth=width, solid_capstyle="butt", gid="range"
+            )
+        ax.plot(at["median"], row, "o", color="black", markerfacecolor="white", gid="median")
+        names.append(name)
+    _style.name_rows(ax, names)
+    ax.set_xlim(-0.02, 1.02)
+    note = "(median, middle 50% and 90%, range)"
+    _style.name_axes(ax, "Chance of treatment in the window, c*(L)", note=note)
+    return []
+
+
+def _influence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
+    table, names = display.at_last_time(diagnostics.influential), []
+    ax.axvline(0, color=_style.GREY, linewidth=0.8)
+    for row, (number, name, rows) in enumerate(_series(diagnostics, table)):
+        shifts = rows["shift_in_se"].to_numpy(float)
+        look = _style.look(number, linestyle="none", alpha=0.8)
+        ax.plot(shifts, np.full(shifts.size, row), label=name, gid="series", **look)
+        if np.isfinite(shifts[0]):
+            ax.annotate(
+                _style.wrapped(f"id {plain(rows['id'].iloc[0])}", 32),
+                (shifts[0], row),
+                (0, 5),
+                textcoords="offset points",
+                ha="right" if shifts[0] > 0 else "left",
+                fontsize="small",
+                **_style.PLAIN,
+            )
+        names.append(name)
+    _style.name_rows(ax, names)
+    reach = 1.1 * _largest(table["shift_in_se"], 0.1)
+    ax.set_xlim(-reach, reach)
+    _style.name_axes(
+        ax, f"Shift in the estimate at time {table['time'].iloc[0]:g}, in standard errors"
+    )
+    return []
+
+
+def _balance(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
+    table = display.least_balanced(diagnostics.balance, _MOST_COVARIATES)
+    names = pd.Index(table["covariate"].unique())
+    ax.axvspan(-_BALANCED, _BALANCED, color=_SHADE, linewidth=0)
+    ax.axvline(0, color=_style.GREY, linewidth=0.8)
+    series, lines = list(_series(diagnostics, table)), []
+    for at, (number, name, rows) in enumerate(series):
+        y = names.get_indexer(pd.Index(rows["covariate"])) + 0.4 * ((at + 0.5) / len(series) - 0.5)
+        look = _style.look(number, linestyle="none")
+        lines += ax.plot(rows["standardised_difference"], y, label=name, gid="series", **look)
+    _style.name_rows(ax, list(names))
+    reach = 1.15 * _largest(table["standardised_difference"], 2 * _BALANCED)
+    ax.set_xlim(-reach, reach)
+    total = diagnostics.balance["covariate"].nunique()
+    some = f"; the {names.size} largest of {total}" * (names.size < total)
+    label = f"Standardised difference at time {table['time'].iloc[0]:g}"
+    _style.name_axes(
+        ax, label, note=f"(weighted followers minus cohort; shaded ±{_BALANCED}{some})"
+    )
+    return lines
+
+
+def _calibration(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
+    table, lines = diagnostics.calibration, []
+    for number, (role, rows) in enumerate(table.groupby("role", sort=False)):
+        look = _style.look(number, linestyle="none", clip_on=False, fillstyle="none")
+        lines += ax.plot(rows["expected"], rows["observed"], label=role, gid="series", **look)
+    reach = 1.08 * _largest(table[["expected", "observed"]], 1.0)
+    ax.plot([0, reach], [0, reach], color=_style.GREY, linewidth=0.8, zorder=1)
+    ax.set(xlim=(0, reach), ylim=(0, reach))
+    _style.name_axes(ax, "Expected events, by fifth of predicted hazard", "Observed events")
+    return lines
+
+
+_PANELS: dict[str, tuple[str, _Panel]] = {
+    "at_risk": ("support", functools.partial(_over_time, "at_risk", "Subjects", FEW_AT_RISK)),
+    "weights": ("support", functools.partial(_over_time, "largest_weight", "Weight", None)),
+    "censoring": (
+        "support",
+        functools.partial(
+            _over_time,
+            "lowest_censoring_survival",
+            "Chance of staying uncensored",
+            LOW_CENSORING_SURVIVAL,
+        ),
+    ),
+    "adherence": ("adherence", _adherence),
+    "influence": ("influential", _influence),
+    "balance": ("balance", _balance),
+    "calibration": ("calibration", _calibration),
+}
