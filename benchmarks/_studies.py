@@ -19,6 +19,7 @@ def options(description: str, cases: Iterable[str], default=None) -> argparse.Na
     parser.add_argument("--replicates", type=int, default=2000)
     parser.add_argument("--paths", type=int, default=1_000_000, help="simulated for the truth")
     parser.add_argument("--jobs", type=int, default=-1, help="the numbers do not depend on it")
+    parser.add_argument("--grid", type=int, help="cells in the time grid; fewer are faster")
     parser.add_argument("--only", nargs="+", choices=cases, default=default or cases)
     return parser.parse_args()
 
@@ -36,6 +37,7 @@ def run(label, args, scenario, interventions, times, *, seed, truth=None, **sett
         truth=truth,
         seed=seed,
         n_jobs=args.jobs,
+        grid=args.grid or "auto",
         **settings,
     )
     warned = outcome.warnings.drop_duplicates(["replicate", "category"])["category"]
