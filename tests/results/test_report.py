@@ -114,7 +114,7 @@ def test_no_subject_is_named_but_the_notes_keep_their_reasons(result, page):
 def test_subjects_are_named_on_request(result, tmp_path, no_figures):
     page = written(result, tmp_path, subject_data=True)
     listed = [row[2] for row in page.tables["diagnostics"][-1][1:]]
-    assert listed == result.diagnostics().influential["id"].tolist()
+    assert listed == result.diagnostics().influential.query("time == 4")["id"].tolist()
     assert result.cohort.notes[0] in page.sections["cohort"]
     assert "names individual subjects" in page.sections[None]
 

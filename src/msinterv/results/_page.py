@@ -26,11 +26,13 @@ nav a { color: #005a8e; margin-right: 0.8rem; white-space: nowrap; }
 dl { display: grid; grid-template-columns: fit-content(32%) 1fr; gap: 0.3rem 1.2rem; }
 dt { font-weight: 600; }
 dd { margin: 0; }
+dl.code { grid-template-columns: fit-content(42%) 1fr; font-size: 0.9em; }
 dl.code dd { font: 0.85rem/1.65 ui-monospace, Menlo, Consolas, monospace; }
 .table { overflow-x: auto; margin: 0.7rem 0; }
 table { border-collapse: collapse; font-size: 0.87rem; font-variant-numeric: tabular-nums;
   border-top: 1.5px solid #333; border-bottom: 1.5px solid #333; }
 th, td { padding: 0.2rem 0.6rem; }
+td + td { white-space: nowrap; }
 th { border-bottom: 1px solid #333; vertical-align: bottom; }
 tbody tr:nth-child(even) { background: #f4f6f8; }
 figure { margin: 1rem 0; }
@@ -42,6 +44,7 @@ figcaption, .note { font-size: 0.87rem; color: #4a4a4a; }
   html { font-size: 10pt; }
   body { max-width: none; margin: 0; padding: 0; font-size: 10pt; }
   nav { display: none; }
+  img { max-height: 225mm; }
   .table { overflow: visible; }
   th, td { padding: 0.15rem 0.4rem; }
   h2, h3 { break-after: avoid; }

@@ -85,11 +85,11 @@ def curves_size(curves: int) -> tuple[float, float]:
 
 
 def legend(
-    ax: Axes, handles: Sequence[Artist], *, notes: Sequence[str] = (), outside: bool = False
+    ax: Axes, handles: Sequence[Artist], *, notes: Sequence[str] = (), outside: bool | None = None
 ) -> None:
-    """A legend of these artists' labels under any notes, beside the axes if it is long."""
+    """A legend of these artists' labels under any notes, by default beside the axes if long."""
     place: dict[str, Any] = {"loc": "best"}
-    if outside or len(handles) > _LEGEND_INSIDE:
+    if outside or (outside is None and len(handles) > _LEGEND_INSIDE):
         place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "borderaxespad": 0.0}
     # Without a frame, a legend of bare markers looks like more data.
     dots = all(isinstance(each, Line2D) and each.get_linestyle() == "None" for each in handles)

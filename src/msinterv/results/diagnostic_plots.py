@@ -20,6 +20,7 @@ _Panel: TypeAlias = Callable[[Diagnostics, Axes], Sequence[Line2D]]
 
 _MOST_COVARIATES = 15
 _MOST_MARKERS = 12
+_LONGEST_ROW_NAME = 16
 _BALANCED = 0.1
 _SHADE = "#EEEEEE"
 _NO_WEIGHTS = "No intervention here has weights"
@@ -52,7 +53,7 @@ def overview(
 ) -> list[Axes]:
     """A panel for each kind, in that order, in one figure."""
     rows = (len(kinds) + 1) // 2
-    figure = figure or _style.figure(overview_size(len(kinds)))
+    figure = figure or _style.figure(overview_size(diagnostics, len(kinds)))
     cells = figure.add_gridspec(rows, min(len(kinds), 2), hspace=0.08, wspace=0.05)
     panels = [_style.axes(figure.add_subplot(cells[at])) for at in range(len(kinds))]
     shared: Sequence[Line2D] = ()
@@ -61,15 +62,22 @@ def overview(
         if kind != "calibration":
             shared = max(shared, handles, key=len)
         elif handles:
-            _style.legend(ax, handles)
+            _style.legend(ax, handles, outside=False)
+        if kind in ("adherence", "influence") and any(
+            len(str(each.get_label())) > _LONGEST_ROW_NAME for each in shared
+        ):
+            # Long names would squeeze a whole column of panels, and the legend has them.
+            ax.set_yticks([])
     if shared:
         _style.figure_legend(figure, shared)
     return panels
 
 
-def overview_size(panels: int) -> tuple[float, float]:
-    """In inches."""
-    return 5.5 * min(panels, 2), 0.4 + 3.1 * ((panels + 1) // 2)
+def overview_size(diagnostics: Diagnostics, panels: int) -> tuple[float, float]:
+    """In inches, with more height for many strategies and subgroups."""
+    series = sum(1 for _ in _series(diagnostics, diagnostics.support))
+    height = min(max(3.1, 1.2 + 0.26 * series), 5.0)
+    return 5.5 * min(panels, 2), 0.4 + 0.06 * series + height * ((panels + 1) // 2)
 
 
 def _panel(diagnostics: Diagnostics, kind: str, ax: Axes) -> Sequence[Line2D]:
@@ -127,13 +135,14 @@ def _over_time(
 def _adherence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
     names = []
     for row, (number, name, rows) in enumerate(_series(diagnostics, diagnostics.adherence)):
-        at, colour = rows.iloc[0], _style.look(number)["color"]
+        at, look = rows.iloc[0], _style.look(number)
+        colour, marker = look["color"], look["marker"]
         for ends, width in ((["min", "max"], 1), (["p05", "p95"], 4), (["p25", "p75"], 11)):
             x = at[ends].to_numpy(float)
             ax.plot(
                 x, [row, row], color=colour, linewidth=width, solid_capstyle="butt", gid="range"
             )
-        ax.plot(at["median"], row, "o", color="black", markerfacecolor="white", gid="median")
+        ax.plot(at["median"], row, marker, color="black", markerfacecolor="white", gid="median")
         names.append(name)
     _style.name_rows(ax, names)
     ax.set_xlim(-0.02, 1.02)

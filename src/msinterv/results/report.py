@@ -183,7 +183,7 @@ def _diagnostics(diagnostics: Diagnostics, subject_data: bool) -> Iterator[str]:
         kinds = ["calibration"]
     yield _page.figure(
         lambda figure: diagnostic_plots.overview(diagnostics, figure, kinds),
-        diagnostic_plots.overview_size(len(kinds)),
+        diagnostic_plots.overview_size(diagnostics, len(kinds)),
         "How far the data support the estimates.",
     )
     if support.empty:
@@ -208,14 +208,14 @@ def _diagnostics(diagnostics: Diagnostics, subject_data: bool) -> Iterator[str]:
         yield _page.paragraph(f"The weighted followers against the cohort at the last time{which}.")
         yield _page.table(display.least_balanced(diagnostics.balance, _MOST_COVARIATES))
     if subject_data:
-        yield _page.heading("Most influential subjects")
-        yield _page.table(diagnostics.influential, _MOST_ROWS)
+        yield _page.heading("Most influential subjects at the last time")
+        yield _page.table(display.at_last_time(diagnostics.influential))
 
 
 def _working_models(result: "Result", diagnostics: Diagnostics) -> Iterator[str]:
     yield _page.paragraph(
         "One model for each transition's hazard and for censoring in each state. The observed and "
-        "expected events are those up to the last report time."
+        "expected events are those up to the last report time, counted with any case weights."
     )
     yield _page.table(diagnostics.working_models)
     for role, model in result.working_models.items():
