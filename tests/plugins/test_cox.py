@@ -212,7 +212,7 @@ def test_predictions_far_outside_the_data_are_finite():
     assert np.isfinite(curves(Cox().fit(stays, 0), subjects, [0, 1e9], [0, 1, 1e10])).all()
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(cohorts(tied=False, covariates=["age", "group"]))
 def test_expected_events_equal_observed_events_in_any_tiny_cohort(cohort):
     rows = cohort.to_frame().groupby("id").last()

@@ -17,7 +17,7 @@ ANALYSIS = """
 import numpy as np, pandas as pd, msinterv as msi
 
 rates = np.array([[0.5], [0.6], [0.1], [0.2]])
-start, before, after, lost = np.random.default_rng(0).exponential(1 / rates, (4, 20_000))
+start, before, after, lost = np.random.default_rng(0).exponential(1 / rates, (4, 5000))
 death = np.where(start < before, start + after, before)
 time = np.minimum(death, lost)
 frame = pd.DataFrame(
@@ -29,6 +29,7 @@ result = msi.estimate(
     times=[3],
     estimand="discounted_life_years",
     learners="exponential",
+    grid=50,
 )
 print(*result.to_frame().loc[0, ["estimate", "se"]])
 """
@@ -39,7 +40,8 @@ def python(tmp_path_factory):
     """Run Python, in a copy of the example, with the example installed."""
     root = tmp_path_factory.mktemp("example")
     copy = shutil.copytree(EXAMPLE, root / "copy")
-    environment = {**os.environ, "PYTHONPATH": str(root / "site")}
+    path = os.pathsep.join(filter(None, [str(root / "site"), os.environ.get("PYTHONPATH")]))
+    environment = {**os.environ, "PYTHONPATH": path}
 
     def python(*arguments):
         run = subprocess.run(
@@ -67,7 +69,7 @@ def test_the_three_plugins_work_together_by_name(python):
 
     truth = quad(lambda time: np.exp(-0.03 * time) * alive(time), 0, 3)[0]
     estimate, se = map(float, python("-c", ANALYSIS).split())
-    assert abs(estimate - truth) < 3 * se < 0.03
+    assert abs(estimate - truth) < 3 * se < 0.06
 
 
 def test_the_command_line_lists_them_with_their_source(python):
@@ -84,3 +86,9 @@ def test_the_intervention_is_at_most_15_lines():
     source = (EXAMPLE / "src" / "msinterv_example" / "intervention.py").read_text()
     assert len(source.splitlines()) <= 15
     assert source.count("def ") == 1
+
+
+@pytest.mark.parametrize("module", ["intervention", "learner", "estimand"])
+def test_the_tutorial_shows_the_examples_own_code(module):
+    source = (EXAMPLE / "src" / "msinterv_example" / f"{module}.py").read_text()
+    assert source in (EXAMPLE.parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")

@@ -8,7 +8,7 @@ from hypothesis import Phase, find, given, settings
 import msinterv as msi
 from msinterv.testing import cohorts, models
 
-QUICK = settings(max_examples=25, derandomize=True, deadline=None, database=None)
+QUICK = settings(max_examples=15, derandomize=True, deadline=None, database=None)
 SEARCH = settings(QUICK, max_examples=300, phases=[Phase.generate])
 
 

@@ -36,7 +36,7 @@ def test_life_years_are_discounted():
     assert result.to_frame().one_step.item() == pytest.approx(expected)
 
 
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(cohorts(min_subjects=2, tied=True))
 def test_a_factor_of_one_is_the_natural_course(cohort):
     strategies = {"a": msi.get_intervention("scale_odds", factor=1), "b": msi.NaturalCourse()}

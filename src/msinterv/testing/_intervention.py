@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._arrays import Floats
-from msinterv.engine.policy import NO_SUPPORT, checked_transform
+from msinterv.engine.transform import NO_SUPPORT, checked_transform
 from msinterv.interventions.base import Intervention
 from msinterv.registry import resolve
 from msinterv.testing._shared import blaming, require, sent_to_a_worker, some_covariates
