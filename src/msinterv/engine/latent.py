@@ -92,10 +92,11 @@ def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
         seen = _cumulative(fitted.survival, moved.survival if moved else None)[:, needed + 1]
         return -_dual.expm1(-after((own.rows[:, None], entry[:, None]), seen)) @ falls
 
-    total = value(own.law, own.change)
-    correction = _dual.change(total)
+    # `after` carries the change from the first stay, which has been counted already.
+    unmoved = value(own.law, None)
+    correction = _dual.change(value(own.law, own.change) - unmoved)
     if own.as_fitted is not None:
-        correction += (total - value(own.as_fitted, None)).real
+        correction += (unmoved - value(own.as_fitted, None)).real
     died = np.flatnonzero(own.other == 0)
     weight = block.leaving_weight(own, None)[died, None]
     correction[died] += weight * block.rounded_away(treated, ended, died)
