@@ -114,7 +114,8 @@ def estimate(
     if folds is None:
         adaptive = any(each.needs_cross_fitting for each in chosen.values())
         folds = _DEFAULT_FOLDS if adaptive else 1
-    if _options.whole_number("repeats", repeats, 1) > 1 == _options.whole_number("folds", folds, 1):
+    folds = _options.whole_number("folds", folds, 1)
+    if _options.whole_number("repeats", repeats, 1) > 1 and folds == 1:
         raise DataError("repeats= repeats the split into folds, so it needs folds= of 2 or more.")
     observed = observed_times(cohort)
     asked, used = _options.report_times(times, observed[0])

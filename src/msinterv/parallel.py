@@ -41,8 +41,8 @@ def _workers(n_jobs: int | None, large: bool) -> int:
         backend, configured = get_active_backend()
         if backend.nesting_level:
             return 1
-        if configured is not None:
-            return int(configured)
+        if configured is not None or backend.default_n_jobs != 1:
+            return int(configured or backend.default_n_jobs)
     return -1 if large else 1
 
 

@@ -14,6 +14,7 @@ from msinterv.data.cohort import Cohort
 from msinterv.engine.fit import bootstrap
 from msinterv.engine.fitting import Fits
 from msinterv.engine.question import Question
+from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.estimand import Estimand, Rewards, checked_rewards
 from msinterv.model import MultistateModel
@@ -120,14 +121,19 @@ class Result(Estimates):
         self, estimand: Estimand | str = "risk", *, outcome: str | int | None = None
     ) -> "Result":
         """The same analysis for another estimand or outcome, from the same working models."""
-        plan, question = self._sample.plan, self._sample.plan.request.question
         chosen = registry.resolve("estimand", Estimand, estimand)
+        return self._asked(chosen, outcome, self._sample.plan.request.strategies)
+
+    def _asked(
+        self, chosen: Estimand, outcome: str | int | None, strategies: Sequence[Strategy]
+    ) -> "Result":
+        plan, question = self._sample.plan, self._sample.plan.request.question
         state = None if outcome is None else question.model.state(outcome)
         rewards = checked_rewards(chosen, question.model, state, question.times)
         question = Question.of(question.model, question.grid, rewards, question.times)
-        plan = attrs.evolve(plan, request=attrs.evolve(plan.request, question=question))
-        resamples = None
-        if self._sample.resamples is not None:
+        request = attrs.evolve(plan.request, question=question, strategies=strategies)
+        plan, resamples = attrs.evolve(plan, request=request), None
+        if not all(each.has_influence_function for each in strategies):
             resamples = bootstrap(plan, self.settings["bootstrap"])
         sample = Sample(plan=plan, found=plan.evaluate(self._fits)[0], resamples=resamples)
         settings = {**self.settings, "estimand": chosen, "outcome": state}
@@ -158,14 +164,14 @@ class Result(Estimates):
         from msinterv.results import stacked
 
         model = self.cohort.model
-        self._sample.strategy(intervention)
         if self.by is None and group is not None:
             raise DataError("group= needs an analysis with by=.")
         label = self._sample.plan.labels[self._sample.group(group)]
         if states is None:
             states = model.absorbing if len(model.absorbing) > 1 else model.states[::-1]
         names = [model.state(each) for each in states]
-        by_state = {name: self.for_estimand(_InState(), outcome=name) for name in names}
+        drawn = [self._sample.strategy(intervention)]
+        by_state = {name: self._asked(_InState(), name, drawn) for name in names}
         return stacked.draw(by_state, intervention, label, ax)
 
     def influence_values(self, intervention: str, *, repeat: int = 0) -> pd.DataFrame:
