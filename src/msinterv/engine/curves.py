@@ -125,7 +125,7 @@ def _relative_change(curve: Floats, weight: Floats, rows: Ints, at: Ints) -> Flo
 
 def own_change(
     fitted: Law, inverse_censoring: Floats, axis: Axis, step: Ints, by_lead: Bools, other: Ints
-) -> tuple[Law, Floats]:
+) -> Law:
     """The influence of each subject's own stay on their fitted law.
 
     Parameters
@@ -135,15 +135,11 @@ def own_change(
     step, by_lead, other
         `(subjects,)`: the step in which the stay ends, whether by the lead exit, and otherwise
         by which of the others (-1 for none).
-
-    Returns
-    -------
-    The change in the law, and how far along it each row of G can go and stay a survival curve.
     """
     at_risk = np.arange(axis.early.size) < (step + ~by_lead)[:, None]
     weight = inverse_censoring.take(axis.step_cell, axis=1)
     weight *= at_risk
-    untreated, reach = None, np.ones(step.size)
+    untreated = None
     if fitted.untreated is not None:
         weight /= fitted.untreated.take(axis.after_lead, axis=1)
         faced = inverse_censoring / fitted.survival.take(axis.late_step, axis=1)
@@ -153,17 +149,15 @@ def own_change(
             fitted.untreated, faced, treated, axis.step_cell[step[treated]]
         )
         untreated *= fitted.untreated
-        everyone, passed = np.arange(step.size), axis.after_lead[step]
-        reach = fitted.untreated[everyone, passed - by_lead] / faced[everyone, passed - 1]
 
     left = np.flatnonzero(other >= 0)
     relative = _relative_change(fitted.survival, weight, left, step[left])
     survival = relative * fitted.survival
     if len(fitted.leaving) == 1:
-        return Law(untreated, survival, [drops(survival)]), reach
+        return Law(untreated, survival, [drops(survival)])
     shared = relative[:, :-1] - weight / fitted.survival[:, :-1]
     leaving = [mass * shared for mass in fitted.leaving]
     for position, change in enumerate(leaving):
         rows = np.flatnonzero(other == position)
         change[rows, step[rows]] += weight[rows, step[rows]]
-    return Law(untreated, survival, leaving), reach
+    return Law(untreated, survival, leaving)

@@ -72,7 +72,7 @@ class Block:
         if key not in self._policies and fitted.untreated is not None:
             direction = None if as_fitted else own.change.untreated
             self._policies[key] = self.question.policies.apply(
-                change, fitted.untreated, own.covariates, own.entry, 0, direction, own.reach
+                change, fitted.untreated, own.covariates, own.entry, 0, direction
             )
         return self._policies.get(key)
 

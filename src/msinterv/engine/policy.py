@@ -8,7 +8,7 @@ from msinterv._arrays import Bools, Floats, Ints
 from msinterv.engine.clock import clock
 from msinterv.engine.curves import drops
 from msinterv.engine.grid import Grid
-from msinterv.engine.transform import NO_SUPPORT, checked_transform, derivative
+from msinterv.engine.transform import checked_transform, derivative
 from msinterv.interventions.base import Intervention
 from msinterv.interventions.hazard import NeverTreat
 from msinterv.interventions.windows import (
@@ -17,8 +17,6 @@ from msinterv.interventions.windows import (
     TreatInWindow,
     _Window,
 )
-
-__all__ = ["NO_SUPPORT", "checked_transform"]
 
 # Exactly these types, since a subclass may have a transform of its own.
 _TILTS = (TreatInWindow, TreatFromStart, TreatInSmoothWindow)
@@ -102,11 +100,10 @@ class Policies:
         entry: Ints,
         start: int = 0,
         direction: Floats | None = None,
-        reach: Floats | None = None,
     ) -> Policy:
         """The policy for stays that begin in the cells `entry`, with curves from the cell `start`.
 
-        `entry` may have one item for all. See `derivative` for `direction` and `reach`.
+        `entry` may have one item for all. With a `direction`, the policy has its change along it.
         """
         if change is None:
             return Policy(untreated, direction)
@@ -132,12 +129,12 @@ class Policies:
             curve = local.spread(untreated[rows, at:])
             answer = checked_transform(change, curve, local.times, theirs)
             changed[rows, at + 1 :] = local.collect(answer)
-            if moved is None or direction is None or reach is None:
+            if moved is None or direction is None:
                 continue
             if change.has_influence_function:
                 along = local.spread(direction[rows, at:])
                 moved[rows, at + 1 :] = local.collect(
-                    derivative(change, curve, answer, along, reach[rows], local.times, theirs)
+                    derivative(change, curve, answer, along, local.times, theirs)
                 )
             chance = change.adherence(curve, local.times, theirs)
             adherence[rows] = np.nan if chance is None else chance

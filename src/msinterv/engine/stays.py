@@ -70,7 +70,7 @@ class OwnStays:
         The cell in which a stay begins, and the step in which it ends.
     by_lead, other
         Whether it ends by the lead exit, and otherwise by which of the others (-1 for none).
-    law, change, reach
+    law, change
         The fitted law given the entry, and the stay's influence on it. See `own_change`.
     inverse_censoring
         `(stays, cells)`: 1 / K(k-).
@@ -89,7 +89,6 @@ class OwnStays:
     other: Ints
     law: Law
     change: Law
-    reach: Floats
     inverse_censoring: Floats
     softened: Mapping[str, Bools]
     as_fitted: Law | None
@@ -135,7 +134,7 @@ def own_stays(
         return law(lead_hazard, [hazard[each] for each in exits.others], axis, step.size)
 
     own_law, inverse_censoring = law_of(used), surviving(used[CENSORED], sign=1.0)
-    change, reach = own_change(own_law, inverse_censoring, axis, step, by_lead, other)
+    change = own_change(own_law, inverse_censoring, axis, step, by_lead, other)
     return OwnStays(
         rows=visits.subject,
         covariates=covariates,
@@ -146,7 +145,6 @@ def own_stays(
         other=other,
         law=own_law,
         change=change,
-        reach=reach,
         inverse_censoring=inverse_censoring,
         softened=softened,
         as_fitted=law_of(fitted) if any(softened[each].any() for each in exits.order) else None,

@@ -67,25 +67,31 @@ def _has_own_derivative(kind: type) -> bool:
     return False
 
 
+def _pace(untreated: Floats, direction: Floats) -> Floats:
+    """`(subjects,)`: the fastest relative change in a row, or in one of its drops; at least 1."""
+    drop, loss = -np.diff(untreated, prepend=1.0), np.diff(direction, prepend=0.0)
+    drop[drop <= 1e-12 * untreated] = np.inf
+    return np.maximum(loss / drop, np.abs(direction) / untreated).max(axis=1, initial=1.0)
+
+
 def derivative(
     change: Intervention,
     untreated: Floats,
     changed: Floats,
     direction: Floats,
-    reach: Floats,
     times: Floats,
     covariates: pd.DataFrame,
 ) -> Floats:
     """How the transform's answer, `changed`, moves as `untreated` moves along `direction`.
 
-    A row stays a survival curve for a forward step of up to its `reach`, but not backward, so
-    the numerical derivative is a one-sided difference of second order.
+    A row stays a survival curve for a small step forward, but not backward, so the numerical
+    derivative is a one-sided difference of second order.
     """
     if _has_own_derivative(type(change)):
         answer = change.derivative(untreated.copy(), direction.copy(), times.copy(), covariates)
         if answer is not None:
             return _shaped(change, "derivative", answer, untreated)
-    size = (_NUDGE * reach)[:, None]
+    size = _NUDGE / _pace(untreated, direction)[:, None]
     nudge = size * direction
     near, far = (
         _shaped(change, "transform", change.transform(curve, times.copy(), covariates), untreated)
