@@ -33,11 +33,20 @@ def skewed(n, seed):
     return paper(n, seed, power=4), windows, np.linspace(0.8, 16, 20), {}
 
 
+def whole_days(n, seed):
+    frame = paper_scenario().frame(n, seed)
+    frame[["time", "treatment_time"]] = np.floor(frame[["time", "treatment_time"]] * 365)
+    windows = {"from start": msi.TreatFromStart(30), "window": msi.TreatInWindow(300, 100)}
+    cohort = msi.Cohort.from_frame(frame, covariates=["L1", "L2"])
+    return cohort, {"never": msi.NeverTreat()} | windows, [30, 90, 365, 730], {}
+
+
 CASES = {
     "paper": lambda n, seed: (paper(n, seed), INTERVENTIONS, TIMES, {}),
     "one time": lambda n, seed: (paper(n, seed), INTERVENTIONS, [2], {}),
     "skewed times": skewed,
     "narrow windows": lambda n, seed: (paper(n, seed), NARROW, TIMES, {}),
+    "whole days": whole_days,
     "RMST": lambda n, seed: (paper(n, seed), INTERVENTIONS, [1, 2], {"estimand": "rmst"}),
     "five states": lambda n, seed: (FIVE_STATES.cohort(n, seed), {"": ON_PROGRESSION}, [1, 2], {}),
 }

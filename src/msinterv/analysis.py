@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msinterv import _options, parallel, registry
+from msinterv import _options, registry
 from msinterv.data.cohort import Cohort
 from msinterv.engine import cautions, fit
 from msinterv.engine.evaluation import Request
@@ -147,9 +147,8 @@ def estimate(
         n_jobs=n_jobs,
         progress=progress,
     )
-    with parallel.single_threaded_blas():
-        fits = plan.fit()
-        found, events = plan.evaluate(fits)
+    fits = plan.fit()
+    found, events = plan.evaluate(fits)
     told += cautions.about_forced_treatment(plan, events)
     told += cautions.about_grid(steps, strategies, used[-1])
     told += cautions.about_fits(plan, fits, events)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msinterv import _options, parallel
+from msinterv import _options
 from msinterv._arrays import Floats
 from msinterv.errors import DataError
 from msinterv.interventions.frailty import Frailty, GammaFrailty
@@ -138,8 +138,7 @@ def frailty_check(
 
     @functools.cache
     def rows(strength: float) -> list[dict[str, float]]:
-        with parallel.single_threaded_blas():
-            found, _ = plan.evaluate(result._fits, strategies=pair, frailty=template._at(strength))
+        found, _ = plan.evaluate(result._fits, strategies=pair, frailty=template._at(strength))
         assumed = Sample(plan=plan, found=found)
         curves = (assumed.contrast(first, second, scale, g) for g in range(len(plan.labels)))
         tables = (

@@ -46,30 +46,32 @@ class Plan:
     progress: bool | None
 
     def fit(self) -> Fits:
-        return fit_working_models(
-            self.cohort,
-            self.learners,
-            list(dict.fromkeys(each.layout for each in self.request.strategies)),
-            self.splits,
-            self.unit,
-            self.request.question.grid.resolution,
-            self.seed,
-            self.n_jobs,
-            self.progress,
-        )
+        with parallel.single_threaded_blas():
+            return fit_working_models(
+                self.cohort,
+                self.learners,
+                list(dict.fromkeys(each.layout for each in self.request.strategies)),
+                self.splits,
+                self.unit,
+                self.request.question.grid.resolution,
+                self.seed,
+                self.n_jobs,
+                self.progress,
+            )
 
     def evaluate(self, fits: Fits, **changes: Any) -> tuple[dict[str, list[Evaluated]], Events]:
         """The influence values, after any `changes` to the request."""
-        return evaluate(
-            attrs.evolve(self.request, **changes),
-            self.cohort,
-            fits,
-            self.splits,
-            self.group,
-            len(self.labels),
-            self.n_jobs,
-            self.progress,
-        )
+        with parallel.single_threaded_blas():
+            return evaluate(
+                attrs.evolve(self.request, **changes),
+                self.cohort,
+                fits,
+                self.splits,
+                self.group,
+                len(self.labels),
+                self.n_jobs,
+                self.progress,
+            )
 
     def group_weights(self) -> Floats:
         """`(groups,)`: the sum of the case weights."""

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import attrs
 import numpy as np
 
+from msinterv import parallel
 from msinterv._arrays import Floats
 
 INTERVALS = ("transformed", "wald")
@@ -70,13 +71,9 @@ class Curve:
     @classmethod
     def of(cls, splits: Iterable[Linear]) -> "Curve":
         """The median over the splits, with a variance that includes their spread."""
-        estimates, one_steps, plug_ins, covariances = map(
-            np.array,
-            zip(
-                *((s.estimate, s.one_step, s.plug_in, s.scores.T @ s.scores) for s in splits),
-                strict=True,
-            ),
-        )
+        with parallel.single_threaded_blas():
+            parts = [(s.estimate, s.one_step, s.plug_in, s.scores.T @ s.scores) for s in splits]
+        estimates, one_steps, plug_ins, covariances = map(np.array, zip(*parts, strict=True))
 
         def median(values: Floats) -> Floats:
             return values[0] if len(values) == 1 else np.median(values, axis=0)

@@ -1,0 +1,47 @@
+site_name: msinterv
+site_description: Debiased risk under treatment-timing interventions in multistate models
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src, plugins]
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+nav:
+  - Tutorial: index.md
+  - Analysing:
+      - data.md
+      - interventions.md
+      - learners.md
+      - machine-learning.md
+      - results.md
+      - checks.md
+      - multistate.md
+      - report.md
+      - command-line.md
+      - examples.md
+  - Building on it:
+      - extending.md
+      - simulation.md
+  - Reference:
+      - method.md
+      - validation.md
+      - performance.md
+      - api.md
