@@ -70,13 +70,29 @@ def _start(likelihood: Likelihood) -> Point:
     return point
 
 
+def _speeds(likelihood: Likelihood, start: Point, ridge: Floats) -> Floats:
+    """`(columns,)`: how fast each coefficient still grows as an extra penalty fades.
+
+    Each of these fits has a unique maximum. The last steps of a fit without one would show the
+    way out too, but their direction is rounding noise once the likelihood is flat.
+    """
+    point, speeds = start, np.ones_like(ridge)
+    for extra in (1e4, 1e2, 1.0, 1e-2, 1e-4):
+        solution = maximise(likelihood, point, ridge + extra)
+        reached = likelihood.at(solution.coefficients) if solution.converged else None
+        if reached is None:
+            break
+        point, speeds = reached, np.abs(reached.coefficients - point.coefficients)
+    return speeds
+
+
 def _finite(likelihood: Likelihood, start: Point, ridge: Floats) -> tuple[Solution, Bools]:
     """The maximum, after penalising whichever coefficients run away; and which those are."""
     solution, stronger = maximise(likelihood, start, ridge), ridge
     for _ in range(_ROUNDS):
-        if solution.escape is None:
+        if solution.converged:
             break
-        speed = np.abs(solution.escape)
+        speed = _speeds(likelihood, start, stronger)
         stronger = np.where(speed >= speed.max() / 4, np.maximum(10 * stronger, _RESCUE), stronger)
         solution = maximise(likelihood, start, stronger)
     return solution, stronger > ridge
@@ -124,7 +140,7 @@ def estimate(likelihood: Likelihood, names: Sequence[str], penalty: float) -> Co
         penalty = _RESCUE
         notes += _note(names, kept, f"{columns} coefficients are too many for {events} {_TOO_MANY}")
     solution, rescued[kept] = _finite(likelihood, start, np.full(columns, penalty))
-    converged = solution.escape is None
+    converged = solution.converged
     notes += _note(names, rescued, _SEPARATED) + _note(names, kept & (not converged), _FAILED)
     values[kept] = solution.coefficients
     variances[kept] = np.linalg.inv(solution.information).diagonal()

@@ -89,11 +89,11 @@ class Likelihood:
 
 @attrs.frozen(eq=False)
 class Solution:
-    """Where Newton's method stopped. Without a maximum, `escape` is the way it was running."""
+    """Where Newton's method stopped. It has not `converged` if it found no maximum."""
 
     coefficients: Floats
     information: Floats
-    escape: Floats | None
+    converged: bool
 
 
 def _climb(likelihood: Likelihood, point: Point, step: Floats, ridge: Floats) -> Point | None:
@@ -110,7 +110,7 @@ def _climb(likelihood: Likelihood, point: Point, step: Floats, ridge: Floats) ->
 def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
     """Maximise the log-likelihood less `ridge @ coefficients**2 / 2`, for standardised columns."""
     penalty = np.diag(ridge)
-    moved, reach = np.ones_like(ridge), np.abs(likelihood.design).max(axis=1)
+    reach = np.abs(likelihood.design).max(axis=1)
     for _ in range(_ITERATIONS):
         coefficients, information = point.coefficients, point.information + penalty
         score = point.score - ridge * coefficients
@@ -123,13 +123,13 @@ def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
         if not np.isfinite(size) or (score @ step < 1e-10 and size > 1e-3):
             break
         if size < 1e-6:
-            return Solution(coefficients + step, information, None)
+            return Solution(coefficients + step, information, True)
         # For a rare level with a large effect, a full step would leap far past the maximum.
         step *= min(1.0, (20 + np.abs(coefficients) @ reach) / (np.abs(step) @ reach))
         trial = _climb(likelihood, point, step, ridge)
         if trial is None:
             break
-        point, moved = trial, trial.coefficients - coefficients
+        point = trial
         if point.smallest < 1e-100:
             break
-    return Solution(point.coefficients, point.information + penalty, moved)
+    return Solution(point.coefficients, point.information + penalty, False)

@@ -152,6 +152,23 @@ def test_separation_penalises_and_names_that_covariate(kind, size):
     assert np.isfinite(hazard.summary().se).all()
 
 
+@pytest.mark.parametrize("shift", [1, 100, 2000, 1e5])
+def test_which_covariates_are_penalised_does_not_depend_on_rounding(shift):
+    stays = stays_of(
+        [3.344, 2.85, 3.616],
+        [1, 1, 1],
+        entry=[2.999, 0.361, 0.781],
+        weights=[6.4, 0.5, 8.4],
+        age=[27.5, 88.1, 48.2],
+        g=["c", "c", "a"],
+    )
+    moved = with_columns(stays, age=stays.covariates.age + shift)
+    notes = Cox().fit(stays, 0).notes
+    assert "separated" in notes[-1]
+    assert Cox().fit(moved, 0).notes == notes
+    assert_allclose(own_curves(moved, [3, 4]), own_curves(stays, [3, 4]), rtol=1e-7)
+
+
 def test_more_covariates_than_events_are_penalised():
     noise = np.random.default_rng(0).normal(size=(20, 8))
     stays = stays_of(range(8), [1, 0] * 4, **{f"z{at}": row for at, row in enumerate(noise)})
