@@ -77,8 +77,9 @@ def make_grid(points: Floats, counts: Floats, mass: Floats, opens: Bools) -> Gri
     last = np.append(first[1:], points.size) - 1
     so_far = np.cumsum(mass)
     halfway = (so_far[first] - mass[first] + so_far[last]) / 2
-    # The margin keeps a cell of equal atoms from being halved by rounding error.
-    late = so_far > halfway[cell] + 1e-9 * mass
+    # An untied time goes by its middle. A tied one goes by its end, because treatment comes first
+    # in a tie. The margin keeps rounding error from deciding.
+    late = so_far - mass * np.where(counts > 1, 1e-9, 0.5 + 1e-9) > halfway[cell]
     late[last] = True
     step_first = np.flatnonzero(opens | (late & ~np.roll(late, 1)))
     step_last = np.append(step_first[1:], points.size) - 1

@@ -24,6 +24,8 @@ _TAIL_CELLS = 6
 # Weights fall from 1 to 0 across a window, however narrow, so it needs cells of its own. In a later
 # state the window moves with the entry time, and the whole grid has to be that fine.
 _CELLS_IN_A_WINDOW, _CELLS_IN_A_LATER_WINDOW = 24, 5
+# The first report time has the smallest standard error, against which rounding counts most.
+_CELLS_BEFORE_A_REPORT = 14
 
 
 def observed_times(cohort: Cohort) -> tuple[Floats, Floats]:
@@ -66,7 +68,8 @@ def choose_grid(
     spans += [points[each if each.size > 1 else np.append(0, each)] for each in breaks]
     horizon = max(times[-1] + max((each[-1] for each in later), default=0.0), *knots, 0.0)
     mass = _mass(cohort, points, counts, min(horizon, points[-1]), later)
-    mass = _refined(mass, points, [each for each in spans if each.size > 1])
+    wanted = [(each, _CELLS_IN_A_WINDOW) for each in spans if each.size > 1]
+    mass = _refined(mass, points, [*wanted, (named[:2], _CELLS_BEFORE_A_REPORT)])
     if not isinstance(request, str):
         mass *= request / mass.sum()
     alone = mass >= 0.75
@@ -119,13 +122,13 @@ def _mass(
     return mass
 
 
-def _refined(mass: Floats, points: Floats, windows: Sequence[Floats]) -> Floats:
+def _refined(mass: Floats, points: Floats, windows: Sequence[tuple[Floats, int]]) -> Floats:
     """The mass, raised so that each window has its cells, as far as the grid's bound allows."""
     extra = np.zeros_like(mass)
-    for window in windows:
+    for window, cells in windows:
         inside = slice(*np.searchsorted(points, window[[0, -1]], side="right"))
         if (held := mass[inside].sum()) > 0:
-            wanted = mass[inside] * (_CELLS_IN_A_WINDOW / held - 1)
+            wanted = mass[inside] * (cells / held - 1)
             np.maximum(extra[inside], wanted, out=extra[inside])
     return mass + extra * min(1.0, _MOST_CELLS / (extra.sum() or 1.0))
 
