@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from msinterv._arrays import Bools, Floats
+from msinterv._arrays import Floats
 from msinterv.data.cohort import Cohort
 from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.fit import Plan
@@ -27,6 +27,7 @@ FEW_AT_RISK = 10
 HEAVY_SHARE = 0.1
 LOW_CENSORING_SURVIVAL = 0.05
 FEW_CLUSTERS = 20
+_TIMES_NAMED = 6
 
 
 def about_data(cohort: Cohort, strategies: Sequence[Strategy], end: float) -> list[MsintervWarning]:
@@ -128,22 +129,19 @@ def about_support(
                 )
 
 
-def _some(flagged: Bools) -> list[int]:
-    """The first time that is flagged, and the last two."""
-    at = np.flatnonzero(flagged).tolist()
-    return at if len(at) <= 3 else [at[0], *at[-2:]]
-
-
 def _thin(strategy: Strategy, support: Support, total: float, times: Floats) -> Iterator[str]:
     never = strategy.model.treatment and isinstance(strategy.at(strategy.model.initial), NeverTreat)
-    for at in _some(support.at_risk < FEW_AT_RISK):
+    few = np.flatnonzero(support.at_risk < FEW_AT_RISK).tolist()
+    for at in few if len(few) <= _TIMES_NAMED else (few[0], few[-1]):
         count = support.at_risk[at]
         subjects, remain = ("subject", "remains") if count == 1 else ("subjects", "remain")
         who = f"untreated {subjects}" if never else f"{subjects} who followed it"
         yield f"at time {times[at]:g} {f'only {count}' if count else 'no'} {who} {remain} at risk"
-    for at in _some(support.heaviest > HEAVY_SHARE * total)[-1:]:
+    if len(few) > _TIMES_NAMED:
+        yield f"fewer than {FEW_AT_RISK} remain at {len(few) - 2} report times between"
+    for at in np.flatnonzero(support.heaviest > HEAVY_SHARE * total)[-1:]:
         share = support.heaviest[at] / total
         yield f"at time {times[at]:g} one subject stands for {share:.0%} of the cohort"
-    for at in _some(support.inverse_censoring * LOW_CENSORING_SURVIVAL > 1)[-1:]:
+    for at in np.flatnonzero(support.inverse_censoring * LOW_CENSORING_SURVIVAL > 1)[-1:]:
         lowest = 1 / support.inverse_censoring[at]
         yield f"by time {times[at]:g} the censoring survival falls to {lowest:.2g}"
