@@ -1,5 +1,6 @@
 """Small tools that the tests of the engine share."""
 
+import os
 import warnings
 
 import attrs
@@ -33,9 +34,9 @@ SATURATED = msi.get_learner("nelson_aalen", strata=["group", "entry_time"])
 
 
 def examples(count):
-    """Seeded Hypothesis settings. `--hypothesis-profile` with more examples scales them all."""
+    """Seeded Hypothesis settings. For a long run, multiply the counts: `MORE_EXAMPLES=20`."""
     return settings(
-        max_examples=count * settings().max_examples // 100,
+        max_examples=count * int(os.environ.get("MORE_EXAMPLES", 1)),
         derandomize=True,
         database=None,
         deadline=None,

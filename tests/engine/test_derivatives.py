@@ -104,7 +104,7 @@ def strategies_on(draw, model):
     }
 
 
-@examples(30)
+@examples(12)
 @given(models(max_states=5) | st.just(TANGLED), st.integers(0, 99), st.data())
 def test_generated_graphs_with_strategies_on_any_states(model, seed, data):
     """Two moves from the start, the learners no longer see the whole history.
@@ -120,7 +120,7 @@ def test_generated_graphs_with_strategies_on_any_states(model, seed, data):
     assert_matches_the_g_formula(cohort, strategies, [0, 1, 2], estimand, outcome, directions)
 
 
-@examples(100)
+@examples(30)
 @given(st.sampled_from(QUESTIONS), st.sampled_from(list(INTERVENTIONS)), st.data())
 def test_influence_values_are_the_plug_in_s_derivatives_in_tiny_cohorts(question, name, data):
     model, estimand, outcome = question

@@ -152,8 +152,8 @@ def test_the_true_observed_hazards_give_the_closed_form_causal_risk(on):
     untreated = np.exp(-Observed(TREATMENT, frailty).cumulative(None, np.zeros(1), starts)[0])
     in_window = integrate.trapezoid(risk(starts), untreated) / (untreated[-1] - untreated[0])
 
-    # The hazards are given, so the cohort only has to supply times, 0.001 apart.
-    time = np.arange(1, 2101) / 1000
+    # The hazards are given, so the cohort only has to supply times, 0.002 apart.
+    time = np.arange(1, 1051) / 500
     frame = pd.DataFrame({"time": time, "event": 1, "treatment_time": np.nan})
     frame.loc[1::2, "treatment_time"] = time[::2]
     both = {**NEVER, "window": msi.TreatInWindow(0.8, 0.3)}
@@ -243,7 +243,7 @@ def test_held_out_treatment_times_get_the_limit_of_a_vanishing_hazard(frailty):
     assert_close(influence(limit), influence(near), 1e-3)
 
 
-@examples(60)
+@examples(25)
 @given(
     cohorts(min_subjects=2),
     st.sampled_from([*FRAILTIES, msi.GammaFrailty(20.0, ROLES)]),

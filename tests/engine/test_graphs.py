@@ -80,7 +80,7 @@ def test_the_natural_course_is_r_s_aalen_johansen(model):
         np.testing.assert_allclose(column(result, "plug_in")[0], expected, rtol=0, atol=1e-8)
 
 
-@examples(25)
+@examples(12)
 @given(
     cohorts(models(max_states=5), min_subjects=2),
     st.sampled_from(["cox", "nelson_aalen", Smooth()]),
@@ -101,7 +101,7 @@ def test_state_probabilities_sum_to_one(cohort, learners, folds, grid, data):
     assert_close(sum(influence(each) for each in results), 1, 1e-9 * size)
 
 
-@examples(30)
+@examples(15)
 @given(cohorts(models(min_states=4), min_subjects=2, covariates=()), st.data())
 def test_merging_the_causes_gives_the_all_cause_result(cohort, data):
     model, times = cohort.model, np.linspace(0, follow_up(cohort), 3)

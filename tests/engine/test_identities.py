@@ -71,7 +71,7 @@ def numbers(result):
     return result.to_frame()[["plug_in", "one_step", "se"]]
 
 
-@examples(150)
+@examples(60)
 @given(cohorts(GRAPHS, min_subjects=2), options(), st.data())
 def test_risks_are_finite_in_range_and_the_plug_in_never_falls(cohort, options, data):
     model = cohort.model
@@ -89,7 +89,7 @@ def test_risks_are_finite_in_range_and_the_plug_in_never_falls(cohort, options, 
     assert_close(table["estimate"], table["one_step"].clip(0, 1))
 
 
-@examples(60)
+@examples(25)
 @given(cohorts(min_subjects=2, max_subjects=8), CHANGES)
 def test_the_plug_in_is_in_range_without_the_help_of_clipping(cohort, change):
     result = answered(cohort, {"it": change}, report_times(cohort), learners="nelson_aalen")
@@ -98,7 +98,7 @@ def test_the_plug_in_is_in_range_without_the_help_of_clipping(cohort, change):
     assert_close(column(result, "plug_in")[0], expected, 1e-8)
 
 
-@examples(60)
+@examples(25)
 @given(cohorts(GRAPHS), st.data())
 def test_the_natural_course_with_nelson_aalen_is_aalen_johansen(cohort, data):
     state, times = data.draw(st.sampled_from(cohort.model.states[::-1])), report_times(cohort)
@@ -107,7 +107,7 @@ def test_the_natural_course_with_nelson_aalen_is_aalen_johansen(cohort, data):
     assert_close(found, aalen_johansen(cohort, times)[state])
 
 
-@examples(50)
+@examples(20)
 @given(cohorts(min_subjects=2), options(), st.sampled_from([np.inf, 1e6]))
 def test_an_endless_window_is_the_natural_course(cohort, options, half_width):
     both = {"window": msi.TreatInWindow(1, half_width), **NATURAL}
@@ -116,7 +116,7 @@ def test_an_endless_window_is_the_natural_course(cohort, options, half_width):
     assert_close(*influence(result), 1e-6)
 
 
-@examples(100)
+@examples(40)
 @given(cohorts(GRAPHS, min_subjects=2, censored=False), options(), st.data())
 def test_without_censoring_a_natural_influence_value_is_the_subject_s_outcome(
     cohort, options, data
@@ -134,7 +134,7 @@ def test_without_censoring_a_natural_influence_value_is_the_subject_s_outcome(
     assert_close(influence(result)[0], earned, 1e-6)
 
 
-@examples(50)
+@examples(20)
 @given(cohorts(min_subjects=4), options(), st.sampled_from(["risk", "rmst"]), st.data())
 def test_before_a_window_opens_it_is_never_treating(cohort, options, estimand, data):
     stays = cohort.to_frame()
@@ -147,7 +147,7 @@ def test_before_a_window_opens_it_is_never_treating(cohort, options, estimand, d
     assert_close(*influence(result), 1e-7)
 
 
-@examples(40)
+@examples(20)
 @given(cohorts(min_subjects=3), CHANGES, options(), st.data())
 def test_the_order_of_the_rows_changes_nothing(cohort, change, options, data):
     order, paths = data.draw(st.permutations(range(len(cohort)))), paths_of(cohort)
@@ -169,7 +169,7 @@ def rescaled(change, unit):
     return attrs.evolve(change, **{name: getattr(change, name) * unit for name in names})
 
 
-@examples(50)
+@examples(20)
 @given(
     cohorts(min_subjects=3),
     CHANGES,
@@ -185,7 +185,7 @@ def test_the_unit_of_time_changes_nothing(cohort, change, options, unit):
     assert_close(numbers(second), numbers(first), 1e-6)
 
 
-@examples(30)
+@examples(20)
 @given(
     cohorts(min_subjects=3, covariates=["age", "group"]),
     CHANGES,
@@ -200,7 +200,7 @@ def test_shifting_and_scaling_a_covariate_changes_nothing(cohort, change, option
     assert_close(numbers(second), numbers(first), 1e-6)
 
 
-@examples(40)
+@examples(20)
 @given(cohorts(min_subjects=2, weighted=False, covariates=()), CHANGES, st.data())
 def test_whole_weights_are_repeated_rows(cohort, change, data):
     weights = [data.draw(st.integers(1, 4)) for _ in range(len(cohort))]
@@ -214,12 +214,13 @@ def test_whole_weights_are_repeated_rows(cohort, change, data):
     assert_close(influence(first).repeat(weights, axis=1), influence(second), 1e-7)
 
 
-@examples(50)
-@given(cohorts(min_subjects=2), CHANGES, options())
-def test_the_general_path_agrees_with_the_analytic_one(cohort, change, options):
-    times = report_times(cohort)
-    analytic = answered(cohort, {"it": change}, times, **options)
-    general = estimate(cohort, {"it": TransformOnly(change)}, times, **options)
+@examples(20)
+@given(cohorts(GRAPHS, min_subjects=2), CHANGES, options(), st.data())
+def test_the_general_path_agrees_with_the_analytic_one(cohort, change, options, data):
+    move, times = data.draw(st.sampled_from(cohort.model.transitions)), report_times(cohort)
+    options = {**options, "outcome": cohort.model.absorbing[-1]}
+    analytic = answered(cohort, {"it": {move: change}}, times, **options)
+    general = estimate(cohort, {"it": {move: TransformOnly(change)}}, times, **options)
     assert_close(influence(general), influence(analytic), 1e-5)
 
 

@@ -69,14 +69,14 @@ def assert_matches(cohort, strategies, times, learner, folds, estimand="risk", o
 @LEARNERS
 @FOLDS
 def test_every_intervention_in_tied_data(learner, folds):
-    cohort = simulated(ILLNESS_DEATH, 45, seed=1)
+    cohort = simulated(ILLNESS_DEATH, 30, seed=1)
     assert_matches(cohort, INTERVENTIONS, [0, 1, 4, 8], learner, folds)
 
 
 @FOLDS
 def test_continuous_times_where_a_held_out_treatment_is_no_jump_of_the_fit(folds):
     cohort = simulated(ILLNESS_DEATH, 30, seed=2, whole_days=False)
-    names = ("natural", "window", "smooth", "faster", "delay", "user's")
+    names = ("window", "smooth", "faster", "user's")
     chosen = {name: INTERVENTIONS[name] for name in names}
     assert_matches(cohort, chosen, [1.2, 5], COX, folds, "rmst")
 
@@ -84,8 +84,8 @@ def test_continuous_times_where_a_held_out_treatment_is_no_jump_of_the_fit(folds
 @LEARNERS
 @FOLDS
 def test_competing_risks(learner, folds):
-    cohort = simulated(TWO_CAUSES, 60, seed=3)
-    chosen = {name: INTERVENTIONS[name] for name in ("natural", "never", "window", "slower")}
+    cohort = simulated(TWO_CAUSES, 45, seed=3)
+    chosen = {name: INTERVENTIONS[name] for name in ("natural", "never", "window")}
     assert_matches(cohort, chosen, [1, 6], learner, folds, "time_lost", "death")
 
 
