@@ -10,7 +10,7 @@ from msinterv._arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
 from msinterv.engine.fitting import Fits
 from msinterv.engine.influence import Block
-from msinterv.engine.latent import corrected
+from msinterv.engine.latent import Corrected
 from msinterv.engine.question import Question
 from msinterv.engine.stays import Hazards
 from msinterv.engine.strategy import Layout, Strategy
@@ -113,11 +113,12 @@ def _evaluate_block(
         for target, changed in own.softened.items():
             events.softened[cohort.model.role(state, target)] += int(changed.sum())
     present = last_seen[:, None] >= question.times
+    corrected = None if request.frailty is None else Corrected(block, request.frailty)
     for strategy, found in targets:
         followed = block.follow(cohort.model.initial, strategy)
         value, correction = followed.value, followed.correction
-        if request.frailty is not None:
-            value, correction = corrected(block, strategy, request.frailty, followed)
+        if corrected is not None:
+            value, correction = corrected.follow(strategy, followed)
         truncated = np.zeros(question.times.size, dtype=np.intp)
         if not strategy.has_influence_function:
             correction = np.zeros_like(value)

@@ -4,10 +4,11 @@ The recursion is the usual one, on the hazards that the frailty gives. Those dep
 observed hazards, so the subject's own residuals are carried through the frailty as dual numbers.
 """
 
+import attrs
 import numpy as np
 
 from msinterv import _dual
-from msinterv._arrays import Floats
+from msinterv._arrays import Floats, Ints
 from msinterv._dual import Duals
 from msinterv.engine.curves import Law
 from msinterv.engine.influence import Block, Followed
@@ -16,69 +17,89 @@ from msinterv.engine.strategy import Strategy
 from msinterv.interventions.frailty import AfterTreatment, Frailty
 
 
-def corrected(
-    block: Block, strategy: Strategy, frailty: Frailty, observed: Followed
-) -> tuple[Floats, Floats]:
-    """V and the rest of the influence value, each `(subjects, times)`."""
-    model = block.cohort.model
-    change = strategy.at(model.initial)
-    if change is None:
-        return observed.value, observed.correction
-    own, policy = block.own[model.initial], block.policy(model.initial, strategy)
-    total, survival, after = _value(block, frailty, own.law, own.change, policy)
-    value, correction = total.real, _dual.change(total)
-    if own.as_fitted is not None:
-        as_fitted = block.policy(model.initial, strategy, as_fitted=True)
-        value = _value(block, frailty, own.as_fitted, None, as_fitted)[0].real
-        correction += total.real - value
+@attrs.frozen(eq=False)
+class _Causal:
+    """S, `(subjects, 1 + steps)`, and the hazard after treatment, once treatment selects nobody."""
 
-    step = np.minimum(own.step, block.axis.early.size - 1)
-    rows = np.arange(step.size)
-    weight = block.leaving_weight(own, policy) * survival[rows, step] / own.law.survival[rows, step]
-    for target, ended in ((model.states[1], own.by_lead), (model.absorbing[0], own.other == 0)):
-        correction[ended] += weight[ended, None] * block.rounded_away(
-            model.initial, target, rows[ended]
+    survival: Duals
+    after: AfterTreatment
+
+
+class Corrected:
+    """A block of subjects under a frailty. Every strategy shares the corrected hazards."""
+
+    def __init__(self, block: Block, frailty: Frailty) -> None:
+        self._block, self._own = block, block.own[block.cohort.model.initial]
+        self._causal = _causal(block, frailty, self._own.law, self._own.change)
+        self._as_fitted = self._own.as_fitted and _causal(block, frailty, self._own.as_fitted, None)
+
+    def follow(self, strategy: Strategy, observed: Followed) -> tuple[Floats, Floats]:
+        """V and the rest of the influence value, each `(subjects, times)`."""
+        block, own = self._block, self._own
+        untreated, treated, ended = block.cohort.model.states
+        change, policy = strategy.at(untreated), block.policy(untreated, strategy)
+        if change is None:
+            return observed.value, observed.correction
+        total = _value(block, self._causal, policy)
+        value, correction = total.real, _dual.change(total)
+        if self._as_fitted:
+            as_fitted = block.policy(untreated, strategy, as_fitted=True)
+            value = _value(block, self._as_fitted, as_fitted).real
+            correction += total.real - value
+
+        rows, step = np.arange(own.step.size), np.minimum(own.step, block.axis.early.size - 1)
+        weight = block.leaving_weight(own, policy)[:, None]
+        weight *= (self._causal.survival[rows, step].real / own.law.survival[rows, step])[:, None]
+        for target, left in ((treated, own.by_lead), (ended, own.other == 0)):
+            correction[left] += weight[left] * block.rounded_away(untreated, target, rows[left])
+        if weight[own.by_lead].any():
+            later = _after_treatment(block, self._causal.after)
+            correction[own.by_lead] += weight[own.by_lead] * later
+        alone = change.leaves_alone(block.cohort.covariates)[:, None]
+        return (
+            np.where(alone, observed.value, value),
+            np.where(alone, observed.correction, correction),
         )
-    if own.by_lead.any():
-        correction[own.by_lead] += weight[own.by_lead, None] * _after_treatment(block, after)
-    alone = change.leaves_alone(block.cohort.covariates)[:, None]
-    return np.where(alone, observed.value, value), np.where(alone, observed.correction, correction)
 
 
-def _cumulative(curve: Floats, change: Floats | None) -> Duals:
-    return _dual.dual(-np.log(curve), 0.0 if change is None else -change / curve)
+def _cumulative(curve: Floats, change: Floats | None, columns: Ints | slice) -> Duals:
+    curve = curve[:, columns]
+    return _dual.dual(-np.log(curve), 0.0 if change is None else -change[:, columns] / curve)
 
 
-def _value(
-    block: Block, frailty: Frailty, fitted: Law, moved: Law | None, policy: Policy | None
-) -> tuple[Duals, Floats, AfterTreatment]:
-    """V with its change, the corrected S, and the correction of the hazard after treatment."""
-    assert fitted.untreated is not None and policy is not None
-    question, axis, model = block.question, block.axis, block.cohort.model
-    untreated, treated, ended = model.states
-    cells, steps = axis.late_step.size, axis.early.size
-    lead = _cumulative(fitted.untreated, moved.untreated if moved else None)
-    event = np.diff(_cumulative(fitted.survival, moved.survival if moved else None)[:, : steps + 1])
+def _causal(block: Block, frailty: Frailty, fitted: Law, moved: Law | None) -> _Causal:
+    assert fitted.untreated is not None
+    cells, steps = slice(block.axis.late_step.size + 1), slice(block.axis.early.size + 1)
+    lead = _cumulative(fitted.untreated, moved.untreated if moved else None, cells)
+    event = np.diff(_cumulative(fitted.survival, moved.survival if moved else None, steps))
     treatment = np.zeros_like(event)
-    treatment[:, axis.late_step] = np.diff(lead[:, : cells + 1])
+    treatment[:, block.axis.late_step] = np.diff(lead)
     hazard, after = frailty._unconfound(treatment, event)
-    survival = _dual.exp(-np.pad(hazard, ((0, 0), (1, 0))))
+    return _Causal(_dual.exp(-np.pad(hazard, ((0, 0), (1, 0)))), after)
 
+
+def _value(block: Block, causal: _Causal, policy: Policy | None) -> Duals:
+    """`(subjects, times)`: V, with its change along the first stay's residuals."""
+    assert policy is not None
+    question, axis, survival = block.question, block.axis, causal.survival
+    untreated, treated, ended = block.cohort.model.states
     still = _dual.dual(policy.untreated, 0.0 if policy.change is None else policy.change)
-    still = still.take(np.arange(cells + 1), axis=1, mode="clip")
-    total = (still[:, axis.after_lead] * -np.diff(survival)) @ question.by_step[untreated, ended]
-    starts = -np.diff(still) * survival[:, axis.late_step]
-    total += starts @ question.by_cell[untreated, treated]
+    still = still[:, : question.cells + 1]
+    dying = still.take(axis.after_lead, axis=1, mode="clip") * -np.diff(survival)
+    total = dying @ question.by_step[untreated, ended]
+    cells = still.shape[1] - 1
+    starts = -np.diff(still) * survival[:, axis.late_step[:cells]]
+    total += starts @ question.by_cell[untreated, treated][:cells]
     needed, falls = question.by_parts((treated, ended))
     for cell in np.flatnonzero(starts.any(axis=0)):
         step = axis.late_step[cell]
         later = needed >= step
         if later.any():
-            entry = np.full(len(event), question.grid.times[cell])
+            entry = np.full(len(total), question.grid.times[cell])
             seen = block.predict((treated, ended), entry, question.grid.step_ends[needed[later]])
-            left = -_dual.expm1(-after(np.s_[:, step : step + 1], _dual.dual(seen)))
+            left = -_dual.expm1(-causal.after(np.s_[:, step : step + 1], _dual.dual(seen)))
             total += starts[:, cell, None] * (left @ falls[later])
-    return total, survival.real, after
+    return total
 
 
 def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
@@ -89,7 +110,7 @@ def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
     entry = np.minimum(block.question.grid.late_step[own.entry], steps - 1)
 
     def value(fitted: Law, moved: Law | None) -> Duals:
-        seen = _cumulative(fitted.survival, moved.survival if moved else None)[:, needed + 1]
+        seen = _cumulative(fitted.survival, moved.survival if moved else None, needed + 1)
         return -_dual.expm1(-after((own.rows[:, None], entry[:, None]), seen)) @ falls
 
     # `after` carries the change from the first stay, which has been counted already.

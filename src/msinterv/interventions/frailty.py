@@ -108,31 +108,31 @@ class GammaFrailty(Frailty):
         def bounded(exponent: Duals) -> Duals:
             return _dual.at_most(exponent, _LARGEST_EXPONENT)
 
-        # 1 + θ·A_0 at the start of each step: one over the mean frailty of those still there.
+        # log(1 + θ·A_0) at the start of each step: minus the log mean frailty of those still there.
         before = theta * _so_far(frail_treatment + frail_event)
-        latent = _dual.exp(bounded(before + theta * frail_treatment))
-        latent *= _dual.expm1(bounded(theta * frail_event))
-        untreated = np.cumsum(event, axis=1)
+        latent = np.zeros_like(event)
         if "event" in self.on:
-            untreated = _dual.log1p(np.cumsum(latent, axis=1)) / theta
+            latent = _dual.exp(bounded(before + theta * frail_treatment))
+            latent *= _dual.expm1(bounded(theta * frail_event))
+        accrued = np.cumsum(latent, axis=1)
+        untreated = _dual.log1p(accrued) / theta if "event" in self.on else np.cumsum(event, axis=1)
         if "event_after_treatment" not in self.on:
             return untreated, lambda _, hazard: hazard
-
-        mean, spread = _dual.exp(-bounded(before)), np.full_like(before, theta)
-        if "treatment" in self.on:
-            # The gamma with the moments of the frailty among those treated in a step. For a small
-            # step its shape is exactly 1/θ + 1, and for a certain one exactly 1/θ.
-            first, second = (
-                _dual.growth(-(1 + power * theta) * treatment) / _dual.growth(-treatment)
-                for power in (1, 2)
-            )
-            mean *= (1 + theta) * first
-            spread = (1 + 2 * theta) / (1 + theta) * second / (first * first) - 1
-        scale = theta / (mean * (1 + _so_far(latent)))
+        earlier = _so_far(latent)
 
         def after_treatment(step: Any, hazard: Duals) -> Duals:
-            grown = hazard * _dual.growth(bounded(spread[step] * hazard))
-            return _dual.log1p(scale[step] * grown) / theta
+            mean = _dual.exp(-bounded(before[step]))
+            spread = np.full_like(mean, theta)
+            if "treatment" in self.on:
+                # The gamma with the moments of the frailty among those treated in a step. For a
+                # small step its shape is exactly 1/θ + 1, and for a certain one exactly 1/θ.
+                base, first, second = (
+                    _dual.growth(-(1 + power * theta) * treatment[step]) for power in (0, 1, 2)
+                )
+                mean *= (1 + theta) * first / base
+                spread = (1 + 2 * theta) / (1 + theta) * second * base / (first * first) - 1
+            grown = hazard * _dual.growth(bounded(spread * hazard))
+            return _dual.log1p(theta / (mean * (1 + earlier[step])) * grown) / theta
 
         return untreated, after_treatment
 
@@ -194,25 +194,26 @@ class BinaryConfounder(Frailty):
     def _unconfound(self, treatment: Duals, event: Duals) -> tuple[Duals, AfterTreatment]:
         for_treatment, for_event, for_after = (self.hazard_ratios.get(role, 1.0) for role in ROLES)
         prior = math.log(self.prevalence / (1 - self.prevalence))
-        # The log odds of the trait among those still untreated, and among those just treated.
+        # The log odds of the trait among those still untreated.
         odds = _dual.dual(np.full(len(event), prior))
-        treated_odds, latent = np.empty_like(event), np.zeros_like(event)
+        treatment, event = np.asfortranarray(treatment), np.asfortranarray(event)
+        odds_before, latent = np.empty_like(event), np.zeros_like(event)
         latent_treatment = np.zeros_like(event)
         treats, ends = np.count_nonzero(treatment, axis=0), np.count_nonzero(event, axis=0)
         for step in range(event.shape[1]):
-            treated_odds[:, step] = odds
+            odds_before[:, step] = odds
             if treats[step]:
                 latent_treatment[:, step] = _latent(treatment[:, step], odds, for_treatment)
                 odds = odds + (1 - for_treatment) * latent_treatment[:, step]
             if ends[step]:
                 latent[:, step] = _latent(event[:, step], odds, for_event)
                 odds = odds + (1 - for_event) * latent[:, step]
-        with_trait = for_treatment * _dual.growth(-for_treatment * latent_treatment)
-        treated_odds += _dual.log(with_trait / _dual.growth(-latent_treatment))
         alive_odds = prior + (1 - for_event) * _so_far(latent)
 
         def after_treatment(step: Any, hazard: Duals) -> Duals:
-            baseline = _latent(hazard, treated_odds[step], for_after)
+            start = latent_treatment[step]
+            selection = for_treatment * _dual.growth(-for_treatment * start) / _dual.growth(-start)
+            baseline = _latent(hazard, odds_before[step] + _dual.log(selection), for_after)
             return _mixed(baseline, alive_odds[step], for_after)
 
         start = _dual.dual(np.full((1, 1), prior))
@@ -221,8 +222,9 @@ class BinaryConfounder(Frailty):
 
 def _softplus(odds: Floats) -> tuple[Floats, Floats]:
     """log(1 + exp(odds)), and its slope: the probability."""
-    value = np.logaddexp(0.0, odds)
-    return value, np.exp(odds - value)
+    capped = np.minimum(odds, 40.0)
+    ratio = np.exp(capped)
+    return np.log1p(ratio) + (odds - capped), ratio / (1 + ratio)
 
 
 def _mixed(latent: Duals, odds: Duals, ratio: float) -> Duals:
