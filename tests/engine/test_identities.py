@@ -237,3 +237,11 @@ def test_a_subgroup_is_the_mean_of_its_own_influence_values(grid):
         inside = (cohort.covariates["group"] == group).to_numpy()
         expected = np.average(influence(whole)[0, inside], axis=0, weights=weights[inside])
         assert_close(column(split, "one_step")[row], expected)
+
+
+@pytest.mark.parametrize("folds", [1, 2])
+def test_a_bounded_grid_does_not_round_the_time_that_a_subject_lives(folds):
+    cohort = simulated(ILLNESS_DEATH, 60, seed=2, whole_days=False, censoring=0)
+    result = estimate(cohort, NATURAL, [3, 9], estimand="rmst", grid=6, folds=folds)
+    deaths = [[path[-1][0]] for path in paths_of(cohort)]
+    assert_close(influence(result)[0], np.minimum(deaths, [3, 9]))
