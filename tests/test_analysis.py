@@ -132,3 +132,10 @@ def test_a_working_models_note_names_it():
 def test_few_clusters_get_a_warning():
     with pytest.warns(msi.SupportWarning, match="only 2 clusters"):
         msi.estimate(uncensored.cohort(cluster="site"), NEVER, [1])
+
+
+def test_a_subgroup_of_one_cluster_has_no_standard_error_and_says_so():
+    with pytest.warns(msi.SupportWarning) as caught:
+        result = msi.estimate(uncensored.cohort(cluster="site"), NEVER, [1], by="site")
+    assert result.to_frame()["se"].isna().all()
+    assert any("'north' has no standard error" in str(each.message) for each in caught)

@@ -121,6 +121,10 @@ def about_support(
             times = plan.request.question.times
             if problems := "; ".join(_thin(strategy, support, total, times)):
                 yield SupportWarning(f"Thin support for {who}: {problems}. See diagnostics().")
+            if np.ptp(plan.unit[plan.group == group]) == 0:
+                yield SupportWarning(
+                    f"{who} has no standard error, because it rests on one subject or one cluster."
+                )
             if support.truncated.any():
                 yield SupportWarning(
                     f"For {who}, the weights of {support.truncated[-1]} subject(s) were truncated "
