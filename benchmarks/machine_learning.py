@@ -91,6 +91,13 @@ def all_confounded():
     )
 
 
+FLEXIBLE = {
+    "nonlinear": (nonlinear, NEVER | WINDOW),
+    "interactions": (interactions, NEVER),
+    "non-proportional": (non_proportional, WINDOW),
+}
+
+
 def show(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
@@ -123,12 +130,12 @@ class Bench:
             )
         return table.loc["one_step"], table.loc["plug_in"]
 
-    def report(self, *labels, **options):
+    def report(self, *labels, named=False, **options):
         one_step, plug_in = self.run(**options)
         for name, row in one_step.iterrows():
             show(
                 *labels,
-                *[name] * (len(one_step) > 1),
+                *[name] * named,
                 f"{row['truth']:.4f}",
                 f"{plug_in.loc[name, 'bias']:+.4f}",
                 f"{row['bias']:+.4f} ({row['bias_mc_se']:.4f})",
@@ -152,10 +159,13 @@ def paper(args):
 
 def flexible(args):
     header("Scenario", "Learner", "Strategy", *MEASURES)
-    for scenario in (nonlinear, interactions, non_proportional):
-        bench = Bench(scenario(), NEVER | WINDOW, args, replicates=200)
+    for name in args.scenarios:
+        scenario, interventions = FLEXIBLE[name]
+        bench = Bench(scenario(), interventions, args, replicates=200)
+        # Never treating does not use the models after treatment, so do not spend time on them.
+        unused = dict.fromkeys(AFTER, "cox") if interventions == NEVER else {}
         for learner in (args.learner, "cox"):
-            bench.report(scenario.__name__.replace("_", "-"), learner, n=2000, learners=learner)
+            bench.report(name, learner, named=True, n=2000, learners={"default": learner, **unused})
 
 
 def robustness(args):
@@ -167,7 +177,7 @@ def robustness(args):
     errors = []
     for wrong in [(), *((role,) for role in scenario.model.roles), ("treatment", "event"), AFTER]:
         learners = {"default": "cox", **dict.fromkeys(wrong, "nelson_aalen")}
-        one_step, plug_in = bench.run(n=5000, learners=learners)
+        one_step, plug_in = bench.run(n=2000, learners=learners)
         cells = []
         for name in interventions:
             cells += [f"{table.loc[name, 'bias']:+.4f}" for table in (plug_in, one_step)]
@@ -202,6 +212,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", choices=tables)
     parser.add_argument("--learner", default="boosting", help="for paper and flexible")
+    parser.add_argument("--scenarios", nargs="+", choices=FLEXIBLE, default=list(FLEXIBLE))
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--paths", type=int, default=TRUTH_PATHS, help="for the true values")
     parser.add_argument("--seed", type=int, default=0)
