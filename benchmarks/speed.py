@@ -87,8 +87,8 @@ def against_lifelines():
 
 def _growth(function, scenario, sizes):
     first = None
-    for n in sizes:
-        seconds, peak, table = in_fresh_process(function, scenario, n, repeats=3)
+    for n, repeats in zip(sizes, (3, 1), strict=True):
+        seconds, peak, table = in_fresh_process(function, scenario, n, repeats)
         first = first or seconds
         row = {"Subjects": f"{n:,}", "Seconds": f"{seconds:.2f}", "Ratio": f"{seconds / first:.1f}"}
         yield row | {"Peak memory, GB": f"{peak:.2f}"}, table
