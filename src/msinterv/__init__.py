@@ -1,13 +1,11 @@
 """Debiased risk under treatment-timing interventions in multistate models."""
 
 import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from msinterv import datasets
 from msinterv.analysis import estimate
 from msinterv.data.cohort import Cohort
-from msinterv.data.files import read_table
 from msinterv.errors import (
     DataError,
     DataWarning,
@@ -18,7 +16,6 @@ from msinterv.errors import (
     WorkingModelWarning,
 )
 from msinterv.estimand import Estimand, Rewards
-from msinterv.identification import Identification, SharedCause, check_identification
 from msinterv.interventions.base import Intervention
 from msinterv.interventions.frailty import BinaryConfounder, GammaFrailty
 from msinterv.interventions.hazard import (
@@ -50,12 +47,14 @@ from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.result import Result
 from msinterv.results.working_models import TimeGrid, WorkingModel
-from msinterv.sensitivity import FrailtyCheck, frailty_check
-from msinterv.timing import TimingProfile, timing_profile
 
 if TYPE_CHECKING:
     from msinterv import simulation as simulation
     from msinterv import testing as testing
+    from msinterv.data.files import read_table
+    from msinterv.identification import Identification, SharedCause, check_identification
+    from msinterv.sensitivity import FrailtyCheck, frailty_check
+    from msinterv.timing import TimingProfile, timing_profile
 
 __version__ = "0.1.0"
 
@@ -114,8 +113,25 @@ __all__ = [
     "unregister",
 ]
 
+# What most analyses do not use is imported when it is first asked for.
+_ON_DEMAND = {
+    "read_table": "data.files",
+    **dict.fromkeys(("Identification", "SharedCause", "check_identification"), "identification"),
+    **dict.fromkeys(("FrailtyCheck", "frailty_check"), "sensitivity"),
+    **dict.fromkeys(("TimingProfile", "timing_profile"), "timing"),
+}
 
-def __getattr__(name: str) -> ModuleType:
-    if name in ("simulation", "testing"):
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "simulation", "testing"]
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("simulation", "testing"):
+            return importlib.import_module(f"{__name__}.{name}")
+        if name in _ON_DEMAND:
+            return getattr(importlib.import_module(f"{__name__}.{_ON_DEMAND[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,5 @@
 """Finding learners, estimands and interventions by name."""
 
-import importlib.metadata
 import inspect
 import threading
 from collections.abc import Callable, Mapping
@@ -80,6 +79,8 @@ class _Registry:
         self.add(_CoreInterventions(), "msinterv", "msinterv")
 
     def discover(self) -> None:
+        import importlib.metadata
+
         def rank(point: importlib.metadata.EntryPoint) -> tuple[bool, str]:
             # The bundled plugins go first, so that a stranger cannot take their names.
             return point.dist is None or point.dist.name != "msinterv", point.name
