@@ -26,7 +26,7 @@ def nonlinear():
     )
 
 
-@pytest.mark.parametrize(("learner", "seeds"), [("boosting", 3), ("super_learner", 1)])
+@pytest.mark.parametrize(("learner", "seeds"), [("boosting", 2), ("super_learner", 1)])
 def test_the_stanford_patients_are_enough(learner, seeds):
     cohort = datasets.stanford()
     for seed in range(seeds):

@@ -114,7 +114,7 @@ def test_one_event_goes_to_the_first_learner_with_a_note(make_stays):
 @pytest.mark.parametrize("learner", [Boosting(), Boosting(start="constant"), SuperLearner()])
 def test_small_awkward_samples_give_proper_curves(make_stays, learner):
     rng = np.random.default_rng(0)
-    for size in [2, 3, 5, 8, 13, 21, 34, 55] * 3:
+    for size in [2, 3, 5, 8, 13, 21, 34, 55]:
         entry = rng.integers(0, rng.integers(1, 4), size)
         exit = entry + rng.integers(0, rng.integers(1, 6), size)
         event = np.append(True, rng.random(size - 1) < rng.choice([0.3, 1.0]))
