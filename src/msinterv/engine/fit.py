@@ -11,7 +11,7 @@ from msinterv._arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
 from msinterv.engine.evaluation import Evaluated, Request, evaluate
 from msinterv.engine.fitting import Fits, fit_working_models
-from msinterv.engine.folds import content_rank
+from msinterv.engine.folds import content_rank, unit_rank
 from msinterv.engine.support import Events
 from msinterv.learner import Learner
 from msinterv.model import Transition
@@ -117,9 +117,7 @@ def _resampled(plan: Plan, members: Ints, starts: Ints, draw: int) -> Floats | N
 def bootstrap(plan: Plan, draws: int) -> Floats:
     """`(resamples, strategies, groups, times)`, without the resamples that gave no estimate."""
     rank = content_rank(plan.cohort)
-    first = np.full(plan.unit.max() + 1, rank.size)
-    np.minimum.at(first, plan.unit, rank)
-    members = np.lexsort([rank, first[plan.unit]])
+    members = np.lexsort([rank, unit_rank(rank, plan.unit)[plan.unit]])
     starts = np.flatnonzero(np.diff(plan.unit[members], prepend=-1, append=-1))
     found = parallel.run(
         _resampled,

@@ -31,6 +31,13 @@ def content_rank(cohort: Cohort) -> Ints:
     return rank
 
 
+def unit_rank(rank: Ints, unit: Ints) -> Ints:
+    """`(units,)`: the lowest `content_rank` in each subject or cluster."""
+    first = np.full(unit.max() + 1, rank.size)
+    np.minimum.at(first, unit, rank)
+    return first
+
+
 def split(cohort: Cohort, folds: int, repeats: int, seed: int) -> list[Ints]:
     """For each repeat, `(subjects,)`: a fold for each subject.
 
@@ -39,16 +46,13 @@ def split(cohort: Cohort, folds: int, repeats: int, seed: int) -> list[Ints]:
     """
     if folds == 1:
         return [np.zeros(len(cohort), dtype=np.intp)]
-    rank = content_rank(cohort)
     targets, _ = _paths(cohort)
     unit = np.arange(len(cohort)) if cohort.clusters is None else cohort.clusters
     units = int(unit.max()) + 1
     if units < folds:
         kind = "subjects" if cohort.clusters is None else "clusters"
         raise DataError(f"{units} {kind} cannot be split into {folds} folds. Use fewer folds.")
-    first = np.full(units, len(cohort))
-    np.minimum.at(first, unit, rank)
-    in_order = np.argsort(first)
+    in_order = np.argsort(unit_rank(content_rank(cohort), unit))
     traits = [
         np.bincount(unit, ends == target, units)
         for ends in reversed(targets)

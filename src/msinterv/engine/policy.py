@@ -115,16 +115,17 @@ class Policies:
         cells = cells[cells < self._stop].tolist()
         if not cells:
             return Policy(untreated, direction)
+        staggered = which.any()
         if type(change) in _TILTS and isinstance(change, _Window):
             tilts = [(cell - start, self._tilt(change, cell)) for cell in cells]
-            return _tilted(tilts, which if which.any() else which[:1], untreated, direction)
+            return _tilted(tilts, which if staggered else which[:1], untreated, direction)
 
         changed = untreated.copy()
         moved = None if direction is None else np.zeros_like(untreated)
         adherence = np.full(len(untreated), np.nan)
         for position, cell in enumerate(cells):
-            rows = np.flatnonzero(which == position) if which.any() else slice(None)
-            theirs = covariates.iloc[rows] if which.any() else covariates
+            rows = np.flatnonzero(which == position) if staggered else slice(None)
+            theirs = covariates.iloc[rows] if staggered else covariates
             local, at = clock(self._grid, cell, change), cell - start
             curve = local.spread(untreated[rows, at:])
             answer = checked_transform(change, curve, local.times, theirs)
