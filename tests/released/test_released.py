@@ -1,0 +1,58 @@
+"""A program written against a release keeps working, and keeps its results."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import msinterv as msi
+from released import programs
+
+RECORD = json.loads((Path(__file__).parent / "1ed73fd.json").read_text(encoding="utf-8"))
+
+
+def breaks(released, current):
+    """What a call that suited the `released` parameters could now run into."""
+    in_order = [each for each in released if not each.startswith("*")]
+    found = [each for at, each in enumerate(in_order) if current[at : at + 1] != [each]]
+    now = {each.lstrip("*") for each in current}
+    found += [each for each in released if each.lstrip("*") not in now]
+    added = [each for each in current if each not in released and not each.startswith("**")]
+    return found + [each for each in added if "=" not in each]
+
+
+@pytest.mark.parametrize(
+    "current",
+    [["b", "a", "*c=1"], ["a", "b"], ["a", "b", "*c=2"], ["a", "b", "*c=1", "*d"], ["a", "*b"]],
+)
+def test_a_break_would_be_seen(current):
+    assert breaks(["a", "b", "*c=1"], current)
+
+
+def test_every_released_name_takes_its_released_parameters():
+    current = programs.names()
+    assert RECORD["names"].keys() - current.keys() == set()
+    found = {path: breaks(each, current[path]) for path, each in RECORD["names"].items()}
+    assert {path: each for path, each in found.items() if each} == {}
+
+
+def test_every_released_flag_takes_its_released_values():
+    current = programs.flags()
+    for flag, (count, *choices) in RECORD["flags"].items():
+        assert current[flag][0] == count, flag
+        assert set(choices) <= set(current[flag][1:]), flag
+
+
+def test_every_released_plugin_is_registered():
+    table = msi.plugins()
+    for kind, names in RECORD["plugins"].items():
+        assert set(names) <= set(table["name"][table["kind"] == kind])
+
+
+@pytest.mark.parametrize("name", RECORD["results"])
+def test_a_released_program_gives_its_released_results(name):
+    released, current = RECORD["results"][name], programs.results(name)
+    for before, now in zip(released["columns"], current["columns"], strict=True):
+        assert set(before.split()) <= set(now.split())
+    np.testing.assert_allclose(current["numbers"], released["numbers"], rtol=0, atol=1e-10)
