@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import msinterv as msi
-from msinterv._output import write_whole
+from msinterv._util.output import write_whole
 from msinterv.cli import main
 
 

@@ -4,7 +4,7 @@ import textwrap
 import pytest
 
 import msinterv as msi
-from msinterv import registry
+from msinterv.contracts import registry
 from msinterv_learners import Cox, NelsonAalen
 
 

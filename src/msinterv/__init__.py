@@ -4,7 +4,20 @@ import importlib
 from typing import TYPE_CHECKING
 
 from msinterv import datasets
-from msinterv.analysis import estimate
+from msinterv.analyses.estimation import estimate
+from msinterv.contracts.estimand import Estimand, Rewards
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.learner import CERTAIN, Hazard, Learner, Stays, ZeroHazard, design_matrix
+from msinterv.contracts.model import MultistateModel
+from msinterv.contracts.registry import (
+    get_estimand,
+    get_intervention,
+    get_learner,
+    hookimpl,
+    plugins,
+    register,
+    unregister,
+)
 from msinterv.data.cohort import Cohort
 from msinterv.errors import (
     DataError,
@@ -15,8 +28,7 @@ from msinterv.errors import (
     SupportWarning,
     WorkingModelWarning,
 )
-from msinterv.estimand import Estimand, Rewards
-from msinterv.interventions.base import Intervention
+from msinterv.interventions.by_covariates import ByCovariates
 from msinterv.interventions.frailty import BinaryConfounder, GammaFrailty
 from msinterv.interventions.hazard import (
     DelayUntil,
@@ -25,23 +37,11 @@ from msinterv.interventions.hazard import (
     ScaleHazard,
     StopAfter,
 )
-from msinterv.interventions.rule import ByCovariates
 from msinterv.interventions.windows import (
     TreatAt,
     TreatFromStart,
     TreatInSmoothWindow,
     TreatInWindow,
-)
-from msinterv.learner import CERTAIN, Hazard, Learner, Stays, ZeroHazard, design_matrix
-from msinterv.model import MultistateModel
-from msinterv.registry import (
-    get_estimand,
-    get_intervention,
-    get_learner,
-    hookimpl,
-    plugins,
-    register,
-    unregister,
 )
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
@@ -51,10 +51,10 @@ from msinterv.results.working_models import TimeGrid, WorkingModel
 if TYPE_CHECKING:
     from msinterv import simulation as simulation
     from msinterv import testing as testing
+    from msinterv.analyses.identification import Identification, SharedCause, check_identification
+    from msinterv.analyses.sensitivity import FrailtyCheck, frailty_check
+    from msinterv.analyses.timing import TimingProfile, timing_profile
     from msinterv.data.files import read_table
-    from msinterv.identification import Identification, SharedCause, check_identification
-    from msinterv.sensitivity import FrailtyCheck, frailty_check
-    from msinterv.timing import TimingProfile, timing_profile
 
 __version__ = "0.1.0"
 
@@ -116,9 +116,11 @@ __all__ = [
 # What most analyses do not use is imported when it is first asked for.
 _ON_DEMAND = {
     "read_table": "data.files",
-    **dict.fromkeys(("Identification", "SharedCause", "check_identification"), "identification"),
-    **dict.fromkeys(("FrailtyCheck", "frailty_check"), "sensitivity"),
-    **dict.fromkeys(("TimingProfile", "timing_profile"), "timing"),
+    **dict.fromkeys(
+        ("Identification", "SharedCause", "check_identification"), "analyses.identification"
+    ),
+    **dict.fromkeys(("FrailtyCheck", "frailty_check"), "analyses.sensitivity"),
+    **dict.fromkeys(("TimingProfile", "timing_profile"), "analyses.timing"),
 }
 
 

@@ -5,9 +5,9 @@ import ast
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.registry import get_intervention, get_learner
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.base import Intervention
-from msinterv.registry import get_intervention, get_learner
 
 _Built = TypeVar("_Built")
 _WORDS = {"true": True, "false": False, "none": None}

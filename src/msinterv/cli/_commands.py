@@ -9,12 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from msinterv import datasets, registry
-from msinterv._output import write_whole
-from msinterv.analysis import estimate
+from msinterv import datasets
+from msinterv._util.output import write_whole
+from msinterv._util.text import counted, fold
+from msinterv.analyses.estimation import estimate
 from msinterv.cli import _choices, _export
 from msinterv.cli._messages import printable, tell
-from msinterv.data._text import counted, fold
+from msinterv.contracts import registry
 from msinterv.data.cohort import Cohort
 from msinterv.data.files import read_table
 from msinterv.errors import DataError, unknown_name

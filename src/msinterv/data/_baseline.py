@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.text import counted, fold, listed
 from msinterv.data import _limits
 from msinterv.data._dates import is_date
 from msinterv.data._table import Table, as_numbers, find_column
-from msinterv.data._text import counted, fold, listed
 from msinterv.errors import DataError
 
 _RESERVED = {"entry_time": "the time of entry into a state", "time": "the time since baseline"}

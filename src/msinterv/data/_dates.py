@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from msinterv._arrays import Bools, Floats
+from msinterv._util.arrays import Bools, Floats
 from msinterv.errors import DataError
 
 _CLOCK = (

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Bools, Floats
-from msinterv._times import merge_close
+from msinterv._util.arrays import Bools, Floats
+from msinterv._util.text import listed
+from msinterv._util.times import merge_close
 from msinterv.data._dates import WrittenDates, day_comes_first, is_date
 from msinterv.data._table import Table
-from msinterv.data._text import listed
 from msinterv.errors import DataError
 
 _DAY = np.timedelta64(1, "D")

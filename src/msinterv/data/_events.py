@@ -5,12 +5,12 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from msinterv._arrays import Ints
+from msinterv._util.arrays import Ints
+from msinterv._util.text import NO, YES, fold, listed
+from msinterv.contracts.model import MultistateModel
 from msinterv.data import _limits
 from msinterv.data._table import Table, as_numbers
-from msinterv.data._text import NO, YES, fold, listed
 from msinterv.errors import DataError, unknown_name
-from msinterv.model import MultistateModel
 
 _CENSORED = frozenset({"0", "no", "false", "censored", "censor", "alive", "none", "no event"})
 

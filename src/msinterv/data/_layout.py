@@ -6,11 +6,11 @@ from typing import Any, ClassVar, TypeAlias
 
 import attrs
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.model import MultistateModel
 from msinterv.data._baseline import BaselineColumns
 from msinterv.data._table import Table
 from msinterv.errors import DataWarning, warn
-from msinterv.model import MultistateModel
 
 StayArrays: TypeAlias = tuple[Ints, Floats, Floats, Ints]
 """The subject, entry, exit and target of each stay in one state."""

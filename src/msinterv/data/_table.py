@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv._arrays import Bools, Floats, Ints
-from msinterv.data._text import NO, YES, counted, fold, is_missing, listed, shown
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.text import NO, YES, counted, fold, is_missing, listed, shown
 from msinterv.errors import DataError, unknown_name
 
 _EXAMPLES = 5

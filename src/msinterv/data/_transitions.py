@@ -5,13 +5,13 @@ from collections.abc import Hashable
 import attrs
 import numpy as np
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.text import fold
+from msinterv.contracts.model import CENSORED, MultistateModel, state_name
 from msinterv.data._durations import durations, merged, require
 from msinterv.data._layout import Layout, Paths, Pending
 from msinterv.data._table import Table
-from msinterv.data._text import fold
 from msinterv.errors import unknown_name
-from msinterv.model import CENSORED, MultistateModel, state_name
 
 
 @attrs.frozen

@@ -6,13 +6,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.text import fold
+from msinterv.contracts.model import MultistateModel
 from msinterv.data._durations import durations, merged, require
 from msinterv.data._layout import Layout, Paths, Pending, StayArrays
 from msinterv.data._table import Table
-from msinterv.data._text import fold
 from msinterv.errors import DataError, unknown_name
-from msinterv.model import MultistateModel
 
 
 @attrs.frozen

@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.text import counted
+from msinterv.contracts.model import CENSORED, MultistateModel
 from msinterv.data import _summary
 from msinterv.data._baseline import BaselineColumns
 from msinterv.data._layout import Layout, read_cohort
-from msinterv.data._text import counted
 from msinterv.data._transitions import Transitions
 from msinterv.data._treatment import Intervals, OneRow
 from msinterv.data._wide import Wide
 from msinterv.errors import DataError
-from msinterv.model import CENSORED, MultistateModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

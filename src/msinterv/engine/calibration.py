@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.curves import drops
 from msinterv.engine.evaluation import block_size, pieces
@@ -10,7 +11,6 @@ from msinterv.engine.fit import Plan
 from msinterv.engine.fitting import Fits
 from msinterv.engine.stays import OwnStays, Predictor, own_stays
 from msinterv.engine.strategy import Exits
-from msinterv.model import CENSORED
 
 
 def calibration(plan: Plan, fits: Fits) -> dict[str, Floats]:

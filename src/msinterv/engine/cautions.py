@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv.contracts.transform import NO_SUPPORT
 from msinterv.data.cohort import Cohort
 from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.fit import Plan
@@ -13,7 +14,6 @@ from msinterv.engine.grid import Grid
 from msinterv.engine.spacing import later_windows
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.support import Events, Support
-from msinterv.engine.transform import NO_SUPPORT
 from msinterv.errors import (
     DataError,
     MsintervWarning,

@@ -3,10 +3,10 @@
 import attrs
 import numpy as np
 
-from msinterv._arrays import Floats, Ints
-from msinterv._times import snap
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.times import snap
+from msinterv.contracts.intervention import Intervention
 from msinterv.engine.grid import Grid
-from msinterv.interventions.base import Intervention
 
 
 @attrs.frozen(eq=False)

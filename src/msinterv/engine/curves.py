@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.engine.grid import Grid
 
 # A probability of exp(-200) is as good as 0, and a product of three inverses is still finite.

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import attrs
 import numpy as np
 
-from msinterv import parallel
-from msinterv._arrays import Floats, Ints
+from msinterv._util import parallel
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.learner import design_matrix
 from msinterv.data.cohort import Cohort
 from msinterv.engine.fitting import Fits
 from msinterv.engine.influence import Block
@@ -16,7 +17,6 @@ from msinterv.engine.stays import Hazards
 from msinterv.engine.strategy import Layout, Strategy
 from msinterv.engine.support import Events, Support
 from msinterv.interventions.frailty import Frailty
-from msinterv.learner import design_matrix
 
 # Smaller blocks spend their time between NumPy calls, and larger ones waiting for memory. Sizes
 # never depend on n_jobs, so neither does the order in which anything is added up.

@@ -6,15 +6,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from msinterv import parallel
-from msinterv._arrays import Floats, Ints
+from msinterv._util import parallel
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.learner import Learner
+from msinterv.contracts.model import Transition
 from msinterv.data.cohort import Cohort
 from msinterv.engine.evaluation import Evaluated, Request, evaluate
 from msinterv.engine.fitting import Fits, fit_working_models
 from msinterv.engine.folds import content_rank, unit_rank
 from msinterv.engine.support import Events
-from msinterv.learner import Learner
-from msinterv.model import Transition
 
 _LARGE_BOOTSTRAP = 500_000
 

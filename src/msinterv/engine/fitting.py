@@ -8,14 +8,15 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from msinterv import parallel, registry
-from msinterv._arrays import Ints
+from msinterv._util import parallel
+from msinterv._util.arrays import Ints
+from msinterv.contracts import registry
+from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
+from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.data.cohort import Cohort
 from msinterv.engine.stays import Hazards
 from msinterv.engine.strategy import Layout
 from msinterv.errors import DataError, PluginError, unknown_name
-from msinterv.learner import Hazard, Learner, Stays, ZeroHazard
-from msinterv.model import CENSORED, MultistateModel, Transition
 
 LearnerChoice: TypeAlias = Learner | str | Mapping[str | tuple[str, str], Learner | str]
 

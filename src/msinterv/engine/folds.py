@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
 from msinterv.errors import DataError
 

@@ -13,7 +13,7 @@ entered in the middle of the cell. Working models are fitted to the times as the
 import attrs
 import numpy as np
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.data.cohort import Visits
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
 from msinterv.engine.policy import Policy
 from msinterv.engine.question import Question

@@ -7,9 +7,9 @@ observed hazards, so the subject's own residuals are carried through the frailty
 import attrs
 import numpy as np
 
-from msinterv import _dual
-from msinterv._arrays import Floats, Ints
-from msinterv._dual import Duals
+from msinterv._util import dual
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.dual import Duals
 from msinterv.engine.curves import Law
 from msinterv.engine.influence import Block, Followed
 from msinterv.engine.policy import Policy
@@ -41,7 +41,7 @@ class Corrected:
         if change is None:
             return observed.value, observed.correction
         total = _value(block, self._causal, policy)
-        value, correction = total.real, _dual.change(total)
+        value, correction = total.real, dual.change(total)
         if self._as_fitted:
             as_fitted = block.policy(untreated, strategy, as_fitted=True)
             value = _value(block, self._as_fitted, as_fitted).real
@@ -64,7 +64,7 @@ class Corrected:
 
 def _cumulative(curve: Floats, change: Floats | None, columns: Ints | slice) -> Duals:
     curve = curve[:, columns]
-    return _dual.dual(-np.log(curve), 0.0 if change is None else -change[:, columns] / curve)
+    return dual.dual(-np.log(curve), 0.0 if change is None else -change[:, columns] / curve)
 
 
 def _causal(block: Block, frailty: Frailty, fitted: Law, moved: Law | None) -> _Causal:
@@ -75,7 +75,7 @@ def _causal(block: Block, frailty: Frailty, fitted: Law, moved: Law | None) -> _
     treatment = np.zeros_like(event)
     treatment[:, block.axis.late_step] = np.diff(lead)
     hazard, after = frailty._unconfound(treatment, event)
-    return _Causal(_dual.exp(-np.pad(hazard, ((0, 0), (1, 0)))), after)
+    return _Causal(dual.exp(-np.pad(hazard, ((0, 0), (1, 0)))), after)
 
 
 def _value(block: Block, causal: _Causal, policy: Policy | None) -> Duals:
@@ -83,7 +83,7 @@ def _value(block: Block, causal: _Causal, policy: Policy | None) -> Duals:
     assert policy is not None
     question, axis, survival = block.question, block.axis, causal.survival
     untreated, treated, ended = block.cohort.model.states
-    still = _dual.dual(policy.untreated, 0.0 if policy.change is None else policy.change)
+    still = dual.dual(policy.untreated, 0.0 if policy.change is None else policy.change)
     still = still[:, : question.cells + 1]
     dying = still.take(axis.after_lead, axis=1, mode="clip") * -np.diff(survival)
     total = dying @ question.by_step[untreated, ended]
@@ -97,7 +97,7 @@ def _value(block: Block, causal: _Causal, policy: Policy | None) -> Duals:
         if later.any():
             entry = np.full(len(total), question.grid.times[cell])
             seen = block.predict((treated, ended), entry, question.grid.step_ends[needed[later]])
-            left = -_dual.expm1(-causal.after(np.s_[:, step : step + 1], _dual.dual(seen)))
+            left = -dual.expm1(-causal.after(np.s_[:, step : step + 1], dual.dual(seen)))
             total += starts[:, cell, None] * (left @ falls[later])
     return total
 
@@ -111,11 +111,11 @@ def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
 
     def value(fitted: Law, moved: Law | None) -> Duals:
         seen = _cumulative(fitted.survival, moved.survival if moved else None, needed + 1)
-        return -_dual.expm1(-after((own.rows[:, None], entry[:, None]), seen)) @ falls
+        return -dual.expm1(-after((own.rows[:, None], entry[:, None]), seen)) @ falls
 
     # `after` carries the change from the first stay, which has been counted already.
     unmoved = value(own.law, None)
-    correction = _dual.change(value(own.law, own.change) - unmoved)
+    correction = dual.change(value(own.law, own.change) - unmoved)
     if own.as_fitted is not None:
         correction += (unmoved - value(own.as_fitted, None)).real
     died = np.flatnonzero(own.other == 0)

@@ -4,12 +4,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.transform import checked_transform, derivative
 from msinterv.engine.clock import clock
 from msinterv.engine.curves import drops
 from msinterv.engine.grid import Grid
-from msinterv.engine.transform import checked_transform, derivative
-from msinterv.interventions.base import Intervention
 from msinterv.interventions.hazard import NeverTreat
 from msinterv.interventions.windows import (
     TreatFromStart,

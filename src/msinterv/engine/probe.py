@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.transform import NO_SUPPORT, checked_transform
 from msinterv.engine.strategy import Strategy
-from msinterv.engine.transform import NO_SUPPORT, checked_transform
 from msinterv.errors import PluginError
 from msinterv.interventions import BUILT_IN
-from msinterv.interventions.base import Intervention
-from msinterv.interventions.rule import ByCovariates
+from msinterv.interventions.by_covariates import ByCovariates
 
 _SUBJECTS = 8
 _MOST_TIMES = 20_000

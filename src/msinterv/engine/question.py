@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.estimand import Rewards
+from msinterv.contracts.model import MultistateModel, Transition
 from msinterv.engine.curves import Axis
 from msinterv.engine.grid import Grid
 from msinterv.engine.policy import Policies
-from msinterv.estimand import Rewards
-from msinterv.model import MultistateModel, Transition
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msinterv._arrays import Bools, Floats
-from msinterv._times import snap
+from msinterv._util.arrays import Bools, Floats
+from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
 from msinterv.engine.clock import knots_of
 from msinterv.engine.grid import Grid, make_grid

@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.learner import Hazard
+from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.data.cohort import Cohort
 from msinterv.engine.curves import Axis, Law, law, own_change, soften, surviving
 from msinterv.engine.grid import Grid
 from msinterv.engine.strategy import Exits
 from msinterv.errors import PluginError
-from msinterv.learner import Hazard
-from msinterv.model import CENSORED, MultistateModel, Transition
 
 Hazards: TypeAlias = Mapping[Transition, Hazard]
 

@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 import attrs
 
-from msinterv import registry
+from msinterv.contracts import registry
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.model import MultistateModel
 from msinterv.errors import DataError
-from msinterv.interventions.base import Intervention
 from msinterv.interventions.hazard import NaturalCourse
-from msinterv.model import MultistateModel
 
 Choice: TypeAlias = Intervention | str | Mapping[tuple[str, str] | str, Intervention | str]
 

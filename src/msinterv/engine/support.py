@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.data.cohort import Cohort
 from msinterv.engine.influence import Followed
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
 from msinterv.engine.curves import Axis, Law, drops, law, surviving
 from msinterv.engine.policy import Policy

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from msinterv.interventions.base import Intervention
+from msinterv.contracts.intervention import Intervention
+from msinterv.interventions.by_covariates import ByCovariates
 from msinterv.interventions.hazard import (
     DelayUntil,
     NaturalCourse,
@@ -10,7 +11,6 @@ from msinterv.interventions.hazard import (
     ScaleHazard,
     StopAfter,
 )
-from msinterv.interventions.rule import ByCovariates
 from msinterv.interventions.windows import (
     TreatAt,
     TreatFromStart,

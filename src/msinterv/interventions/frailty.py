@@ -13,9 +13,9 @@ from typing import Any, Self, TypeAlias
 import attrs
 import numpy as np
 
-from msinterv import _dual
-from msinterv._arrays import Floats
-from msinterv._dual import Duals
+from msinterv._util import dual
+from msinterv._util.arrays import Floats
+from msinterv._util.dual import Duals
 from msinterv.errors import DataError, unknown_name
 
 ROLES = ("treatment", "event", "event_after_treatment")
@@ -106,33 +106,33 @@ class GammaFrailty(Frailty):
         frail_event = event * ("event" in self.on)
 
         def bounded(exponent: Duals) -> Duals:
-            return _dual.at_most(exponent, _LARGEST_EXPONENT)
+            return dual.at_most(exponent, _LARGEST_EXPONENT)
 
         # log(1 + θ·A_0) at the start of each step: minus the log mean frailty of those still there.
         before = theta * _so_far(frail_treatment + frail_event)
         latent = np.zeros_like(event)
         if "event" in self.on:
-            latent = _dual.exp(bounded(before + theta * frail_treatment))
-            latent *= _dual.expm1(bounded(theta * frail_event))
+            latent = dual.exp(bounded(before + theta * frail_treatment))
+            latent *= dual.expm1(bounded(theta * frail_event))
         accrued = np.cumsum(latent, axis=1)
-        untreated = _dual.log1p(accrued) / theta if "event" in self.on else np.cumsum(event, axis=1)
+        untreated = dual.log1p(accrued) / theta if "event" in self.on else np.cumsum(event, axis=1)
         if "event_after_treatment" not in self.on:
             return untreated, lambda _, hazard: hazard
         earlier = _so_far(latent)
 
         def after_treatment(step: Any, hazard: Duals) -> Duals:
-            mean = _dual.exp(-bounded(before[step]))
+            mean = dual.exp(-bounded(before[step]))
             spread = np.full_like(mean, theta)
             if "treatment" in self.on:
                 # The gamma with the moments of the frailty among those treated in a step. For a
                 # small step its shape is exactly 1/θ + 1, and for a certain one exactly 1/θ.
                 base, first, second = (
-                    _dual.growth(-(1 + power * theta) * treatment[step]) for power in (0, 1, 2)
+                    dual.growth(-(1 + power * theta) * treatment[step]) for power in (0, 1, 2)
                 )
                 mean *= (1 + theta) * first / base
                 spread = (1 + 2 * theta) / (1 + theta) * second * base / (first * first) - 1
-            grown = hazard * _dual.growth(bounded(spread * hazard))
-            return _dual.log1p(theta / (mean * (1 + earlier[step])) * grown) / theta
+            grown = hazard * dual.growth(bounded(spread * hazard))
+            return dual.log1p(theta / (mean * (1 + earlier[step])) * grown) / theta
 
         return untreated, after_treatment
 
@@ -195,7 +195,7 @@ class BinaryConfounder(Frailty):
         for_treatment, for_event, for_after = (self.hazard_ratios.get(role, 1.0) for role in ROLES)
         prior = math.log(self.prevalence / (1 - self.prevalence))
         # The log odds of the trait among those still untreated.
-        odds = _dual.dual(np.full(len(event), prior))
+        odds = dual.dual(np.full(len(event), prior))
         treatment, event = np.asfortranarray(treatment), np.asfortranarray(event)
         odds_before, latent = np.empty_like(event), np.zeros_like(event)
         latent_treatment = np.zeros_like(event)
@@ -212,11 +212,11 @@ class BinaryConfounder(Frailty):
 
         def after_treatment(step: Any, hazard: Duals) -> Duals:
             start = latent_treatment[step]
-            selection = for_treatment * _dual.growth(-for_treatment * start) / _dual.growth(-start)
-            baseline = _latent(hazard, odds_before[step] + _dual.log(selection), for_after)
+            selection = for_treatment * dual.growth(-for_treatment * start) / dual.growth(-start)
+            baseline = _latent(hazard, odds_before[step] + dual.log(selection), for_after)
             return _mixed(baseline, alive_odds[step], for_after)
 
-        start = _dual.dual(np.full((1, 1), prior))
+        start = dual.dual(np.full((1, 1), prior))
         return _mixed(np.cumsum(latent, axis=1), start, for_event), after_treatment
 
 
@@ -247,4 +247,4 @@ def _latent(mixed: Duals, odds: Duals, ratio: float) -> Duals:
         latent = latent + step
         if not (np.abs(step) > 1e-9 * (1 + latent)).any():
             break
-    return _dual.joined(latent, (mixed.imag - (start_share - share) * odds.imag) / slope)
+    return dual.joined(latent, (mixed.imag - (start_share - share) * odds.imag) / slope)

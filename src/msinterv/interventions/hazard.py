@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Bools, Floats
-from msinterv.interventions._checks import finite, non_negative
-from msinterv.interventions.base import Intervention
+from msinterv._util.arrays import Bools, Floats
+from msinterv.contracts.intervention import Intervention
+from msinterv.interventions.validators import finite, non_negative
 
 
 def ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:

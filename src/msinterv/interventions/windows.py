@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats
-from msinterv._times import TOLERANCE, snap
+from msinterv._util.arrays import Floats
+from msinterv._util.times import TOLERANCE, snap
+from msinterv.contracts.intervention import Intervention
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions._checks import finite, non_negative
-from msinterv.interventions.base import Intervention
 from msinterv.interventions.hazard import ratio
+from msinterv.interventions.validators import finite, non_negative
 
 
 class _Window(Intervention):

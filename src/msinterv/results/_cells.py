@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
 
 MISSING = "NA"
 

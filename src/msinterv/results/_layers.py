@@ -11,8 +11,8 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from msinterv._arrays import Floats
-from msinterv.model import MultistateModel, Transition
+from msinterv._util.arrays import Floats
+from msinterv.contracts.model import MultistateModel, Transition
 
 # A state, or the slot of a transition in a column that it passes.
 _Node: TypeAlias = str | tuple[Transition, int]

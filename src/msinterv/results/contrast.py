@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from msinterv import _options
+from msinterv._util.options import one_of
 from msinterv.errors import DataError, SupportWarning, warn
 from msinterv.results.estimates import Estimates
 from msinterv.results.inference import Curve
@@ -38,7 +38,7 @@ class Contrast(Estimates):
 
     @classmethod
     def _of(cls, result: Estimates, first: str, second: str, scale: str) -> Self:
-        sample, scale = result._sample, _options.one_of("scale", scale, SCALES)
+        sample, scale = result._sample, one_of("scale", scale, SCALES)
         name = f"{first} {'-' if scale == 'difference' else '/'} {second}"
         curves = {
             (name, label): Curve.of(sample.contrast(first, second, scale, group))

@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv import _options
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv._util.options import one_of
+from msinterv.contracts.learner import design_matrix
 from msinterv.engine.calibration import calibration
 from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.fit import Plan
 from msinterv.engine.fitting import Fits
-from msinterv.learner import design_matrix
 from msinterv.results.sample import Sample
 from msinterv.results.working_models import WorkingModel
 
@@ -113,7 +113,7 @@ class Diagnostics:
 
         if kind is None and ax is None:
             return diagnostic_plots.overview(self)
-        return diagnostic_plots.draw(self, _options.one_of("plot", kind or "at_risk", KINDS), ax)
+        return diagnostic_plots.draw(self, one_of("plot", kind or "at_risk", KINDS), ax)
 
     def __repr__(self) -> str:
         from msinterv.results import display

@@ -10,8 +10,8 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patches import FancyBboxPatch, Polygon
 from matplotlib.textpath import text_to_path
 
-from msinterv._arrays import Floats
-from msinterv.model import CENSORED, Transition
+from msinterv._util.arrays import Floats
+from msinterv.contracts.model import CENSORED, Transition
 from msinterv.results import _style
 from msinterv.results._layers import Layout, lay_out
 

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv import _options
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv._util.options import one_of
 from msinterv.errors import DataError
 from msinterv.results import inference
 from msinterv.results.inference import Curve, Scale
@@ -65,7 +65,7 @@ class Estimates:
         monotone
             Project the estimates and their limits onto the nearest monotone curve.
         """
-        kind = _options.one_of("interval", interval or self._interval, inference.INTERVALS)
+        kind = one_of("interval", interval or self._interval, inference.INTERVALS)
         if monotone and not self._trend:
             raise DataError(f"{self.label} can rise and fall, so it has no monotone projection.")
         parts = [

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 import attrs
 import numpy as np
 
-from msinterv import parallel
-from msinterv._arrays import Floats
+from msinterv._util import parallel
+from msinterv._util.arrays import Floats
 
 INTERVALS = ("transformed", "wald")
 

@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Transform, offset_copy
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
 from msinterv.results import _style
 from msinterv.results._cells import plain
 
 if TYPE_CHECKING:
+    from msinterv.analyses.sensitivity import FrailtyCheck
+    from msinterv.analyses.timing import TimingProfile
     from msinterv.results.estimates import Estimates
-    from msinterv.sensitivity import FrailtyCheck
-    from msinterv.timing import TimingProfile
 
 # With so few points a ribbon would show intervals mostly where none was computed.
 _MOST_WHISKERS = 6

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from msinterv._output import write_whole
+from msinterv._util.output import write_whole
 from msinterv.errors import DataError
 from msinterv.interventions.hazard import NeverTreat
 from msinterv.results import _methods, _page, diagnostic_plots, diagram, display, plots

@@ -8,16 +8,16 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv import registry
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv.contracts import registry
+from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
+from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Cohort
 from msinterv.engine.fit import bootstrap
 from msinterv.engine.fitting import Fits
 from msinterv.engine.question import Question
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning
-from msinterv.estimand import Estimand, Rewards, checked_rewards
-from msinterv.model import MultistateModel
 from msinterv.results.contrast import NO_INFLUENCE_FUNCTION, Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import Estimates

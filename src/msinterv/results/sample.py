@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 import attrs
 import numpy as np
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
 from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.fit import Plan
 from msinterv.engine.strategy import Strategy

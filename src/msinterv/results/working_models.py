@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv.contracts.learner import Hazard, Learner
+from msinterv.contracts.model import CENSORED
 from msinterv.engine.fit import Plan
 from msinterv.engine.fitting import Fits
-from msinterv.learner import Hazard, Learner
-from msinterv.model import CENSORED
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.model import Transition
 from msinterv.errors import DataError
-from msinterv.model import Transition
 from msinterv.simulation._rates import Columns, Rate, take
 from msinterv.simulation._world import World, as_columns
 

@@ -9,12 +9,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.model import MultistateModel, Transition
+from msinterv.contracts.registry import resolve
 from msinterv.errors import DataError, PluginError
-from msinterv.interventions.base import Intervention
 from msinterv.interventions.hazard import NaturalCourse, NeverTreat
-from msinterv.model import MultistateModel, Transition
-from msinterv.registry import resolve
 from msinterv.simulation._observed import observed_untreated
 from msinterv.simulation._rates import Columns
 from msinterv.simulation._world import World

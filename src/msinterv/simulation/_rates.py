@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
 from msinterv.errors import DataError, unknown_name
 
 Columns: TypeAlias = Mapping[str, NDArray[Any]]

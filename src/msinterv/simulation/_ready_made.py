@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
 from msinterv.simulation._scenario import Scenario
 
 

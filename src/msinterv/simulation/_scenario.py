@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from msinterv._util.options import whole_number
+from msinterv.contracts.estimand import Estimand, checked_rewards
+from msinterv.contracts.model import CENSORED, MultistateModel, Transition
+from msinterv.contracts.registry import resolve
 from msinterv.data.cohort import Cohort, Visits
 from msinterv.errors import DataError, unknown_name
-from msinterv.estimand import Estimand, checked_rewards
-from msinterv.model import CENSORED, MultistateModel, Transition
-from msinterv.registry import resolve
 from msinterv.simulation._policy import read_strategy
 from msinterv.simulation._rates import CLOCKS, Rate, take
 from msinterv.simulation._tables import RESERVED, one_row_a_subject, one_row_a_transition
 from msinterv.simulation._truth import Truth, simulate_truth
-from msinterv.simulation._world import Draw, World, as_columns, draw_table, whole_number
+from msinterv.simulation._world import Draw, World, as_columns, draw_table
 
 _BLOCK = 1 << 14
 

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msinterv import parallel
+from msinterv._util import parallel
+from msinterv._util.options import whole_number
+from msinterv.analyses.estimation import estimate
+from msinterv.contracts.estimand import Estimand
+from msinterv.contracts.learner import Learner
+from msinterv.contracts.model import MultistateModel
+from msinterv.contracts.registry import resolve
 from msinterv.errors import DataError, MsintervWarning, warn
-from msinterv.estimand import Estimand
-from msinterv.learner import Learner
-from msinterv.model import MultistateModel
-from msinterv.registry import resolve
 from msinterv.simulation._performance import KEYS, performance
 from msinterv.simulation._scenario import Scenario
 from msinterv.simulation._truth import Truth
-from msinterv.simulation._world import whole_number
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -202,8 +203,6 @@ def _replicate(
     band: bool,
     seed: int,
 ) -> _Replicate:
-    from msinterv.analysis import estimate
-
     table, error = None, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

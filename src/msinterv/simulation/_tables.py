@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from msinterv.contracts.model import CENSORED, MultistateModel
 from msinterv.data.cohort import Visits
-from msinterv.model import CENSORED, MultistateModel
 
 RESERVED = ("id", "time", "event", "treatment_time", "state", "cluster")
 

@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv import parallel
-from msinterv._arrays import Floats
+from msinterv._util import parallel
+from msinterv._util.arrays import Floats
+from msinterv.contracts.estimand import Rewards
+from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Visits
 from msinterv.errors import DataError, unknown_name
-from msinterv.estimand import Rewards
-from msinterv.model import MultistateModel
 from msinterv.simulation._observed import is_confounded
 from msinterv.simulation._policy import Policy, Strategy, time_grid
 from msinterv.simulation._world import World, as_columns

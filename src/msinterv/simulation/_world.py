@@ -8,22 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv._arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.data.cohort import Visits
 from msinterv.errors import DataError
-from msinterv.model import CENSORED, MultistateModel, Transition
 from msinterv.simulation._rates import Columns, Rate, take
 
 Draw: TypeAlias = Callable[[np.random.Generator, int], Any]
 
 Override: TypeAlias = Callable[[Transition, Ints, Columns, Floats], Floats | None]
 """From a transition and its subjects, columns and levels, to their times; NaN or None: as usual."""
-
-
-def whole_number(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def draw_table(what: str, function: Draw | None, rng: np.random.Generator, n: int) -> pd.DataFrame:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
+from msinterv.contracts.model import MultistateModel
+from msinterv.contracts.registry import resolve
 from msinterv.errors import DataError
-from msinterv.estimand import Estimand, Rewards, checked_rewards
-from msinterv.model import MultistateModel
-from msinterv.registry import resolve
 from msinterv.testing._shared import ContractError, blaming, require, sent_to_a_worker
 
 _MODELS = (MultistateModel.illness_death(), MultistateModel.competing_risks(["event", "other"]))

@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats
-from msinterv.engine.transform import NO_SUPPORT, checked_transform
-from msinterv.interventions.base import Intervention
-from msinterv.registry import resolve
+from msinterv._util.arrays import Floats
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.registry import resolve
+from msinterv.contracts.transform import NO_SUPPORT, checked_transform
 from msinterv.testing._shared import blaming, require, sent_to_a_worker, some_covariates
 
 _SUBJECTS = 24

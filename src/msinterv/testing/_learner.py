@@ -8,10 +8,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv.contracts.learner import Hazard, Learner, Stays
+from msinterv.contracts.registry import resolve
 from msinterv.errors import DataError, WorkingModelWarning
-from msinterv.learner import Hazard, Learner, Stays
-from msinterv.registry import resolve
 from msinterv.testing._shared import Broken, blaming, require, sent_to_a_worker, some_covariates
 
 _STAYS = 600

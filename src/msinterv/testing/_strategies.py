@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from msinterv.contracts.model import CENSORED, MultistateModel
 from msinterv.data.cohort import Cohort
 from msinterv.errors import DataError, DataWarning, unknown_name
-from msinterv.model import CENSORED, MultistateModel
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from msinterv.data._text import MISSING, counted, fold, trim
+from msinterv._util.text import MISSING, counted, fold, trim
 from msinterv.data.files._encoding import as_utf8, unpacked
 from msinterv.data.files._numbers import proven_marks
 from msinterv.data.files._raw import HEAD, Options, Raw, check_width, find_header, is_value

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msinterv._util.text import fold, listed
 from msinterv.data import _limits
-from msinterv.data._text import fold, listed
 from msinterv.data.files._encoding import unpacked
 from msinterv.data.files._raw import HEAD, Options, Raw, check_size, check_width, find_header
 from msinterv.errors import DataError, unknown_name

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
 
 _OTHER = {".": ",", ",": "."}
 _SPACES = "'’ \u00a0\u202f"

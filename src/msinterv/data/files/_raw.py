@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import attrs
 import pandas as pd
 
+from msinterv._util.text import MISSING, listed, trim
 from msinterv.data import _limits
 from msinterv.data._dates import is_date
-from msinterv.data._text import MISSING, listed, trim
 from msinterv.errors import DataError
 
 HEAD = 200

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
 
 Duals: TypeAlias = NDArray[np.complex128]
 

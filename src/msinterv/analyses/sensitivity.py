@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msinterv import _options
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv._util.options import numbers, one_of
+from msinterv.analyses import arguments
 from msinterv.errors import DataError
 from msinterv.interventions.frailty import Frailty, GammaFrailty
 from msinterv.results import inference
@@ -121,19 +122,19 @@ def frailty_check(
         One of the result's report times; by default the last.
     """
     sample, plan = result._sample, result._sample.plan
-    template = _options.frailty(frailty or plan.request.frailty or GammaFrailty(2.0), plan.cohort)
+    template = arguments.frailty(frailty or plan.request.frailty or GammaFrailty(2.0), plan.cohort)
     assert template is not None
     if sample.needs_resamples(first, second):
         raise DataError(
             "A frailty check needs influence functions. Use a window in place of an exact time, "
             "or pass frailty= to estimate."
         )
-    contrast_scale = sample.contrast_scale(_options.one_of("scale", scale, SCALES))
+    contrast_scale = sample.contrast_scale(one_of("scale", scale, SCALES))
     at = _position(result.times, time)
     strength_label, none, given = template._scale
     if strengths is None:
         strengths = np.linspace(none, given, _DEFAULT_STRENGTHS)
-    tried = np.union1d(_options.numbers("strengths", strengths), none)
+    tried = np.union1d(numbers("strengths", strengths), none)
     pair = [sample.strategy(name) for name in dict.fromkeys((first, second))]
 
     @functools.cache

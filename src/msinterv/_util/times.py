@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
 
 # Far above the rounding error of unit conversions and date arithmetic, and far below one second
 # in a lifetime (4e-10 of 80 years).

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import attrs
 
+from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.engine.strategy import Choice, parse_strategies
 from msinterv.errors import DataError, unknown_name
-from msinterv.model import CENSORED, MultistateModel, Transition
 
 
 @attrs.frozen(kw_only=True)

@@ -9,11 +9,11 @@ import attrs
 import pandas as pd
 import pluggy
 
+from msinterv.contracts.estimand import Estimand
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.learner import Learner
 from msinterv.errors import DataError, PluginError, PluginWarning, unknown_name, warn
-from msinterv.estimand import Estimand
 from msinterv.interventions import BUILT_IN
-from msinterv.interventions.base import Intervention
-from msinterv.learner import Learner
 
 _GROUP = "msinterv"
 _KINDS = ("learner", "estimand", "intervention")

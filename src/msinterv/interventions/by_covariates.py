@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.intervention import Intervention
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.base import Intervention
 
 
 @attrs.frozen(eq=False)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 
 CERTAIN = 50.0
 """The jump in a cumulative hazard that stands for a step probability of 1."""

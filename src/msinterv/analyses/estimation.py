@@ -6,7 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msinterv import _options, registry
+from msinterv._util.options import confidence_level, one_of, whole_number
+from msinterv.analyses import arguments
+from msinterv.contracts import registry
+from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.data.cohort import Cohort
 from msinterv.engine import cautions, fit
 from msinterv.engine.evaluation import Request
@@ -18,7 +21,6 @@ from msinterv.engine.question import Question
 from msinterv.engine.spacing import choose_grid, observed_times
 from msinterv.engine.strategy import Choice, parse_strategies
 from msinterv.errors import DataError, SupportWarning, warn
-from msinterv.estimand import Estimand, checked_rewards
 from msinterv.interventions.frailty import Frailty
 from msinterv.results.inference import INTERVALS
 from msinterv.results.result import Result
@@ -106,23 +108,23 @@ def estimate(
             "Cohort.from_frame, from_intervals, from_transitions or from_wide."
         )
     model = cohort.model
-    level, seed = _options.level(level), _options.whole_number("seed", seed, 0)
-    _options.one_of("interval", interval, INTERVALS)
-    _options.whole_number("bootstrap", bootstrap, 2)
+    level, seed = confidence_level(level), whole_number("seed", seed, 0)
+    one_of("interval", interval, INTERVALS)
+    whole_number("bootstrap", bootstrap, 2)
     strategies = parse_strategies(interventions, model)
     chosen = choose_learners(learners, model)
     if folds is None:
         adaptive = any(each.needs_cross_fitting for each in chosen.values())
         folds = _DEFAULT_FOLDS if adaptive else 1
-    folds = _options.whole_number("folds", folds, 1)
-    if _options.whole_number("repeats", repeats, 1) > 1 and folds == 1:
+    folds = whole_number("folds", folds, 1)
+    if whole_number("repeats", repeats, 1) > 1 and folds == 1:
         raise DataError("repeats= repeats the split into folds, so it needs folds= of 2 or more.")
     observed = observed_times(cohort)
-    asked, used = _options.report_times(times, observed[0])
+    asked, used = arguments.report_times(times, observed[0])
     estimand = registry.resolve("estimand", Estimand, estimand)
     state = None if outcome is None else model.state(outcome)
     rewards = checked_rewards(estimand, model, state, used)
-    group, labels = _options.subgroups(cohort, by)
+    group, labels = arguments.subgroups(cohort, by)
     told = cautions.about_data(cohort, strategies, observed[0][-1])
     steps = choose_grid(cohort, observed, strategies, used, grid)
     refuse_if_too_large(len(cohort), steps, used.size, len(strategies) * repeats)
@@ -135,8 +137,8 @@ def estimate(
         request=Request(
             question=Question.of(model, steps, rewards, used),
             strategies=strategies,
-            frailty=_options.frailty(frailty, cohort),
-            max_weight=_options.max_weight(max_weight),
+            frailty=arguments.frailty(frailty, cohort),
+            max_weight=arguments.max_weight(max_weight),
         ),
         learners=chosen,
         splits=split(cohort, folds, repeats, seed),

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Bools, Floats
+from msinterv._util.arrays import Bools, Floats
 
 
 class Intervention(abc.ABC):

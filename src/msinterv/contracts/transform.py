@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv.contracts.intervention import Intervention
 from msinterv.errors import PluginError
-from msinterv.interventions.base import Intervention
 
 NO_SUPPORT = (
     "That puts probability where the data have none, so it has no influence function. Make "

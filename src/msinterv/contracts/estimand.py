@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 import attrs
 import numpy as np
 
-from msinterv._arrays import Floats
+from msinterv._util.arrays import Floats
+from msinterv.contracts.model import MultistateModel
 from msinterv.errors import PluginError, unknown_name
-from msinterv.model import MultistateModel
 
 
 def _elapsed(times: Floats) -> Floats:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msinterv import _options
-from msinterv._arrays import Floats
-from msinterv.analysis import estimate
+from msinterv._util.arrays import Floats
+from msinterv._util.options import numbers, one_of
+from msinterv.analyses.estimation import estimate
 from msinterv.data.cohort import Cohort
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError
@@ -71,7 +71,7 @@ class TimingProfile:
         centre, for all the half-widths.
         """
         result, sample = self.result, self.result._sample
-        kind = _options.one_of("interval", interval or result._interval, inference.INTERVALS)
+        kind = one_of("interval", interval or result._interval, inference.INTERVALS)
         scale = sample.range if self._scale is None else sample.contrast_scale(self._scale)
         curves = [[(center, width) for center in self.centers] for width in self.half_widths]
         if self._along == "half_width":
@@ -80,7 +80,7 @@ class TimingProfile:
         for (group, label), windows in itertools.product(enumerate(sample.plan.labels), curves):
             points = [self._window(_name(*window), group) for window in windows]
             curve = Curve.of(map(Linear.joined, zip(*points, strict=True)))
-            numbers = inference.columns(curve, scale, result.level, kind, band, sample.plan.seed)
+            found = inference.columns(curve, scale, result.level, kind, band, sample.plan.seed)
             centers, widths = np.transpose(windows)
             keys = {
                 "center": centers,
@@ -88,7 +88,7 @@ class TimingProfile:
                 "group": label,
                 "time": result.times[0],
             }
-            parts.append(pd.DataFrame(keys | numbers))
+            parts.append(pd.DataFrame(keys | found))
         table = pd.concat(parts, ignore_index=True)
         return table.drop(columns="group") if result.by is None else table
 
@@ -102,7 +102,7 @@ class TimingProfile:
         """Draw the estimate `against` the centre or the half-width: by default, what varies."""
         from msinterv.results import plots
 
-        along = _options.one_of("axis", against or self._along, ("center", "half_width"))
+        along = one_of("axis", against or self._along, ("center", "half_width"))
         if band and along != self._along:
             raise DataError(
                 "The band runs over the centres. For one over half-widths, give one centre."
@@ -156,11 +156,11 @@ def timing_profile(
         Passed to `estimate`.
     """
     middles, widths = (
-        _options.numbers(*each) for each in (("centers", centers), ("half_widths", half_widths))
+        numbers(*each) for each in (("centers", centers), ("half_widths", half_widths))
     )
-    if _options.numbers("time", time).size > 1:
+    if numbers("time", time).size > 1:
         raise DataError("A timing profile is for one report time. Make one for each.")
-    _options.one_of("scale", scale, SCALES)
+    one_of("scale", scale, SCALES)
     choices: dict[str, Choice] = {} if reference is None else {_REFERENCE: reference}
     for center, width in itertools.product(middles, widths):
         window = TreatInWindow(center, width, tau)

@@ -1,43 +1,19 @@
 """Checking the arguments of an analysis."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msinterv._arrays import Floats, Ints
-from msinterv._times import merge_close, snap
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.options import numbers
+from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
 from msinterv.errors import DataError, unknown_name
 from msinterv.interventions.frailty import Frailty
 
 MOST_GROUPS = 100
-
-
-def whole_number(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def one_of(name: str, value: object, choices: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise DataError(unknown_name(name, value, choices))
-    return value
-
-
-def numbers(name: str, values: ArrayLike) -> Floats:
-    """One or more finite numbers from 0 up, in order and without repeats."""
-    try:
-        given: Any = np.asarray(values)
-        found = np.empty(0) if given.dtype.kind in "mM" else given.astype(float).ravel()
-    except (TypeError, ValueError):
-        found = np.empty(0)
-    if not found.size or not np.isfinite(found).all() or (found < 0).any():
-        raise DataError(f"{name} must be one or more finite numbers from 0 up, not {values!r}.")
-    return np.unique(merge_close(found))
 
 
 def report_times(times: ArrayLike, observed: Floats) -> tuple[Floats, Floats]:
@@ -50,12 +26,6 @@ def report_times(times: ArrayLike, observed: Floats) -> tuple[Floats, Floats]:
             f"estimated is {observed[-1]:.12g}. Check that both are in the same unit."
         )
     return asked, used
-
-
-def level(value: float) -> float:
-    if not isinstance(value, int | float) or not 0 < value < 1:
-        raise DataError(f"level must be between 0 and 1, as in 0.95; not {value!r}.")
-    return float(value)
 
 
 def max_weight(value: float | None) -> float | None:

@@ -1,0 +1,1 @@
+"""What users call: an estimate, timing profiles, sensitivity and identification."""

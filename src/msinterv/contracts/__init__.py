@@ -1,0 +1,1 @@
+"""What a plugin's author reads: the model, each kind of plugin, and their registry."""
