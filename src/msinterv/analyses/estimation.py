@@ -11,20 +11,21 @@ from msinterv.analyses import arguments
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.data.cohort import Cohort
-from msinterv.engine import cautions, fit
+from msinterv.engine import analysis
+from msinterv.engine.checks import cautions
+from msinterv.engine.checks.limits import refuse_if_too_large
 from msinterv.engine.evaluation import Request
-from msinterv.engine.fitting import LearnerChoice, choose_learners
-from msinterv.engine.folds import split
-from msinterv.engine.limits import refuse_if_too_large
+from msinterv.engine.fitting.folds import split
+from msinterv.engine.fitting.working_models import LearnerChoice, choose_learners
 from msinterv.engine.probe import refuse_forced_treatment
-from msinterv.engine.question import Question
-from msinterv.engine.spacing import choose_grid, observed_times
+from msinterv.engine.recursion.payoffs import Question
 from msinterv.engine.strategy import Choice, parse_strategies
+from msinterv.engine.timegrid.spacing import choose_grid, observed_times
 from msinterv.errors import DataError, SupportWarning, warn
+from msinterv.inference.influence import Sample
+from msinterv.inference.intervals import INTERVALS
 from msinterv.interventions.frailty import Frailty
-from msinterv.results.inference import INTERVALS
 from msinterv.results.result import Result
-from msinterv.results.sample import Sample
 
 _DEFAULT_FOLDS = 5
 
@@ -132,7 +133,7 @@ def estimate(
         strategies, steps.times, observed[0][observed[1] > 1], cohort.covariates
     )
 
-    plan = fit.Plan(
+    plan = analysis.Plan(
         cohort=cohort,
         request=Request(
             question=Question.of(model, steps, rewards, used),
@@ -157,7 +158,7 @@ def estimate(
     told += cautions.about_support(plan, found, by)
     resamples = None
     if not all(each.has_influence_function for each in strategies):
-        resamples = fit.bootstrap(plan, bootstrap)
+        resamples = analysis.bootstrap(plan, bootstrap)
         told += _about_resamples(len(resamples), bootstrap)
     for warning in told:
         warn(warning)

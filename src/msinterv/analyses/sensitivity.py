@@ -14,11 +14,11 @@ from msinterv._util.arrays import Floats
 from msinterv._util.options import numbers, one_of
 from msinterv.analyses import arguments
 from msinterv.errors import DataError
+from msinterv.inference import intervals
+from msinterv.inference.influence import SCALES, Sample
+from msinterv.inference.intervals import Curve
 from msinterv.interventions.frailty import Frailty, GammaFrailty
-from msinterv.results import inference
-from msinterv.results.inference import Curve
 from msinterv.results.result import Result
-from msinterv.results.sample import SCALES, Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,7 +143,7 @@ def frailty_check(
         assumed = Sample(plan=plan, found=found)
         curves = (assumed.contrast(first, second, scale, g) for g in range(len(plan.labels)))
         tables = (
-            inference.columns(
+            intervals.columns(
                 Curve.of(each), contrast_scale, result.level, result._interval, False, 0
             )
             for each in curves

@@ -15,12 +15,12 @@ from msinterv.analyses.estimation import estimate
 from msinterv.data.cohort import Cohort
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError
+from msinterv.inference import intervals
+from msinterv.inference.influence import SCALES
+from msinterv.inference.intervals import Curve, Linear
 from msinterv.interventions.windows import TreatInWindow
-from msinterv.results import inference
 from msinterv.results.estimates import Interval
-from msinterv.results.inference import Curve, Linear
 from msinterv.results.result import Result
-from msinterv.results.sample import SCALES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ class TimingProfile:
         centre, for all the half-widths.
         """
         result, sample = self.result, self.result._sample
-        kind = one_of("interval", interval or result._interval, inference.INTERVALS)
+        kind = one_of("interval", interval or result._interval, intervals.INTERVALS)
         scale = sample.range if self._scale is None else sample.contrast_scale(self._scale)
         curves = [[(center, width) for center in self.centers] for width in self.half_widths]
         if self._along == "half_width":
@@ -80,7 +80,7 @@ class TimingProfile:
         for (group, label), windows in itertools.product(enumerate(sample.plan.labels), curves):
             points = [self._window(_name(*window), group) for window in windows]
             curve = Curve.of(map(Linear.joined, zip(*points, strict=True)))
-            found = inference.columns(curve, scale, result.level, kind, band, sample.plan.seed)
+            found = intervals.columns(curve, scale, result.level, kind, band, sample.plan.seed)
             centers, widths = np.transpose(windows)
             keys = {
                 "center": centers,

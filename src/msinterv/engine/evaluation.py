@@ -9,13 +9,13 @@ from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.learner import design_matrix
 from msinterv.data.cohort import Cohort
-from msinterv.engine.fitting import Fits
-from msinterv.engine.influence import Block
-from msinterv.engine.latent import Corrected
-from msinterv.engine.question import Question
-from msinterv.engine.stays import Hazards
+from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.recursion.frailty import Corrected
+from msinterv.engine.recursion.influence import Block
+from msinterv.engine.recursion.payoffs import Question
+from msinterv.engine.recursion.residuals import Hazards
 from msinterv.engine.strategy import Layout, Strategy
-from msinterv.engine.support import Events, Support
+from msinterv.engine.tallies import Events, Support
 from msinterv.interventions.frailty import Frailty
 
 # Smaller blocks spend their time between NumPy calls, and larger ones waiting for memory. Sizes

@@ -8,9 +8,9 @@ import numpy as np
 
 from msinterv._util.options import one_of
 from msinterv.errors import DataError, SupportWarning, warn
+from msinterv.inference.influence import SCALES, compared
+from msinterv.inference.intervals import Curve
 from msinterv.results.estimates import Estimates
-from msinterv.results.inference import Curve
-from msinterv.results.sample import SCALES, compared
 
 NO_INFLUENCE_FUNCTION = (
     "{name!r} treats at times to which the data give no probability, so it has no influence "

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from msinterv.engine.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
+from msinterv.engine.checks.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
 from msinterv.results import _style, display
 from msinterv.results._cells import plain
 from msinterv.results.diagnostics import KINDS, Diagnostics

@@ -10,11 +10,11 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.contracts.learner import design_matrix
-from msinterv.engine.calibration import calibration
+from msinterv.engine.analysis import Plan
+from msinterv.engine.checks.calibration import calibration
 from msinterv.engine.evaluation import Evaluated
-from msinterv.engine.fit import Plan
-from msinterv.engine.fitting import Fits
-from msinterv.results.sample import Sample
+from msinterv.engine.fitting.working_models import Fits
+from msinterv.inference.influence import Sample
 from msinterv.results.working_models import WorkingModel
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.errors import DataError
-from msinterv.results import inference
-from msinterv.results.inference import Curve, Scale
-from msinterv.results.sample import Sample
+from msinterv.inference import intervals
+from msinterv.inference.influence import Sample
+from msinterv.inference.intervals import Curve, Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,16 +65,16 @@ class Estimates:
         monotone
             Project the estimates and their limits onto the nearest monotone curve.
         """
-        kind = one_of("interval", interval or self._interval, inference.INTERVALS)
+        kind = one_of("interval", interval or self._interval, intervals.INTERVALS)
         if monotone and not self._trend:
             raise DataError(f"{self.label} can rise and fall, so it has no monotone projection.")
         parts = [
-            inference.columns(curve, self._range, self.level, kind, band, self._sample.plan.seed)
+            intervals.columns(curve, self._range, self.level, kind, band, self._sample.plan.seed)
             for curve in self._curves.values()
         ]
         for part in parts * monotone:
             for name in part.keys() - {"se", "one_step", "plug_in"}:
-                part[name] = inference.projected(part[name], self._trend > 0)
+                part[name] = intervals.projected(part[name], self._trend > 0)
             part["estimate"] = part["estimate"].clip(self._range.low, self._range.high)
         keys = [key for key in self._curves for _ in self.times]
         table: dict[str, object] = {"intervention": [name for name, _ in keys]}

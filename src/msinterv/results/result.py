@@ -13,16 +13,16 @@ from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Cohort
-from msinterv.engine.fit import bootstrap
-from msinterv.engine.fitting import Fits
-from msinterv.engine.question import Question
+from msinterv.engine.analysis import bootstrap
+from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.recursion.payoffs import Question
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning
+from msinterv.inference.influence import Sample
+from msinterv.inference.intervals import Curve
 from msinterv.results.contrast import NO_INFLUENCE_FUNCTION, Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import Estimates
-from msinterv.results.inference import Curve
-from msinterv.results.sample import Sample
 from msinterv.results.working_models import TimeGrid, WorkingModel, working_models
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv.contracts.learner import Hazard, Learner
 from msinterv.contracts.model import CENSORED
-from msinterv.engine.fit import Plan
-from msinterv.engine.fitting import Fits
+from msinterv.engine.analysis import Plan
+from msinterv.engine.fitting.working_models import Fits
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv.engine.grid import Grid
+from msinterv.engine.timegrid.grid import Grid
 
 # A probability of exp(-200) is as good as 0, and a product of three inverses is still finite.
 _LARGEST_HAZARD = 200.0

@@ -6,10 +6,10 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
-from msinterv.engine.curves import Axis, Law, drops, law, surviving
-from msinterv.engine.policy import Policy
-from msinterv.engine.question import Question
-from msinterv.engine.stays import Predictor
+from msinterv.engine.recursion.laws import Axis, Law, drops, law, surviving
+from msinterv.engine.recursion.payoffs import Question
+from msinterv.engine.recursion.policy import Policy
+from msinterv.engine.recursion.residuals import Predictor
 from msinterv.engine.strategy import Exits, Strategy
 
 

@@ -11,9 +11,9 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.learner import Hazard
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.data.cohort import Cohort
-from msinterv.engine.curves import Axis, Law, law, own_change, soften, surviving
-from msinterv.engine.grid import Grid
+from msinterv.engine.recursion.laws import Axis, Law, law, own_change, soften, surviving
 from msinterv.engine.strategy import Exits
+from msinterv.engine.timegrid.grid import Grid
 from msinterv.errors import PluginError
 
 Hazards: TypeAlias = Mapping[Transition, Hazard]

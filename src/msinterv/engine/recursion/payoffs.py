@@ -8,9 +8,9 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.estimand import Rewards
 from msinterv.contracts.model import MultistateModel, Transition
-from msinterv.engine.curves import Axis
-from msinterv.engine.grid import Grid
-from msinterv.engine.policy import Policies
+from msinterv.engine.recursion.laws import Axis
+from msinterv.engine.recursion.policy import Policies
+from msinterv.engine.timegrid.grid import Grid
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.data.cohort import Cohort
-from msinterv.engine.influence import Followed
+from msinterv.engine.recursion.influence import Followed
 
 # Smaller weights are the rounding error of a numerical derivative.
 _FOLLOWS = 1e-7

@@ -5,7 +5,7 @@ import math
 import os
 import pathlib
 
-from msinterv.engine.grid import Grid
+from msinterv.engine.timegrid.grid import Grid
 from msinterv.errors import DataError
 
 # The exact grid on about 40,000 continuous times. It would take hours, and change nothing.

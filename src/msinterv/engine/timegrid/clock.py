@@ -6,7 +6,7 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.times import snap
 from msinterv.contracts.intervention import Intervention
-from msinterv.engine.grid import Grid
+from msinterv.engine.timegrid.grid import Grid
 
 
 @attrs.frozen(eq=False)

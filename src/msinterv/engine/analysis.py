@@ -12,9 +12,9 @@ from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import Transition
 from msinterv.data.cohort import Cohort
 from msinterv.engine.evaluation import Evaluated, Request, evaluate
-from msinterv.engine.fitting import Fits, fit_working_models
-from msinterv.engine.folds import content_rank, unit_rank
-from msinterv.engine.support import Events
+from msinterv.engine.fitting.folds import content_rank, unit_rank
+from msinterv.engine.fitting.working_models import Fits, fit_working_models
+from msinterv.engine.tallies import Events
 
 _LARGE_BOOTSTRAP = 500_000
 

@@ -10,9 +10,9 @@ import numpy as np
 from msinterv._util import dual
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.dual import Duals
-from msinterv.engine.curves import Law
-from msinterv.engine.influence import Block, Followed
-from msinterv.engine.policy import Policy
+from msinterv.engine.recursion.influence import Block, Followed
+from msinterv.engine.recursion.laws import Law
+from msinterv.engine.recursion.policy import Policy
 from msinterv.engine.strategy import Strategy
 from msinterv.interventions.frailty import AfterTreatment, Frailty
 

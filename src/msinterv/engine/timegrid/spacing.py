@@ -7,10 +7,10 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats
 from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
-from msinterv.engine.clock import knots_of
-from msinterv.engine.grid import Grid, make_grid
 from msinterv.engine.probe import undeclared_breaks
 from msinterv.engine.strategy import Strategy
+from msinterv.engine.timegrid.clock import knots_of
+from msinterv.engine.timegrid.grid import Grid, make_grid
 from msinterv.errors import DataError
 
 # grid="auto" is exact up to this many distinct times, or up to the second limit in a small cohort.

@@ -7,13 +7,13 @@ import numpy as np
 from msinterv._util.arrays import Floats
 from msinterv.contracts.transform import NO_SUPPORT
 from msinterv.data.cohort import Cohort
+from msinterv.engine.analysis import Plan
 from msinterv.engine.evaluation import Evaluated
-from msinterv.engine.fit import Plan
-from msinterv.engine.fitting import Fits
-from msinterv.engine.grid import Grid
-from msinterv.engine.spacing import later_windows
+from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
-from msinterv.engine.support import Events, Support
+from msinterv.engine.tallies import Events, Support
+from msinterv.engine.timegrid.grid import Grid
+from msinterv.engine.timegrid.spacing import later_windows
 from msinterv.errors import (
     DataError,
     MsintervWarning,

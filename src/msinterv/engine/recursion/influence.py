@@ -11,11 +11,11 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
-from msinterv.engine.policy import Policy
-from msinterv.engine.question import Question
-from msinterv.engine.stays import Hazards, OwnStays, Predictor, own_stays
+from msinterv.engine.recursion.payoffs import Question
+from msinterv.engine.recursion.policy import Policy
+from msinterv.engine.recursion.residuals import Hazards, OwnStays, Predictor, own_stays
+from msinterv.engine.recursion.values import Values
 from msinterv.engine.strategy import Exits, Strategy
-from msinterv.engine.values import Values
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats
+from msinterv.engine.analysis import Plan
 from msinterv.engine.evaluation import Evaluated
-from msinterv.engine.fit import Plan
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
-from msinterv.results.inference import Linear, Scale
+from msinterv.inference.intervals import Linear, Scale
 
 SCALES = ("difference", "ratio")
 

@@ -5,11 +5,11 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
-from msinterv.engine.curves import drops
+from msinterv.engine.analysis import Plan
 from msinterv.engine.evaluation import block_size, pieces
-from msinterv.engine.fit import Plan
-from msinterv.engine.fitting import Fits
-from msinterv.engine.stays import OwnStays, Predictor, own_stays
+from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.recursion.laws import drops
+from msinterv.engine.recursion.residuals import OwnStays, Predictor, own_stays
 from msinterv.engine.strategy import Exits
 
 

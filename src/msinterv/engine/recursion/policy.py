@@ -7,9 +7,9 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.transform import checked_transform, derivative
-from msinterv.engine.clock import clock
-from msinterv.engine.curves import drops
-from msinterv.engine.grid import Grid
+from msinterv.engine.recursion.laws import drops
+from msinterv.engine.timegrid.clock import clock
+from msinterv.engine.timegrid.grid import Grid
 from msinterv.interventions.hazard import NeverTreat
 from msinterv.interventions.windows import (
     TreatFromStart,

@@ -14,7 +14,7 @@ from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.data.cohort import Cohort
-from msinterv.engine.stays import Hazards
+from msinterv.engine.recursion.residuals import Hazards
 from msinterv.engine.strategy import Layout
 from msinterv.errors import DataError, PluginError, unknown_name
 

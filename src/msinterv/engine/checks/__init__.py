@@ -1,0 +1,1 @@
+"""Support, calibration, limits and cautions: what the user must be told."""

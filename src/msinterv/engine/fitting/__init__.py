@@ -1,0 +1,1 @@
+"""Folds, and the working models that are fitted on them."""

@@ -1,0 +1,1 @@
+"""The mathematics of docs/method.md, and nothing else."""
