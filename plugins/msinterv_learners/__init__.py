@@ -5,7 +5,7 @@ from collections.abc import Callable
 import msinterv as msi
 from msinterv_learners.adapters import Lifelines, ScikitSurvival
 from msinterv_learners.adaptive import Boosting, SuperLearner
-from msinterv_learners.cox import Cox
+from msinterv_learners.cox.learner import Cox
 from msinterv_learners.nelson_aalen import NelsonAalen
 
 __all__ = ["Boosting", "Cox", "Lifelines", "NelsonAalen", "ScikitSurvival", "SuperLearner"]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Curves, Floats
-from msinterv_learners._baseline import Baseline, time_scale_is_known
-from msinterv_learners._columns import as_names
-from msinterv_learners._risk_sets import RiskSets
-from msinterv_learners._strata import Strata
+from msinterv_learners.arrays import Curves, Floats
+from msinterv_learners.baseline import Baseline, time_scale_is_known
+from msinterv_learners.columns import as_names
+from msinterv_learners.risk_sets import RiskSets
+from msinterv_learners.strata import Strata
 
 
 @attrs.frozen(kw_only=True)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import msinterv as msi
-from msinterv.data import _limits
+from msinterv.data import limits
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -170,7 +170,7 @@ def test_a_missing_file_suggests_its_neighbour(read, tmp_path):
 def test_limits_apply_to_files_and_to_what_they_unpack_to(read, monkeypatch):
     with pytest.raises(msi.DataError, match="20,001 columns"):
         read(",".join(f"c{n}" for n in range(20_001)) + "\n" + "1," * 20_000 + "1\n")
-    monkeypatch.setattr(_limits, "FILE_BYTES", 1000)
+    monkeypatch.setattr(limits, "FILE_BYTES", 1000)
     for content in (CLEAN * 50, gzip.compress(CLEAN.encode() * 50)):
         with pytest.raises(msi.DataError, match="more than the limit"):
             read(content)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from msinterv_learners._ranges import sum_by_range, sum_by_slot
+from msinterv_learners.ranges import sum_by_range, sum_by_slot
 
 
 @pytest.mark.parametrize("slots", [1, 2, 7, 16, 17])

@@ -11,8 +11,8 @@ from matplotlib.transforms import Bbox
 
 import msinterv as msi
 from display_examples import AWKWARD, FIVE_STATES, HIDDEN, drawn, new_axes, walked
-from msinterv.results import diagram
-from msinterv.results._layers import lay_out
+from msinterv.display import diagram
+from msinterv.display.graph_layout import lay_out
 
 MODELS = [
     {"untreated": ["treated", "dead"], "treated": ["dead"]},

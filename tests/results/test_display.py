@@ -4,13 +4,11 @@ import pytest
 
 import msinterv as msi
 from display_examples import AWKWARD, Page, analysis, cohort, quietly
-from msinterv.results import display
+from msinterv.display import tables
 
 
 def cells(**columns):
-    return [
-        line.split() for line in display.as_text([], pd.DataFrame(columns), []).splitlines()[1:]
-    ]
+    return [line.split() for line in tables.as_text([], pd.DataFrame(columns), []).splitlines()[1:]]
 
 
 def test_a_print_out_is_aligned_under_its_heading():
@@ -23,7 +21,7 @@ def test_a_print_out_is_aligned_under_its_heading():
             "p_value": [0.0004, 0.04951],
         }
     )
-    assert display.as_text(["Risk"], table, ["A note."]).splitlines() == [
+    assert tables.as_text(["Risk"], table, ["A note."]).splitlines() == [
         "Risk",
         "",
         "intervention  time  estimate     se  p_value",
@@ -63,7 +61,7 @@ def test_a_small_coefficient_is_not_shown_as_zero():
 def test_a_long_table_accounts_for_every_row_that_it_leaves_out(curves, times):
     names = np.repeat([f"s{each}" for each in range(curves)], times)
     table = pd.DataFrame({"intervention": names, "time": np.arange(names.size)})
-    text = display.as_text([], table, [])
+    text = tables.as_text([], table, [])
     rows, position = [line.split() for line in text.split("\n\n")[0].splitlines()[1:]], 0
     for row in rows:
         assert row[0] == "..." or row == [names[position], str(position)]
@@ -76,7 +74,7 @@ def test_a_long_table_accounts_for_every_row_that_it_leaves_out(curves, times):
 
 def test_footnotes_are_wrapped_and_lose_no_word():
     note = " ".join(f"word-{each}" for each in range(60))
-    lines = display.as_text([], pd.DataFrame({"a": [1]}), [note]).splitlines()[3:]
+    lines = tables.as_text([], pd.DataFrame({"a": [1]}), [note]).splitlines()[3:]
     assert max(map(len, lines)) <= 88
     assert " ".join(lines).split() == note.split()
 
@@ -94,7 +92,7 @@ def test_notebook_html_keeps_names_as_text(show):
 
 
 def test_html_escapes_headings_headers_and_footnotes():
-    page = Page(display.as_html([AWKWARD] * 2, pd.DataFrame({AWKWARD: [1]}), [AWKWARD]))
+    page = Page(tables.as_html([AWKWARD] * 2, pd.DataFrame({AWKWARD: [1]}), [AWKWARD]))
     assert page.text.count(AWKWARD) == 4
 
 

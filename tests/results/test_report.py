@@ -21,7 +21,8 @@ from display_examples import (
     quietly,
     walked,
 )
-from msinterv.results import _page, report
+from msinterv.display import page
+from msinterv.results import report
 
 
 @pytest.fixture(scope="module")
@@ -191,7 +192,7 @@ def test_bad_options_are_refused(options, message, tmp_path):
 
 def test_a_failure_leaves_the_old_file(tmp_path, no_figures, monkeypatch):
     (tmp_path / "report.html").write_text("old")
-    monkeypatch.setattr(report._methods, "versions", lambda _: 1 / 0)
+    monkeypatch.setattr(report.methods, "versions", lambda _: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         written(analysis(), tmp_path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
@@ -199,7 +200,7 @@ def test_a_failure_leaves_the_old_file(tmp_path, no_figures, monkeypatch):
 
 def test_the_users_figures_and_style_neither_change_nor_matter():
     def image():
-        return _page.figure(lambda figure: analysis().plot(figure.add_subplot()), (4, 3), "")
+        return page.figure(lambda figure: analysis().plot(figure.add_subplot()), (4, 3), "")
 
     pyplot.switch_backend("agg")
     mine, usual = pyplot.figure(), image()

@@ -10,10 +10,6 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Floats
-from msinterv_learners._coefficients import Coefficients
-from msinterv_learners._columns import as_names, nearest
-from msinterv_learners._proportional import CoxProblem
 from msinterv_learners.adapters._shared import (
     Adapted,
     Features,
@@ -24,6 +20,10 @@ from msinterv_learners.adapters._shared import (
     steps_at,
     warnings_as_notes,
 )
+from msinterv_learners.arrays import Floats
+from msinterv_learners.columns import as_names, nearest
+from msinterv_learners.cox.coefficients import Coefficients
+from msinterv_learners.cox.problem import CoxProblem
 
 _FALLS = (
     "The fitted cumulative hazard falls for some subjects. It is held level until it rises again."

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Bools, Floats
-from msinterv_learners._coefficients import screen
-from msinterv_learners._design import Design
-from msinterv_learners._proportional import CoxProblem
+from msinterv_learners.arrays import Bools, Floats
+from msinterv_learners.cox.coefficients import screen
+from msinterv_learners.cox.problem import CoxProblem
+from msinterv_learners.design import Design
 
 _CHUNK = 256
 

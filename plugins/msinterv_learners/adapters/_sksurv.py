@@ -8,9 +8,6 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Floats
-from msinterv_learners._columns import nearest
-from msinterv_learners._proportional import CoxProblem
 from msinterv_learners.adapters._shared import (
     Adapted,
     Features,
@@ -21,6 +18,9 @@ from msinterv_learners.adapters._shared import (
     steps_at,
     warnings_as_notes,
 )
+from msinterv_learners.arrays import Floats
+from msinterv_learners.columns import nearest
+from msinterv_learners.cox.problem import CoxProblem
 
 # A tree's survival function takes its increments as step probabilities, as the engine does.
 _PREDICT = "predict_survival_function"

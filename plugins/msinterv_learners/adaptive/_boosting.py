@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Curves, Floats
 from msinterv_learners.adaptive import _trees
 from msinterv_learners.adaptive._regressor import regress
 from msinterv_learners.adaptive._rows import Pieces, Rows, features
@@ -22,6 +21,7 @@ from msinterv_learners.adaptive._shared import (
     whole_number,
 )
 from msinterv_learners.adaptive._start import ConstantStart, FittedStart, Start
+from msinterv_learners.arrays import Curves, Floats
 
 _FEWEST_EVENTS = 10
 # The best of many rounds beats the start by a little through chance alone.

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 
 import msinterv as msi
-from msinterv_learners._arrays import Bools, Floats, Ints
 from msinterv_learners.adaptive._rows import Pieces, Rows
 from msinterv_learners.adaptive._shared import Boosted, rounds_to_keep
+from msinterv_learners.arrays import Bools, Floats, Ints
 
 # A tree with no event in a leaf predicts 0, which would rule out any held-out event there.
 _LIMIT = 1e3

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Bools, Floats, Ints
 from msinterv_learners.adaptive._shared import quantiles
 from msinterv_learners.adaptive._start import Start
+from msinterv_learners.arrays import Bools, Floats, Ints
 
 AXES = ("time", "entry time", "time since entry")
 

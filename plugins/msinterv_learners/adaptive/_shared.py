@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 import msinterv as msi
-from msinterv_learners._arrays import Floats, Ints
+from msinterv_learners.arrays import Floats, Ints
 
 
 class Multiplier(Protocol):

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 import msinterv as msi
-from msinterv_learners._arrays import Floats, Ints
 from msinterv_learners.adaptive._shared import quantiles
+from msinterv_learners.arrays import Floats, Ints
 
 _MOST_INTERVALS = 20
 _EVENTS_PER_INTERVAL = 10

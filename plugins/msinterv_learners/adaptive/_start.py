@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Floats
+from msinterv_learners.arrays import Floats
 
 
 class Start(abc.ABC):

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Curves, Floats
 from msinterv_learners.adaptive._shared import (
     as_learner,
     groups_with_events,
@@ -15,6 +14,7 @@ from msinterv_learners.adaptive._shared import (
     whole_number,
 )
 from msinterv_learners.adaptive._stacking import Grid, best_weights
+from msinterv_learners.arrays import Curves, Floats
 
 _Choice = str | msi.Learner
 _Library = tuple[tuple[str, msi.Learner], ...]

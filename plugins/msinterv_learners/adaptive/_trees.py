@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv_learners._arrays import Bools, Floats, Ints
 from msinterv_learners.adaptive._rows import AXES, Pieces, Rows
 from msinterv_learners.adaptive._shared import Boosted, quantiles, rounds_to_keep
+from msinterv_learners.arrays import Bools, Floats, Ints
 
 Codes: TypeAlias = NDArray[np.uint8]
 

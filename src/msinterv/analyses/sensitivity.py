@@ -58,7 +58,7 @@ class FrailtyCheck:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the contrast and its interval against the strength, with the tipping points."""
-        from msinterv.results import plots
+        from msinterv.display import plots
 
         return plots.frailty_check(self, ax)
 
@@ -85,14 +85,14 @@ class FrailtyCheck:
         return [*notes, "The strength is an assumption. These data cannot estimate it."]
 
     def __repr__(self) -> str:
-        from msinterv.results import display
+        from msinterv.display import tables
 
-        return display.as_text(self._heading(), self._table, self._footnotes())
+        return tables.as_text(self._heading(), self._table, self._footnotes())
 
     def _repr_html_(self) -> str:
-        from msinterv.results import display
+        from msinterv.display import tables
 
-        return display.as_html(self._heading(), self._table, self._footnotes())
+        return tables.as_html(self._heading(), self._table, self._footnotes())
 
 
 def frailty_check(

@@ -100,7 +100,7 @@ class TimingProfile:
         band: bool = False,
     ) -> "Axes":
         """Draw the estimate `against` the centre or the half-width: by default, what varies."""
-        from msinterv.results import plots
+        from msinterv.display import plots
 
         along = one_of("axis", against or self._along, ("center", "half_width"))
         if band and along != self._along:
@@ -118,14 +118,14 @@ class TimingProfile:
         return notes + [f"Warning: {warning}" for warning in self.result.warnings]
 
     def __repr__(self) -> str:
-        from msinterv.results import display
+        from msinterv.display import tables
 
-        return display.as_text(self._heading(), self.to_frame(), self._footnotes())
+        return tables.as_text(self._heading(), self.to_frame(), self._footnotes())
 
     def _repr_html_(self) -> str:
-        from msinterv.results import display
+        from msinterv.display import tables
 
-        return display.as_html(self._heading(), self.to_frame(), self._footnotes())
+        return tables.as_html(self._heading(), self.to_frame(), self._footnotes())
 
 
 def timing_profile(

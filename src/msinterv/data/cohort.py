@@ -10,12 +10,12 @@ import pandas as pd
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED, MultistateModel
-from msinterv.data import _summary
-from msinterv.data._baseline import BaselineColumns
-from msinterv.data._layout import Layout, read_cohort
-from msinterv.data._transitions import Transitions
-from msinterv.data._treatment import Intervals, OneRow
-from msinterv.data._wide import Wide
+from msinterv.data.layouts.baseline import BaselineColumns
+from msinterv.data.layouts.layout import Layout, read_cohort
+from msinterv.data.layouts.transitions import Transitions
+from msinterv.data.layouts.treatment import Intervals, OneRow
+from msinterv.data.layouts.wide import Wide
+from msinterv.display import summary
 from msinterv.errors import DataError
 
 if TYPE_CHECKING:
@@ -259,7 +259,7 @@ class Cohort:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the model, with the number of transitions seen on each arrow."""
-        from msinterv.results import diagram
+        from msinterv.display import diagram
 
         return diagram.draw(self, ax)
 
@@ -279,10 +279,10 @@ class Cohort:
         return facts
 
     def __repr__(self) -> str:
-        return _summary.as_text(self._facts(), self.counts(), self.notes)
+        return summary.as_text(self._facts(), self.counts(), self.notes)
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(self._facts(), self.counts(), self.notes)
+        return summary.as_html(self._facts(), self.counts(), self.notes)
 
     def __len__(self) -> int:
         return self.weights.size

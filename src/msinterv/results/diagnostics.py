@@ -109,21 +109,21 @@ class Diagnostics:
         ax: "Axes | None" = None,
     ) -> "Axes | Sequence[Axes]":
         """Draw one diagnostic and return its axes. With no `kind`, draw all in a new figure."""
-        from msinterv.results import diagnostic_plots
+        from msinterv.display import diagnostic_plots
 
         if kind is None and ax is None:
             return diagnostic_plots.overview(self)
         return diagnostic_plots.draw(self, one_of("plot", kind or "at_risk", KINDS), ax)
 
     def __repr__(self) -> str:
-        from msinterv.results import display
+        from msinterv.display import tables
 
-        return display.diagnostics_as_text(self)
+        return tables.diagnostics_as_text(self)
 
     def _repr_html_(self) -> str:
-        from msinterv.results import display
+        from msinterv.display import tables
 
-        return display.diagnostics_as_html(self)
+        return tables.diagnostics_as_html(self)
 
 
 _Parts = Iterator[dict[str, object]]

@@ -88,7 +88,7 @@ class Estimates:
         self, ax: "Axes | None" = None, *, band: bool = False, monotone: bool = False
     ) -> "Axes":
         """Draw the curves with their intervals, or with `band` their simultaneous bands."""
-        from msinterv.results import plots
+        from msinterv.display import plots
 
         return plots.curves(self, ax, band, monotone)
 
@@ -109,11 +109,11 @@ class Estimates:
         return notes
 
     def __repr__(self) -> str:
-        from msinterv.results import display
+        from msinterv.display import tables
 
-        return display.as_text(self._heading(), self.to_frame(), self._footnotes())
+        return tables.as_text(self._heading(), self.to_frame(), self._footnotes())
 
     def _repr_html_(self) -> str:
-        from msinterv.results import display
+        from msinterv.display import tables
 
-        return display.as_html(self._heading(), self.to_frame(), self._footnotes())
+        return tables.as_html(self._heading(), self.to_frame(), self._footnotes())

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from msinterv._util.output import write_whole
+from msinterv.display import diagnostic_plots, diagram, page, plots, tables
+from msinterv.display.cells import plain
 from msinterv.errors import DataError
 from msinterv.interventions.hazard import NeverTreat
-from msinterv.results import _methods, _page, diagnostic_plots, diagram, display, plots
-from msinterv.results._cells import plain
+from msinterv.results import methods
 from msinterv.results.contrast import NO_INFLUENCE_FUNCTION, Contrast
 from msinterv.results.diagnostics import KINDS, Diagnostics
 from msinterv.results.estimates import Estimates
@@ -51,21 +52,21 @@ def write(
     sections = {
         "Warnings": _warnings(warnings, len(notes)),
         "Cohort": _cohort(result.cohort, notes),
-        "Strategies": [_page.definitions({k: f"{v}." for k, v in result.interventions.items()})],
+        "Strategies": [page.definitions({k: f"{v}." for k, v in result.interventions.items()})],
         "Estimates": _estimates(result),
         "Contrasts": _contrasts(chosen),
         "Diagnostics": _diagnostics(diagnostics, subject_data),
         "Working models": _working_models(result, diagnostics),
-        "Assumptions": [_page.definitions(_methods.assumptions(result))],
+        "Assumptions": [page.definitions(methods.assumptions(result))],
         "Settings and versions": _settings(result),
     }
     if not chosen:
         del sections["Contrasts"]
-    lead = [_page.paragraph(f"{line}.") for line in result._heading()]
+    lead = [page.paragraph(f"{line}.") for line in result._heading()]
     if subject_data:
-        lead.append(_page.warning_list(["This page names individual subjects."]))
+        lead.append(page.warning_list(["This page names individual subjects."]))
     title = f"{result.label} under treatment strategies" if title is None else title
-    write_whole(path, _page.document(title, lead, sections))
+    write_whole(path, page.document(title, lead, sections))
 
 
 def _default_contrasts(result: "Result") -> list[Contrast]:
@@ -112,32 +113,32 @@ def _without_subjects(message: str) -> str:
 
 
 def _warnings(warnings: Sequence[str], notes: int) -> Iterator[str]:
-    yield _page.warning_list(warnings) or _page.paragraph("The analysis gave no warning.")
+    yield page.warning_list(warnings) or page.paragraph("The analysis gave no warning.")
     if notes:
-        yield _page.paragraph("See also the notes on how the data were read, under Cohort.")
+        yield page.paragraph("See also the notes on how the data were read, under Cohort.")
 
 
 def _cohort(cohort: "Cohort", notes: Sequence[str]) -> Iterator[str]:
-    yield from (_page.paragraph(f"{fact}.") for fact in cohort._facts())
-    yield _page.warning_list(notes)
-    yield _page.figure(
+    yield from (page.paragraph(f"{fact}.") for fact in cohort._facts())
+    yield page.warning_list(notes)
+    yield page.figure(
         lambda figure: diagram.draw(cohort, figure.add_subplot()),
         diagram.size(cohort),
         "The subjects who entered each state, were censored in it, and made each transition.",
     )
-    yield _page.table(cohort.counts())
+    yield page.table(cohort.counts())
 
 
 def _curves(estimates: Estimates, caption: str) -> Iterator[str]:
     table = estimates.to_frame()
-    yield _page.figure(
+    yield page.figure(
         lambda figure: plots.curves(estimates, figure.add_subplot()),
         plots.size(estimates),
         f"{caption}, with {estimates.level * 100:g}% pointwise confidence intervals.",
     )
-    yield _page.table(table if estimates.by is None else _by(table, estimates.by))
+    yield page.table(table if estimates.by is None else _by(table, estimates.by))
     if table["estimate"].isna().any():
-        yield _page.note("NA: the ratio is undefined, since its denominator is 0.")
+        yield page.note("NA: the ratio is undefined, since its denominator is 0.")
 
 
 def _by(table: pd.DataFrame, by: str) -> pd.DataFrame:
@@ -150,7 +151,7 @@ def _estimates(result: "Result") -> Iterator[str]:
         "transformed": "are computed on a scale that keeps them in range",
         "wald": "are Wald's",
     }
-    yield _page.note(
+    yield page.note(
         "The estimate is the debiased one-step value, kept inside the possible range; se is its "
         f"standard error, and the limits {limits[result._interval]}. The plug-in is the working "
         "models' value before the correction."
@@ -158,17 +159,17 @@ def _estimates(result: "Result") -> Iterator[str]:
     resamples = result._sample.resamples
     for name in result.interventions:
         if resamples is not None and result._sample.needs_resamples(name):
-            yield _page.note(NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(resamples)))
-    yield from map(_page.note, Estimates._footnotes(result))
+            yield page.note(NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(resamples)))
+    yield from map(page.note, Estimates._footnotes(result))
 
 
 def _contrasts(contrasts: Sequence[Contrast]) -> Iterator[str]:
     for each in contrasts:
         pair = f"{each.first} {'minus' if each.scale == 'difference' else 'over'} {each.second}"
-        yield _page.heading(f"{each.label}: {pair}")
+        yield page.heading(f"{each.label}: {pair}")
         yield from _curves(each, f"{each.label}, {pair}")
-        yield from map(_page.note, each._footnotes())
-    yield _page.note("P-values are two-sided, and not adjusted for several times or contrasts.")
+        yield from map(page.note, each._footnotes())
+    yield page.note("P-values are two-sided, and not adjusted for several times or contrasts.")
 
 
 def _diagnostics(diagnostics: Diagnostics, subject_data: bool) -> Iterator[str]:
@@ -181,62 +182,62 @@ def _diagnostics(diagnostics: Diagnostics, subject_data: bool) -> Iterator[str]:
     support = diagnostics.support
     if support.empty:
         kinds = ["calibration"]
-    yield _page.figure(
+    yield page.figure(
         lambda figure: diagnostic_plots.overview(diagnostics, figure, kinds),
         diagnostic_plots.overview_size(diagnostics, len(kinds)),
         "How far the data support the estimates.",
     )
     if support.empty:
-        yield _page.paragraph("No strategy here has an influence function, so none has weights.")
+        yield page.paragraph("No strategy here has an influence function, so none has weights.")
         return
-    shifts = display.most_influential(diagnostics.influential)["shift_in_se"].abs()
-    yield _page.heading("Support")
-    yield _page.paragraph(
+    shifts = tables.most_influential(diagnostics.influential)["shift_in_se"].abs()
+    yield page.heading("Support")
+    yield page.paragraph(
         "A follower's weight is the inverse of their chance of having followed the strategy, "
         "uncensored. Few at risk, a small effective n, a mean weight far from 1 or one subject who "
         "shifts the estimate by much of a standard error all call for caution."
     )
-    yield _page.table(support.assign(largest_shift_in_se=shifts.to_numpy()))
+    yield page.table(support.assign(largest_shift_in_se=shifts.to_numpy()))
     if not diagnostics.adherence.empty:
-        yield _page.heading("Adherence")
-        yield _page.paragraph("Quantiles of the chance of being treated in the window unprompted.")
-        yield _page.table(diagnostics.adherence)
+        yield page.heading("Adherence")
+        yield page.paragraph("Quantiles of the chance of being treated in the window unprompted.")
+        yield page.table(diagnostics.adherence)
     if not diagnostics.balance.empty:
-        yield _page.heading("Covariate balance")
+        yield page.heading("Covariate balance")
         some = diagnostics.balance["covariate"].nunique() > _MOST_COVARIATES
         which = f", for the {_MOST_COVARIATES} least balanced covariates" * some
-        yield _page.paragraph(f"The weighted followers against the cohort at the last time{which}.")
-        yield _page.table(display.least_balanced(diagnostics.balance, _MOST_COVARIATES))
+        yield page.paragraph(f"The weighted followers against the cohort at the last time{which}.")
+        yield page.table(tables.least_balanced(diagnostics.balance, _MOST_COVARIATES))
     if subject_data:
-        yield _page.heading("Most influential subjects at the last time")
-        yield _page.table(display.at_last_time(diagnostics.influential))
+        yield page.heading("Most influential subjects at the last time")
+        yield page.table(tables.at_last_time(diagnostics.influential))
 
 
 def _working_models(result: "Result", diagnostics: Diagnostics) -> Iterator[str]:
-    yield _page.paragraph(
+    yield page.paragraph(
         "One model for each transition's hazard and for censoring in each state. The observed and "
         "expected events are those up to the last report time, counted with any case weights."
     )
-    yield _page.table(diagnostics.working_models)
+    yield page.table(diagnostics.working_models)
     for role, model in result.working_models.items():
         summary = model.summary()
         if not summary.empty:
             unnamed = isinstance(summary.index, pd.RangeIndex) and summary.index.name is None
             names = [name or "" for name in summary.index.names]
             summary = summary.rename_axis(names).reset_index(drop=unnamed, allow_duplicates=True)
-            yield _page.heading(role)
-            yield _page.table(summary, _MOST_ROWS)
+            yield page.heading(role)
+            yield page.table(summary, _MOST_ROWS)
 
 
 def _settings(result: "Result") -> Iterator[str]:
-    yield _page.paragraph(
+    yield page.paragraph(
         "With the same data, these arguments of msinterv.estimate repeat the analysis. It used "
         f"the {result.grid}."
     )
-    yield _page.definitions(_methods.settings(result), code=True)
-    yield _page.heading("Versions")
-    yield _page.paragraph(", ".join(map(" ".join, _methods.versions(result).items())) + ".")
-    yield _page.note(
+    yield page.definitions(methods.settings(result), code=True)
+    yield page.heading("Versions")
+    yield page.paragraph(", ".join(map(" ".join, methods.versions(result).items())) + ".")
+    yield page.note(
         'Method: Martinussen, Knudsen and Rytgaard, "Debiased inference for stochastic treatment '
         'interventions with survival outcomes".'
     )

@@ -161,7 +161,7 @@ class Result(Estimates):
         By default the states are the competing causes, which gives their cumulative incidences,
         or with one cause every state. With subgroups, `group` says which to draw.
         """
-        from msinterv.results import stacked
+        from msinterv.display import stacked
 
         model = self.cohort.model
         if self.by is None and group is not None:

@@ -7,7 +7,7 @@ from typing import Literal
 
 import pandas as pd
 
-from msinterv.data import _limits
+from msinterv.data import limits
 from msinterv.data.files._cells import tidy
 from msinterv.data.files._delimited import read_delimited
 from msinterv.data.files._formats import reader_for
@@ -94,5 +94,5 @@ def _checked(file: Path) -> Path:
         raise DataError(message.partition(" The choices")[0].partition(" There are none")[0])
     if file.is_dir():
         raise DataError("This is a folder. Name a file in it.")
-    check_size(file.stat().st_size, _limits.FILE_BYTES)
+    check_size(file.stat().st_size, limits.FILE_BYTES)
     return file

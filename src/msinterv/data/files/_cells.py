@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import MISSING, counted, fold, listed, shown, trim
-from msinterv.data._dates import WrittenDates, day_comes_first, is_date
-from msinterv.data._table import find_column
+from msinterv.data.dates import WrittenDates, day_comes_first, is_date
 from msinterv.data.files._numbers import as_floats, is_number, proven_marks
 from msinterv.data.files._raw import Options, Raw
+from msinterv.data.table import find_column
 from msinterv.errors import DataError
 
 _SAMPLE = 500

@@ -9,7 +9,7 @@ import re
 import zlib
 from pathlib import Path
 
-from msinterv.data import _limits
+from msinterv.data import limits
 from msinterv.data.files._raw import check_size
 from msinterv.errors import DataError
 
@@ -34,7 +34,7 @@ def unpacked(file: Path) -> bytes:
             try:
                 with module.open(io.BytesIO(data)) as stream:
                     while chunk := stream.read(2**24):
-                        check_size(size := size + len(chunk), _limits.FILE_BYTES)
+                        check_size(size := size + len(chunk), limits.FILE_BYTES)
                         chunks.append(chunk)
             except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
                 raise DataError(f"The compressed file is damaged: {error}") from None

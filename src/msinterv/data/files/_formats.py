@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.text import fold, listed
-from msinterv.data import _limits
+from msinterv.data import limits
 from msinterv.data.files._encoding import unpacked
 from msinterv.data.files._raw import HEAD, Options, Raw, check_size, check_width, find_header
 from msinterv.errors import DataError, unknown_name
@@ -86,7 +86,7 @@ def _chosen(kind: str, name: str, names: list[str]) -> str:
 def _workbook(file: Path, options: Options) -> Raw:
     with _library("openpyxl", "an xlsx workbook") as openpyxl, file.open("rb") as stream:
         with zipfile.ZipFile(stream) as archive:
-            check_size(sum(each.file_size for each in archive.infolist()), _limits.WORKBOOK_BYTES)
+            check_size(sum(each.file_size for each in archive.infolist()), limits.WORKBOOK_BYTES)
             if "xl/workbook.xml" not in archive.namelist():
                 raise DataError("This zip archive is no xlsx workbook. Unpack it, or save as xlsx.")
         with warnings.catch_warnings():
@@ -135,7 +135,7 @@ def _parquet(file: Path, options: Options) -> Raw:
         source = parquet.ParquetFile(stream)
         groups = map(source.metadata.row_group, range(source.metadata.num_row_groups))
         check_width(source.metadata.num_columns)
-        check_size(sum(group.total_byte_size for group in groups), _limits.FILE_BYTES)
+        check_size(sum(group.total_byte_size for group in groups), limits.FILE_BYTES)
         frame = source.read().to_pandas(date_as_object=False)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return Raw(_numbered(frame.reset_index(named) if named else frame))

@@ -7,8 +7,8 @@ import attrs
 import pandas as pd
 
 from msinterv._util.text import MISSING, listed, trim
-from msinterv.data import _limits
-from msinterv.data._dates import is_date
+from msinterv.data import limits
+from msinterv.data.dates import is_date
 from msinterv.errors import DataError
 
 HEAD = 200
@@ -62,9 +62,9 @@ def check_size(size: int, limit: int) -> None:
 
 def check_width(columns: int) -> None:
     """Refuse a table with too many columns."""
-    if columns > _limits.FILE_COLUMNS:
+    if columns > limits.FILE_COLUMNS:
         raise DataError(
-            f"The table has {columns:,} columns, and the limit is {_limits.FILE_COLUMNS:,}. "
+            f"The table has {columns:,} columns, and the limit is {limits.FILE_COLUMNS:,}. "
             "Export only those that the analysis needs."
         )
 

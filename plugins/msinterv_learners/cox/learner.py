@@ -6,9 +6,9 @@ from typing import Literal
 import attrs
 
 import msinterv as msi
-from msinterv_learners._baseline import time_scale_is_known
-from msinterv_learners._columns import as_names
-from msinterv_learners._proportional import CoxProblem
+from msinterv_learners.baseline import time_scale_is_known
+from msinterv_learners.columns import as_names
+from msinterv_learners.cox.problem import CoxProblem
 
 
 @attrs.frozen(kw_only=True)

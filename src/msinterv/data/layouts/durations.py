@@ -8,8 +8,8 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats
 from msinterv._util.text import listed
 from msinterv._util.times import merge_close
-from msinterv.data._dates import WrittenDates, day_comes_first, is_date
-from msinterv.data._table import Table
+from msinterv.data.dates import WrittenDates, day_comes_first, is_date
+from msinterv.data.table import Table
 from msinterv.errors import DataError
 
 _DAY = np.timedelta64(1, "D")

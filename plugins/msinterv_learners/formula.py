@@ -12,8 +12,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 import msinterv as msi
-from msinterv_learners._arrays import Floats
-from msinterv_learners._columns import ENTRY, listed, require
+from msinterv_learners.arrays import Floats
+from msinterv_learners.columns import ENTRY, listed, require
 
 
 def _level_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:

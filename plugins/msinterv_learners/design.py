@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Bools, Floats
-from msinterv_learners._columns import ENTRY, listed, require
+from msinterv_learners.arrays import Bools, Floats
+from msinterv_learners.columns import ENTRY, listed, require
 
 
 class Design(Protocol):
@@ -108,6 +108,6 @@ def design_of(stays: msi.Stays, formula: str | None, excluded: Sequence[str] = (
     """The formula's encoding, or without one the main effects."""
     if formula is None:
         return MainEffects.of(stays, excluded)
-    from msinterv_learners._formula import Formula
+    from msinterv_learners.formula import Formula
 
     return Formula.of(formula, stays)

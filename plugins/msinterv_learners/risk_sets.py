@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 import msinterv as msi
-from msinterv_learners._arrays import Floats, Ints
-from msinterv_learners._ranges import running_total, sum_by_range, sum_by_slot
+from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.ranges import running_total, sum_by_range, sum_by_slot
 
 
 @attrs.frozen(eq=False)

@@ -7,7 +7,7 @@ are running sums away from the middle.
 
 import numpy as np
 
-from msinterv_learners._arrays import Floats, Ints
+from msinterv_learners.arrays import Floats, Ints
 
 
 def _levels(first: Ints, stop: Ints) -> Ints:

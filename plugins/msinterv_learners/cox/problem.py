@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Curves, Floats
-from msinterv_learners._baseline import Baseline, since_entry
-from msinterv_learners._coefficients import Coefficients, estimate, standardise
-from msinterv_learners._design import Design, design_of
-from msinterv_learners._likelihood import Likelihood
-from msinterv_learners._risk_sets import RiskSets
-from msinterv_learners._strata import Strata
+from msinterv_learners.arrays import Curves, Floats
+from msinterv_learners.baseline import Baseline, since_entry
+from msinterv_learners.cox.coefficients import Coefficients, estimate, standardise
+from msinterv_learners.cox.likelihood import Likelihood
+from msinterv_learners.design import Design, design_of
+from msinterv_learners.risk_sets import RiskSets
+from msinterv_learners.strata import Strata
 
 # Relative risks stay within exp(±this) of the largest one fitted, so no product can overflow.
 _LOG_RISK_LIMIT = 300.0

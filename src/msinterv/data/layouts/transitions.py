@@ -8,9 +8,9 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.text import fold
 from msinterv.contracts.model import CENSORED, MultistateModel, state_name
-from msinterv.data._durations import durations, merged, require
-from msinterv.data._layout import Layout, Paths, Pending
-from msinterv.data._table import Table
+from msinterv.data.layouts.durations import durations, merged, require
+from msinterv.data.layouts.layout import Layout, Paths, Pending
+from msinterv.data.table import Table
 from msinterv.errors import unknown_name
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Floats, Ints
-from msinterv_learners._columns import ENTRY, TIME_TOLERANCE, listed, require
+from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.columns import ENTRY, TIME_TOLERANCE, listed, require
 
 
 def _numbers(column: pd.Series) -> Floats:

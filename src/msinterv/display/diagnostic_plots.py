@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from msinterv.display import style, tables
+from msinterv.display.cells import plain
 from msinterv.engine.checks.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
-from msinterv.results import _style, display
-from msinterv.results._cells import plain
 from msinterv.results.diagnostics import KINDS, Diagnostics
 
 _Panel: TypeAlias = Callable[[Diagnostics, Axes], Sequence[Line2D]]
@@ -42,9 +42,9 @@ _TITLES = {
 
 def draw(diagnostics: Diagnostics, kind: str, ax: Axes | None = None) -> Axes:
     """One of `KINDS`. If its table is empty, the axes say why."""
-    ax = _style.axes(ax)
+    ax = style.axes(ax)
     if handles := _panel(diagnostics, kind, ax):
-        _style.legend(ax, handles)
+        style.legend(ax, handles)
     return ax
 
 
@@ -53,23 +53,23 @@ def overview(
 ) -> list[Axes]:
     """A panel for each kind, in that order, in one figure."""
     rows = (len(kinds) + 1) // 2
-    figure = figure or _style.figure(overview_size(diagnostics, len(kinds)))
+    figure = figure or style.figure(overview_size(diagnostics, len(kinds)))
     cells = figure.add_gridspec(rows, min(len(kinds), 2), hspace=0.08, wspace=0.05)
-    panels = [_style.axes(figure.add_subplot(cells[at])) for at in range(len(kinds))]
+    panels = [style.axes(figure.add_subplot(cells[at])) for at in range(len(kinds))]
     shared: Sequence[Line2D] = ()
     for kind, ax in zip(kinds, panels, strict=True):
         handles = _panel(diagnostics, kind, ax)
         if kind != "calibration":
             shared = max(shared, handles, key=len)
         elif handles:
-            _style.legend(ax, handles, outside=False)
+            style.legend(ax, handles, outside=False)
         if kind in ("adherence", "influence") and any(
             len(str(each.get_label())) > _LONGEST_ROW_NAME for each in shared
         ):
             # Long names would squeeze a whole column of panels, and the legend has them.
             ax.set_yticks([])
     if shared:
-        _style.figure_legend(figure, shared)
+        style.figure_legend(figure, shared)
     return panels
 
 
@@ -87,7 +87,7 @@ def _panel(diagnostics: Diagnostics, kind: str, ax: Axes) -> Sequence[Line2D]:
     if not getattr(diagnostics, table).empty:
         return paint(diagnostics, ax)
     why = _NOTHING.get(kind, _NO_WEIGHTS)
-    ax.text(0.5, 0.5, why, ha="center", va="center", color=_style.GREY, transform=ax.transAxes)
+    ax.text(0.5, 0.5, why, ha="center", va="center", color=style.GREY, transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
     return []
@@ -115,12 +115,12 @@ def _over_time(
     lines = []
     for number, name, rows in _series(diagnostics, diagnostics.support):
         every = 1 if len(rows) <= _MOST_MARKERS else (number % 3, len(rows) // 5)
-        look = _style.look(number, markevery=every, clip_on=False)
+        look = style.look(number, markevery=every, clip_on=False)
         lines += ax.plot(rows["time"], rows[column], label=name, gid="series", **look)
     if threshold is not None:
         ax.axhspan(0, threshold, color=_SHADE, linewidth=0, zorder=0)
         ax.set_title(
-            f"shaded: below {threshold:g}", loc="right", fontsize="small", color=_style.GREY
+            f"shaded: below {threshold:g}", loc="right", fontsize="small", color=style.GREY
         )
     times = diagnostics.support["time"].unique()
     if times.size == 1:
@@ -128,14 +128,14 @@ def _over_time(
     if column == "at_risk":
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     ax.set_ylim(0, 1.08 * _largest(diagnostics.support[column], max(threshold or 0, 1)))
-    _style.name_axes(ax, "Time", label)
+    style.name_axes(ax, "Time", label)
     return lines
 
 
 def _adherence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
     names = []
     for row, (number, name, rows) in enumerate(_series(diagnostics, diagnostics.adherence)):
-        at, look = rows.iloc[0], _style.look(number)
+        at, look = rows.iloc[0], style.look(number)
         colour, marker = look["color"], look["marker"]
         for ends, width in ((["min", "max"], 1), (["p05", "p95"], 4), (["p25", "p75"], 11)):
             x = at[ends].to_numpy(float)
@@ -144,71 +144,69 @@ def _adherence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
             )
         ax.plot(at["median"], row, marker, color="black", markerfacecolor="white", gid="median")
         names.append(name)
-    _style.name_rows(ax, names)
+    style.name_rows(ax, names)
     ax.set_xlim(-0.02, 1.02)
     note = "(median, middle 50% and 90%, range)"
-    _style.name_axes(ax, "Chance of treatment in the window, c*(L)", note=note)
+    style.name_axes(ax, "Chance of treatment in the window, c*(L)", note=note)
     return []
 
 
 def _influence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
-    table, names = display.at_last_time(diagnostics.influential), []
-    ax.axvline(0, color=_style.GREY, linewidth=0.8)
+    table, names = tables.at_last_time(diagnostics.influential), []
+    ax.axvline(0, color=style.GREY, linewidth=0.8)
     for row, (number, name, rows) in enumerate(_series(diagnostics, table)):
         shifts = rows["shift_in_se"].to_numpy(float)
-        look = _style.look(number, linestyle="none", alpha=0.8)
+        look = style.look(number, linestyle="none", alpha=0.8)
         ax.plot(shifts, np.full(shifts.size, row), label=name, gid="series", **look)
         if np.isfinite(shifts[0]):
             ax.annotate(
-                _style.wrapped(f"id {plain(rows['id'].iloc[0])}", 32),
+                style.wrapped(f"id {plain(rows['id'].iloc[0])}", 32),
                 (shifts[0], row),
                 (0, 5),
                 textcoords="offset points",
                 ha="right" if shifts[0] > 0 else "left",
                 fontsize="small",
-                **_style.PLAIN,
+                **style.PLAIN,
             )
         names.append(name)
-    _style.name_rows(ax, names)
+    style.name_rows(ax, names)
     reach = 1.1 * _largest(table["shift_in_se"], 0.1)
     ax.set_xlim(-reach, reach)
-    _style.name_axes(
+    style.name_axes(
         ax, f"Shift in the estimate at time {table['time'].iloc[0]:g}, in standard errors"
     )
     return []
 
 
 def _balance(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
-    table = display.least_balanced(diagnostics.balance, _MOST_COVARIATES)
+    table = tables.least_balanced(diagnostics.balance, _MOST_COVARIATES)
     names = pd.Index(table["covariate"].unique())
     ax.axvspan(-_BALANCED, _BALANCED, color=_SHADE, linewidth=0)
-    ax.axvline(0, color=_style.GREY, linewidth=0.8)
+    ax.axvline(0, color=style.GREY, linewidth=0.8)
     series, lines = list(_series(diagnostics, table)), []
     for at, (number, name, rows) in enumerate(series):
         y = names.get_indexer(pd.Index(rows["covariate"])) + 0.4 * ((at + 0.5) / len(series) - 0.5)
-        look = _style.look(number, linestyle="none")
+        look = style.look(number, linestyle="none")
         lines += ax.plot(rows["standardised_difference"], y, label=name, gid="series", **look)
-    _style.name_rows(ax, list(names))
+    style.name_rows(ax, list(names))
     reach = 1.15 * _largest(table["standardised_difference"], 2 * _BALANCED)
     ax.set_xlim(-reach, reach)
     total = diagnostics.balance["covariate"].nunique()
     some = f"; the {names.size} largest of {total}" * (names.size < total)
     label = f"Standardised difference at time {table['time'].iloc[0]:g}"
-    _style.name_axes(
-        ax, label, note=f"(weighted followers minus cohort; shaded ±{_BALANCED}{some})"
-    )
+    style.name_axes(ax, label, note=f"(weighted followers minus cohort; shaded ±{_BALANCED}{some})")
     return lines
 
 
 def _calibration(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
     table, lines = diagnostics.calibration, []
     for number, (role, rows) in enumerate(table.groupby("role", sort=False)):
-        look = _style.look(number, linestyle="none", clip_on=False, fillstyle="none")
+        look = style.look(number, linestyle="none", clip_on=False, fillstyle="none")
         lines += ax.plot(rows["expected"], rows["observed"], label=role, gid="series", **look)
     reach = 1.08 * _largest(table[["expected", "observed"]], 1.0)
-    ax.plot([0, reach], [0, reach], color=_style.GREY, linewidth=0.8, zorder=1)
+    ax.plot([0, reach], [0, reach], color=style.GREY, linewidth=0.8, zorder=1)
     ax.set(xlim=(0, reach), ylim=(0, reach))
-    _style.name_axes(ax, "Expected events, by fifth of predicted hazard", "Observed events")
+    style.name_axes(ax, "Expected events, by fifth of predicted hazard", "Observed events")
     return lines
 
 

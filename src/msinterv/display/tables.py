@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from msinterv.results._cells import Cells, plain
+from msinterv.display.cells import Cells, plain
 
 if TYPE_CHECKING:
     from msinterv.results.diagnostics import Diagnostics

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Ints
 from msinterv._util.text import NO, YES, fold, listed
 from msinterv.contracts.model import MultistateModel
-from msinterv.data import _limits
-from msinterv.data._table import Table, as_numbers
+from msinterv.data import limits
+from msinterv.data.table import Table, as_numbers
 from msinterv.errors import DataError, unknown_name
 
 _CENSORED = frozenset({"0", "no", "false", "censored", "censor", "alive", "none", "no event"})
@@ -19,7 +19,7 @@ def read_events(table: Table, name: Hashable, censored: object) -> tuple[Ints, M
     """`(rows,)`: a position among the model's absorbing states, or -1 if censored; the model."""
     codes, values = table.words(name)
     table.unusable(codes < 0, f"Column {name!r} is missing")
-    if values.size > 4 * _limits.CAUSES:
+    if values.size > 4 * limits.CAUSES:
         raise _too_many(name, values)
     words = [fold(value) for value in values]
     binary = set(words) <= YES | NO
@@ -33,7 +33,7 @@ def read_events(table: Table, name: Hashable, censored: object) -> tuple[Ints, M
     for word, value in zip(words, values, strict=True):
         if word not in ends:
             causes.setdefault(word, word if word.isdigit() else str(value).strip())
-    if len(causes) > _limits.CAUSES:
+    if len(causes) > limits.CAUSES:
         raise _too_many(name, values)
     numbers = as_numbers(np.array(words, dtype=object))
     odd = [
@@ -54,7 +54,7 @@ def read_events(table: Table, name: Hashable, censored: object) -> tuple[Ints, M
 def _too_many(name: Hashable, values: NDArray[np.object_]) -> DataError:
     return DataError(
         f"Column {name!r} has {values.size:,} different values ({listed(values, 4)}), and the "
-        f"limit is {_limits.CAUSES} causes. Is it the event column? If so, merge the rare causes."
+        f"limit is {limits.CAUSES} causes. Is it the event column? If so, merge the rare causes."
     )
 
 

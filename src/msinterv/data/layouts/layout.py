@@ -8,8 +8,8 @@ import attrs
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.model import MultistateModel
-from msinterv.data._baseline import BaselineColumns
-from msinterv.data._table import Table
+from msinterv.data.layouts.baseline import BaselineColumns
+from msinterv.data.table import Table
 from msinterv.errors import DataWarning, warn
 
 StayArrays: TypeAlias = tuple[Ints, Floats, Floats, Ints]

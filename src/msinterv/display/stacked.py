@@ -8,9 +8,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
+from msinterv.display import style
+from msinterv.display.cells import plain
 from msinterv.errors import DataError
-from msinterv.results import _style
-from msinterv.results._cells import plain
 
 if TYPE_CHECKING:
     from msinterv.results.result import Result
@@ -33,7 +33,7 @@ def draw(
     times = first.times
     shares = np.array([each._curves[intervention, group].estimate for each in by_state.values()])
     tops = shares.cumsum(axis=0)
-    ax = _style.axes(ax, (_style.SIZE[0] + 0.8, _style.SIZE[1]))
+    ax = style.axes(ax, (style.SIZE[0] + 0.8, style.SIZE[1]))
     layers: list[Artist] = []
     for at, (state, share, top) in enumerate(zip(by_state, shares, tops, strict=True)):
         look = {"label": state, "gid": "layer", **_fill(at)}
@@ -51,17 +51,17 @@ def draw(
     highest = float(tops.max())
     ax.set_ylim(0, max(min(1.08 * highest, 1.0), highest) or 1.0)
     causes = set(by_state) <= set(first.cohort.model.absorbing)
-    _style.name_axes(
+    style.name_axes(
         ax, "Time", "Cumulative incidence, stacked" if causes else "Probability, stacked"
     )
     where = "" if first.by is None else f", {first.by} = {plain(group)}"
-    ax.set_title(_style.wrapped(f"{intervention}{where}", 56), fontsize="medium", **_style.PLAIN)
-    _style.legend(ax, layers[::-1], notes=["Cause" if causes else "State"], outside=True)
+    ax.set_title(style.wrapped(f"{intervention}{where}", 56), fontsize="medium", **style.PLAIN)
+    style.legend(ax, layers[::-1], notes=["Cause" if causes else "State"], outside=True)
     return ax
 
 
 def _fill(layer: int) -> dict[str, Any]:
-    colour = _style.COLOURS[layer % len(_style.COLOURS)]
+    colour = style.COLOURS[layer % len(style.COLOURS)]
     return {
         "facecolor": tuple(0.6 + 0.4 * np.array(to_rgb(colour))),
         "edgecolor": colour,

@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import Transform, offset_copy
 
 from msinterv._util.arrays import Floats
-from msinterv.results import _style
-from msinterv.results._cells import plain
+from msinterv.display import style
+from msinterv.display.cells import plain
 
 if TYPE_CHECKING:
     from msinterv.analyses.sensitivity import FrailtyCheck
@@ -56,10 +56,10 @@ def curves(
     if points == 1:
         ax = _forest(ax, series, null, log)
         note = "; ".join(_notes(ax, series, estimates.level, band))
-        _style.name_axes(ax, f"{estimates.label} at time {estimates.times[0]:g}", note=f"({note})")
+        style.name_axes(ax, f"{estimates.label} at time {estimates.times[0]:g}", note=f"({note})")
     else:
         ax = _lines(ax, series, null, log, whiskers=points <= _MOST_WHISKERS)
-        _style.name_axes(ax, "Time", estimates.label)
+        style.name_axes(ax, "Time", estimates.label)
         _legend(ax, _notes(ax, series, estimates.level, band) + projection)
     return ax
 
@@ -67,7 +67,7 @@ def curves(
 def size(estimates: "Estimates") -> tuple[float, float]:
     """The width and height that suit `curves`, in inches."""
     count = len(estimates._curves)
-    return _style.rows_size(count) if estimates.times.size == 1 else _style.curves_size(count)
+    return style.rows_size(count) if estimates.times.size == 1 else style.curves_size(count)
 
 
 def profile(
@@ -84,7 +84,7 @@ def profile(
     null = None if profile._scale is None else float(profile._scale == "ratio")
     whiskers = series[0].x.size <= _MOST_WHISKERS
     ax = _lines(ax, series, null, profile._scale == "ratio", whiskers=whiskers)
-    _style.name_axes(ax, f"{_WINDOW[along].capitalize()} of the treatment window", profile.label)
+    style.name_axes(ax, f"{_WINDOW[along].capitalize()} of the treatment window", profile.label)
     compared = [] if null is None else [f"Reference: {result.interventions['reference']}"]
     _legend(ax, _notes(ax, series, result.level, band) + compared)
     return ax
@@ -121,7 +121,7 @@ def frailty_check(check: "FrailtyCheck", ax: Axes | None = None) -> Axes:
                     label=f"{words} the null at {row[key]:.3g}{where}",
                     gid="tipping",
                 )
-    _style.name_axes(ax, f"{check.strength_label} (assumed)", check.label)
+    style.name_axes(ax, f"{check.strength_label} (assumed)", check.label)
     notes = _notes(ax, series, check._level, False)
     _legend(ax, notes + ["No tipping point in this range"] * (not marks), marks)
     return ax
@@ -145,9 +145,9 @@ def _estimates(ax: Axes) -> list[Line2D]:
 def _legend(ax: Axes, notes: list[str], marks: Sequence[Line2D] = ()) -> None:
     earlier = ax.get_legend()
     if earlier is not None:
-        lines = "\n".join(_style.wrapped(note, 40) for note in notes).splitlines()
+        lines = "\n".join(style.wrapped(note, 40) for note in notes).splitlines()
         notes = list(dict.fromkeys([*earlier.get_title().get_text().splitlines(), *lines]))
-    _style.legend(ax, [*_estimates(ax), *marks], notes=notes)
+    style.legend(ax, [*_estimates(ax), *marks], notes=notes)
 
 
 def _notes(ax: Axes, series: Sequence[_Series], level: float, band: bool) -> list[str]:
@@ -167,15 +167,15 @@ def _fits_log_axis(series: Sequence[_Series]) -> bool:
 def _lines(
     ax: Axes | None, series: Sequence[_Series], null: float | None, log: bool, *, whiskers: bool
 ) -> Axes:
-    ax = _style.axes(ax, _style.curves_size(len(series)))
+    ax = style.axes(ax, style.curves_size(len(series)))
     if log and _fits_log_axis(series):
         ax.set_yscale("log")
     if null is not None:
-        ax.axhline(null, color=_style.GREY, linewidth=0.8, zorder=1, gid="null")
+        ax.axhline(null, color=style.GREY, linewidth=0.8, zorder=1, gid="null")
         ax.update_datalim([(series[0].x[0], null)])
     earlier = len(_estimates(ax))
     for at, each in enumerate(series):
-        look = _style.look(earlier + at)
+        look = style.look(earlier + at)
         if whiskers:
             # Shifted on the page and not in the data, so that bars at one time stay apart.
             shift = (at - (len(series) - 1) / 2) * min(5.0, 24 / len(series)) + 5.0 * earlier
@@ -188,7 +188,7 @@ def _lines(
         ax.plot(each.x, each.estimate, label=each.name, gid="estimate", zorder=3, **look)
     ax.autoscale_view()
     if ax.get_yscale() == "log":
-        _style.plain_log_ticks(ax.yaxis)
+        style.plain_log_ticks(ax.yaxis)
     return ax
 
 
@@ -217,16 +217,16 @@ def _ribbon(ax: Axes, series: _Series, colour: str, dashes: object) -> None:
 
 
 def _forest(ax: Axes | None, series: Sequence[_Series], null: float | None, log: bool) -> Axes:
-    ax = _style.axes(ax, _style.rows_size(len(series)))
+    ax = style.axes(ax, style.rows_size(len(series)))
     if log and _fits_log_axis(series):
         ax.set_xscale("log")
     if null is not None:
-        ax.axvline(null, color=_style.GREY, linewidth=0.8, zorder=1, gid="null")
-    colour = _style.COLOURS[0]
+        ax.axvline(null, color=style.GREY, linewidth=0.8, zorder=1, gid="null")
+    colour = style.COLOURS[0]
     for row, each in enumerate(series, start=len(_estimates(ax))):
         ax.hlines(row, each.lower, each.upper, colour, linewidth=1.7, gid="interval")
         ax.plot(each.estimate, [row], "o", color=colour, label=each.name, gid="estimate")
-    _style.name_rows(ax, [line.get_label() for line in _estimates(ax)])
+    style.name_rows(ax, [line.get_label() for line in _estimates(ax)])
     if ax.get_xscale() == "log":
-        _style.plain_log_ticks(ax.xaxis)
+        style.plain_log_ticks(ax.xaxis)
     return ax

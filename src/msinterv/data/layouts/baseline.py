@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.text import counted, fold, listed
-from msinterv.data import _limits
-from msinterv.data._dates import is_date
-from msinterv.data._table import Table, as_numbers, find_column
+from msinterv.data import limits
+from msinterv.data.dates import is_date
+from msinterv.data.table import Table, as_numbers, find_column
 from msinterv.errors import DataError
 
 _RESERVED = {"entry_time": "the time of entry into a state", "time": "the time since baseline"}
@@ -86,9 +86,9 @@ class BaselineColumns:
 
 
 def _check_width(width: int) -> None:
-    if width > _limits.COVARIATE_COLUMNS:
+    if width > limits.COVARIATE_COLUMNS:
         raise DataError(
-            f"The covariates need more than {_limits.COVARIATE_COLUMNS:,} columns, counting one "
+            f"The covariates need more than {limits.COVARIATE_COLUMNS:,} columns, counting one "
             "for each level of a category. Use fewer covariates, or merge rare levels."
         )
 
@@ -117,7 +117,7 @@ def _covariate(table: Table, name: Hashable) -> tuple[Floats | Ints, pd.Categori
     if column.dtype.kind in "iuf":
         return _finite(table, name, table.numbers(name)), None
     declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if len(column) > _limits.LEVELS and column.dtype.kind == "O":
+    if len(column) > limits.LEVELS and column.dtype.kind == "O":
         # Sorting a million ids takes seconds, so refuse them first.
         distinct = np.asarray(column.dropna().unique(), dtype=object)
         texts = distinct[:100]
@@ -189,8 +189,8 @@ def _hidden_numbers(
 
 def _check_level_count(table: Table, name: Hashable, levels: NDArray[np.object_]) -> None:
     subjects = len(table.ids)
-    if levels.size > _limits.LEVELS or levels.size >= max(_FEW, 0.9 * subjects):
-        limit = f", and the limit is {_limits.LEVELS:,}" if levels.size > _limits.LEVELS else ""
+    if levels.size > limits.LEVELS or levels.size >= max(_FEW, 0.9 * subjects):
+        limit = f", and the limit is {limits.LEVELS:,}" if levels.size > limits.LEVELS else ""
         raise DataError(
             f"Covariate {name!r} has {levels.size:,} levels ({listed(levels, 3)}) for "
             f"{counted(subjects, 'subject')}{limit}. If it is an id, pass it as id= or cluster= "

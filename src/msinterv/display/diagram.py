@@ -12,8 +12,8 @@ from matplotlib.textpath import text_to_path
 
 from msinterv._util.arrays import Floats
 from msinterv.contracts.model import CENSORED, Transition
-from msinterv.results import _style
-from msinterv.results._layers import Layout, lay_out
+from msinterv.display import style
+from msinterv.display.graph_layout import Layout, lay_out
 
 if TYPE_CHECKING:
     from msinterv.data.cohort import Cohort
@@ -35,7 +35,7 @@ class _Diagram:
     def of(cls, cohort: "Cohort") -> "_Diagram":
         model = cohort.model
         counts = {(origin, target): n for origin, target, n in cohort.counts().to_numpy()}
-        names = {state: _style.wrapped(state, 16) for state in model.states}
+        names = {state: style.wrapped(state, 16) for state in model.states}
         details, sizes = {}, {}
         for state, name in names.items():
             entered = sum(n for (_, target), n in counts.items() if target == state)
@@ -73,7 +73,7 @@ def draw(cohort: "Cohort", ax: Axes | None = None) -> Axes:
     """Draw each state with its subjects and censorings, and each transition with its count."""
     diagram = _Diagram.of(cohort)
     new = ax is None
-    ax = _style.axes(ax, diagram.inches)
+    ax = style.axes(ax, diagram.inches)
     corners = diagram.corners
     ax.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect="equal")
     ax.set_axis_off()
@@ -124,7 +124,7 @@ def _box(ax: Axes, diagram: _Diagram, state: str, scale: float, *, absorbing: bo
             height,
             boxstyle=f"round,pad=0,rounding_size={0.01 if absorbing else 6}",
             facecolor="#E6E6E6" if absorbing else "#E8F2F9",
-            edgecolor=_INK if absorbing else _style.COLOURS[0],
+            edgecolor=_INK if absorbing else style.COLOURS[0],
             linewidth=1.1 * scale,
             gid="state",
         )
@@ -132,7 +132,7 @@ def _box(ax: Axes, diagram: _Diagram, state: str, scale: float, *, absorbing: bo
     name, details = diagram.names[state], diagram.details[state]
     x = left + width / 2
     y = bottom + (height + _height(details, _SMALL) - _height(name, _NAME)) / 2
-    centred = {"ha": "center", **_style.PLAIN}
+    centred = {"ha": "center", **style.PLAIN}
     ax.text(x, y, name, va="bottom", fontsize=_NAME * scale, color="black", **centred)
     ax.text(x, y - 2, details, va="top", fontsize=_SMALL * scale, color=_INK, **centred)
 

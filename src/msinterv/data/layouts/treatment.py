@@ -7,10 +7,10 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import MultistateModel
-from msinterv.data._durations import durations, merged, negative, require
-from msinterv.data._events import read_events
-from msinterv.data._layout import Layout, Paths, Pending
-from msinterv.data._table import Table
+from msinterv.data.layouts.durations import durations, merged, negative, require
+from msinterv.data.layouts.events import read_events
+from msinterv.data.layouts.layout import Layout, Paths, Pending
+from msinterv.data.table import Table
 
 _CODING = (
     "Leave the treatment time missing for the untreated. If they are coded 0, 999 or with their "

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from msinterv_learners._arrays import Bools, Floats
-from msinterv_learners._columns import listed
-from msinterv_learners._likelihood import Likelihood, Point, Solution, maximise
+from msinterv_learners.arrays import Bools, Floats
+from msinterv_learners.columns import listed
+from msinterv_learners.cox.likelihood import Likelihood, Point, Solution, maximise
 
 # A standard normal prior on the log hazard ratio of one standard deviation. It is tightened
 # tenfold, round by round, while the relative risks are too far apart for floating point.

@@ -3,8 +3,8 @@
 import attrs
 import numpy as np
 
-from msinterv_learners._arrays import Floats
-from msinterv_learners._risk_sets import RiskSets
+from msinterv_learners.arrays import Floats
+from msinterv_learners.risk_sets import RiskSets
 
 _ITERATIONS = 60
 _HALVINGS = 30

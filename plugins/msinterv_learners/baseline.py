@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners._arrays import Curves, Floats, Ints
-from msinterv_learners._columns import ENTRY, TIME_TOLERANCE
-from msinterv_learners._ranges import running_total, sum_by_range
-from msinterv_learners._risk_sets import RiskSets, Slots
-from msinterv_learners._strata import Strata
+from msinterv_learners.arrays import Curves, Floats, Ints
+from msinterv_learners.columns import ENTRY, TIME_TOLERANCE
+from msinterv_learners.ranges import running_total, sum_by_range
+from msinterv_learners.risk_sets import RiskSets, Slots
+from msinterv_learners.strata import Strata
 
 
 def time_scale_is_known(instance: object, field: object, value: str) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import fold
 from msinterv.contracts.model import MultistateModel
-from msinterv.data._durations import durations, merged, require
-from msinterv.data._layout import Layout, Paths, Pending, StayArrays
-from msinterv.data._table import Table
+from msinterv.data.layouts.durations import durations, merged, require
+from msinterv.data.layouts.layout import Layout, Paths, Pending, StayArrays
+from msinterv.data.table import Table
 from msinterv.errors import DataError, unknown_name
 
 

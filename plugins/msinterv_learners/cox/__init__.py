@@ -1,0 +1,1 @@
+"""The Cox learner and its solver."""

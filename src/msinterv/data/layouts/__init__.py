@@ -1,0 +1,1 @@
+"""The ways to write subjects' paths in a table."""

@@ -1,0 +1,1 @@
+"""Plain tables and labels in; text, plots and the report out."""
