@@ -21,7 +21,7 @@ from display_examples import (
     quietly,
     walked,
 )
-from msinterv.display import page
+from msinterv.display.page import figure as drawn_figure
 from msinterv.results import report
 
 
@@ -200,7 +200,7 @@ def test_a_failure_leaves_the_old_file(tmp_path, no_figures, monkeypatch):
 
 def test_the_users_figures_and_style_neither_change_nor_matter():
     def image():
-        return page.figure(lambda figure: analysis().plot(figure.add_subplot()), (4, 3), "")
+        return drawn_figure(lambda figure: analysis().plot(figure.add_subplot()), (4, 3), "")
 
     pyplot.switch_backend("agg")
     mine, usual = pyplot.figure(), image()

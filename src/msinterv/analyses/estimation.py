@@ -11,18 +11,19 @@ from msinterv.analyses import arguments
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.data.cohort import Cohort
-from msinterv.engine import analysis
+from msinterv.engine.analysis import Analysis
+from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks import cautions
 from msinterv.engine.checks.limits import refuse_if_too_large
-from msinterv.engine.evaluation import Request
+from msinterv.engine.evaluation import Targets
 from msinterv.engine.fitting.folds import split
 from msinterv.engine.fitting.working_models import LearnerChoice, choose_learners
 from msinterv.engine.probe import refuse_forced_treatment
-from msinterv.engine.recursion.payoffs import Question
+from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Choice, parse_strategies
 from msinterv.engine.timegrid.spacing import choose_grid, observed_times
 from msinterv.errors import DataError, SupportWarning, warn
-from msinterv.inference.influence import Sample
+from msinterv.inference.influence import Influence
 from msinterv.inference.intervals import INTERVALS
 from msinterv.interventions.frailty import Frailty
 from msinterv.results.result import Result
@@ -133,10 +134,10 @@ def estimate(
         strategies, steps.times, observed[0][observed[1] > 1], cohort.covariates
     )
 
-    plan = analysis.Plan(
+    analysis = Analysis(
         cohort=cohort,
-        request=Request(
-            question=Question.of(model, steps, rewards, used),
+        targets=Targets(
+            payoffs=Payoffs.of(model, steps, rewards, used),
             strategies=strategies,
             frailty=arguments.frailty(frailty, cohort),
             max_weight=arguments.max_weight(max_weight),
@@ -150,21 +151,21 @@ def estimate(
         n_jobs=n_jobs,
         progress=progress,
     )
-    fits = plan.fit()
-    found, events = plan.evaluate(fits)
-    told += cautions.about_forced_treatment(plan, events)
+    fits = analysis.fit()
+    found, incidents = analysis.evaluate(fits)
+    told += cautions.about_forced_treatment(analysis, incidents)
     told += cautions.about_grid(steps, strategies, used[-1])
-    told += cautions.about_fits(plan, fits, events)
-    told += cautions.about_support(plan, found, by)
+    told += cautions.about_fits(analysis, fits, incidents)
+    told += cautions.about_support(analysis, found, by)
     resamples = None
     if not all(each.has_influence_function for each in strategies):
-        resamples = analysis.bootstrap(plan, bootstrap)
+        resamples = resampled_estimates(analysis, bootstrap)
         told += _about_resamples(len(resamples), bootstrap)
     for warning in told:
         warn(warning)
     settings = {"estimand": estimand, "outcome": state, "grid": grid, "bootstrap": bootstrap}
-    sample = Sample(plan=plan, found=found, resamples=resamples)
-    return Result._of(sample, fits, asked, by, level, interval, settings, tuple(told))
+    influence = Influence(analysis=analysis, fits=fits, found=found, resamples=resamples)
+    return Result.of(influence, asked, by, level, interval, settings, tuple(told))
 
 
 def _about_resamples(kept: int, drawn: int) -> list[SupportWarning]:

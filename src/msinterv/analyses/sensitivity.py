@@ -15,7 +15,7 @@ from msinterv._util.options import numbers, one_of
 from msinterv.analyses import arguments
 from msinterv.errors import DataError
 from msinterv.inference import intervals
-from msinterv.inference.influence import SCALES, Sample
+from msinterv.inference.influence import SCALES
 from msinterv.inference.intervals import Curve
 from msinterv.interventions.frailty import Frailty, GammaFrailty
 from msinterv.results.result import Result
@@ -62,13 +62,13 @@ class FrailtyCheck:
 
         return plots.frailty_check(self, ax)
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         return [
             f"{self.label}, with {self._level * 100:g}% confidence intervals",
             f"{self.frailty.describe()}. The strength varies the {self.strength_label.lower()}.",
         ]
 
-    def _footnotes(self) -> list[str]:
+    def footnotes(self) -> list[str]:
         notes = []
         for row in self.tipping_points.to_dict("records"):
             interval, estimate = (
@@ -87,12 +87,12 @@ class FrailtyCheck:
     def __repr__(self) -> str:
         from msinterv.display import tables
 
-        return tables.as_text(self._heading(), self._table, self._footnotes())
+        return tables.as_text(self.heading(), self._table, self.footnotes())
 
     def _repr_html_(self) -> str:
         from msinterv.display import tables
 
-        return tables.as_html(self._heading(), self._table, self._footnotes())
+        return tables.as_html(self.heading(), self._table, self.footnotes())
 
 
 def frailty_check(
@@ -121,30 +121,31 @@ def frailty_check(
     time
         One of the result's report times; by default the last.
     """
-    sample, plan = result._sample, result._sample.plan
-    template = arguments.frailty(frailty or plan.request.frailty or GammaFrailty(2.0), plan.cohort)
+    influence, analysis = result.influence, result.influence.analysis
+    template = arguments.frailty(
+        frailty or analysis.targets.frailty or GammaFrailty(2.0), analysis.cohort
+    )
     assert template is not None
-    if sample.needs_resamples(first, second):
+    if influence.needs_resamples(first, second):
         raise DataError(
             "A frailty check needs influence functions. Use a window in place of an exact time, "
             "or pass frailty= to estimate."
         )
-    contrast_scale = sample.contrast_scale(one_of("scale", scale, SCALES))
+    contrast_scale = influence.contrast_scale(one_of("scale", scale, SCALES))
     at = _position(result.times, time)
-    strength_label, none, given = template._scale
+    strength_label, none, given = template.strength_scale
     if strengths is None:
         strengths = np.linspace(none, given, _DEFAULT_STRENGTHS)
     tried = np.union1d(numbers("strengths", strengths), none)
-    pair = [sample.strategy(name) for name in dict.fromkeys((first, second))]
+    pair = [influence.strategy(name) for name in dict.fromkeys((first, second))]
 
     @functools.cache
     def rows(strength: float) -> list[dict[str, float]]:
-        found, _ = plan.evaluate(result._fits, strategies=pair, frailty=template._at(strength))
-        assumed = Sample(plan=plan, found=found)
-        curves = (assumed.contrast(first, second, scale, g) for g in range(len(plan.labels)))
+        assumed = influence.asked_again(strategies=pair, frailty=template.at_strength(strength))
+        curves = (assumed.contrast(first, second, scale, g) for g in range(len(analysis.labels)))
         tables = (
             intervals.columns(
-                Curve.of(each), contrast_scale, result.level, result._interval, False, 0
+                Curve.of(each), contrast_scale, result.level, result.interval, False, 0
             )
             for each in curves
         )
@@ -153,7 +154,7 @@ def frailty_check(
     null = contrast_scale.null
     assert null is not None
     table, tipping = [], []
-    for group, label in enumerate(plan.labels):
+    for group, label in enumerate(analysis.labels):
         keys: dict[str, Hashable] = {} if result.by is None else {"group": label}
         for strength in tried:
             where = {"strength": strength, **keys, "time": result.times[at]}

@@ -59,10 +59,10 @@ class TimingProfile:
         return "half_width" if self.centers.size == 1 < self.half_widths.size else "center"
 
     def _window(self, name: str, group: int) -> Iterator[Linear]:
-        sample = self.result._sample
+        influence = self.result.influence
         if self._scale is None:
-            return sample.curve(name, group)
-        return sample.contrast(name, _REFERENCE, self._scale, group)
+            return influence.curve(name, group)
+        return influence.contrast(name, _REFERENCE, self._scale, group)
 
     def to_frame(self, *, interval: Interval | None = None, band: bool = False) -> pd.DataFrame:
         """The tidy table: `center`, `half_width`, then the columns of a result or a contrast.
@@ -70,17 +70,21 @@ class TimingProfile:
         With `band`, `band_lower` and `band_upper` hold for all the centres at once; with one
         centre, for all the half-widths.
         """
-        result, sample = self.result, self.result._sample
-        kind = one_of("interval", interval or result._interval, intervals.INTERVALS)
-        scale = sample.range if self._scale is None else sample.contrast_scale(self._scale)
+        result, influence = self.result, self.result.influence
+        kind = one_of("interval", interval or result.interval, intervals.INTERVALS)
+        scale = influence.range if self._scale is None else influence.contrast_scale(self._scale)
         curves = [[(center, width) for center in self.centers] for width in self.half_widths]
         if self._along == "half_width":
             curves = [list(itertools.chain(*curves))]
         parts = []
-        for (group, label), windows in itertools.product(enumerate(sample.plan.labels), curves):
+        for (group, label), windows in itertools.product(
+            enumerate(influence.analysis.labels), curves
+        ):
             points = [self._window(_name(*window), group) for window in windows]
             curve = Curve.of(map(Linear.joined, zip(*points, strict=True)))
-            found = intervals.columns(curve, scale, result.level, kind, band, sample.plan.seed)
+            found = intervals.columns(
+                curve, scale, result.level, kind, band, influence.analysis.seed
+            )
             centers, widths = np.transpose(windows)
             keys = {
                 "center": centers,
@@ -109,10 +113,10 @@ class TimingProfile:
             )
         return plots.profile(self, ax, along, band)
 
-    def _heading(self) -> list[str]:
-        return [f"{self.label}, by the window of treatment", *self.result._heading()[1:]]
+    def heading(self) -> list[str]:
+        return [f"{self.label}, by the window of treatment", *self.result.heading()[1:]]
 
-    def _footnotes(self) -> list[str]:
+    def footnotes(self) -> list[str]:
         reference = self.result.interventions.get(_REFERENCE)
         notes = [] if reference is None else [f"Reference: {reference}."]
         return notes + [f"Warning: {warning}" for warning in self.result.warnings]
@@ -120,12 +124,12 @@ class TimingProfile:
     def __repr__(self) -> str:
         from msinterv.display import tables
 
-        return tables.as_text(self._heading(), self.to_frame(), self._footnotes())
+        return tables.as_text(self.heading(), self.to_frame(), self.footnotes())
 
     def _repr_html_(self) -> str:
         from msinterv.display import tables
 
-        return tables.as_html(self._heading(), self.to_frame(), self._footnotes())
+        return tables.as_html(self.heading(), self.to_frame(), self.footnotes())
 
 
 def timing_profile(

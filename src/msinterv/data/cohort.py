@@ -58,7 +58,7 @@ class Cohort:
     """
 
     model: MultistateModel
-    _visits: Mapping[str, Visits]
+    visits: Mapping[str, Visits]
     covariates: pd.DataFrame
     ids: pd.Index
     weights: Floats
@@ -241,7 +241,7 @@ class Cohort:
         rows = []
         for origin in self.model.transient:
             targets = [*self.model.exits(origin), CENSORED]
-            counts = np.bincount(self._visits[origin].target % len(targets), minlength=len(targets))
+            counts = np.bincount(self.visits[origin].target % len(targets), minlength=len(targets))
             rows += [(origin, *each) for each in zip(targets, counts, strict=True)]
         return pd.DataFrame(rows, columns=["origin", "target", "count"])
 
@@ -249,7 +249,7 @@ class Cohort:
         """A row for each stay, subject by subject: id, state, entry, exit and target."""
         parts = []
         for state in self.model.transient:
-            visits = self._visits[state]
+            visits = self.visits[state]
             target = np.array([*self.model.exits(state), CENSORED], dtype=object)[visits.target]
             columns = {"state": state, "entry": visits.entry, "exit": visits.exit, "target": target}
             parts.append(pd.DataFrame(columns, index=visits.subject))
@@ -263,8 +263,8 @@ class Cohort:
 
         return diagram.draw(self, ax)
 
-    def _facts(self) -> list[str]:
-        last = max(visits.exit.max(initial=0.0) for visits in self._visits.values())
+    def facts(self) -> list[str]:
+        last = max(visits.exit.max(initial=0.0) for visits in self.visits.values())
         facts = [f"Cohort of {counted(len(self), 'subject')}, followed up to time {last:.6g}"]
         names = [
             f"{name} ({counted(len(dtype.categories), 'level')})" if dtype == "category" else name
@@ -279,18 +279,18 @@ class Cohort:
         return facts
 
     def __repr__(self) -> str:
-        return summary.as_text(self._facts(), self.counts(), self.notes)
+        return summary.as_text(self.facts(), self.counts(), self.notes)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._facts(), self.counts(), self.notes)
+        return summary.as_html(self.facts(), self.counts(), self.notes)
 
     def __len__(self) -> int:
         return self.weights.size
 
-    def _take(self, subjects: Ints) -> Self:
+    def take(self, subjects: Ints) -> Self:
         """The cohort of these subjects, who may repeat."""
         visits = {}
-        for state, old in self._visits.items():
+        for state, old in self.visits.items():
             rows = np.searchsorted(old.subject, subjects)
             present = rows < old.subject.size
             present[present] = old.subject[rows[present]] == subjects[present]

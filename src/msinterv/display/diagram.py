@@ -13,7 +13,7 @@ from matplotlib.textpath import text_to_path
 from msinterv._util.arrays import Floats
 from msinterv.contracts.model import CENSORED, Transition
 from msinterv.display import style
-from msinterv.display.graph_layout import Layout, lay_out
+from msinterv.display.graph_layout import Placement, lay_out
 
 if TYPE_CHECKING:
     from msinterv.data.cohort import Cohort
@@ -29,7 +29,7 @@ class _Diagram:
     names: Mapping[str, str]
     details: Mapping[str, str]
     counts: Mapping[Transition, int]
-    layout: Layout
+    placement: Placement
 
     @classmethod
     def of(cls, cohort: "Cohort") -> "_Diagram":
@@ -52,9 +52,9 @@ class _Diagram:
     @property
     def corners(self) -> Floats:
         """`(2, 2)`: the lower left and the upper right."""
-        boxes = np.array(list(self.layout.boxes.values()))
+        boxes = np.array(list(self.placement.boxes.values()))
         points = np.vstack(
-            [boxes[:, :2], boxes[:, :2] + boxes[:, 2:], *self.layout.arrows.values()]
+            [boxes[:, :2], boxes[:, :2] + boxes[:, 2:], *self.placement.arrows.values()]
         )
         return np.array([points.min(axis=0) - _PAD, points.max(axis=0) + _PAD])
 
@@ -85,8 +85,8 @@ def draw(cohort: "Cohort", ax: Axes | None = None) -> Axes:
     scale = 1.0 if new else min(fit, 1.4)
     for state in cohort.model.states:
         _box(ax, diagram, state, scale, absorbing=not cohort.model.exits(state))
-    places = _label_places(diagram.layout)
-    for move, points in diagram.layout.arrows.items():
+    places = _label_places(diagram.placement)
+    for move, points in diagram.placement.arrows.items():
         count = diagram.counts[move]
         colour, dashes = (_INK, "-") if count else ("#888888", "--")
         ax.plot(*points[:-2].T, color=colour, linestyle=dashes, linewidth=scale, gid="arrow")
@@ -116,7 +116,7 @@ def _height(text: str, points: float) -> float:
 
 
 def _box(ax: Axes, diagram: _Diagram, state: str, scale: float, *, absorbing: bool) -> None:
-    left, bottom, width, height = diagram.layout.boxes[state]
+    left, bottom, width, height = diagram.placement.boxes[state]
     ax.add_patch(
         FancyBboxPatch(
             (left, bottom),
@@ -137,16 +137,16 @@ def _box(ax: Axes, diagram: _Diagram, state: str, scale: float, *, absorbing: bo
     ax.text(x, y - 2, details, va="top", fontsize=_SMALL * scale, color=_INK, **centred)
 
 
-def _label_places(layout: Layout) -> dict[Transition, Floats]:
+def _label_places(placement: Placement) -> dict[Transition, Floats]:
     """For each arrow, the point nearest its middle that is clear of other arrows and labels."""
     places: dict[Transition, Floats] = {}
-    for move, points in sorted(layout.arrows.items(), key=lambda each: len(each[1])):
+    for move, points in sorted(placement.arrows.items(), key=lambda each: len(each[1])):
         start, end = points[0], points[-1]
         candidates = _evenly(points)
         candidates = candidates[
             (candidates[:, 0] > start[0] + 16) & (candidates[:, 0] < end[0] - 24)
         ]
-        others = [_evenly(each) for key, each in layout.arrows.items() if key != move]
+        others = [_evenly(each) for key, each in placement.arrows.items() if key != move]
         others += [
             each + np.array([[-10, 0], [10, 0], [0, 5], [0, -5]]) for each in places.values()
         ]

@@ -25,14 +25,16 @@ _SWEEPS = 30
 
 
 @attrs.frozen(eq=False)
-class Layout:
+class Placement:
     """Each state's box as left, bottom, width and height, and each arrow as `(points, 2)`."""
 
     boxes: Mapping[str, tuple[float, float, float, float]]
     arrows: Mapping[Transition, Floats]
 
 
-def lay_out(model: MultistateModel, sizes: Mapping[str, tuple[float, float]], gap: float) -> Layout:
+def lay_out(
+    model: MultistateModel, sizes: Mapping[str, tuple[float, float]], gap: float
+) -> Placement:
     """Place boxes of at least these widths and heights, in columns `gap` apart."""
     column = _columns(model)
     routes: dict[Transition, list[_Node]] = {}
@@ -59,7 +61,7 @@ def lay_out(model: MultistateModel, sizes: Mapping[str, tuple[float, float]], ga
         end = left[column[link[1]]]
         return _bend((end - gap, port(link, 0)), (end, port(link, 1)))
 
-    return Layout(
+    return Placement(
         boxes={
             state: (left[column[state]], y[state] - height[state] / 2, widths[column[state]], tall)
             for state, tall in ((state, height[state]) for state in sizes)

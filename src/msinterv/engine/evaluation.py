@@ -9,13 +9,13 @@ from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.learner import design_matrix
 from msinterv.data.cohort import Cohort
+from msinterv.engine.fitting.prediction import Hazards
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.recursion.frailty import Corrected
 from msinterv.engine.recursion.influence import Block
-from msinterv.engine.recursion.payoffs import Question
-from msinterv.engine.recursion.residuals import Hazards
-from msinterv.engine.strategy import Layout, Strategy
-from msinterv.engine.tallies import Events, Support
+from msinterv.engine.recursion.payoffs import Payoffs
+from msinterv.engine.strategy import ExitOrder, Strategy
+from msinterv.engine.tallies import Incidents, Support
 from msinterv.interventions.frailty import Frailty
 
 # Smaller blocks spend their time between NumPy calls, and larger ones waiting for memory. Sizes
@@ -26,17 +26,17 @@ _LEAST_BLOCK = 64
 _BLOCKS_IN_A_TASK = 2
 
 
-def block_size(question: Question) -> int:
-    in_cache = _BLOCK_ELEMENTS // question.grid.step_ends.size
-    in_table = _TABLE_ELEMENTS // (question.cells * question.times.size)
+def block_size(payoffs: Payoffs) -> int:
+    in_cache = _BLOCK_ELEMENTS // payoffs.grid.step_ends.size
+    in_table = _TABLE_ELEMENTS // (payoffs.cells * payoffs.times.size)
     return max(min(in_cache, in_table), _LEAST_BLOCK)
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Request:
+class Targets:
     """What to work out for every subject."""
 
-    question: Question
+    payoffs: Payoffs
     strategies: Sequence[Strategy]
     frailty: Frailty | None = None
     max_weight: float | None = None
@@ -81,51 +81,53 @@ def pieces(rows: Ints, most: int) -> list[Ints]:
 
 
 def _evaluate_task(
-    request: Request, cohort: Cohort, hazards: Mapping[Layout, Hazards]
-) -> tuple[list[Evaluated], Events]:
-    question, events = request.question, Events()
-    found = [Evaluated.empty(len(cohort), 1, question.times.size) for _ in request.strategies]
-    targets: dict[Layout, list[tuple[Strategy, Evaluated]]] = {layout: [] for layout in hazards}
-    for strategy, each in zip(request.strategies, found, strict=True):
-        targets[strategy.layout].append((strategy, each))
+    targets: Targets, cohort: Cohort, hazards: Mapping[ExitOrder, Hazards]
+) -> tuple[list[Evaluated], Incidents]:
+    payoffs, incidents = targets.payoffs, Incidents()
+    found = [Evaluated.empty(len(cohort), 1, payoffs.times.size) for _ in targets.strategies]
+    wanted: dict[ExitOrder, list[tuple[Strategy, Evaluated]]] = {
+        exit_order: [] for exit_order in hazards
+    }
+    for strategy, each in zip(targets.strategies, found, strict=True):
+        wanted[strategy.exit_order].append((strategy, each))
     with parallel.single_threaded_blas():
-        for rows in pieces(np.arange(len(cohort)), block_size(question)):
-            subjects = cohort if rows.size == len(cohort) else cohort._take(rows)
-            for layout, fitted in hazards.items():
-                peaks = request.max_weight is not None
-                block = Block(question, dict(layout), subjects, fitted, peaks)
-                _evaluate_block(request, block, rows, targets[layout], events)
-    return found, events
+        for rows in pieces(np.arange(len(cohort)), block_size(payoffs)):
+            subjects = cohort if rows.size == len(cohort) else cohort.take(rows)
+            for exit_order, fitted in hazards.items():
+                peaks = targets.max_weight is not None
+                block = Block(payoffs, dict(exit_order), subjects, fitted, peaks)
+                _evaluate_block(targets, block, rows, wanted[exit_order], incidents)
+    return found, incidents
 
 
 def _evaluate_block(
-    request: Request,
+    targets: Targets,
     block: Block,
     rows: Ints,
-    targets: Sequence[tuple[Strategy, Evaluated]],
-    events: Events,
+    wanted: Sequence[tuple[Strategy, Evaluated]],
+    incidents: Incidents,
 ) -> None:
-    question, cohort = request.question, block.cohort
+    payoffs, cohort = targets.payoffs, block.cohort
     design = design_matrix(cohort.covariates)[0]
     last_seen = np.zeros(len(cohort))
     for state, own in block.own.items():
         last_seen[own.rows] = own.exit_time
         for target, changed in own.softened.items():
-            events.softened[cohort.model.role(state, target)] += int(changed.sum())
-    present = last_seen[:, None] >= question.times
-    corrected = None if request.frailty is None else Corrected(block, request.frailty)
-    for strategy, found in targets:
+            incidents.softened[cohort.model.role(state, target)] += int(changed.sum())
+    present = last_seen[:, None] >= payoffs.times
+    corrected = None if targets.frailty is None else Corrected(block, targets.frailty)
+    for strategy, found in wanted:
         followed = block.follow(cohort.model.initial, strategy)
         value, correction = followed.value, followed.correction
         if corrected is not None:
             value, correction = corrected.follow(strategy, followed)
-        truncated = np.zeros(question.times.size, dtype=np.intp)
+        truncated = np.zeros(payoffs.times.size, dtype=np.intp)
         if not strategy.has_influence_function:
             correction = np.zeros_like(value)
-        elif request.max_weight is not None:
-            truncated = (followed.peak > request.max_weight).sum(axis=0)
-            correction = correction * np.minimum(request.max_weight / followed.peak, 1.0)
-        value = value + question.at_start
+        elif targets.max_weight is not None:
+            truncated = (followed.peak > targets.max_weight).sum(axis=0)
+            correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
+        value = value + payoffs.at_start
         found.influence[rows[0] : rows[-1] + 1] = value + correction
         support = Support.of(followed, cohort, design, present, truncated)
         found.add(0, cohort.weights @ value, support)
@@ -133,15 +135,15 @@ def _evaluate_block(
             own, policy = block.own[state], block.policy(state, strategy)
             assert policy is not None
             if policy.forced is not None:
-                events.forced[strategy.name, state] += int(policy.forced.sum())
-            events.stays[strategy.name, state] += int((own.entry < question.cells).sum())
+                incidents.forced[strategy.name, state] += int(policy.forced.sum())
+            incidents.stays[strategy.name, state] += int((own.entry < payoffs.cells).sum())
             if policy.adherence is not None:
                 known = ~np.isnan(policy.adherence)
                 found.adherence[rows[own.rows[known]]] = policy.adherence[known]
 
 
 def evaluate(
-    request: Request,
+    targets: Targets,
     cohort: Cohort,
     fits: Fits,
     splits: Sequence[Ints],
@@ -149,16 +151,16 @@ def evaluate(
     groups: int,
     n_jobs: int | None,
     progress: bool | None,
-) -> tuple[dict[str, list[Evaluated]], Events]:
+) -> tuple[dict[str, list[Evaluated]], Incidents]:
     """For each strategy and each split into folds, every subject's influence values."""
-    question, events = request.question, Events()
-    size = block_size(question)
+    payoffs, incidents = targets.payoffs, Incidents()
+    size = block_size(payoffs)
     work = list(_tasks(splits, group, size * _BLOCKS_IN_A_TASK))
-    layouts = dict.fromkeys(each.layout for each in request.strategies)
+    exit_orders = dict.fromkeys(each.exit_order for each in targets.strategies)
     results = parallel.run(
         _evaluate_task,
         (
-            (request, cohort._take(rows), {each: fits[each][repeat, fold] for each in layouts})
+            (targets, cohort.take(rows), {each: fits[each][repeat, fold] for each in exit_orders})
             for repeat, fold, rows in work
         ),
         total=len(work),
@@ -168,16 +170,16 @@ def evaluate(
         large=len(cohort) > size * _BLOCKS_IN_A_TASK,
     )
     found = {
-        each.name: [Evaluated.empty(len(cohort), groups, question.times.size) for _ in splits]
-        for each in request.strategies
+        each.name: [Evaluated.empty(len(cohort), groups, payoffs.times.size) for _ in splits]
+        for each in targets.strategies
     }
     for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
-        events.update(seen)
+        incidents.update(seen)
         for wholes, part in zip(found.values(), parts, strict=True):
             whole = wholes[repeat]
             whole.influence[rows], whole.adherence[rows] = part.influence, part.adherence
             whole.add(int(group[rows[0]]), part.plug_in[0], part.support[0])
-    return found, events
+    return found, incidents
 
 
 def _tasks(splits: Sequence[Ints], group: Ints, most: int) -> Iterator[tuple[int, int, Ints]]:

@@ -29,7 +29,7 @@ class Exits:
         return self.others if self.lead is None else (self.lead, *self.others)
 
 
-Layout: TypeAlias = tuple[tuple[str, Exits], ...]
+ExitOrder: TypeAlias = tuple[tuple[str, Exits], ...]
 
 
 @attrs.frozen(eq=False)
@@ -49,7 +49,7 @@ class Strategy:
         return state, *((each, id(self.at(each))) for each in self.changes if each in ahead)
 
     @property
-    def layout(self) -> Layout:
+    def exit_order(self) -> ExitOrder:
         return tuple((state, self._exits(state)) for state in self.model.transient)
 
     def _exits(self, state: str) -> Exits:

@@ -72,7 +72,7 @@ class Support:
 
 
 @attrs.define
-class Events:
+class Incidents:
     """Counts of what the user must be told of.
 
     Attributes
@@ -88,7 +88,7 @@ class Events:
     forced: Counter[tuple[str, str]] = attrs.field(factory=Counter)
     stays: Counter[tuple[str, str]] = attrs.field(factory=Counter)
 
-    def update(self, other: "Events") -> None:
+    def update(self, other: "Incidents") -> None:
         self.softened.update(other.softened)
         self.forced.update(other.forced)
         self.stays.update(other.stays)

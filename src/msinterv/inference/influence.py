@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats
-from msinterv.engine.analysis import Plan
+from msinterv.engine.analysis import Analysis
 from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.intervals import Linear, Scale
@@ -17,43 +19,48 @@ SCALES = ("difference", "ratio")
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
-class Sample:
+class Influence:
     """Each strategy's influence values for each split, and any bootstrap resamples."""
 
-    plan: Plan
+    analysis: Analysis
+    fits: Fits
     found: Mapping[str, Sequence[Evaluated]]
     resamples: Floats | None = None
 
     @functools.cached_property
     def range(self) -> Scale:
-        question = self.plan.request.question
-        low, high = question.rewards.bounds(question.model, question.times)
+        payoffs = self.analysis.targets.payoffs
+        low, high = payoffs.rewards.bounds(payoffs.model, payoffs.times)
         return Scale(low=low, high=high, link="logit")
 
+    def asked_again(self, **changes: Any) -> "Influence":
+        """From the same fits, after `changes` to the targets. It has no resamples."""
+        targets = attrs.evolve(self.analysis.targets, **changes)
+        analysis = attrs.evolve(self.analysis, targets=targets)
+        return Influence(analysis=analysis, fits=self.fits, found=analysis.evaluate(self.fits)[0])
+
     def strategy(self, name: str) -> Strategy:
-        for each in self.plan.request.strategies:
+        for each in self.analysis.targets.strategies:
             if each.name == name:
                 return each
         raise DataError(unknown_name("intervention", name, self.found))
 
     def group(self, label: Hashable) -> int:
-        for position, known in enumerate(self.plan.labels):
+        for position, known in enumerate(self.analysis.labels):
             if label in (known, str(known)):
                 return position
-        raise DataError(unknown_name("group", label, self.plan.labels))
+        raise DataError(unknown_name("group", label, self.analysis.labels))
 
     def needs_resamples(self, *names: str) -> bool:
         return not all(self.strategy(name).has_influence_function for name in names)
 
     def curve(self, name: str, group: int, resampled: bool = False) -> Iterator[Linear]:
         """One strategy in one group, for each split."""
-        plan, low, high = self.plan, self.range.low, self.range.high
-        inside = plan.group == group
-        total = plan.cohort.weights[inside].sum()
-        shares = plan.cohort.weights * inside / total
+        analysis, low, high = self.analysis, self.range.low, self.range.high
+        shares, total = analysis.shares(group), analysis.group_weights()[group]
         regular = self.strategy(name).has_influence_function
         for each in self.found[name]:
-            mean = np.einsum("i,it->t", shares, each.influence)
+            mean = analysis.mean(each.influence, group)
             if resampled or not regular:
                 assert self.resamples is not None
                 draws = self.resamples[:, list(self.found).index(name), group]
@@ -69,7 +76,7 @@ class Sample:
             )
 
     def _scores(self, influence: Floats, mean: Floats, shares: Floats) -> Floats:
-        clusters = self.plan.cohort.clusters
+        clusters = self.analysis.cohort.clusters
         units = np.count_nonzero(shares if clusters is None else np.bincount(clusters, shares))
         scores = influence - mean
         scores *= (shares * (np.sqrt(units / (units - 1)) if units > 1 else np.nan))[:, None]

@@ -36,19 +36,19 @@ class Frailty(abc.ABC):
         """The assumption in plain words."""
 
     @abc.abstractmethod
-    def _unconfound(self, treatment: Duals, event: Duals) -> tuple[Duals, AfterTreatment]:
+    def unconfound(self, treatment: Duals, event: Duals) -> tuple[Duals, AfterTreatment]:
         """The cumulative hazards of the event, before and after treatment, under intervention.
 
         The arguments are the observed hazards in each step, `(subjects, steps)`.
         """
 
     @abc.abstractmethod
-    def _at(self, strength: float) -> Self:
+    def at_strength(self, strength: float) -> Self:
         """The same variable at another strength."""
 
     @property
     @abc.abstractmethod
-    def _scale(self) -> tuple[str, float, float]:
+    def strength_scale(self) -> tuple[str, float, float]:
         """What the strength is called, the strength that means no confounding, and this one."""
 
 
@@ -91,14 +91,14 @@ class GammaFrailty(Frailty):
     def describe(self) -> str:
         return f"A gamma frailty with variance {self.variance:g} multiplies {', '.join(self.on)}"
 
-    def _at(self, strength: float) -> Self:
+    def at_strength(self, strength: float) -> Self:
         return attrs.evolve(self, variance=strength)
 
     @property
-    def _scale(self) -> tuple[str, float, float]:
+    def strength_scale(self) -> tuple[str, float, float]:
         return "Frailty variance", 0.0, self.variance
 
-    def _unconfound(self, treatment: Duals, event: Duals) -> tuple[Duals, AfterTreatment]:
+    def unconfound(self, treatment: Duals, event: Duals) -> tuple[Duals, AfterTreatment]:
         theta = self.variance
         if theta == 0:
             return np.cumsum(event, axis=1), lambda _, hazard: hazard
@@ -177,21 +177,21 @@ class BinaryConfounder(Frailty):
         return f"An unmeasured trait with prevalence {self.prevalence:g} has hazard ratios {ratios}"
 
     @property
-    def _scale(self) -> tuple[str, float, float]:
+    def strength_scale(self) -> tuple[str, float, float]:
         largest = max(max(ratio, 1 / ratio) for ratio in self.hazard_ratios.values())
         return "Largest hazard ratio of the trait", 1.0, largest
 
-    def _at(self, strength: float) -> Self:
-        if self._scale[2] == 1 or not strength > 0:
+    def at_strength(self, strength: float) -> Self:
+        if self.strength_scale[2] == 1 or not strength > 0:
             raise DataError(
                 "To vary a BinaryConfounder, give it a hazard ratio other than 1, and use "
                 "strengths above 0: they are hazard ratios, and 1 is no confounding."
             )
-        power = math.log(strength) / math.log(self._scale[2])
+        power = math.log(strength) / math.log(self.strength_scale[2])
         ratios = {role: ratio**power for role, ratio in self.hazard_ratios.items()}
         return attrs.evolve(self, hazard_ratios=ratios)
 
-    def _unconfound(self, treatment: Duals, event: Duals) -> tuple[Duals, AfterTreatment]:
+    def unconfound(self, treatment: Duals, event: Duals) -> tuple[Duals, AfterTreatment]:
         for_treatment, for_event, for_after = (self.hazard_ratios.get(role, 1.0) for role in ROLES)
         prior = math.log(self.prevalence / (1 - self.prevalence))
         # The log odds of the trait among those still untreated.

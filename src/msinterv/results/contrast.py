@@ -37,12 +37,12 @@ class Contrast(Estimates):
     _between_groups: bool = False
 
     @classmethod
-    def _of(cls, result: Estimates, first: str, second: str, scale: str) -> Self:
-        sample, scale = result._sample, one_of("scale", scale, SCALES)
+    def of(cls, result: Estimates, first: str, second: str, scale: str) -> Self:
+        influence, scale = result.influence, one_of("scale", scale, SCALES)
         name = f"{first} {'-' if scale == 'difference' else '/'} {second}"
         curves = {
-            (name, label): Curve.of(sample.contrast(first, second, scale, group))
-            for group, label in enumerate(sample.plan.labels)
+            (name, label): Curve.of(influence.contrast(first, second, scale, group))
+            for group, label in enumerate(influence.analysis.labels)
         }
         undefined = np.any([np.isnan(curve.estimate) for curve in curves.values()], axis=0)
         if undefined.any():
@@ -53,10 +53,10 @@ class Contrast(Estimates):
             times=result.times,
             by=result.by,
             level=result.level,
-            interval=result._interval,
+            interval=result.interval,
             curves=curves,
-            range=sample.contrast_scale(scale),
-            sample=sample,
+            range=influence.contrast_scale(scale),
+            influence=influence,
             first=first,
             second=second,
             scale=scale,
@@ -66,23 +66,23 @@ class Contrast(Estimates):
         """This contrast in the subgroup `first`, minus (for a ratio, over) that in `second`."""
         if self.by is None or self._between_groups:
             raise DataError("Only a contrast from an analysis with by= has subgroups to compare.")
-        sample, (name, _) = self._sample, next(iter(self._curves))
-        groups = sample.group(first), sample.group(second)
-        within = (sample.contrast(self.first, self.second, self.scale, each) for each in groups)
+        influence, (name, _) = self.influence, next(iter(self._curves))
+        groups = influence.group(first), influence.group(second)
+        within = (influence.contrast(self.first, self.second, self.scale, each) for each in groups)
         sign = "-" if self.scale == "difference" else "/"
-        label = f" {sign} ".join(str(sample.plan.labels[each]) for each in groups)
+        label = f" {sign} ".join(str(influence.analysis.labels[each]) for each in groups)
         return attrs.evolve(
             self,
             label=f"{self.label}: the {self.scale} between subgroups",
             curves={(name, label): Curve.of(compared(*within, scale=self.scale))},
-            range=sample.contrast_scale(self.scale, differences=2),
+            range=influence.contrast_scale(self.scale, differences=2),
             between_groups=True,
         )
 
-    def _footnotes(self) -> list[str]:
-        sample = self._sample
-        return super()._footnotes() + [
-            NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(sample.resamples))
+    def footnotes(self) -> list[str]:
+        influence = self.influence
+        return super().footnotes() + [
+            NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(influence.resamples))
             for name in (self.first, self.second)
-            if sample.resamples is not None and sample.needs_resamples(name)
+            if influence.resamples is not None and influence.needs_resamples(name)
         ]

@@ -10,11 +10,10 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.contracts.learner import design_matrix
-from msinterv.engine.analysis import Plan
+from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.calibration import calibration
 from msinterv.engine.evaluation import Evaluated
-from msinterv.engine.fitting.working_models import Fits
-from msinterv.inference.influence import Sample
+from msinterv.inference.influence import Influence
 from msinterv.results.working_models import WorkingModel
 
 if TYPE_CHECKING:
@@ -74,28 +73,27 @@ class Diagnostics:
     calibration: pd.DataFrame
 
     @classmethod
-    def _of(
+    def of(
         cls,
-        sample: Sample,
-        fits: Fits,
+        influence: Influence,
         times: Floats,
         by: str | None,
         models: Mapping[str, WorkingModel],
     ) -> Self:
-        plan = sample.plan
-        regular = [name for name in sample.found if not sample.needs_resamples(name)]
+        analysis = influence.analysis
+        regular = [name for name in influence.found if not influence.needs_resamples(name)]
         tables = {}
         for key, make in _BY_INTERVENTION.items():
             parts = [
                 pd.DataFrame({"intervention": name, "group": label, **part})
                 for name in regular
-                for group, label in enumerate(plan.labels)
-                for part in make(plan, sample.found[name][0], group, times)
+                for group, label in enumerate(analysis.labels)
+                for part in make(analysis, influence.found[name][0], group, times)
             ]
             table = pd.DataFrame(columns=["intervention", "group"])
             table = pd.concat(parts, ignore_index=True) if parts else table
             tables[key] = table.drop(columns="group") if by is None else table
-        judged = calibration(plan, fits)
+        judged = calibration(analysis, influence.fits)
         return cls(
             **tables, working_models=_models(models, judged), calibration=_calibration(judged)
         )
@@ -133,45 +131,45 @@ def _over(top: Floats, bottom: Floats) -> Floats:
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
-def _support(plan: Plan, found: Evaluated, group: int, times: Floats) -> _Parts:
+def _support(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
     support = found.support[group]
     yield {
         "time": times,
         "at_risk": support.at_risk,
         "effective_n": np.nan_to_num(_over(support.total**2, support.squares)),
-        "mean_weight": support.total / plan.group_weights()[group],
+        "mean_weight": support.total / analysis.group_weights()[group],
         "largest_weight": support.largest,
         "lowest_censoring_survival": _over(np.ones(1), support.inverse_censoring),
         "truncated": support.truncated,
     }
 
 
-def _adherence(plan: Plan, found: Evaluated, group: int, times: Floats) -> _Parts:
-    known = found.adherence[(plan.group == group) & ~np.isnan(found.adherence)]
+def _adherence(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
+    known = found.adherence[(analysis.group == group) & ~np.isnan(found.adherence)]
     if known.size:
         yield {name: [np.quantile(known, at)] for name, at in _QUANTILES.items()}
 
 
-def _influential(plan: Plan, found: Evaluated, group: int, times: Floats) -> _Parts:
-    rows = np.flatnonzero(plan.group == group)
-    shares = plan.cohort.weights[rows] / plan.group_weights()[group]
-    count, units = min(_MOST_INFLUENTIAL, rows.size), np.unique(plan.unit[rows]).size
+def _influential(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
+    rows = np.flatnonzero(analysis.group == group)
+    shares = analysis.cohort.weights[rows] / analysis.group_weights()[group]
+    count, units = min(_MOST_INFLUENTIAL, rows.size), np.unique(analysis.unit[rows]).size
     for time, values in zip(times, found.influence.T, strict=True):
         shift = shares * (values[rows] - shares @ values[rows])
-        variance = (np.bincount(plan.unit[rows], shift) ** 2).sum() * units / max(units - 1, 1)
+        variance = (np.bincount(analysis.unit[rows], shift) ** 2).sum() * units / max(units - 1, 1)
         top = np.argpartition(-np.abs(shift), count - 1)[:count]
         top = top[np.lexsort([top, -np.abs(shift[top])])]
         yield {
             "time": time,
-            "id": plan.cohort.ids[rows[top]].to_numpy(),
+            "id": analysis.cohort.ids[rows[top]].to_numpy(),
             "shift": shift[top],
             "shift_in_se": _over(shift[top], np.sqrt(variance)),
         }
 
 
-def _balance(plan: Plan, found: Evaluated, group: int, times: Floats) -> _Parts:
-    design, names = design_matrix(plan.cohort.covariates)
-    support, weights = found.support[group], plan.cohort.weights * (plan.group == group)
+def _balance(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
+    design, names = design_matrix(analysis.cohort.covariates)
+    support, weights = found.support[group], analysis.cohort.weights * (analysis.group == group)
     for name, column, totals in zip(names, design.T, support.covariate_totals, strict=True):
         if np.ptp(column[weights > 0]) == 0:
             continue

@@ -11,7 +11,7 @@ from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.errors import DataError
 from msinterv.inference import intervals
-from msinterv.inference.influence import Sample
+from msinterv.inference.influence import Influence
 from msinterv.inference.intervals import Curve, Scale
 
 if TYPE_CHECKING:
@@ -40,10 +40,10 @@ class Estimates:
     times: Floats
     by: str | None
     level: float
-    _interval: str
+    interval: str
     _curves: Mapping[tuple[str, Hashable], Curve]
     _range: Scale
-    _sample: Sample
+    influence: Influence
     # 1 for a quantity that cannot fall over time, -1 for one that cannot rise, and otherwise 0.
     _trend: int = 0
 
@@ -65,11 +65,13 @@ class Estimates:
         monotone
             Project the estimates and their limits onto the nearest monotone curve.
         """
-        kind = one_of("interval", interval or self._interval, intervals.INTERVALS)
+        kind = one_of("interval", interval or self.interval, intervals.INTERVALS)
         if monotone and not self._trend:
             raise DataError(f"{self.label} can rise and fall, so it has no monotone projection.")
         parts = [
-            intervals.columns(curve, self._range, self.level, kind, band, self._sample.plan.seed)
+            intervals.columns(
+                curve, self._range, self.level, kind, band, self.influence.analysis.seed
+            )
             for curve in self._curves.values()
         ]
         for part in parts * monotone:
@@ -92,11 +94,11 @@ class Estimates:
 
         return plots.curves(self, ax, band, monotone)
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         """The lines above the table in a print-out."""
         return [f"{self.label}, with {self.level * 100:g}% confidence intervals"]
 
-    def _footnotes(self) -> list[str]:
+    def footnotes(self) -> list[str]:
         """The lines below it."""
         notes = []
         width = self._range.high - self._range.low
@@ -111,9 +113,9 @@ class Estimates:
     def __repr__(self) -> str:
         from msinterv.display import tables
 
-        return tables.as_text(self._heading(), self.to_frame(), self._footnotes())
+        return tables.as_text(self.heading(), self.to_frame(), self.footnotes())
 
     def _repr_html_(self) -> str:
         from msinterv.display import tables
 
-        return tables.as_html(self._heading(), self.to_frame(), self._footnotes())
+        return tables.as_html(self.heading(), self.to_frame(), self.footnotes())

@@ -69,7 +69,7 @@ def settings(result: "Result") -> dict[str, str]:
         )
         if each.changes
         else "NaturalCourse()"
-        for each in result._sample.plan.request.strategies
+        for each in result.influence.analysis.targets.strategies
     }
     for name, value in result.settings.items():
         if not isinstance(value, Mapping):
@@ -83,7 +83,7 @@ def settings(result: "Result") -> dict[str, str]:
 
 def versions(result: "Result") -> dict[str, str]:
     """Python, the numerical libraries, and the packages of any other learner or plugin in use."""
-    changes = [each.changes for each in result._sample.plan.request.strategies]
+    changes = [each.changes for each in result.influence.analysis.targets.strategies]
     modules = set(_modules([result.settings, changes])) - _KNOWN_MODULES
     owners = metadata.packages_distributions() if modules else {}
     found = {"Python": platform.python_version()}

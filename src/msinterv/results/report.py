@@ -62,7 +62,7 @@ def write(
     }
     if not chosen:
         del sections["Contrasts"]
-    lead = [page.paragraph(f"{line}.") for line in result._heading()]
+    lead = [page.paragraph(f"{line}.") for line in result.heading()]
     if subject_data:
         lead.append(page.warning_list(["This page names individual subjects."]))
     title = f"{result.label} under treatment strategies" if title is None else title
@@ -71,7 +71,7 @@ def write(
 
 def _default_contrasts(result: "Result") -> list[Contrast]:
     """Each intervention against never-treat, or else the natural course, or else the first."""
-    strategies = result._sample.plan.request.strategies
+    strategies = result.influence.analysis.targets.strategies
     # The natural course passes too, with no changes. The one that withholds most comes first.
     withholding = [
         each
@@ -90,7 +90,7 @@ def _checked(contrasts: object, result: "Result") -> list[Contrast]:
                 f"contrasts= holds a {type(each).__name__}. Give a list of contrasts, as in "
                 '[result.contrast("early", "never")].'
             )
-        if each._sample.plan.splits is not result._sample.plan.splits:
+        if each.influence.analysis.splits is not result.influence.analysis.splits:
             raise DataError(
                 f"The contrast of {each.first!r} with {each.second!r} comes from another analysis, "
                 "which this page's settings and diagnostics would not describe. Make it from this "
@@ -119,7 +119,7 @@ def _warnings(warnings: Sequence[str], notes: int) -> Iterator[str]:
 
 
 def _cohort(cohort: "Cohort", notes: Sequence[str]) -> Iterator[str]:
-    yield from (page.paragraph(f"{fact}.") for fact in cohort._facts())
+    yield from (page.paragraph(f"{fact}.") for fact in cohort.facts())
     yield page.warning_list(notes)
     yield page.figure(
         lambda figure: diagram.draw(cohort, figure.add_subplot()),
@@ -153,14 +153,14 @@ def _estimates(result: "Result") -> Iterator[str]:
     }
     yield page.note(
         "The estimate is the debiased one-step value, kept inside the possible range; se is its "
-        f"standard error, and the limits {limits[result._interval]}. The plug-in is the working "
+        f"standard error, and the limits {limits[result.interval]}. The plug-in is the working "
         "models' value before the correction."
     )
-    resamples = result._sample.resamples
+    resamples = result.influence.resamples
     for name in result.interventions:
-        if resamples is not None and result._sample.needs_resamples(name):
+        if resamples is not None and result.influence.needs_resamples(name):
             yield page.note(NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(resamples)))
-    yield from map(page.note, Estimates._footnotes(result))
+    yield from map(page.note, Estimates.footnotes(result))
 
 
 def _contrasts(contrasts: Sequence[Contrast]) -> Iterator[str]:
@@ -168,7 +168,7 @@ def _contrasts(contrasts: Sequence[Contrast]) -> Iterator[str]:
         pair = f"{each.first} {'minus' if each.scale == 'difference' else 'over'} {each.second}"
         yield page.heading(f"{each.label}: {pair}")
         yield from _curves(each, f"{each.label}, {pair}")
-        yield from map(page.note, each._footnotes())
+        yield from map(page.note, each.footnotes())
     yield page.note("P-values are two-sided, and not adjusted for several times or contrasts.")
 
 

@@ -13,12 +13,11 @@ from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import bootstrap
-from msinterv.engine.fitting.working_models import Fits
-from msinterv.engine.recursion.payoffs import Question
+from msinterv.engine.bootstrap import resampled_estimates
+from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning
-from msinterv.inference.influence import Sample
+from msinterv.inference.influence import Influence
 from msinterv.inference.intervals import Curve
 from msinterv.results.contrast import NO_INFLUENCE_FUNCTION, Contrast
 from msinterv.results.diagnostics import Diagnostics
@@ -60,13 +59,11 @@ class Result(Estimates):
     grid: TimeGrid
     settings: Mapping[str, Any]
     warnings: tuple[MsintervWarning, ...]
-    _fits: Fits
 
     @classmethod
-    def _of(
+    def of(
         cls,
-        sample: Sample,
-        fits: Fits,
+        influence: Influence,
         times: Floats,
         by: str | None,
         level: float,
@@ -74,79 +71,68 @@ class Result(Estimates):
         settings: Mapping[str, Any],
         warnings: tuple[MsintervWarning, ...],
     ) -> Self:
-        plan, question = sample.plan, sample.plan.request.question
-        models = working_models(plan, fits)
+        analysis, payoffs = influence.analysis, influence.analysis.targets.payoffs
+        models = working_models(analysis, influence.fits)
         return cls(
-            label=question.rewards.label,
+            label=payoffs.rewards.label,
             times=times,
             by=by,
             level=level,
             interval=interval,
             curves={
-                (name, label): Curve.of(sample.curve(name, group))
-                for name in sample.found
-                for group, label in enumerate(plan.labels)
+                (name, label): Curve.of(influence.curve(name, group))
+                for name in influence.found
+                for group, label in enumerate(analysis.labels)
             },
-            range=sample.range,
-            sample=sample,
-            trend=_trend(question),
-            cohort=plan.cohort,
-            interventions={each.name: each.describe() for each in plan.request.strategies},
+            range=influence.range,
+            influence=influence,
+            trend=_trend(payoffs),
+            cohort=analysis.cohort,
+            interventions={each.name: each.describe() for each in analysis.targets.strategies},
             working_models=models,
-            grid=TimeGrid(question.grid.ends, question.grid.exact),
+            grid=TimeGrid(payoffs.grid.ends, payoffs.grid.exact),
             settings={
                 "times": times.tolist(),
                 **settings,
                 "by": by,
                 "learners": {role: each.learner for role, each in models.items()},
-                "folds": int(plan.splits[0].max()) + 1,
-                "repeats": len(plan.splits),
-                "frailty": plan.request.frailty,
-                "max_weight": plan.request.max_weight,
+                "folds": int(analysis.splits[0].max()) + 1,
+                "repeats": len(analysis.splits),
+                "frailty": analysis.targets.frailty,
+                "max_weight": analysis.targets.max_weight,
                 "level": level,
                 "interval": interval,
-                "seed": plan.seed,
+                "seed": analysis.seed,
             },
             warnings=warnings,
-            fits=fits,
         )
 
     def contrast(
         self, first: str, second: str, scale: Literal["difference", "ratio"] = "difference"
     ) -> Contrast:
         """The intervention `first` minus, or over, `second`, within each subgroup."""
-        return Contrast._of(self, first, second, scale)
+        return Contrast.of(self, first, second, scale)
 
     def for_estimand(
         self, estimand: Estimand | str = "risk", *, outcome: str | int | None = None
     ) -> "Result":
         """The same analysis for another estimand or outcome, from the same working models."""
         chosen = registry.resolve("estimand", Estimand, estimand)
-        return self._asked(chosen, outcome, self._sample.plan.request.strategies)
+        return self._asked(chosen, outcome, self.influence.analysis.targets.strategies)
 
     def _asked(
         self, chosen: Estimand, outcome: str | int | None, strategies: Sequence[Strategy]
     ) -> "Result":
-        plan, question = self._sample.plan, self._sample.plan.request.question
-        state = None if outcome is None else question.model.state(outcome)
-        rewards = checked_rewards(chosen, question.model, state, question.times)
-        question = Question.of(question.model, question.grid, rewards, question.times)
-        request = attrs.evolve(plan.request, question=question, strategies=strategies)
-        plan, resamples = attrs.evolve(plan, request=request), None
+        model, old = self.cohort.model, self.influence.analysis.targets.payoffs
+        state = None if outcome is None else model.state(outcome)
+        rewards = checked_rewards(chosen, model, state, old.times)
+        payoffs = Payoffs.of(model, old.grid, rewards, old.times)
+        new = self.influence.asked_again(payoffs=payoffs, strategies=strategies)
         if not all(each.has_influence_function for each in strategies):
-            resamples = bootstrap(plan, self.settings["bootstrap"])
-        sample = Sample(plan=plan, found=plan.evaluate(self._fits)[0], resamples=resamples)
+            resamples = resampled_estimates(new.analysis, self.settings["bootstrap"])
+            new = attrs.evolve(new, resamples=resamples)
         settings = {**self.settings, "estimand": chosen, "outcome": state}
-        return self._of(
-            sample,
-            self._fits,
-            self.times,
-            self.by,
-            self.level,
-            self._interval,
-            settings,
-            self.warnings,
-        )
+        return self.of(new, self.times, self.by, self.level, self.interval, settings, self.warnings)
 
     def plot_stacked(
         self,
@@ -166,11 +152,11 @@ class Result(Estimates):
         model = self.cohort.model
         if self.by is None and group is not None:
             raise DataError("group= needs an analysis with by=.")
-        label = self._sample.plan.labels[self._sample.group(group)]
+        label = self.influence.analysis.labels[self.influence.group(group)]
         if states is None:
             states = model.absorbing if len(model.absorbing) > 1 else model.states[::-1]
         names = [model.state(each) for each in states]
-        drawn = [self._sample.strategy(intervention)]
+        drawn = [self.influence.strategy(intervention)]
         by_state = {name: self._asked(_InState(), name, drawn) for name in names}
         return stacked.draw(by_state, intervention, label, ax)
 
@@ -179,9 +165,9 @@ class Result(Estimates):
 
         Their mean, weighted by any case weights and within any subgroup, is the one-step estimate.
         """
-        if self._sample.needs_resamples(intervention):
+        if self.influence.needs_resamples(intervention):
             raise DataError(self._without_influence(intervention))
-        found = self._sample.found[intervention]
+        found = self.influence.found[intervention]
         if repeat not in range(len(found)):
             raise DataError(f"repeat must be from 0 to {len(found) - 1}, not {repeat!r}.")
         times = pd.Index(self.times, name="time")
@@ -189,7 +175,7 @@ class Result(Estimates):
 
     def diagnostics(self) -> Diagnostics:
         """Support, weights, influence, balance and calibration: when not to believe the numbers."""
-        return Diagnostics._of(self._sample, self._fits, self.times, self.by, self.working_models)
+        return Diagnostics.of(self.influence, self.times, self.by, self.working_models)
 
     def report(
         self,
@@ -215,10 +201,10 @@ class Result(Estimates):
         report.write(self, path, contrasts, title, subject_data)
 
     def _without_influence(self, name: str) -> str:
-        assert self._sample.resamples is not None
-        return NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(self._sample.resamples))
+        assert self.influence.resamples is not None
+        return NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(self.influence.resamples))
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         learners = dict.fromkeys(
             type(each.learner).__name__ for each in self.working_models.values()
         )
@@ -226,23 +212,23 @@ class Result(Estimates):
         crossed = "no cross-fitting" if folds == 1 else f"{folds}-fold cross-fitting"
         crossed += f", {repeats} repeats" * (repeats > 1)
         return [
-            *super()._heading(),
+            *super().heading(),
             f"{len(self.cohort):,} subjects; {', '.join(learners)}; {crossed}; {self.grid}",
             *([] if frailty is None else [f"Assumed: {frailty.describe()}"]),
         ]
 
-    def _footnotes(self) -> list[str]:
-        irregular = [name for name in self.interventions if self._sample.needs_resamples(name)]
+    def footnotes(self) -> list[str]:
+        irregular = [name for name in self.interventions if self.influence.needs_resamples(name)]
         return [
             *(f"{name}: {words}." for name, words in self.interventions.items()),
             *map(self._without_influence, irregular),
-            *super()._footnotes(),
+            *super().footnotes(),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
 
 
-def _trend(question: Question) -> int:
-    rewards, model = question.rewards, question.model
+def _trend(payoffs: Payoffs) -> int:
+    rewards, model = payoffs.rewards, payoffs.model
     gains = [rewards.per_time.get(state, 0.0) for state in model.states]
     gains += [
         rewards.on_entry.get(target, 0.0)

@@ -9,7 +9,7 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv.contracts.learner import Hazard, Learner
 from msinterv.contracts.model import CENSORED
-from msinterv.engine.analysis import Plan
+from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.working_models import Fits
 
 
@@ -47,16 +47,16 @@ class WorkingModel:
         return pd.concat(filled, names=["repeat", "fold"])
 
 
-def working_models(plan: Plan, fits: Fits) -> dict[str, WorkingModel]:
+def working_models(analysis: Analysis, fits: Fits) -> dict[str, WorkingModel]:
     """By role. Strategies that order ties differently have fits of their own: the first's."""
-    model, parts = plan.cohort.model, next(iter(fits.values()))
+    model, parts = analysis.cohort.model, next(iter(fits.values()))
     found = {}
     for role, (state, target) in model.roles.items():
-        ends = plan.cohort._visits[state].target
+        ends = analysis.cohort.visits[state].target
         code = -1 if target == CENSORED else model.exits(state).index(target)
         found[role] = WorkingModel(
             role=role,
-            learner=plan.learners[state, target],
+            learner=analysis.learners[state, target],
             stays=ends.size,
             events=int(np.count_nonzero(ends == code)),
             fits={part: hazards[state, target] for part, hazards in parts.items()},

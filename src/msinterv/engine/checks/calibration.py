@@ -5,45 +5,46 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Plan
+from msinterv.engine.analysis import Analysis
 from msinterv.engine.evaluation import block_size, pieces
+from msinterv.engine.fitting.prediction import Predictor
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.recursion.laws import drops
-from msinterv.engine.recursion.residuals import OwnStays, Predictor, own_stays
+from msinterv.engine.recursion.residuals import OwnStays, own_stays
 from msinterv.engine.strategy import Exits
 
 
-def calibration(plan: Plan, fits: Fits) -> dict[str, Floats]:
+def calibration(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
     """For each role, `(4, stays)`: case weight, predicted hazard, observed and expected events.
 
     The predicted hazard runs from entry to the last report time, and so does not depend on how the
     stay ended. Under cross-fitting, each stay is judged by the fit that has not seen it.
     """
-    layout, parts = next(iter(fits.items()))
-    question, model = plan.request.question, plan.cohort.model
+    exit_order, parts = next(iter(fits.items()))
+    payoffs, model = analysis.targets.payoffs, analysis.cohort.model
     found: dict[str, list[Floats]] = {role: [] for role in model.roles}
-    for fold in np.unique(plan.splits[0]).tolist():
+    for fold in np.unique(analysis.splits[0]).tolist():
         hazards = parts[0, fold]
-        for rows in pieces(np.flatnonzero(plan.splits[0] == fold), block_size(question)):
-            cohort = plan.cohort._take(rows)
+        for rows in pieces(np.flatnonzero(analysis.splits[0] == fold), block_size(payoffs)):
+            cohort = analysis.cohort.take(rows)
             predict = Predictor(model, hazards, cohort.covariates)
-            for state, exits in layout:
-                if cohort._visits[state].subject.size:
-                    own = own_stays(cohort, state, exits, question.grid, hazards, predict)
-                    for target, table in _of_stays(plan, cohort, own, exits).items():
+            for state, exits in exit_order:
+                if cohort.visits[state].subject.size:
+                    own = own_stays(cohort, state, exits, payoffs.grid, hazards, predict)
+                    for target, table in _of_stays(analysis, cohort, own, exits).items():
                         found[model.role(state, target)].append(table)
     return {role: np.concatenate([np.empty((4, 0)), *each], axis=1) for role, each in found.items()}
 
 
-def _of_stays(plan: Plan, cohort: Cohort, own: OwnStays, exits: Exits) -> dict[str, Floats]:
-    question, law = plan.request.question, own.as_fitted or own.law
-    grid, step = question.grid, own.step[:, None]
+def _of_stays(analysis: Analysis, cohort: Cohort, own: OwnStays, exits: Exits) -> dict[str, Floats]:
+    payoffs, law = analysis.targets.payoffs, own.as_fitted or own.law
+    grid, step = payoffs.grid, own.step[:, None]
     steps, censored = np.arange(grid.step_ends.size), ~own.by_lead & (own.other < 0)
 
     def table(chances: Floats, at: Ints, at_risk: Bools, happened: Bools) -> Floats:
         # Only what happens by the last report time is judged.
-        counted = chances * (at <= question.report_step[-1])
-        seen = happened * (own.step <= question.report_step[-1])
+        counted = chances * (at <= payoffs.report_step[-1])
+        seen = happened * (own.step <= payoffs.report_step[-1])
         weights = cohort.weights[own.rows]
         return np.array([weights, counted.sum(axis=1), seen, (counted * at_risk).sum(axis=1)])
 

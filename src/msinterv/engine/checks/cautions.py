@@ -7,11 +7,11 @@ import numpy as np
 from msinterv._util.arrays import Floats
 from msinterv.contracts.transform import NO_SUPPORT
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Plan
+from msinterv.engine.analysis import Analysis
 from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Events, Support
+from msinterv.engine.tallies import Incidents, Support
 from msinterv.engine.timegrid.grid import Grid
 from msinterv.engine.timegrid.spacing import later_windows
 from msinterv.errors import (
@@ -35,7 +35,7 @@ def about_data(cohort: Cohort, strategies: Sequence[Strategy], end: float) -> li
     found: list[MsintervWarning] = []
     for strategy in strategies:
         for state, (target, change) in strategy.changes.items():
-            visits = cohort._visits[state]
+            visits = cohort.visits[state]
             treated = visits.target == cohort.model.exits(state).index(target)
             waits = np.where(treated, visits.exit - visits.entry, np.nan)
             covariates = cohort.covariates
@@ -63,8 +63,8 @@ def about_grid(
         )
 
 
-def about_fits(plan: Plan, fits: Fits, events: Events) -> Iterator[MsintervWarning]:
-    model = plan.cohort.model
+def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator[MsintervWarning]:
+    model = analysis.cohort.model
     notes = dict.fromkeys(
         (model.role(*move), note)
         for parts in fits.values()
@@ -74,34 +74,34 @@ def about_fits(plan: Plan, fits: Fits, events: Events) -> Iterator[MsintervWarni
     )
     for role, note in notes:
         yield WorkingModelWarning(f"The working model {role!r}: {note}")
-    for role, count in (+events.softened).items():
+    for role, count in (+incidents.softened).items():
         yield WorkingModelWarning(
             f"The working model {role!r} is certain of a transition that {count} stay(s) outlive, "
             "which would give them an infinite weight. For those stays, the step was given a "
             "probability of one half. It happens where a fold or a state has very few at risk."
         )
-    if plan.cohort.clusters is not None and (count := plan.unit.max() + 1) < FEW_CLUSTERS:
+    if analysis.cohort.clusters is not None and (count := analysis.unit.max() + 1) < FEW_CLUSTERS:
         yield SupportWarning(
             f"There are only {count} clusters. With so few, cluster-robust standard errors tend "
             "to be too small."
         )
 
 
-def about_forced_treatment(plan: Plan, events: Events) -> Iterator[MsintervWarning]:
+def about_forced_treatment(analysis: Analysis, incidents: Incidents) -> Iterator[MsintervWarning]:
     """Raise or warn where a strategy treats although the fitted hazard of treatment is 0."""
-    strategies = {each.name: each for each in plan.request.strategies}
-    for (name, state), count in (+events.forced).items():
+    strategies = {each.name: each for each in analysis.targets.strategies}
+    for (name, state), count in (+incidents.forced).items():
         change = strategies[name].at(state)
         problem = (
             f"The intervention {type(change).__name__} in {name!r} treats {count} of "
-            f"{events.stays[name, state]} stays in {state!r} at a time when their fitted hazard of "
+            f"{incidents.stays[name, state]} stays in {state!r} at a time when their fitted hazard of "
             "treatment is 0."
         )
         repair = (
             "A fold, a stratum or an entry time has nobody treated in the window: widen the "
             "window, or use fewer strata or folds=1."
         )
-        if state != plan.cohort.model.initial and 2 * count <= events.stays[name, state]:
+        if state != analysis.cohort.model.initial and 2 * count <= incidents.stays[name, state]:
             yield SupportWarning(f"{problem} They are treated at the window's end. {repair}")
         elif type(change).__module__.startswith("msinterv."):
             raise DataError(f"{problem} {repair}")
@@ -110,25 +110,27 @@ def about_forced_treatment(plan: Plan, events: Events) -> Iterator[MsintervWarni
 
 
 def about_support(
-    plan: Plan, found: Mapping[str, Sequence[Evaluated]], by: str | None
+    analysis: Analysis, found: Mapping[str, Sequence[Evaluated]], by: str | None
 ) -> Iterator[MsintervWarning]:
-    for strategy in plan.request.strategies:
+    for strategy in analysis.targets.strategies:
         if not strategy.has_influence_function:
             continue
-        for group, (label, total) in enumerate(zip(plan.labels, plan.group_weights(), strict=True)):
+        for group, (label, total) in enumerate(
+            zip(analysis.labels, analysis.group_weights(), strict=True)
+        ):
             support = found[strategy.name][0].support[group]
             who = repr(strategy.name) + ("" if by is None else f" where {by} is {label!r}")
-            times = plan.request.question.times
+            times = analysis.targets.payoffs.times
             if problems := "; ".join(_thin(strategy, support, total, times)):
                 yield SupportWarning(f"Thin support for {who}: {problems}. See diagnostics().")
-            if np.ptp(plan.unit[plan.group == group]) == 0:
+            if np.ptp(analysis.unit[analysis.group == group]) == 0:
                 yield SupportWarning(
                     f"{who} has no standard error, because it rests on one subject or one cluster."
                 )
             if support.truncated.any():
                 yield SupportWarning(
                     f"For {who}, the weights of {support.truncated[-1]} subject(s) were truncated "
-                    f"at {plan.request.max_weight:g} by time {times[-1]:g}. That trades variance "
+                    f"at {analysis.targets.max_weight:g} by time {times[-1]:g}. That trades variance "
                     "for bias."
                 )
 

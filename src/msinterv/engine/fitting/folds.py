@@ -11,7 +11,7 @@ from msinterv.errors import DataError
 def _paths(cohort: Cohort) -> tuple[list[Ints], list[Floats]]:
     """For each state, `(subjects,)`: how the stay in it ends (-2 with no stay), and when."""
     targets, exits = [], []
-    for visits in cohort._visits.values():
+    for visits in cohort.visits.values():
         targets.append(np.full(len(cohort), -2, dtype=np.intp))
         targets[-1][visits.subject] = visits.target
         exits.append(np.zeros(len(cohort)))
@@ -19,9 +19,9 @@ def _paths(cohort: Cohort) -> tuple[list[Ints], list[Floats]]:
     return targets, exits
 
 
-def content_rank(cohort: Cohort) -> Ints:
+def content_rank(cohort: Cohort, paths: tuple[list[Ints], list[Floats]] | None = None) -> Ints:
     """`(subjects,)`: each subject's place in an order that the order of the rows cannot change."""
-    targets, exits = _paths(cohort)
+    targets, exits = paths or _paths(cohort)
     covariates = [
         column.array.codes if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
         for _, column in cohort.covariates.items()
@@ -46,13 +46,13 @@ def split(cohort: Cohort, folds: int, repeats: int, seed: int) -> list[Ints]:
     """
     if folds == 1:
         return [np.zeros(len(cohort), dtype=np.intp)]
-    targets, _ = _paths(cohort)
+    paths = targets, _ = _paths(cohort)
     unit = np.arange(len(cohort)) if cohort.clusters is None else cohort.clusters
     units = int(unit.max()) + 1
     if units < folds:
         kind = "subjects" if cohort.clusters is None else "clusters"
         raise DataError(f"{units} {kind} cannot be split into {folds} folds. Use fewer folds.")
-    in_order = np.argsort(unit_rank(content_rank(cohort), unit))
+    in_order = np.argsort(unit_rank(content_rank(cohort, paths), unit))
     traits = [
         np.bincount(unit, ends == target, units)
         for ends in reversed(targets)

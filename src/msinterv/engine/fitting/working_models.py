@@ -14,8 +14,8 @@ from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.data.cohort import Cohort
-from msinterv.engine.recursion.residuals import Hazards
-from msinterv.engine.strategy import Layout
+from msinterv.engine.fitting.prediction import Hazards
+from msinterv.engine.strategy import ExitOrder
 from msinterv.errors import DataError, PluginError, unknown_name
 
 LearnerChoice: TypeAlias = Learner | str | Mapping[str | tuple[str, str], Learner | str]
@@ -66,10 +66,10 @@ class _Job:
     earlier: frozenset[str]
 
 
-def _jobs(layout: Layout) -> list[_Job]:
+def _jobs(exit_order: ExitOrder) -> list[_Job]:
     return [
         _Job((state, target), frozenset(exits.order[:position]))
-        for state, exits in layout
+        for state, exits in exit_order
         for position, target in enumerate((*exits.order, CENSORED))
     ]
 
@@ -84,7 +84,7 @@ def _fit(
     seed: int,
 ) -> Hazard:
     state, target = job.move
-    visits, targets = cohort._visits[state], cohort.model.exits(state)
+    visits, targets = cohort.visits[state], cohort.model.exits(state)
     rows = np.arange(visits.subject.size)
     if held_out is not None:
         rows = np.flatnonzero(held_out[0][visits.subject] != held_out[1])
@@ -114,13 +114,13 @@ def _fit(
     return hazard
 
 
-Fits: TypeAlias = Mapping[Layout, Mapping[tuple[int, int], Hazards]]
+Fits: TypeAlias = Mapping[ExitOrder, Mapping[tuple[int, int], Hazards]]
 
 
 def fit_working_models(
     cohort: Cohort,
     learners: Mapping[Transition, Learner],
-    layouts: Sequence[Layout],
+    exit_orders: Sequence[ExitOrder],
     splits: Sequence[Ints],
     groups: Ints,
     resolution: float,
@@ -128,10 +128,10 @@ def fit_working_models(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Fits:
-    """For each layout, and each `(repeat, fold)`, the hazards fitted without that fold."""
+    """For each exit_order, and each `(repeat, fold)`, the hazards fitted without that fold."""
     crossed = any(split.any() for split in splits)
     parts = [(r, int(fold)) for r, split in enumerate(splits) for fold in np.unique(split)]
-    jobs = list(dict.fromkeys(job for layout in layouts for job in _jobs(layout)))
+    jobs = list(dict.fromkeys(job for exit_order in exit_orders for job in _jobs(exit_order)))
     work = list(itertools.product(parts, jobs))
 
     def task(repeat: int, fold: int, job: _Job) -> tuple[object, ...]:
@@ -151,6 +151,8 @@ def fit_working_models(
     )
     fitted = dict(zip(work, hazards, strict=True))
     return {
-        layout: {part: {job.move: fitted[part, job] for job in _jobs(layout)} for part in parts}
-        for layout in layouts
+        exit_order: {
+            part: {job.move: fitted[part, job] for job in _jobs(exit_order)} for part in parts
+        }
+        for exit_order in exit_orders
     }

@@ -74,29 +74,29 @@ def _causal(block: Block, frailty: Frailty, fitted: Law, moved: Law | None) -> _
     event = np.diff(_cumulative(fitted.survival, moved.survival if moved else None, steps))
     treatment = np.zeros_like(event)
     treatment[:, block.axis.late_step] = np.diff(lead)
-    hazard, after = frailty._unconfound(treatment, event)
+    hazard, after = frailty.unconfound(treatment, event)
     return _Causal(dual.exp(-np.pad(hazard, ((0, 0), (1, 0)))), after)
 
 
 def _value(block: Block, causal: _Causal, policy: Policy | None) -> Duals:
     """`(subjects, times)`: V, with its change along the first stay's residuals."""
     assert policy is not None
-    question, axis, survival = block.question, block.axis, causal.survival
+    payoffs, axis, survival = block.payoffs, block.axis, causal.survival
     untreated, treated, ended = block.cohort.model.states
     still = dual.dual(policy.untreated, 0.0 if policy.change is None else policy.change)
-    still = still[:, : question.cells + 1]
+    still = still[:, : payoffs.cells + 1]
     dying = still.take(axis.after_lead, axis=1, mode="clip") * -np.diff(survival)
-    total = dying @ question.by_step[untreated, ended]
+    total = dying @ payoffs.by_step[untreated, ended]
     cells = still.shape[1] - 1
     starts = -np.diff(still) * survival[:, axis.late_step[:cells]]
-    total += starts @ question.by_cell[untreated, treated][:cells]
-    needed, falls = question.by_parts((treated, ended))
+    total += starts @ payoffs.by_cell[untreated, treated][:cells]
+    needed, falls = payoffs.by_parts((treated, ended))
     for cell in np.flatnonzero(starts.any(axis=0)):
         step = axis.late_step[cell]
         later = needed >= step
         if later.any():
-            entry = np.full(len(total), question.grid.times[cell])
-            seen = block.predict((treated, ended), entry, question.grid.step_ends[needed[later]])
+            entry = np.full(len(total), payoffs.grid.times[cell])
+            seen = block.predict((treated, ended), entry, payoffs.grid.step_ends[needed[later]])
             left = -dual.expm1(-causal.after(np.s_[:, step : step + 1], dual.dual(seen)))
             total += starts[:, cell, None] * (left @ falls[later])
     return total
@@ -106,8 +106,8 @@ def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
     """`(stays, times)`: the influence of the treated subjects' own stays on their value."""
     _, treated, ended = block.cohort.model.states
     own, steps = block.own[treated], block.axis.early.size
-    needed, falls = block.question.by_parts((treated, ended))
-    entry = np.minimum(block.question.grid.late_step[own.entry], steps - 1)
+    needed, falls = block.payoffs.by_parts((treated, ended))
+    entry = np.minimum(block.payoffs.grid.late_step[own.entry], steps - 1)
 
     def value(fitted: Law, moved: Law | None) -> Duals:
         seen = _cumulative(fitted.survival, moved.survival if moved else None, needed + 1)

@@ -11,9 +11,10 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
-from msinterv.engine.recursion.payoffs import Question
+from msinterv.engine.fitting.prediction import Hazards, Predictor
+from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
-from msinterv.engine.recursion.residuals import Hazards, OwnStays, Predictor, own_stays
+from msinterv.engine.recursion.residuals import OwnStays, own_stays
 from msinterv.engine.recursion.values import Values
 from msinterv.engine.strategy import Exits, Strategy
 
@@ -45,22 +46,22 @@ class Block:
 
     def __init__(
         self,
-        question: Question,
-        layout: Mapping[str, Exits],
+        payoffs: Payoffs,
+        exit_order: Mapping[str, Exits],
         cohort: Cohort,
         hazards: Hazards,
         track_peaks: bool = False,
     ) -> None:
-        self.question, self.layout, self.cohort = question, layout, cohort
+        self.payoffs, self.exit_order, self.cohort = payoffs, exit_order, cohort
         self.predict = Predictor(cohort.model, hazards, cohort.covariates)
-        self.axis = question.axis(0, question.cells)
+        self.axis = payoffs.axis(0, payoffs.cells)
         self.own = {
-            state: own_stays(cohort, state, exits, question.grid, hazards, self.predict)
-            for state, exits in layout.items()
-            if cohort._visits[state].subject.size
+            state: own_stays(cohort, state, exits, payoffs.grid, hazards, self.predict)
+            for state, exits in exit_order.items()
+            if cohort.visits[state].subject.size
         }
         self._track_peaks = track_peaks
-        self._values = Values(question, layout, cohort, self.predict)
+        self._values = Values(payoffs, exit_order, cohort, self.predict)
         self._followed: dict[tuple[object, ...], Followed] = {}
         self._policies: dict[tuple[str, int, bool], Policy] = {}
 
@@ -71,14 +72,14 @@ class Block:
         key = state, id(change), as_fitted
         if key not in self._policies and fitted.untreated is not None:
             direction = None if as_fitted else own.change.untreated
-            self._policies[key] = self.question.policies.apply(
+            self._policies[key] = self.payoffs.policies.apply(
                 change, fitted.untreated, own.covariates, own.entry, 0, direction
             )
         return self._policies.get(key)
 
     def leaving_weight(self, own: OwnStays, policy: Policy | None) -> Floats:
         """`(stays,)`: the factor by which Ω grows as each stay ends."""
-        grid, stays = self.question.grid, np.arange(own.rows.size)
+        grid, stays = self.payoffs.grid, np.arange(own.rows.size)
         cell = grid.step_cell[own.step]
         weight = own.inverse_censoring[stays, cell] * (own.by_lead | (own.other >= 0))
         if policy is None or policy.untreated is own.law.untreated:
@@ -112,12 +113,12 @@ class Block:
         return self._followed[key]
 
     def _follow(self, state: str, strategy: Strategy) -> Followed:
-        own, exits, policy = self.own[state], self.layout[state], self.policy(state, strategy)
+        own, exits, policy = self.own[state], self.exit_order[state], self.policy(state, strategy)
         value, correction = self._own_value(state, strategy)
         factor = self.leaving_weight(own, policy)
         weight, inverse_censoring, peak = self._while_staying(own, policy)
-        grid = self.question.grid
-        left = own.step[:, None] <= self.question.report_step
+        grid = self.payoffs.grid
+        left = own.step[:, None] <= self.payoffs.report_step
         last_inverse = own.inverse_censoring[np.arange(factor.size), grid.step_cell[own.step]]
         for target in exits.order:
             by_lead = target == exits.lead
@@ -128,7 +129,7 @@ class Block:
                 continue
             growth, inverse = factor[rows, None], last_inverse[rows, None]
             later_weight = later_peak = growth
-            if target in self.layout and growth.any():
+            if target in self.exit_order and growth.any():
                 later = self.follow(target, strategy)
                 there = np.searchsorted(self.own[target].rows, own.rows[rows])
                 correction[rows] += growth * later.correction[there]
@@ -163,21 +164,21 @@ class Block:
 
     def rounded_away(self, state: str, target: str, rows: Ints) -> Floats:
         """What these stays earn by their true exit times, less what they earn on the grid."""
-        question, own = self.question, self.own[state]
-        if question.grid.exact or not question.rewards.per_time:
+        payoffs, own = self.payoffs, self.own[state]
+        if payoffs.grid.exact or not payoffs.rewards.per_time:
             return np.zeros((1, 1))
-        grid, step = question.grid, own.step[rows]
-        lead = target == self.layout[state].lead
+        grid, step = payoffs.grid, own.step[rows]
+        lead = target == self.exit_order[state].lead
         rounded = grid.times[grid.step_cell[step]] if lead else grid.step_times[step]
         true, on_grid = (
-            question.rewards.paid(state, target, when, question.times)
+            payoffs.rewards.paid(state, target, when, payoffs.times)
             for when in (own.exit_time[rows], rounded)
         )
         return true - on_grid
 
     def _while_staying(self, own: OwnStays, policy: Policy | None) -> tuple[Floats, Floats, Floats]:
         """The weight, its censoring part and its peak, until the stay ends."""
-        report, axis = self.question.report_step, self.axis
+        report, axis = self.payoffs.report_step, self.axis
 
         def weights(steps: Ints) -> tuple[Floats, Floats]:
             inverse = own.inverse_censoring.take(axis.step_cell[steps], axis=1)

@@ -1,4 +1,4 @@
-"""The law of one stay, and the direction in which a subject's own stay would move it.
+"""The law of one stay: G, S and f from the cumulative hazards.
 
 Curves have one more column than their axis: the first holds the value before entry.
 """
@@ -107,57 +107,3 @@ def soften(hazard: Floats, survived: Ints) -> tuple[Floats, Bools]:
         hazard = hazard.copy()
         hazard[changed] = np.cumsum(np.where(outlived, np.log(2), jumps)[changed], axis=1)
     return hazard, changed
-
-
-def _relative_change(curve: Floats, weight: Floats, rows: Ints, at: Ints) -> Floats:
-    """The change in log(curve), when `rows` have the event in the steps `at`.
-
-    `weight` is the at-risk indicator over the probability that nothing else has ended the stay.
-    """
-    inverse = 1 / curve
-    change = np.empty_like(curve)
-    change[:, 0] = 0.0
-    terms = np.subtract(inverse[:, 1:], inverse[:, :-1], out=change[:, 1:])
-    terms *= weight
-    terms[rows, at] = -weight[rows, at] * inverse[rows, at]
-    return np.cumsum(change, axis=1, out=change)
-
-
-def own_change(
-    fitted: Law, inverse_censoring: Floats, axis: Axis, step: Ints, by_lead: Bools, other: Ints
-) -> Law:
-    """The influence of each subject's own stay on their fitted law.
-
-    Parameters
-    ----------
-    inverse_censoring
-        `(subjects, cells)`: 1 / K(k-).
-    step, by_lead, other
-        `(subjects,)`: the step in which the stay ends, whether by the lead exit, and otherwise
-        by which of the others (-1 for none).
-    """
-    at_risk = np.arange(axis.early.size) < (step + ~by_lead)[:, None]
-    weight = inverse_censoring.take(axis.step_cell, axis=1)
-    weight *= at_risk
-    untreated = None
-    if fitted.untreated is not None:
-        weight /= fitted.untreated.take(axis.after_lead, axis=1)
-        faced = inverse_censoring / fitted.survival.take(axis.late_step, axis=1)
-        faced *= axis.late_step <= step[:, None]
-        treated = np.flatnonzero(by_lead)
-        untreated = _relative_change(
-            fitted.untreated, faced, treated, axis.step_cell[step[treated]]
-        )
-        untreated *= fitted.untreated
-
-    left = np.flatnonzero(other >= 0)
-    relative = _relative_change(fitted.survival, weight, left, step[left])
-    survival = relative * fitted.survival
-    if len(fitted.leaving) == 1:
-        return Law(untreated, survival, [drops(survival)])
-    shared = relative[:, :-1] - weight / fitted.survival[:, :-1]
-    leaving = [mass * shared for mass in fitted.leaving]
-    for position, change in enumerate(leaving):
-        rows = np.flatnonzero(other == position)
-        change[rows, step[rows]] += weight[rows, step[rows]]
-    return Law(untreated, survival, leaving)

@@ -14,8 +14,8 @@ from msinterv.engine.timegrid.grid import Grid
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Question:
-    """What is asked of every block of subjects.
+class Payoffs:
+    """What each move earns by each report time, wherever on the grid it is made.
 
     Attributes
     ----------
@@ -43,7 +43,7 @@ class Question:
     _axes: dict[tuple[int, int], Axis] = attrs.field(factory=dict)
 
     @classmethod
-    def of(cls, model: MultistateModel, grid: Grid, rewards: Rewards, times: Floats) -> "Question":
+    def of(cls, model: MultistateModel, grid: Grid, rewards: Rewards, times: Floats) -> "Payoffs":
         report_step = grid.step(times)
         cells = int(grid.step_cell[report_step[-1]]) + 1
         steps = grid.step_times[: report_step[-1] + 1]

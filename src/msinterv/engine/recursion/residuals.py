@@ -1,61 +1,18 @@
-"""A block of subjects' fitted hazards, and their own stays under them."""
+"""The subjects' own stays, and the direction in which each moves its fitted law."""
 
-from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv.contracts.learner import Hazard
-from msinterv.contracts.model import CENSORED, MultistateModel, Transition
+from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
-from msinterv.engine.recursion.laws import Axis, Law, law, own_change, soften, surviving
+from msinterv.engine.fitting.prediction import Hazards, Predictor
+from msinterv.engine.recursion.laws import Axis, Law, drops, law, soften, surviving
 from msinterv.engine.strategy import Exits
 from msinterv.engine.timegrid.grid import Grid
-from msinterv.errors import PluginError
-
-Hazards: TypeAlias = Mapping[Transition, Hazard]
-
-
-class Predictor:
-    """The working models' cumulative hazards for one set of subjects, checked as they come."""
-
-    def __init__(self, model: MultistateModel, hazards: Hazards, covariates: pd.DataFrame) -> None:
-        self._model, self._hazards, self._covariates = model, hazards, covariates
-        self._bound: dict[Transition, Callable[[Floats, Floats], Floats]] = {}
-
-    def __call__(self, move: Transition, entry: Floats, times: Floats) -> Floats:
-        if not times.size:
-            return np.zeros((entry.size, 0))
-        first = move not in self._bound
-        if first:
-            self._bound[move] = self._hazards[move].for_subjects(self._covariates)
-        hazard = np.asarray(self._bound[move](entry, times), dtype=float)
-        if hazard.shape != (entry.size, times.size):
-            problem = f"has the shape {hazard.shape}, not {(entry.size, times.size)}"
-        elif not first or not hazard.size:
-            return hazard
-        else:
-            problem = _fault(hazard[:16], entry[:16], times)
-        if problem:
-            raise PluginError(
-                f"The cumulative hazard from {type(self._hazards[move]).__name__}, the working "
-                f"model {self._model.role(*move)!r}, {problem}. Test the learner with "
-                "msinterv.testing.check_learner."
-            )
-        return hazard
-
-
-def _fault(hazard: Floats, entry: Floats, times: Floats) -> str:
-    if not np.isfinite(hazard).all():
-        return "is missing or infinite"
-    if (np.diff(hazard, prepend=0.0) < -1e-9 * (1 + np.abs(hazard))).any():
-        return "decreases"
-    if (hazard[times < entry[:, None]] > 1e-12).any():
-        return "is above 0 before the subject enters the state"
-    return ""
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -103,7 +60,7 @@ def own_stays(
     cohort: Cohort, state: str, exits: Exits, grid: Grid, hazards: Hazards, everyone: Predictor
 ) -> OwnStays:
     """The stays of `cohort`, a block of subjects, in `state`."""
-    visits, targets = cohort._visits[state], cohort.model.exits(state)
+    visits, targets = cohort.visits[state], cohort.model.exits(state)
     covariates, predict = cohort.covariates, everyone
     if visits.subject.size < len(cohort):
         covariates = covariates.iloc[visits.subject].reset_index(drop=True)
@@ -149,3 +106,57 @@ def own_stays(
         softened=softened,
         as_fitted=law_of(fitted) if any(softened[each].any() for each in exits.order) else None,
     )
+
+
+def _relative_change(curve: Floats, weight: Floats, rows: Ints, at: Ints) -> Floats:
+    """The change in log(curve), when `rows` have the event in the steps `at`.
+
+    `weight` is the at-risk indicator over the probability that nothing else has ended the stay.
+    """
+    inverse = 1 / curve
+    change = np.empty_like(curve)
+    change[:, 0] = 0.0
+    terms = np.subtract(inverse[:, 1:], inverse[:, :-1], out=change[:, 1:])
+    terms *= weight
+    terms[rows, at] = -weight[rows, at] * inverse[rows, at]
+    return np.cumsum(change, axis=1, out=change)
+
+
+def own_change(
+    fitted: Law, inverse_censoring: Floats, axis: Axis, step: Ints, by_lead: Bools, other: Ints
+) -> Law:
+    """The influence of each subject's own stay on their fitted law.
+
+    Parameters
+    ----------
+    inverse_censoring
+        `(subjects, cells)`: 1 / K(k-).
+    step, by_lead, other
+        `(subjects,)`: the step in which the stay ends, whether by the lead exit, and otherwise
+        by which of the others (-1 for none).
+    """
+    at_risk = np.arange(axis.early.size) < (step + ~by_lead)[:, None]
+    weight = inverse_censoring.take(axis.step_cell, axis=1)
+    weight *= at_risk
+    untreated = None
+    if fitted.untreated is not None:
+        weight /= fitted.untreated.take(axis.after_lead, axis=1)
+        faced = inverse_censoring / fitted.survival.take(axis.late_step, axis=1)
+        faced *= axis.late_step <= step[:, None]
+        treated = np.flatnonzero(by_lead)
+        untreated = _relative_change(
+            fitted.untreated, faced, treated, axis.step_cell[step[treated]]
+        )
+        untreated *= fitted.untreated
+
+    left = np.flatnonzero(other >= 0)
+    relative = _relative_change(fitted.survival, weight, left, step[left])
+    survival = relative * fitted.survival
+    if len(fitted.leaving) == 1:
+        return Law(untreated, survival, [drops(survival)])
+    shared = relative[:, :-1] - weight / fitted.survival[:, :-1]
+    leaving = [mass * shared for mass in fitted.leaving]
+    for position, change in enumerate(leaving):
+        rows = np.flatnonzero(other == position)
+        change[rows, step[rows]] += weight[rows, step[rows]]
+    return Law(untreated, survival, leaving)

@@ -6,10 +6,10 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
+from msinterv.engine.fitting.prediction import Predictor
 from msinterv.engine.recursion.laws import Axis, Law, drops, law, surviving
-from msinterv.engine.recursion.payoffs import Question
+from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
-from msinterv.engine.recursion.residuals import Predictor
 from msinterv.engine.strategy import Exits, Strategy
 
 
@@ -21,14 +21,14 @@ class Values:
     """
 
     def __init__(
-        self, question: Question, layout: Mapping[str, Exits], cohort: Cohort, predict: Predictor
+        self, payoffs: Payoffs, exit_order: Mapping[str, Exits], cohort: Cohort, predict: Predictor
     ) -> None:
-        self._question, self._layout, self._cohort = question, layout, cohort
+        self._payoffs, self._exit_order, self._cohort = payoffs, exit_order, cohort
         self._predict = predict
         self._tables: dict[tuple[object, ...], tuple[Floats, set[int]]] = {}
         self._by_parts = {
-            state: question.by_parts((state, exits.others[0]))
-            for state, exits in layout.items()
+            state: payoffs.by_parts((state, exits.others[0]))
+            for state, exits in exit_order.items()
             if exits.lead is None and len(exits.others) == 1
         }
 
@@ -46,9 +46,9 @@ class Values:
         `laws` is the fitted law from the cell `start` on, and perhaps a change in it, which gives
         the change in the value. `rows` are the subjects, if not all of the block's.
         """
-        question, exits = self._question, self._layout[state]
-        axis = question.axis(start, self._last_cell(start, policy))
-        total = np.zeros((len(laws), len(laws[0].survival), question.times.size))
+        payoffs, exits = self._payoffs, self._exit_order[state]
+        axis = payoffs.axis(start, self._last_cell(start, policy))
+        total = np.zeros((len(laws), len(laws[0].survival), payoffs.times.size))
         untreated: list[Floats] = []
         if policy is not None and policy.untreated.shape[1] > 1:
             assert exits.lead is not None
@@ -58,12 +58,12 @@ class Values:
                 [drops(each[:, first : stop + 1]) for each in untreated],
                 [each.survival.take(axis.late_step[first:stop], axis=1) for each in laws],
             )
-            earned = question.by_cell[state, exits.lead][start + first : start + stop]
+            earned = payoffs.by_cell[state, exits.lead][start + first : start + stop]
             self._add(total, taken, earned, exits.lead, strategy, start + first, rows)
         still = [each.take(axis.after_lead, axis=1, mode="clip") for each in untreated]
         for position, target in enumerate(exits.others):
             taken = _product([each.leaving[position][:, : axis.early.size] for each in laws], still)
-            earned = question.by_step[state, target][axis.steps]
+            earned = payoffs.by_step[state, target][axis.steps]
             self._add(total, taken, earned, target, strategy, start, rows, axis)
         return total
 
@@ -72,11 +72,11 @@ class Values:
         if policy is not None:
             ended = start + policy.untreated.shape[1] - 1
             curves = policy.untreated, policy.change
-            if ended < self._question.cells and not any(
+            if ended < self._payoffs.cells and not any(
                 c[:, -1].any() for c in curves if c is not None
             ):
                 return ended
-        return self._question.cells
+        return self._payoffs.cells
 
     def _add(
         self,
@@ -92,7 +92,7 @@ class Values:
         """Add what an exit earns, and all that follows it, given its chances from cell `first`."""
         if earned.any():
             total += taken @ earned
-        if target not in self._layout:
+        if target not in self._exit_order:
             return
         if over_steps is not None and over_steps.early.any():
             taken = np.add.reduceat(taken, np.append(0, over_steps.late_step[:-1] + 1), axis=2)
@@ -108,27 +108,25 @@ class Values:
 
     def _deferred(self, state: str) -> bool:
         """Whether the state's table holds S - 1 at a few steps, to be turned into values last."""
-        return (
-            state in self._by_parts and self._by_parts[state][0].size <= self._question.times.size
-        )
+        return state in self._by_parts and self._by_parts[state][0].size <= self._payoffs.times.size
 
     def _table(self, state: str, strategy: Strategy, needed: Ints) -> Floats:
         """`(cells, subjects, times)`: the value of entering `state`, in the cells needed so far."""
-        key, question, deferred = strategy.key(state), self._question, self._deferred(state)
+        key, payoffs, deferred = strategy.key(state), self._payoffs, self._deferred(state)
         if key not in self._tables:
-            width = self._by_parts[state][0].size if deferred else question.times.size
-            self._tables[key] = np.zeros((question.cells, len(self._cohort), width)), set()
+            width = self._by_parts[state][0].size if deferred else payoffs.times.size
+            self._tables[key] = np.zeros((payoffs.cells, len(self._cohort), width)), set()
         table, done = self._tables[key]
         for cell in set(needed.tolist()) - done:
-            entry = np.full(len(self._cohort), question.grid.times[cell])
+            entry = np.full(len(self._cohort), payoffs.grid.times[cell])
             if state not in self._by_parts:
                 table[cell] = self._on_entry(state, strategy, cell, entry)
             elif table.size:
                 steps, falls = self._by_parts[state]
-                skip = 0 if deferred else steps.searchsorted(question.grid.late_step[cell])
+                skip = 0 if deferred else steps.searchsorted(payoffs.grid.late_step[cell])
                 if skip < steps.size:
-                    move = state, self._layout[state].others[0]
-                    hazard = self._predict(move, entry, question.grid.step_ends[steps[skip:]])
+                    move = state, self._exit_order[state].others[0]
+                    hazard = self._predict(move, entry, payoffs.grid.step_ends[steps[skip:]])
                     staying = np.negative(hazard, out=table[cell] if deferred else None)
                     np.exp(staying, out=staying)
                     staying -= 1.0
@@ -138,15 +136,15 @@ class Values:
         return table
 
     def _on_entry(self, state: str, strategy: Strategy, cell: int, entry: Floats) -> Floats:
-        question, exits, change = self._question, self._layout[state], strategy.at(state)
-        grid, policy = question.grid, None
+        payoffs, exits, change = self._payoffs, self._exit_order[state], strategy.at(state)
+        grid, policy = payoffs.grid, None
         if exits.lead is not None:
-            seen = grid.last_seen[cell : question.policies.looks_until(change, cell)]
+            seen = grid.last_seen[cell : payoffs.policies.looks_until(change, cell)]
             untreated = surviving(self._predict((state, exits.lead), entry, seen))
-            policy = question.policies.apply(
+            policy = payoffs.policies.apply(
                 change, untreated, self._cohort.covariates, np.array([cell]), start=cell
             )
-        axis = question.axis(cell, self._last_cell(cell, policy))
+        axis = payoffs.axis(cell, self._last_cell(cell, policy))
         ends = grid.step_ends[axis.steps]
         others = [self._predict((state, target), entry, ends) for target in exits.others]
         return self.of_stay(state, strategy, cell, [law(None, others, axis, entry.size)], policy)[0]

@@ -30,7 +30,7 @@ _CELLS_BEFORE_A_REPORT = 14
 
 def observed_times(cohort: Cohort) -> tuple[Floats, Floats]:
     """The distinct times at which a stay ends, and how many end at each."""
-    exits = np.concatenate([visits.exit for visits in cohort._visits.values()])
+    exits = np.concatenate([visits.exit for visits in cohort.visits.values()])
     distinct, counts = np.unique(exits, return_counts=True)
     return distinct, counts.astype(float)
 
@@ -102,8 +102,8 @@ def _mass(
     """How much of a cell each point takes: a blend of hazard, stays that end, and time."""
     near = points <= horizon
     mass = 0.5 * counts / max(counts[near].sum(), 1.0)
-    share = min(2 / len(cohort._visits), 1.0)
-    for visits in cohort._visits.values():
+    share = min(2 / len(cohort.visits), 1.0)
+    for visits in cohort.visits.values():
         entering, leaving = (
             np.bincount(np.searchsorted(points, np.sort(each)), minlength=points.size)
             for each in (visits.entry, visits.exit)

@@ -1,0 +1,53 @@
+"""Asking the fitted hazards about a block of subjects."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from msinterv._util.arrays import Floats
+from msinterv.contracts.learner import Hazard
+from msinterv.contracts.model import MultistateModel, Transition
+from msinterv.errors import PluginError
+
+Hazards: TypeAlias = Mapping[Transition, Hazard]
+
+
+class Predictor:
+    """The working models' cumulative hazards for one set of subjects, checked as they come."""
+
+    def __init__(self, model: MultistateModel, hazards: Hazards, covariates: pd.DataFrame) -> None:
+        self._model, self._hazards, self._covariates = model, hazards, covariates
+        self._bound: dict[Transition, Callable[[Floats, Floats], Floats]] = {}
+
+    def __call__(self, move: Transition, entry: Floats, times: Floats) -> Floats:
+        if not times.size:
+            return np.zeros((entry.size, 0))
+        first = move not in self._bound
+        if first:
+            self._bound[move] = self._hazards[move].for_subjects(self._covariates)
+        hazard = np.asarray(self._bound[move](entry, times), dtype=float)
+        if hazard.shape != (entry.size, times.size):
+            problem = f"has the shape {hazard.shape}, not {(entry.size, times.size)}"
+        elif not first or not hazard.size:
+            return hazard
+        else:
+            problem = _fault(hazard[:16], entry[:16], times)
+        if problem:
+            raise PluginError(
+                f"The cumulative hazard from {type(self._hazards[move]).__name__}, the working "
+                f"model {self._model.role(*move)!r}, {problem}. Test the learner with "
+                "msinterv.testing.check_learner."
+            )
+        return hazard
+
+
+def _fault(hazard: Floats, entry: Floats, times: Floats) -> str:
+    if not np.isfinite(hazard).all():
+        return "is missing or infinite"
+    if (np.diff(hazard, prepend=0.0) < -1e-9 * (1 + np.abs(hazard))).any():
+        return "decreases"
+    if (hazard[times < entry[:, None]] > 1e-12).any():
+        return "is above 0 before the subject enters the state"
+    return ""
