@@ -18,6 +18,7 @@ from msinterv.contracts.registry import (
     register,
     unregister,
 )
+from msinterv.contracts.tilt import Tilt
 from msinterv.data.cohort import Cohort
 from msinterv.errors import (
     DataError,
@@ -88,6 +89,7 @@ __all__ = [
     "Stays",
     "StopAfter",
     "SupportWarning",
+    "Tilt",
     "TimeGrid",
     "TimingProfile",
     "TreatAt",

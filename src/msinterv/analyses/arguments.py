@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.options import numbers
 from msinterv._util.times import snap
+from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.frailty import Frailty
 
 MOST_GROUPS = 100
 

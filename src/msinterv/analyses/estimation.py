@@ -10,6 +10,7 @@ from msinterv._util.options import confidence_level, one_of, whole_number
 from msinterv.analyses import arguments
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, checked_rewards
+from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.bootstrap import resampled_estimates
@@ -25,7 +26,6 @@ from msinterv.engine.timegrid.spacing import choose_grid, observed_times
 from msinterv.errors import DataError, SupportWarning, warn
 from msinterv.inference.influence import Influence
 from msinterv.inference.intervals import INTERVALS
-from msinterv.interventions.frailty import Frailty
 from msinterv.results.result import Result
 
 _DEFAULT_FOLDS = 5

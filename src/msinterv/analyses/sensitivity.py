@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from msinterv._util.arrays import Floats
 from msinterv._util.options import numbers, one_of
 from msinterv.analyses import arguments
+from msinterv.contracts.frailty import Frailty
 from msinterv.errors import DataError
 from msinterv.inference import intervals
 from msinterv.inference.influence import SCALES
 from msinterv.inference.intervals import Curve
-from msinterv.interventions.frailty import Frailty, GammaFrailty
+from msinterv.interventions.frailty import GammaFrailty
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats
+from msinterv._util.arrays import Bools, Floats, Ints
 
 
 class Intervention(abc.ABC):
@@ -91,3 +91,17 @@ class Intervention(abc.ABC):
     def leaves_alone(self, covariates: pd.DataFrame) -> Bools:
         """`(subjects,)`: who is not intervened on at all, and so needs no frailty correction."""
         return np.zeros(len(covariates), dtype=bool)
+
+    @property
+    def is_natural_course(self) -> bool:
+        """Whether `transform` changes nothing. The engine then never calls it."""
+        return False
+
+    @property
+    def never_treats(self) -> bool:
+        """Whether `transform` always gives 1. The engine then never calls it."""
+        return False
+
+    def split_subjects(self, covariates: pd.DataFrame) -> Sequence[tuple["Intervention", Ints]]:
+        """If it chooses among other interventions: each of them, with its subjects' positions."""
+        return ()

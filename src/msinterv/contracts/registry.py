@@ -13,7 +13,6 @@ from msinterv.contracts.estimand import Estimand
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.learner import Learner
 from msinterv.errors import DataError, PluginError, PluginWarning, unknown_name, warn
-from msinterv.interventions import BUILT_IN
 
 _GROUP = "msinterv"
 _KINDS = ("learner", "estimand", "intervention")
@@ -39,10 +38,14 @@ class _Specs:
         """The plugin's interventions."""
 
 
+CORE_INTERVENTIONS: dict[str, Callable[..., Intervention]] = {}
+"""`msinterv.interventions` fills this in when it is imported."""
+
+
 class _CoreInterventions:
     @hookimpl
     def msinterv_interventions(self) -> Mapping[str, Callable[..., Intervention]]:
-        return BUILT_IN
+        return CORE_INTERVENTIONS
 
 
 @attrs.frozen

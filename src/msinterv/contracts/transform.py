@@ -1,10 +1,13 @@
 """Calling an intervention's transform, checking its answer and differentiating it."""
 
+from typing import TypeGuard
+
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.tilt import Tilt
 from msinterv.errors import PluginError
 
 NO_SUPPORT = (
@@ -59,12 +62,34 @@ def checked_transform(
     )
 
 
-def _has_own_derivative(kind: type) -> bool:
-    """A derivative that is inherited from above an overridden transform is another map's."""
-    for base in kind.__mro__:
-        if "derivative" in vars(base) or "transform" in vars(base):
-            return "derivative" in vars(base) and base is not Intervention
+def vouches_for(change: Intervention, shortcut: str) -> bool:
+    """Whether a shortcut is the class's own. One from above its `transform` is another map's."""
+    for base in type(change).__mro__:
+        if shortcut in vars(base) or "transform" in vars(base):
+            return shortcut in vars(base) and base is not Intervention
     return False
+
+
+def declares(change: Intervention | None, trait: str) -> bool:
+    """Whether it has a trait, such as "never_treats", that it `vouches_for`."""
+    return change is not None and vouches_for(change, trait) and bool(getattr(change, trait))
+
+
+def is_plain_tilt(change: Intervention | None) -> TypeGuard[Tilt]:
+    """Whether it is a `Tilt` that leaves the calculation to that class."""
+    names = "transform", "derivative", "adherence"
+    return all(getattr(type(change), name, None) is getattr(Tilt, name) for name in names)
+
+
+def parts(change: Intervention, covariates: pd.DataFrame) -> list[tuple[Intervention, Ints]]:
+    """The interventions that it comes down to, each with its subjects' positions."""
+    if not vouches_for(change, "split_subjects"):
+        return [(change, np.arange(len(covariates)))]
+    return [
+        (part, rows[among])
+        for choice, rows in change.split_subjects(covariates)
+        for part, among in parts(choice, covariates.iloc[rows])
+    ]
 
 
 def _pace(untreated: Floats, direction: Floats) -> Floats:
@@ -87,7 +112,7 @@ def derivative(
     A row stays a survival curve for a small step forward, but not backward, so the numerical
     derivative is a one-sided difference of second order.
     """
-    if _has_own_derivative(type(change)):
+    if vouches_for(change, "derivative"):
         answer = change.derivative(untreated.copy(), direction.copy(), times.copy(), covariates)
         if answer is not None:
             return _shaped(change, "derivative", answer, untreated)

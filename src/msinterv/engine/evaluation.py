@@ -7,6 +7,7 @@ import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.frailty import Frailty
 from msinterv.contracts.learner import design_matrix
 from msinterv.data.cohort import Cohort
 from msinterv.engine.fitting.prediction import Hazards
@@ -16,7 +17,6 @@ from msinterv.engine.recursion.influence import Block
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import ExitOrder, Strategy
 from msinterv.engine.tallies import Incidents, Support
-from msinterv.interventions.frailty import Frailty
 
 # Smaller blocks spend their time between NumPy calls, and larger ones waiting for memory. Sizes
 # never depend on n_jobs, so neither does the order in which anything is added up.

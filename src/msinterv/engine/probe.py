@@ -1,35 +1,31 @@
-"""Learning about a user's transform by trying it on made-up curves."""
+"""Learning about a transform by trying it on made-up curves."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.transform import NO_SUPPORT, checked_transform
+from msinterv.contracts.transform import (
+    NO_SUPPORT,
+    checked_transform,
+    declares,
+    is_plain_tilt,
+    parts,
+)
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import PluginError
-from msinterv.interventions import BUILT_IN
-from msinterv.interventions.by_covariates import ByCovariates
 
 _SUBJECTS = 8
 _MOST_TIMES = 20_000
 _MOST_BREAKS = 64
 
 
-def _built_in(change: Intervention) -> bool:
-    if type(change) is ByCovariates:
-        return all(map(_built_in, change.choices.values()))
-    return type(change) in BUILT_IN.values()
-
-
-def _users_own(strategies: Sequence[Strategy], states: Sequence[str]) -> Iterator[Intervention]:
-    for strategy in strategies:
-        for state in states:
-            change = strategy.at(state)
-            if change is not None and not _built_in(change):
-                yield change
+def _unknown(change: Intervention) -> bool:
+    """Whether only its `transform` says what it does."""
+    traits = "never_treats", "is_natural_course"
+    return not is_plain_tilt(change) and not any(declares(change, each) for each in traits)
 
 
 def _some_subjects(covariates: pd.DataFrame) -> pd.DataFrame:
@@ -50,12 +46,14 @@ def refuse_forced_treatment(
     twin just before it, and a made-up curve drops at one of the two. The `tied` times have real
     probability, so the curve always drops there.
     """
-    changes = list(_users_own(strategies, strategies[0].model.transient))
+    wholes = [change for each in strategies for _, change in each.changes.values()]
     twins = np.repeat(times, 2)[1:]
     twins[1::2] -= 1e-3 * np.diff(times)
     on_time = np.arange(twins.size) % 2 == 0
-    for change in (each for each in changes if each.has_influence_function):
-        subjects = _some_subjects(covariates)
+    for change, rows in (part for whole in wholes for part in parts(whole, covariates)):
+        if not change.has_influence_function or not _unknown(change):
+            continue
+        subjects = _some_subjects(covariates.iloc[rows])
         for drops in (on_time, ~on_time | np.isin(twins, tied)):
             curve = np.tile(np.exp(-np.cumsum(drops) / times.size), (len(subjects), 1))
             try:
@@ -77,8 +75,8 @@ def undeclared_breaks(
 ) -> list[Ints]:
     """For each transform that names no `grid_times`, the points at which its effect jumps."""
     found = []
-    for change in _users_own(strategies, strategies[0].model.transient[:1]):
-        if len(change.grid_times()):
+    for change in (each.at(each.model.initial) for each in strategies):
+        if change is None or not _unknown(change) or len(change.grid_times()):
             continue
         subjects = _some_subjects(covariates)
         tried = np.unique(np.linspace(0, points.size - 1, _MOST_TIMES).astype(np.intp))

@@ -8,8 +8,8 @@ import attrs
 from msinterv.contracts import registry
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.model import MultistateModel
+from msinterv.contracts.transform import declares
 from msinterv.errors import DataError
-from msinterv.interventions.hazard import NaturalCourse
 
 Choice: TypeAlias = Intervention | str | Mapping[tuple[str, str] | str, Intervention | str]
 
@@ -65,7 +65,7 @@ class Strategy:
 
     def describe(self) -> str:
         if not self.changes:
-            return NaturalCourse().describe()
+            return "Treatment starts as observed"
         return "; ".join(
             change.describe()
             if (state, target) == self.model.treatment
@@ -89,7 +89,7 @@ def parse_strategies(choices: Mapping[str, Choice], model: MultistateModel) -> l
 def _parse(name: str, choice: Choice, model: MultistateModel) -> Strategy:
     if not isinstance(choice, Mapping):
         intervention = registry.resolve("intervention", Intervention, choice)
-        if type(intervention) is NaturalCourse:
+        if declares(intervention, "is_natural_course"):
             return Strategy(name, model, {})
         if model.treatment is None:
             raise DataError(
@@ -101,7 +101,7 @@ def _parse(name: str, choice: Choice, model: MultistateModel) -> Strategy:
     for key, each in choice.items():
         origin, target = model.transition(key)
         intervention = registry.resolve("intervention", Intervention, each)
-        if type(intervention) is NaturalCourse:
+        if declares(intervention, "is_natural_course"):
             continue
         if origin in changes:
             raise DataError(

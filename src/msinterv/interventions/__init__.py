@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.registry import CORE_INTERVENTIONS
 from msinterv.interventions.by_covariates import ByCovariates
 from msinterv.interventions.hazard import (
     DelayUntil,
@@ -18,15 +18,15 @@ from msinterv.interventions.windows import (
     TreatInWindow,
 )
 
-BUILT_IN: dict[str, Callable[..., Intervention]] = {
-    "never": NeverTreat,
-    "natural_course": NaturalCourse,
-    "from_start": TreatFromStart,
-    "window": TreatInWindow,
-    "smooth_window": TreatInSmoothWindow,
-    "at": TreatAt,
-    "scale_hazard": ScaleHazard,
-    "delay_until": DelayUntil,
-    "stop_after": StopAfter,
-    "by_covariates": ByCovariates,
-}
+CORE_INTERVENTIONS.update(
+    never=NeverTreat,
+    natural_course=NaturalCourse,
+    from_start=TreatFromStart,
+    window=TreatInWindow,
+    smooth_window=TreatInSmoothWindow,
+    at=TreatAt,
+    scale_hazard=ScaleHazard,
+    delay_until=DelayUntil,
+    stop_after=StopAfter,
+    by_covariates=ByCovariates,
+)

@@ -53,6 +53,9 @@ class ByCovariates(Intervention):
                 )
             yield label, self.choices[label], np.flatnonzero(codes == code)
 
+    def split_subjects(self, covariates: pd.DataFrame) -> Sequence[tuple[Intervention, Ints]]:
+        return [(choice, rows) for _, choice, rows in self._groups(covariates)]
+
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         out = np.empty_like(untreated)
         for _, choice, rows in self._groups(covariates):

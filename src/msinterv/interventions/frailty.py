@@ -5,10 +5,9 @@ longer selects on the unmeasured variable, other subjects are at risk and the ha
 frailty maps the first kind to the second.
 """
 
-import abc
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self, TypeAlias
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -16,40 +15,13 @@ import numpy as np
 from msinterv._util import dual
 from msinterv._util.arrays import Floats
 from msinterv._util.dual import Duals
+from msinterv.contracts.frailty import AfterTreatment, Frailty
 from msinterv.errors import DataError, unknown_name
 
 ROLES = ("treatment", "event", "event_after_treatment")
 
-# From an index into `(subjects, steps)` that picks each subject's step of treatment, and the
-# observed cumulative hazard since then, to the cumulative hazard under the intervention.
-AfterTreatment: TypeAlias = Callable[[Any, Duals], Duals]
-
 # Past exp(100) nobody is left, and products of such numbers must stay finite.
 _LARGEST_EXPONENT = 100.0
-
-
-class Frailty(abc.ABC):
-    """An assumed unmeasured variable: a `GammaFrailty` or a `BinaryConfounder`."""
-
-    @abc.abstractmethod
-    def describe(self) -> str:
-        """The assumption in plain words."""
-
-    @abc.abstractmethod
-    def unconfound(self, treatment: Duals, event: Duals) -> tuple[Duals, AfterTreatment]:
-        """The cumulative hazards of the event, before and after treatment, under intervention.
-
-        The arguments are the observed hazards in each step, `(subjects, steps)`.
-        """
-
-    @abc.abstractmethod
-    def at_strength(self, strength: float) -> Self:
-        """The same variable at another strength."""
-
-    @property
-    @abc.abstractmethod
-    def strength_scale(self) -> tuple[str, float, float]:
-        """What the strength is called, the strength that means no confounding, and this one."""
 
 
 def _roles(names: str | Iterable[str]) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from msinterv.contracts.intervention import Intervention
 from msinterv.interventions.validators import finite, non_negative
 
 
-def ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:
+def _ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:
     """`top / bottom`, and `otherwise` where `bottom` is 0."""
     out = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise)
     return np.divide(top, bottom, out=out, where=bottom > 0)
@@ -20,6 +20,8 @@ def ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:
 @attrs.frozen
 class NaturalCourse(Intervention):
     """No intervention: treatment starts as it did in the data."""
+
+    is_natural_course = True
 
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         return untreated
@@ -39,6 +41,8 @@ class NaturalCourse(Intervention):
 @attrs.frozen
 class NeverTreat(Intervention):
     """Nobody is ever treated."""
+
+    never_treats = True
 
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         return np.ones_like(untreated)
@@ -64,7 +68,7 @@ class ScaleHazard(Intervention):
     def derivative(
         self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
     ) -> Floats:
-        return self.factor * untreated**self.factor * ratio(direction, untreated)
+        return self.factor * untreated**self.factor * _ratio(direction, untreated)
 
     def describe(self) -> str:
         return f"The treatment hazard is multiplied by {self.factor:g}"
@@ -80,7 +84,7 @@ class DelayUntil(Intervention):
         first = int(np.searchsorted(times, self.time))
         if first == 0:
             return untreated
-        return np.minimum(ratio(untreated, untreated[:, first - 1 : first], otherwise=1.0), 1.0)
+        return np.minimum(_ratio(untreated, untreated[:, first - 1 : first], otherwise=1.0), 1.0)
 
     def derivative(
         self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
@@ -88,7 +92,7 @@ class DelayUntil(Intervention):
         first = int(np.searchsorted(times, self.time))
         if first == 0:
             return direction
-        relative = ratio(direction, untreated)
+        relative = _ratio(direction, untreated)
         change = self.transform(untreated, times, covariates) * (
             relative - relative[:, first - 1 : first]
         )

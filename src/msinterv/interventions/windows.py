@@ -1,6 +1,5 @@
 """Interventions that start treatment in a window of time, or at one time."""
 
-import abc
 import math
 from collections.abc import Callable, Sequence
 
@@ -11,68 +10,13 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.times import TOLERANCE, snap
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.tilt import Tilt
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.hazard import ratio
 from msinterv.interventions.validators import finite, non_negative
 
 
-class _Window(Intervention):
-    """A tilt of the observed law, g̃ = g·w/c, with a weight w that is 0 outside a closed window."""
-
-    @property
-    @abc.abstractmethod
-    def window(self) -> tuple[float, float]:
-        """The first and the last time at which treatment may start."""
-
-    def _weight(self, times: Floats) -> Floats | float:
-        return 1.0
-
-    def _open_ended(self, follow_up: float) -> bool:
-        return self.window[1] > follow_up * (1 + TOLERANCE)
-
-    def _inside(self, times: Floats) -> slice:
-        start, end = self.window
-        return slice(int(np.searchsorted(times, start)), int(np.searchsorted(times, end, "right")))
-
-    def _tilted(self, curve: Floats, origin: float, times: Floats) -> tuple[Floats, Floats]:
-        """The weighted mass of a curve that falls from `origin`: after each step, and in all."""
-        inside = self._inside(times)
-        drops = -np.diff(curve[:, inside], prepend=origin)
-        if inside.start:
-            drops[:, :1] += curve[:, inside.start - 1 : inside.start] - origin
-        never = curve[:, -1:] * self._open_ended(times[-1])
-        from_step = never + np.cumsum((drops * self._weight(times[inside]))[:, ::-1], 1)[:, ::-1]
-        total = from_step[:, :1] if from_step.size else never
-        after = np.empty_like(curve)
-        after[:, : inside.start] = total
-        after[:, inside.start : max(inside.stop - 1, 0)] = from_step[:, 1:]
-        after[:, max(inside.stop - 1, inside.start) :] = never
-        return after, total
-
-    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
-        after, total = self._tilted(untreated, 1.0, times)
-        impossible = total[:, 0] <= 0
-        after /= np.where(impossible[:, None], 1.0, total)
-        if impossible.any():
-            # No law to tilt: treat at the window's end. The engine sees this and reports it.
-            after[impossible] = np.arange(times.size) < self._inside(times).stop - 1
-        return after
-
-    def derivative(
-        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
-    ) -> Floats:
-        after, total = self._tilted(untreated, 1.0, times)
-        after_change, total_change = self._tilted(direction, 0.0, times)
-        inverse = ratio(np.ones(1), total)
-        after_change -= after * (total_change * inverse)
-        after_change[:, : self._inside(times).start] = 0.0
-        return after_change * inverse
-
-    def adherence(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
-        return self._tilted(untreated, 1.0, times)[1][:, 0]
-
-    def grid_times(self) -> Sequence[float]:
-        return self.window
+class _Window(Tilt):
+    """What the built-in windows say of themselves and of the data."""
 
     def describe(self) -> str:
         start, end = self.window
@@ -88,7 +32,7 @@ class _Window(Intervention):
         seen = snap(treatment_times[~np.isnan(treatment_times)], ends)
         inside = seen[(start <= seen) & (seen <= end)]
         everything = start == 0 and math.isinf(end)
-        if not everything and not (inside.size and np.any(self._weight(inside))):
+        if not everything and not (inside.size and np.any(self.weight_at(inside))):
             observed = (
                 f"Treatment was seen from {seen.min():g} to {seen.max():g}: move or widen the "
                 "window, and check that it is in the data's unit of time."
@@ -98,7 +42,7 @@ class _Window(Intervention):
             raise DataError(
                 f"Nobody was treated inside the window [{start:g}, {end:g}]. {observed}"
             )
-        if math.isfinite(end) and self._open_ended(follow_up):
+        if math.isfinite(end) and self.includes_never(follow_up):
             return [
                 f"The window [{start:g}, {end:g}] ends after follow-up does, so it is read as "
                 'open-ended and includes "never". To have everyone treated by the end of '
@@ -141,8 +85,8 @@ class TreatInWindow(_Window):
         start = start if start > TOLERANCE * self.center else 0.0
         return start, end if self.tau is None else min(end, self.tau)
 
-    def _open_ended(self, follow_up: float) -> bool:
-        return self.tau is None and super()._open_ended(follow_up)
+    def includes_never(self, follow_up: float) -> bool:
+        return self.tau is None and super().includes_never(follow_up)
 
 
 @attrs.frozen
@@ -201,11 +145,11 @@ class TreatInSmoothWindow(_Window):
     def window(self) -> tuple[float, float]:
         return max(self.center - self.half_width, 0.0), self.center + self.half_width
 
-    def _weight(self, times: Floats) -> Floats:
+    def weight_at(self, times: Floats) -> Floats:
         distance = np.minimum(np.abs(times - self.center) / self.half_width, 1.0)
         return _KERNELS[self.kernel](np.where(distance > 1 - 1e-12, 1.0, distance))
 
-    def _open_ended(self, follow_up: float) -> bool:
+    def includes_never(self, follow_up: float) -> bool:
         return False
 
     def grid_times(self) -> Sequence[float]:

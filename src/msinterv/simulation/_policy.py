@@ -2,52 +2,28 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Iterable
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
-from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.model import MultistateModel, Transition
-from msinterv.contracts.registry import resolve
-from msinterv.errors import DataError, PluginError
-from msinterv.interventions.hazard import NaturalCourse, NeverTreat
+from msinterv.contracts.model import Transition
+from msinterv.contracts.transform import checked_transform, declares
+from msinterv.engine.strategy import Strategy
 from msinterv.simulation._observed import observed_untreated
 from msinterv.simulation._rates import Columns
 from msinterv.simulation._world import World
 
-Strategy: TypeAlias = Mapping[Transition, Intervention]
-
 _SLIVER = 1e-9
-
-
-def read_strategy(model: MultistateModel, name: str, choice: Any) -> Strategy:
-    """The intervention on each transition. The natural course needs none."""
-    if not isinstance(choice, Mapping):
-        choice = resolve("intervention", Intervention, choice)
-        if type(choice) is NaturalCourse:
-            return {}
-        if model.treatment is None:
-            raise DataError(
-                f"{name!r} does not say which transition it changes. Write it as "
-                f"{{(origin, target): intervention}}, with one of {list(model.transitions)}."
-            )
-        return {model.treatment: choice}
-    strategy: dict[Transition, Intervention] = {}
-    for key, each in choice.items():
-        transition = model.transition(key)
-        if any(origin == transition[0] for origin, _ in strategy):
-            raise DataError(f"{name!r} intervenes on two exits of {transition[0]!r}. Keep one.")
-        strategy[transition] = resolve("intervention", Intervention, each)
-    return strategy
 
 
 def time_grid(strategies: Iterable[Strategy], last: float, end: float, steps: int) -> Floats:
     """`(steps,)`: the durations from entry at which the interventions see G."""
-    named = [t for each in strategies for part in each.values() for t in part.grid_times()]
+    named = [
+        t for each in strategies for _, part in each.changes.values() for t in part.grid_times()
+    ]
     knots = np.array([t for t in named if 0 < t <= end and math.isfinite(t)])
     edges = np.unique([0.0, last or min(1.0, end), *knots])
     pieces = [
@@ -81,46 +57,28 @@ class Policy:
         level: Floats,
     ) -> Floats | None:
         """`(subjects,)`: the time of the transition, and NaN for those who are left alone."""
-        intervention = strategy.get(transition)
-        if intervention is None or not subjects.size:
+        target, intervention = strategy.changes.get(transition[0], (None, None))
+        if intervention is None or target != transition[1] or not subjects.size:
             return None
-        if type(intervention) is NeverTreat:
+        if declares(intervention, "never_treats"):
             return np.full(subjects.size, np.inf)
         covariates = self.covariates.iloc[subjects].reset_index(drop=True)
         alone = intervention.leaves_alone(covariates)
         if alone.all():
             return None
         untreated = self._untreated(transition, columns)
-        curve = _checked(intervention, untreated, self.grid, covariates)
+        curve = checked_transform(intervention, untreated, self.grid, covariates)
         wait = _inverse(curve, self.grid, np.exp(-level))
         return np.where(alone, np.nan, columns["entry_time"] + wait)
 
     def _untreated(self, transition: Transition, columns: Columns) -> Floats:
         if transition in self._from_start:
-            return self._from_start[transition].copy()
+            return self._from_start[transition]
         rng = np.random.default_rng(self.seed)
         untreated = observed_untreated(self.world, transition, columns, self.grid, rng)
         if transition[0] == self.world.model.initial:
-            self._from_start[transition] = untreated.copy()
+            self._from_start[transition] = untreated
         return untreated
-
-
-def _checked(
-    intervention: Intervention, untreated: Floats, grid: Floats, covariates: pd.DataFrame
-) -> Floats:
-    curve = np.asarray(intervention.transform(untreated, grid.copy(), covariates), dtype=float)
-    if curve.shape != untreated.shape:
-        problem = f"has the shape {curve.shape}, not {untreated.shape}"
-    elif not (curve.min() >= -1e-9 and curve.max() <= 1 + 1e-9):
-        problem = "has values that are missing or outside [0, 1]"
-    elif np.diff(curve).max() > 1e-9:
-        problem = "rises with time"
-    else:
-        return curve
-    raise PluginError(
-        f"The transform of {type(intervention).__name__} must return survival curves, but its "
-        f"result {problem}."
-    )
 
 
 def _inverse(curve: Floats, grid: Floats, uniform: Floats) -> Floats:

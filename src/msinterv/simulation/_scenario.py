@@ -14,8 +14,8 @@ from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.contracts.registry import resolve
 from msinterv.data.cohort import Cohort, Visits
+from msinterv.engine.strategy import parse_strategies
 from msinterv.errors import DataError, unknown_name
-from msinterv.simulation._policy import read_strategy
 from msinterv.simulation._rates import CLOCKS, Rate, take
 from msinterv.simulation._tables import RESERVED, one_row_a_subject, one_row_a_transition
 from msinterv.simulation._truth import Truth, simulate_truth
@@ -168,8 +168,6 @@ class Scenario:
         seed
             The paths are independent of `cohort(n, seed)`, even for the same seed.
         """
-        if not isinstance(interventions, Mapping) or not interventions:
-            raise DataError('interventions must be a dict, such as {"never": msi.NeverTreat()}.')
         report = np.unique(np.asarray(times, dtype=float))
         if not (report.size and report[0] >= 0 and np.isfinite(report[-1])):
             raise DataError(f"times must be finite numbers of at least 0, not {times!r}.")
@@ -183,7 +181,7 @@ class Scenario:
         state = None if outcome is None else self.model.state(outcome)
         return simulate_truth(
             self._world,
-            {name: read_strategy(self.model, name, each) for name, each in interventions.items()},
+            parse_strategies(interventions, self.model),
             checked_rewards(resolve("estimand", Estimand, estimand), self.model, state, report),
             report,
             by=by,

@@ -1,4 +1,4 @@
-"""True values by direct simulation. Nothing here is shared with the estimation engine."""
+"""True values by direct simulation. No calculation is shared with the estimation engine."""
 
 import functools
 from collections.abc import Hashable, Mapping
@@ -13,9 +13,10 @@ from msinterv._util.arrays import Floats
 from msinterv.contracts.estimand import Rewards
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Visits
+from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.simulation._observed import is_confounded
-from msinterv.simulation._policy import Policy, Strategy, time_grid
+from msinterv.simulation._policy import Policy, time_grid
 from msinterv.simulation._world import World, as_columns
 
 _LEAST_BATCHES = 100
@@ -96,7 +97,7 @@ class Truth:
 
 def simulate_truth(
     world: World,
-    strategies: Mapping[str, Strategy],
+    strategies: list[Strategy],
     rewards: Rewards,
     times: Floats,
     *,
@@ -108,11 +109,11 @@ def simulate_truth(
     progress: bool | None,
 ) -> Truth:
     """Average the rewards over `n` paths under each strategy, in independent batches."""
-    grid = time_grid(strategies.values(), float(times.max()), world.end, steps)
+    grid = time_grid(strategies, float(times.max()), world.end, steps)
     batches = max(_LEAST_BATCHES, n * max(grid.size, times.size) // _BATCH_CELLS)
     streams = np.random.SeedSequence(seed, spawn_key=(1,)).spawn(batches)
     results = parallel.run(
-        functools.partial(_batch, world, list(strategies.values()), rewards, times, grid, by),
+        functools.partial(_batch, world, strategies, rewards, times, grid, by),
         (((n + number) // batches, stream) for number, stream in enumerate(streams)),
         total=batches,
         label="Simulating the truth",
@@ -133,7 +134,9 @@ def simulate_truth(
     values = sums.sum(axis=0) / total
     errors = (sums - counts[:, None, :, None] * values) / total
     named = None if by is None else tuple(groups)
-    return Truth(rewards.label, tuple(strategies), named, times, values, errors)
+    return Truth(
+        rewards.label, tuple(each.name for each in strategies), named, times, values, errors
+    )
 
 
 def _few_groups(by: str | None, count: int) -> None:
@@ -156,7 +159,8 @@ def _batch(
     """For each group, its size and its `(interventions, times)` sums."""
     rng = np.random.default_rng(stream)
     # Averaging over the latent variables is dear, so several paths share each set of covariates.
-    dear = any(is_confounded(world, key) for each in strategies for key in each)
+    moves = [(state, to) for each in strategies for state, (to, _) in each.changes.items()]
+    dear = any(is_confounded(world, move) for move in moves)
     profile = np.arange(n) // (_PATHS_PER_PROFILE if dear else 1)
     covariates = world.draw("covariates", rng, np.arange(profile[-1] + 1))
     covariates = covariates.iloc[profile].reset_index(drop=True)

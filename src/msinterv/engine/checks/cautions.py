@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from msinterv._util.arrays import Floats
-from msinterv.contracts.transform import NO_SUPPORT
+from msinterv.contracts.transform import NO_SUPPORT, is_plain_tilt, parts
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.evaluation import Evaluated
@@ -21,7 +21,6 @@ from msinterv.errors import (
     SupportWarning,
     WorkingModelWarning,
 )
-from msinterv.interventions.hazard import NeverTreat
 
 FEW_AT_RISK = 10
 HEAVY_SHARE = 0.1
@@ -67,8 +66,8 @@ def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator
     model = analysis.cohort.model
     notes = dict.fromkeys(
         (model.role(*move), note)
-        for parts in fits.values()
-        for hazards in parts.values()
+        for folds in fits.values()
+        for hazards in folds.values()
         for move, hazard in hazards.items()
         for note in (hazard.notes or ([] if hazard.converged else ["It did not converge."]))
     )
@@ -94,8 +93,8 @@ def about_forced_treatment(analysis: Analysis, incidents: Incidents) -> Iterator
         change = strategies[name].at(state)
         problem = (
             f"The intervention {type(change).__name__} in {name!r} treats {count} of "
-            f"{incidents.stays[name, state]} stays in {state!r} at a time when their fitted hazard of "
-            "treatment is 0."
+            f"{incidents.stays[name, state]} stays in {state!r} at a time when their fitted "
+            "hazard of treatment is 0."
         )
         repair = (
             "A fold, a stratum or an entry time has nobody treated in the window: widen the "
@@ -103,7 +102,9 @@ def about_forced_treatment(analysis: Analysis, incidents: Incidents) -> Iterator
         )
         if state != analysis.cohort.model.initial and 2 * count <= incidents.stays[name, state]:
             yield SupportWarning(f"{problem} They are treated at the window's end. {repair}")
-        elif type(change).__module__.startswith("msinterv."):
+        elif change and any(
+            is_plain_tilt(each) for each, _ in parts(change, analysis.cohort.covariates)
+        ):
             raise DataError(f"{problem} {repair}")
         else:
             raise PluginError(f"{problem} {NO_SUPPORT}")
@@ -130,13 +131,14 @@ def about_support(
             if support.truncated.any():
                 yield SupportWarning(
                     f"For {who}, the weights of {support.truncated[-1]} subject(s) were truncated "
-                    f"at {analysis.targets.max_weight:g} by time {times[-1]:g}. That trades variance "
-                    "for bias."
+                    f"at {analysis.targets.max_weight:g} by time {times[-1]:g}. That trades "
+                    "variance for bias."
                 )
 
 
 def _thin(strategy: Strategy, support: Support, total: float, times: Floats) -> Iterator[str]:
-    never = strategy.model.treatment and isinstance(strategy.at(strategy.model.initial), NeverTreat)
+    change = strategy.at(strategy.model.initial)
+    never = strategy.model.treatment and change and change.never_treats
     few = np.flatnonzero(support.at_risk < FEW_AT_RISK).tolist()
     for at in few if len(few) <= _TIMES_NAMED else (few[0], few[-1]):
         count = support.at_risk[at]

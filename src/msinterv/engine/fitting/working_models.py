@@ -128,7 +128,7 @@ def fit_working_models(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Fits:
-    """For each exit_order, and each `(repeat, fold)`, the hazards fitted without that fold."""
+    """For each order of exits, and each `(repeat, fold)`, the hazards fitted without that fold."""
     crossed = any(split.any() for split in splits)
     parts = [(r, int(fold)) for r, split in enumerate(splits) for fold in np.unique(split)]
     jobs = list(dict.fromkeys(job for exit_order in exit_orders for job in _jobs(exit_order)))

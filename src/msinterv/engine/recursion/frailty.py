@@ -10,11 +10,11 @@ import numpy as np
 from msinterv._util import dual
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.dual import Duals
+from msinterv.contracts.frailty import AfterTreatment, Frailty
 from msinterv.engine.recursion.influence import Block, Followed
 from msinterv.engine.recursion.laws import Law
 from msinterv.engine.recursion.policy import Policy
 from msinterv.engine.strategy import Strategy
-from msinterv.interventions.frailty import AfterTreatment, Frailty
 
 
 @attrs.frozen(eq=False)

@@ -6,20 +6,11 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.transform import checked_transform, derivative
+from msinterv.contracts.tilt import Band, Tilt, tilted
+from msinterv.contracts.transform import checked_transform, declares, derivative, is_plain_tilt
 from msinterv.engine.recursion.laws import drops
 from msinterv.engine.timegrid.clock import clock
 from msinterv.engine.timegrid.grid import Grid
-from msinterv.interventions.hazard import NeverTreat
-from msinterv.interventions.windows import (
-    TreatFromStart,
-    TreatInSmoothWindow,
-    TreatInWindow,
-    _Window,
-)
-
-# Exactly these types, since a subclass may have a transform of its own.
-_TILTS = (TreatInWindow, TreatFromStart, TreatInSmoothWindow)
 
 
 @attrs.frozen(eq=False)
@@ -46,50 +37,32 @@ class Policy:
     adherence: Floats | None = None
 
 
-@attrs.frozen(eq=False)
-class Tilt:
-    """A window's weight for each cell from `first`, counted from entry, and for "never"."""
-
-    first: int
-    weights: Floats
-    never: bool
-
-    @property
-    def stop(self) -> int:
-        return self.first + self.weights.size
-
-
 class Policies:
-    """Applies interventions on one grid, up to the cell `stop`. Built-ins take a shortcut."""
+    """Applies interventions on one grid, up to the cell `stop`, by any shortcut that they offer."""
 
     def __init__(self, grid: Grid, stop: int) -> None:
         self._grid, self._stop = grid, stop
-        self._tilts: dict[tuple[_Window, int], Tilt] = {}
+        self._bands: dict[tuple[int, int], tuple[Tilt, Band]] = {}
 
-    def _tilt(self, window: _Window, cell: int) -> Tilt:
-        if (found := self._tilts.get((window, cell))) is None:
-            local = clock(self._grid, cell, window)
-            inside, weights = window._inside(local.times), np.zeros(local.times.size)
-            weights[inside] = window._weight(local.times[inside])
-            weights = local.average(weights)
-            used = np.flatnonzero(weights)
-            last = max(inside.stop - 1, 0) if local.cell is None else local.cell[inside.stop - 1]
-            band = slice(int(used[0] if used.size else last), int(last) + 1)
-            found = Tilt(band.start, weights[band].copy(), window._open_ended(local.times[-1]))
+    def _band(self, tilt: Tilt, cell: int, start: int = 0) -> Band:
+        """The band after an entry in `cell`, counted from the cell `start`."""
+        # A plugin need not be hashable, and in a worker process its id may be another's.
+        owner, band = self._bands.get((id(tilt), cell), (None, None))
+        if band is None or owner is not tilt:
+            local = clock(self._grid, cell, tilt)
+            band = Band.of(tilt, local.times, local.cell, local.width)
             if self._grid.ends.size <= 1000 or not cell:
-                self._tilts[window, cell] = found
-        return found
+                self._bands[id(tilt), cell] = tilt, band
+        return Band(band.first + cell - start, band.weights, band.never)
 
     def looks_until(self, change: Intervention | None, cell: int) -> int:
         """The cell up to which G must be known, after an entry in `cell`."""
         if change is None:
             return self._stop
-        if type(change) is NeverTreat:
+        if declares(change, "never_treats"):
             return cell
-        if type(change) in _TILTS and isinstance(change, _Window):
-            tilt = self._tilt(change, cell)
-            if not tilt.never:
-                return cell + tilt.stop
+        if is_plain_tilt(change) and not (band := self._band(change, cell)).never:
+            return band.stop
         return self._grid.ends.size
 
     def apply(
@@ -107,7 +80,7 @@ class Policies:
         """
         if change is None:
             return Policy(untreated, direction)
-        if type(change) is NeverTreat:
+        if declares(change, "never_treats"):
             ones = np.ones((len(untreated), 1))
             return Policy(ones, None if direction is None else 0 * ones)
         # A stay that begins after the last report time earns nothing, under any policy.
@@ -116,9 +89,15 @@ class Policies:
         if not cells:
             return Policy(untreated, direction)
         staggered = which.any()
-        if type(change) in _TILTS and isinstance(change, _Window):
-            tilts = [(cell - start, self._tilt(change, cell)) for cell in cells]
-            return _tilted(tilts, which if staggered else which[:1], untreated, direction)
+        if is_plain_tilt(change):
+            bands = [self._band(change, cell, start) for cell in cells]
+            which = which if staggered else which[:1]
+            changed, moved, total = tilted(bands, which, untreated, direction)
+            first, chance = (
+                min(band.first for band in bands),
+                np.where(which < len(bands), total, np.nan),
+            )
+            return Policy(changed, moved, first, total <= 0, chance)
 
         changed = untreated.copy()
         moved = None if direction is None else np.zeros_like(untreated)
@@ -137,48 +116,9 @@ class Policies:
                 moved[rows, at + 1 :] = local.collect(
                     derivative(change, curve, answer, along, local.times, theirs)
                 )
-            chance = change.adherence(curve, local.times, theirs)
-            adherence[rows] = np.nan if chance is None else chance
+            known = change.adherence(curve, local.times, theirs)
+            adherence[rows] = np.nan if known is None else known
         forced = None
         if direction is not None and change.has_influence_function:
             forced = np.asarray(((drops(changed) > 1e-9) & (drops(untreated) <= 0)).any(axis=1))
         return Policy(changed, moved, 0, forced, adherence)
-
-
-def _tilted(
-    tilts: list[tuple[int, Tilt]], which: Ints, untreated: Floats, direction: Floats | None
-) -> Policy:
-    """g̃ = g·w/c, worked out inside the window alone. A `which` past the tilts is never treated."""
-    first = min(at + tilt.first for at, tilt in tilts)
-    stop = max(at + tilt.stop for at, tilt in tilts)
-    weights = np.zeros((len(tilts) + 1, stop - first))
-    for row, (at, tilt) in zip(weights, tilts, strict=False):
-        row[at + tilt.first - first : at + tilt.stop - first] = tilt.weights
-    weights, never = weights[which], np.array([*(t.never for _, t in tilts), True])[which]
-
-    def still_to_come(curve: Floats) -> Floats:
-        mass = np.empty((len(curve), stop - first + 1))
-        np.subtract(curve[:, first:stop], curve[:, first + 1 : stop + 1], out=mass[:, :-1])
-        mass[:, :-1] *= weights
-        mass[:, -1] = curve[:, -1] * never
-        return np.cumsum(mass[:, ::-1], axis=1)[:, ::-1]
-
-    later = still_to_come(untreated)
-    total = later[:, :1]
-    forced = total[:, 0] <= 0
-    divisor = np.where(total > 0, total, np.inf)
-    changed = np.ones((len(untreated), stop + 1))
-    np.divide(later[:, 1:], divisor, out=changed[:, first + 1 :])
-    if forced.any():
-        # With no law to tilt, treatment comes at the window's end. The user is told.
-        ends = np.array([*(at + tilt.stop for at, tilt in tilts), stop + 1])[which]
-        changed[forced] = np.arange(stop + 1) < np.broadcast_to(ends, forced.shape)[forced, None]
-    moved = None
-    if direction is not None:
-        later, moved = still_to_come(direction), np.zeros_like(changed)
-        np.divide(
-            later[:, 1:] - changed[:, first + 1 :] * later[:, :1],
-            divisor,
-            out=moved[:, first + 1 :],
-        )
-    return Policy(changed, moved, first, forced, np.where(which < len(tilts), total[:, 0], np.nan))

@@ -40,12 +40,12 @@ class Clock:
             return curve
         return curve[:, np.diff(self.cell, append=-1) != 0]
 
-    def average(self, weights: Floats) -> Floats:
-        """From a weight for each column to one for each cell."""
+    @property
+    def width(self) -> Floats | float:
+        """`(columns,)`: the share of its cell that each column stands for."""
         if self.cell is None or self.share is None:
-            return weights
-        before = np.append(0.0, self.share[:-1] * (self.cell[1:] == self.cell[:-1]))
-        return np.bincount(self.cell, weights * (self.share - before)).astype(float)
+            return 1.0
+        return self.share - np.append(0.0, self.share[:-1] * (self.cell[1:] == self.cell[:-1]))
 
 
 def knots_of(change: Intervention | None) -> Floats:
