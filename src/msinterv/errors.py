@@ -1,10 +1,9 @@
 """Errors and warnings."""
 
 import difflib
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
-from types import FrameType
 
 
 class DataError(ValueError):
@@ -52,7 +51,7 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:
 def warn(warning: MsintervWarning) -> None:
     """Issue a warning that points at the user's own line."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "msinterv":
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)

@@ -26,7 +26,7 @@ def test_each_count_lies_on_the_arrow_between_its_states():
     frame = pd.DataFrame(
         {"time": 2, "event": [1, 1, 0, 0, 0, 0, 0, 0], "treatment_time": [None] * 3 + [1] * 5}
     )
-    ax = diagram.draw(msi.Cohort.from_frame(frame), new_axes())
+    ax = msi.Cohort.from_frame(frame).plot(new_axes())
     words = [each for each in ax.texts if each.get_gid() is None]
     boxes = {
         tuple(x.get_text() for x in words if box.get_bbox().contains(*x.get_position())): box
@@ -59,9 +59,11 @@ def test_each_count_lies_on_the_arrow_between_its_states():
 def test_text_fits_its_box_and_no_label_covers_another(exits, shrink):
     cohort = walked(exits)
     figure = Figure(
-        figsize=np.multiply(diagram.size(cohort), shrink), layout="constrained", dpi=200
+        figsize=np.multiply(diagram.size(cohort.model, cohort.counts()), shrink),
+        layout="constrained",
+        dpi=200,
     )
-    ax = diagram.draw(cohort, figure.add_subplot())
+    ax = cohort.plot(figure.add_subplot())
     FigureCanvasAgg(figure).draw()
     boxes = [each.get_window_extent() for each in drawn(ax, "state")]
     for text in ax.texts:

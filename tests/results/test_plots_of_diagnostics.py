@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import msinterv as msi
 from display_examples import AWKWARD, HIDDEN, analysis, cohort, drawn, legend, new_axes, quietly
-from msinterv.results.diagnostics import KINDS
+from msinterv.display.diagnostic_tables import KINDS
 
 
 @pytest.fixture(scope="module")

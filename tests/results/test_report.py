@@ -44,7 +44,7 @@ def page(result, tmp_path_factory):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing is most of a report's cost."""
-    monkeypatch.setattr(_page, "figure", lambda *_: "")
+    monkeypatch.setattr("msinterv.display.page.figure", lambda *_: "")
 
 
 def written(result, directory, **options):
@@ -192,7 +192,7 @@ def test_bad_options_are_refused(options, message, tmp_path):
 
 def test_a_failure_leaves_the_old_file(tmp_path, no_figures, monkeypatch):
     (tmp_path / "report.html").write_text("old")
-    monkeypatch.setattr(report.methods, "versions", lambda _: 1 / 0)
+    monkeypatch.setattr(report.methods, "versions", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         written(analysis(), tmp_path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]

@@ -202,7 +202,7 @@ def test_entering_a_later_state_early_speaks_of_the_latent_variable():
 
 @pytest.mark.parametrize(
     ("transform", "message"),
-    [(lambda g: 1 - g, "rises"), (lambda g: 2 * g, "outside"), (lambda g: g[0], "the shape")],
+    [(lambda g: 1 - g, "rises"), (lambda g: 2 * g, "above 1"), (lambda g: g[0], "shape")],
 )
 def test_a_transform_that_gives_no_survival_curve_is_named(transform, message):
     class Broken(msi.Intervention):
@@ -222,7 +222,7 @@ def test_a_transform_that_gives_no_survival_curve_is_named(transform, message):
         ({"by": "L3"}, "no covariate 'L3'"),
         ({"by": "L1"}, "more than 100 values"),
         ({"n": 10}, "at least 1000"),
-        ({"interventions": msi.NeverTreat()}, "must be a dict"),
+        ({"interventions": msi.NeverTreat()}, "Give each intervention a name"),
         ({"interventions": {"s": {"treatment": "never", "event": "never"}}}, "two exits"),
     ],
 )

@@ -14,6 +14,7 @@ from msinterv._util.arrays import Floats
 from msinterv._util.options import numbers, one_of
 from msinterv.analyses import arguments
 from msinterv.contracts.frailty import Frailty
+from msinterv.display.tables import Printable, Quantity
 from msinterv.errors import DataError
 from msinterv.inference import intervals
 from msinterv.inference.influence import SCALES
@@ -29,7 +30,7 @@ _LIMITS = ("lower", "upper")
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class FrailtyCheck:
+class FrailtyCheck(Printable):
     """A contrast at one time, across assumed strengths of an unmeasured variable.
 
     Attributes
@@ -61,7 +62,10 @@ class FrailtyCheck:
         """Draw the contrast and its interval against the strength, with the tipping points."""
         from msinterv.display import plots
 
-        return plots.frailty_check(self, ax)
+        quantity = Quantity(self.label, self._level, None, self._null)
+        return plots.sensitivity(
+            self._table, quantity, ax, self.strength_label, self.tipping_points
+        )
 
     def heading(self) -> list[str]:
         return [
@@ -84,16 +88,6 @@ class FrailtyCheck:
             where = f"In the group {row['group']}, the" if "group" in row else "The"
             notes.append(f"{where} {words}. The estimate reaches the null {estimate}.")
         return [*notes, "The strength is an assumption. These data cannot estimate it."]
-
-    def __repr__(self) -> str:
-        from msinterv.display import tables
-
-        return tables.as_text(self.heading(), self._table, self.footnotes())
-
-    def _repr_html_(self) -> str:
-        from msinterv.display import tables
-
-        return tables.as_html(self.heading(), self._table, self.footnotes())
 
 
 def frailty_check(

@@ -13,6 +13,7 @@ from msinterv._util.arrays import Floats
 from msinterv._util.options import numbers, one_of
 from msinterv.analyses.estimation import estimate
 from msinterv.data.cohort import Cohort
+from msinterv.display.tables import Printable, Quantity
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError
 from msinterv.inference import intervals
@@ -33,7 +34,7 @@ def _name(center: float, half_width: float) -> str:
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class TimingProfile:
+class TimingProfile(Printable):
     """An estimate at one time, for each centre and half-width of the treatment window.
 
     Attributes
@@ -111,7 +112,10 @@ class TimingProfile:
             raise DataError(
                 "The band runs over the centres. For one over half-widths, give one centre."
             )
-        return plots.profile(self, ax, along, band)
+        result, null = self.result, None if self._scale is None else float(self._scale == "ratio")
+        notes = [] if null is None else [f"Reference: {result.interventions[_REFERENCE]}"]
+        quantity = Quantity(self.label, result.level, result.by, null)
+        return plots.profile(self.to_frame(band=band), quantity, ax, along, notes)
 
     def heading(self) -> list[str]:
         return [f"{self.label}, by the window of treatment", *self.result.heading()[1:]]
@@ -120,16 +124,6 @@ class TimingProfile:
         reference = self.result.interventions.get(_REFERENCE)
         notes = [] if reference is None else [f"Reference: {reference}."]
         return notes + [f"Warning: {warning}" for warning in self.result.warnings]
-
-    def __repr__(self) -> str:
-        from msinterv.display import tables
-
-        return tables.as_text(self.heading(), self.to_frame(), self.footnotes())
-
-    def _repr_html_(self) -> str:
-        from msinterv.display import tables
-
-        return tables.as_html(self.heading(), self.to_frame(), self.footnotes())
 
 
 def timing_profile(

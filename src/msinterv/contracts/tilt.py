@@ -67,7 +67,7 @@ class Band:
         weights = np.zeros(times.size)
         weights[inside] = tilt.weight_at(times[inside])
         weights = np.bincount(cell, weights * width).astype(float)
-        last = int(cell[max(inside.stop - 1, 0)])
+        last = int(cell[max(int(inside.stop) - 1, 0)])
         first = int(np.flatnonzero(weights).min(initial=last))
         return cls(first, weights[first : last + 1].copy(), tilt.includes_never(times[-1]))
 

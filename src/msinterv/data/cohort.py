@@ -261,7 +261,7 @@ class Cohort:
         """Draw the model, with the number of transitions seen on each arrow."""
         from msinterv.display import diagram
 
-        return diagram.draw(self, ax)
+        return diagram.draw(self.model, self.counts(), ax)
 
     def facts(self) -> list[str]:
         last = max(visits.exit.max(initial=0.0) for visits in self.visits.values())

@@ -1,7 +1,6 @@
 """Plots of support, weights, influence, balance and calibration."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -11,12 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from msinterv.display import style, tables
+from msinterv.display import style
 from msinterv.display.cells import plain
-from msinterv.engine.checks.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
-from msinterv.results.diagnostics import KINDS, Diagnostics
+from msinterv.display.diagnostic_tables import KINDS, Tables, at_last_time, least_balanced
 
-_Panel: TypeAlias = Callable[[Diagnostics, Axes], Sequence[Line2D]]
+_Panel: TypeAlias = Callable[[Tables, Axes], Sequence[Line2D]]
 
 _MOST_COVARIATES = 15
 _MOST_MARKERS = 12
@@ -40,16 +38,21 @@ _TITLES = {
 }
 
 
-def draw(diagnostics: Diagnostics, kind: str, ax: Axes | None = None) -> Axes:
-    """One of `KINDS`. If its table is empty, the axes say why."""
+def draw(
+    diagnostics: Tables, shaded: Mapping[str, float], kind: str, ax: Axes | None = None
+) -> Axes:
+    """One of `KINDS`. `shaded` has the kinds that are too low below some value, with that value."""
     ax = style.axes(ax)
-    if handles := _panel(diagnostics, kind, ax):
+    if handles := _panel(diagnostics, kind, ax, shaded.get(kind)):
         style.legend(ax, handles)
     return ax
 
 
 def overview(
-    diagnostics: Diagnostics, figure: Figure | None = None, kinds: Sequence[str] = KINDS
+    diagnostics: Tables,
+    shaded: Mapping[str, float],
+    figure: Figure | None = None,
+    kinds: Sequence[str] = KINDS,
 ) -> list[Axes]:
     """A panel for each kind, in that order, in one figure."""
     rows = (len(kinds) + 1) // 2
@@ -58,7 +61,7 @@ def overview(
     panels = [style.axes(figure.add_subplot(cells[at])) for at in range(len(kinds))]
     shared: Sequence[Line2D] = ()
     for kind, ax in zip(kinds, panels, strict=True):
-        handles = _panel(diagnostics, kind, ax)
+        handles = _panel(diagnostics, kind, ax, shaded.get(kind))
         if kind != "calibration":
             shared = max(shared, handles, key=len)
         elif handles:
@@ -73,19 +76,20 @@ def overview(
     return panels
 
 
-def overview_size(diagnostics: Diagnostics, panels: int) -> tuple[float, float]:
+def overview_size(diagnostics: Tables, panels: int) -> tuple[float, float]:
     """In inches, with more height for many strategies and subgroups."""
-    series = sum(1 for _ in _series(diagnostics, diagnostics.support))
+    series = sum(1 for _ in _series(diagnostics, diagnostics["support"]))
     height = min(max(3.1, 1.2 + 0.26 * series), 5.0)
     return 5.5 * min(panels, 2), 0.4 + 0.06 * series + height * ((panels + 1) // 2)
 
 
-def _panel(diagnostics: Diagnostics, kind: str, ax: Axes) -> Sequence[Line2D]:
+def _panel(diagnostics: Tables, kind: str, ax: Axes, threshold: float | None) -> Sequence[Line2D]:
     """Draw one kind without its legend, and return what the legend should hold."""
-    table, paint = _PANELS[kind]
     ax.set_title(_TITLES[kind], loc="left", fontsize="medium", fontweight="bold")
-    if not getattr(diagnostics, table).empty:
-        return paint(diagnostics, ax)
+    if kind in _OVER_TIME and not diagnostics["support"].empty:
+        return _over_time(*_OVER_TIME[kind], threshold, diagnostics, ax)
+    if kind in _PANELS and not diagnostics[_PANELS[kind][0]].empty:
+        return _PANELS[kind][1](diagnostics, ax)
     why = _NOTHING.get(kind, _NO_WEIGHTS)
     ax.text(0.5, 0.5, why, ha="center", va="center", color=style.GREY, transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
@@ -93,12 +97,10 @@ def _panel(diagnostics: Diagnostics, kind: str, ax: Axes) -> Sequence[Line2D]:
     return []
 
 
-def _series(
-    diagnostics: Diagnostics, table: pd.DataFrame
-) -> Iterator[tuple[int, str, pd.DataFrame]]:
+def _series(diagnostics: Tables, table: pd.DataFrame) -> Iterator[tuple[int, str, pd.DataFrame]]:
     """Each intervention and subgroup: its number, the same in every plot, its name and rows."""
     keys = [name for name in ("intervention", "group") if name in table]
-    every = diagnostics.support[keys].drop_duplicates()
+    every = diagnostics["support"][keys].drop_duplicates()
     numbers = {key: at for at, key in enumerate(every.itertuples(index=False, name=None))}
     for key, rows in table.groupby(keys, sort=False, observed=True):
         yield numbers[key], ", group ".join(map(plain, key)), rows
@@ -110,10 +112,10 @@ def _largest(values: pd.Series | pd.DataFrame, at_least: float) -> float:
 
 
 def _over_time(
-    column: str, label: str, threshold: float | None, diagnostics: Diagnostics, ax: Axes
+    column: str, label: str, threshold: float | None, diagnostics: Tables, ax: Axes
 ) -> list[Line2D]:
     lines = []
-    for number, name, rows in _series(diagnostics, diagnostics.support):
+    for number, name, rows in _series(diagnostics, diagnostics["support"]):
         every = 1 if len(rows) <= _MOST_MARKERS else (number % 3, len(rows) // 5)
         look = style.look(number, markevery=every, clip_on=False)
         lines += ax.plot(rows["time"], rows[column], label=name, gid="series", **look)
@@ -122,19 +124,19 @@ def _over_time(
         ax.set_title(
             f"shaded: below {threshold:g}", loc="right", fontsize="small", color=style.GREY
         )
-    times = diagnostics.support["time"].unique()
+    times = diagnostics["support"]["time"].unique()
     if times.size == 1:
         ax.set_xticks(times)
     if column == "at_risk":
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    ax.set_ylim(0, 1.08 * _largest(diagnostics.support[column], max(threshold or 0, 1)))
+    ax.set_ylim(0, 1.08 * _largest(diagnostics["support"][column], max(threshold or 0, 1)))
     style.name_axes(ax, "Time", label)
     return lines
 
 
-def _adherence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
+def _adherence(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     names = []
-    for row, (number, name, rows) in enumerate(_series(diagnostics, diagnostics.adherence)):
+    for row, (number, name, rows) in enumerate(_series(diagnostics, diagnostics["adherence"])):
         at, look = rows.iloc[0], style.look(number)
         colour, marker = look["color"], look["marker"]
         for ends, width in ((["min", "max"], 1), (["p05", "p95"], 4), (["p25", "p75"], 11)):
@@ -151,8 +153,8 @@ def _adherence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
     return []
 
 
-def _influence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
-    table, names = tables.at_last_time(diagnostics.influential), []
+def _influence(diagnostics: Tables, ax: Axes) -> list[Line2D]:
+    table, names = at_last_time(diagnostics["influential"]), []
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     for row, (number, name, rows) in enumerate(_series(diagnostics, table)):
         shifts = rows["shift_in_se"].to_numpy(float)
@@ -178,8 +180,8 @@ def _influence(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
     return []
 
 
-def _balance(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
-    table = tables.least_balanced(diagnostics.balance, _MOST_COVARIATES)
+def _balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
+    table = least_balanced(diagnostics["balance"], _MOST_COVARIATES)
     names = pd.Index(table["covariate"].unique())
     ax.axvspan(-_BALANCED, _BALANCED, color=_SHADE, linewidth=0)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
@@ -191,15 +193,15 @@ def _balance(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
     style.name_rows(ax, list(names))
     reach = 1.15 * _largest(table["standardised_difference"], 2 * _BALANCED)
     ax.set_xlim(-reach, reach)
-    total = diagnostics.balance["covariate"].nunique()
+    total = diagnostics["balance"]["covariate"].nunique()
     some = f"; the {names.size} largest of {total}" * (names.size < total)
     label = f"Standardised difference at time {table['time'].iloc[0]:g}"
     style.name_axes(ax, label, note=f"(weighted followers minus cohort; shaded ±{_BALANCED}{some})")
     return lines
 
 
-def _calibration(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
-    table, lines = diagnostics.calibration, []
+def _calibration(diagnostics: Tables, ax: Axes) -> list[Line2D]:
+    table, lines = diagnostics["calibration"], []
     for number, (role, rows) in enumerate(table.groupby("role", sort=False)):
         look = style.look(number, linestyle="none", clip_on=False, fillstyle="none")
         lines += ax.plot(rows["expected"], rows["observed"], label=role, gid="series", **look)
@@ -210,18 +212,12 @@ def _calibration(diagnostics: Diagnostics, ax: Axes) -> list[Line2D]:
     return lines
 
 
+_OVER_TIME = {
+    "at_risk": ("at_risk", "Subjects"),
+    "weights": ("largest_weight", "Weight"),
+    "censoring": ("lowest_censoring_survival", "Chance of staying uncensored"),
+}
 _PANELS: dict[str, tuple[str, _Panel]] = {
-    "at_risk": ("support", functools.partial(_over_time, "at_risk", "Subjects", FEW_AT_RISK)),
-    "weights": ("support", functools.partial(_over_time, "largest_weight", "Weight", None)),
-    "censoring": (
-        "support",
-        functools.partial(
-            _over_time,
-            "lowest_censoring_survival",
-            "Chance of staying uncensored",
-            LOW_CENSORING_SURVIVAL,
-        ),
-    ),
     "adherence": ("adherence", _adherence),
     "influence": ("influential", _influence),
     "balance": ("balance", _balance),

@@ -1,22 +1,19 @@
 """A cohort's model as boxes and arrows, with the transitions that were seen."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import FancyBboxPatch, Polygon
 from matplotlib.textpath import text_to_path
 
 from msinterv._util.arrays import Floats
-from msinterv.contracts.model import CENSORED, Transition
+from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.display import style
 from msinterv.display.graph_layout import Placement, lay_out
-
-if TYPE_CHECKING:
-    from msinterv.data.cohort import Cohort
 
 # In points, at the diagram's natural size.
 _NAME, _SMALL, _LINE, _PAD = 11.0, 8.5, 1.25, 8.0
@@ -32,21 +29,21 @@ class _Diagram:
     placement: Placement
 
     @classmethod
-    def of(cls, cohort: "Cohort") -> "_Diagram":
-        model = cohort.model
-        counts = {(origin, target): n for origin, target, n in cohort.counts().to_numpy()}
+    def of(cls, model: MultistateModel, table: pd.DataFrame) -> "_Diagram":
+        counts = {(origin, target): n for origin, target, n in table.to_numpy()}
+        subjects = sum(n for (origin, _), n in counts.items() if origin == model.initial)
         names = {state: style.wrapped(state, 16) for state in model.states}
         details, sizes = {}, {}
         for state, name in names.items():
             entered = sum(n for (_, target), n in counts.items() if target == state)
-            lines = [f"n = {len(cohort) if state == model.initial else entered:,}"]
+            lines = [f"n = {subjects if state == model.initial else entered:,}"]
             if model.exits(state):
                 lines.append(f"{counts[state, CENSORED]:,} censored")
             details[state] = "\n".join(lines)
             width = max(_width(name, _NAME), _width(details[state], _SMALL), 44.0)
             height = _height(name, _NAME) + _height(details[state], _SMALL)
             sizes[state] = width + 2.5 * _PAD, height + 1.5 * _PAD
-        gap = 52.0 + _width(f"{len(cohort):,}", _SMALL) + 2.0 * len(model.transitions)
+        gap = 52.0 + _width(f"{subjects:,}", _SMALL) + 2.0 * len(model.transitions)
         return cls(names, details, counts, lay_out(model, sizes, gap))
 
     @property
@@ -64,14 +61,14 @@ class _Diagram:
         return width, height
 
 
-def size(cohort: "Cohort") -> tuple[float, float]:
+def size(model: MultistateModel, counts: pd.DataFrame) -> tuple[float, float]:
     """The diagram's natural width and height, in inches."""
-    return _Diagram.of(cohort).inches
+    return _Diagram.of(model, counts).inches
 
 
-def draw(cohort: "Cohort", ax: Axes | None = None) -> Axes:
-    """Draw each state with its subjects and censorings, and each transition with its count."""
-    diagram = _Diagram.of(cohort)
+def draw(model: MultistateModel, counts: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Draw the states and the transitions, with `counts`: origin, target and count."""
+    diagram = _Diagram.of(model, counts)
     new = ax is None
     ax = style.axes(ax, diagram.inches)
     corners = diagram.corners
@@ -83,8 +80,8 @@ def draw(cohort: "Cohort", ax: Axes | None = None) -> Axes:
     )
     fit = float(np.min(room * 72 / ax.figure.dpi / np.ptp(corners, axis=0)))
     scale = 1.0 if new else min(fit, 1.4)
-    for state in cohort.model.states:
-        _box(ax, diagram, state, scale, absorbing=not cohort.model.exits(state))
+    for state in model.states:
+        _box(ax, diagram, state, scale, absorbing=not model.exits(state))
     places = _label_places(diagram.placement)
     for move, points in diagram.placement.arrows.items():
         count = diagram.counts[move]

@@ -1,7 +1,6 @@
 """Estimates with their intervals: over time, over windows, and over strengths of confounding."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -13,11 +12,7 @@ from matplotlib.transforms import Transform, offset_copy
 from msinterv._util.arrays import Floats
 from msinterv.display import style
 from msinterv.display.cells import plain
-
-if TYPE_CHECKING:
-    from msinterv.analyses.sensitivity import FrailtyCheck
-    from msinterv.analyses.timing import TimingProfile
-    from msinterv.results.estimates import Estimates
+from msinterv.display.tables import Quantity
 
 # With so few points a ribbon would show intervals mostly where none was computed.
 _MOST_WHISKERS = 6
@@ -36,72 +31,65 @@ class _Series:
     upper: Floats
 
     @classmethod
-    def of(cls, name: str, rows: pd.DataFrame, along: str, band: bool) -> "_Series":
-        limits = ["band_lower", "band_upper"] if band else ["lower", "upper"]
+    def of(cls, name: str, rows: pd.DataFrame, along: str) -> "_Series":
+        limits = ["band_lower", "band_upper"] if "band_lower" in rows else ["lower", "upper"]
         return cls(name, *rows.sort_values(along)[[along, "estimate", *limits]].to_numpy(float).T)
 
 
 def curves(
-    estimates: "Estimates", ax: Axes | None = None, band: bool = False, monotone: bool = False
+    table: pd.DataFrame, quantity: Quantity, ax: Axes | None = None, notes: Sequence[str] = ()
 ) -> Axes:
-    """A result or a contrast against time or, with one report time, a row for each estimate."""
-    table = estimates.to_frame(band=band, monotone=monotone)
-    points = estimates.times.size
+    """A tidy table against time or, with one report time, a row for each estimate."""
     series = [
-        _Series.of(_named(name, estimates.by, group), table[at * points :][:points], "time", band)
-        for at, (name, group) in enumerate(estimates._curves)
+        _Series.of(_named(name, quantity.by, group), rows, "time")
+        for name, each in table.groupby("intervention", sort=False)
+        for group, rows in _groups(each)
     ]
-    null, log = estimates._range.null, estimates._range.link == "log"
-    projection = ["Monotone projection"] * monotone
-    if points == 1:
-        ax = _forest(ax, series, null, log)
-        note = "; ".join(_notes(ax, series, estimates.level, band))
-        style.name_axes(ax, f"{estimates.label} at time {estimates.times[0]:g}", note=f"({note})")
+    times, band = series[0].x, "band_lower" in table
+    if times.size == 1:
+        ax = _forest(ax, series, quantity.null)
+        note = "; ".join(_notes(ax, series, quantity.level, band))
+        style.name_axes(ax, f"{quantity.label} at time {times[0]:g}", note=f"({note})")
     else:
-        ax = _lines(ax, series, null, log, whiskers=points <= _MOST_WHISKERS)
-        style.name_axes(ax, "Time", estimates.label)
-        _legend(ax, _notes(ax, series, estimates.level, band) + projection)
+        ax = _lines(ax, series, quantity.null, whiskers=times.size <= _MOST_WHISKERS)
+        style.name_axes(ax, "Time", quantity.label)
+        _legend(ax, [*_notes(ax, series, quantity.level, band), *notes])
     return ax
 
 
-def size(estimates: "Estimates") -> tuple[float, float]:
+def size(table: pd.DataFrame) -> tuple[float, float]:
     """The width and height that suit `curves`, in inches."""
-    count = len(estimates._curves)
-    return style.rows_size(count) if estimates.times.size == 1 else style.curves_size(count)
+    times = table["time"].nunique()
+    return style.rows_size(len(table)) if times == 1 else style.curves_size(len(table) // times)
 
 
 def profile(
-    profile: "TimingProfile", ax: Axes | None = None, along: str = "center", band: bool = False
+    table: pd.DataFrame, quantity: Quantity, ax: Axes | None, along: str, notes: Sequence[str]
 ) -> Axes:
     """A timing profile against the windows' "center" or "half_width"."""
-    table, result = profile.to_frame(band=band), profile.result
     other = "half_width" if along == "center" else "center"
     series = [
-        _Series.of(_named(f"{_WINDOW[other]} {value:.4g}", result.by, group), part, along, band)
+        _Series.of(_named(f"{_WINDOW[other]} {value:.4g}", quantity.by, group), part, along)
         for group, rows in _groups(table)
         for value, part in rows.groupby(other)
     ]
-    null = None if profile._scale is None else float(profile._scale == "ratio")
-    whiskers = series[0].x.size <= _MOST_WHISKERS
-    ax = _lines(ax, series, null, profile._scale == "ratio", whiskers=whiskers)
-    style.name_axes(ax, f"{_WINDOW[along].capitalize()} of the treatment window", profile.label)
-    compared = [] if null is None else [f"Reference: {result.interventions['reference']}"]
-    _legend(ax, _notes(ax, series, result.level, band) + compared)
+    ax = _lines(ax, series, quantity.null, whiskers=series[0].x.size <= _MOST_WHISKERS)
+    style.name_axes(ax, f"{_WINDOW[along].capitalize()} of the treatment window", quantity.label)
+    _legend(ax, [*_notes(ax, series, quantity.level, "band_lower" in table), *notes])
     return ax
 
 
-def frailty_check(check: "FrailtyCheck", ax: Axes | None = None) -> Axes:
-    """A contrast against the assumed strength of confounding, with its tipping points."""
+def sensitivity(
+    table: pd.DataFrame, quantity: Quantity, ax: Axes | None, strength: str, tipping: pd.DataFrame
+) -> Axes:
+    """A contrast against the assumed `strength` of confounding, with its tipping points."""
     series = [
-        _Series.of(
-            "Estimate" if group is None else f"Group {plain(group)}", rows, "strength", False
-        )
-        for group, rows in _groups(check.to_frame())
+        _Series.of("Estimate" if group is None else f"Group {plain(group)}", rows, "strength")
+        for group, rows in _groups(table)
     ]
-    ax = _lines(ax, series, check._null, check._null == 1, whiskers=series[0].x.size == 1)
+    ax = _lines(ax, series, quantity.null, whiskers=series[0].x.size == 1)
     marks = []
-    tipping = check.tipping_points.to_dict("records")
-    for line, row in zip(_estimates(ax)[-len(series) :], tipping, strict=True):
+    for line, row in zip(_estimates(ax)[-len(series) :], tipping.to_dict("records"), strict=True):
         where = f" in group {plain(row['group'])}" if "group" in row else ""
         events = {
             "interval": "Interval " + ("reaches" if row["excludes_null"] else "leaves"),
@@ -111,7 +99,7 @@ def frailty_check(check: "FrailtyCheck", ax: Axes | None = None) -> Axes:
             if np.isfinite(row[key]):
                 marks += ax.plot(
                     row[key],
-                    check._null,
+                    quantity.null or 0.0,
                     "D",
                     color=line.get_color(),
                     markerfacecolor="white" if key == "interval" else line.get_color(),
@@ -121,8 +109,8 @@ def frailty_check(check: "FrailtyCheck", ax: Axes | None = None) -> Axes:
                     label=f"{words} the null at {row[key]:.3g}{where}",
                     gid="tipping",
                 )
-    style.name_axes(ax, f"{check.strength_label} (assumed)", check.label)
-    notes = _notes(ax, series, check._level, False)
+    style.name_axes(ax, f"{strength} (assumed)", quantity.label)
+    notes = _notes(ax, series, quantity.level, False)
     _legend(ax, notes + ["No tipping point in this range"] * (not marks), marks)
     return ax
 
@@ -165,10 +153,10 @@ def _fits_log_axis(series: Sequence[_Series]) -> bool:
 
 
 def _lines(
-    ax: Axes | None, series: Sequence[_Series], null: float | None, log: bool, *, whiskers: bool
+    ax: Axes | None, series: Sequence[_Series], null: float | None, *, whiskers: bool
 ) -> Axes:
     ax = style.axes(ax, style.curves_size(len(series)))
-    if log and _fits_log_axis(series):
+    if null == 1 and _fits_log_axis(series):
         ax.set_yscale("log")
     if null is not None:
         ax.axhline(null, color=style.GREY, linewidth=0.8, zorder=1, gid="null")
@@ -216,9 +204,9 @@ def _ribbon(ax: Axes, series: _Series, colour: str, dashes: object) -> None:
         ax.plot(x, limit, color=colour, linestyle=dashes, linewidth=0.6, alpha=0.7, gid="limit")
 
 
-def _forest(ax: Axes | None, series: Sequence[_Series], null: float | None, log: bool) -> Axes:
+def _forest(ax: Axes | None, series: Sequence[_Series], null: float | None) -> Axes:
     ax = style.axes(ax, style.rows_size(len(series)))
-    if log and _fits_log_axis(series):
+    if null == 1 and _fits_log_axis(series):
         ax.set_xscale("log")
     if null is not None:
         ax.axvline(null, color=style.GREY, linewidth=0.8, zorder=1, gid="null")

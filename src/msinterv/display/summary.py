@@ -1,9 +1,10 @@
 """A cohort in words, for the terminal and the notebook."""
 
-import html
 from collections.abc import Sequence
 
 import pandas as pd
+
+from msinterv.display import tables
 
 
 def as_text(facts: Sequence[str], counts: pd.DataFrame, notes: Sequence[str]) -> str:
@@ -17,12 +18,4 @@ def as_text(facts: Sequence[str], counts: pd.DataFrame, notes: Sequence[str]) ->
 
 def as_html(facts: Sequence[str], counts: pd.DataFrame, notes: Sequence[str]) -> str:
     """The same as `as_text`."""
-    lines = [*facts[1:], *(f"Note: {note}" for note in notes)]
-    # The two classes keep a notebook from typesetting a label's dollar signs as mathematics.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p><strong>{html.escape(facts[0])}</strong></p>"
-        + counts.to_html(index=False, border=0, escape=True)
-        + "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-        + "</div>"
-    )
+    return tables.as_html(facts[:1], counts, [*facts[1:], *(f"Note: {note}" for note in notes)])

@@ -1,32 +1,54 @@
 """Tables as text and as HTML."""
 
+import abc
 import html
 import textwrap
 import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
+import attrs
 import pandas as pd
 
 from msinterv.display.cells import Cells, plain
 
-if TYPE_CHECKING:
-    from msinterv.results.diagnostics import Diagnostics
-
 _WIDTH = 88
 _MOST_ROWS = 60
-_MOST_COVARIATES = 10
 _ALL_ROWS = "Some rows are not shown. to_frame() has them all."
-_ALL_TABLES = (
-    "The full tables are the attributes support, adherence, influential, balance, working_models "
-    "and calibration. plot() draws them."
-)
+
+
+@attrs.frozen
+class Quantity:
+    """What a table estimates. `null` is the value that means no effect: 1 only for a ratio."""
+
+    label: str
+    level: float
+    by: str | None
+    null: float | None
+
+
+class Printable(abc.ABC):
+    """A table that prints itself, in a terminal or a notebook, between a heading and footnotes."""
+
+    @abc.abstractmethod
+    def to_frame(self) -> pd.DataFrame: ...
+
+    @abc.abstractmethod
+    def heading(self) -> list[str]: ...
+
+    @abc.abstractmethod
+    def footnotes(self) -> list[str]: ...
+
+    def __repr__(self) -> str:
+        return as_text(self.heading(), self.to_frame(), self.footnotes())
+
+    def _repr_html_(self) -> str:
+        return as_html(self.heading(), self.to_frame(), self.footnotes())
 
 
 def as_text(heading: Sequence[str], table: pd.DataFrame, footnotes: Sequence[str]) -> str:
     """A print-out: the heading's lines, the table and the footnotes."""
     notes = [_ALL_ROWS] * (len(table) > _MOST_ROWS) + list(footnotes)
-    return "\n\n".join(filter(None, [_paragraphs(heading), _text_table(table), _paragraphs(notes)]))
+    return "\n\n".join(filter(None, [paragraphs(heading), text_table(table), paragraphs(notes)]))
 
 
 def as_html(heading: Sequence[str], table: pd.DataFrame, footnotes: Sequence[str]) -> str:
@@ -34,22 +56,7 @@ def as_html(heading: Sequence[str], table: pd.DataFrame, footnotes: Sequence[str
     notes = [_ALL_ROWS] * (len(table) > _MOST_ROWS) + list(footnotes)
     above = [f"<p><strong>{escaped(line)}</strong></p>" for line in heading[:1]]
     above += [f"<p>{escaped(line)}</p>" for line in heading[1:]]
-    return _for_notebook([*above, html_table(table), *map(_small_print, notes)])
-
-
-def diagnostics_as_text(diagnostics: "Diagnostics") -> str:
-    """The tables that matter most, each under its title."""
-    parts = [f"{_paragraphs([title])}\n{_text_table(t)}" for title, t in _digest(diagnostics)]
-    return "\n\n".join([*parts, _paragraphs([_ALL_TABLES])])
-
-
-def diagnostics_as_html(diagnostics: "Diagnostics") -> str:
-    """The same as `diagnostics_as_text`, for a notebook."""
-    parts = [
-        f"<p><strong>{escaped(title)}</strong></p>{html_table(table)}"
-        for title, table in _digest(diagnostics)
-    ]
-    return _for_notebook([*parts, _small_print(_ALL_TABLES)])
+    return for_notebook([*above, html_table(table), *map(small_print, notes)])
 
 
 def escaped(text: object) -> str:
@@ -75,43 +82,6 @@ def html_table(table: pd.DataFrame, most: int | None = _MOST_ROWS) -> str:
     return f"<table><thead>{line(cells.header, 'th')}</thead><tbody>\n{body}\n</tbody></table>"
 
 
-def at_last_time(table: pd.DataFrame) -> pd.DataFrame:
-    """A diagnostic table's rows for the last report time."""
-    return table if table.empty else table[table["time"] == table["time"].max()]
-
-
-def least_balanced(balance: pd.DataFrame, most: int) -> pd.DataFrame:
-    """The rows of the `most` covariates that differ most at the last report time."""
-    table = at_last_time(balance)
-    if table.empty:
-        return table
-    sizes = table["standardised_difference"].abs().groupby(table["covariate"], sort=False).max()
-    return table[table["covariate"].isin(sizes.fillna(-1.0).nlargest(most).index)]
-
-
-def most_influential(influential: pd.DataFrame) -> pd.DataFrame:
-    """The first subject of each intervention, subgroup and time."""
-    return influential.drop_duplicates(
-        [name for name in ("intervention", "group", "time") if name in influential]
-    )
-
-
-def _digest(diagnostics: "Diagnostics") -> Iterator[tuple[str, pd.DataFrame]]:
-    balance = least_balanced(diagnostics.balance, _MOST_COVARIATES)
-    some = len(balance) < len(at_last_time(diagnostics.balance))
-    which = f"the {_MOST_COVARIATES} least balanced covariates" if some else "the covariates"
-    tables = {
-        "Support: the followers still at risk, and their weights": diagnostics.support,
-        "Adherence: the chance of being treated in the window unprompted": diagnostics.adherence,
-        "The most influential subject at the last time": at_last_time(
-            most_influential(diagnostics.influential)
-        ),
-        f"Balance of {which} at the last time": balance,
-        "Working models": diagnostics.working_models,
-    }
-    return ((title, table) for title, table in tables.items() if not table.empty)
-
-
 def _gap(rows: int) -> str:
     return f"... {rows:,} rows not shown ..."
 
@@ -124,7 +94,7 @@ def _columns(text: str) -> int:
     )
 
 
-def _text_table(table: pd.DataFrame) -> str:
+def text_table(table: pd.DataFrame) -> str:
     cells = Cells.of(table, _MOST_ROWS)
     shown = [row for row in (cells.header, *cells.rows) if isinstance(row, list)]
     widths = [max(map(_columns, column)) for column in zip(*shown, strict=True)]
@@ -141,17 +111,17 @@ def _text_table(table: pd.DataFrame) -> str:
     return "\n".join(map(line, [cells.header, *cells.rows]))
 
 
-def _paragraphs(lines: Sequence[str]) -> str:
+def paragraphs(lines: Sequence[str]) -> str:
     wrapper = textwrap.TextWrapper(
         _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
     return "\n".join(wrapper.fill(plain(line)) for line in lines)
 
 
-def _small_print(text: str) -> str:
+def small_print(text: str) -> str:
     return f'<p style="font-size:90%;margin:0.3em 0">{escaped(text)}</p>'
 
 
-def _for_notebook(parts: Sequence[str]) -> str:
+def for_notebook(parts: Sequence[str]) -> str:
     # The two classes keep a notebook from typesetting a label's dollar signs as mathematics.
     return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"

@@ -1,7 +1,5 @@
 """Interventions on the time of treatment."""
 
-from collections.abc import Callable
-
 from msinterv.contracts.registry import CORE_INTERVENTIONS
 from msinterv.interventions.by_covariates import ByCovariates
 from msinterv.interventions.hazard import (

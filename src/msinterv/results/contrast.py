@@ -1,6 +1,6 @@
 """One intervention against another."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Self
 
 import attrs
@@ -11,12 +11,6 @@ from msinterv.errors import DataError, SupportWarning, warn
 from msinterv.inference.influence import SCALES, compared
 from msinterv.inference.intervals import Curve
 from msinterv.results.estimates import Estimates
-
-NO_INFLUENCE_FUNCTION = (
-    "{name!r} treats at times to which the data give no probability, so it has no influence "
-    "function and no one-step estimate. Its estimate is the plug-in, with a bootstrap standard "
-    "error from {resamples} resamples, and holds only if the working models are right."
-)
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -79,10 +73,6 @@ class Contrast(Estimates):
             between_groups=True,
         )
 
-    def footnotes(self) -> list[str]:
-        influence = self.influence
-        return super().footnotes() + [
-            NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(influence.resamples))
-            for name in (self.first, self.second)
-            if influence.resamples is not None and influence.needs_resamples(name)
-        ]
+    @property
+    def _names(self) -> Iterable[str]:
+        return self.first, self.second

@@ -10,8 +10,10 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.contracts.learner import design_matrix
+from msinterv.display.diagnostic_tables import KINDS, Tables, as_html, as_text
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.calibration import calibration
+from msinterv.engine.checks.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
 from msinterv.engine.evaluation import Evaluated
 from msinterv.inference.influence import Influence
 from msinterv.results.working_models import WorkingModel
@@ -19,7 +21,7 @@ from msinterv.results.working_models import WorkingModel
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-KINDS = ("at_risk", "weights", "censoring", "adherence", "influence", "balance", "calibration")
+SHADED = {"at_risk": FEW_AT_RISK, "censoring": LOW_CENSORING_SURVIVAL}
 
 _MOST_INFLUENTIAL = 5
 _RISK_GROUPS = 5
@@ -110,18 +112,20 @@ class Diagnostics:
         from msinterv.display import diagnostic_plots
 
         if kind is None and ax is None:
-            return diagnostic_plots.overview(self)
-        return diagnostic_plots.draw(self, one_of("plot", kind or "at_risk", KINDS), ax)
+            return diagnostic_plots.overview(tables_of(self), SHADED)
+        return diagnostic_plots.draw(
+            tables_of(self), SHADED, one_of("plot", kind or "at_risk", KINDS), ax
+        )
 
     def __repr__(self) -> str:
-        from msinterv.display import tables
-
-        return tables.diagnostics_as_text(self)
+        return as_text(tables_of(self))
 
     def _repr_html_(self) -> str:
-        from msinterv.display import tables
+        return as_html(tables_of(self))
 
-        return tables.diagnostics_as_html(self)
+
+def tables_of(diagnostics: Diagnostics) -> Tables:
+    return attrs.asdict(diagnostics, recurse=False)
 
 
 _Parts = Iterator[dict[str, object]]

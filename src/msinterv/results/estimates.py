@@ -1,6 +1,6 @@
 """What a result and a contrast have in common: curves over the report times."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Literal
 
 import attrs
@@ -9,6 +9,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
+from msinterv.display.tables import Printable, Quantity
 from msinterv.errors import DataError
 from msinterv.inference import intervals
 from msinterv.inference.influence import Influence
@@ -17,11 +18,17 @@ from msinterv.inference.intervals import Curve, Scale
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_NO_INFLUENCE_FUNCTION = (
+    "{name!r} treats at times to which the data give no probability, so it has no influence "
+    "function and no one-step estimate. Its estimate is the plug-in, with a bootstrap standard "
+    "error from {resamples} resamples, and holds only if the working models are right."
+)
+
 Interval = Literal["transformed", "wald"]
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Estimates:
+class Estimates(Printable):
     """Curves of estimates, one for each intervention or contrast and each subgroup.
 
     Attributes
@@ -92,7 +99,25 @@ class Estimates:
         """Draw the curves with their intervals, or with `band` their simultaneous bands."""
         from msinterv.display import plots
 
-        return plots.curves(self, ax, band, monotone)
+        table = self.to_frame(band=band, monotone=monotone)
+        return plots.curves(table, self.quantity, ax, ["Monotone projection"] * monotone)
+
+    @property
+    def quantity(self) -> Quantity:
+        return Quantity(self.label, self.level, self.by, self._range.null)
+
+    @property
+    def _names(self) -> Iterable[str]:
+        """The interventions that it rests on."""
+        return self.influence.found
+
+    def _without_influence(self, names: Iterable[str]) -> list[str]:
+        resamples = self.influence.resamples
+        return [
+            _NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(resamples))
+            for name in names
+            if resamples is not None and self.influence.needs_resamples(name)
+        ]
 
     def heading(self) -> list[str]:
         """The lines above the table in a print-out."""
@@ -100,7 +125,7 @@ class Estimates:
 
     def footnotes(self) -> list[str]:
         """The lines below it."""
-        notes = []
+        notes = self._without_influence(self._names)
         width = self._range.high - self._range.low
         tolerance = 1e-9 * np.where(np.isfinite(width), width, 1.0)
         if any((np.abs(c.one_step - c.estimate) > tolerance).any() for c in self._curves.values()):
@@ -109,13 +134,3 @@ class Estimates:
                 "end. The column one_step has the raw value."
             )
         return notes
-
-    def __repr__(self) -> str:
-        from msinterv.display import tables
-
-        return tables.as_text(self.heading(), self.to_frame(), self.footnotes())
-
-    def _repr_html_(self) -> str:
-        from msinterv.display import tables
-
-        return tables.as_html(self.heading(), self.to_frame(), self.footnotes())

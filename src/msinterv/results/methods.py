@@ -2,22 +2,21 @@
 
 import contextlib
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
-from typing import TYPE_CHECKING
 
 import attrs
 
-if TYPE_CHECKING:
-    from msinterv.results.result import Result
+from msinterv.contracts.frailty import Frailty
+from msinterv.data.cohort import Cohort
+from msinterv.engine.strategy import Strategy
 
 _LIBRARIES = ("msinterv", "numpy", "scipy", "pandas", "formulaic", "scikit-learn", "lifelines")
 _KNOWN_MODULES = {"builtins", "__main__", "msinterv", "msinterv_learners", "msinterv_estimands"}
 
 
-def assumptions(result: "Result") -> dict[str, str]:
+def assumptions(cohort: Cohort, frailty: Frailty | None) -> dict[str, str]:
     """Each assumption behind a causal reading, by name."""
-    cohort, frailty = result.cohort, result.settings["frailty"]
     adjusted = "the baseline covariates"
     opening = f"Given {adjusted},"
     if cohort.covariates.columns.empty:
@@ -61,7 +60,7 @@ def assumptions(result: "Result") -> dict[str, str]:
     }
 
 
-def settings(result: "Result") -> dict[str, str]:
+def settings(strategies: Sequence[Strategy], arguments: Mapping[str, object]) -> dict[str, str]:
     """The arguments of `estimate`, as Python shows them."""
     found = {
         f"interventions[{each.name!r}]": repr(
@@ -69,9 +68,9 @@ def settings(result: "Result") -> dict[str, str]:
         )
         if each.changes
         else "NaturalCourse()"
-        for each in result.influence.analysis.targets.strategies
+        for each in strategies
     }
-    for name, value in result.settings.items():
+    for name, value in arguments.items():
         if not isinstance(value, Mapping):
             found[name] = repr(value)
         elif len(texts := set(map(repr, value.values()))) == 1:
@@ -81,10 +80,10 @@ def settings(result: "Result") -> dict[str, str]:
     return found
 
 
-def versions(result: "Result") -> dict[str, str]:
+def versions(strategies: Sequence[Strategy], arguments: Mapping[str, object]) -> dict[str, str]:
     """Python, the numerical libraries, and the packages of any other learner or plugin in use."""
-    changes = [each.changes for each in result.influence.analysis.targets.strategies]
-    modules = set(_modules([result.settings, changes])) - _KNOWN_MODULES
+    changes = [each.changes for each in strategies]
+    modules = set(_modules([arguments, changes])) - _KNOWN_MODULES
     owners = metadata.packages_distributions() if modules else {}
     found = {"Python": platform.python_version()}
     for name in [*_LIBRARIES, *sorted(x for module in modules for x in owners.get(module, ()))]:

@@ -1,28 +1,20 @@
-"""An analysis as one self-contained HTML page."""
+"""Gathering an analysis's tables and words for its report."""
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
-
-import pandas as pd
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from msinterv._util.output import write_whole
-from msinterv.display import diagnostic_plots, diagram, page, plots, tables
-from msinterv.display.cells import plain
+from msinterv.display import page, report
 from msinterv.errors import DataError
-from msinterv.interventions.hazard import NeverTreat
 from msinterv.results import methods
-from msinterv.results.contrast import NO_INFLUENCE_FUNCTION, Contrast
-from msinterv.results.diagnostics import KINDS, Diagnostics
+from msinterv.results.contrast import Contrast
+from msinterv.results.diagnostics import SHADED, Diagnostics, tables_of
 from msinterv.results.estimates import Estimates
+from msinterv.results.working_models import TimeGrid, WorkingModel
 
-if TYPE_CHECKING:
-    from msinterv.data.cohort import Cohort
-    from msinterv.results.result import Result
-
-_MOST_ROWS = 120
-_MOST_COVARIATES = 20
+_LIMITS = {"transformed": "are computed on a scale that keeps them in range", "wald": "are Wald's"}
 # Where a message begins to name subjects, as in "... is missing for 2 subjects: id 7, id 9".
 _NAMES_SUBJECTS = re.compile(r"(?<=\d subject): |(?<=\d subjects): ")
 # The sentence that leads up to it, in a note on dropped subjects.
@@ -34,55 +26,81 @@ _REASON = re.compile(
 
 
 def write(
-    result: "Result",
+    estimates: Estimates,
+    contrasts: Sequence[Contrast],
+    *,
     path: str | os.PathLike[str],
-    contrasts: Sequence[Contrast] | None = None,
-    title: str | None = None,
-    subject_data: bool = False,
+    title: str | None,
+    subject_data: bool,
+    diagnostics: Diagnostics,
+    models: Mapping[str, WorkingModel],
+    grid: TimeGrid,
+    settings: Mapping[str, Any],
+    warnings: Sequence[Warning],
 ) -> None:
     """Write the page, whole or not at all. See `Result.report`."""
     if not isinstance(subject_data, bool):
         raise DataError(f"subject_data must be True or False, not {subject_data!r}.")
-    chosen = _default_contrasts(result) if contrasts is None else _checked(contrasts, result)
-    notes, warnings = (
+    analysis, tables = estimates.influence.analysis, tables_of(diagnostics)
+    cohort, strategies = analysis.cohort, analysis.targets.strategies
+    notes, told = (
         [str(each) if subject_data else _without_subjects(str(each)) for each in messages]
-        for messages in (result.cohort.notes, result.warnings)
+        for messages in (cohort.notes, warnings)
     )
-    diagnostics = result.diagnostics()
+    summaries = {role: model.summary() for role, model in models.items()}
+    used = methods.settings(strategies, settings), methods.versions(strategies, settings)
     sections = {
-        "Warnings": _warnings(warnings, len(notes)),
-        "Cohort": _cohort(result.cohort, notes),
-        "Strategies": [page.definitions({k: f"{v}." for k, v in result.interventions.items()})],
-        "Estimates": _estimates(result),
-        "Contrasts": _contrasts(chosen),
-        "Diagnostics": _diagnostics(diagnostics, subject_data),
-        "Working models": _working_models(result, diagnostics),
-        "Assumptions": [page.definitions(methods.assumptions(result))],
-        "Settings and versions": _settings(result),
+        "Warnings": report.warnings_section(told, len(notes)),
+        "Cohort": report.cohort_section(cohort.model, cohort.counts(), cohort.facts(), notes),
+        "Strategies": [page.definitions({each.name: f"{each.describe()}." for each in strategies})],
+        "Estimates": _estimates(estimates),
+        "Contrasts": _contrasts(contrasts),
+        "Diagnostics": report.support_section(tables, SHADED, subject_data),
+        "Working models": report.models_section(diagnostics.working_models, summaries),
+        "Assumptions": [page.definitions(methods.assumptions(cohort, settings["frailty"]))],
+        "Settings and versions": report.settings_section(str(grid), *used),
     }
-    if not chosen:
+    if not contrasts:
         del sections["Contrasts"]
-    lead = [page.paragraph(f"{line}.") for line in result.heading()]
+    lead = [page.paragraph(f"{line}.") for line in estimates.heading()]
     if subject_data:
         lead.append(page.warning_list(["This page names individual subjects."]))
-    title = f"{result.label} under treatment strategies" if title is None else title
+    title = f"{estimates.label} under treatment strategies" if title is None else title
     write_whole(path, page.document(title, lead, sections))
 
 
-def _default_contrasts(result: "Result") -> list[Contrast]:
+def _estimates(estimates: Estimates) -> Iterator[str]:
+    method = (
+        "The estimate is the debiased one-step value, kept inside the possible range; se is its "
+        f"standard error, and the limits {_LIMITS[estimates.interval]}. The plug-in is the working "
+        "models' value before the correction."
+    )
+    caption, notes = f"{estimates.label} under each strategy", Estimates.footnotes(estimates)
+    return report.curves_section(
+        estimates.to_frame(), estimates.quantity, caption, [method, *notes]
+    )
+
+
+def _contrasts(contrasts: Sequence[Contrast]) -> Iterator[str]:
+    for each in contrasts:
+        pair = f"{each.first} {'minus' if each.scale == 'difference' else 'over'} {each.second}"
+        yield page.heading(f"{each.label}: {pair}")
+        caption = f"{each.label}, {pair}"
+        yield from report.curves_section(each.to_frame(), each.quantity, caption, each.footnotes())
+    yield page.note("P-values are two-sided, and not adjusted for several times or contrasts.")
+
+
+def default_contrasts(estimates: Estimates) -> list[Contrast]:
     """Each intervention against never-treat, or else the natural course, or else the first."""
-    strategies = result.influence.analysis.targets.strategies
+    strategies = estimates.influence.analysis.targets.strategies
     # The natural course passes too, with no changes. The one that withholds most comes first.
-    withholding = [
-        each
-        for each in strategies
-        if all(isinstance(change, NeverTreat) for _, change in each.changes.values())
-    ]
-    reference = max(withholding, key=lambda each: len(each.changes), default=strategies[0]).name
-    return [result.contrast(name, reference) for name in result.interventions if name != reference]
+    withholding = [s for s in strategies if all(c.never_treats for _, c in s.changes.values())]
+    reference = max(withholding, key=lambda each: len(each.changes), default=strategies[0])
+    others = (each.name for each in strategies if each is not reference)
+    return [Contrast.of(estimates, name, reference.name, "difference") for name in others]
 
 
-def _checked(contrasts: object, result: "Result") -> list[Contrast]:
+def checked_contrasts(contrasts: object, result: Estimates) -> list[Contrast]:
     given: list[Any] = list(contrasts) if isinstance(contrasts, Iterable) else [contrasts]
     for each in given:
         if not isinstance(each, Contrast):
@@ -110,134 +128,3 @@ def _without_subjects(message: str) -> str:
         return message
     reasons = [found[1] for part in rest[:-1] if (found := _REASON.fullmatch(part))]
     return ". ".join([first, *reasons]) + "."
-
-
-def _warnings(warnings: Sequence[str], notes: int) -> Iterator[str]:
-    yield page.warning_list(warnings) or page.paragraph("The analysis gave no warning.")
-    if notes:
-        yield page.paragraph("See also the notes on how the data were read, under Cohort.")
-
-
-def _cohort(cohort: "Cohort", notes: Sequence[str]) -> Iterator[str]:
-    yield from (page.paragraph(f"{fact}.") for fact in cohort.facts())
-    yield page.warning_list(notes)
-    yield page.figure(
-        lambda figure: diagram.draw(cohort, figure.add_subplot()),
-        diagram.size(cohort),
-        "The subjects who entered each state, were censored in it, and made each transition.",
-    )
-    yield page.table(cohort.counts())
-
-
-def _curves(estimates: Estimates, caption: str) -> Iterator[str]:
-    table = estimates.to_frame()
-    yield page.figure(
-        lambda figure: plots.curves(estimates, figure.add_subplot()),
-        plots.size(estimates),
-        f"{caption}, with {estimates.level * 100:g}% pointwise confidence intervals.",
-    )
-    yield page.table(table if estimates.by is None else _by(table, estimates.by))
-    if table["estimate"].isna().any():
-        yield page.note("NA: the ratio is undefined, since its denominator is 0.")
-
-
-def _by(table: pd.DataFrame, by: str) -> pd.DataFrame:
-    return table.assign(group=[f"{by} = {plain(each)}" for each in table["group"]])
-
-
-def _estimates(result: "Result") -> Iterator[str]:
-    yield from _curves(result, f"{result.label} under each strategy")
-    limits = {
-        "transformed": "are computed on a scale that keeps them in range",
-        "wald": "are Wald's",
-    }
-    yield page.note(
-        "The estimate is the debiased one-step value, kept inside the possible range; se is its "
-        f"standard error, and the limits {limits[result.interval]}. The plug-in is the working "
-        "models' value before the correction."
-    )
-    resamples = result.influence.resamples
-    for name in result.interventions:
-        if resamples is not None and result.influence.needs_resamples(name):
-            yield page.note(NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(resamples)))
-    yield from map(page.note, Estimates.footnotes(result))
-
-
-def _contrasts(contrasts: Sequence[Contrast]) -> Iterator[str]:
-    for each in contrasts:
-        pair = f"{each.first} {'minus' if each.scale == 'difference' else 'over'} {each.second}"
-        yield page.heading(f"{each.label}: {pair}")
-        yield from _curves(each, f"{each.label}, {pair}")
-        yield from map(page.note, each.footnotes())
-    yield page.note("P-values are two-sided, and not adjusted for several times or contrasts.")
-
-
-def _diagnostics(diagnostics: Diagnostics, subject_data: bool) -> Iterator[str]:
-    hidden = {
-        "influence": not subject_data,
-        "adherence": diagnostics.adherence.empty,
-        "balance": diagnostics.balance.empty,
-    }
-    kinds = [kind for kind in KINDS if not hidden.get(kind)]
-    support = diagnostics.support
-    if support.empty:
-        kinds = ["calibration"]
-    yield page.figure(
-        lambda figure: diagnostic_plots.overview(diagnostics, figure, kinds),
-        diagnostic_plots.overview_size(diagnostics, len(kinds)),
-        "How far the data support the estimates.",
-    )
-    if support.empty:
-        yield page.paragraph("No strategy here has an influence function, so none has weights.")
-        return
-    shifts = tables.most_influential(diagnostics.influential)["shift_in_se"].abs()
-    yield page.heading("Support")
-    yield page.paragraph(
-        "A follower's weight is the inverse of their chance of having followed the strategy, "
-        "uncensored. Few at risk, a small effective n, a mean weight far from 1 or one subject who "
-        "shifts the estimate by much of a standard error all call for caution."
-    )
-    yield page.table(support.assign(largest_shift_in_se=shifts.to_numpy()))
-    if not diagnostics.adherence.empty:
-        yield page.heading("Adherence")
-        yield page.paragraph("Quantiles of the chance of being treated in the window unprompted.")
-        yield page.table(diagnostics.adherence)
-    if not diagnostics.balance.empty:
-        yield page.heading("Covariate balance")
-        some = diagnostics.balance["covariate"].nunique() > _MOST_COVARIATES
-        which = f", for the {_MOST_COVARIATES} least balanced covariates" * some
-        yield page.paragraph(f"The weighted followers against the cohort at the last time{which}.")
-        yield page.table(tables.least_balanced(diagnostics.balance, _MOST_COVARIATES))
-    if subject_data:
-        yield page.heading("Most influential subjects at the last time")
-        yield page.table(tables.at_last_time(diagnostics.influential))
-
-
-def _working_models(result: "Result", diagnostics: Diagnostics) -> Iterator[str]:
-    yield page.paragraph(
-        "One model for each transition's hazard and for censoring in each state. The observed and "
-        "expected events are those up to the last report time, counted with any case weights."
-    )
-    yield page.table(diagnostics.working_models)
-    for role, model in result.working_models.items():
-        summary = model.summary()
-        if not summary.empty:
-            unnamed = isinstance(summary.index, pd.RangeIndex) and summary.index.name is None
-            names = [name or "" for name in summary.index.names]
-            summary = summary.rename_axis(names).reset_index(drop=unnamed, allow_duplicates=True)
-            yield page.heading(role)
-            yield page.table(summary, _MOST_ROWS)
-
-
-def _settings(result: "Result") -> Iterator[str]:
-    yield page.paragraph(
-        "With the same data, these arguments of msinterv.estimate repeat the analysis. It used "
-        f"the {result.grid}."
-    )
-    yield page.definitions(methods.settings(result), code=True)
-    yield page.heading("Versions")
-    yield page.paragraph(", ".join(map(" ".join, methods.versions(result).items())) + ".")
-    yield page.note(
-        'Method: Martinussen, Knudsen and Rytgaard, "Debiased inference for stochastic treatment '
-        'interventions with survival outcomes".'
-    )

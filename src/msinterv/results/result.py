@@ -13,13 +13,14 @@ from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Cohort
+from msinterv.display.cells import plain
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference.influence import Influence
 from msinterv.inference.intervals import Curve
-from msinterv.results.contrast import NO_INFLUENCE_FUNCTION, Contrast
+from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import Estimates
 from msinterv.results.working_models import TimeGrid, WorkingModel, working_models
@@ -152,13 +153,17 @@ class Result(Estimates):
         model = self.cohort.model
         if self.by is None and group is not None:
             raise DataError("group= needs an analysis with by=.")
-        label = self.influence.analysis.labels[self.influence.group(group)]
+        at = self.influence.group(group)
         if states is None:
             states = model.absorbing if len(model.absorbing) > 1 else model.states[::-1]
-        names = [model.state(each) for each in states]
-        drawn = [self.influence.strategy(intervention)]
-        by_state = {name: self._asked(_InState(), name, drawn) for name in names}
-        return stacked.draw(by_state, intervention, label, ax)
+        if not len(states):
+            raise DataError("There is no state to stack. Name at least one in states=.")
+        drawn, names = [self.influence.strategy(intervention)], map(model.state, states)
+        asked = {name: self._asked(_InState(), name, drawn).influence for name in names}
+        shares = {k: Curve.of(each.curve(intervention, at)).estimate for k, each in asked.items()}
+        table, label = pd.DataFrame(shares, self.times), self.influence.analysis.labels[at]
+        title = intervention + ("" if self.by is None else f", {self.by} = {plain(label)}")
+        return stacked.draw(table, title, ax, causes=set(table) <= set(model.absorbing))
 
     def influence_values(self, intervention: str, *, repeat: int = 0) -> pd.DataFrame:
         """The uncentred influence values, with a row for each subject and a column for each time.
@@ -166,7 +171,7 @@ class Result(Estimates):
         Their mean, weighted by any case weights and within any subgroup, is the one-step estimate.
         """
         if self.influence.needs_resamples(intervention):
-            raise DataError(self._without_influence(intervention))
+            raise DataError(self._without_influence([intervention])[0])
         found = self.influence.found[intervention]
         if repeat not in range(len(found)):
             raise DataError(f"repeat must be from 0 to {len(found) - 1}, not {repeat!r}.")
@@ -198,11 +203,20 @@ class Result(Estimates):
         """
         from msinterv.results import report
 
-        report.write(self, path, contrasts, title, subject_data)
-
-    def _without_influence(self, name: str) -> str:
-        assert self.influence.resamples is not None
-        return NO_INFLUENCE_FUNCTION.format(name=name, resamples=len(self.influence.resamples))
+        report.write(
+            self,
+            report.default_contrasts(self)
+            if contrasts is None
+            else report.checked_contrasts(contrasts, self),
+            path=path,
+            title=title,
+            subject_data=subject_data,
+            diagnostics=self.diagnostics(),
+            models=self.working_models,
+            grid=self.grid,
+            settings=self.settings,
+            warnings=self.warnings,
+        )
 
     def heading(self) -> list[str]:
         learners = dict.fromkeys(
@@ -218,10 +232,8 @@ class Result(Estimates):
         ]
 
     def footnotes(self) -> list[str]:
-        irregular = [name for name in self.interventions if self.influence.needs_resamples(name)]
         return [
             *(f"{name}: {words}." for name, words in self.interventions.items()),
-            *map(self._without_influence, irregular),
             *super().footnotes(),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
