@@ -1,6 +1,5 @@
 """The Nelson-Aalen learner."""
 
-from collections.abc import Sequence
 from typing import Literal
 
 import attrs
@@ -11,6 +10,7 @@ import msinterv as msi
 from msinterv_learners.arrays import Curves, Floats
 from msinterv_learners.baseline import Baseline, time_scale_is_known
 from msinterv_learners.columns import as_names
+from msinterv_learners.fitted import Fitted
 from msinterv_learners.risk_sets import RiskSets
 from msinterv_learners.strata import Strata
 
@@ -54,17 +54,13 @@ class NelsonAalen(msi.Learner):
             "events": np.bincount(codes[stays.event], minlength=strata.size).tolist(),
         }
         baseline = Baseline.fit(stays, strata, jumps, from_entry=from_entry)
-        return _NelsonAalenHazard(baseline, counts, tuple(strata.notes(stays)))
+        return _NelsonAalenHazard(baseline, counts, notes=tuple(strata.notes(stays)))
 
 
 @attrs.frozen(eq=False, repr=False)
-class _NelsonAalenHazard(msi.Hazard):
+class _NelsonAalenHazard(Fitted):
     _baseline: Baseline
     _counts: dict[str, list[str]]
-    _notes: tuple[str, ...]
-
-    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
-        return self.for_subjects(covariates)(entry, times)
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
         baseline = self._baseline.for_subjects(covariates)
@@ -74,10 +70,6 @@ class _NelsonAalenHazard(msi.Hazard):
             return found if len(found) == entry.size else found.repeat(entry.size, axis=0)
 
         return curves
-
-    @property
-    def notes(self) -> Sequence[str]:
-        return self._notes
 
     def summary(self) -> pd.DataFrame:
         """The number of stays and of events in each stratum."""

@@ -217,7 +217,7 @@ def test_a_transform_that_gives_no_survival_curve_is_named(transform, message):
     ("arguments", "message"),
     [
         ({"times": [4]}, "after the end of follow-up"),
-        ({"times": [-1]}, "at least 0"),
+        ({"times": [-1]}, "from 0 up"),
         ({"times": [1, np.nan]}, "finite"),
         ({"by": "L3"}, "no covariate 'L3'"),
         ({"by": "L1"}, "more than 100 values"),

@@ -160,7 +160,7 @@ class Lifelines(msi.Learner):
             return fallback(
                 problem, f"{type(fitter).__name__} gave an infinite or negative hazard."
             )
-        return Adapted(features, curves, _summary(fitter), notes)
+        return Adapted(features, curves, _summary(fitter), notes=notes)
 
     def _additive(self, problem: CoxProblem, features: Features) -> msi.Hazard:
         stays, notes = problem.stays, [*problem.design.notes, *features.notes]
@@ -178,7 +178,7 @@ class Lifelines(msi.Learner):
             return fallback(problem, f"{type(fitter).__name__} has too few stays to fit.")
         if steps[-1] < stays.exit[stays.event].max():
             notes.append(f"lifelines stops at time {steps[-1]:g}, so later events have no hazard.")
-        return Adapted(features, _Stepped(fitter, steps), _summary(fitter), notes)
+        return Adapted(features, _Stepped(fitter, steps), _summary(fitter), notes=notes)
 
 
 def _summary(fitter: Any) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import attrs
@@ -15,6 +15,7 @@ from msinterv_learners.arrays import Bools, Floats
 from msinterv_learners.cox.coefficients import screen
 from msinterv_learners.cox.problem import CoxProblem
 from msinterv_learners.design import Design
+from msinterv_learners.fitted import Fitted
 
 _CHUNK = 256
 
@@ -86,7 +87,7 @@ class Features:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Adapted(msi.Hazard):
+class Adapted(Fitted):
     """Another library's fit.
 
     `curves` takes the features, the entries and the times of a few subjects at once, because
@@ -96,7 +97,6 @@ class Adapted(msi.Hazard):
     _features: Features
     _curves: Callable[[pd.DataFrame, Floats, Floats], Floats]
     _summary: pd.DataFrame
-    _notes: Sequence[str]
 
     def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
         found = np.zeros((entry.size, times.size))
@@ -105,10 +105,6 @@ class Adapted(msi.Hazard):
             rows = slice(start, start + _CHUNK)
             found[rows] = self._curves(features.iloc[rows], entry[rows], times)
         return found
-
-    @property
-    def notes(self) -> Sequence[str]:
-        return self._notes
 
     def summary(self) -> pd.DataFrame:
         return self._summary

@@ -124,7 +124,7 @@ class ScikitSurvival(msi.Learner):
         # A preempted exit has an odd rank and no jump, so it can join the time after it.
         steps = times[(curve.x.astype(int) + 1) // 2 - 1]
         summary = pd.DataFrame({"stays": len(stays), "events": stays.event.sum()}, index=[name])
-        return Adapted(features, _Stepped(estimator, steps), summary, notes)
+        return Adapted(features, _Stepped(estimator, steps), summary, notes=notes)
 
     def _seeded(self, seed: int) -> Any:
         from sklearn.base import clone

@@ -1,7 +1,7 @@
 """A piecewise-constant multiplier, boosted on top of a simple fit."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -22,6 +22,7 @@ from msinterv_learners.adaptive._shared import (
 )
 from msinterv_learners.adaptive._start import ConstantStart, FittedStart, Start
 from msinterv_learners.arrays import Curves, Floats
+from msinterv_learners.fitted import Fitted
 
 _FEWEST_EVENTS = 10
 # The best of many rounds beats the start by a little through chance alone.
@@ -121,7 +122,8 @@ class Boosting(msi.Learner):
             )
         table = {"rounds": boosted.rounds, "held-out gain": boosted.gain, **boosted.details}
         converged = start.hazard.converged and boosted.stopped
-        return _BoostedHazard(start, pieces, boosted.multiplier, table, notes, converged)
+        fit = start, pieces, boosted.multiplier, table
+        return _BoostedHazard(*fit, notes=notes, converged=converged)
 
     def _start(self, stays: msi.Stays, seed: int) -> Start:
         if self.start == "constant":
@@ -145,16 +147,11 @@ class Boosting(msi.Learner):
 
 
 @attrs.frozen(eq=False)
-class _BoostedHazard(msi.Hazard):
+class _BoostedHazard(Fitted):
     start: Start
     pieces: Pieces
     multiplier: Multiplier | None
     table: Mapping[str, float]
-    _notes: tuple[str, ...]
-    _converged: bool
-
-    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
-        return self.for_subjects(covariates)(entry, times)
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
         if self.multiplier is None:
@@ -183,14 +180,6 @@ class _BoostedHazard(msi.Hazard):
             return total
 
         return cumulative
-
-    @property
-    def notes(self) -> Sequence[str]:
-        return self._notes
-
-    @property
-    def converged(self) -> bool:
-        return self._converged
 
     def summary(self) -> pd.DataFrame:
         """The rounds kept, their gain in held-out log-likelihood, and what the splits used."""

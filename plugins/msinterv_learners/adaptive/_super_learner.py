@@ -1,6 +1,6 @@
 """A mixture of learners, weighted by cross-validated likelihood."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import attrs
 import numpy as np
@@ -15,6 +15,7 @@ from msinterv_learners.adaptive._shared import (
 )
 from msinterv_learners.adaptive._stacking import Grid, best_weights
 from msinterv_learners.arrays import Curves, Floats
+from msinterv_learners.fitted import Fitted
 
 _Choice = str | msi.Learner
 _Library = tuple[tuple[str, msi.Learner], ...]
@@ -93,7 +94,8 @@ class SuperLearner(msi.Learner):
             {"weight": [*weights, 1.0], "loss": [*losses, loss]},
             index=pd.Index([*labels, "combination"], name="learner"),
         )
-        return _Mixture(tuple(fits.values()), weights[weights > 0], table, tuple(notes))
+        members, converged = tuple(fits.values()), all(fit.converged for fit in fits.values())
+        return _Mixture(members, weights[weights > 0], table, notes=notes, converged=converged)
 
     def _held_out_log_likelihood(self, stays: msi.Stays, folds: int, seed: int) -> Floats:
         """`(stays, learners)`."""
@@ -108,14 +110,10 @@ class SuperLearner(msi.Learner):
 
 
 @attrs.frozen(eq=False)
-class _Mixture(msi.Hazard):
+class _Mixture(Fitted):
     fits: tuple[msi.Hazard, ...]
     weights: Floats
     table: pd.DataFrame
-    _notes: tuple[str, ...]
-
-    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
-        return self.for_subjects(covariates)(entry, times)
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
         members = [fit.for_subjects(covariates) for fit in self.fits]
@@ -133,14 +131,6 @@ class _Mixture(msi.Hazard):
             return np.maximum.accumulate(least - np.log1p(shortfall), axis=1)
 
         return cumulative
-
-    @property
-    def notes(self) -> Sequence[str]:
-        return self._notes
-
-    @property
-    def converged(self) -> bool:
-        return all(fit.converged for fit in self.fits)
 
     def summary(self) -> pd.DataFrame:
         """Each learner's weight and its cross-validated loss per stay, then the combination's."""

@@ -1,6 +1,5 @@
 """A proportional hazards model: its data, and the hazard that its coefficients give."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import attrs
@@ -13,6 +12,7 @@ from msinterv_learners.baseline import Baseline, since_entry
 from msinterv_learners.cox.coefficients import Coefficients, estimate, standardise
 from msinterv_learners.cox.likelihood import Likelihood
 from msinterv_learners.design import Design, design_of
+from msinterv_learners.fitted import Fitted
 from msinterv_learners.risk_sets import RiskSets
 from msinterv_learners.strata import Strata
 
@@ -73,6 +73,7 @@ class CoxProblem:
             scale=self.scale,
             fitted=fitted,
             top=top,
+            converged=fitted.converged,
             baseline=Baseline.fit(
                 self.stays, self.strata, jumps, from_entry=self.from_entry, risk_sets=self.risk_sets
             ),
@@ -85,17 +86,13 @@ def _relative_risks(linear: Floats) -> Floats:
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class _CoxHazard(msi.Hazard):
+class _CoxHazard(Fitted):
     _design: Design
     _center: Floats
     _scale: Floats
     _fitted: Coefficients
     _top: float
     _baseline: Baseline
-    _notes: tuple[str, ...]
-
-    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
-        return self.for_subjects(covariates)(entry, times)
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
         linear = self._design.linear(covariates, self._center, self._fitted.values / self._scale)
@@ -109,14 +106,6 @@ class _CoxHazard(msi.Hazard):
             return found
 
         return curves
-
-    @property
-    def notes(self) -> Sequence[str]:
-        return self._notes
-
-    @property
-    def converged(self) -> bool:
-        return self._fitted.converged
 
     def summary(self) -> pd.DataFrame:
         """Each term's coefficient, model-based standard error and hazard ratio.

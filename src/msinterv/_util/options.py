@@ -1,6 +1,6 @@
 """Checking the plain values that users pass as options."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ def whole_number(name: str, value: object, least: int) -> int:
     return int(value)
 
 
-def one_of(name: str, value: object, choices: Sequence[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise DataError(unknown_name(name, value, choices))
     return value
@@ -39,3 +39,7 @@ def confidence_level(value: float) -> float:
     if not isinstance(value, int | float) or not 0 < value < 1:
         raise DataError(f"level must be between 0 and 1, as in 0.95; not {value!r}.")
     return float(value)
+
+
+def as_names(names: str | Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)

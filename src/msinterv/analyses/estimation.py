@@ -12,13 +12,14 @@ from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Analysis
+from msinterv.engine.analysis import Analysis, Targets
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks import cautions
 from msinterv.engine.checks.limits import refuse_if_too_large
-from msinterv.engine.evaluation import Targets
+from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import split
-from msinterv.engine.fitting.working_models import LearnerChoice, choose_learners
+from msinterv.engine.fitting.learners import LearnerChoice, choose_learners
+from msinterv.engine.fitting.working_models import fit_working_models
 from msinterv.engine.probe import refuse_forced_treatment
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Choice, parse_strategies
@@ -151,8 +152,8 @@ def estimate(
         n_jobs=n_jobs,
         progress=progress,
     )
-    fits = analysis.fit()
-    found, incidents = analysis.evaluate(fits)
+    fits = fit_working_models(analysis)
+    found, incidents = evaluate(analysis, fits)
     told += cautions.about_forced_treatment(analysis, incidents)
     told += cautions.about_grid(steps, strategies, used[-1])
     told += cautions.about_fits(analysis, fits, incidents)
@@ -163,9 +164,13 @@ def estimate(
         told += _about_resamples(len(resamples), bootstrap)
     for warning in told:
         warn(warning)
-    settings = {"estimand": estimand, "outcome": state, "grid": grid, "bootstrap": bootstrap}
+    settings = {"times": asked.tolist(), "estimand": estimand, "outcome": state, "grid": grid}
+    roles = {role: chosen[move] for role, move in model.roles.items()}
+    settings |= {"bootstrap": bootstrap, "by": by, "learners": roles, "folds": folds}
+    settings |= {"repeats": repeats, "frailty": frailty, "max_weight": max_weight}
+    settings |= {"level": level, "interval": interval, "seed": seed}
     influence = Influence(analysis=analysis, fits=fits, found=found, resamples=resamples)
-    return Result.of(influence, asked, by, level, interval, settings, tuple(told))
+    return Result.of(influence, settings, tuple(told))
 
 
 def _about_resamples(kept: int, drawn: int) -> list[SupportWarning]:

@@ -169,9 +169,9 @@ def frailty_check(
             | {"interval": reaches(_LIMITS), "estimate": reaches(["estimate"])}
             | {"excludes_null": not lower <= null <= upper}
         )
-    sign = "-" if scale == "difference" else "/"
+    pair_name = f"{first} {SCALES[scale]} {second}"
     return FrailtyCheck(
-        label=f"{result.label} {scale} at time {result.times[at]:g}, {first} {sign} {second}",
+        label=f"{result.label} {scale} at time {result.times[at]:g}, {pair_name}",
         strength_label=strength_label,
         frailty=template,
         tipping_points=pd.DataFrame(tipping),

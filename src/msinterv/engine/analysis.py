@@ -1,18 +1,27 @@
-"""An analysis: fit its working models once, and evaluate them as often as needed."""
+"""What an analysis is to estimate, from whom, and with which learners and folds."""
 
 from collections.abc import Hashable, Mapping, Sequence
 
 import attrs
 import numpy as np
 
-from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.frailty import Frailty
 from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import Transition
 from msinterv.data.cohort import Cohort
-from msinterv.engine.evaluation import Evaluated, Targets, evaluate
-from msinterv.engine.fitting.working_models import Fits, fit_working_models
-from msinterv.engine.tallies import Incidents
+from msinterv.engine.recursion.payoffs import Payoffs
+from msinterv.engine.strategy import Strategy
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Targets:
+    """What to work out for every subject."""
+
+    payoffs: Payoffs
+    strategies: Sequence[Strategy]
+    frailty: Frailty | None = None
+    max_weight: float | None = None
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -40,34 +49,6 @@ class Analysis:
     seed: int
     n_jobs: int | None
     progress: bool | None
-
-    def fit(self) -> Fits:
-        with parallel.single_threaded_blas():
-            return fit_working_models(
-                self.cohort,
-                self.learners,
-                list(dict.fromkeys(each.exit_order for each in self.targets.strategies)),
-                self.splits,
-                self.unit,
-                self.targets.payoffs.grid.resolution,
-                self.seed,
-                self.n_jobs,
-                self.progress,
-            )
-
-    def evaluate(self, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
-        """Each strategy's influence values, under each split into folds."""
-        with parallel.single_threaded_blas():
-            return evaluate(
-                self.targets,
-                self.cohort,
-                fits,
-                self.splits,
-                self.group,
-                len(self.labels),
-                self.n_jobs,
-                self.progress,
-            )
 
     def group_weights(self) -> Floats:
         """`(groups,)`: the sum of the case weights."""

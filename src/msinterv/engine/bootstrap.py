@@ -6,7 +6,9 @@ import numpy as np
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import content_rank, unit_rank
+from msinterv.engine.fitting.working_models import fit_working_models
 
 _LARGE_BOOTSTRAP = 500_000
 
@@ -29,7 +31,7 @@ def _resampled(analysis: Analysis, members: Ints, starts: Ints, draw: int) -> Fl
     )
     if not analysis.group_weights().all():
         return None
-    found, incidents = analysis.evaluate(analysis.fit())
+    found, incidents = evaluate(analysis, fit_working_models(analysis))
     if any(
         count and state == analysis.cohort.model.initial
         for (_, state), count in incidents.forced.items()

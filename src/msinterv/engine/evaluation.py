@@ -7,11 +7,11 @@ import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
-from msinterv.contracts.frailty import Frailty
 from msinterv.contracts.learner import design_matrix
 from msinterv.data.cohort import Cohort
-from msinterv.engine.fitting.prediction import Hazards
+from msinterv.engine.analysis import Analysis, Targets
 from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.prediction import Hazards
 from msinterv.engine.recursion.frailty import Corrected
 from msinterv.engine.recursion.influence import Block
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -30,16 +30,6 @@ def block_size(payoffs: Payoffs) -> int:
     in_cache = _BLOCK_ELEMENTS // payoffs.grid.step_ends.size
     in_table = _TABLE_ELEMENTS // (payoffs.cells * payoffs.times.size)
     return max(min(in_cache, in_table), _LEAST_BLOCK)
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Targets:
-    """What to work out for every subject."""
-
-    payoffs: Payoffs
-    strategies: Sequence[Strategy]
-    frailty: Frailty | None = None
-    max_weight: float | None = None
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -142,18 +132,15 @@ def _evaluate_block(
                 found.adherence[rows[own.rows[known]]] = policy.adherence[known]
 
 
-def evaluate(
-    targets: Targets,
-    cohort: Cohort,
-    fits: Fits,
-    splits: Sequence[Ints],
-    group: Ints,
-    groups: int,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> tuple[dict[str, list[Evaluated]], Incidents]:
+def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
     """For each strategy and each split into folds, every subject's influence values."""
-    payoffs, incidents = targets.payoffs, Incidents()
+    targets, cohort, splits, group = (
+        analysis.targets,
+        analysis.cohort,
+        analysis.splits,
+        analysis.group,
+    )
+    payoffs, groups, incidents = targets.payoffs, len(analysis.labels), Incidents()
     size = block_size(payoffs)
     work = list(_tasks(splits, group, size * _BLOCKS_IN_A_TASK))
     exit_orders = dict.fromkeys(each.exit_order for each in targets.strategies)
@@ -165,20 +152,21 @@ def evaluate(
         ),
         total=len(work),
         label="Influence values",
-        n_jobs=n_jobs,
-        progress=progress,
+        n_jobs=analysis.n_jobs,
+        progress=analysis.progress,
         large=len(cohort) > size * _BLOCKS_IN_A_TASK,
     )
     found = {
         each.name: [Evaluated.empty(len(cohort), groups, payoffs.times.size) for _ in splits]
         for each in targets.strategies
     }
-    for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
-        incidents.update(seen)
-        for wholes, part in zip(found.values(), parts, strict=True):
-            whole = wholes[repeat]
-            whole.influence[rows], whole.adherence[rows] = part.influence, part.adherence
-            whole.add(int(group[rows[0]]), part.plug_in[0], part.support[0])
+    with parallel.single_threaded_blas():
+        for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
+            incidents.update(seen)
+            for wholes, part in zip(found.values(), parts, strict=True):
+                whole = wholes[repeat]
+                whole.influence[rows], whole.adherence[rows] = part.influence, part.adherence
+                whole.add(int(group[rows[0]]), part.plug_in[0], part.support[0])
     return found, incidents
 
 

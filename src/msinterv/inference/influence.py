@@ -9,13 +9,13 @@ import numpy as np
 
 from msinterv._util.arrays import Floats
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.evaluation import Evaluated, evaluate
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.intervals import Linear, Scale
 
-SCALES = ("difference", "ratio")
+SCALES = {"difference": "-", "ratio": "/"}
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
@@ -37,7 +37,7 @@ class Influence:
         """From the same fits, after `changes` to the targets. It has no resamples."""
         targets = attrs.evolve(self.analysis.targets, **changes)
         analysis = attrs.evolve(self.analysis, targets=targets)
-        return Influence(analysis=analysis, fits=self.fits, found=analysis.evaluate(self.fits)[0])
+        return Influence(analysis=analysis, fits=self.fits, found=evaluate(analysis, self.fits)[0])
 
     def strategy(self, name: str) -> Strategy:
         for each in self.analysis.targets.strategies:

@@ -15,6 +15,7 @@ import numpy as np
 from msinterv._util import dual
 from msinterv._util.arrays import Floats
 from msinterv._util.dual import Duals
+from msinterv._util.options import as_names
 from msinterv.contracts.frailty import AfterTreatment, Frailty
 from msinterv.errors import DataError, unknown_name
 
@@ -25,7 +26,7 @@ _LARGEST_EXPONENT = 100.0
 
 
 def _roles(names: str | Iterable[str]) -> tuple[str, ...]:
-    given = [names] if isinstance(names, str) else list(names)
+    given = as_names(names)
     for name in given:
         if name not in ROLES:
             raise DataError(unknown_name("hazard that a frailty can act on, called", name, ROLES))

@@ -6,15 +6,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats
+from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv.contracts.intervention import Intervention
 from msinterv.interventions.validators import finite, non_negative
-
-
-def _ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:
-    """`top / bottom`, and `otherwise` where `bottom` is 0."""
-    out = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise)
-    return np.divide(top, bottom, out=out, where=bottom > 0)
 
 
 @attrs.frozen
@@ -68,7 +62,7 @@ class ScaleHazard(Intervention):
     def derivative(
         self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
     ) -> Floats:
-        return self.factor * untreated**self.factor * _ratio(direction, untreated)
+        return self.factor * untreated**self.factor * ratio(direction, untreated, 0.0)
 
     def describe(self) -> str:
         return f"The treatment hazard is multiplied by {self.factor:g}"
@@ -84,7 +78,7 @@ class DelayUntil(Intervention):
         first = int(np.searchsorted(times, self.time))
         if first == 0:
             return untreated
-        return np.minimum(_ratio(untreated, untreated[:, first - 1 : first], otherwise=1.0), 1.0)
+        return np.minimum(ratio(untreated, untreated[:, first - 1 : first], otherwise=1.0), 1.0)
 
     def derivative(
         self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
@@ -92,7 +86,7 @@ class DelayUntil(Intervention):
         first = int(np.searchsorted(times, self.time))
         if first == 0:
             return direction
-        relative = _ratio(direction, untreated)
+        relative = ratio(direction, untreated, 0.0)
         change = self.transform(untreated, times, covariates) * (
             relative - relative[:, first - 1 : first]
         )

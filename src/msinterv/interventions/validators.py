@@ -22,3 +22,9 @@ def non_negative(instance: object, field: "attrs.Attribute[Any]", value: float) 
 
 def finite(instance: object, field: "attrs.Attribute[Any]", value: float) -> None:
     _validate(instance, field, value, 1e300)
+
+
+OPTIONAL_TIME: dict[str, Any] = {
+    "converter": attrs.converters.optional(float),
+    "validator": attrs.validators.optional(finite),
+}

@@ -12,7 +12,7 @@ from msinterv._util.times import TOLERANCE, snap
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.tilt import Tilt
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.validators import finite, non_negative
+from msinterv.interventions.validators import OPTIONAL_TIME, finite, non_negative
 
 
 class _Window(Tilt):
@@ -68,11 +68,7 @@ class TreatInWindow(_Window):
 
     center: float = attrs.field(converter=float, validator=finite)
     half_width: float = attrs.field(converter=float, validator=non_negative)
-    tau: float | None = attrs.field(
-        default=None,
-        converter=attrs.converters.optional(float),
-        validator=attrs.validators.optional(finite),
-    )
+    tau: float | None = attrs.field(default=None, **OPTIONAL_TIME)
 
     def __attrs_post_init__(self) -> None:
         start, end = self.window
@@ -94,33 +90,17 @@ class TreatFromStart(TreatInWindow):
     """Treatment starts `within` this time of entry: the window from 0 to `within`."""
 
     within: float = attrs.field(converter=float, validator=non_negative)
-    tau: float | None = attrs.field(
-        default=None,
-        converter=attrs.converters.optional(float),
-        validator=attrs.validators.optional(finite),
-    )
+    tau: float | None = attrs.field(default=None, **OPTIONAL_TIME)
     center: float = attrs.field(init=False, repr=False, default=0.0)
     half_width: float = attrs.field(
         init=False, repr=False, default=attrs.Factory(lambda self: self.within, takes_self=True)
     )
 
 
-def _epanechnikov(distance: Floats) -> Floats:
-    return 1 - distance**2
-
-
-def _biweight(distance: Floats) -> Floats:
-    return (1 - distance**2) ** 2
-
-
-def _triangular(distance: Floats) -> Floats:
-    return 1 - distance
-
-
 _KERNELS: dict[str, Callable[[Floats], Floats]] = {
-    "epanechnikov": _epanechnikov,
-    "biweight": _biweight,
-    "triangular": _triangular,
+    "epanechnikov": lambda distance: 1 - distance**2,
+    "biweight": lambda distance: (1 - distance**2) ** 2,
+    "triangular": lambda distance: 1 - distance,
 }
 
 

@@ -33,7 +33,7 @@ class Contrast(Estimates):
     @classmethod
     def of(cls, result: Estimates, first: str, second: str, scale: str) -> Self:
         influence, scale = result.influence, one_of("scale", scale, SCALES)
-        name = f"{first} {'-' if scale == 'difference' else '/'} {second}"
+        name = f"{first} {SCALES[scale]} {second}"
         curves = {
             (name, label): Curve.of(influence.contrast(first, second, scale, group))
             for group, label in enumerate(influence.analysis.labels)
@@ -63,8 +63,9 @@ class Contrast(Estimates):
         influence, (name, _) = self.influence, next(iter(self._curves))
         groups = influence.group(first), influence.group(second)
         within = (influence.contrast(self.first, self.second, self.scale, each) for each in groups)
-        sign = "-" if self.scale == "difference" else "/"
-        label = f" {sign} ".join(str(influence.analysis.labels[each]) for each in groups)
+        label = f" {SCALES[self.scale]} ".join(
+            str(influence.analysis.labels[each]) for each in groups
+        )
         return attrs.evolve(
             self,
             label=f"{self.label}: the {self.scale} between subgroups",

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, ratio
 from msinterv._util.options import one_of
 from msinterv.contracts.learner import design_matrix
 from msinterv.display.diagnostic_tables import KINDS, Tables, as_html, as_text
@@ -131,19 +131,15 @@ def tables_of(diagnostics: Diagnostics) -> Tables:
 _Parts = Iterator[dict[str, object]]
 
 
-def _over(top: Floats, bottom: Floats) -> Floats:
-    return top / np.where(bottom > 0, bottom, np.nan)
-
-
 def _support(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
     support = found.support[group]
     yield {
         "time": times,
         "at_risk": support.at_risk,
-        "effective_n": np.nan_to_num(_over(support.total**2, support.squares)),
+        "effective_n": np.nan_to_num(ratio(support.total**2, support.squares)),
         "mean_weight": support.total / analysis.group_weights()[group],
         "largest_weight": support.largest,
-        "lowest_censoring_survival": _over(np.ones(1), support.inverse_censoring),
+        "lowest_censoring_survival": ratio(np.ones(1), support.inverse_censoring),
         "truncated": support.truncated,
     }
 
@@ -156,7 +152,7 @@ def _adherence(analysis: Analysis, found: Evaluated, group: int, times: Floats) 
 
 def _influential(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
     rows = np.flatnonzero(analysis.group == group)
-    shares = analysis.cohort.weights[rows] / analysis.group_weights()[group]
+    shares = analysis.shares(group)[rows]
     count, units = min(_MOST_INFLUENTIAL, rows.size), np.unique(analysis.unit[rows]).size
     for time, values in zip(times, found.influence.T, strict=True):
         shift = shares * (values[rows] - shares @ values[rows])
@@ -167,7 +163,7 @@ def _influential(analysis: Analysis, found: Evaluated, group: int, times: Floats
             "time": time,
             "id": analysis.cohort.ids[rows[top]].to_numpy(),
             "shift": shift[top],
-            "shift_in_se": _over(shift[top], np.sqrt(variance)),
+            "shift_in_se": ratio(shift[top], np.sqrt(variance)),
         }
 
 
@@ -179,7 +175,7 @@ def _balance(analysis: Analysis, found: Evaluated, group: int, times: Floats) ->
             continue
         mean = np.average(column, weights=weights)
         spread = np.sqrt(np.average((column - mean) ** 2, weights=weights))
-        weighted = _over(totals, support.total)
+        weighted = ratio(totals, support.total)
         yield {
             "time": times,
             "covariate": name,

@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
 from msinterv.contracts.model import MultistateModel
@@ -65,21 +64,16 @@ class Result(Estimates):
     def of(
         cls,
         influence: Influence,
-        times: Floats,
-        by: str | None,
-        level: float,
-        interval: str,
         settings: Mapping[str, Any],
         warnings: tuple[MsintervWarning, ...],
     ) -> Self:
         analysis, payoffs = influence.analysis, influence.analysis.targets.payoffs
-        models = working_models(analysis, influence.fits)
         return cls(
             label=payoffs.rewards.label,
-            times=times,
-            by=by,
-            level=level,
-            interval=interval,
+            times=np.array(settings["times"]),
+            by=settings["by"],
+            level=settings["level"],
+            interval=settings["interval"],
             curves={
                 (name, label): Curve.of(influence.curve(name, group))
                 for name in influence.found
@@ -90,21 +84,9 @@ class Result(Estimates):
             trend=_trend(payoffs),
             cohort=analysis.cohort,
             interventions={each.name: each.describe() for each in analysis.targets.strategies},
-            working_models=models,
+            working_models=working_models(analysis, influence.fits),
             grid=TimeGrid(payoffs.grid.ends, payoffs.grid.exact),
-            settings={
-                "times": times.tolist(),
-                **settings,
-                "by": by,
-                "learners": {role: each.learner for role, each in models.items()},
-                "folds": int(analysis.splits[0].max()) + 1,
-                "repeats": len(analysis.splits),
-                "frailty": analysis.targets.frailty,
-                "max_weight": analysis.targets.max_weight,
-                "level": level,
-                "interval": interval,
-                "seed": analysis.seed,
-            },
+            settings=settings,
             warnings=warnings,
         )
 
@@ -133,7 +115,7 @@ class Result(Estimates):
             resamples = resampled_estimates(new.analysis, self.settings["bootstrap"])
             new = attrs.evolve(new, resamples=resamples)
         settings = {**self.settings, "estimand": chosen, "outcome": state}
-        return self.of(new, self.times, self.by, self.level, self.interval, settings, self.warnings)
+        return self.of(new, settings, self.warnings)
 
     def plot_stacked(
         self,

@@ -1,7 +1,7 @@
 """A data-generating process that the user writes."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msinterv._util.options import whole_number
+from msinterv._util.options import as_names, numbers, whole_number
 from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.contracts.registry import resolve
@@ -22,10 +22,6 @@ from msinterv.simulation._truth import Truth, simulate_truth
 from msinterv.simulation._world import Draw, World, as_columns, draw_table
 
 _BLOCK = 1 << 14
-
-
-def _names(names: str | Iterable[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
 
 
 @attrs.frozen(eq=False)
@@ -76,7 +72,7 @@ class Scenario:
     latent: Draw | None = attrs.field(default=None, kw_only=True)
     follow_up: float | None = attrs.field(default=None, kw_only=True)
     cluster_size: int | None = attrs.field(default=None, kw_only=True)
-    shared: tuple[str, ...] = attrs.field(default=(), converter=_names, kw_only=True)
+    shared: tuple[str, ...] = attrs.field(default=(), converter=as_names, kw_only=True)
     _measured: tuple[str, ...] = attrs.field(init=False, repr=False)
     _world: World = attrs.field(init=False, repr=False)
 
@@ -168,9 +164,7 @@ class Scenario:
         seed
             The paths are independent of `cohort(n, seed)`, even for the same seed.
         """
-        report = np.unique(np.asarray(times, dtype=float))
-        if not (report.size and report[0] >= 0 and np.isfinite(report[-1])):
-            raise DataError(f"times must be finite numbers of at least 0, not {times!r}.")
+        report = numbers("times", times)
         if report[-1] > self._world.end:
             raise DataError(
                 f"Time {report[-1]:g} is after the end of follow-up, {self._world.end:g}. "

@@ -11,13 +11,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msinterv._util import parallel
-from msinterv._util.options import whole_number
+from msinterv._util.options import one_of, whole_number
 from msinterv.analyses.estimation import estimate
 from msinterv.contracts.estimand import Estimand
-from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.registry import resolve
+from msinterv.engine.fitting.learners import choose_learners
 from msinterv.errors import DataError, MsintervWarning, warn
+from msinterv.inference.influence import SCALES
 from msinterv.simulation._performance import KEYS, performance
 from msinterv.simulation._scenario import Scenario
 from msinterv.simulation._truth import Truth
@@ -78,7 +79,7 @@ class _Quantities:
 
     def _parts(self, source: Any, options: Mapping[str, Any]) -> Iterator[pd.DataFrame]:
         yield source.to_frame(**options)
-        sign = "/" if self.scale == "ratio" else "-"
+        sign = SCALES[one_of("scale", self.scale, SCALES)]
         for first, second in self.contrasts:
             contrast = source.contrast(first, second, scale=self.scale)
             name = f"{first} {sign} {second}"
@@ -137,7 +138,7 @@ def study(
         raise DataError('contrasts must be a list of pairs, such as [("early", "never")].')
     if between is not None and not contrasts:
         raise DataError("between= compares a contrast in two groups, so it needs contrasts=.")
-    options = _resolved(options)
+    options = _resolved(options, scenario.model)
     if truth is None:
         question = {key: options[key] for key in ("estimand", "outcome", "by") if key in options}
         truth = scenario.truth(
@@ -173,18 +174,14 @@ def _check_estimand(truth: Truth, model: MultistateModel, options: Mapping[str, 
         )
 
 
-def _resolved(options: Mapping[str, Any]) -> dict[str, Any]:
+def _resolved(options: Mapping[str, Any], model: MultistateModel) -> dict[str, Any]:
     """Look names up now: a worker process does not know what was registered at run time."""
     options = dict(options)
     if "estimand" in options:
         options["estimand"] = resolve("estimand", Estimand, options["estimand"])
-    if isinstance(learners := options.get("learners"), Mapping):
-        options["learners"] = {
-            role: resolve("learner", Learner, each) if isinstance(each, str) else each
-            for role, each in learners.items()
-        }
-    elif isinstance(learners, str):
-        options["learners"] = resolve("learner", Learner, learners)
+    if "learners" in options:
+        chosen = choose_learners(options["learners"], model)
+        options["learners"] = {role: chosen[move] for role, move in model.roles.items()}
     return options
 
 

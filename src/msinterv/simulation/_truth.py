@@ -10,11 +10,14 @@ import pandas as pd
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats
+from msinterv._util.options import one_of
+from msinterv.analyses.arguments import MOST_GROUPS
 from msinterv.contracts.estimand import Rewards
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Visits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
+from msinterv.inference.influence import SCALES
 from msinterv.simulation._observed import is_confounded
 from msinterv.simulation._policy import Policy, time_grid
 from msinterv.simulation._world import World, as_columns
@@ -22,8 +25,6 @@ from msinterv.simulation._world import World, as_columns
 _LEAST_BATCHES = 100
 _BATCH_CELLS = 1 << 19
 _PATHS_PER_PROFILE = 16
-_MOST_GROUPS = 100
-_SIGNS = {"difference": "-", "ratio": "/"}
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -62,10 +63,9 @@ class Truth:
         self, first: str, second: str, *, scale: Literal["difference", "ratio"] = "difference"
     ) -> "Truth":
         """The first intervention minus, or over, the second."""
-        if scale not in _SIGNS:
-            raise DataError(unknown_name("scale", scale, _SIGNS))
+        one_of("scale", scale, SCALES)
         values, errors = self._compare("intervention", self._names, first, second, scale)
-        name = f"{first} {_SIGNS[scale]} {second}"
+        name = f"{first} {SCALES[scale]} {second}"
         return attrs.evolve(self, names=(name,), values=values, errors=errors, scale=scale)
 
     def between(self, first: Hashable, second: Hashable) -> "Truth":
@@ -73,7 +73,7 @@ class Truth:
         if self._groups is None:
             raise DataError("There are no groups to compare. Ask for the truth with by=.")
         values, errors = self._compare("group", self._groups, first, second, self._scale)
-        group = f"{first} {_SIGNS[self._scale]} {second}"
+        group = f"{first} {SCALES[self._scale]} {second}"
         return attrs.evolve(self, groups=(group,), values=values, errors=errors)
 
     def _compare(
@@ -140,9 +140,9 @@ def simulate_truth(
 
 
 def _few_groups(by: str | None, count: int) -> None:
-    if count > _MOST_GROUPS:
+    if count > MOST_GROUPS:
         raise DataError(
-            f"by={by!r} has more than {_MOST_GROUPS} values. Add a covariate that groups them."
+            f"by={by!r} has more than {MOST_GROUPS} values. Add a covariate that groups them."
         )
 
 

@@ -7,6 +7,7 @@ from typing import Literal
 
 import pandas as pd
 
+from msinterv._util.options import as_names
 from msinterv.data import limits
 from msinterv.data.files._cells import tidy
 from msinterv.data.files._delimited import read_delimited
@@ -61,8 +62,8 @@ def read_table(
         raise DataError(f"decimal= must be '.' or ',', not {decimal!r}.")
     file = Path(path).expanduser()
     options = Options(
-        columns=None if columns is None else _names(columns),
-        categorical=_names(categorical),
+        columns=None if columns is None else as_names(columns),
+        categorical=as_names(categorical),
         day_first=day_first,
         decimal=decimal,
         encoding=encoding,
@@ -79,10 +80,6 @@ def read_table(
     for note in raw.notes:
         warn(DataWarning(f"{file.name}: {note}"))
     return frame
-
-
-def _names(names: Iterable[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
 
 
 def _checked(file: Path) -> Path:

@@ -7,8 +7,8 @@ from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.evaluation import block_size, pieces
-from msinterv.engine.fitting.prediction import Predictor
 from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.laws import drops
 from msinterv.engine.recursion.residuals import OwnStays, own_stays
 from msinterv.engine.strategy import Exits

@@ -11,7 +11,7 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
-from msinterv.engine.fitting.prediction import Hazards, Predictor
+from msinterv.engine.prediction import Hazards, Predictor
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
 from msinterv.engine.recursion.residuals import OwnStays, own_stays

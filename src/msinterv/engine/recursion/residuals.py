@@ -9,7 +9,7 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
-from msinterv.engine.fitting.prediction import Hazards, Predictor
+from msinterv.engine.prediction import Hazards, Predictor
 from msinterv.engine.recursion.laws import Axis, Law, drops, law, soften, surviving
 from msinterv.engine.strategy import Exits
 from msinterv.engine.timegrid.grid import Grid

@@ -6,7 +6,7 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.data.cohort import Cohort
-from msinterv.engine.fitting.prediction import Predictor
+from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.laws import Axis, Law, drops, law, surviving
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
