@@ -14,7 +14,11 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warnings: false
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # Shared between the library's own packages, and not offered to users.
+              - "!^(of|influence|quantity|heading|footnotes|visits|take|facts)$"
+              - "!^(unconfound|at_strength|strength_scale)$"
             heading_level: 3
             members_order: source
             show_bases: false

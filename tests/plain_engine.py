@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 import msinterv as msi
-from analyses import paths_of
+from analysis_examples import paths_of
 
 TINY = 1e-40
 _KERNELS = {

@@ -6,7 +6,7 @@ path's probability. Saturated learners recover its hazards exactly.
 
 import numpy as np
 
-from analyses import cohort_of, paths_of
+from analysis_examples import cohort_of, paths_of
 from plain_engine import TINY, changes_of, intervened, later, masses_of
 
 

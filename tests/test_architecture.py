@@ -1,11 +1,11 @@
-"""The core knows no plugin, and plugins know only the core's public names."""
+"""What import-linter cannot see: plugins' use of names, slow imports and the method's map."""
 
 import ast
+import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
-
-import pytest
 
 import msinterv as msi
 
@@ -21,28 +21,6 @@ def named_modules(source):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Call) and "import" in ast.unparse(node.func):
             yield from (arg.value for arg in node.args if isinstance(arg, ast.Constant))
-
-
-def plugins_in(source):
-    return [name for name in named_modules(source) if str(name).startswith("msinterv_")]
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "import msinterv_learners",
-        "def f():\n    from msinterv_estimands.events import Risk",
-        "importlib.import_module('msinterv_learners.cox')",
-    ],
-)
-def test_an_import_of_a_plugin_would_be_seen(source):
-    assert plugins_in(source)
-
-
-def test_the_core_imports_no_plugin():
-    files = list((ROOT / "src").rglob("*.py"))
-    assert files
-    assert not [path for path in files if plugins_in(path.read_text(encoding="utf-8"))]
 
 
 def test_plugins_use_only_the_public_names():
@@ -70,3 +48,12 @@ print(loaded())
     slow = ["scipy", "lifelines", "sklearn", "matplotlib", "formulaic", "joblib"]
     run = subprocess.run([sys.executable, "-c", script, *slow], capture_output=True, text=True)
     assert run.stdout.strip() == "[]", run.stderr
+
+
+def test_each_function_that_the_method_page_names_exists():
+    named = re.findall(
+        r"`(\w+(?:/\w+)+)\.py: ([\w.]+)`", (ROOT / "docs/method.md").read_text("utf-8")
+    )
+    assert len(named) >= 8
+    for module, name in named:
+        assert callable(pkgutil.resolve_name(f"msinterv.{module.replace('/', '.')}:{name}"))

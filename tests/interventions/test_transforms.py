@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import msinterv as msi
-from analyses import INTERVENTIONS, assert_close
+from analysis_examples import INTERVENTIONS, assert_close
 
 TIMES = np.arange(5.0)
 # The last mass is "never".

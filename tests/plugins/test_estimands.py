@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import msinterv as msi
-from analyses import (
+from analysis_examples import (
     ILLNESS_DEATH,
     TWO_CAUSES,
     assert_close,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import msinterv as msi
-from analyses import column, estimate
+from analysis_examples import column, estimate
 
 INTERVENTIONS = {
     "never": msi.NeverTreat(),

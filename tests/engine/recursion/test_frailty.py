@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 import msinterv as msi
-from analyses import (
+from analysis_examples import (
     ILLNESS_DEATH,
     INTERVENTIONS,
     SATURATED,

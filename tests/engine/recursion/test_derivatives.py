@@ -7,7 +7,7 @@ from hypothesis import given, reject
 from hypothesis import strategies as st
 
 import msinterv as msi
-from analyses import (
+from analysis_examples import (
     ILLNESS_DEATH,
     INTERVENTIONS,
     PROGRESSION,

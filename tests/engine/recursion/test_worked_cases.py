@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import msinterv as msi
-from analyses import TWO_CAUSES, assert_close, cohort_of, column, estimate, influence
+from analysis_examples import TWO_CAUSES, assert_close, cohort_of, column, estimate, influence
 
 # Day 1 holds a treatment, a death on the day of treatment, an untreated death and a censoring.
 # Treatment: 1/7, 1/6 and 1/3 on days 0, 1 and 2, so g is 3, 3, 5 and (never) 10, over 21.
