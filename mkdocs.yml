@@ -18,6 +18,7 @@ plugins:
               - "!^_"
               # Shared between the library's own packages, and not offered to users.
               - "!^(of|influence|quantity|heading|footnotes|visits|take|facts)$"
+              - "!^(ties_known|in_periods|history|stopped)$"
               - "!^(unconfound|at_strength|strength_scale)$"
             heading_level: 3
             members_order: source

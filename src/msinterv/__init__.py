@@ -13,11 +13,14 @@ from msinterv.contracts.registry import (
     get_estimand,
     get_intervention,
     get_learner,
+    get_regressor,
     hookimpl,
     plugins,
     register,
     unregister,
 )
+from msinterv.contracts.regressor import Regression, Regressor
+from msinterv.contracts.rule import Rule
 from msinterv.contracts.tilt import Tilt
 from msinterv.data.cohort import Cohort
 from msinterv.errors import (
@@ -38,6 +41,7 @@ from msinterv.interventions.hazard import (
     ScaleHazard,
     StopAfter,
 )
+from msinterv.interventions.target_trial import Sustained, TreatBy, TreatUniformly, TreatWhen
 from msinterv.interventions.windows import (
     TreatAt,
     TreatFromStart,
@@ -82,20 +86,27 @@ __all__ = [
     "NeverTreat",
     "PluginError",
     "PluginWarning",
+    "Regression",
+    "Regressor",
     "Result",
     "Rewards",
+    "Rule",
     "ScaleHazard",
     "SharedCause",
     "Stays",
     "StopAfter",
     "SupportWarning",
+    "Sustained",
     "Tilt",
     "TimeGrid",
     "TimingProfile",
     "TreatAt",
+    "TreatBy",
     "TreatFromStart",
     "TreatInSmoothWindow",
     "TreatInWindow",
+    "TreatUniformly",
+    "TreatWhen",
     "WorkingModel",
     "WorkingModelWarning",
     "ZeroHazard",
@@ -107,6 +118,7 @@ __all__ = [
     "get_estimand",
     "get_intervention",
     "get_learner",
+    "get_regressor",
     "hookimpl",
     "plugins",
     "read_table",

@@ -34,7 +34,9 @@ def stanford(*, covariates: Iterable[str] = ("age", "surgery")) -> Cohort:
     """
     frame = _stanford_intervals()
     frame["late"] = frame["year"] > _LATE
-    return Cohort.from_intervals(frame, treated="transplant", covariates=covariates)
+    return Cohort.from_intervals(
+        frame, treated="transplant", covariates=covariates, ties="treatment_first"
+    )
 
 
 def _stanford_intervals() -> pd.DataFrame:

@@ -15,7 +15,14 @@ class PluginError(ValueError):
 
 
 class MsintervWarning(UserWarning):
-    """The base class of every msinterv warning."""
+    """The base class of every msinterv warning.
+
+    `interventions` names those that it concerns. With none named, it concerns the whole analysis.
+    """
+
+    def __init__(self, *args: object, interventions: Iterable[str] = ()) -> None:
+        super().__init__(*args)
+        self.interventions = tuple(interventions)
 
 
 class DataWarning(MsintervWarning):

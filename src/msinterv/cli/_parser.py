@@ -184,7 +184,7 @@ def _analysis(group: Any) -> None:
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--grid", type=_grid, metavar="STEPS", help="auto, exact or a number (default: auto)")
     add("--level", type=float, help="of the intervals (default: 0.95)")
-    add("--interval", choices=["transformed", "wald"], help="default: transformed")
+    add("--interval", choices=["score", "transformed", "wald"], help="default: transformed")
     add("--bootstrap", type=int, metavar="N", help="resamples for treatment at an exact time")
     add(
         "--max-weight",

@@ -105,3 +105,8 @@ class Intervention(abc.ABC):
     def split_subjects(self, covariates: pd.DataFrame) -> Sequence[tuple["Intervention", Ints]]:
         """If it chooses among other interventions: each of them, with its subjects' positions."""
         return ()
+
+    @property
+    def prevents_stopping(self) -> bool:
+        """Whether those who start are also kept on treatment, as under `Sustained`."""
+        return False

@@ -46,6 +46,10 @@ class Stays:
     resolution
         The smallest gap between two of the cohort's distinct times: 1 for whole days or months,
         and close to 0 for continuous times.
+    split
+        True if the stays are cut into rows, over each of which the covariates are constant.
+        `entry` is then only where a row begins, and no hazard may depend on it. After treatment,
+        the time of entry into the state is the covariate `entry_time`.
     """
 
     role: str
@@ -58,6 +62,7 @@ class Stays:
     groups: Ints
     delayed_entry: bool
     resolution: float
+    split: bool = False
 
     def __len__(self) -> int:
         return self.entry.size

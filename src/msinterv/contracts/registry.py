@@ -12,14 +12,15 @@ import pluggy
 from msinterv.contracts.estimand import Estimand
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.learner import Learner
+from msinterv.contracts.regressor import Regressor
 from msinterv.errors import DataError, PluginError, PluginWarning, unknown_name, warn
 
 _GROUP = "msinterv"
-_KINDS = ("learner", "estimand", "intervention")
+_KINDS = ("learner", "estimand", "intervention", "regressor")
 _hookspec = pluggy.HookspecMarker(_GROUP)
 
 hookimpl = pluggy.HookimplMarker(_GROUP)
-"""Marks a plugin's `msinterv_learners`, `msinterv_estimands` or `msinterv_interventions` hook."""
+"""Marks a hook: `msinterv_learners`, `_estimands`, `_interventions` or `_regressors`."""
 
 
 class _Specs:
@@ -36,6 +37,10 @@ class _Specs:
     @_hookspec
     def msinterv_interventions(self) -> Mapping[str, Callable[..., Intervention]] | None:
         """The plugin's interventions."""
+
+    @_hookspec
+    def msinterv_regressors(self) -> Mapping[str, Callable[..., Regressor]] | None:
+        """The plugin's regressors."""
 
 
 CORE_INTERVENTIONS: dict[str, Callable[..., Intervention]] = {}
@@ -232,6 +237,11 @@ def _build(kind: str, base: Any, name: str, options: Mapping[str, Any]) -> Any:
 def get_learner(name: str, /, **options: Any) -> Learner:
     """Build a registered learner, as in `get_learner("cox", penalty=0.1)`."""
     return _build("learner", Learner, name, options)
+
+
+def get_regressor(name: str, /, **options: Any) -> Regressor:
+    """Build a registered regressor, as in `get_regressor("glm", formula="age + bs(cd4, df=4)")`."""
+    return _build("regressor", Regressor, name, options)
 
 
 def get_estimand(name: str, /, **options: Any) -> Estimand:

@@ -1,15 +1,17 @@
 """A validated cohort."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.options import one_of
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED, MultistateModel
+from msinterv.data.history import History
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.layout import Layout, read_cohort
 from msinterv.data.layouts.transitions import Transitions
@@ -20,6 +22,8 @@ from msinterv.errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Ties = Literal["treatment_first", "treatment_last"]
 
 
 @attrs.frozen(eq=False)
@@ -55,6 +59,9 @@ class Cohort:
         `(subjects,)`: each subject's cluster as a code from 0, or None.
     notes
         What the user was warned of when the cohort was read.
+    ties
+        "treatment_first" or "treatment_last": where a start of treatment comes among the things
+        that happen at one time.
     """
 
     model: MultistateModel
@@ -64,6 +71,14 @@ class Cohort:
     weights: Floats
     clusters: Ints | None = None
     notes: tuple[str, ...] = ()
+    ties: Ties = "treatment_first"
+    # Whether the user or the layout settles `ties`, so that it is no guess.
+    ties_known: bool = False
+    # Whether time counts whole periods, so that treatment can start at whole numbers alone.
+    in_periods: bool = False
+    history: History | None = None
+    # `(subjects,)`: when treatment first stops, or infinity. None if nobody stops.
+    stopped: Floats | None = None
 
     @classmethod
     def from_frame(
@@ -81,6 +96,7 @@ class Cohort:
         treated: Hashable = None,
         censored: object = None,
         missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
     ) -> Self:
         """Read a table with one row for each subject.
 
@@ -122,7 +138,8 @@ class Cohort:
             With the column, the subjects and the repair.
         """
         layout = OneRow(time, event, treatment_time, treated, censored, origin)
-        return cls._read(frame, layout, BaselineColumns(covariates, weights, cluster), id, missing)
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
 
     @classmethod
     def from_intervals(
@@ -140,6 +157,7 @@ class Cohort:
         origin: Hashable = None,
         censored: object = None,
         missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
     ) -> Self:
         """Read `(start, stop]` rows, as in lifelines and R. The subjects are sorted by id.
 
@@ -155,7 +173,9 @@ class Cohort:
             An indicator column. Treatment starts where the first treated interval does.
         """
         layout = Intervals(start, stop, event, treated, censored, origin)
-        return cls._read(frame, layout, BaselineColumns(covariates, weights, cluster), id, missing)
+        ties = ties or "treatment_last"
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
 
     @classmethod
     def from_transitions(
@@ -172,6 +192,7 @@ class Cohort:
         origin: Hashable = None,
         censored: object = CENSORED,
         missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
     ) -> Self:
         """Read a row for each entry into a state after the first. The subjects are sorted by id.
 
@@ -187,7 +208,8 @@ class Cohort:
             The `state` of the row that ends a follow-up which reaches no absorbing state.
         """
         layout = Transitions(_checked(model), time, state, censored, origin)
-        return cls._read(frame, layout, BaselineColumns(covariates, weights, cluster), id, missing)
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
 
     @classmethod
     def from_wide(
@@ -204,6 +226,7 @@ class Cohort:
         origin: Hashable = None,
         unmodelled: Literal["error", "ignore"] = "error",
         missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
     ) -> Self:
         """Read a table with one row for each subject and a time column for each state.
 
@@ -227,13 +250,23 @@ class Cohort:
             the subject in that state, with a warning. It never turns an absorption into censoring.
         """
         layout = Wide(_checked(model), states, time, origin, unmodelled)
-        return cls._read(frame, layout, BaselineColumns(covariates, weights, cluster), id, missing)
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
 
     @classmethod
     def _read(
-        cls, frame: Any, layout: Layout, columns: BaselineColumns, id: Hashable, missing: str
+        cls,
+        frame: Any,
+        layout: Layout,
+        columns: BaselineColumns,
+        id: Hashable,
+        missing: str,
+        ties: Ties | None,
     ) -> Self:
+        if ties is not None:
+            one_of("order of ties", ties, get_args(Ties))
         stays, others = read_cohort(frame, layout, columns, id, missing)
+        others |= {} if ties is None else {"ties": ties, "ties_known": True}
         return cls(visits={state: Visits(*arrays) for state, arrays in stays.items()}, **others)
 
     def counts(self) -> pd.DataFrame:
@@ -305,6 +338,8 @@ class Cohort:
             ids=self.ids[subjects],
             weights=self.weights[subjects],
             clusters=None if self.clusters is None else self.clusters[subjects],
+            history=None if self.history is None else self.history.take(subjects),
+            stopped=None if self.stopped is None else self.stopped[subjects],
         )
 
 

@@ -104,7 +104,7 @@ def _evaluate_block(
         last_seen[own.rows] = own.exit_time
         for target, changed in own.softened.items():
             incidents.softened[cohort.model.role(state, target)] += int(changed.sum())
-    present = last_seen[:, None] >= payoffs.times
+    present, earned = last_seen[:, None] >= payoffs.times, payoffs.earned(cohort)
     corrected = None if targets.frailty is None else Corrected(block, targets.frailty)
     for strategy, found in wanted:
         followed = block.follow(cohort.model.initial, strategy)
@@ -119,7 +119,7 @@ def _evaluate_block(
             correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
         value = value + payoffs.at_start
         found.influence[rows[0] : rows[-1] + 1] = value + correction
-        support = Support.of(followed, cohort, design, present, truncated)
+        support = Support.of(followed, cohort, design, present, earned, truncated)
         found.add(0, cohort.weights @ value, support)
         for state in (each for each in reversed(list(strategy.changes)) if each in block.own):
             own, policy = block.own[state], block.policy(state, strategy)

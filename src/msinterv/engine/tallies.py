@@ -22,6 +22,8 @@ class Support:
     ----------
     at_risk
         How many subjects have followed the strategy and are still under follow-up.
+    events
+        How many subjects have followed it to a move that the estimand counts.
     total, squares, heaviest
         The sum, the sum of squares and the largest of weight times case weight.
     largest
@@ -35,6 +37,7 @@ class Support:
     """
 
     at_risk: Ints
+    events: Ints
     total: Floats
     squares: Floats
     heaviest: Floats
@@ -45,13 +48,24 @@ class Support:
 
     @classmethod
     def of(
-        cls, followed: Followed, cohort: Cohort, design: Floats, present: Bools, truncated: Ints
+        cls,
+        followed: Followed,
+        cohort: Cohort,
+        design: Floats,
+        present: Bools,
+        earned: Floats,
+        truncated: Ints,
     ) -> Self:
-        """The support in one block. `present` is `(subjects, times)`: who is under follow-up."""
+        """The support in one block.
+
+        `present` and `earned` are `(subjects, times)`: who is under follow-up, and what each one's
+        own moves have earned.
+        """
         follows = followed.weight > _FOLLOWS
         weighted = followed.weight * cohort.weights[:, None]
         return cls(
             at_risk=(follows & present).sum(axis=0),
+            events=(follows & (earned != 0)).sum(axis=0),
             total=cohort.weights @ followed.weight,
             squares=np.einsum("it,it->t", weighted, weighted),
             heaviest=weighted.max(axis=0),

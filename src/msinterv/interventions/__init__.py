@@ -9,6 +9,7 @@ from msinterv.interventions.hazard import (
     ScaleHazard,
     StopAfter,
 )
+from msinterv.interventions.target_trial import Sustained, TreatBy, TreatUniformly, TreatWhen
 from msinterv.interventions.windows import (
     TreatAt,
     TreatFromStart,
@@ -27,4 +28,8 @@ CORE_INTERVENTIONS.update(
     delay_until=DelayUntil,
     stop_after=StopAfter,
     by_covariates=ByCovariates,
+    uniformly=TreatUniformly,
+    by=TreatBy,
+    when=TreatWhen,
+    sustained=Sustained,
 )

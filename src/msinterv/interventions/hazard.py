@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, ratio
-from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.rule import Rule
 from msinterv.interventions.validators import finite, non_negative
 
 
 @attrs.frozen
-class NaturalCourse(Intervention):
+class NaturalCourse(Rule):
     """No intervention: treatment starts as it did in the data."""
 
     is_natural_course = True
@@ -25,6 +25,9 @@ class NaturalCourse(Intervention):
     ) -> Floats:
         return direction
 
+    def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
+        return observed
+
     def describe(self) -> str:
         return "Treatment starts as observed"
 
@@ -33,7 +36,7 @@ class NaturalCourse(Intervention):
 
 
 @attrs.frozen
-class NeverTreat(Intervention):
+class NeverTreat(Rule):
     """Nobody is ever treated."""
 
     never_treats = True
@@ -46,12 +49,15 @@ class NeverTreat(Intervention):
     ) -> Floats:
         return np.zeros_like(untreated)
 
+    def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
+        return np.zeros_like(observed)
+
     def describe(self) -> str:
         return "Treatment never starts"
 
 
 @attrs.frozen
-class ScaleHazard(Intervention):
+class ScaleHazard(Rule):
     """Multiply the treatment hazard by `factor`, so that G̃ = G ** factor."""
 
     factor: float = attrs.field(converter=float, validator=finite)
@@ -64,12 +70,15 @@ class ScaleHazard(Intervention):
     ) -> Floats:
         return self.factor * untreated**self.factor * ratio(direction, untreated, 0.0)
 
+    def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
+        return self.factor * observed
+
     def describe(self) -> str:
         return f"The treatment hazard is multiplied by {self.factor:g}"
 
 
 @attrs.frozen
-class DelayUntil(Intervention):
+class DelayUntil(Rule):
     """No treatment before `time`, and the observed treatment hazard from `time` on."""
 
     time: float = attrs.field(converter=float, validator=non_negative)
@@ -96,12 +105,15 @@ class DelayUntil(Intervention):
     def grid_times(self) -> Sequence[float]:
         return (self.time,)
 
+    def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
+        return observed * (times >= self.time)
+
     def describe(self) -> str:
         return f"No treatment before time {self.time:g}, then as observed"
 
 
 @attrs.frozen
-class StopAfter(Intervention):
+class StopAfter(Rule):
     """Treatment starts as observed up to and including `time`, and never after it."""
 
     time: float = attrs.field(converter=float, validator=non_negative)
@@ -117,6 +129,9 @@ class StopAfter(Intervention):
 
     def grid_times(self) -> Sequence[float]:
         return (self.time,)
+
+    def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
+        return observed * (times <= self.time)
 
     def describe(self) -> str:
         return f"Treatment starts as observed up to time {self.time:g}, and never after"

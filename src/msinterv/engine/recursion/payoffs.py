@@ -8,6 +8,7 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.estimand import Rewards
 from msinterv.contracts.model import MultistateModel, Transition
+from msinterv.data.cohort import Cohort
 from msinterv.engine.recursion.laws import Axis
 from msinterv.engine.recursion.policy import Policies
 from msinterv.engine.timegrid.grid import Grid
@@ -79,3 +80,14 @@ class Payoffs:
         falls = -np.diff(self.by_step[move], axis=0, append=0.0)
         steps = np.flatnonzero(falls.any(axis=1))
         return steps, falls[steps]
+
+    def earned(self, cohort: Cohort) -> Floats:
+        """`(subjects, times)`: what each subject's own moves have added to `at_start`."""
+        total = np.zeros((len(cohort), self.times.size))
+        for origin, target in self.model.transitions:
+            if self.by_step[origin, target].any():
+                visits = cohort.visits[origin]
+                moved = visits.target == self.model.exits(origin).index(target)
+                paid = self.rewards.paid(origin, target, visits.exit[moved], self.times)
+                total[visits.subject[moved]] += paid
+        return total
