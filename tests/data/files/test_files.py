@@ -116,6 +116,22 @@ def test_long_ids_keep_every_digit(read):
     assert read(f"id,b\n{ids[0]},1\n\n{ids[1]},2\n")["id"].tolist() == ids
 
 
+def test_ids_and_codes_stay_as_written(read):
+    text = "id,site,zip,case,n\n1,1.1,007,a,10\n\n3a,1.10,7,A,9\n"
+    frame = read(text, text=["ID", "site", "zip", "case", "n"])
+    assert frame.to_numpy().tolist() == [["1", "1.1", "007", "a", 10], ["3a", "1.10", "7", "A", 9]]
+    assert frame["n"].dtype == np.int64
+
+
+def test_a_file_too_large_for_memory_says_so(read, monkeypatch):
+    def exhausted(*arguments, **options):
+        raise MemoryError
+
+    monkeypatch.setattr(pd, "read_csv", exhausted)
+    with pytest.raises(msi.DataError, match=r"cohort\.csv: The file does not fit in memory"):
+        read(CLEAN)
+
+
 SWAPPED = "a,b\n" + "".join(f"1970-0{n}-03,1\n" for n in range(1, 7)) + "25/03/1970,1\n"
 
 

@@ -23,6 +23,7 @@ def read_table(
     *,
     columns: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
+    text: Iterable[str] = (),
     day_first: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
@@ -42,6 +43,10 @@ def read_table(
     categorical
         Columns of labels, to be taken as they are written: "1", "2" and "3+", say, or "AA" and
         "Aa". Only an empty cell is missing there.
+    text
+        Columns of ids or codes, to be kept as they are written: 1.1 and 1.10 stay apart, 007 keeps
+        its zeros, and 3a may stand among numbers. A column of nothing but plain whole numbers
+        loses nothing as integers, and comes out so.
     day_first
         Whether 01/02/1970 is 1 February. By default the file's dates decide, all together.
     decimal
@@ -64,6 +69,7 @@ def read_table(
     options = Options(
         columns=None if columns is None else as_names(columns),
         categorical=as_names(categorical),
+        text=as_names(text),
         day_first=day_first,
         decimal=decimal,
         encoding=encoding,
@@ -77,6 +83,11 @@ def read_table(
         raise DataError(f"{file.name or file}: {error}") from None
     except OSError as error:
         raise DataError(f"{file} cannot be read: {error.strerror or error}.") from None
+    except MemoryError:
+        raise DataError(
+            f"{file.name}: The file does not fit in memory, where it needs a few times its size. "
+            "Export only the rows and columns that the analysis needs."
+        ) from None
     for note in raw.notes:
         warn(DataWarning(f"{file.name}: {note}"))
     return frame

@@ -81,9 +81,10 @@ def tidy(raw: Raw, options: Options) -> pd.DataFrame:
     """The table with a type for each column, and without its empty rows and row names."""
     names = pd.Index([trim(str(name)) for name in raw.frame.columns], dtype=object)
     labels = {find_column(names, name) for name in options.categorical}
+    codes = {find_column(names, name) for name in options.text} - labels
     wanted = list(range(names.size))
     if options.columns is not None:
-        wanted = sorted({find_column(names, name) for name in options.columns} | labels)
+        wanted = sorted({find_column(names, name) for name in options.columns} | labels | codes)
     columns: dict[int, Any] = {}
     for at, name in enumerate(names):
         column = raw.frame.iloc[:, at]
@@ -91,6 +92,8 @@ def tidy(raw: Raw, options: Options) -> pd.DataFrame:
             columns[at] = _as_written(_Text.of(name, column, frozenset({""})))
         else:
             columns[at] = _typed(name or f"column {at + 1}", column)
+        if at in codes and isinstance(columns[at], _Text):
+            columns[at] = _codes(columns[at])
     filled = _filled_rows(columns, raw)
     _interpret(columns, wanted, raw, options)
     frame = pd.DataFrame({at: columns[at] for at in wanted}, copy=False)
@@ -243,6 +246,13 @@ def _labels(column: _Text, notes: list[str]) -> Any:
             f"pass categorical=[{column.name!r}] (--categorical)."
         )
     return column.spread(texts, np.nan)
+
+
+def _codes(column: _Text) -> Any:
+    """Ids as written. Plain whole numbers become integers, so that they sort as numbers."""
+    if re.fullmatch(r"(?:(?:0|[1-9][0-9]{0,14})\0)*+", "\0".join([*column.texts, ""])):
+        return _whole_again(pd.Series(column.spread(column.texts.astype(float), np.nan))).array
+    return column.spread(column.texts, np.nan)
 
 
 def _as_written(column: _Text) -> pd.Categorical:

@@ -128,7 +128,7 @@ def _names(
 
 def _text_columns(names: list[str], body: list[list[str]], options: Options) -> list[int]:
     """The columns that must not be read as numbers: labels, and ids too long for a float."""
-    labels = set(map(fold, options.categorical))
+    labels = set(map(fold, options.categorical + options.text))
     ids = {at for row in body[:20] for at, cell in enumerate(row) if _LONG_ID.fullmatch(cell)}
     return [at for at, name in enumerate(names) if fold(name) in labels or at in ids]
 

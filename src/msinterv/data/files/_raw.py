@@ -23,6 +23,7 @@ class Options:
 
     columns: tuple[str, ...] | None
     categorical: tuple[str, ...]
+    text: tuple[str, ...]
     day_first: bool | None
     decimal: str | None
     encoding: str | None
