@@ -1,0 +1,1 @@
+"""The bundled regressors, for the value regressions of an analysis with changing covariates."""

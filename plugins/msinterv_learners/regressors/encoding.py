@@ -1,0 +1,46 @@
+"""From a table of covariates to the columns of a value regression."""
+
+from typing import Protocol, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv_learners.arrays import Floats
+
+
+class Encoding(Protocol):
+    """A coding that was learnt from one fit's rows."""
+
+    def matrix(self, covariates: pd.DataFrame) -> Floats:
+        """`(columns, subjects)`."""
+
+
+def indicators(column: pd.Categorical, levels: pd.Index) -> Floats:
+    """`(levels, subjects)`. No level is a reference, so one that a fit lacks is like no other."""
+    codes = column.codes
+    if column.categories is not levels and not column.categories.equals(levels):
+        codes = levels.get_indexer(column.categories)[codes]
+    return (codes == np.arange(levels.size)[:, None]).astype(float)
+
+
+@attrs.frozen(eq=False)
+class EveryColumn:
+    """Each number as it is, and an indicator for each level of each category."""
+
+    levels: dict[str, pd.Index | None]
+
+    @classmethod
+    def of(cls, covariates: pd.DataFrame) -> Self:
+        return cls(
+            {name: getattr(column.dtype, "categories", None) for name, column in covariates.items()}
+        )
+
+    def matrix(self, covariates: pd.DataFrame) -> Floats:
+        blocks = [np.empty((0, len(covariates)))]
+        for name, levels in self.levels.items():
+            column = covariates[name]
+            blocks.append(
+                column.to_numpy(float)[None] if levels is None else indicators(column.array, levels)
+            )
+        return np.concatenate(blocks)

@@ -1,0 +1,122 @@
+"""Weighted quasi-binomial regression with a logit link, for several outcomes at once."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from msinterv_learners.arrays import Floats
+from msinterv_learners.columns import TIME_TOLERANCE
+
+# The penalty is this over the number of rows, times half the variance of the fitted logits. So it
+# does not depend on how the columns are coded, and it moves a small group no more than a large one.
+_RIDGE = 1e-6
+_COLLINEAR = 1e-7
+_DECREMENT = 1e-12
+_MOST_STEPS = 100
+_CHUNK = 1 << 19
+
+
+def expit(logits: Floats) -> Floats:
+    """The probabilities with these logits."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-logits))
+
+
+def loss(logits: Floats, outcomes: Floats) -> Floats:
+    """Minus the quasi-binomial log-likelihood of each outcome."""
+    return np.log1p(np.exp(-np.abs(logits))) + np.maximum(logits, 0) - outcomes * logits
+
+
+@attrs.frozen(eq=False)
+class Logit:
+    """A fitted model. An outcome that is always 0 or always 1 has an infinite intercept."""
+
+    center: Floats  # (columns, 1)
+    intercepts: Floats  # (times, 1)
+    slopes: Floats  # (times, columns)
+
+    @classmethod
+    def fit(cls, matrix: Floats, outcomes: Floats, weights: Floats) -> Self:
+        """From `(columns, subjects)`, `(times, subjects)` and `(subjects,)`."""
+        shares = weights / weights.sum()
+        center = (matrix @ shares)[:, None]
+        rotation = _whitening(matrix, center, shares)
+        with np.errstate(divide="ignore"):
+            intercepts = np.log(outcomes @ shares) - np.log((1 - outcomes) @ shares)
+        found = np.zeros((len(outcomes), 1 + len(rotation)))
+        found[:, 0] = intercepts
+        if len(rotation):
+            basis = np.ones((1 + len(rotation), shares.size))
+            np.matmul(rotation, matrix - center, out=basis[1:])
+            varying = np.flatnonzero(np.isfinite(intercepts))
+            size = max(1, _CHUNK // basis.size)
+            for first in range(0, varying.size, size):
+                some = varying[first : first + size]
+                found[some] = _newton(basis, outcomes[some], shares, found[some])
+        return cls(center, found[:, :1], found[:, 1:] @ rotation)
+
+    def logits(self, matrix: Floats) -> Floats:
+        """`(times, subjects)`, from `(columns, subjects)`."""
+        return self.intercepts + self.slopes @ (matrix - self.center)
+
+
+def _whitening(matrix: Floats, center: Floats, shares: Floats) -> Floats:
+    """`(rank, columns)`: from the centred columns to uncorrelated ones with variance 1."""
+    low, high = matrix.min(axis=1), matrix.max(axis=1)
+    varies = high - low > TIME_TOLERANCE * np.maximum(high, -low)
+    if not varies.any():
+        return np.zeros((0, len(matrix)))
+    weighted = (matrix[varies] - center[varies]) * np.sqrt(shares)
+    spread = np.sqrt(np.einsum("ij,ij->i", weighted, weighted))
+    # The cross-products would lose half the digits, which a year and its square cannot spare.
+    triangle = np.linalg.qr(weighted.T, mode="r") / spread
+    _, sizes, directions = np.linalg.svd(triangle, full_matrices=False)
+    kept = sizes > _COLLINEAR * sizes[0]
+    rotation = np.zeros((kept.sum(), len(matrix)))
+    rotation[:, varies] = directions[kept] / sizes[kept, None] / spread
+    return rotation
+
+
+def _newton(basis: Floats, outcomes: Floats, shares: Floats, start: Floats) -> Floats:
+    """`(times, rank + 1)`: the penalised maximum, by Newton's steps, halved until they gain."""
+    ridge = np.full(len(basis), _RIDGE / shares.size)
+    ridge[0] = 0.0
+    # The intercept has no curvature left where every fitted value is 0 or 1.
+    floor = np.diag(ridge + 1e-15)
+
+    def objective(coefficients: Floats, logits: Floats) -> Floats:
+        return loss(logits, outcomes) @ shares + coefficients**2 @ ridge / 2
+
+    found, active = start.copy(), np.arange(len(start))
+    current, logits = start, start @ basis
+    value = None
+    for _ in range(_MOST_STEPS):
+        fitted = expit(logits)
+        gradient = ((outcomes - fitted) * shares) @ basis.T - ridge * current
+        curvature = (basis * (fitted * (1 - fitted) * shares)[:, None]) @ basis.T + floor
+        step = np.linalg.solve(curvature, gradient[..., None])[..., 0]
+        going = (step * gradient).sum(axis=1) > _DECREMENT
+        change = step @ basis
+        # The curvature grows at most e-fold for a unit of logit, so a shorter step always gains.
+        if np.abs(change).max() > 1.75:
+            before = objective(current, logits) if value is None else value
+            for _ in range(60):
+                value = objective(current + step, logits + change)
+                worse = value > before + 1e-15
+                if not worse.any():
+                    break
+                step[worse] /= 2
+                change[worse] /= 2
+        else:
+            value = None
+        current, logits = current + step, logits + change
+        found[active] = current
+        if not going.any():
+            break
+        if not going.all():
+            active, current, logits, outcomes = (
+                each[going] for each in (active, current, logits, outcomes)
+            )
+            value = None
+    return found
