@@ -1,29 +1,27 @@
 """A validated cohort."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
-from msinterv._util.options import one_of
+from msinterv._util.options import as_names
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED, MultistateModel
-from msinterv.data.history import History
+from msinterv.data.constructors import FromTables
+from msinterv.data.history import History, without_unused_levels
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.layout import Layout, read_cohort
-from msinterv.data.layouts.transitions import Transitions
-from msinterv.data.layouts.treatment import Intervals, OneRow
-from msinterv.data.layouts.wide import Wide
+from msinterv.data.layouts.layout import Ties as Ties
+from msinterv.data.layouts.measurements import FollowUp, Measurements
 from msinterv.display import summary
 from msinterv.errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Ties = Literal["treatment_first", "treatment_last"]
 
 
 @attrs.frozen(eq=False)
@@ -40,17 +38,19 @@ class Visits:
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Cohort:
-    """Subjects' paths through a multistate model, with their baseline covariates.
+class Cohort(FromTables):
+    """Subjects' paths through a multistate model, with their covariates.
 
-    Build one with `from_frame`, `from_intervals`, `from_transitions` or `from_wide`.
+    Build one with `from_frame`, `from_intervals`, `from_periods`, `from_transitions` or
+    `from_wide`.
 
     Attributes
     ----------
     model
         The states and transitions.
     covariates
-        `(subjects, covariates)`: float and categorical columns with text names, indexed from 0.
+        `(subjects, covariates)`: the baseline values, as float and categorical columns with text
+        names, indexed from 0.
     ids
         `(subjects,)`: the user's name for each subject.
     weights
@@ -79,179 +79,8 @@ class Cohort:
     history: History | None = None
     # `(subjects,)`: when treatment first stops, or infinity. None if nobody stops.
     stopped: Floats | None = None
-
-    @classmethod
-    def from_frame(
-        cls,
-        frame: pd.DataFrame,
-        *,
-        time: Hashable = "time",
-        event: Hashable = "event",
-        treatment_time: Hashable = "treatment_time",
-        covariates: Iterable[Hashable] = (),
-        id: Hashable = None,
-        weights: Hashable = None,
-        cluster: Hashable = None,
-        origin: Hashable = None,
-        treated: Hashable = None,
-        censored: object = None,
-        missing: Literal["error", "drop"] = "error",
-        ties: Ties | None = None,
-    ) -> Self:
-        """Read a table with one row for each subject.
-
-        One kind of event gives the illness-death model, and several give competing risks.
-
-        Parameters
-        ----------
-        frame
-            The table. It is not modified.
-        time
-            The column with the time of the event or of censoring.
-        event
-            The column that says how follow-up ends: 0 for censoring and 1, 2, ... for the causes;
-            or booleans, yes/no or labels.
-        treatment_time
-            The column with the start of treatment, missing for those never treated.
-        covariates
-            Baseline columns. Booleans, text and categoricals become categories.
-        id
-            The column that names the subjects. By default the frame's index does.
-        weights
-            A column of positive case weights.
-        cluster
-            A column that groups the subjects who are not independent of each other.
-        origin
-            The column with the start of follow-up, if the times are dates. They become days since
-            then. A numeric origin is subtracted from numeric times.
-        treated
-            An indicator column of who was treated. The others' treatment times are ignored.
-        censored
-            The value of `event` that means censoring, or a list of them.
-        missing
-            "drop" leaves out, with a warning, the subjects who have a missing value or a negative
-            or infinite time.
-
-        Raises
-        ------
-        DataError
-            With the column, the subjects and the repair.
-        """
-        layout = OneRow(time, event, treatment_time, treated, censored, origin)
-        columns = BaselineColumns(covariates, weights, cluster)
-        return cls._read(frame, layout, columns, id, missing, ties)
-
-    @classmethod
-    def from_intervals(
-        cls,
-        frame: pd.DataFrame,
-        *,
-        id: Hashable = "id",
-        start: Hashable = "start",
-        stop: Hashable = "stop",
-        event: Hashable = "event",
-        treated: Hashable = "treated",
-        covariates: Iterable[Hashable] = (),
-        weights: Hashable = None,
-        cluster: Hashable = None,
-        origin: Hashable = None,
-        censored: object = None,
-        missing: Literal["error", "drop"] = "error",
-        ties: Ties | None = None,
-    ) -> Self:
-        """Read `(start, stop]` rows, as in lifelines and R. The subjects are sorted by id.
-
-        The other parameters are those of `from_frame`.
-
-        Parameters
-        ----------
-        start, stop
-            The columns with each interval's ends. A subject's intervals run from 0 without gaps.
-        event
-            The column that says how each interval ends. Only the last may end in an event.
-        treated
-            An indicator column. Treatment starts where the first treated interval does.
-        """
-        layout = Intervals(start, stop, event, treated, censored, origin)
-        ties = ties or "treatment_last"
-        columns = BaselineColumns(covariates, weights, cluster)
-        return cls._read(frame, layout, columns, id, missing, ties)
-
-    @classmethod
-    def from_transitions(
-        cls,
-        frame: pd.DataFrame,
-        model: MultistateModel,
-        *,
-        id: Hashable = "id",
-        time: Hashable = "time",
-        state: Hashable = "state",
-        covariates: Iterable[Hashable] = (),
-        weights: Hashable = None,
-        cluster: Hashable = None,
-        origin: Hashable = None,
-        censored: object = CENSORED,
-        missing: Literal["error", "drop"] = "error",
-        ties: Ties | None = None,
-    ) -> Self:
-        """Read a row for each entry into a state after the first. The subjects are sorted by id.
-
-        The other parameters are those of `from_frame`.
-
-        Parameters
-        ----------
-        model
-            The states and transitions.
-        time, state
-            The columns that say when which state is entered. Rows may come in any order.
-        censored
-            The `state` of the row that ends a follow-up which reaches no absorbing state.
-        """
-        layout = Transitions(_checked(model), time, state, censored, origin)
-        columns = BaselineColumns(covariates, weights, cluster)
-        return cls._read(frame, layout, columns, id, missing, ties)
-
-    @classmethod
-    def from_wide(
-        cls,
-        frame: pd.DataFrame,
-        model: MultistateModel,
-        *,
-        states: Mapping[Any, Any],
-        time: Hashable = "time",
-        covariates: Iterable[Hashable] = (),
-        id: Hashable = None,
-        weights: Hashable = None,
-        cluster: Hashable = None,
-        origin: Hashable = None,
-        unmodelled: Literal["error", "ignore"] = "error",
-        missing: Literal["error", "drop"] = "error",
-        ties: Ties | None = None,
-    ) -> Self:
-        """Read a table with one row for each subject and a time column for each state.
-
-        A subject leaves each state by its earliest exit. Exits at one time are taken in the order
-        that lets most of them happen, and otherwise in the model's order. The other parameters
-        are those of `from_frame`.
-
-        Parameters
-        ----------
-        model
-            The states and transitions.
-        states
-            For each state after the first, where its entry is recorded: a time column that is
-            missing if it was not entered, `(time column, indicator column)`, or `(time column,
-            status column, value)`. States may share a column, such as "transplant" and
-            "transplant after relapse": the subject's state at that time decides.
-        time
-            The column with the end of follow-up, where those not yet absorbed are censored.
-        unmodelled
-            What to do with an event for which the subject's state has no exit. "ignore" leaves
-            the subject in that state, with a warning. It never turns an absorption into censoring.
-        """
-        layout = Wide(_checked(model), states, time, origin, unmodelled)
-        columns = BaselineColumns(covariates, weights, cluster)
-        return cls._read(frame, layout, columns, id, missing, ties)
+    # `(subjects,)`: the date or number that is each one's time 0, if the table's times had one.
+    origins: pd.Index | None = None
 
     @classmethod
     def _read(
@@ -263,11 +92,118 @@ class Cohort:
         missing: str,
         ties: Ties | None,
     ) -> Self:
-        if ties is not None:
-            one_of("order of ties", ties, get_args(Ties))
-        stays, others = read_cohort(frame, layout, columns, id, missing)
-        others |= {} if ties is None else {"ties": ties, "ties_known": True}
+        stays, others = read_cohort(frame, layout, columns, id, missing, ties)
         return cls(visits={state: Visits(*arrays) for state, arrays in stays.items()}, **others)
+
+    def with_measurements(
+        self,
+        table: pd.DataFrame,
+        *,
+        id: Hashable = "id",
+        time: Hashable = "time",
+        columns: Iterable[Hashable],
+        missing: Literal["error", "drop"] = "error",
+        repeated: Literal["error", "mean", "last"] = "error",
+        outside: Literal["error", "ignore"] = "error",
+    ) -> Self:
+        """This cohort with covariates that change, from a table with a row for each visit.
+
+        A value holds until the next, and is known before a treatment at the same time. The
+        latest one at or before time 0 is the value at 0.
+
+        Parameters
+        ----------
+        table
+            The measurements, in any order. It is not modified.
+        id
+            The column with the subjects' names in `ids`.
+        time
+            The column that says when, on the scale of the cohort's own time columns. Dates need
+            a cohort that was read with `origin=`, and numbers are then days since it.
+        columns
+            What was measured: numbers or categories, missing where a visit has no value.
+        missing
+            "drop" leaves out, with a warning, the subjects who have no value at time 0.
+        repeated
+            What stands for different values at one time: their "mean", or the table's "last".
+        outside
+            "ignore" leaves out, with a warning, the rows of ids that are not in the cohort and
+            those after the end of follow-up.
+        """
+        visits = Measurements(id, time, columns, missing, repeated, outside)
+        self._check_unused(map(str, visits.columns))
+        kept, history, notes = visits.read(table, self._follow_up())
+        cohort = self if kept.size == len(self) else self._only(kept)
+        if cohort.history is not None:
+            history = cohort.history.joined(history)
+        return attrs.evolve(cohort, history=history, notes=(*self.notes, *notes))
+
+    def with_history(
+        self,
+        *,
+        lag: str | Iterable[str] = (),
+        first: str | Iterable[str] = (),
+        since: str | Iterable[str] = (),
+    ) -> Self:
+        """This cohort with covariates that sum up the past of those that change.
+
+        Parameters
+        ----------
+        lag
+            For "cd4", adds "cd4_lag": the measurement before the latest, or the first until
+            there are two. Name "cd4_lag" after it to go back one more.
+        first
+            Adds the baseline covariate "cd4_first": the value at time 0.
+        since
+            Adds "cd4_since": the time since it was last measured.
+        """
+        lag, first, since = (tuple(dict.fromkeys(as_names(each))) for each in (lag, first, since))
+        history = self.history
+        if history is None:
+            raise DataError(
+                "The cohort has no covariates that change. Name them in time_varying=, or add "
+                "them with cohort.with_measurements."
+            )
+        kinds = {"lag": lag, "first": first, "since": since}
+        self._check_unused(f"{name}_{kind}" for kind, names in kinds.items() for name in names)
+        for name in lag:
+            history = history.with_lag(name, f"{name}_lag")
+        for name in since:
+            history = history.with_clock(name, f"{name}_since")
+        firsts = {f"{name}_first": history.first_values(name) for name in first}
+        return attrs.evolve(self, history=history, covariates=self.covariates.assign(**firsts))
+
+    def _check_unused(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name in self.covariates:
+                raise DataError(
+                    f"The cohort already has a baseline covariate {name!r}. Rename one of the two."
+                )
+            if self.history is not None and name in self.history.values:
+                raise DataError(f"The cohort already has a changing covariate {name!r}.")
+
+    def _follow_up(self) -> FollowUp:
+        ends, times = np.zeros(len(self)), [np.zeros(1)]
+        for visits in self.visits.values():
+            ends[visits.subject] = np.maximum(ends[visits.subject], visits.exit)
+            times.append(visits.exit)
+        if self.history is not None:
+            times.append(self.history.time)
+        if self.stopped is not None:
+            times.append(self.stopped[np.isfinite(self.stopped)])
+        distinct = np.unique(np.concatenate(times))
+        return FollowUp(self.ids, ends, distinct, self.origins, self.in_periods)
+
+    def _only(self, subjects: Ints) -> Self:
+        """`take`, with no level or cluster left behind by the others."""
+        cohort = self.take(subjects)
+        history, clusters = cohort.history, cohort.clusters
+        return attrs.evolve(
+            cohort,
+            covariates=without_unused_levels(cohort.covariates),
+            clusters=None if clusters is None else np.unique(clusters, return_inverse=True)[1],
+            history=None if history is None else history.without_unused_levels(),
+        )
 
     def counts(self) -> pd.DataFrame:
         """How many subjects make each transition, or are censored: origin, target and count."""
@@ -299,12 +235,15 @@ class Cohort:
     def facts(self) -> list[str]:
         last = max(visits.exit.max(initial=0.0) for visits in self.visits.values())
         facts = [f"Cohort of {counted(len(self), 'subject')}, followed up to time {last:.6g}"]
-        names = [
-            f"{name} ({counted(len(dtype.categories), 'level')})" if dtype == "category" else name
-            for name, dtype in self.covariates.dtypes.iloc[:20].items()
-        ]
-        more = self.covariates.shape[1] - len(names)
-        facts.append(f"Covariates: {', '.join(names) or 'none'}" + f" and {more} more" * (more > 0))
+        facts.append(f"Covariates: {summary.covariates(self.covariates)}")
+        if self.history is not None:
+            rows = f"{self.history.time.size / len(self):.3g} times a subject"
+            facts.append(f"Changing: {summary.covariates(self.history.values)}; recorded at {rows}")
+        if self.in_periods:
+            facts.append("Time counts whole periods, from the start of the first")
+        if self.stopped is not None:
+            stop = int(np.isfinite(self.stopped).sum())
+            facts.append(f"Treatment stops for {counted(stop, 'subject')}")
         if (self.weights != 1).any():
             facts.append(f"Weights: {self.weights.min():.4g} to {self.weights.max():.4g}")
         if self.clusters is not None:
@@ -340,13 +279,5 @@ class Cohort:
             clusters=None if self.clusters is None else self.clusters[subjects],
             history=None if self.history is None else self.history.take(subjects),
             stopped=None if self.stopped is None else self.stopped[subjects],
+            origins=None if self.origins is None else self.origins[subjects],
         )
-
-
-def _checked(model: object) -> MultistateModel:
-    if not isinstance(model, MultistateModel):
-        raise DataError(
-            f"The model must be a MultistateModel, not a {type(model).__name__}. "
-            "Write MultistateModel({state: [its exits], ...})."
-        )
-    return model

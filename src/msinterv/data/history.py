@@ -1,12 +1,39 @@
 """The covariates that change during follow-up."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.errors import DataError, unknown_name
+
+
+@attrs.frozen(eq=False)
+class Measured:
+    """When one covariate was measured, as against carried forward.
+
+    Attributes
+    ----------
+    rows
+        `(rows,)`: whether the row has a new measurement. Those at time 0 do.
+    first_time
+        `(subjects,)`: when the value at time 0 was measured, which may be before it.
+    earlier
+        `(subjects,)`: the measurement before that one, or else that one.
+    """
+
+    rows: Bools
+    first_time: Floats
+    earlier: Any
+
+
+def without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with only those levels of its categories that occur."""
+    names = frame.select_dtypes("category")
+    return frame.assign(**{name: frame[name].cat.remove_unused_categories() for name in names})
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -24,12 +51,15 @@ class History:
         `(rows, covariates)`: float and categorical columns, complete and indexed from 0.
     clocks
         The columns that count the time since something. They hold the time when it happened.
+    measured
+        For each column but the clocks, when it was measured.
     """
 
     subject: Ints
     time: Floats
     values: pd.DataFrame
     clocks: tuple[str, ...] = ()
+    measured: Mapping[str, Measured] = attrs.field(factory=dict)
 
     def at(self, rows: Ints, times: Floats) -> pd.DataFrame:
         """The values of these rows, as they stand at these times."""
@@ -50,4 +80,69 @@ class History:
             subject=np.arange(subjects.size).repeat(sizes),
             time=self.time[rows],
             values=self.values.take(rows).reset_index(drop=True),
+            measured={
+                name: Measured(each.rows[rows], each.first_time[subjects], each.earlier[subjects])
+                for name, each in self.measured.items()
+            },
         )
+
+    def without_unused_levels(self) -> Self:
+        """The same history, with only those levels of its categories that occur."""
+        return attrs.evolve(self, values=without_unused_levels(self.values))
+
+    def joined(self, other: "History") -> Self:
+        """The columns of both, which have the same subjects, at the times of either."""
+        times = np.union1d(self.time, other.time)
+        keys = [each.subject * times.size + times.searchsorted(each.time) for each in (self, other)]
+        # A stable sort merges two sorted runs in linear time.
+        union = np.sort(np.concatenate(keys), kind="stable")
+        union = union[np.diff(union, prepend=-1) > 0]
+        frames, measured = [], {}
+        for history, key in zip((self, other), keys, strict=True):
+            rows = key.searchsorted(union, "right") - 1
+            own = key[rows] == union
+            frames.append(history.values.take(rows).reset_index(drop=True))
+            for name, each in history.measured.items():
+                measured[name] = attrs.evolve(each, rows=each.rows[rows] & own)
+        return attrs.evolve(
+            self,
+            subject=union // times.size,
+            time=times[union % times.size],
+            values=pd.concat(frames, axis=1),
+            clocks=self.clocks + other.clocks,
+            measured=measured,
+        )
+
+    def first_values(self, name: str) -> Any:
+        """`(subjects,)`: a column's values at time 0."""
+        self._measured(name)
+        first = self.values[[name]].take(self.first_rows())
+        return without_unused_levels(first)[name].values
+
+    def with_lag(self, name: str, new: str) -> Self:
+        """This history with a column for the measurement of `name` before its latest."""
+        measured = self._measured(name)
+        rows = np.flatnonzero(measured.rows)
+        known = [pd.Series(measured.earlier), self.values[name].take(rows)]
+        if known[0].dtype == "category":
+            levels = known[0].cat.categories
+            known[1] = known[1].cat.set_categories(levels)
+        subject = self.subject[rows]
+        before = np.arange(rows.size) - 1 + known[0].size
+        before = np.where(np.diff(subject, prepend=-1) > 0, subject, before)
+        lag = pd.concat(known, ignore_index=True).take(before[measured.rows.cumsum() - 1])
+        values = without_unused_levels(self.values.assign(**{new: lag.values}))
+        return attrs.evolve(self, values=values, measured={**self.measured, new: measured})
+
+    def with_clock(self, name: str, new: str) -> Self:
+        """This history with a clock for the time since `name` was last measured."""
+        measured = self._measured(name)
+        when = self.time.copy()
+        when[self.first_rows()] = measured.first_time
+        values = self.values.assign(**{new: when[measured.rows][measured.rows.cumsum() - 1]})
+        return attrs.evolve(self, values=values, clocks=(*self.clocks, new))
+
+    def _measured(self, name: str) -> Measured:
+        if name not in self.measured:
+            raise DataError(unknown_name("measured covariate", name, self.measured))
+        return self.measured[name]

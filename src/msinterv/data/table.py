@@ -68,10 +68,11 @@ class Table:
         self.frame = _as_frame(frame)
         if isinstance(id, str) and id in self.frame.index.names and id not in self.frame.columns:
             self.frame = self.frame.reset_index(id)
-        self.id, self.long, self._drop = id, long, missing == "drop"
+        self.id, self.long, self._missing = id, long, missing
         self.notes: list[str] = []
         self._columns: dict[Hashable, pd.Series] = {}
         self._reasons: list[str] = []
+        self._dropped: list[str] = []
         index = self.frame.index
         plain = index.nlevels == 1 and index.is_unique
         self.ids = index if plain else pd.RangeIndex(len(index))
@@ -140,31 +141,62 @@ class Table:
         if bad.any():
             self.refuse(bad, problem, repair, *columns)
 
-    def unusable(self, bad: Bools, problem: str, *columns: Hashable) -> None:
+    def unusable(
+        self, bad: Bools, problem: str, *columns: Hashable, repair: str = "Repair the values"
+    ) -> None:
         """Refuse these rows, or mark their subjects for `without_unusable` if that was asked."""
-        if not bad.any():
-            return
-        if not self._drop:
-            repair = 'Repair the values, or pass missing="drop" to leave these subjects out.'
-            self.refuse(bad, problem, repair, *columns)
-        self._unusable[self.subject[bad]] = True
-        self._reasons.append(f"{problem} for {self.who(bad, *columns)}.")
+        if bad.any():
+            self._mark(self.subject[bad], f"{problem} for {self.who(bad, *columns)}.", repair)
+
+    def require_rows(self, problem: str, repair: str) -> None:
+        """`unusable`, for the subjects who have no row."""
+        absent = np.bincount(self.subject, minlength=len(self.ids)) == 0
+        if absent.any():
+            who = (
+                f"{counted(int(absent.sum()), 'subject')}: id {listed(self.ids[absent], _EXAMPLES)}"
+            )
+            self._mark(absent, f"{problem} for {who}.", repair)
+
+    def _mark(self, subjects: Bools | Ints, reason: str, repair: str) -> None:
+        if self._missing == "error":
+            raise DataError(
+                f'{reason} {repair}, or pass missing="drop" to leave these subjects out.'
+            )
+        self._unusable[subjects] = True
+        self._reasons.append(reason)
+
+    def drop_unusable(self) -> Bools:
+        """`(subjects,)`: who remains. The others get a note."""
+        if self._reasons:
+            reasons, dropped = " ".join(self._reasons), int(self._unusable.sum())
+            if dropped == len(self.ids):
+                raise DataError(
+                    f"No subject is left once the incomplete ones are dropped. {reasons}"
+                )
+            note = f"Dropped {dropped:,} of {counted(len(self.ids), 'subject')}. {reasons}"
+            self._dropped.append(note)
+            self.notes.append(note)
+        return ~self._unusable
 
     def without_unusable(self) -> "Table | None":
         """The table of the other subjects, to be read afresh. None if all are usable."""
         if not self._reasons:
             return None
-        reasons, dropped = " ".join(self._reasons), int(self._unusable.sum())
-        if dropped == len(self.ids):
-            raise DataError(f"No subject is left once the incomplete ones are dropped. {reasons}")
-        keep = ~self._unusable[self.subject]
+        keep = self.drop_unusable()[self.subject]
         frame = self.frame[keep]
         if self.id is None:
             frame = frame.set_axis(self.ids[keep])
-        rest = Table(frame, self.id, "error", long=self.long)
-        rest._noun = self._noun
-        rest.notes.append(f"Dropped {dropped:,} of {counted(len(self.ids), 'subject')}. {reasons}")
+        rest = Table(frame, self.id, self._missing, long=self.long)
+        rest._noun, rest._dropped, rest.notes = self._noun, self._dropped, [*self._dropped]
         return rest
+
+    def renumber(self, position: Ints, ids: pd.Index) -> None:
+        """Take other `ids`. `position` is each subject's among them, or -1 to leave them out."""
+        subject = position[self.subject]
+        if (position < 0).any():
+            self.frame, self._columns = self.frame[subject >= 0], {}
+        self.subject, self.ids = subject[subject >= 0], ids
+        self._unusable = np.zeros(len(ids), dtype=bool)
 
     def labels(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:
         """A column as `(rows,)` codes, -1 where missing, and the sorted values they stand for."""
@@ -214,6 +246,19 @@ class Table:
             name,
         )
         return np.array([word in YES for word in words] + [False])[codes]
+
+    def in_order(self, *keys: NDArray[Any]) -> Ints:
+        """`(rows,)`: the order by subject, then by each `(rows,)` key, then as in the frame."""
+        step = np.diff(self.subject)
+        if ((step > 0) | ((step == 0) & (keys[0][1:] > keys[0][:-1]))).all():
+            return np.arange(self.subject.size)
+        return np.lexsort((*keys[::-1], self.subject))
+
+    def any_rows(self) -> Ints:
+        """`(subjects,)`: one row of each."""
+        rows = np.empty(len(self.ids), dtype=np.intp)
+        rows[self.subject] = np.arange(self.subject.size)
+        return rows
 
     def per_subject(self, name: Hashable, values: NDArray[Any], repair: str) -> NDArray[Any]:
         """`(subjects,)`: the value that all of a subject's rows share."""

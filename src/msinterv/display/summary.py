@@ -4,7 +4,18 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from msinterv._util.text import counted
 from msinterv.display import tables
+
+
+def covariates(frame: pd.DataFrame) -> str:
+    """The first names, with the number of levels of each category."""
+    names = [
+        f"{name} ({counted(len(dtype.categories), 'level')})" if dtype == "category" else name
+        for name, dtype in frame.dtypes.iloc[:20].items()
+    ]
+    more = frame.shape[1] - len(names)
+    return (", ".join(names) or "none") + f" and {more} more" * (more > 0)
 
 
 def as_text(facts: Sequence[str], counts: pd.DataFrame, notes: Sequence[str]) -> str:

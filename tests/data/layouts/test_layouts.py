@@ -46,9 +46,8 @@ def test_intervals_collapse_to_stays():
         ({"start": [0, 3, 4, 0, 0, 5]}, "gap.*1 subject: id 1 "),
         ({"start": [0, 2, 4, 1, 0, 5]}, "starts after 0.*id 2 .*origin="),
         ({"stop": [2, 4, 3, 3, 5, 5]}, "comes before.*id 1 "),
-        ({"treated": [0, 1, 0, 1, 0, 1]}, "Treatment stops.*id 1 .*from_transitions"),
         ({"event": [1, 0, 1, 0, 0, 1]}, "after an event.*id 1 "),
-        ({"age": [50, 50, 50, 60, 70, 71]}, "'age' changes.*id 3.*from_transitions"),
+        ({"age": [50, 50, 50, 60, 70, 71]}, "'age' changes.*id 3.*time_varying="),
     ],
 )
 def test_intervals_that_the_model_cannot_express_are_named(changes, message):

@@ -2,32 +2,76 @@
 
 import abc
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias, get_args
 
 import attrs
+import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.options import one_of
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.layouts.baseline import BaselineColumns
+from msinterv.data.layouts.changing import read_history, require_first_values
+from msinterv.data.layouts.covariates import column_names, read_covariates
+from msinterv.data.layouts.origins import read_origins
 from msinterv.data.table import Table
 from msinterv.errors import DataWarning, warn
+
+Ties = Literal["treatment_first", "treatment_last"]
 
 StayArrays: TypeAlias = tuple[Ints, Floats, Floats, Ints]
 """The subject, entry, exit and target of each stay in one state."""
 
-Paths: TypeAlias = tuple[MultistateModel, dict[str, StayArrays]]
+
+@attrs.frozen(eq=False)
+class Paths:
+    """What a layout finds in a table.
+
+    Attributes
+    ----------
+    starts
+        `(rows,)`: when each row's covariates become known, if the rows are intervals.
+    stopped
+        `(subjects,)`: when treatment first stops, or infinity. None if nobody stops.
+    origins
+        `(subjects,)`: where time 0 lies on the table's scale, if the layout chose it.
+    """
+
+    model: MultistateModel
+    stays: dict[str, StayArrays]
+    starts: Floats | None = None
+    stopped: Floats | None = None
+    origins: pd.Index | None = None
+
+
 Pending: TypeAlias = Callable[[], Paths]
 
 
+@attrs.frozen(kw_only=True)
 class Layout(abc.ABC):
     """One way to write subjects' paths in a table."""
+
+    origin: Hashable
+    time_varying: list[Hashable] = attrs.field(default=(), converter=column_names)
 
     long: ClassVar[bool] = False
     """Whether a subject may have several rows."""
 
+    ties: ClassVar[Ties | None] = None
+    """The order of ties, if this way of writing implies one."""
+
+    in_periods: ClassVar[bool] = False
+
+    changes: ClassVar[str] = "Add one that changes with cohort.with_measurements."
+    """How to give a covariate that changes."""
+
     @abc.abstractmethod
     def outcomes(self) -> dict[Hashable, str]:
         """The columns that describe follow-up, and what each is."""
+
+    @abc.abstractmethod
+    def times(self) -> list[Hashable]:
+        """The columns that hold times."""
 
     @abc.abstractmethod
     def read(self, table: Table) -> Pending:
@@ -35,25 +79,48 @@ class Layout(abc.ABC):
 
 
 def read_cohort(
-    frame: Any, layout: Layout, columns: BaselineColumns, id: Hashable, missing: str
+    frame: Any,
+    layout: Layout,
+    columns: BaselineColumns,
+    id: Hashable,
+    missing: str,
+    ties: Ties | None,
 ) -> tuple[dict[str, StayArrays], dict[str, Any]]:
     """A cohort's stays, and its other attributes by name."""
-    columns = attrs.evolve(columns, covariates=columns.names())
+    if ties is not None:
+        one_of("order of ties", ties, get_args(Ties))
+    taken = layout.outcomes() | dict.fromkeys(columns.covariates, "also in covariates=")
     rest: Table | None = Table(frame, id, missing, long=layout.long)
     # Those who remain are read afresh, so that the dropped leave no cause or level behind.
     while rest is not None:
         table = rest
-        paths, baseline = layout.read(table), columns.read(table, layout.outcomes())
-        rest = table.without_unusable()
-    model, stays = paths()
-    covariates, weights, clusters = baseline.per_subject(table)
+        pending, baseline = layout.read(table), columns.read(table, layout.outcomes())
+        changing = read_covariates(table, layout.time_varying, taken, "time_varying")
+        if (rest := table.without_unusable()) is None:
+            paths = pending()
+            if paths.starts is not None:
+                require_first_values(table, paths.starts, changing)
+                rest = table.without_unusable()
+    covariates, weights, clusters = baseline.per_subject(table, layout.changes)
+    history, origins = None, paths.origins
+    if changing and paths.starts is not None:
+        repair = "An interval of length 0 must have the values of the one that follows it."
+        history = read_history(table, paths.starts, changing, layout.times()[0], repair)
+    if layout.origin is not None:
+        origins = read_origins(table, layout.origin, layout.times())
     for note in table.notes:
         warn(DataWarning(note))
-    return stays, {
-        "model": model,
+    return paths.stays, {
+        "model": paths.model,
         "covariates": covariates,
         "ids": table.ids.copy(deep=True),
         "weights": weights,
         "clusters": clusters,
         "notes": tuple(table.notes),
+        "ties": ties or layout.ties or "treatment_first",
+        "ties_known": bool(ties or layout.ties),
+        "in_periods": layout.in_periods,
+        "history": history,
+        "stopped": paths.stopped,
+        "origins": origins,
     }

@@ -22,11 +22,13 @@ class Transitions(Layout):
     time: Hashable
     state: Hashable
     censored: object
-    origin: Hashable
     long = True
 
     def outcomes(self) -> dict[Hashable, str]:
         return {self.time: "the time of a transition", self.state: "the state"}
+
+    def times(self) -> list[Hashable]:
+        return [self.time]
 
     def read(self, table: Table) -> Pending:
         (time,) = durations(table, [self.time], self.origin)
@@ -74,7 +76,7 @@ class Transitions(Layout):
         for name in model.transient:
             rows = origin == model.states.index(name)
             stays[name] = subject[rows], entry[rows], time[rows], target[rows]
-        return model, stays
+        return Paths(model, stays)
 
     def _check_ends(self, table: Table, order: Ints, state: Ints) -> None:
         last = np.append(np.diff(table.subject[order]) > 0, True)

@@ -75,7 +75,6 @@ class Wide(Layout):
     model: MultistateModel
     states: Mapping[Any, Any]
     time: Hashable
-    origin: Hashable
     unmodelled: str
 
     def outcomes(self) -> dict[Hashable, str]:
@@ -84,6 +83,9 @@ class Wide(Layout):
             for name in (source.time, source.status):
                 roles.setdefault(name, f"the entry into {state!r}")
         return roles
+
+    def times(self) -> list[Hashable]:
+        return [self.time, *(each.time for each in _sources(self.model, self.states).values())]
 
     def read(self, table: Table) -> Pending:
         if self.unmodelled not in ("error", "ignore"):
@@ -122,7 +124,7 @@ class Wide(Layout):
         for at, source in enumerate(sources):
             final = all(state in model.absorbing for state in feeds if feeds[state] == at)
             self._report_unused(table, source, unused[at], entered, final)
-        return model, stays
+        return Paths(model, stays)
 
     def _leave(
         self, state: str, feeds: dict[str, int], unused: Floats, entered: Floats, end: Floats

@@ -1,0 +1,267 @@
+"""The ways to make a cohort from a table: one for each layout."""
+
+import abc
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal, Self
+
+import pandas as pd
+
+from msinterv.contracts.model import CENSORED, MultistateModel
+from msinterv.data.layouts.baseline import BaselineColumns
+from msinterv.data.layouts.intervals import Intervals, Periods
+from msinterv.data.layouts.layout import Layout, Ties
+from msinterv.data.layouts.transitions import Transitions
+from msinterv.data.layouts.treatment import OneRow
+from msinterv.data.layouts.wide import Wide
+from msinterv.errors import DataError
+
+
+class FromTables(abc.ABC):
+    """The constructors of `Cohort`."""
+
+    __slots__ = ()
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        time: Hashable = "time",
+        event: Hashable = "event",
+        treatment_time: Hashable = "treatment_time",
+        covariates: Iterable[Hashable] = (),
+        id: Hashable = None,
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        origin: Hashable = None,
+        treated: Hashable = None,
+        censored: object = None,
+        missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
+    ) -> Self:
+        """Read a table with one row for each subject.
+
+        One kind of event gives the illness-death model, and several give competing risks.
+
+        Parameters
+        ----------
+        frame
+            The table. It is not modified.
+        time
+            The column with the time of the event or of censoring.
+        event
+            The column that says how follow-up ends: 0 for censoring and 1, 2, ... for the causes;
+            or booleans, yes/no or labels.
+        treatment_time
+            The column with the start of treatment, missing for those never treated.
+        covariates
+            Baseline columns. Booleans, text and categoricals become categories.
+        id
+            The column that names the subjects. By default the frame's index does.
+        weights
+            A column of positive case weights.
+        cluster
+            A column that groups the subjects who are not independent of each other.
+        origin
+            The column with the start of follow-up, if the times are dates. They become days since
+            then. A numeric origin is subtracted from numeric times.
+        treated
+            An indicator column of who was treated. The others' treatment times are ignored.
+        censored
+            The value of `event` that means censoring, or a list of them.
+        missing
+            "drop" leaves out, with a warning, the subjects who have a missing value or a negative
+            or infinite time.
+        ties
+            Where a start of treatment comes among the things that happen at one time. With
+            "treatment_first", the default here, whoever has the event or is censored at a time was
+            at risk of treatment at that time. With "treatment_last" they were not, and whoever is
+            treated at a time was still at risk of the event as untreated.
+
+        Raises
+        ------
+        DataError
+            With the column, the subjects and the repair.
+        """
+        layout = OneRow(time, event, treatment_time, treated, censored, origin=origin)
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        id: Hashable = "id",
+        start: Hashable = "start",
+        stop: Hashable = "stop",
+        event: Hashable = "event",
+        treated: Hashable = "treated",
+        covariates: Iterable[Hashable] = (),
+        time_varying: Iterable[Hashable] = (),
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        origin: Hashable = None,
+        censored: object = None,
+        missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
+    ) -> Self:
+        """Read `(start, stop]` rows, as in lifelines and R. The subjects are sorted by id.
+
+        The other parameters are those of `from_frame`.
+
+        Parameters
+        ----------
+        start, stop
+            The columns with each interval's ends. A subject's intervals run from 0 without gaps.
+        event
+            The column that says how each interval ends. Only the last may end in an event.
+        treated
+            An indicator column. Treatment starts where the first treated interval does, and
+            stops where the next untreated one starts.
+        time_varying
+            Covariates that change. A row's values are known at its start, before a treatment that
+            starts there. A missing one keeps the value before it.
+        ties
+            By default "treatment_last": an event closes one interval before treatment opens the
+            next.
+        """
+        layout = Intervals(
+            start, stop, event, treated, censored, origin=origin, time_varying=time_varying
+        )
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
+
+    @classmethod
+    def from_periods(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        id: Hashable = "id",
+        period: Hashable = "period",
+        event: Hashable = "event",
+        treated: Hashable = "treated",
+        covariates: Iterable[Hashable] = (),
+        time_varying: Iterable[Hashable] = (),
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        origin: Hashable = None,
+        censored: object = None,
+        missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
+    ) -> Self:
+        """Read a row for each subject and period. Period k is the interval `(k, k + 1]`.
+
+        In a period the covariates come first, then treatment, then the event, then loss to
+        follow-up. The other parameters are those of `from_intervals`.
+
+        Parameters
+        ----------
+        period
+            The column that numbers the periods. If they do not begin at 0, time counts from the
+            start of the first, with a warning.
+        origin
+            The column with the number of each subject's first period.
+        """
+        layout = Periods(
+            period, period, event, treated, censored, origin=origin, time_varying=time_varying
+        )
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
+
+    @classmethod
+    def from_transitions(
+        cls,
+        frame: pd.DataFrame,
+        model: MultistateModel,
+        *,
+        id: Hashable = "id",
+        time: Hashable = "time",
+        state: Hashable = "state",
+        covariates: Iterable[Hashable] = (),
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        origin: Hashable = None,
+        censored: object = CENSORED,
+        missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
+    ) -> Self:
+        """Read a row for each entry into a state after the first. The subjects are sorted by id.
+
+        The other parameters are those of `from_frame`.
+
+        Parameters
+        ----------
+        model
+            The states and transitions.
+        time, state
+            The columns that say when which state is entered. Rows may come in any order.
+        censored
+            The `state` of the row that ends a follow-up which reaches no absorbing state.
+        """
+        layout = Transitions(_checked(model), time, state, censored, origin=origin)
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: pd.DataFrame,
+        model: MultistateModel,
+        *,
+        states: Mapping[Any, Any],
+        time: Hashable = "time",
+        covariates: Iterable[Hashable] = (),
+        id: Hashable = None,
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        origin: Hashable = None,
+        unmodelled: Literal["error", "ignore"] = "error",
+        missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
+    ) -> Self:
+        """Read a table with one row for each subject and a time column for each state.
+
+        A subject leaves each state by its earliest exit. Exits at one time are taken in the order
+        that lets most of them happen, and otherwise in the model's order. The other parameters
+        are those of `from_frame`.
+
+        Parameters
+        ----------
+        model
+            The states and transitions.
+        states
+            For each state after the first, where its entry is recorded: a time column that is
+            missing if it was not entered, `(time column, indicator column)`, or `(time column,
+            status column, value)`. States may share a column, such as "transplant" and
+            "transplant after relapse": the subject's state at that time decides.
+        time
+            The column with the end of follow-up, where those not yet absorbed are censored.
+        unmodelled
+            What to do with an event for which the subject's state has no exit. "ignore" leaves
+            the subject in that state, with a warning. It never turns an absorption into censoring.
+        """
+        layout = Wide(_checked(model), states, time, unmodelled, origin=origin)
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
+
+    @classmethod
+    @abc.abstractmethod
+    def _read(
+        cls,
+        frame: Any,
+        layout: Layout,
+        columns: BaselineColumns,
+        id: Hashable,
+        missing: str,
+        ties: Ties | None,
+    ) -> Self: ...
+
+
+def _checked(model: object) -> MultistateModel:
+    if not isinstance(model, MultistateModel):
+        raise DataError(
+            f"The model must be a MultistateModel, not a {type(model).__name__}. "
+            "Write MultistateModel({state: [its exits], ...})."
+        )
+    return model

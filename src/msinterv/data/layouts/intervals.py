@@ -1,0 +1,201 @@
+"""The layouts with one treatment and several rows a subject: (start, stop] rows and periods."""
+
+from collections.abc import Hashable
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.text import shown
+from msinterv.contracts.model import MultistateModel
+from msinterv.data.layouts.durations import durations, merged, require
+from msinterv.data.layouts.events import read_events
+from msinterv.data.layouts.layout import Layout, Paths, Pending
+from msinterv.data.layouts.treatment import treatment_paths
+from msinterv.data.table import Table
+
+_DELAYED = (
+    "Everyone is followed from time 0: delayed entry into the cohort cannot be expressed. Count "
+    "time from each subject's entry (origin= does that), and make the time before it a covariate."
+)
+
+
+def check_unbroken(
+    table: Table, order: Ints, start: Floats, stop: Floats, columns: list[Hashable]
+) -> None:
+    """Insist that each subject's intervals run from 0 without gaps. They come in this `order`."""
+    first = np.diff(table.subject[order], prepend=-1) > 0
+    reached = np.roll(stop, 1)
+    where = f"column{'s' * (len(columns) > 1)} {' and '.join(map(repr, columns))}"
+    for bad, problem, repair in [
+        (
+            stop < start,
+            f"An interval's {columns[-1]!r} comes before its {columns[0]!r}",
+            "Correct the times.",
+        ),
+        (
+            first & (start > 0),
+            f"The first interval starts after 0 in column {columns[0]!r}",
+            _DELAYED,
+        ),
+        (
+            ~first & (start < reached),
+            f"Intervals overlap in {where}",
+            "Each must start where the one before it stops. Remove repeated rows.",
+        ),
+        (
+            ~first & (start > reached),
+            f"Intervals leave a gap in {where}",
+            "Follow-up must be unbroken. Fill the gap, or censor the subject where it begins.",
+        ),
+    ]:
+        if bad.any():
+            table.refuse(order[bad], problem, repair, *columns)
+
+
+@attrs.frozen
+class Intervals(Layout):
+    """(start, stop] rows."""
+
+    start: Hashable
+    stop: Hashable
+    event: Hashable
+    treated: Hashable
+    censored: object
+    long = True
+    ties = "treatment_last"
+    changes = "Name one that changes in time_varying=."
+
+    def outcomes(self) -> dict[Hashable, str]:
+        return {
+            self.stop: "the end of an interval",
+            self.start: "the start of an interval",
+            self.event: "the event",
+            self.treated: "the treatment",
+        }
+
+    def times(self) -> list[Hashable]:
+        return list(dict.fromkeys([self.start, self.stop]))
+
+    def read(self, table: Table) -> Pending:
+        start, stop = durations(table, [self.start, self.stop], self.origin)
+        require(table, self.start, start)
+        require(table, self.stop, stop)
+        cause, model = read_events(table, self.event, self.censored)
+        treated = table.indicator(self.treated)
+        return lambda: self._paths(table, model, treated, cause, *merged([start, stop]))
+
+    def _paths(
+        self,
+        table: Table,
+        model: MultistateModel,
+        treated: Bools,
+        cause: Ints,
+        starts: Floats,
+        stops: Floats,
+    ) -> Paths:
+        order = table.in_order(starts, stops, treated, cause)
+        start, stop, treated, cause = starts[order], stops[order], treated[order], cause[order]
+        check_unbroken(table, order, start, stop, self.times())
+        subject = table.subject[order]
+        last = np.diff(subject, append=-1) != 0
+        if (bad := ~last & (cause >= 0)).any():
+            table.refuse(
+                order[bad],
+                f"Follow-up goes on after an event in column {self.event!r}",
+                "Mark the event on the last interval only. An event that does not end follow-up "
+                "can be a state of a MultistateModel, with Cohort.from_transitions.",
+                *self.times(),
+            )
+        begins = _first_of_each(subject, treated)
+        treatment_time = np.full(len(table.ids), np.nan)
+        treatment_time[subject[begins]] = start[begins]
+        paths = treatment_paths(model, stop[last], treatment_time, cause[last])
+        ends = _first_of_each(subject, ~treated & np.roll(treated & ~last, 1))
+        if not ends.size:
+            return attrs.evolve(paths, starts=starts)
+        stopped = np.full(len(table.ids), np.inf)
+        stopped[subject[ends]] = start[ends]
+        table.notes.append(
+            f"Treatment stops in column {self.treated!r} for {table.who(order[ends], self.start)}. "
+            "They count as treated from their first start. A strategy sets that start and leaves "
+            "the stopping as observed: only Sustained(...) prevents it."
+        )
+        return attrs.evolve(paths, starts=starts, stopped=stopped)
+
+
+def _first_of_each(subject: Ints, marked: Bools) -> Ints:
+    """The first marked row of each subject who has one. The rows are sorted by subject."""
+    rows = np.flatnonzero(marked)
+    return rows[np.diff(subject[rows], prepend=-1) > 0]
+
+
+@attrs.frozen
+class Periods(Intervals):
+    """A row for each subject and period. `start` and `stop` are both the period's column."""
+
+    in_periods = True
+
+    def read(self, table: Table) -> Pending:
+        period = self._whole_numbers(table, self.start)
+        if self.origin is not None:
+            period -= self._whole_numbers(table, self.origin)
+            require(table, self.start, period)
+        cause, model = read_events(table, self.event, self.censored)
+        treated = table.indicator(self.treated)
+
+        def paths() -> Paths:
+            first = self._first_periods(table, period)
+            start = period - first[table.subject]
+            found = self._paths(table, model, treated, cause, start, start + 1)
+            return attrs.evolve(found, origins=pd.Index(first) if first.any() else None)
+
+        return paths
+
+    def _whole_numbers(self, table: Table, name: Hashable) -> Floats:
+        repair = "Number the periods 0, 1, 2, ..., or use Cohort.from_intervals for other times."
+        problem = f"Column {name!r} must number the periods, and has something else"
+        if table.column(name).dtype.kind in "Mm":
+            table.refuse(table.any_rows(), problem, repair, name)
+        numbers = table.numbers(name)
+        table.unusable(~np.isfinite(numbers), f"Column {name!r} gives no period", name)
+        whole = numbers.round()
+        table.check(
+            np.isfinite(whole) & ~np.isclose(numbers, whole, 0, 1e-9), problem, repair, name
+        )
+        return whole
+
+    def _first_periods(self, table: Table, period: Floats) -> Floats:
+        """`(subjects,)`: the period that starts at time 0."""
+        first = np.full(len(table.ids), np.inf)
+        np.minimum.at(first, table.subject, period)
+        earliest, name = first.min(), self.start
+        if self.origin is not None:
+            repair = "A subject has one origin: repeat it on each of their rows."
+            table.per_subject(self.origin, table.numbers(self.origin), repair)
+            return np.zeros_like(first)
+        table.check(
+            period < 0,
+            f"Column {name!r} has a period before 0",
+            "Remove the rows before baseline. To use their values, add them with "
+            "cohort.with_measurements.",
+            name,
+        )
+        if earliest > 1 and (first > earliest).any():
+            table.notes.append(
+                f"Subjects begin in different periods of column {name!r}, from {shown(earliest)} "
+                f"to {shown(first.max())}. Each one's time counts from the start of their own "
+                "first period. Pass origin=, a column with that period, to confirm it."
+            )
+            return first
+        # Numbers from 0 or 1 count follow-up, so whoever begins later has entered late.
+        late = (period == first[table.subject]) & (period > earliest)
+        table.check(late, f"Column {name!r} begins after period {shown(earliest)}", _DELAYED, name)
+        if earliest:
+            table.notes.append(
+                f"Column {name!r} begins at {shown(earliest)}, so that period runs from time 0 to "
+                f"time 1. Treatment in period k starts at time k - {shown(earliest)}, and the risk "
+                "at time t is the risk over the first t periods."
+            )
+        return first

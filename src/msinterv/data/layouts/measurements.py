@@ -1,0 +1,133 @@
+"""A second table, with a row for each visit at which covariates were measured."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.options import one_of
+from msinterv._util.text import counted, fold, listed
+from msinterv._util.times import snap
+from msinterv.data.history import History
+from msinterv.data.layouts.changing import read_history, require_first_values
+from msinterv.data.layouts.covariates import Covariate, column_names, read_covariates
+from msinterv.data.layouts.durations import merged
+from msinterv.data.layouts.origins import since_origins
+from msinterv.data.table import Table
+from msinterv.errors import DataError, DataWarning, warn
+
+_IGNORE = 'pass outside="ignore" to leave those rows out'
+_REPEATED = 'Keep one of them, or pass repeated="last" or, for numbers, repeated="mean".'
+
+
+@attrs.frozen(eq=False)
+class FollowUp:
+    """What measurements need to know of a cohort.
+
+    `ids`, `ends` and `origins` are `(subjects,)`. `times` holds each of its times once, in order.
+    """
+
+    ids: pd.Index
+    ends: Floats
+    times: Floats
+    origins: pd.Index | None
+    in_periods: bool
+
+
+@attrs.frozen
+class Measurements:
+    """The arguments of `Cohort.with_measurements`."""
+
+    id: Hashable
+    time: Hashable
+    columns: list[Hashable] = attrs.field(converter=column_names)
+    missing: str
+    repeated: str
+    outside: str
+
+    def __attrs_post_init__(self) -> None:
+        one_of("choice for repeated=", self.repeated, ("error", "mean", "last"))
+        one_of("choice for outside=", self.outside, ("error", "ignore"))
+        if not self.columns:
+            raise DataError("Name what was measured in columns=.")
+
+    def read(self, frame: Any, cohort: FollowUp) -> tuple[Ints, History, list[str]]:
+        """The subjects who remain, their history, and what the user was warned of."""
+        table = Table(frame, self.id, self.missing, long=True)
+        member = _members(table.ids, cohort.ids)
+        problem = f"Column {self.id!r} of the measurements has an id that is not in the cohort"
+        ids = f"The cohort's ids are {listed(cohort.ids[:4], 3)}"
+        if (member < 0).all():
+            repair = f"{ids}. Read the cohort with id=, and write the ids alike in both tables."
+            table.refuse(member[table.subject] < 0, problem, repair)
+        self._outside(table, member[table.subject] < 0, problem, f"{ids}. Correct them")
+        table.renumber(member, cohort.ids)
+        taken = {self.time: "the time of a measurement"}
+        covariates = read_covariates(table, self.columns, taken, "columns")
+        times = self._times(table, covariates, cohort)
+        table.require_rows("There are no measurements", "Add their values at time 0")
+        require_first_values(table, times, covariates)
+        kept = np.flatnonzero(table.drop_unusable())
+        times[~np.isin(table.subject, kept)] = np.nan
+        history = read_history(
+            table,
+            times,
+            covariates,
+            self.time,
+            _REPEATED,
+            self.repeated,
+            in_periods=cohort.in_periods,
+        )
+        for note in table.notes:
+            warn(DataWarning(note))
+        return kept, attrs.evolve(history, subject=kept.searchsorted(history.subject)), table.notes
+
+    def _times(
+        self, table: Table, covariates: dict[Hashable, Covariate], cohort: FollowUp
+    ) -> Floats:
+        """`(rows,)`: the time since baseline, or NaN for a row that is not used."""
+        times = since_origins(table, self.time, cohort.origins)
+        empty = np.all([each.missing for each in covariates.values()], axis=0)
+        table.check(
+            ~empty & ~np.isfinite(times),
+            f"Column {self.time!r} gives no time for a measurement",
+            "Fill it in, or remove those rows.",
+            self.time,
+        )
+        (times,) = merged([np.where(empty, 0.0, times)])
+        times = snap(times, cohort.times, float(np.median(cohort.ends)))
+        if cohort.in_periods:
+            times = snap(times, np.unique(times.round()), 1.0)
+        late = times > cohort.ends[table.subject]
+        problem = f"A measurement in column {self.time!r} comes after the end of follow-up"
+        repair = "Check that both tables count time from one origin and in one unit"
+        self._outside(table, late, problem, repair, self.time)
+        if cohort.in_periods and (inside := (times > 0) & ~late & (times % 1 != 0)).any():
+            table.notes.append(
+                f"Column {self.time!r} has a time inside a period for "
+                f"{table.who(inside, self.time)}. The value counts from the next period on."
+            )
+        return np.where(empty | late, np.nan, times)
+
+    def _outside(
+        self, table: Table, rows: Bools, problem: str, repair: str, *columns: Hashable
+    ) -> None:
+        if self.outside == "error":
+            table.check(rows, problem, f"{repair}, or {_IGNORE}.", *columns)
+        elif rows.any():
+            left_out = counted(int(rows.sum()), "row")
+            table.notes.append(f"{problem} for {table.who(rows, *columns)}. Left out {left_out}.")
+
+
+def _members(ids: pd.Index, cohort: pd.Index) -> Ints:
+    """Each id's position in the cohort, or -1. The number 7 and the text "7" are one id."""
+    if not cohort.is_unique:
+        raise DataError("The cohort's ids repeat. Add the measurements before resampling it.")
+    member: Ints = cohort.get_indexer(ids)
+    numeric = [pd.api.types.is_numeric_dtype(np.asarray(each)) for each in (ids, cohort)]
+    if numeric[0] != numeric[1] and (texts := pd.Index(map(fold, cohort))).is_unique:
+        member = texts.get_indexer(pd.Index(map(fold, ids)))
+    return member
