@@ -1,5 +1,6 @@
 """Stays for the learners' tests."""
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -74,4 +75,25 @@ def lifelines_cox(stays, formula, **options):
         weights_col="weight",
         formula=formula,
         fit_options={"precision": 1e-12, "r_precision": 1e-15},
+    )
+
+
+def split_rows(stays, cuts):
+    """The same stays cut at these times, with the entry time as a column if there is one."""
+    cuts = np.asarray(cuts, dtype=float)
+    begins = np.column_stack([stays.entry, np.broadcast_to(cuts, (len(stays), cuts.size))])
+    used = (begins > stays.entry[:, None]) & (begins <= stays.exit[:, None])
+    used[:, 0] = True
+    stay, entry = np.nonzero(used)[0], begins[used]
+    rows, goes_on = stays.take(stay), np.append(stay[1:] == stay[:-1], False)
+    column = {"entry_time": rows.entry} if stays.delayed_entry else {}
+    return attrs.evolve(
+        rows,
+        covariates=rows.covariates.assign(**column),
+        entry=entry,
+        exit=np.where(goes_on, np.roll(entry, -1), rows.exit),
+        event=rows.event & ~goes_on,
+        preempted=rows.preempted | goes_on,
+        delayed_entry=True,
+        split=True,
     )

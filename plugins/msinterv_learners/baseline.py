@@ -1,5 +1,6 @@
 """Step-function cumulative hazards, by stratum and on either time scale."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Self
@@ -14,6 +15,7 @@ from msinterv_learners.columns import ENTRY, TIME_TOLERANCE
 from msinterv_learners.ranges import running_total, sum_by_range
 from msinterv_learners.risk_sets import RiskSets, Slots
 from msinterv_learners.strata import Strata
+from msinterv_learners.subjects import entry_column, entry_times
 
 
 def time_scale_is_known(instance: object, field: object, value: str) -> None:
@@ -27,16 +29,29 @@ def time_scale_is_known(instance: object, field: object, value: str) -> None:
 
 def since_entry(stays: msi.Stays) -> msi.Stays:
     """The stays on a clock that starts at entry, with the subtraction's rounding error merged."""
-    lengths = stays.exit - stays.entry
+    if not stays.split:
+        ended = _differences(stays.exit, stays.entry)
+        return attrs.evolve(stays, entry=np.zeros_like(ended), exit=ended, delayed_entry=False)
+    # Rows on a grid of times have few distinct pairs of a time and an entry time.
+    origin = 1j * entry_times(stays)
+    (begun, starts), (ended, ends) = (pd.factorize(at + origin) for at in (stays.entry, stays.exit))
+    pairs = np.append(starts, ends)
+    merged = _differences(pairs.real, pairs.imag)
+    return attrs.evolve(stays, entry=merged[begun], exit=merged[starts.size :][ended])
+
+
+def _differences(times: Floats, origins: Floats) -> Floats:
+    """`times - origins`, where those that differ only by rounding error are equal."""
+    lengths = times - origins
     order = lengths.argsort()
-    lengths, noise = lengths[order], TIME_TOLERANCE * stays.exit[order]
+    lengths, noise = lengths[order], TIME_TOLERANCE * times[order]
     distinct = np.append(True, np.diff(lengths) > np.maximum(noise[1:], noise[:-1]))
     # A length is placed at the low end of its noise, so that any other pair of times that is as
     # far apart reaches it.
     lowest = np.minimum.reduceat(np.maximum(lengths - noise / 2, 0.0), np.flatnonzero(distinct))
     merged = np.empty_like(lengths)
     merged[order] = np.maximum.accumulate(lowest)[distinct.cumsum() - 1]
-    return attrs.evolve(stays, entry=np.zeros_like(merged), exit=merged, delayed_entry=False)
+    return merged
 
 
 def elapsed(entry: Floats, times: Floats) -> Floats:
@@ -47,13 +62,18 @@ def elapsed(entry: Floats, times: Floats) -> Floats:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Baseline:
-    """The jumps of a cumulative hazard in each stratum, and a `pooled` one for unseen strata."""
+    """The jumps of a cumulative hazard in each stratum, and a `pooled` one for unseen strata.
+
+    `noise` bounds how far `since_entry` has moved an event time.
+    """
 
     strata: Strata
     slots: Slots
     jumps: Floats
     total: Floats | None
     from_entry: bool
+    split: bool
+    noise: float
     pooled: "Baseline | None"
     gaps_noted: bool
 
@@ -82,14 +102,17 @@ class Baseline:
             jumps=found,
             total=running_total(found),
             from_entry=from_entry,
+            split=stays.split,
+            noise=TIME_TOLERANCE * stays.exit.max(),
             pooled=pooled,
             gaps_noted=strata.have_gaps(stays),
         )
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
         """The subjects' curves. They come as a single row when all are the same."""
+        origin = entry_column(covariates) if self.split else None
         if self.pooled is None:
-            return self._unstratified
+            return functools.partial(self._unstratified, origin)
         codes = self.strata.by_covariates(covariates)
         if not self.gaps_noted and ENTRY not in self.strata.names and (codes < 0).any():
             # A number that the fit never saw could not be foreseen in its notes.
@@ -97,25 +120,41 @@ class Baseline:
         pooled = self.pooled.for_subjects(covariates)
 
         def curves(entry: Floats, times: Floats) -> Floats:
-            stratum = self.strata.with_entry(codes, entry)
-            if entry.size and entry.min() == entry.max():
+            stratum = self.strata.with_entry(codes, entry if origin is None else origin)
+            if self._on_one_clock(origin, entry):
                 present, position = np.unique(stratum, return_inverse=True)
-                found = self._between(present, entry[:1], times)[position]
+                found = self._between(present, _first(origin), entry[:1], times)[position]
             else:
-                found = self._between(stratum, entry, times)
+                found = self._between(stratum, origin, entry, times)
             unseen = stratum < 0
             return np.where(unseen[:, None], pooled(entry, times), found) if unseen.any() else found
 
         return curves
 
-    def _unstratified(self, entry: Floats, times: Floats) -> Floats:
-        same = entry.size and entry.min() == entry.max()
-        return self._between(None, entry[:1] if same else entry, times)
+    def _on_one_clock(self, origin: Floats | None, entry: Floats) -> bool:
+        """Whether the subjects of a stratum all have the same curve."""
+        if not entry.size or entry.min() < entry.max():
+            return False
+        return origin is None or not self.from_entry or origin.min() == origin.max()
 
-    def _between(self, stratum: Ints | None, entry: Floats, times: Floats) -> Floats:
-        """The sum of the jumps from each entry to each time, both included."""
+    def _unstratified(self, origin: Floats | None, entry: Floats, times: Floats) -> Floats:
+        if self._on_one_clock(origin, entry):
+            origin, entry = _first(origin), entry[:1]
+        return self._between(None, origin, entry, times)
+
+    def _between(
+        self, stratum: Ints | None, origin: Floats | None, entry: Floats, times: Floats
+    ) -> Floats:
+        """The sum of the jumps from each entry to each time, both included.
+
+        For split rows, `origin` is when the subjects entered the state.
+        """
         event_times = self.slots.times
-        if self.from_entry:
+        if self.from_entry and origin is not None:
+            first = event_times.searchsorted(entry - origin - self.noise)[:, None]
+            stop = event_times.searchsorted(elapsed(origin, times), side="right")
+            stop = np.where(times < entry[:, None], first, stop)
+        elif self.from_entry:
             first = np.zeros((entry.size, 1), dtype=np.intp)
             stop = event_times.searchsorted(elapsed(entry, times), side="right")
         else:
@@ -127,3 +166,7 @@ class Baseline:
             return np.maximum.accumulate(sum_by_range(self.jumps, first, stop), axis=1)
         sums = self.total[stop] - self.total[first]
         return np.maximum(sums, 0.0, out=sums)
+
+
+def _first(values: Floats | None) -> Floats | None:
+    return None if values is None else values[:1]

@@ -32,7 +32,7 @@ def require(names: Iterable[str], stays: msi.Stays, option: str) -> None:
     """Refuse a name that is neither a covariate nor the entry time."""
     columns = stays.covariates.columns
     for name in names:
-        if name == ENTRY and name in columns:
+        if name == ENTRY and name in columns and not stays.split:
             raise msi.DataError(
                 f"A covariate is called {ENTRY!r}, which stands for the time of entry into a "
                 "state. Rename the column."

@@ -10,6 +10,7 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import Bools, Floats
 from msinterv_learners.columns import ENTRY, listed, require
+from msinterv_learners.subjects import subject_shares
 
 
 class Design(Protocol):
@@ -68,7 +69,7 @@ class MainEffects:
                 continue
             levels = None
             if isinstance(column.dtype, pd.CategoricalDtype):
-                levels = _Levels.of(name, column.array, stays.weights)
+                levels = _Levels.of(name, column.array, stays.weights * subject_shares(stays))
                 if levels.unseen:
                     notes.append(
                         f"No stay in this fit has {name!r} equal to {listed(levels.unseen)}. Such "
@@ -78,7 +79,8 @@ class MainEffects:
                     notes.append(f"Left out as constant: {name!r}.")
             covariates[name] = levels
             names += [name] if levels is None else levels.names
-        with_entry = stays.delayed_entry and ENTRY not in excluded
+        # Split rows have the entry time among their covariates.
+        with_entry = stays.delayed_entry and not stays.split and ENTRY not in excluded
         require([ENTRY] * with_entry, stays, "The design")
         return cls(covariates, with_entry, names + [ENTRY] * with_entry, notes)
 

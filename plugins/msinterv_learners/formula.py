@@ -14,6 +14,7 @@ from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 import msinterv as msi
 from msinterv_learners.arrays import Floats
 from msinterv_learners.columns import ENTRY, listed, require
+from msinterv_learners.subjects import entry_column, entry_times, has_entry_time
 
 
 def _level_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
@@ -55,9 +56,21 @@ def _terms(text: str, stays: msi.Stays) -> dict[Any, set[str]]:
         factors = [_variables(factor, set(stays.covariates.columns)) for factor in term.factors]
         columns = set().union(*factors)
         require(sorted(columns), stays, "The formula")
-        if columns and (stays.delayed_entry or {ENTRY} not in factors):
+        if columns and (has_entry_time(stays) or {ENTRY} not in factors):
             terms[term] = columns
     return terms
+
+
+def _without_repeats(stays: msi.Stays, columns: set[str]) -> msi.Stays:
+    """A row for each of a subject's values, so that knots do not depend on where rows are cut."""
+    if not stays.split:
+        return stays
+    values = stays.covariates[[name for name in stays.covariates if name in columns]]
+    keys = pd.util.hash_array(stays.groups)
+    if values.shape[1]:
+        keys += 3 * pd.util.hash_pandas_object(values, index=False, categorize=False).to_numpy()
+    repeats = pd.Series(keys).duplicated().to_numpy()
+    return stays.take(~repeats) if repeats.any() else stays
 
 
 @attrs.frozen(eq=False)
@@ -86,6 +99,7 @@ class Formula:
     _of_covariates: _Part
     _of_entry: _Part
     _of_both: _Part
+    _split: bool
     names: list[str]
     notes: tuple[str, ...] = ()
 
@@ -93,10 +107,11 @@ class Formula:
     def of(cls, text: str, stays: msi.Stays) -> Self:
         try:
             terms = _terms(text, stays)
+            stays = _without_repeats(stays, set().union(*terms.values()))
             # The intercept gives categoricals a reference level, and is then dropped.
             with np.errstate(all="ignore"):
                 found = formulaic.Formula(["1", *terms]).get_model_matrix(
-                    stays.covariates.assign(**{ENTRY: stays.entry}),
+                    stays.covariates.assign(**{ENTRY: entry_times(stays)}),
                     context=_CONTEXT,
                     output="numpy",
                     na_action="ignore",
@@ -125,6 +140,7 @@ class Formula:
             part(lambda columns: ENTRY not in columns),
             part(lambda columns: columns == {ENTRY}),
             part(lambda columns: columns > {ENTRY}),
+            stays.split,
             names,
         )
         design._check_rowwise(stays, matrix)
@@ -148,6 +164,7 @@ class Formula:
                 )
 
     def matrix(self, covariates: pd.DataFrame, entry: Floats) -> Floats:
+        entry = entry_column(covariates) if self._split else entry
         matrix = np.empty((len(self.names), entry.size))
         for part in (self._of_covariates, self._of_entry, self._of_both):
             matrix[part.rows] = part.matrix(covariates, entry)
@@ -169,4 +186,7 @@ class Formula:
                 total += share(self._of_entry, empty, distinct)[position]
             return total
 
+        if self._split:
+            whole = linear(entry_column(covariates))
+            return lambda entry: whole
         return linear

@@ -13,6 +13,7 @@ from msinterv_learners.columns import as_names
 from msinterv_learners.fitted import Fitted
 from msinterv_learners.risk_sets import RiskSets
 from msinterv_learners.strata import Strata
+from msinterv_learners.subjects import has_entry_time, subject_shares
 
 
 @attrs.frozen(kw_only=True)
@@ -39,18 +40,20 @@ class NelsonAalen(msi.Learner):
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         def jumps(risk_sets: RiskSets) -> Floats:
-            weights = stays.weights[None, risk_sets.rows]
+            rows = stays.weights[risk_sets.rows], np.empty((0, risk_sets.rows.size))
             with np.errstate(divide="ignore"):
-                odds = risk_sets.failing(weights)[0] / risk_sets.surviving(weights)[0]
+                odds = risk_sets.failing(*rows)[0] / risk_sets.surviving(*rows)[0]
             return np.minimum(np.log1p(odds), msi.CERTAIN)
 
         strata = Strata.of(self.strata, stays)
-        from_entry = self.time_scale == "entry" and stays.delayed_entry
+        from_entry = self.time_scale == "entry" and has_entry_time(stays)
         codes = strata.codes(stays)
         codes = np.zeros(len(stays), dtype=np.intp) if codes is None else codes
+        # A subject whose covariates change counts once in each stratum that they pass through.
+        shares = subject_shares(attrs.evolve(stays, groups=stays.groups * strata.size + codes))
         counts = {
             "stratum": strata.labels(stays),
-            "stays": np.bincount(codes).tolist(),
+            "stays": np.bincount(codes, shares).round().astype(int).tolist(),
             "events": np.bincount(codes[stays.event], minlength=strata.size).tolist(),
         }
         baseline = Baseline.fit(stays, strata, jumps, from_entry=from_entry)

@@ -1,5 +1,6 @@
 """Who is at risk at each event time, in a form that gives every risk-set sum in linear time."""
 
+from collections.abc import Iterator
 from typing import Self
 
 import attrs
@@ -35,6 +36,13 @@ def _ranks(ordered: Floats, values: Floats) -> Ints:
     ranks = np.empty(values.size, dtype=np.intp)
     ranks[order] = ordered.searchsorted(values[order])
     return ranks
+
+
+def _products(weights: Floats, columns: Floats) -> Iterator[Floats]:
+    """The weights, and then their product with each column, one at a time to save memory."""
+    yield weights
+    for column in columns:
+        yield weights * column
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -98,31 +106,35 @@ class RiskSets:
             emptied=np.flatnonzero(change[:-1].cumsum() == 0),
         )
 
-    def failing(self, values: Floats) -> Floats:
-        """`(rows, at risk)` to `(rows, slots)`: the sums over those who have the event."""
-        values = values.take(self.events, axis=1)
+    def failing(self, weights: Floats, columns: Floats) -> Floats:
+        """`(1 + columns, slots)`: the sums over those who have the event.
+
+        They are of the `(at risk,)` weights, and then of those times each of `(columns, at risk)`.
+        """
+        weights = weights[self.events]
+        values = np.vstack([weights, weights * columns[:, self.events]])
         if self.tied.size == self.events.size:
             return values
         return np.add.reduceat(values, self.tied.cumsum() - self.tied, axis=1)
 
-    def surviving(self, values: Floats) -> Floats:
-        """`(rows, at risk)` to `(rows, slots)`: the sums over those at risk who do not.
-
-        The first row must be positive. It shows whether running sums are accurate enough.
-        """
+    def surviving(self, weights: Floats, columns: Floats) -> Floats:
+        """As `failing`, over those at risk who do not have the event. The weights are positive."""
         size = self.tied.size
-        change = np.empty((len(values), size + 1))
-        for row, out in zip(values, change, strict=True):
-            out[:] = np.bincount(self.stop, row, size + 1)
+        change = np.empty((1 + len(columns), size + 1))
+        for index, row in enumerate(_products(weights, columns)):
+            change[index] = np.bincount(self.stop, row, size + 1)
+            if self._delayed:
+                if not index:
+                    # This shows whether running sums are accurate enough.
+                    gross = change[0, :0:-1].cumsum()[::-1]
+                change[index] -= np.bincount(self.first, row, size + 1)
         if not self._delayed:
             return change[:, :0:-1].cumsum(axis=1)[:, ::-1]
-        gross = change[0, :0:-1].cumsum()[::-1]
-        for row, out in zip(values, change, strict=True):
-            out -= np.bincount(self.first, row, size + 1)
         sums = change[:, :0:-1].cumsum(axis=1)[:, ::-1]
         sums[:, self._emptied] = gross[self._emptied] = 0.0
         if (gross > 1e6 * sums[0]).any():
-            return sum_by_slot(values, self.first, self.stop, size)
+            rows = _products(weights, columns)
+            return np.vstack([sum_by_slot(row[None], self.first, self.stop, size) for row in rows])
         return sums
 
     def survived(self, increments: Floats) -> Floats:

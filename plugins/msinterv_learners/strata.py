@@ -10,6 +10,7 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.columns import ENTRY, TIME_TOLERANCE, listed, require
+from msinterv_learners.subjects import count_subjects, entry_times, has_entry_time
 
 
 def _numbers(column: pd.Series) -> Floats:
@@ -48,8 +49,8 @@ class Strata:
         splits = []
         codes = np.zeros(len(stays), dtype=np.intp)
         for name in sorted(names, key=lambda name: name == ENTRY):
-            if name != ENTRY or stays.delayed_entry:
-                numbers = stays.entry if name == ENTRY else _numbers(stays.covariates[name])
+            if name != ENTRY or has_entry_time(stays):
+                numbers = entry_times(stays) if name == ENTRY else _numbers(stays.covariates[name])
                 values, level = np.unique(numbers, return_inverse=True)
                 keys, codes = np.unique(codes * values.size + level, return_inverse=True)
                 splits.append(_Split(name, values, keys))
@@ -83,7 +84,7 @@ class Strata:
         """`(stays,)`: the strata, or None if there are no stratifying variables."""
         if not self._splits:
             return None
-        return self.with_entry(self.by_covariates(stays.covariates), stays.entry)
+        return self.with_entry(self.by_covariates(stays.covariates), entry_times(stays))
 
     def labels(self, stays: msi.Stays) -> list[str]:
         """Each stratum in words."""
@@ -117,9 +118,9 @@ class Strata:
     def notes(self, stays: msi.Stays) -> list[str]:
         """What the user must be told of these strata."""
         notes = [self.unseen_rule()] if self.have_gaps(stays) else []
-        if self.size > max(len(stays) / 2, 10):
+        if self.size > 10 and self.size > (subjects := count_subjects(stays)) / 2:
             notes.append(
-                f"Stratifying by {listed(self.names)} makes {self.size} strata of {len(stays)} "
-                "stays, too few in each to estimate a hazard. Group the values first."
+                f"Stratifying by {listed(self.names)} makes {self.size} strata of {subjects} "
+                "subjects, too few in each to estimate a hazard. Group the values first."
             )
         return notes

@@ -134,3 +134,18 @@ def test_a_learner_that_is_its_own_hazard_is_rejected():
 
     with pytest.raises(ContractError, match="changed an earlier fit"):
         check_learner(Reused())
+
+
+@pytest.mark.parametrize(("name", "options"), [OPTIONS[each] for each in (1, 4, 5, 6)])
+def test_a_built_in_learner_passes_on_split_rows(name, options):
+    assert check_learner(msi.get_learner(name, **options), split=True) is None
+
+
+def test_a_learner_that_knows_nothing_of_split_rows_fails_only_if_asked():
+    def unaware(stays):
+        known = stays.covariates.drop(columns="entry_time", errors="ignore")
+        return attrs.evolve(stays, covariates=known, split=False)
+
+    assert check_learner(Spoilt(unaware)) is None
+    with pytest.raises(ContractError, match="depends on where a row begins"):
+        check_learner(Spoilt(unaware), split=True)

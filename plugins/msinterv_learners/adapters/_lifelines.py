@@ -24,6 +24,7 @@ from msinterv_learners.arrays import Floats
 from msinterv_learners.columns import as_names, nearest
 from msinterv_learners.cox.coefficients import Coefficients
 from msinterv_learners.cox.problem import CoxProblem
+from msinterv_learners.subjects import count_subjects
 
 _FALLS = (
     "The fitted cumulative hazard falls for some subjects. It is held level until it rises again."
@@ -102,8 +103,8 @@ class Lifelines(msi.Learner):
         strata = as_names(vars(self.fitter).get("strata"))
         problem = CoxProblem.of(stays, self.formula, strata, from_entry=False)
         features = Features.of(problem)
-        if len(stays) < 2:
-            return fallback(problem, f"{name} cannot be fitted to one stay.")
+        if problem.subjects < 2:
+            return fallback(problem, f"{name} cannot be fitted to one subject.")
         if not np.any(getattr(self.fitter, "penalizer", 1)) and needs_penalty(problem):
             return fallback(problem, f"{name} has no finite fit without a penalizer.")
         try:
@@ -124,6 +125,9 @@ class Lifelines(msi.Learner):
         if stays.delayed_entry:
             frame["_start"], arguments["entry_col"] = start, "_start"
         fitter = copy.deepcopy(self.fitter)
+        if stays.split:
+            # lifelines applies its penalty once for each row.
+            fitter.penalizer = fitter.penalizer * count_subjects(stays) / (stop > start).sum()
         if _is_semiparametric(fitter):
             fitter.strata = "_stratum" if "_stratum" in frame else None
         with warnings_as_notes("lifelines", notes):

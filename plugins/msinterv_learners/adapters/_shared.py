@@ -77,7 +77,9 @@ class Features:
     @classmethod
     def of(cls, problem: CoxProblem) -> Self:
         return cls(
-            problem.design, problem.center, *screen(problem.likelihood(), problem.design.names)
+            problem.design,
+            problem.center,
+            *screen(problem.likelihood(), problem.design.names, problem.subjects),
         )
 
     def frame(self, covariates: pd.DataFrame, entry: Floats) -> pd.DataFrame:

@@ -23,6 +23,7 @@ from msinterv_learners.adaptive._shared import (
 from msinterv_learners.adaptive._start import ConstantStart, FittedStart, Start
 from msinterv_learners.arrays import Curves, Floats
 from msinterv_learners.fitted import Fitted
+from msinterv_learners.subjects import entry_column
 
 _FEWEST_EVENTS = 10
 # The best of many rounds beats the start by a little through chance alone.
@@ -122,7 +123,7 @@ class Boosting(msi.Learner):
             )
         table = {"rounds": boosted.rounds, "held-out gain": boosted.gain, **boosted.details}
         converged = start.hazard.converged and boosted.stopped
-        fit = start, pieces, boosted.multiplier, table
+        fit = start, pieces, boosted.multiplier, stays.split, table
         return _BoostedHazard(*fit, notes=notes, converged=converged)
 
     def _start(self, stays: msi.Stays, seed: int) -> Start:
@@ -139,7 +140,7 @@ class Boosting(msi.Learner):
         folds = min(self.folds, events)
         needed = min(folds, -(-_ENOUGH_HELD_OUT * folds // int(stays.event.sum())))
         held_out = split_groups(stays, folds, rng)[rows.stay] == np.arange(needed)[:, None]
-        values, names = features(stays.covariates)
+        values, names = features(stays.covariates, stays.split)
         if self.regressor is not None:
             return regress(self.regressor, rows, values, pieces, held_out, int(rng.integers(2**31)))
         settings = _trees.Settings(self.max_rounds, self.max_depth, self.learning_rate)
@@ -151,6 +152,7 @@ class _BoostedHazard(Fitted):
     start: Start
     pieces: Pieces
     multiplier: Multiplier | None
+    split: bool
     table: Mapping[str, float]
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
@@ -160,19 +162,21 @@ class _BoostedHazard(Fitted):
         # Every entry time draws on the same few cells, so the trees are asked only once.
         cells = pieces.possible_cells()
         indices = np.array(np.unravel_index(cells, pieces.shape))
-        multiplier = np.exp(self.multiplier.predict(features(covariates)[0], indices))
+        multiplier = np.exp(self.multiplier.predict(features(covariates, self.split)[0], indices))
         column = np.zeros(np.prod(pieces.shape), dtype=np.intp)
         column[cells] = np.arange(cells.size)
 
         def cumulative(entry: Floats, times: Floats) -> Floats:
-            distinct = entry[:1] if (entry == entry[:1]).all() else entry
-            ends, cell = pieces.along(distinct)
+            entered = entry_column(covariates) if self.split else entry
+            alike = (entry == entry[:1]).all() and (entered == entered[:1]).all()
+            distinct, entered = (entry[:1], entered[:1]) if alike else (entry, entered)
+            ends, cell = pieces.along(entered)
             rate = _pick(multiplier, column[cell]) * risk(entry)[:, None]
             first = start.before(distinct)[:, None]
             begins = np.hstack([first, np.maximum(start.through(ends), first)])
             so_far = np.zeros_like(rate)
             np.cumsum(rate[:, :-1] * np.diff(begins, axis=1), axis=1, out=so_far[:, 1:])
-            stretch = pieces.stretch(distinct[:, None], times)
+            stretch = pieces.stretch(entered[:, None], times)
             within = np.maximum(start.through(times) - _pick(begins, stretch), 0)
             total = _pick(rate, stretch)
             total *= within * (times >= distinct[:, None])

@@ -10,6 +10,8 @@ import msinterv as msi
 from msinterv_learners.adaptive._shared import quantiles
 from msinterv_learners.adaptive._start import Start
 from msinterv_learners.arrays import Bools, Floats, Ints
+from msinterv_learners.columns import ENTRY
+from msinterv_learners.subjects import entry_times, subject_shares
 
 AXES = ("time", "entry time", "time since entry")
 
@@ -30,7 +32,8 @@ class Pieces:
     @classmethod
     def of(cls, stays: msi.Stays, most: int) -> Self:
         """Cut each axis into pieces that hold equal shares of the events."""
-        entry, exit = stays.entry[stays.event], stays.exit[stays.event]
+        entered = entry_times(stays)
+        entry, exit = entered[stays.event], stays.exit[stays.event]
         parts = int(np.clip(exit.size // _EVENTS_PER_PIECE, min(2, most), most))
         margin = _MARGIN * stays.exit.max()
 
@@ -41,7 +44,7 @@ class Pieces:
                 ends = np.union1d(ends, [0.0])
             return ends[:-1][np.diff(ends) > 2 * margin] + margin
 
-        if np.ptp(stays.entry) == 0:
+        if np.ptp(entered) == 0:
             return cls(cuts(exit), np.empty(0), np.empty(0))
         return cls(cuts(exit), cuts(entry), cuts(exit - entry))
 
@@ -94,7 +97,7 @@ class Rows:
     exposure
         The starting fit's cumulative hazard over the row, so a multiplier of 1 is that fit.
     weights
-        Case weights, scaled to a mean of 1 over the stays.
+        Case weights, scaled to a mean of 1 over the subjects.
     """
 
     stay: Ints
@@ -109,11 +112,12 @@ class Rows:
         risk = start.risk(stays.covariates)(stays.entry)
         first, before_exit = start.before(stays.entry), start.before(stays.exit)
         last = np.where(stays.preempted, before_exit, start.through(stays.exit))
-        ends, cell = pieces.along(stays.entry)
+        entered = entry_times(stays)
+        ends, cell = pieces.along(entered)
         clock = np.clip(start.through(ends), first[:, None], before_exit[:, None])
         exposure = np.diff(np.column_stack([first, clock, before_exit]), axis=1) * risk[:, None]
 
-        final = np.arange(len(stays)), pieces.stretch(stays.entry, stays.exit)
+        final = np.arange(len(stays)), pieces.stretch(entered, stays.exit)
         jump = (last - before_exit) * risk
         exposure[final] += np.where(stays.event, _spent_before_event(jump), jump)
         event = np.zeros(exposure.shape, dtype=bool)
@@ -121,7 +125,7 @@ class Rows:
 
         kept = exposure > 0
         stay = np.nonzero(kept)[0]
-        weights = (stays.weights / stays.weights.mean())[stay]
+        weights = stays.weights[stay] / np.average(stays.weights, weights=subject_shares(stays))
         return cls(
             stay=stay, cell=cell[kept], event=event[kept], exposure=exposure[kept], weights=weights
         )
@@ -137,14 +141,17 @@ def _spent_before_event(jump: Floats) -> Floats:
     return np.where(jump < 1e-5, jump / 2, 1 - large / np.expm1(large))
 
 
-def features(covariates: pd.DataFrame) -> tuple[Floats, list[str]]:
+def features(covariates: pd.DataFrame, split: bool) -> tuple[Floats, list[str]]:
     """Covariates as numbers, `(features, subjects)`, and the covariate behind each feature.
 
     Unlike a regression, a tree needs an indicator for the first of three or more levels too.
+    The entry time of `split` rows is no feature, because it is one of the time axes.
     """
     columns: list[Floats] = []
     names: list[str] = []
     for name, column in covariates.items():
+        if split and name == ENTRY:
+            continue
         if isinstance(column.dtype, pd.CategoricalDtype):
             levels = len(column.dtype.categories)
             new = [column.array.codes == code for code in range(levels <= 2, levels)]

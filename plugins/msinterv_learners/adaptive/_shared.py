@@ -9,6 +9,7 @@ import numpy as np
 
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.subjects import entry_times
 
 
 class Multiplier(Protocol):
@@ -80,13 +81,20 @@ def split_groups(stays: msi.Stays, folds: int, rng: np.random.Generator) -> Ints
     time. So the events are spread evenly over the folds, and the order of the rows is irrelevant.
     """
     group = np.unique(stays.groups, return_inverse=True)[1]
+    events, owner = np.bincount(group, stays.event), group
+    if stays.split:
+        # A group's last row stands for it, so that it does not matter where the others are cut.
+        latest = np.full(events.size, -np.inf)
+        np.maximum.at(latest, group, stays.entry)
+        last = stays.entry == latest[group]
+        stays, owner = stays.take(last), group[last]
     tie_breakers = *msi.design_matrix(stays.covariates)[0].T, stays.weights, stays.preempted
     # Sums of ranks are exact, and the same in any unit.
     keys = [
-        np.bincount(group, np.unique(values, return_inverse=True)[1])
-        for values in (*tie_breakers, stays.entry, stays.exit)
+        np.bincount(owner, np.unique(values, return_inverse=True)[1])
+        for values in (*tie_breakers, entry_times(stays), stays.exit)
     ]
-    order = np.lexsort([*keys, np.bincount(group, stays.event)])[::-1]
+    order = np.lexsort([*keys, events])[::-1]
     hands = np.tile(np.arange(folds), (-(-order.size // folds), 1))
     fold = np.empty(order.size, dtype=np.intp)
     fold[order] = rng.permuted(hands, axis=1).ravel()[: order.size]

@@ -1,5 +1,6 @@
 """The likelihood on which any two hazards can be compared, and the mixture that maximises it."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Self
 
@@ -9,6 +10,7 @@ import numpy as np
 import msinterv as msi
 from msinterv_learners.adaptive._shared import quantiles
 from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.subjects import entry_times, subject_shares
 
 _MOST_INTERVALS = 20
 _EVENTS_PER_INTERVAL = 10
@@ -53,31 +55,85 @@ class Grid:
         parts = int(np.clip(exits.size // _EVENTS_PER_INTERVAL, 1, _MOST_INTERVALS))
         return cls(quantiles(exits, parts), times, np.append(0.0, np.cumsum(events / at_risk)))
 
-    def log_likelihood(self, fits: Sequence[msi.Hazard], stays: msi.Stays) -> Floats:
-        """`(stays, fits)`: the log probability of what happened in each stay, given its entry."""
-        first = self.clock[np.searchsorted(self.times, stays.entry)][:, None]
+    def hazards(self, fits: Sequence[msi.Hazard], stays: msi.Stays) -> tuple[Floats, Floats]:
+        """The hazard that each stay survives, and the hazard in the step of each event.
+
+        They are `(stays, fits + 1)` and `(events, fits + 1)`, with the pooled hazard last.
+        """
+        entered = entry_times(stays)
+        origin, first = (
+            self.clock[np.searchsorted(self.times, at)][:, None] for at in (entered, stays.entry)
+        )
         past = _first_step_not_at_risk(self.times, stays)
         last, survived = self.clock[past][:, None], self.clock[past - stays.event][:, None]
         ends = self.clock[np.searchsorted(self.times, self.ends, side="right")]
-        edges = np.maximum(np.append(0.0, ends), first)
+        edges = np.maximum(np.append(0.0, ends), origin)
         pooled = np.diff(edges, axis=1)
         width = np.where(pooled > 0, pooled, 1.0)
-        lived = np.diff(np.minimum(edges, survived), axis=1) / width
+        lived = np.diff(np.clip(edges, first, survived), axis=1) / width
         fatal = np.diff(np.clip(edges, survived, last), axis=1)[stays.event] / width[stays.event]
 
-        def score(hazard: Floats) -> Floats:
-            total = -(hazard * lived).sum(axis=1)
-            with np.errstate(divide="ignore"):
-                total[stays.event] += np.log(-np.expm1(-(hazard[stays.event] * fatal).sum(axis=1)))
-            return total
+        def by_interval(fit: msi.Hazard) -> Floats:
+            cumulative = fit.cumulative(stays.covariates, entered, self.ends)
+            return np.maximum(np.diff(cumulative, axis=1, prepend=0.0), 0.0)
 
-        floor = np.log(_FLOOR) + score(pooled)
-        columns = []
-        for fit in fits:
-            cumulative = fit.cumulative(stays.covariates, stays.entry, self.ends)
-            hazard = np.maximum(np.diff(cumulative, axis=1, prepend=0.0), 0.0)
-            columns.append(np.logaddexp(np.log1p(-_FLOOR) + score(hazard), floor))
-        return np.column_stack(columns)
+        sums = [
+            ((hazard * lived).sum(axis=1), (hazard[stays.event] * fatal).sum(axis=1))
+            for hazard in itertools.chain(map(by_interval, fits), [pooled])
+        ]
+        return np.column_stack([each for each, _ in sums]), np.column_stack(
+            [each for _, each in sums]
+        )
+
+
+def mix_curves(survived: Floats, fatal: Floats, stays: msi.Stays) -> tuple[Floats, Floats]:
+    """The best weights for survival curves, from `Grid.hazards`; each loss, then the mixture's."""
+    scores = -survived
+    with np.errstate(divide="ignore"):
+        scores[stays.event] += np.log(-np.expm1(-fatal))
+    likelihood = np.logaddexp(np.log1p(-_FLOOR) + scores[:, :-1], np.log(_FLOOR) + scores[:, -1:])
+    shares = stays.weights / stays.weights.sum()
+    weights, loss = best_weights(likelihood, shares)
+    return weights, np.append(-(shares[:, None] * likelihood).sum(axis=0), loss)
+
+
+def mix_hazards(survived: Floats, fatal: Floats, stays: msi.Stays) -> tuple[Floats, Floats]:
+    """As `mix_curves`, for a weighted sum of the hazards. The loss is convex here too."""
+    from scipy.optimize import brentq
+
+    shares = stays.weights / (stays.weights @ subject_shares(stays))
+    spent, fatal = (
+        (1 - _FLOOR) * each[..., :-1] + _FLOOR * each[..., -1:]
+        for each in (shares @ survived, fatal)
+    )
+    shares = shares[stays.event]
+
+    def slopes(weights: Floats) -> Floats:
+        return (shares / np.expm1(np.minimum(fatal @ weights, msi.CERTAIN))) @ fatal - spent
+
+    def slope_after(step: float, weights: Floats, direction: Floats) -> float:
+        return float(slopes(weights + step * direction) @ direction)
+
+    alone = np.eye(spent.size)
+    weights = alone.mean(axis=0)
+    for _ in range(1000):
+        slope = slopes(weights)
+        best, worst = slope.argmax(), np.where(weights > 0, slope, np.inf).argmin()
+        if slope[best] - slope[worst] < 1e-10:
+            break
+        moved, line = weights[worst], (weights, alone[best] - alone[worst])
+        if slope_after(moved, *line) < 0:
+            moved = brentq(slope_after, 0.0, moved, args=line)
+        weights = weights + moved * line[1]
+    weights = _without_negligible(weights)
+    candidates = np.column_stack([alone, weights])
+    return weights, spent @ candidates - shares @ np.log(-np.expm1(-fatal @ candidates))
+
+
+def _without_negligible(weights: Floats) -> Floats:
+    """A learner with a negligible weight is not worth fitting and predicting."""
+    weights = np.where(weights < _LEAST_WEIGHT * weights.max(), 0.0, weights)
+    return weights / weights.sum()
 
 
 def _first_step_not_at_risk(times: Floats, stays: msi.Stays) -> Ints:
@@ -103,9 +159,7 @@ def best_weights(log_likelihood: Floats, shares: Floats) -> tuple[Floats, float]
         moved = _line_search(mixed, likelihood[best] - likelihood[worst], shares, weights[worst])
         weights[best] += moved
         weights[worst] -= moved
-    # A learner with a negligible weight is not worth fitting and predicting.
-    weights[weights < _LEAST_WEIGHT * weights.max()] = 0.0
-    weights /= weights.sum()
+    weights = _without_negligible(weights)
     mixed = (weights[:, None] * likelihood).sum(axis=0)
     return weights, -float((shares * (np.log(mixed) + top)).sum())
 

@@ -13,7 +13,7 @@ from msinterv_learners.adaptive._shared import (
     split_groups,
     whole_number,
 )
-from msinterv_learners.adaptive._stacking import Grid, best_weights
+from msinterv_learners.adaptive._stacking import Grid, mix_curves, mix_hazards
 from msinterv_learners.arrays import Curves, Floats
 from msinterv_learners.fitted import Fitted
 
@@ -42,6 +42,8 @@ class SuperLearner(msi.Learner):
 
     The weights maximise the likelihood of held-out subjects (or clusters), on one grid of times
     for all the learners. Each learner that gets weight is then fitted to all the stays.
+    With covariates that change the hazards are combined, because the hazard of a mixture of
+    survival curves would depend on where a row begins.
 
     Parameters
     ----------
@@ -74,16 +76,14 @@ class SuperLearner(msi.Learner):
         folds = min(self.folds, groups_with_events(stays))
         notes = []
         if folds < 2:
-            weights, losses, loss = np.eye(len(labels))[0], np.full(len(labels), np.nan), np.nan
+            weights, losses = np.eye(len(labels))[0], np.full(len(labels) + 1, np.nan)
             notes.append(
                 "Only one subject or cluster has an event, which is too few to cross-validate, so "
                 f"the super learner uses its first learner, {labels[0]!r}."
             )
         else:
-            likelihood = self._held_out_log_likelihood(stays, folds, seed)
-            shares = stays.weights / stays.weights.sum()
-            losses = -(shares[:, None] * likelihood).sum(axis=0)
-            weights, loss = best_weights(likelihood, shares)
+            mix = mix_hazards if stays.split else mix_curves
+            weights, losses = mix(*self._held_out_hazards(stays, folds, seed), stays)
         fits = {
             label: learner.fit(stays, seed)
             for (label, learner), weight in zip(self.library, weights, strict=True)
@@ -91,28 +91,32 @@ class SuperLearner(msi.Learner):
         }
         notes += [f"{label}: {note}" for label, fit in fits.items() for note in fit.notes]
         table = pd.DataFrame(
-            {"weight": [*weights, 1.0], "loss": [*losses, loss]},
+            {"weight": [*weights, 1.0], "loss": losses},
             index=pd.Index([*labels, "combination"], name="learner"),
         )
         members, converged = tuple(fits.values()), all(fit.converged for fit in fits.values())
-        return _Mixture(members, weights[weights > 0], table, notes=notes, converged=converged)
+        return _Mixture(
+            members, weights[weights > 0], stays.split, table, notes=notes, converged=converged
+        )
 
-    def _held_out_log_likelihood(self, stays: msi.Stays, folds: int, seed: int) -> Floats:
-        """`(stays, learners)`."""
+    def _held_out_hazards(self, stays: msi.Stays, folds: int, seed: int) -> tuple[Floats, Floats]:
+        """`Grid.hazards`, with each stay's from the fits that have not seen it."""
         grid = Grid.of(stays)
         fold = split_groups(stays, folds, np.random.default_rng(seed))
-        likelihood = np.empty((len(stays), len(self.library)))
+        survived = np.empty((len(stays), len(self.library) + 1))
+        fatal = np.empty_like(survived[stays.event])
         for held_out in fold == np.arange(folds)[:, None]:
             training, testing = stays.take(~held_out), stays.take(held_out)
             fits = [learner.fit(training, seed) for _, learner in self.library]
-            likelihood[held_out] = grid.log_likelihood(fits, testing)
-        return likelihood
+            survived[held_out], fatal[held_out[stays.event]] = grid.hazards(fits, testing)
+        return survived, fatal
 
 
 @attrs.frozen(eq=False)
 class _Mixture(Fitted):
     fits: tuple[msi.Hazard, ...]
     weights: Floats
+    of_hazards: bool
     table: pd.DataFrame
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
@@ -122,6 +126,8 @@ class _Mixture(Fitted):
 
         def cumulative(entry: Floats, times: Floats) -> Floats:
             hazards = [member(entry, times) for member in members]
+            if self.of_hazards:
+                return np.einsum("k,kij->ij", self.weights, hazards)
             # Relative to the least hazard, so that survival never underflows and 0 stays 0.
             least = np.minimum.reduce(hazards)
             shortfall = sum(
@@ -133,5 +139,5 @@ class _Mixture(Fitted):
         return cumulative
 
     def summary(self) -> pd.DataFrame:
-        """Each learner's weight and its cross-validated loss per stay, then the combination's."""
+        """Each learner's weight and cross-validated loss per subject, then the combination's."""
         return self.table.copy()

@@ -32,22 +32,25 @@ class Coefficients:
     converged: bool
 
 
-def standardise(design: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """`(columns, stays)` with weighted mean 0 and variance 1, then the means and the scales.
+def standardise(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Give `(columns, stays)` weighted mean 0 and variance 1, in place; the means and the scales.
 
     A column that is constant but for rounding becomes exactly 0.
     """
-    size = np.abs(design).max(axis=1)
-    # Dividing by a power of two is exact, and keeps the squares from overflowing.
-    size = np.ldexp(1.0, np.frexp(size)[1] - 1)
-    design = design / size[:, None]
-    mean = design @ weights / weights.sum()
-    design -= mean[:, None]
-    constant = np.ptp(design, axis=1) < 1e-13
-    spread = np.sqrt(design**2 @ weights / max(weights.sum() - 1, 1))
-    spread[constant] = np.inf
-    design /= spread[:, None]
-    return design, mean * size, spread * size
+    means, scales = np.empty((2, len(design)))
+    total = weights.sum()
+    for index, column in enumerate(design):
+        # Dividing by a power of two is exact, and keeps the squares from overflowing.
+        size = np.ldexp(1.0, np.frexp(np.abs(column).max())[1] - 1)
+        column /= size
+        mean = column @ weights / total
+        column -= mean
+        spread = np.sqrt(column**2 @ weights / max(total - 1, 1))
+        if np.ptp(column) < 1e-13 or not spread:
+            spread = np.inf
+        column /= spread
+        means[index], scales[index] = mean * size, spread * size
+    return means, scales
 
 
 def _redundant(start: Point) -> tuple[Bools, Bools]:
@@ -105,11 +108,13 @@ def _note(names: Sequence[str], columns: Bools, text: str) -> list[str]:
     return [text.format(listed([names[each] for each in np.flatnonzero(columns).tolist()]))]
 
 
-def _screen(likelihood: Likelihood, start: Point, names: Sequence[str]) -> tuple[Bools, list[str]]:
+def _screen(
+    likelihood: Likelihood, start: Point, names: Sequence[str], subjects: int
+) -> tuple[Bools, list[str]]:
     constant, collinear = _redundant(start)
-    # With more columns than stays some are bound to be collinear, and a penalty shares them out.
+    # With more columns than subjects some are bound to be collinear, and a penalty shares them out.
     collinear &= (~constant).sum() <= max(
-        likelihood.weights.size - 1, likelihood.risk_sets.events.size
+        min(likelihood.weights.size, subjects) - 1, likelihood.risk_sets.events.size
     )
     return ~constant & ~collinear, [
         *_note(names, constant, "Left out as constant among those at risk: {}."),
@@ -117,19 +122,22 @@ def _screen(likelihood: Likelihood, start: Point, names: Sequence[str]) -> tuple
     ]
 
 
-def screen(likelihood: Likelihood, names: Sequence[str]) -> tuple[Bools, list[str]]:
+def screen(likelihood: Likelihood, names: Sequence[str], subjects: int) -> tuple[Bools, list[str]]:
     """`(columns,)`: those that have an effect of their own; and notes that name the others."""
-    return _screen(likelihood, _start(likelihood), names)
+    return _screen(likelihood, _start(likelihood), names, subjects)
 
 
-def estimate(likelihood: Likelihood, names: Sequence[str], penalty: float) -> Coefficients:
-    """Fit the standardised design, with the ridge `penalty` on every coefficient."""
+def estimate(
+    likelihood: Likelihood, names: Sequence[str], penalty: float, subjects: int
+) -> Coefficients:
+    """Fit the standardised design, with a ridge `penalty` for each subject."""
+    penalty *= subjects
     values, variances = np.zeros(len(names)), np.full(len(names), np.nan)
     rescued = np.zeros(len(names), dtype=bool)
     if not names:
         return Coefficients(values, variances, rescued, [], True)
     start = _start(likelihood)
-    kept, notes = _screen(likelihood, start, names)
+    kept, notes = _screen(likelihood, start, names, subjects)
     if not kept.any():
         return Coefficients(values, variances, rescued, notes, True)
     if not kept.all():

@@ -27,7 +27,7 @@ class Cox(msi.Learner):
     strata
         Covariates, and perhaps "entry_time", whose every combination has its own baseline hazard.
     penalty
-        The ridge penalty for each stay, on standardised columns: lifelines' `penalizer`.
+        The ridge penalty for each subject, on standardised columns: lifelines' `penalizer`.
     time_scale
         "baseline" for time since baseline, or "entry" for time since entry into the state.
 

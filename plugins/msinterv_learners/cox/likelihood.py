@@ -8,6 +8,8 @@ from msinterv_learners.risk_sets import RiskSets
 
 _ITERATIONS = 60
 _HALVINGS = 30
+# Millions of rows leave no room for a second copy of the design.
+_CHUNK = 1 << 15
 
 
 @attrs.frozen(eq=False)
@@ -36,16 +38,20 @@ class Likelihood:
         self.risk_sets, self.design, self.weights = risk_sets, design, weights
         tied, events = risk_sets.tied, risk_sets.events
         self._has_ties = tied.size < events.size
-        self._observed = design.take(events, axis=1) @ weights[events]
+        self._observed = design[:, events] @ weights[events]
         self._event_weights = weights[events]
         if self._has_ties:
             self._slot = slot = risk_sets.stop[events]
             self._remaining = (tied.cumsum()[slot] - np.arange(slot.size)) / tied[slot]
             self._event_weights = (np.bincount(slot, weights[events]) / tied)[slot]
 
-    def _totals(self, values: Floats) -> Floats:
-        """`(rows, events)`: the sum over each event's risk set, less Efron's share of its ties."""
-        surviving, failing = self.risk_sets.surviving(values), self.risk_sets.failing(values)
+    def _totals(self, risks: Floats) -> Floats:
+        """`(1 + columns, events)`: the sums over each event's risk set, less Efron's share of ties.
+
+        They are of the weighted `risks`, and then of those times each column.
+        """
+        surviving = self.risk_sets.surviving(risks, self.design)
+        failing = self.risk_sets.failing(risks, self.design)
         if not self._has_ties:
             return surviving + failing
         tied = self.risk_sets.tied
@@ -53,18 +59,18 @@ class Likelihood:
 
     def jumps(self, risks: Floats) -> Floats:
         """`(slots,)`: Efron's baseline hazard, for these relative risks."""
-        shares = self._event_weights / self._totals((self.weights * risks)[None])[0]
+        shares = self._event_weights / self._totals(self.weights * risks)[0]
         return np.bincount(self._slot, shares).astype(float) if self._has_ties else shares
 
     def at(self, coefficients: Floats) -> Point | None:
         """None if the relative risks are too far apart for floating point."""
         design, risk_sets = self.design, self.risk_sets
-        linear = coefficients @ design
-        top = linear.max()
-        values = np.empty((len(design) + 1, linear.size))
-        np.multiply(np.exp(linear - top), self.weights, out=values[0])
-        np.multiply(design, values[0], out=values[1:])
-        totals = self._totals(values)
+        risks = coefficients @ design
+        top = risks.max()
+        risks -= top
+        np.exp(risks, out=risks)
+        risks *= self.weights
+        totals = self._totals(risks)
         smallest = totals[0].min()
         if not smallest > 1e-200:
             return None
@@ -74,13 +80,16 @@ class Likelihood:
             shares = np.bincount(self._slot, shares)
         exposure = risk_sets.survived(shares)
         exposure[risk_sets.events] += own
-        expected = values[1:] * exposure
+        exposure *= risks
         means = totals[1:] / totals[0]
-        second = expected @ design.T
+        second = np.zeros((len(design), len(design)))
+        for first in range(0, risks.size, _CHUNK):
+            some = design[:, first : first + _CHUNK]
+            second += (some * exposure[first : first + _CHUNK]) @ some.T
         return Point(
             coefficients,
             self._observed @ coefficients - self._event_weights @ (np.log(totals[0]) + top),
-            self._observed - expected.sum(axis=1),
+            self._observed - design @ exposure,
             second - (means * self._event_weights) @ means.T,
             second.diagonal(),
             smallest,
@@ -110,7 +119,7 @@ def _climb(likelihood: Likelihood, point: Point, step: Floats, ridge: Floats) ->
 def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
     """Maximise the log-likelihood less `ridge @ coefficients**2 / 2`, for standardised columns."""
     penalty = np.diag(ridge)
-    reach = np.abs(likelihood.design).max(axis=1)
+    reach = np.maximum(likelihood.design.max(axis=1), -likelihood.design.min(axis=1))
     for _ in range(_ITERATIONS):
         coefficients, information = point.coefficients, point.information + penalty
         score = point.score - ridge * coefficients

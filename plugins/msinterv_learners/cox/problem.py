@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.arrays import Curves, Floats
+from msinterv_learners.arrays import Curves, Floats, Ints
 from msinterv_learners.baseline import Baseline, since_entry
 from msinterv_learners.cox.coefficients import Coefficients, estimate, standardise
 from msinterv_learners.cox.likelihood import Likelihood
@@ -15,6 +15,7 @@ from msinterv_learners.design import Design, design_of
 from msinterv_learners.fitted import Fitted
 from msinterv_learners.risk_sets import RiskSets
 from msinterv_learners.strata import Strata
+from msinterv_learners.subjects import has_entry_time, subject_shares
 
 # Relative risks stay within exp(±this) of the largest one fitted, so no product can overflow.
 _LOG_RISK_LIMIT = 300.0
@@ -24,7 +25,9 @@ _LOG_RISK_LIMIT = 300.0
 class CoxProblem:
     """Stays with their risk sets and their standardised design, `(columns, stays)`.
 
-    `weights` have the mean 1, so that penalties and tolerances do not depend on their unit.
+    `matrix` is in the order of the risk sets' rows, followed by the `idle` stays, which are in no
+    risk set. Case weights are divided by `unit`, their mean over the subjects, so that penalties
+    and tolerances do not depend on it.
     """
 
     stays: msi.Stays
@@ -32,7 +35,9 @@ class CoxProblem:
     design: Design
     from_entry: bool
     risk_sets: RiskSets
-    weights: Floats
+    idle: Ints
+    subjects: int
+    unit: float
     matrix: Floats
     center: Floats
     scale: Floats
@@ -42,30 +47,54 @@ class CoxProblem:
         cls, stays: msi.Stays, formula: str | None, by: tuple[str, ...], from_entry: bool
     ) -> Self:
         strata, design = Strata.of(by, stays), design_of(stays, formula, by)
-        from_entry = from_entry and stays.delayed_entry
+        from_entry = from_entry and has_entry_time(stays)
         risk_sets = RiskSets.of(since_entry(stays) if from_entry else stays, strata.codes(stays))
-        weights = stays.weights / stays.weights.mean()
-        standardised = standardise(design.matrix(stays.covariates, stays.entry), weights)
-        return cls(stays, strata, design, from_entry, risk_sets, weights, *standardised)
+        idle = np.flatnonzero(np.bincount(risk_sets.rows, minlength=len(stays)) == 0)
+        weights = subject_shares(stays)
+        subjects = round(weights.sum())
+        weights *= stays.weights
+        unit = weights.sum() / subjects
+        weights /= unit
+        matrix = design.matrix(stays.covariates, stays.entry)
+        center, scale = standardise(matrix, weights)
+        order = np.append(risk_sets.rows, idle)
+        for column in matrix:
+            column[:] = column[order]
+        return cls(
+            stays,
+            strata,
+            design,
+            from_entry,
+            risk_sets,
+            idle,
+            subjects,
+            unit,
+            matrix,
+            center,
+            scale,
+        )
 
     def likelihood(self) -> Likelihood:
         rows = self.risk_sets.rows
-        return Likelihood(self.risk_sets, self.matrix.take(rows, axis=1), self.weights[rows])
+        return Likelihood(self.risk_sets, self.matrix[:, : rows.size], self._weights(rows))
+
+    def _weights(self, rows: Ints) -> Floats:
+        return self.stays.weights[rows] / self.unit
 
     def solve(self, penalty: float) -> Coefficients:
-        """The coefficients under a ridge `penalty` for each stay."""
-        fitted = estimate(self.likelihood(), list(self.design.names), penalty * len(self.stays))
-        return attrs.evolve(fitted, variances=fitted.variances / self.stays.weights.mean())
+        """The coefficients under a ridge `penalty` for each subject."""
+        fitted = estimate(self.likelihood(), list(self.design.names), penalty, self.subjects)
+        return attrs.evolve(fitted, variances=fitted.variances / self.unit)
 
     def hazard(self, fitted: Coefficients) -> msi.Hazard:
         """The hazard with these coefficients and Efron's baseline."""
-        linear = fitted.values @ self.matrix
-        top = linear[self.risk_sets.rows].max()
-        risks = _relative_risks(linear - top)
+        risks = fitted.values @ self.matrix
+        top = risks[: self.risk_sets.rows.size].max()
+        risks[np.append(self.risk_sets.rows, self.idle)] = _relative_risks(risks - top)
 
         def jumps(sets: RiskSets) -> Floats:
             no_columns = np.empty((0, sets.rows.size))
-            return Likelihood(sets, no_columns, self.weights[sets.rows]).jumps(risks[sets.rows])
+            return Likelihood(sets, no_columns, self._weights(sets.rows)).jumps(risks[sets.rows])
 
         return _CoxHazard(
             design=self.design,

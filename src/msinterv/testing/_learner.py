@@ -21,7 +21,9 @@ _SUBJECTS = 40
 _TOLERANCE = 0.11
 
 
-def check_learner(learner: Learner | str, *, covariates: pd.DataFrame | None = None) -> None:
+def check_learner(
+    learner: Learner | str, *, covariates: pd.DataFrame | None = None, split: bool = False
+) -> None:
     """Raise `ContractError`, with what is wrong, unless the learner keeps its contract.
 
     The learner is fitted to simulated stays with a constant hazard, which it must recover: from
@@ -35,6 +37,8 @@ def check_learner(learner: Learner | str, *, covariates: pd.DataFrame | None = N
     covariates
         Rows like those that the learner will see. The default has a number "age" and a category
         "group". They have no effect on the simulated hazard.
+    split
+        Also check it on stays that are split into rows, as they are for covariates that change.
     """
     learner = resolve("learner", Learner, learner)
     who = f"The learner {type(learner).__name__}"
@@ -49,6 +53,8 @@ def check_learner(learner: Learner | str, *, covariates: pd.DataFrame | None = N
         if learner.handles_delayed_entry:
             with blaming(who, "with delayed entry"):
                 _check_delayed_entry(learner, _continuous(frame, random, delayed=True))
+        if split:
+            _check_split(learner, frame, who)
         tied = _tied(frame, random, delayed=learner.handles_delayed_entry)
         with blaming(who, "on times in whole days"):
             _check_ties(learner, tied)
@@ -235,6 +241,51 @@ def _check_delayed_entry(learner: Learner, stays: Stays) -> None:
         "that, or set `handles_delayed_entry` to False.",
         "It ignores delayed entry in prediction: count only the hazard from `entry` on.",
     )
+
+
+def _in_rows(stays: Stays) -> Stays:
+    """The stays cut at every half unit of time, with any entry time as a covariate."""
+    counts = np.floor(2 * (stays.exit - stays.entry)).astype(np.intp) + 1
+    stay = np.arange(len(stays)).repeat(counts)
+    rows, goes_on = stays.take(stay), np.append(stay[1:] == stay[:-1], False)
+    entry = rows.entry + (np.arange(stay.size) - (counts.cumsum() - counts)[stay]) / 2
+    ended = np.where(goes_on, entry + 0.5, rows.exit)
+    column = {"entry_time": rows.entry} if stays.delayed_entry else {}
+    return attrs.evolve(
+        rows,
+        covariates=rows.covariates.assign(**column),
+        entry=entry,
+        exit=ended,
+        event=rows.event & ~goes_on,
+        preempted=goes_on,
+        delayed_entry=True,
+        resolution=float(np.diff(np.union1d(entry, ended)).min()),
+        split=True,
+    )
+
+
+def _check_split(learner: Learner, frame: pd.DataFrame, who: str) -> None:
+    random = np.random.default_rng(1)
+    for state, delayed in (("before", False), ("after", True)):
+        with blaming(who, f"on split rows {state} treatment"):
+            require(learner.handles_delayed_entry, "cannot take the delayed entry of the rows.")
+            stays = _continuous(frame, random, delayed=delayed)
+            rows = _in_rows(stays)
+            hazard = _fit(learner, rows)
+            first = rows.take(rows.entry == stays.entry[rows.groups])
+            problem = "It must recover a constant hazard, with each row at risk from its `entry`."
+            _compare(_risk(hazard, first, 0.7), -math.expm1(-0.7), problem, problem)
+            some = first.take(np.flatnonzero(first.entry == 0)[:_SUBJECTS])
+            times = np.linspace(1.1, 3, 10)
+            early, late = (
+                np.diff(hazard.cumulative(some.covariates, some.entry + begin, times))
+                for begin in (0.0, 1.0)
+            )
+            require(
+                np.allclose(early, late, 1e-7, 1e-10),
+                "has a hazard that depends on where a row begins. If `stays.split`, take the time "
+                "of entry into the state from the covariate `entry_time`, and never from `entry`.",
+            )
 
 
 def _check_ties(learner: Learner, stays: Stays) -> None:

@@ -1,0 +1,49 @@
+"""What belongs to a subject, whether their stay is one row or is split into many."""
+
+import numpy as np
+import pandas as pd
+
+import msinterv as msi
+from msinterv_learners.arrays import Floats
+from msinterv_learners.columns import ENTRY
+
+
+def has_entry_time(stays: msi.Stays) -> bool:
+    """Whether the state comes after the first, so that subjects enter it at times of their own."""
+    return ENTRY in stays.covariates if stays.split else stays.delayed_entry
+
+
+def entry_column(covariates: pd.DataFrame) -> Floats:
+    """`(rows,)`: when the subjects of split rows entered the state, which is 0 for the first."""
+    if ENTRY in covariates:
+        return covariates[ENTRY].to_numpy(dtype=float)
+    return np.zeros(len(covariates))
+
+
+def entry_times(stays: msi.Stays) -> Floats:
+    """`(rows,)`: when each row's subject entered the state."""
+    return entry_column(stays.covariates) if stays.split else stays.entry
+
+
+def subject_shares(stays: msi.Stays) -> Floats:
+    """`(rows,)`: each row's share of its subject's time at risk, so that a subject counts once.
+
+    The subjects of a cluster cannot be told apart. They are counted by their first rows, and
+    share the cluster's time.
+    """
+    if not stays.split:
+        return np.ones(len(stays))
+    group, labels = pd.factorize(stays.groups)
+    since = stays.entry - entry_times(stays)
+    least = np.full(labels.size, np.inf)
+    np.minimum.at(least, group, since)
+    subjects = np.bincount(group[since == least[group]])
+    length = stays.exit - stays.entry + stays.resolution * ~stays.preempted
+    length[(np.bincount(group, length) == 0)[group]] = 1.0
+    length *= (subjects / np.bincount(group, length))[group]
+    return length
+
+
+def count_subjects(stays: msi.Stays) -> int:
+    """How many subjects the rows belong to."""
+    return round(subject_shares(stays).sum())
