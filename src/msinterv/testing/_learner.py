@@ -243,13 +243,14 @@ def _check_delayed_entry(learner: Learner, stays: Stays) -> None:
     )
 
 
-def _in_rows(stays: Stays) -> Stays:
-    """The stays cut at every half unit of time, with any entry time as a covariate."""
-    counts = np.floor(2 * (stays.exit - stays.entry)).astype(np.intp) + 1
+def _in_rows(stays: Stays, random: np.random.Generator) -> Stays:
+    """Each stay cut at visits of its own, with any entry time as a covariate."""
+    gap = random.uniform(0.3, 1, len(stays))
+    counts = ((stays.exit - stays.entry) // gap).astype(np.intp) + 1
     stay = np.arange(len(stays)).repeat(counts)
     rows, goes_on = stays.take(stay), np.append(stay[1:] == stay[:-1], False)
-    entry = rows.entry + (np.arange(stay.size) - (counts.cumsum() - counts)[stay]) / 2
-    ended = np.where(goes_on, entry + 0.5, rows.exit)
+    entry = rows.entry + (np.arange(stay.size) - (counts.cumsum() - counts)[stay]) * gap[stay]
+    ended = np.where(goes_on, np.roll(entry, -1), rows.exit)
     column = {"entry_time": rows.entry} if stays.delayed_entry else {}
     return attrs.evolve(
         rows,
@@ -270,7 +271,7 @@ def _check_split(learner: Learner, frame: pd.DataFrame, who: str) -> None:
         with blaming(who, f"on split rows {state} treatment"):
             require(learner.handles_delayed_entry, "cannot take the delayed entry of the rows.")
             stays = _continuous(frame, random, delayed=delayed)
-            rows = _in_rows(stays)
+            rows = _in_rows(stays, random)
             hazard = _fit(learner, rows)
             first = rows.take(rows.entry == stays.entry[rows.groups])
             problem = "It must recover a constant hazard, with each row at risk from its `entry`."
