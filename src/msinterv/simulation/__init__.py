@@ -1,8 +1,8 @@
 """Simulated cohorts with a known truth, and replicated studies of the estimator."""
 
-from msinterv.simulation._ready_made import paper_scenario
+from msinterv.simulation._ready_made import marker_scenario, paper_scenario
 from msinterv.simulation._scenario import Scenario
 from msinterv.simulation._study import Study, study
 from msinterv.simulation._truth import Truth
 
-__all__ = ["Scenario", "Study", "Truth", "paper_scenario", "study"]
+__all__ = ["Scenario", "Study", "Truth", "marker_scenario", "paper_scenario", "study"]

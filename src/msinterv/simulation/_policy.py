@@ -68,7 +68,7 @@ class Policy:
             return None
         untreated = self._untreated(transition, columns)
         curve = checked_transform(intervention, untreated, self.grid, covariates)
-        wait = _inverse(curve, self.grid, np.exp(-level))
+        wait = inverse(curve, self.grid, np.exp(-level))
         return np.where(alone, np.nan, columns["entry_time"] + wait)
 
     def _untreated(self, transition: Transition, columns: Columns) -> Floats:
@@ -81,7 +81,7 @@ class Policy:
         return untreated
 
 
-def _inverse(curve: Floats, grid: Floats, uniform: Floats) -> Floats:
+def inverse(curve: Floats, grid: Floats, uniform: Floats) -> Floats:
     """When each curve, joined by straight lines, falls below its uniform: infinity if never."""
     step = (curve >= uniform[:, None]).sum(axis=1)
     wait = np.where(step == grid.size, np.inf, 0.0)

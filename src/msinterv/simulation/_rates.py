@@ -40,6 +40,21 @@ def _fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
     return all(size in (1, wanted) for size, wanted in zip(shape, full, strict=False))
 
 
+def arguments_of(who: str, function: Callable[..., Any], known: tuple[str, ...]) -> tuple[str, ...]:
+    """The known names that the user's function asks for."""
+    arguments = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            return known
+        if name in known:
+            arguments.append(name)
+        elif parameter.default is parameter.empty:
+            raise DataError(
+                f"{who} gets its arguments by name. " + unknown_name("variable", name, known)
+            )
+    return tuple(arguments)
+
+
 @attrs.frozen(eq=False)
 class Rate:
     """One hazard, with the names of what it depends on."""
@@ -56,19 +71,9 @@ class Rate:
             return cls(role, float(source), ())
         if not callable(source):
             raise DataError(f"The hazard {role!r} must be a number or a function, not {source!r}.")
-        known = (*CLOCKS, *variables)
-        arguments = []
-        for name, parameter in inspect.signature(source).parameters.items():
-            if parameter.kind is parameter.VAR_KEYWORD:
-                return cls(role, source, known)
-            if name in known:
-                arguments.append(name)
-            elif parameter.default is parameter.empty:
-                raise DataError(
-                    f"The hazard {role!r} gets its arguments by name. "
-                    + unknown_name("variable", name, known)
-                )
-        return cls(role, source, tuple(arguments))
+        return cls(
+            role, source, arguments_of(f"The hazard {role!r}", source, (*CLOCKS, *variables))
+        )
 
     @property
     def varies(self) -> bool:
@@ -113,9 +118,24 @@ class Rate:
         np.cumsum(gauss * (width / 2), axis=1, out=out[:, 1:])
         return out
 
-    def first_passage(self, level: Floats, limit: Floats, columns: Columns, end: float) -> Floats:
-        """When the cumulative hazard since entry reaches `level`: infinity if not by `limit`."""
-        entry = columns["entry_time"]
+    def between(self, start: Floats, stop: Floats, columns: Columns) -> Floats:
+        """`(subjects,)`: the integral over one step."""
+        if not self.varies:
+            return self.at(start[:, None], columns)[:, 0] * (stop - start)
+        return self.cumulative(start, (stop - start)[:, None] * [0, 1], columns)[:, 1]
+
+    def first_passage(
+        self,
+        level: Floats,
+        limit: Floats,
+        columns: Columns,
+        end: float,
+        start: Floats | None = None,
+    ) -> Floats:
+        """When the hazard's integral from `start`, or entry, reaches `level`; or else infinity."""
+        entry = columns["entry_time"] if start is None else start
+        if not entry.size:
+            return entry.copy()
         if self.varies:
             needed = {name: columns[name] for name in self.arguments if name != "time"}
             return _march(self, entry, level, np.minimum(limit, _NEVER), needed, end)

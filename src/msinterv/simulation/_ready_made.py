@@ -1,4 +1,4 @@
-"""The scenarios of the paper's simulation study."""
+"""Ready-made scenarios: those of the paper, and two with a marker that changes."""
 
 from typing import Any
 
@@ -38,4 +38,75 @@ def paper_scenario(misspecified: bool = False) -> Scenario:
             "censoring": lambda L1: 0.2 * np.exp(0.1 * L1),
         },
         covariates=covariates,
+    )
+
+
+def marker_scenario(periods: bool = False, stopping: bool = False) -> Scenario:
+    """A marker that leads to treatment and to the event, and that treatment lowers.
+
+    x is standard normal, and each Z is a new standard normal. The marker starts at 0.5x + 0.7Z.
+    At visits, which come at rate 4, it becomes 0.7·marker + 0.2 - 0.3·treated + 0.7Z. The hazards
+    are 0.3·exp(0.7·marker + 0.1x) for treatment, 0.1·exp(0.9·marker + 0.3x - 0.2·treated) for the
+    event, and 0.1·exp(0.4·marker) for censoring. Follow-up ends at 2.5.
+
+    Parameters
+    ----------
+    periods
+        Use 12 periods instead. In each the marker, from 0, becomes 0.7·marker + 0.3x -
+        0.4·treated + 0.7Z. Treatment then starts with logit -2.3 + 0.7·marker, and the event
+        follows with logit -3.6 + 0.6·marker - 0.4·treated. Nobody is censored.
+    stopping
+        Let treatment stop for good, with the hazard 0.4·exp(-0.5·marker), or in periods with
+        logit -2.5 - 0.5·marker.
+    """
+    return _marker_in_periods(stopping) if periods else _marker_at_visits(stopping)
+
+
+def _marker_at_visits(stopping: bool) -> Scenario:
+    def event(marker: Floats, x: Floats, treated: Floats) -> Floats:
+        return 0.1 * np.exp(0.9 * marker + 0.3 * x - 0.2 * treated)
+
+    return Scenario(
+        {
+            "treatment": lambda marker, x: 0.3 * np.exp(0.7 * marker + 0.1 * x),
+            "event": event,
+            "event_after_treatment": event,
+            "censoring": lambda marker: 0.1 * np.exp(0.4 * marker),
+            **({"stopping": lambda marker: 0.4 * np.exp(-0.5 * marker)} if stopping else {}),
+        },
+        covariates=lambda rng, n: {
+            "x": (x := rng.normal(size=n)),
+            "marker": rng.normal(x / 2, 0.7),
+        },
+        update=lambda rng, marker, treated: {
+            "marker": rng.normal(0.7 * marker + 0.2 - 0.3 * treated, 0.7)
+        },
+        visits=4,
+        follow_up=2.5,
+    )
+
+
+def _expit(logits: Floats) -> Floats:
+    return 1 / (1 + np.exp(-logits))
+
+
+def _marker_in_periods(stopping: bool) -> Scenario:
+    def event(marker: Floats, treated: Floats) -> Floats:
+        return _expit(-3.6 + 0.6 * marker - 0.4 * treated)
+
+    return Scenario(
+        {
+            "treatment": lambda marker: _expit(-2.3 + 0.7 * marker),
+            "event": event,
+            "event_after_treatment": event,
+            **({"stopping": lambda marker: _expit(-2.5 - 0.5 * marker)} if stopping else {}),
+        },
+        covariates=lambda rng, n: {
+            "x": (x := rng.normal(size=n)),
+            "marker": rng.normal(0.3 * x, 0.7),
+        },
+        update=lambda rng, marker, x, treated: {
+            "marker": rng.normal(0.7 * marker + 0.3 * x - 0.4 * treated, 0.7)
+        },
+        periods=12,
     )

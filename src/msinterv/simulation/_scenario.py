@@ -16,9 +16,12 @@ from msinterv.contracts.registry import resolve
 from msinterv.data.cohort import Cohort, Visits
 from msinterv.engine.strategy import parse_strategies
 from msinterv.errors import DataError, unknown_name
+from msinterv.simulation._changing import rows as changing_rows
+from msinterv.simulation._changing import truth as changing_truth
+from msinterv.simulation._changing.process import SWITCHES, TAKEN, Process
 from msinterv.simulation._rates import CLOCKS, Rate, take
 from msinterv.simulation._tables import RESERVED, one_row_a_subject, one_row_a_transition
-from msinterv.simulation._truth import Truth, simulate_truth
+from msinterv.simulation._truth import Question, Truth, simulate_truth
 from msinterv.simulation._world import Draw, World, as_columns, draw_table
 
 _BLOCK = 1 << 14
@@ -36,6 +39,8 @@ class Scenario:
         `(state, "censored")` or "censoring_after_treatment" of its own. A hazard is a number, or
         an elementwise NumPy function whose arguments are passed by name: any of `time` (since
         baseline), `entry_time` (into the current state), the covariates and the latent variables.
+        The keys "stopping" and "restarting" let treatment stop and start again. With those, with
+        `update` or with `periods`, a function may also ask for `treated`, 1 while on treatment.
     model
         The states and transitions. The default is illness-death.
     covariates
@@ -50,6 +55,14 @@ class Scenario:
     shared
         The covariates and latent variables that are drawn once for a whole cluster,
         independently of its members' own.
+    update
+        A function that returns a dict with new values of some covariates, whose values at time 0
+        come from `covariates`. It asks by name for `rng`, `n` and whatever a hazard can.
+    visits
+        When `update` applies: at a rate, written as a hazard is, or at a list of times.
+    periods
+        In place of `visits` and `follow_up`, the number of periods. The hazards are then
+        probabilities. In a period the order is `update`, treatment, the event and censoring.
 
     Examples
     --------
@@ -73,8 +86,12 @@ class Scenario:
     follow_up: float | None = attrs.field(default=None, kw_only=True)
     cluster_size: int | None = attrs.field(default=None, kw_only=True)
     shared: tuple[str, ...] = attrs.field(default=(), converter=as_names, kw_only=True)
+    update: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
+    visits: Callable[..., Any] | ArrayLike | None = attrs.field(default=None, kw_only=True)
+    periods: int | None = attrs.field(default=None, kw_only=True)
     _measured: tuple[str, ...] = attrs.field(init=False, repr=False)
     _world: World = attrs.field(init=False, repr=False)
+    _process: Process | None = attrs.field(init=False, repr=False, default=None)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.model, MultistateModel):
@@ -85,27 +102,42 @@ class Scenario:
             whole_number("cluster_size", self.cluster_size, 1)
         elif self.shared:
             raise DataError("shared= names what a cluster has in common, so set cluster_size=.")
+        if not isinstance(self.hazards, Mapping):
+            raise DataError(f"hazards must be a dict with keys among {list(self.model.roles)}.")
+        end = math.inf if self.follow_up is None else float(self.follow_up)
+        if self.periods is not None:
+            end = float(whole_number("periods", self.periods, 1))
+            if self.follow_up not in (None, end):
+                raise DataError(
+                    "Follow-up ends with the last of the periods. Leave out follow_up=."
+                )
+        changes = any(each is not None for each in (self.update, self.visits, self.periods))
+        changes |= any(key in self.hazards for key in SWITCHES)
         rng = np.random.default_rng(0)
         measured = tuple(draw_table("covariates", self.covariates, rng, 16))
         latent = tuple(draw_table("latent", self.latent, rng, 16))
         variables = (*measured, *latent)
         for name in variables:
-            if name in (*CLOCKS, *RESERVED) or variables.count(name) > 1:
+            if name in (*CLOCKS, *RESERVED, *TAKEN * changes) or variables.count(name) > 1:
                 raise DataError(f"The name {name!r} is already taken. Rename that variable.")
         for name in self.shared:
             if name not in variables:
                 raise DataError(unknown_name("variable to share", name, variables))
         world = World(
             model=self.model,
-            rates=_read_hazards(self.model, self.hazards, variables),
+            rates=_read_hazards(self.model, self.hazards, variables + ("treated",) * changes),
             covariates=self.covariates,
             latent=self.latent,
             latent_names=frozenset(latent),
             shared=self.shared,
-            end=math.inf if self.follow_up is None else float(self.follow_up),
+            end=end,
         )
         object.__setattr__(self, "_measured", measured)
         object.__setattr__(self, "_world", world)
+        if changes:
+            in_periods = self.periods is not None
+            process = Process.read(world, self.hazards, self.update, self.visits, in_periods)
+            object.__setattr__(self, "_process", process)
 
     def frame(self, n: int, seed: int = 0) -> pd.DataFrame:
         """A simulated cohort of `n` subjects, as a table.
@@ -114,7 +146,13 @@ class Scenario:
         columns id, time, event and treatment_time. With any other model it suits
         `Cohort.from_transitions`, and has the columns id, time and state. The covariates follow,
         and `cluster` if there are clusters.
+
+        With `update` or stopping it suits `Cohort.from_intervals`, with the columns id, start,
+        stop, event and treated. With `periods` it suits `Cohort.from_periods`, and has period in
+        place of start and stop.
         """
+        if self._process is not None:
+            return changing_rows.draw_rows(self._process, *self._baseline(n, seed))
         visits, baseline = self._draw(n, seed)
         if self.model.transient == ("untreated", "treated"):
             return one_row_a_subject(self.model, visits, baseline)
@@ -122,6 +160,9 @@ class Scenario:
 
     def cohort(self, n: int, seed: int = 0) -> Cohort:
         """The subjects of `frame(n, seed)`, ready for `estimate`."""
+        cluster = None if self.cluster_size is None else "cluster"
+        if self._process is not None:
+            return changing_rows.as_cohort(self._process, self.frame(n, seed), cluster)
         return Cohort.from_transitions(
             one_row_a_transition(self.model, *self._draw(n, seed)),
             self.model,
@@ -129,7 +170,7 @@ class Scenario:
             time="time",
             state="state",
             covariates=list(self._measured),
-            cluster=None if self.cluster_size is None else "cluster",
+            cluster=cluster,
         )
 
     def truth(
@@ -152,6 +193,9 @@ class Scenario:
         covariates and the entry time. Treatment then ignores the latent variables, which go on
         driving the other hazards. The natural course stays as it is.
 
+        Where covariates change, a `Rule` acts on their current values. Any other intervention
+        draws the start at baseline, from the hazard that is observed given the values at time 0.
+
         Parameters
         ----------
         interventions, times, estimand, outcome, by, n_jobs, progress
@@ -173,11 +217,11 @@ class Scenario:
         if by is not None and by not in self._measured:
             raise DataError(unknown_name("covariate", by, self._measured))
         state = None if outcome is None else self.model.state(outcome)
-        return simulate_truth(
-            self._world,
-            parse_strategies(interventions, self.model),
-            checked_rewards(resolve("estimand", Estimand, estimand), self.model, state, report),
-            report,
+        estimand = resolve("estimand", Estimand, estimand)
+        question = Question(
+            strategies=parse_strategies(interventions, self.model),
+            rewards=checked_rewards(estimand, self.model, state, report),
+            times=report,
             by=by,
             n=whole_number("n", n, 1000),
             steps=whole_number("steps", steps, 1),
@@ -185,14 +229,25 @@ class Scenario:
             n_jobs=n_jobs,
             progress=progress,
         )
+        if self._process is not None:
+            return changing_truth.simulate_truth(self._process, question)
+        return simulate_truth(self._world, question)
+
+    def _baseline(
+        self, n: int, seed: int
+    ) -> tuple[pd.DataFrame, pd.DataFrame, np.random.Generator]:
+        """The covariates with any clusters, the latent variables, and the stream to go on with."""
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        clusters = np.arange(whole_number("n", n, 1)) // (self.cluster_size or 1)
+        baseline = self._world.draw("covariates", rng, clusters)
+        if self.cluster_size is not None:
+            baseline["cluster"] = clusters
+        return baseline, self._world.draw("latent", rng, clusters), rng
 
     def _draw(self, n: int, seed: int) -> tuple[dict[str, Visits], pd.DataFrame]:
         """The stays in each state, and the baseline columns."""
-        world, rng = self._world, np.random.default_rng(whole_number("seed", seed, 0))
-        subjects = np.arange(whole_number("n", n, 1))
-        clusters = subjects // (self.cluster_size or 1)
-        baseline = world.draw("covariates", rng, clusters)
-        columns = as_columns(baseline, world.draw("latent", rng, clusters))
+        baseline, latent, rng = self._baseline(n, seed)
+        world, subjects, columns = self._world, np.arange(n), as_columns(baseline, latent)
         parts: dict[str, list[tuple[Any, ...]]] = {state: [] for state in self.model.transient}
         for rows in np.split(subjects, range(_BLOCK, n, _BLOCK)):
             levels = world.levels(rng, rows.size)
@@ -204,8 +259,6 @@ class Scenario:
                         "hazard."
                     )
                 parts[state].append((rows[stays.subject], stays.entry, stays.exit, stays.target))
-        if self.cluster_size is not None:
-            baseline["cluster"] = clusters
         joined = {
             state: Visits(*map(np.concatenate, zip(*blocks, strict=True)))
             for state, blocks in parts.items()
@@ -216,16 +269,16 @@ class Scenario:
 def _read_hazards(
     model: MultistateModel, hazards: Mapping[Any, object], variables: tuple[str, ...]
 ) -> dict[Transition, Rate]:
-    if not isinstance(hazards, Mapping):
-        raise DataError(f"hazards must be a dict with keys among {list(model.roles)}.")
     roles, given = model.roles, {}
     for key, source in hazards.items():
-        if key == "censoring":
+        if key in ("censoring", *SWITCHES):
             continue
         if isinstance(key, tuple) and len(key) == 2 and key[1] == CENSORED:
             key = model.role(model.state(key[0]), CENSORED) if key[0] in model.transient else key
         if not isinstance(key, tuple) and key not in roles:
-            raise DataError(unknown_name("hazard", key, dict.fromkeys([*roles, "censoring"])))
+            raise DataError(
+                unknown_name("hazard", key, dict.fromkeys([*roles, "censoring", *SWITCHES]))
+            )
         transition = model.transition(key) if isinstance(key, tuple) else roles[key]
         if transition in given:
             raise DataError(f"The hazard {model.role(*transition)!r} is given twice. Keep one.")

@@ -1,9 +1,11 @@
 """Simulated stays as the tables that the Cohort constructors take."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msinterv.contracts.model import CENSORED, MultistateModel
 from msinterv.data.cohort import Visits
@@ -31,10 +33,20 @@ def one_row_a_transition(
     return pd.concat([pd.DataFrame(moves), rest], axis=1)
 
 
+def event_labels(model: MultistateModel) -> NDArray[Any]:
+    """For each cause, and then censoring: 1 and 0 for one cause, or else their codes or labels."""
+    causes = model.absorbing
+    if len(causes) == 1:
+        return np.array([1, 0])
+    if all(name.isdecimal() and int(name) for name in causes):
+        return np.array([*map(int, causes), 0])
+    return np.array([*causes, CENSORED], dtype=object)
+
+
 def one_row_a_subject(
     model: MultistateModel, visits: Mapping[str, Visits], baseline: pd.DataFrame
 ) -> pd.DataFrame:
-    """Events are 0 and 1 for one cause, and otherwise the causes' own codes or labels."""
+    """The end of follow-up, how it ends, and the time of any treatment."""
     n, causes = len(baseline), model.absorbing
     time, cause, treatment_time = np.empty(n), np.empty(n, dtype=int), np.full(n, np.nan)
     for state, stays in visits.items():
@@ -42,16 +54,10 @@ def one_row_a_subject(
         time[stays.subject] = stays.exit
         cause[stays.subject] = np.array([*codes, -1])[stays.target]
     treatment_time[visits["treated"].subject] = visits["treated"].entry
-    if len(causes) == 1:
-        labels = np.array([1, 0])
-    elif all(name.isdecimal() and int(name) for name in causes):
-        labels = np.array([*map(int, causes), 0])
-    else:
-        labels = np.array([*causes, CENSORED], dtype=object)
     ends = {
         "id": np.arange(n),
         "time": time,
-        "event": labels[cause],
+        "event": event_labels(model)[cause],
         "treatment_time": treatment_time,
     }
     return pd.concat([pd.DataFrame(ends), baseline], axis=1)

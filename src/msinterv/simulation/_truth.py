@@ -1,8 +1,8 @@
 """True values by direct simulation. No calculation is shared with the estimation engine."""
 
 import functools
-from collections.abc import Hashable, Mapping
-from typing import Any, Literal
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
@@ -20,11 +20,15 @@ from msinterv.errors import DataError, unknown_name
 from msinterv.inference.influence import SCALES
 from msinterv.simulation._observed import is_confounded
 from msinterv.simulation._policy import Policy, time_grid
-from msinterv.simulation._world import World, as_columns
+from msinterv.simulation._rates import Columns
+from msinterv.simulation._world import World, as_columns, as_in_a_cohort
 
-_LEAST_BATCHES = 100
+LEAST_BATCHES = 100
 _BATCH_CELLS = 1 << 19
-_PATHS_PER_PROFILE = 16
+PATHS_PER_PROFILE = 16
+
+Tally: TypeAlias = dict[Any, tuple[int, Floats]]
+"""For each group in a batch of paths, its size and its `(interventions, times)` sums."""
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -95,36 +99,48 @@ class Truth:
         return self.to_frame().to_string(index=False)
 
 
-def simulate_truth(
-    world: World,
-    strategies: list[Strategy],
-    rewards: Rewards,
-    times: Floats,
-    *,
-    by: str | None,
-    n: int,
-    steps: int,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> Truth:
+@attrs.frozen(eq=False, kw_only=True)
+class Question:
+    """The checked arguments of `Scenario.truth`."""
+
+    strategies: list[Strategy]
+    rewards: Rewards
+    times: Floats
+    by: str | None
+    n: int
+    steps: int
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+
+
+def simulate_truth(world: World, question: Question) -> Truth:
     """Average the rewards over `n` paths under each strategy, in independent batches."""
-    grid = time_grid(strategies, float(times.max()), world.end, steps)
-    batches = max(_LEAST_BATCHES, n * max(grid.size, times.size) // _BATCH_CELLS)
-    streams = np.random.SeedSequence(seed, spawn_key=(1,)).spawn(batches)
+    times = question.times
+    grid = time_grid(question.strategies, float(times.max()), world.end, question.steps)
+    batches = max(LEAST_BATCHES, question.n * max(grid.size, times.size) // _BATCH_CELLS)
+    return gather(question, functools.partial(_batch, world, question, grid), batches)
+
+
+def gather(
+    question: Question, run: Callable[[int, np.random.SeedSequence], list[Tally]], runs: int
+) -> Truth:
+    """Share the paths among independent runs, each of which tallies one batch or several."""
+    strategies, times, by = question.strategies, question.times, question.by
+    streams = np.random.SeedSequence(question.seed, spawn_key=(1,)).spawn(runs)
     results = parallel.run(
-        functools.partial(_batch, world, strategies, rewards, times, grid, by),
-        (((n + number) // batches, stream) for number, stream in enumerate(streams)),
-        total=batches,
+        run,
+        (((question.n + number) // runs, stream) for number, stream in enumerate(streams)),
+        total=runs,
         label="Simulating the truth",
-        n_jobs=n_jobs,
-        progress=progress,
+        n_jobs=question.n_jobs,
+        progress=question.progress,
     )
-    found: list[dict[Any, tuple[int, Floats]]] = []
+    found: list[Tally] = []
     labels: set[Any] = set()
     for result in results:
-        found.append(result)
-        labels.update(result)
+        found += result
+        labels.update(*result)
         _few_groups(by, len(labels))
     groups = sorted(labels)
     nothing = (0, np.zeros((len(strategies), times.size)))
@@ -134,9 +150,8 @@ def simulate_truth(
     values = sums.sum(axis=0) / total
     errors = (sums - counts[:, None, :, None] * values) / total
     named = None if by is None else tuple(groups)
-    return Truth(
-        rewards.label, tuple(each.name for each in strategies), named, times, values, errors
-    )
+    names = tuple(each.name for each in strategies)
+    return Truth(question.rewards.label, names, named, times, values, errors)
 
 
 def _few_groups(by: str | None, count: int) -> None:
@@ -147,69 +162,60 @@ def _few_groups(by: str | None, count: int) -> None:
 
 
 def _batch(
-    world: World,
-    strategies: list[Strategy],
-    rewards: Rewards,
-    times: Floats,
-    grid: Floats,
-    by: str | None,
-    n: int,
-    stream: np.random.SeedSequence,
-) -> dict[Any, tuple[int, Floats]]:
-    """For each group, its size and its `(interventions, times)` sums."""
-    rng = np.random.default_rng(stream)
+    world: World, question: Question, grid: Floats, n: int, stream: np.random.SeedSequence
+) -> list[Tally]:
+    rng, strategies, times = np.random.default_rng(stream), question.strategies, question.times
     # Averaging over the latent variables is dear, so several paths share each set of covariates.
     moves = [(state, to) for each in strategies for state, (to, _) in each.changes.items()]
     dear = any(is_confounded(world, move) for move in moves)
-    profile = np.arange(n) // (_PATHS_PER_PROFILE if dear else 1)
+    profile = np.arange(n) // (PATHS_PER_PROFILE if dear else 1)
     covariates = world.draw("covariates", rng, np.arange(profile[-1] + 1))
     covariates = covariates.iloc[profile].reset_index(drop=True)
     columns = as_columns(covariates, world.draw("latent", rng, np.arange(n)))
     levels = world.levels(rng, n)
-    policy = Policy(world, grid, _as_in_a_cohort(covariates), int(rng.integers(2**63)))
-    earned = np.empty((n, len(strategies), times.size))
+    policy = Policy(world, grid, as_in_a_cohort(covariates, n), int(rng.integers(2**63)))
+    found = np.empty((n, len(strategies), times.size))
     for position, strategy in enumerate(strategies):
         override = functools.partial(policy.times, strategy)
         visits = world.walk(columns, levels, until=times.max(), censor=False, override=override)
-        earned[:, position] = _earned(world.model, visits, rewards, times, n)
-    codes, labels = pd.factorize(np.zeros(n) if by is None else columns[by])
+        found[:, position] = earned(*_moves(world.model, visits, n), question.rewards, times)
+    return [tally(found, columns, question.by)]
+
+
+def tally(found: Floats, columns: Columns, by: str | None) -> Tally:
+    """From each path's `(subjects, interventions, times)` rewards."""
+    codes, labels = pd.factorize(np.zeros(len(found)) if by is None else columns[by])
     _few_groups(by, len(labels))
     return {
-        label: (int((codes == code).sum()), earned[codes == code].sum(axis=0))
+        label: (int((codes == code).sum()), found[codes == code].sum(axis=0))
         for code, label in enumerate(labels.tolist())
     }
 
 
-def _as_in_a_cohort(covariates: pd.DataFrame) -> pd.DataFrame:
-    """A transform sees numbers as floats, and booleans and text as categoricals."""
-    columns = {
-        name: column.to_numpy(float) if column.dtype.kind in "iuf" else pd.Categorical(column)
-        for name, column in covariates.items()
-    }
-    return pd.DataFrame(columns, index=covariates.index)
-
-
-def _earned(
-    model: MultistateModel, visits: Mapping[str, Visits], rewards: Rewards, times: Floats, n: int
-) -> Floats:
-    """`(subjects, times)`: what each path has earned, from when it entered and left each state."""
-    entered = {state: np.full((n, 1), np.inf) for state in model.states}
-    left = {state: np.full((n, 1), np.inf) for state in model.states}
+def _moves(model: MultistateModel, visits: Mapping[str, Visits], n: int) -> tuple[Columns, Columns]:
+    """When each subject enters and leaves each state, or infinity."""
+    entered = {state: np.full(n, np.inf) for state in model.states}
+    left = {state: np.full(n, np.inf) for state in model.states}
     entered[model.initial][:] = 0.0
     for state, stays in visits.items():
         for position, target in enumerate(model.exits(state)):
             moved = stays.target == position
             who = stays.subject[moved]
-            left[state][who, 0] = entered[target][who, 0] = stays.exit[moved]
+            left[state][who] = entered[target][who] = stays.exit[moved]
+    return entered, left
+
+
+def earned(entered: Columns, left: Columns, rewards: Rewards, times: Floats) -> Floats:
+    """`(subjects, times)`: what each path has earned, from when it entered and left each state."""
+    total = np.zeros((len(next(iter(entered.values()))), times.size))
 
     def clock(when: Floats) -> Floats:
-        return np.reshape(rewards.clock(np.minimum(when, times).ravel()), (n, times.size))
+        return np.reshape(rewards.clock(np.minimum(when[:, None], times).ravel()), total.shape)
 
-    earned = np.zeros((n, times.size))
     for state, amount in rewards.on_entry.items():
-        earned += amount * (entered[state] <= times)
+        total += amount * (entered[state][:, None] <= times)
     for state, amount in rewards.at_time.items():
-        earned += amount * ((entered[state] <= times) & (times < left[state]))
+        total += amount * ((entered[state][:, None] <= times) & (times < left[state][:, None]))
     for state, amount in rewards.per_time.items():
-        earned += amount * (clock(left[state]) - clock(entered[state]))
-    return earned
+        total += amount * (clock(left[state]) - clock(entered[state]))
+    return total

@@ -28,6 +28,12 @@ def draw_table(what: str, function: Draw | None, rng: np.random.Generator, n: in
     drawn = function(rng, n) if callable(function) else None
     if not isinstance(drawn, Mapping | pd.DataFrame):
         raise DataError(f"{advice}, such as lambda rng, n: {{'age': rng.normal(60, 10, n)}}.")
+    check_columns(what, drawn, n, advice)
+    columns = {name: getattr(column, "array", column) for name, column in drawn.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(n))
+
+
+def check_columns(what: str, drawn: Mapping[Any, Any], n: int, advice: str) -> None:
     for name, column in drawn.items():
         if not isinstance(name, str) or np.shape(column) != (n,):
             raise DataError(
@@ -36,7 +42,14 @@ def draw_table(what: str, function: Draw | None, rng: np.random.Generator, n: in
             )
         if np.any(pd.isna(column)):
             raise DataError(f"{what}= drew missing values of {name!r}. Draw every value.")
-    columns = {name: getattr(column, "array", column) for name, column in drawn.items()}
+
+
+def as_in_a_cohort(covariates: Mapping[str, Any], n: int) -> pd.DataFrame:
+    """An intervention sees numbers as floats, and booleans and text as categoricals."""
+    columns = {
+        name: np.asarray(column, float) if column.dtype.kind in "iuf" else pd.Categorical(column)
+        for name, column in covariates.items()
+    }
     return pd.DataFrame(columns, index=pd.RangeIndex(n))
 
 
