@@ -75,7 +75,7 @@ def paths_of(cohort):
     return list(paths.values())
 
 
-def cohort_of(paths, model=ILLNESS_DEATH, covariates=None, weights=None):
+def cohort_of(paths, model=ILLNESS_DEATH, covariates=None, weights=None, ties="treatment_first"):
     """The inverse of `paths_of`."""
     moves = [(subject, *move) for subject, path in enumerate(paths) for move in path]
     frame = pd.DataFrame(moves, columns=["id", "time", "state"])
@@ -85,7 +85,7 @@ def cohort_of(paths, model=ILLNESS_DEATH, covariates=None, weights=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", msi.DataWarning)
         return msi.Cohort.from_transitions(
-            frame, model, covariates=list(covariates), weights="weight"
+            frame, model, covariates=list(covariates), weights="weight", ties=ties
         )
 
 

@@ -132,7 +132,7 @@ def estimate(
     steps = choose_grid(cohort, observed, strategies, used, grid)
     refuse_if_too_large(len(cohort), steps, used.size, len(strategies) * repeats)
     refuse_forced_treatment(
-        strategies, steps.times, observed[0][observed[1] > 1], cohort.covariates
+        strategies, np.unique(steps.times), observed[0][observed[1] > 1], cohort.covariates
     )
 
     analysis = Analysis(

@@ -23,6 +23,9 @@ class Stays:
     on one day is an ordinary row. The exception is a `preempted` stay. `start` and `stop` say
     the same in the `(start, stop]` convention of lifelines and R.
 
+    When treatment comes last in a tie, the engine keeps to this by naming each interval for its
+    start: an event that closes `(k, k + 1]` has the `exit` k. A learner need do nothing about it.
+
     Attributes
     ----------
     role
@@ -42,7 +45,7 @@ class Stays:
     groups
         `(stays,)`: the subject or cluster. A learner that splits the data keeps a group whole.
     delayed_entry
-        False in the initial state, where every `entry` is 0.
+        False if all the cohort's subjects enter the state at 0, as they do the initial state.
     resolution
         The smallest gap between two of the cohort's distinct times: 1 for whole days or months,
         and close to 0 for continuous times.

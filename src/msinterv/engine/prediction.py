@@ -14,6 +14,14 @@ from msinterv.errors import PluginError
 Hazards: TypeAlias = Mapping[Transition, Hazard]
 
 
+def from_zero(curves: Callable[[Floats, Floats], Floats], entry: Floats, times: Floats) -> Floats:
+    """`curves(entry, times)`, and 0 at the negative times, about which no learner is asked."""
+    if not times.size or times[0] >= 0:
+        return np.asarray(curves(entry, times), dtype=float)
+    hazard = np.asarray(curves(entry, times.clip(0)), dtype=float)
+    return hazard * (times >= 0) if hazard.shape[-1:] == times.shape else hazard
+
+
 class Predictor:
     """The working models' cumulative hazards for one set of subjects, checked as they come."""
 
@@ -27,7 +35,7 @@ class Predictor:
         first = move not in self._bound
         if first:
             self._bound[move] = self._hazards[move].for_subjects(self._covariates)
-        hazard = np.asarray(self._bound[move](entry, times), dtype=float)
+        hazard = from_zero(self._bound[move], entry, times)
         if hazard.shape != (entry.size, times.size):
             problem = f"has the shape {hazard.shape}, not {(entry.size, times.size)}"
         elif not first or not hazard.size:
@@ -35,8 +43,11 @@ class Predictor:
         else:
             problem = _fault(hazard[:16], entry[:16], times)
         if problem:
+            source = self._hazards[move]
+            if isinstance(inner := getattr(source, "fitted", None), Hazard):
+                source = inner
             raise PluginError(
-                f"The cumulative hazard from {type(self._hazards[move]).__name__}, the working "
+                f"The cumulative hazard from {type(source).__name__}, the working "
                 f"model {self._model.role(*move)!r}, {problem}. Test the learner with "
                 "msinterv.testing.check_learner."
             )

@@ -85,7 +85,7 @@ class Result(Estimates):
             cohort=analysis.cohort,
             interventions={each.name: each.describe() for each in analysis.targets.strategies},
             working_models=working_models(analysis, influence.fits),
-            grid=TimeGrid(payoffs.grid.ends, payoffs.grid.exact),
+            grid=TimeGrid(payoffs.grid.follow_up_ends, payoffs.grid.exact),
             settings=settings,
             warnings=warnings,
         )

@@ -30,7 +30,9 @@ def calibration(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
             predict = Predictor(model, hazards, cohort.covariates)
             for state, exits in exit_order:
                 if cohort.visits[state].subject.size:
-                    own = own_stays(cohort, state, exits, payoffs.grid, hazards, predict)
+                    own = own_stays(
+                        cohort, state, exits, payoffs.grid, hazards, predict, dict(exit_order)
+                    )
                     for target, table in _of_stays(analysis, cohort, own, exits).items():
                         found[model.role(state, target)].append(table)
     return {role: np.concatenate([np.empty((4, 0)), *each], axis=1) for role, each in found.items()}
@@ -56,9 +58,10 @@ def _of_stays(analysis: Analysis, cohort: Cohort, own: OwnStays, exits: Exits) -
     for position, target in enumerate(exits.others):
         chances = law.leaving[position] / law.survival[:, :-1]
         found[target] = table(chances, steps, at_risk, own.other == position)
-    at = grid.late_step[:-1]
-    chances = 1 - own.inverse_censoring[:, :-1] / own.inverse_censoring[:, 1:]
+    last = grid.follow_up_ends.size - 1
+    at = grid.late_step[:last]
+    chances = 1 - own.inverse_censoring[:, :last] / own.inverse_censoring[:, 1 : last + 1]
     # Follow-up ends for everyone in the last cell, which no model needs to predict.
-    seen = censored & (own.step < grid.late_step[-1])
+    seen = censored & (own.step < grid.late_step[last]) & (own.step >= grid.late_step[own.entry])
     found[CENSORED] = table(chances, at, at < step + censored[:, None], seen)
     return found

@@ -56,7 +56,7 @@ class Block:
         self.predict = Predictor(cohort.model, hazards, cohort.covariates)
         self.axis = payoffs.axis(0, payoffs.cells)
         self.own = {
-            state: own_stays(cohort, state, exits, payoffs.grid, hazards, self.predict)
+            state: own_stays(cohort, state, exits, payoffs.grid, hazards, self.predict, exit_order)
             for state, exits in exit_order.items()
             if cohort.visits[state].subject.size
         }
@@ -171,7 +171,9 @@ class Block:
         lead = target == self.exit_order[state].lead
         rounded = grid.times[grid.step_cell[step]] if lead else grid.step_times[step]
         true, on_grid = (
-            payoffs.rewards.paid(state, target, when, payoffs.times)
+            payoffs.rewards.paid(
+                state, target, grid.counted_from(when) if lead else when, payoffs.times
+            )
             for when in (own.exit_time[rows], rounded)
         )
         return true - on_grid

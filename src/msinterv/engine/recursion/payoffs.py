@@ -48,6 +48,7 @@ class Payoffs:
         report_step = grid.step(times)
         cells = int(grid.step_cell[report_step[-1]]) + 1
         steps = grid.step_times[: report_step[-1] + 1]
+        starts = grid.counted_from(grid.times[:cells])
         return cls(
             model=model,
             grid=grid,
@@ -58,9 +59,7 @@ class Payoffs:
             policies=Policies(grid, cells),
             at_start=rewards.paid(None, model.initial, np.zeros(1), times)[0],
             by_step={move: rewards.paid(*move, steps, times) for move in model.transitions},
-            by_cell={
-                move: rewards.paid(*move, grid.times[:cells], times) for move in model.transitions
-            },
+            by_cell={move: rewards.paid(*move, starts, times) for move in model.transitions},
         )
 
     def axis(self, first: int, stop: int) -> Axis:

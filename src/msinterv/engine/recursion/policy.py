@@ -48,12 +48,13 @@ class Policies:
         """The band after an entry in `cell`, counted from the cell `start`."""
         # A plugin need not be hashable, and in a worker process its id may be another's.
         owner, band = self._bands.get((id(tilt), cell), (None, None))
+        first = max(cell, self._grid.first_start)
         if band is None or owner is not tilt:
-            local = clock(self._grid, cell, tilt)
+            local = clock(self._grid, first, tilt)
             band = Band.of(tilt, local.times, local.cell, local.width)
             if self._grid.ends.size <= 1000 or not cell:
                 self._bands[id(tilt), cell] = tilt, band
-        return Band(band.first + cell - start, band.weights, band.never)
+        return Band(band.first + first - start, band.weights, band.never)
 
     def looks_until(self, change: Intervention | None, cell: int) -> int:
         """The cell up to which G must be known, after an entry in `cell`."""
@@ -105,7 +106,8 @@ class Policies:
         for position, cell in enumerate(cells):
             rows = np.flatnonzero(which == position) if staggered else slice(None)
             theirs = covariates.iloc[rows] if staggered else covariates
-            local, at = clock(self._grid, cell, change), cell - start
+            first = max(cell, self._grid.first_start)
+            local, at = clock(self._grid, first, change), first - start
             curve = local.spread(untreated[rows, at:])
             answer = checked_transform(change, curve, local.times, theirs)
             changed[rows, at + 1 :] = local.collect(answer)

@@ -11,8 +11,9 @@ from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.prediction import Hazards, Predictor
 from msinterv.engine.recursion.laws import Axis, Law, drops, law, soften, surviving
-from msinterv.engine.strategy import Exits
+from msinterv.engine.strategy import Exits, Strategy
 from msinterv.engine.timegrid.grid import Grid
+from msinterv.engine.timegrid.ties import in_order
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -57,10 +58,22 @@ def censoring_before(grid: Grid) -> Floats:
 
 
 def own_stays(
-    cohort: Cohort, state: str, exits: Exits, grid: Grid, hazards: Hazards, everyone: Predictor
+    cohort: Cohort,
+    state: str,
+    exits: Exits,
+    grid: Grid,
+    hazards: Hazards,
+    everyone: Predictor,
+    exit_order: Mapping[str, Exits] | None = None,
 ) -> OwnStays:
-    """The stays of `cohort`, a block of subjects, in `state`."""
+    """The stays of `cohort`, a block of subjects, in `state`.
+
+    `exit_order` has the other states' exits, by default as in the natural course.
+    """
     visits, targets = cohort.visits[state], cohort.model.exits(state)
+    if grid.treatment_last:
+        exit_order = exit_order or dict(Strategy("", cohort.model, {}).exit_order)
+        visits = in_order(cohort, {**exit_order, state: exits}, grid.resolution)[state]
     covariates, predict = cohort.covariates, everyone
     if visits.subject.size < len(cohort):
         covariates = covariates.iloc[visits.subject].reset_index(drop=True)

@@ -96,6 +96,8 @@ class Values:
             return
         if over_steps is not None and over_steps.early.any():
             taken = np.add.reduceat(taken, np.append(0, over_steps.late_step[:-1] + 1), axis=2)
+        if over_steps is not None and self._payoffs.grid.treatment_last:
+            taken = self._entering_next(taken, first)
         needed = first + np.flatnonzero(taken.any(axis=(0, 1)))
         if not needed.size:
             return
@@ -105,6 +107,13 @@ class Values:
         chances = taken[:, :, cells.start - first : cells.stop - first]
         onward = (chances.transpose(1, 0, 2) @ values.transpose(1, 0, 2)).transpose(1, 0, 2)
         total += onward @ -self._by_parts[target][1] if self._deferred(target) else onward
+
+    def _entering_next(self, taken: Floats, first: int) -> Floats:
+        """Chances by cell, with those in a cell of one time moved on to the cell after it."""
+        stays = self._payoffs.grid.pooled[first : first + taken.shape[2]]
+        entering = np.pad(taken * ~stays, ((0, 0), (0, 0), (1, 0)))
+        entering[:, :, :-1] += taken * stays
+        return entering[:, :, : self._payoffs.cells - first]
 
     def _deferred(self, state: str) -> bool:
         """Whether the state's table holds S - 1 at a few steps, to be turned into values last."""

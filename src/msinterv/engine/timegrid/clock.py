@@ -58,9 +58,17 @@ def clock(grid: Grid, entry_cell: int, change: Intervention) -> Clock:
     """The clock that starts with an entry in this cell."""
     entry, knots = grid.times[entry_cell], knots_of(change)
     times = snap(grid.times[entry_cell:] - entry, knots, entry)
-    if not entry_cell or not knots.size or grid.exact:
+    if grid.observed is not None and change.has_influence_function:
+        # A treatment that was put just before its recorded time is still inside a closed window.
+        starts = grid.times[entry_cell:]
+        recorded = grid.observed.take(grid.observed.searchsorted(starts), mode="clip")
+        moved = (recorded > starts) & (starts == grid.last_seen[entry_cell:])
+        since = np.where(moved, recorded, starts)
+        since = snap(since - since[0], knots, entry)
+        times = np.maximum.accumulate(np.where(np.isin(since, knots), since, times))
+    if entry_cell <= grid.first_start or not knots.size or grid.exact:
         return Clock(times)
-    ends = snap(grid.ends[entry_cell:] - entry, knots, entry)
+    ends = snap(grid.last_start[entry_cell:] - entry, knots, entry)
     inside: dict[int, list[float]] = {}
     for knot, cell in zip(knots.tolist(), ends.searchsorted(knots).tolist(), strict=True):
         if cell < ends.size and grid.pooled[entry_cell + cell]:

@@ -8,6 +8,10 @@ data are rounded symmetrically so that the first-order errors cancel (Strang spl
 
 Censoring runs from the middle of one cell to the middle of the next, and the next state is always
 entered in the middle of the cell. Working models are fitted to the times as they are.
+
+When treatment comes last in a tie, a treatment at one time is the first thing that happens on the
+way to the next. It goes into that next time's cell, so the order within a cell stays as above. The
+first cell then has no treatment, and a last cell is added for treatment at the end of follow-up.
 """
 
 import attrs
@@ -15,6 +19,7 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.data.cohort import Visits
+from msinterv.engine.timegrid.ties import Ordered
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -27,8 +32,9 @@ class Grid:
         `(cells,)`: the last time in each cell.
     times
         `(cells,)`: when treatment starts, and the next state is entered.
-    last_seen
-        `(cells,)`: the last observed time so far. Treatment gets no probability after it.
+    last_start, last_seen
+        `(cells,)`: the last time at which the cell's treatment can start, and the last observed
+        time up to then. Treatment gets no probability after it. Negative if it cannot start yet.
     pooled
         `(cells,)`: whether the cell holds more than one time.
     late_step
@@ -37,10 +43,13 @@ class Grid:
         `(steps,)`: each step's last time, mean time and cell.
     resolution
         The smallest gap between two observed times.
+    observed
+        If treatment comes last in a tie, the data's distinct times from 0. Otherwise None.
     """
 
     ends: Floats
     times: Floats
+    last_start: Floats
     last_seen: Floats
     pooled: Bools
     late_step: Ints
@@ -48,6 +57,25 @@ class Grid:
     step_times: Floats
     step_cell: Ints
     resolution: float
+    observed: Floats | None = None
+
+    @property
+    def treatment_last(self) -> bool:
+        return self.observed is not None
+
+    @property
+    def first_start(self) -> int:
+        """The first cell in which treatment can start."""
+        return int(self.treatment_last)
+
+    @property
+    def follow_up_ends(self) -> Floats:
+        """`ends`, without any cell that is only for treatment at the end of follow-up."""
+        return self.ends[: self.ends.size - self.treatment_last]
+
+    def counted_from(self, starts: Floats) -> Floats:
+        """The first report time that comes after a treatment at each of these times."""
+        return np.nextafter(starts, np.inf) if self.treatment_last else starts
 
     @property
     def exact(self) -> bool:
@@ -62,9 +90,21 @@ class Grid:
         step = self.step(visits.exit)
         late = self.late_step[self.step_cell[step]]
         step = step - ((visits.target < 0) & (step < late))
+        if self.treatment_last:
+            late = self.late_step[self._cell_after(visits.exit)]
         if lead is not None:
             step = np.where(visits.target == lead, late, step)
-        return entry, np.maximum(step, self.late_step[entry])
+        if not isinstance(visits, Ordered) or visits.after_lead is None:
+            return entry, np.maximum(step, self.late_step[entry])
+        entry = np.where(
+            visits.after_lead | ~self.pooled[entry], self._cell_after(visits.entry), entry
+        )
+        # Someone who is censored as they enter has been at risk in no step.
+        never_at_risk = (visits.target < 0) & (visits.exit == visits.entry) & ~self.pooled[entry]
+        return entry, np.maximum(step, self.late_step[entry] - never_at_risk)
+
+    def _cell_after(self, times: Floats) -> Ints:
+        return np.searchsorted(self.ends, times, side="right")
 
 
 def make_grid(points: Floats, counts: Floats, mass: Floats, opens: Bools) -> Grid:
@@ -90,11 +130,31 @@ def make_grid(points: Floats, counts: Floats, mass: Floats, opens: Bools) -> Gri
     return Grid(
         ends=points[last],
         times=points[step_first[late_step]],
+        last_start=points[last],
         last_seen=seen[np.searchsorted(seen, points[last], side="right") - 1],
         pooled=last > first,
         late_step=late_step,
         step_ends=points[step_last],
         step_times=np.clip(mean, points[step_first], points[step_last]),
         step_cell=cell[step_first],
-        resolution=float(np.diff(seen).min()) if seen.size > 1 else 1.0,
+        resolution=smallest_gap(seen),
     )
+
+
+def with_treatment_last(grid: Grid, points: Floats, counts: Floats, observed: Floats) -> Grid:
+    """The grid that was made of `points`, with each cell's treatment one point earlier."""
+    earlier = np.append(-np.inf, points)
+    last_start = earlier[points.searchsorted(grid.ends)]
+    seen = np.append(-np.inf, points[(counts > 0) | (points == 0)])
+    return attrs.evolve(
+        grid,
+        times=earlier[points.searchsorted(grid.times)].clip(0),
+        last_start=last_start,
+        last_seen=seen[seen.searchsorted(last_start, side="right") - 1],
+        resolution=smallest_gap(observed),
+        observed=observed,
+    )
+
+
+def smallest_gap(times: Floats) -> float:
+    return float(np.diff(times).min()) if times.size > 1 else 1.0

@@ -10,7 +10,8 @@ from msinterv.data.cohort import Cohort
 from msinterv.engine.probe import undeclared_breaks
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.timegrid.clock import knots_of
-from msinterv.engine.timegrid.grid import Grid, make_grid
+from msinterv.engine.timegrid.grid import Grid, make_grid, smallest_gap, with_treatment_last
+from msinterv.engine.timegrid.ties import exit_orders, in_order, order_matters
 from msinterv.errors import DataError
 
 # grid="auto" is exact up to this many distinct times, or up to the second limit in a small cohort.
@@ -56,12 +57,38 @@ def choose_grid(
     knots = snap(snap(knots, distinct), named)
     knots = np.unique(knots[knots <= distinct[-1]])
     knots = knots[np.diff(knots, prepend=-1.0) > 1e-12 * knots]
+    orders, from_zero = exit_orders(strategies), np.union1d(distinct, 0.0)
+    last = cohort.ties == "treatment_last" and order_matters(cohort, orders, times, knots)
+    if last:
+        ordered = (in_order(cohort, each, smallest_gap(from_zero)) for each in orders)
+        exits = np.concatenate([visits.exit for each in ordered for visits in each.values()])
+        moved = np.setdiff1d(exits, distinct)
+        where = np.searchsorted(distinct, moved)
+        distinct, stays = np.insert(distinct, where, moved), np.insert(stays, where, 1.0)
     extra = np.setdiff1d(np.union1d(named, knots), distinct, assume_unique=True)
     where = np.searchsorted(distinct, extra)
     points, counts = np.insert(distinct, where, extra), np.insert(stays, where, 0.0)
-    if exact:
-        return make_grid(points, counts, np.ones(points.size), np.ones(points.size, dtype=bool))
+    mass, opens = np.ones(points.size), np.ones(points.size, dtype=bool)
+    if not exact:
+        mass, opens = _bounded(cohort, strategies, points, counts, times, knots, request, last)
+    if not last:
+        return make_grid(points, counts, mass, opens)
+    points, counts = np.append(points, points[-1] + smallest_gap(from_zero)), np.append(counts, 0.0)
+    grid = make_grid(points, counts, np.append(mass, 1.0), np.append(opens, True))
+    return with_treatment_last(grid, points, counts, from_zero)
 
+
+def _bounded(
+    cohort: Cohort,
+    strategies: Sequence[Strategy],
+    points: Floats,
+    counts: Floats,
+    times: Floats,
+    knots: Floats,
+    request: str | int,
+    treatment_last: bool,
+) -> tuple[Floats, Bools]:
+    """How much of a cell each of the points takes, and at which of them a cell begins."""
     later = later_windows(strategies)
     breaks = undeclared_breaks(strategies, points, cohort.covariates)
     spans = [snap(knots_of(each.at(cohort.model.initial)), points) for each in strategies]
@@ -69,16 +96,20 @@ def choose_grid(
     horizon = max(times[-1] + max((each[-1] for each in later), default=0.0), *knots, 0.0)
     mass = _mass(cohort, points, counts, min(horizon, points[-1]), later)
     wanted = [(each, _CELLS_IN_A_WINDOW) for each in spans if each.size > 1]
-    mass = _refined(mass, points, [*wanted, (named[:2], _CELLS_BEFORE_A_REPORT)])
+    mass = _refined(mass, points, [*wanted, (np.union1d(times, 0.0)[:2], _CELLS_BEFORE_A_REPORT)])
     if not isinstance(request, str):
         mass *= request / mass.sum()
     alone = mass >= 0.75
     alone[np.searchsorted(points, [0.0, *knots, points[-1]])] = True
+    if treatment_last:
+        # Treatment at a point is in the next one's cell.
+        alone |= np.roll(alone, 1)
+        breaks = [each[each + 1 < points.size] + 1 for each in breaks]
     opens = alone | np.roll(alone, 1)
     opens[np.searchsorted(points, times[times < points[-1]]) + 1] = True
     for each in breaks:
         opens[each] = True
-    return make_grid(points, counts, mass, _divide(mass, opens))
+    return mass, _divide(mass, opens)
 
 
 def _is_exact(request: str | int, distinct: int, subjects: int) -> bool:

@@ -1,0 +1,92 @@
+"""The subjects' stays when treatment comes last in a tie.
+
+At one time the other exits then come first, then censoring, then treatment, and nobody is at risk
+of another exit at the time of their entry into a later state. Some rows say otherwise: treated at k
+and dead at k. They are read as having entered half a step before k, so that the event keeps its
+time and its state. Nothing comes before time 0, so there the event is put one step later.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Bools, Floats
+from msinterv.data.cohort import Cohort, Visits
+from msinterv.engine.strategy import Exits, Strategy
+
+
+@attrs.frozen(eq=False)
+class Ordered(Visits):
+    """Stays that keep the order of ties.
+
+    `after_lead`, `(stays,)`, says who came by a lead exit. It is None in the initial state.
+    """
+
+    after_lead: Bools | None
+
+
+def ends_by_lead(cohort: Cohort, state: str, exits: Exits) -> Bools:
+    """`(stays,)`: who leaves `state` by the exit that plays the part of treatment."""
+    lead = -2 if exits.lead is None else cohort.model.exits(state).index(exits.lead)
+    return np.equal(cohort.visits[state].target, lead)
+
+
+def in_order(cohort: Cohort, exit_order: Mapping[str, Exits], step: float) -> dict[str, Ordered]:
+    """Each state's stays under "treatment_last". `step` is the smallest gap between two times."""
+    initial, found = cohort.model.initial, {}
+    left, by_lead = np.zeros(len(cohort)), np.zeros(len(cohort), dtype=bool)
+    for state in cohort.model.transient:
+        visits, lead = cohort.visits[state], ends_by_lead(cohort, state, exit_order[state])
+        entry = left[visits.subject]
+        exit = np.maximum(visits.exit, entry)
+        if state != initial:
+            exit[(exit == 0) & (visits.target >= 0) & ~lead] = step
+        after_lead = None if state == initial else by_lead[visits.subject]
+        found[state] = Ordered(visits.subject, entry, exit, visits.target, after_lead)
+        left[visits.subject], by_lead[visits.subject] = exit, lead
+
+    for state, stays in reversed(found.items()):
+        exit = left[stays.subject]
+        entry = np.minimum(stays.entry, exit)
+        if state != initial:
+            other = (stays.target >= 0) & ~ends_by_lead(cohort, state, exit_order[state])
+            entry -= (other & (entry == exit)) * ((exit - stays.entry + step) / 2)
+        found[state] = attrs.evolve(stays, entry=entry, exit=exit)
+        left[stays.subject] = entry
+    return found
+
+
+def exit_orders(strategies: Sequence[Strategy]) -> list[dict[str, Exits]]:
+    return [dict(each) for each in dict.fromkeys(each.exit_order for each in strategies)]
+
+
+def starts_and_ends(cohort: Cohort, exit_order: Mapping[str, Exits]) -> tuple[Floats, Floats]:
+    """The times of the moves whose place in a tie is in question, and of every other exit.
+
+    The first are the lead exits, and the entries into later states.
+    """
+    starts, ends = [], []
+    for state, visits in cohort.visits.items():
+        lead = ends_by_lead(cohort, state, exit_order[state])
+        onward = [each in exit_order for each in cohort.model.exits(state)]
+        start = lead | np.array([*onward, False])[visits.target]
+        starts.append(visits.exit[start])
+        ends.append(visits.exit[~start])
+    return np.concatenate(starts), np.concatenate(ends)
+
+
+def order_matters(
+    cohort: Cohort, orders: Iterable[Mapping[str, Exits]], times: Floats, knots: Floats
+) -> bool:
+    """Whether treatment ties with anything, as observed or at an intervention's `knots`."""
+    for exit_order in orders:
+        starts, ends = starts_and_ends(cohort, exit_order)
+        if np.isin(starts, np.append(ends, times)).any():
+            return True
+        # Nothing follows a treatment that is imposed when follow-up ends.
+        if np.isin(knots, ends[ends < ends.max(initial=0.0)]).any():
+            return True
+        if cohort.model.treatment is None and np.unique(starts).size < starts.size:
+            return True
+    return False
