@@ -12,14 +12,17 @@ from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Analysis, Targets
+from msinterv.engine.analysis import Analysis, Targets, at_baseline
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks import cautions
+from msinterv.engine.checks.history import about_history, check_regressor
 from msinterv.engine.checks.limits import refuse_if_too_large
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import split
-from msinterv.engine.fitting.learners import LearnerChoice, choose_learners
+from msinterv.engine.fitting.learners import LearnerChoice, choose_learners, choose_regressor
 from msinterv.engine.fitting.working_models import fit_working_models
+from msinterv.engine.history.roles import STOPPING
+from msinterv.engine.history.scope import along_history, refuse_what_is_out_of_scope
 from msinterv.engine.probe import refuse_forced_treatment
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Choice, parse_strategies
@@ -41,6 +44,7 @@ def estimate(
     outcome: str | int | None = None,
     by: str | None = None,
     learners: LearnerChoice = "cox",
+    regressor: object = "glm",
     folds: int | None = None,
     repeats: int = 1,
     grid: Literal["auto", "exact"] | int = "auto",
@@ -75,8 +79,11 @@ def estimate(
     learners
         One learner for every working model, by name or as an object, or a dict from roles or
         transitions to learners. Its key "default" covers the rest, which otherwise get "cox".
+    regressor
+        What fits the value regressions, where covariates change or a strategy is a rule such as
+        `TreatBy`: a registered name, a `Regressor` or a scikit-learn regressor.
     folds
-        The folds of cross-fitting; 1 is none. By default 5 if a learner is data-adaptive, else 1.
+        The folds of cross-fitting; 1 is none. By default 5 if any model is data-adaptive, else 1.
     repeats
         How often to split into folds. The median is reported, and the spread between the splits
         is added to its variance.
@@ -115,9 +122,13 @@ def estimate(
     one_of("interval", interval, INTERVALS)
     whole_number("bootstrap", bootstrap, 2)
     strategies = parse_strategies(interventions, model)
-    chosen = choose_learners(learners, model)
+    chosen = choose_learners(learners, model, stopping=cohort.stopped is not None)
+    regression = choose_regressor(regressor)
+    if follows := bool(along_history(cohort, strategies)):
+        check_regressor(regression, cohort)
     if folds is None:
         adaptive = any(each.needs_cross_fitting for each in chosen.values())
+        adaptive |= follows and regression.needs_cross_fitting
         folds = _DEFAULT_FOLDS if adaptive else 1
     folds = whole_number("folds", folds, 1)
     if whole_number("repeats", repeats, 1) > 1 and folds == 1:
@@ -129,10 +140,13 @@ def estimate(
     rewards = checked_rewards(estimand, model, state, used)
     group, labels = arguments.subgroups(cohort, by)
     told = cautions.about_data(cohort, strategies, observed[0][-1])
-    steps = choose_grid(cohort, observed, strategies, used, grid)
+    steps = choose_grid(at_baseline(cohort), observed, strategies, used, grid)
     refuse_if_too_large(len(cohort), steps, used.size, len(strategies) * repeats)
     refuse_forced_treatment(
-        strategies, np.unique(steps.times), observed[0][observed[1] > 1], cohort.covariates
+        strategies,
+        np.unique(steps.times),
+        observed[0][observed[1] > 1],
+        at_baseline(cohort).covariates,
     )
 
     analysis = Analysis(
@@ -151,12 +165,16 @@ def estimate(
         seed=seed,
         n_jobs=n_jobs,
         progress=progress,
+        regressor=regression,
+        merges_cells=isinstance(grid, str),
     )
+    refuse_what_is_out_of_scope(analysis)
     fits = fit_working_models(analysis)
     found, incidents = evaluate(analysis, fits)
     told += cautions.about_forced_treatment(analysis, incidents)
     told += cautions.about_grid(steps, strategies, used[-1])
     told += cautions.about_fits(analysis, fits, incidents)
+    told += about_history(analysis, incidents)
     told += cautions.about_support(analysis, found, by)
     resamples = None
     if not all(each.has_influence_function for each in strategies):
@@ -168,6 +186,8 @@ def estimate(
     roles = {role: chosen[move] for role, move in model.roles.items()}
     settings |= {"bootstrap": bootstrap, "by": by, "learners": roles, "folds": folds}
     settings |= {"repeats": repeats, "frailty": frailty, "max_weight": max_weight}
+    roles |= {target: each for (_, target), each in chosen.items() if target == STOPPING}
+    settings |= {"regressor": regression} if follows else {}
     settings |= {"level": level, "interval": interval, "seed": seed}
     influence = Influence(analysis=analysis, fits=fits, found=found, resamples=resamples)
     return Result.of(influence, settings, tuple(told))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.rule import Rule
 from msinterv.contracts.tilt import Tilt
 from msinterv.errors import PluginError
 
@@ -79,6 +80,11 @@ def is_plain_tilt(change: Intervention | None) -> TypeGuard[Tilt]:
     """Whether it is a `Tilt` that leaves the calculation to that class."""
     names = "transform", "derivative", "adherence"
     return all(getattr(type(change), name, None) is getattr(Tilt, name) for name in names)
+
+
+def is_plain_rule(change: Intervention) -> bool:
+    """Whether it is a `Rule` with no `transform` of its own, which only a history can estimate."""
+    return type(change).transform is Rule.transform
 
 
 def parts(change: Intervention, covariates: pd.DataFrame) -> list[tuple[Intervention, Ints]]:

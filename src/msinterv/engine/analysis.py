@@ -1,14 +1,17 @@
 """What an analysis is to estimate, from whom, and with which learners and folds."""
 
+import functools
+import zlib
 from collections.abc import Hashable, Mapping, Sequence
 
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.frailty import Frailty
 from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import Transition
+from msinterv.contracts.regressor import Regressor
 from msinterv.data.cohort import Cohort
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
@@ -37,6 +40,9 @@ class Analysis:
     group, labels
         `(subjects,)`: the subgroup, as a position among the labels. With no subgroups the one
         label is None.
+    regressor, merges_cells
+        For the strategies that are followed along the history: what fits the value regressions,
+        and whether it does so on fewer cells than the grid has.
     """
 
     cohort: Cohort
@@ -49,6 +55,21 @@ class Analysis:
     seed: int
     n_jobs: int | None
     progress: bool | None
+    regressor: Regressor | None = None
+    merges_cells: bool = True
+
+    @functools.cached_property
+    def at_baseline(self) -> Cohort:
+        return at_baseline(self.cohort)
+
+    def training(self, repeat: int, fold: int) -> Bools:
+        """`(subjects,)`: whom a fold's fits learn from. With one fold, that is everyone."""
+        split = self.splits[repeat]
+        return split != (fold if split.any() else -1)
+
+    def seed_for(self, repeat: int, fold: int, what: object) -> int:
+        key = [self.seed, repeat, fold, zlib.crc32(repr(what).encode())]
+        return int(np.random.SeedSequence(key).generate_state(1)[0]) >> 1
 
     def group_weights(self) -> Floats:
         """`(groups,)`: the sum of the case weights."""
@@ -62,3 +83,19 @@ class Analysis:
     def mean(self, values: Floats, group: int) -> Floats:
         """`(times,)`: a group's weighted mean of `(subjects, times)`."""
         return np.einsum("i,it->t", self.shares(group), values)
+
+
+def at_baseline(cohort: Cohort) -> Cohort:
+    """The cohort as it is known at time 0: the first values of what changes are covariates too."""
+    if cohort.history is None:
+        return cohort
+    first = cohort.history.at(cohort.history.first_rows(), np.zeros(len(cohort)))
+    return attrs.evolve(cohort, covariates=cohort.covariates.join(first), history=None)
+
+
+def last_seen(cohort: Cohort) -> Floats:
+    """`(subjects,)`: when each one's follow-up ends."""
+    found = np.zeros(len(cohort))
+    for visits in cohort.visits.values():
+        found[visits.subject] = visits.exit
+    return found

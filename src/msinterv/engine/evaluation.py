@@ -1,5 +1,6 @@
 """Taking every block of subjects through the recursion."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 import attrs
@@ -9,11 +10,13 @@ from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.learner import design_matrix
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Analysis, Targets
-from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.analysis import Analysis, Targets, last_seen
+from msinterv.engine.fitting.working_models import LARGE_COHORT, Fits
+from msinterv.engine.history.paths import Paths
+from msinterv.engine.history.scope import along_history
 from msinterv.engine.prediction import Hazards
 from msinterv.engine.recursion.frailty import Corrected
-from msinterv.engine.recursion.influence import Block
+from msinterv.engine.recursion.influence import Block, Followed
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import ExitOrder, Strategy
 from msinterv.engine.tallies import Incidents, Support
@@ -90,6 +93,29 @@ def _evaluate_task(
     return found, incidents
 
 
+class _Summary:
+    """From some subjects' paths under a strategy to their influence values and their totals."""
+
+    def __init__(self, targets: Targets, cohort: Cohort) -> None:
+        self._targets, self._cohort = targets, cohort
+        self._design = design_matrix(cohort.covariates)[0]
+        self._present = last_seen(cohort)[:, None] >= targets.payoffs.times
+        self._earned = targets.payoffs.earned(cohort)
+
+    def __call__(self, strategy: Strategy, followed: Followed) -> tuple[Floats, Floats, Support]:
+        """The influence values, the sum of the plug-in values, and the support."""
+        targets, cohort, correction = self._targets, self._cohort, followed.correction
+        truncated = np.zeros(targets.payoffs.times.size, dtype=np.intp)
+        if not strategy.has_influence_function:
+            correction = np.zeros_like(correction)
+        elif targets.max_weight is not None:
+            truncated = (followed.peak > targets.max_weight).sum(axis=0)
+            correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
+        value = followed.value + targets.payoffs.at_start
+        support = Support.of(followed, cohort, self._design, self._present, self._earned, truncated)
+        return value + correction, cohort.weights @ value, support
+
+
 def _evaluate_block(
     targets: Targets,
     block: Block,
@@ -97,36 +123,24 @@ def _evaluate_block(
     wanted: Sequence[tuple[Strategy, Evaluated]],
     incidents: Incidents,
 ) -> None:
-    payoffs, cohort = targets.payoffs, block.cohort
-    design = design_matrix(cohort.covariates)[0]
-    last_seen = np.zeros(len(cohort))
     for state, own in block.own.items():
-        last_seen[own.rows] = own.exit_time
         for target, changed in own.softened.items():
-            incidents.softened[cohort.model.role(state, target)] += int(changed.sum())
-    present, earned = last_seen[:, None] >= payoffs.times, payoffs.earned(cohort)
+            incidents.softened[block.cohort.model.role(state, target)] += int(changed.sum())
+    summarise = _Summary(targets, block.cohort)
     corrected = None if targets.frailty is None else Corrected(block, targets.frailty)
     for strategy, found in wanted:
-        followed = block.follow(cohort.model.initial, strategy)
-        value, correction = followed.value, followed.correction
+        followed = block.follow(block.cohort.model.initial, strategy)
         if corrected is not None:
             value, correction = corrected.follow(strategy, followed)
-        truncated = np.zeros(payoffs.times.size, dtype=np.intp)
-        if not strategy.has_influence_function:
-            correction = np.zeros_like(value)
-        elif targets.max_weight is not None:
-            truncated = (followed.peak > targets.max_weight).sum(axis=0)
-            correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
-        value = value + payoffs.at_start
-        found.influence[rows[0] : rows[-1] + 1] = value + correction
-        support = Support.of(followed, cohort, design, present, earned, truncated)
-        found.add(0, cohort.weights @ value, support)
+            followed = attrs.evolve(followed, value=value, correction=correction)
+        found.influence[rows[0] : rows[-1] + 1], plug_in, support = summarise(strategy, followed)
+        found.add(0, plug_in, support)
         for state in (each for each in reversed(list(strategy.changes)) if each in block.own):
             own, policy = block.own[state], block.policy(state, strategy)
             assert policy is not None
             if policy.forced is not None:
                 incidents.forced[strategy.name, state] += int(policy.forced.sum())
-            incidents.stays[strategy.name, state] += int((own.entry < payoffs.cells).sum())
+            incidents.stays[strategy.name, state] += int((own.entry < targets.payoffs.cells).sum())
             if policy.adherence is not None:
                 known = ~np.isnan(policy.adherence)
                 found.adherence[rows[own.rows[known]]] = policy.adherence[known]
@@ -134,20 +148,39 @@ def _evaluate_block(
 
 def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
     """For each strategy and each split into folds, every subject's influence values."""
-    targets, cohort, splits, group = (
-        analysis.targets,
-        analysis.cohort,
-        analysis.splits,
-        analysis.group,
-    )
-    payoffs, groups, incidents = targets.payoffs, len(analysis.labels), Incidents()
-    size = block_size(payoffs)
-    work = list(_tasks(splits, group, size * _BLOCKS_IN_A_TASK))
+    targets, incidents = analysis.targets, Incidents()
+    shape = len(analysis.cohort), len(analysis.labels), targets.payoffs.times.size
+    found = {s.name: [Evaluated.empty(*shape) for _ in analysis.splits] for s in targets.strategies}
+    followed = along_history(analysis.cohort, targets.strategies)
+    others = [each for each in targets.strategies if each not in followed]
+    with parallel.single_threaded_blas():
+        for strategies, run in ((others, _by_recursion), (followed, _along_history)):
+            some = attrs.evolve(analysis, targets=attrs.evolve(targets, strategies=strategies))
+            for repeat, rows, parts, seen in run(some, fits) if strategies else ():
+                incidents.update(seen)
+                for strategy, part in zip(strategies, parts, strict=True):
+                    whole = found[strategy.name][repeat]
+                    whole.influence[rows], whole.adherence[rows] = part.influence, part.adherence
+                    whole.add(int(analysis.group[rows[0]]), part.plug_in[0], part.support[0])
+    return found, incidents
+
+
+# A repeat, some subjects of one group, what each strategy gives them, and what the user must know.
+_Batch = tuple[int, Ints, list[Evaluated], Incidents]
+
+
+def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
+    targets, cohort, size = analysis.targets, analysis.cohort, block_size(analysis.targets.payoffs)
+    work = list(_tasks(analysis.splits, analysis.group, size * _BLOCKS_IN_A_TASK))
     exit_orders = dict.fromkeys(each.exit_order for each in targets.strategies)
     results = parallel.run(
         _evaluate_task,
         (
-            (targets, cohort.take(rows), {each: fits[each][repeat, fold] for each in exit_orders})
+            (
+                targets,
+                cohort.take(rows),
+                {each: fits.at_baseline[each][repeat, fold] for each in exit_orders},
+            )
             for repeat, fold, rows in work
         ),
         total=len(work),
@@ -156,18 +189,59 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
         progress=analysis.progress,
         large=len(cohort) > size * _BLOCKS_IN_A_TASK,
     )
-    found = {
-        each.name: [Evaluated.empty(len(cohort), groups, payoffs.times.size) for _ in splits]
-        for each in targets.strategies
-    }
+    for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
+        yield repeat, rows, parts, seen
+
+
+def _along_history(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
+    paths = Paths(analysis)
+    folds = parallel.run(
+        _follow_fold,
+        ((paths, fits, *part) for part in fits.current),
+        total=len(fits.current),
+        label="Value regressions",
+        n_jobs=analysis.n_jobs,
+        progress=analysis.progress,
+        large=len(analysis.cohort) >= LARGE_COHORT,
+    )
+    return itertools.chain.from_iterable(folds)
+
+
+def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Batch]:
+    analysis, incidents = paths.analysis, Incidents()
+    cohort, held_out = analysis.cohort, analysis.splits[repeat] == fold
+    groups = [
+        np.flatnonzero(held_out & (analysis.group == g))
+        for g in np.unique(analysis.group[held_out])
+    ]
+    summaries = [_Summary(analysis.targets, cohort.take(rows)) for rows in groups]
+    batches: list[_Batch] = [(repeat, rows, [], Incidents()) for rows in groups]
     with parallel.single_threaded_blas():
-        for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
-            incidents.update(seen)
-            for wholes, part in zip(found.values(), parts, strict=True):
-                whole = wholes[repeat]
-                whole.influence[rows], whole.adherence[rows] = part.influence, part.adherence
-                whole.add(int(group[rows[0]]), part.plug_in[0], part.support[0])
-    return found, incidents
+        follower = fits.follower(paths, repeat, fold)
+        for strategy in paths.strategies:
+            followed, drawn, unsupported = follower.follow(strategy)
+            key = strategy.name, cohort.model.initial
+            incidents.stays[key] = int(held_out.sum())
+            incidents.forced[key] = 0 if drawn is None else int(drawn.forced[held_out].sum())
+            incidents.unsupported[strategy.name] = float(cohort.weights * held_out @ unsupported)
+            for summarise, (_, rows, parts, _) in zip(summaries, batches, strict=True):
+                theirs = Followed(
+                    **{k: v[rows] for k, v in attrs.asdict(followed, recurse=False).items()}
+                )
+                influence, plug_in, support = summarise(strategy, theirs)
+                adherence = np.full(rows.size, np.nan) if drawn is None else drawn.adherence[rows]
+                parts.append(
+                    Evaluated(
+                        influence=influence,
+                        plug_in=plug_in[None],
+                        adherence=adherence,
+                        support={0: support},
+                    )
+                )
+    incidents.softened.update(follower.softened)
+    incidents.regressions.update(follower.fit.notes)
+    batches[0][3].update(incidents)
+    return batches
 
 
 def _tasks(splits: Sequence[Ints], group: Ints, most: int) -> Iterator[tuple[int, int, Ints]]:

@@ -32,26 +32,35 @@ class Predictor:
     def __call__(self, move: Transition, entry: Floats, times: Floats) -> Floats:
         if not times.size:
             return np.zeros((entry.size, 0))
-        first = move not in self._bound
-        if first:
-            self._bound[move] = self._hazards[move].for_subjects(self._covariates)
-        hazard = from_zero(self._bound[move], entry, times)
+        if move not in self._bound:
+            role = self._model.role(*move)
+            self._bound[move] = checked_curves(self._hazards[move], role, self._covariates)
+        return self._bound[move](entry, times)
+
+
+def checked_curves(
+    fit: Hazard, role: str, covariates: pd.DataFrame
+) -> Callable[[Floats, Floats], Floats]:
+    """`fit.for_subjects`, with the shape of each answer checked, and the values of the first."""
+    curves, first = fit.for_subjects(covariates), [True]
+
+    def checked(entry: Floats, times: Floats) -> Floats:
+        hazard = from_zero(curves, entry, times)
         if hazard.shape != (entry.size, times.size):
             problem = f"has the shape {hazard.shape}, not {(entry.size, times.size)}"
-        elif not first or not hazard.size:
-            return hazard
         else:
-            problem = _fault(hazard[:16], entry[:16], times)
+            problem = _fault(hazard[:16], entry[:16], times) if first and first.pop() else ""
         if problem:
-            source = self._hazards[move]
+            source = fit
             if isinstance(inner := getattr(source, "fitted", None), Hazard):
                 source = inner
             raise PluginError(
-                f"The cumulative hazard from {type(source).__name__}, the working "
-                f"model {self._model.role(*move)!r}, {problem}. Test the learner with "
-                "msinterv.testing.check_learner."
+                f"The cumulative hazard from {type(source).__name__}, the working model {role!r}, "
+                f"{problem}. Test the learner with msinterv.testing.check_learner."
             )
         return hazard
+
+    return checked
 
 
 def _fault(hazard: Floats, entry: Floats, times: Floats) -> str:

@@ -11,6 +11,7 @@ from msinterv.contracts.transform import (
     NO_SUPPORT,
     checked_transform,
     declares,
+    is_plain_rule,
     is_plain_tilt,
     parts,
 )
@@ -25,7 +26,8 @@ _MOST_BREAKS = 64
 def _unknown(change: Intervention) -> bool:
     """Whether only its `transform` says what it does."""
     traits = "never_treats", "is_natural_course"
-    return not is_plain_tilt(change) and not any(declares(change, each) for each in traits)
+    known = is_plain_tilt(change) or is_plain_rule(change)
+    return not known and not any(declares(change, each) for each in traits)
 
 
 def _some_subjects(covariates: pd.DataFrame) -> pd.DataFrame:
@@ -77,6 +79,8 @@ def undeclared_breaks(
     found = []
     for change in (each.at(each.model.initial) for each in strategies):
         if change is None or not _unknown(change) or len(change.grid_times()):
+            continue
+        if any(is_plain_rule(part) for part, _ in parts(change, covariates)):
             continue
         subjects = _some_subjects(covariates)
         tried = np.unique(np.linspace(0, points.size - 1, _MOST_TIMES).astype(np.intp))

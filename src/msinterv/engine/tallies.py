@@ -96,13 +96,22 @@ class Incidents:
     forced, stays
         For each `(strategy, state)`, the stays that the strategy treats where the fitted hazard
         is 0, and the stays in all.
+    unsupported
+        For each strategy along the history, the case weight that it treats where the fit is 0.
+    regressions
+        The notes of the value regressions.
     """
 
     softened: Counter[str] = attrs.field(factory=Counter)
     forced: Counter[tuple[str, str]] = attrs.field(factory=Counter)
     stays: Counter[tuple[str, str]] = attrs.field(factory=Counter)
+    unsupported: dict[str, float] = attrs.field(factory=dict)
+    regressions: dict[str, None] = attrs.field(factory=dict)
 
     def update(self, other: "Incidents") -> None:
         self.softened.update(other.softened)
         self.forced.update(other.forced)
         self.stays.update(other.stays)
+        self.regressions.update(other.regressions)
+        for name, weight in other.unsupported.items():
+            self.unsupported[name] = self.unsupported.get(name, 0.0) + weight

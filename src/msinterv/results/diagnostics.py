@@ -12,7 +12,7 @@ from msinterv._util.options import one_of
 from msinterv.contracts.learner import design_matrix
 from msinterv.display.diagnostic_tables import KINDS, Tables, as_html, as_text
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.checks.calibration import calibration
+from msinterv.engine.checks.calibration import balance_over_time, calibration
 from msinterv.engine.checks.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
 from msinterv.engine.evaluation import Evaluated
 from msinterv.inference.influence import Influence
@@ -60,6 +60,11 @@ class Diagnostics:
     balance
         For each intervention, time and covariate: the `cohort_mean`, the `weighted_mean` of the
         followers, and their `standardised_difference`.
+    balance_over_time
+        For each strategy that is followed along the history, each stretch from `start` to `time`
+        and each covariate: how the current values of the followers who start treatment differ
+        from those of all followers (`unadjusted`) and from what the treatment model expects
+        (`standardised_difference`), in standard deviations; and the number of `starts`.
     working_models
         For each role: the `learner`, `stays`, `events`, whether it `converged`, and the events
         `observed` and `expected` up to the last report time.
@@ -73,6 +78,7 @@ class Diagnostics:
     balance: pd.DataFrame
     working_models: pd.DataFrame
     calibration: pd.DataFrame
+    balance_over_time: pd.DataFrame
 
     @classmethod
     def of(
@@ -95,6 +101,7 @@ class Diagnostics:
             table = pd.DataFrame(columns=["intervention", "group"])
             table = pd.concat(parts, ignore_index=True) if parts else table
             tables[key] = table.drop(columns="group") if by is None else table
+        tables["balance_over_time"] = balance_over_time(analysis, influence.fits)
         judged = calibration(analysis, influence.fits)
         return cls(
             **tables, working_models=_models(models, judged), calibration=_calibration(judged)
@@ -103,7 +110,14 @@ class Diagnostics:
     def plot(
         self,
         kind: Literal[
-            "at_risk", "weights", "censoring", "adherence", "influence", "balance", "calibration"
+            "at_risk",
+            "weights",
+            "censoring",
+            "adherence",
+            "influence",
+            "balance",
+            "calibration",
+            "balance_over_time",
         ]
         | None = None,
         ax: "Axes | None" = None,

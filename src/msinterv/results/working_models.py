@@ -11,6 +11,7 @@ from msinterv.contracts.learner import Hazard, Learner
 from msinterv.contracts.model import CENSORED
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.history.roles import STOPPING, WHILE_TREATED, move_of
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -49,17 +50,23 @@ class WorkingModel:
 
 def working_models(analysis: Analysis, fits: Fits) -> dict[str, WorkingModel]:
     """By role. Strategies that order ties differently have fits of their own: the first's."""
-    model, parts = analysis.cohort.model, next(iter(fits.values()))
-    found = {}
-    for role, (state, target) in model.roles.items():
-        ends = analysis.cohort.visits[state].target
-        code = -1 if target == CENSORED else model.exits(state).index(target)
+    cohort, model = analysis.cohort, analysis.cohort.model
+    by_role: dict[str, dict[tuple[int, int], Hazard]] = {}
+    for role, part, hazard in fits.named(cohort):
+        by_role.setdefault(role, {}).setdefault(part, hazard)
+    found, order = {}, [*model.roles, *by_role]
+    for role in sorted(by_role, key=order.index):
+        state, target = move = move_of(role, model)
+        ends = cohort.visits[state].target
+        if cohort.stopped is not None and role.endswith((STOPPING, WHILE_TREATED)):
+            ends = np.where(cohort.stopped[cohort.visits[state].subject] < np.inf, -2, ends)
+        codes = [STOPPING, CENSORED, *model.exits(state)]
         found[role] = WorkingModel(
             role=role,
-            learner=analysis.learners[state, target],
+            learner=analysis.learners[move],
             stays=ends.size,
-            events=int(np.count_nonzero(ends == code)),
-            fits={part: hazards[state, target] for part, hazards in parts.items()},
+            events=int(np.count_nonzero(ends == codes.index(target) - 2)),
+            fits=by_role[role],
         )
     return found
 

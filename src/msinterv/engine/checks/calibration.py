@@ -1,13 +1,20 @@
 """Each working model's observed and expected events, subject by subject."""
 
+import collections
+
 import numpy as np
+import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.learner import design_matrix
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.evaluation import block_size, pieces
 from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.history import balance
+from msinterv.engine.history.paths import Paths
+from msinterv.engine.history.roles import GIVEN_BASELINE
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.laws import drops
 from msinterv.engine.recursion.residuals import OwnStays, own_stays
@@ -20,13 +27,32 @@ def calibration(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
     The predicted hazard runs from entry to the last report time, and so does not depend on how the
     stay ended. Under cross-fitting, each stay is judged by the fit that has not seen it.
     """
-    exit_order, parts = next(iter(fits.items()))
+    found = _of_rows(analysis, fits) if fits.current else {}
+    given = "" if analysis.cohort.history is None else GIVEN_BASELINE
+    if fits.at_baseline:
+        found |= {role + given: each for role, each in _of_states(analysis, fits).items()}
+    return found
+
+
+def _of_rows(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
+    paths, found = Paths(analysis), collections.defaultdict(list)
+    for fold in np.unique(analysis.splits[0]).tolist():
+        hazards, held_out = fits.current[0, fold], analysis.splits[0] == fold
+        for role, (phase, kind) in paths.models.items():
+            exposures = paths.exposures(phase, hazards)
+            found[role].append(balance.calibration(exposures, kind, hazards[role], held_out))
+    return {role: np.concatenate(each, axis=1) for role, each in found.items()}
+
+
+def _of_states(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
+    exit_order, parts = next(iter(fits.at_baseline.items()))
+    exit_order = exit_order if analysis.cohort.history is None else exit_order[:1]
     payoffs, model = analysis.targets.payoffs, analysis.cohort.model
     found: dict[str, list[Floats]] = {role: [] for role in model.roles}
     for fold in np.unique(analysis.splits[0]).tolist():
         hazards = parts[0, fold]
         for rows in pieces(np.flatnonzero(analysis.splits[0] == fold), block_size(payoffs)):
-            cohort = analysis.cohort.take(rows)
+            cohort = analysis.at_baseline.take(rows)
             predict = Predictor(model, hazards, cohort.covariates)
             for state, exits in exit_order:
                 if cohort.visits[state].subject.size:
@@ -65,3 +91,18 @@ def _of_stays(analysis: Analysis, cohort: Cohort, own: OwnStays, exits: Exits) -
     seen = censored & (own.step < grid.late_step[last]) & (own.step >= grid.late_step[own.entry])
     found[CENSORED] = table(chances, at, at < step + censored[:, None], seen)
     return found
+
+
+def balance_over_time(analysis: Analysis, fits: Fits) -> pd.DataFrame:
+    """For each strategy along the history: those who start against those who could, by stretch."""
+    if not fits.current or not (paths := Paths(analysis)).strategies or not len(paths.timeline):
+        return pd.DataFrame(columns=["intervention", "time", "covariate"])
+    totals = collections.defaultdict(list)
+    for fold in np.unique(analysis.splits[0]).tolist():
+        follower, held_out = fits.follower(paths, 0, fold), analysis.splits[0] == fold
+        for strategy in paths.strategies:
+            plan = follower.plan(strategy)[0]
+            totals[strategy.name].append(balance.start_totals(follower.untreated, plan, held_out))
+    names, edges = design_matrix(paths.untreated.frame(0))[1], paths.timeline.edges
+    tables = {name: balance.balance(np.sum(each, 0), edges, names) for name, each in totals.items()}
+    return pd.concat(tables, names=["intervention", None]).reset_index(0).reset_index(drop=True)

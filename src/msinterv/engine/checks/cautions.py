@@ -63,12 +63,9 @@ def about_grid(
 
 
 def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator[MsintervWarning]:
-    model = analysis.cohort.model
     notes = dict.fromkeys(
-        (model.role(*move), note)
-        for folds in fits.values()
-        for hazards in folds.values()
-        for move, hazard in hazards.items()
+        (role, note)
+        for role, _, hazard in fits.named(analysis.cohort)
         for note in (hazard.notes or ([] if hazard.converged else ["It did not converge."]))
     )
     for role, note in notes:

@@ -6,12 +6,16 @@ from typing import TypeAlias
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
+from msinterv.contracts.regressor import Regressor
+from msinterv.engine.history.roles import STOPPING
 from msinterv.errors import DataError, unknown_name
 
 LearnerChoice: TypeAlias = Learner | str | Mapping[str | tuple[str, str], Learner | str]
 
 
-def choose_learners(choice: LearnerChoice, model: MultistateModel) -> dict[Transition, Learner]:
+def choose_learners(
+    choice: LearnerChoice, model: MultistateModel, stopping: bool = False
+) -> dict[Transition, Learner]:
     """The learner for each working model. An unsuitable one is refused before any fitting."""
     roles = model.roles
     given: dict[object, Learner] = {}
@@ -31,7 +35,17 @@ def choose_learners(choice: LearnerChoice, model: MultistateModel) -> dict[Trans
                 f"working model {role!r} has. Choose another learner for {later}, as in "
                 f'learners={{"default": this one, {role!r}: "cox"}}.'
             )
+    if stopping:
+        found = (given[each] for each in (STOPPING, "default") if each in given)
+        chosen[model.transient[-1], STOPPING] = next(found, None) or registry.get_learner("cox")
     return chosen
+
+
+def choose_regressor(choice: object) -> Regressor:
+    """The regressor that a name, a `Regressor` or a scikit-learn estimator stands for."""
+    if not isinstance(choice, Regressor | type) and hasattr(choice, "predict"):
+        return registry.get_regressor("sklearn", estimator=choice)
+    return registry.resolve("regressor", Regressor, choice)
 
 
 def _role(key: object, model: MultistateModel) -> str:
@@ -40,7 +54,7 @@ def _role(key: object, model: MultistateModel) -> str:
         if move[0] in model.transient:
             return model.role(*move)
     groups = [role.partition(":")[0] for role in model.roles if model.treatment]
-    known = list(dict.fromkeys([*model.roles, *groups, "censoring", "default"]))
+    known = list(dict.fromkeys([*model.roles, *groups, "censoring", STOPPING, "default"]))
     if key not in known:
         raise DataError(unknown_name("working model", key, known))
     return str(key)

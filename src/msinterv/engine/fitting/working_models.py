@@ -1,25 +1,28 @@
 """Fitting the working models, once without each fold."""
 
 import itertools
-import zlib
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
 
 from msinterv._util import parallel
+from msinterv._util.arrays import Bools
 from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
-from msinterv.data.cohort import Visits
+from msinterv.data.cohort import Cohort, Visits
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.periods import ByPeriod, Periods
+from msinterv.engine.history.following import Follower
+from msinterv.engine.history.paths import Paths, RowHazards
+from msinterv.engine.history.roles import GIVEN_BASELINE
+from msinterv.engine.history.scope import along_history, needs_baseline_fits
 from msinterv.engine.prediction import Hazards
 from msinterv.engine.strategy import ExitOrder
 from msinterv.engine.timegrid.ties import ends_by_lead, in_order
 from msinterv.errors import PluginError
 
-_LARGE_COHORT = 20_000
+LARGE_COHORT = 20_000
 
 
 @attrs.frozen
@@ -63,32 +66,39 @@ def _visits(analysis: Analysis, job: _Job) -> tuple[Visits, Periods | None]:
     return visits, None if acts_at_entry else Periods(grid.observed, grid.resolution)
 
 
-def _fit(analysis: Analysis, repeat: int, fold: int, job: _Job) -> Hazard:
-    cohort, learner, split = analysis.cohort, analysis.learners[job.move], analysis.splits[repeat]
-    state, target = job.move
-    (visits, periods), targets = _visits(analysis, job), cohort.model.exits(state)
-    rows = np.flatnonzero(split[visits.subject] != (fold if split.any() else -1))
+def _stays(analysis: Analysis, training: Bools, job: _Job, visits: Visits) -> Stays:
+    cohort, (state, target) = analysis.at_baseline, job.move
+    targets, rows = cohort.model.exits(state), np.flatnonzero(training[visits.subject])
     subjects, ends = visits.subject[rows], visits.target[rows]
-    event = ends == (-1 if target == CENSORED else targets.index(target))
-    if not event.any():
-        return ZeroHazard()
-    stays = Stays(
+    return Stays(
         role=cohort.model.role(state, target),
         covariates=cohort.covariates.take(subjects).reset_index(drop=True),
         entry=visits.entry[rows],
         exit=visits.exit[rows],
-        event=event,
+        event=ends == (-1 if target == CENSORED else targets.index(target)),
         preempted=np.array([each in job.earlier for each in (*targets, CENSORED)])[ends],
         weights=cohort.weights[subjects],
         groups=analysis.unit[subjects],
         delayed_entry=bool(visits.entry.any()),
         resolution=analysis.targets.payoffs.grid.resolution,
     )
-    if periods is not None and not (stays := periods.shown(stays)).event.any():
+
+
+def _fit(
+    analysis: Analysis, paths: Paths | None, repeat: int, fold: int, job: _Job | str
+) -> Hazard:
+    training, what = analysis.training(repeat, fold), job.move if isinstance(job, _Job) else job
+    if isinstance(job, _Job):
+        (visits, periods), learner = _visits(analysis, job), analysis.learners[job.move]
+        stays = _stays(analysis, training, job, visits)
+        stays = stays if periods is None else periods.shown(stays)
+    else:
+        assert paths is not None
+        stays, learner, periods = paths.rows(job, training), paths.learner(job), None
+    if not stays.event.any():
         return ZeroHazard()
-    key = [analysis.seed, repeat, fold, zlib.crc32(repr(job.move).encode())]
     with parallel.single_threaded_blas():
-        hazard = learner.fit(stays, int(np.random.SeedSequence(key).generate_state(1)[0]) >> 1)
+        hazard = learner.fit(stays, analysis.seed_for(repeat, fold, what))
     if not isinstance(hazard, Hazard):
         raise PluginError(
             f"{type(learner).__name__}.fit returned {type(hazard).__name__}; it must return a "
@@ -97,30 +107,68 @@ def _fit(analysis: Analysis, repeat: int, fold: int, job: _Job) -> Hazard:
     return hazard if periods is None else ByPeriod(hazard, periods)
 
 
-Fits: TypeAlias = Mapping[ExitOrder, Mapping[tuple[int, int], Hazards]]
+@attrs.frozen(eq=False)
+class Fits:
+    """The hazards that were fitted without each `(repeat, fold)`.
+
+    Attributes
+    ----------
+    at_baseline
+        Those given the baseline covariates, for each order of exits.
+    current
+        Those given the current covariates. Empty if no strategy is followed along the history.
+    """
+
+    at_baseline: Mapping[ExitOrder, Mapping[tuple[int, int], Hazards]]
+    current: Mapping[tuple[int, int], RowHazards]
+
+    def follower(self, paths: Paths, repeat: int, fold: int) -> Follower:
+        at_baseline = {order: each[repeat, fold] for order, each in self.at_baseline.items()}
+        return Follower(paths, self.current[repeat, fold], at_baseline, repeat, fold)
+
+    def named(self, cohort: Cohort) -> Iterator[tuple[str, tuple[int, int], Hazard]]:
+        """Each fit, after its working model's name and its `(repeat, fold)`."""
+        given = "" if cohort.history is None else GIVEN_BASELINE
+        for folds in self.at_baseline.values():
+            for part, hazards in folds.items():
+                yield from ((cohort.model.role(*k) + given, part, v) for k, v in hazards.items())
+        for part, by_role in self.current.items():
+            yield from ((role, part, hazard) for role, hazard in by_role.items())
 
 
 def fit_working_models(analysis: Analysis) -> Fits:
-    """For each order of exits, and each `(repeat, fold)`, the hazards fitted without that fold."""
+    cohort, strategies = analysis.cohort, analysis.targets.strategies
+    paths = Paths(analysis) if along_history(cohort, strategies) else None
     last = analysis.targets.payoffs.grid.treatment_last
-    exit_orders = {
-        each.exit_order: _jobs(each.exit_order, last) for each in analysis.targets.strategies
+    jobs = {
+        each.exit_order: [
+            job
+            for job in _jobs(each.exit_order, last)
+            # Where covariates change, the baseline values say only how the first state is left.
+            if cohort.history is None or job.move[0] == cohort.model.initial
+        ]
+        for each in strategies
+        if needs_baseline_fits(each, cohort)
     }
+    roles = [] if paths is None else list(paths.models)
     parts = [(r, int(fold)) for r, split in enumerate(analysis.splits) for fold in np.unique(split)]
-    jobs = list(dict.fromkeys(job for each in exit_orders.values() for job in each))
-    work = list(itertools.product(parts, jobs))
+    distinct: list[_Job | str] = [*dict.fromkeys(itertools.chain(*jobs.values())), *roles]
+    work = list(itertools.product(parts, distinct))
     hazards = parallel.run(
         _fit,
-        ((analysis, *part, job) for part, job in work),
+        ((analysis, paths, *part, job) for part, job in work),
         total=len(work),
         label="Fitting working models",
         n_jobs=analysis.n_jobs,
         progress=analysis.progress,
-        large=len(analysis.cohort) >= _LARGE_COHORT,
+        large=len(cohort) >= LARGE_COHORT,
     )
     with parallel.single_threaded_blas():
         fitted = dict(zip(work, hazards, strict=True))
-    return {
-        exit_order: {part: {job.move: fitted[part, job] for job in own} for part in parts}
-        for exit_order, own in exit_orders.items()
-    }
+    return Fits(
+        {
+            order: {part: {job.move: fitted[part, job] for job in its} for part in parts}
+            for order, its in jobs.items()
+        },
+        {part: {role: fitted[part, role] for role in roles} for part in parts if roles},
+    )

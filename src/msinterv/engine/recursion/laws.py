@@ -12,9 +12,9 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.engine.timegrid.grid import Grid
 
 # A probability of exp(-200) is as good as 0, and a product of three inverses is still finite.
-_LARGEST_HAZARD = 200.0
+LARGEST_HAZARD = 200.0
 # A step with more hazard than this is certain for every purpose: 2 in a billion come through.
-_CERTAIN_STEP = 20.0
+CERTAIN_STEP = 20.0
 
 
 @attrs.frozen(eq=False)
@@ -59,8 +59,8 @@ class Law:
 
 def surviving(hazard: Floats, sign: float = -1.0) -> Floats:
     """exp(-hazard), or its inverse, after a first column of ones."""
-    if hazard.size and hazard[:, -1].max() > _LARGEST_HAZARD:
-        hazard = np.minimum(hazard, _LARGEST_HAZARD)
+    if hazard.size and hazard[:, -1].max() > LARGEST_HAZARD:
+        hazard = np.minimum(hazard, LARGEST_HAZARD)
     curve = np.empty((len(hazard), 1 + hazard.shape[1]))
     curve[:, 0] = 0.0
     np.multiply(hazard, sign, out=curve[:, 1:])
@@ -98,10 +98,10 @@ def soften(hazard: Floats, survived: Ints) -> tuple[Floats, Bools]:
     an infinite weight. Returns the hazard, and the rows that were changed.
     """
     changed: Bools = np.zeros(len(hazard), dtype=bool)
-    if not hazard.size or hazard[:, -1].max() < _CERTAIN_STEP:
+    if not hazard.size or hazard[:, -1].max() < CERTAIN_STEP:
         return hazard, changed
     jumps = np.diff(hazard, prepend=0.0)
-    outlived = (jumps >= _CERTAIN_STEP) & (np.arange(hazard.shape[1]) < survived[:, None])
+    outlived = (jumps >= CERTAIN_STEP) & (np.arange(hazard.shape[1]) < survived[:, None])
     changed = np.count_nonzero(outlived, axis=1) > 0
     if changed.any():
         hazard = hazard.copy()

@@ -1,0 +1,21 @@
+"""Frames from frames, without the copies that `assign` and `reset_index` make."""
+
+import pandas as pd
+
+from msinterv._util.arrays import Ints
+
+
+def with_columns(frame: pd.DataFrame, columns: dict[str, object]) -> pd.DataFrame:
+    found = frame.copy(deep=False)
+    for name, values in columns.items():
+        found[name] = values
+    return found
+
+
+def rows_of(frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
+    """These distinct rows, in order, indexed from 0."""
+    if rows.size == len(frame):
+        return frame
+    found = frame.take(rows)
+    found.index = pd.RangeIndex(rows.size)
+    return found

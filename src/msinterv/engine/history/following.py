@@ -1,0 +1,120 @@
+"""Following each strategy along everyone's history, under the fits of one fold."""
+
+import functools
+from collections import Counter
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Floats
+from msinterv.engine.history.chances import Chances, Strategist
+from msinterv.engine.history.drawn import Drawn, residual_term
+from msinterv.engine.history.hazards import Exposures
+from msinterv.engine.history.influence import Course
+from msinterv.engine.history.paths import Paths, RowHazards
+from msinterv.engine.history.regressions import Fitter
+from msinterv.engine.history.scope import is_rule, parts_of, prevents_stopping
+from msinterv.engine.history.weights import at_report_times
+from msinterv.engine.prediction import Hazards
+from msinterv.engine.recursion.influence import Followed
+from msinterv.engine.strategy import ExitOrder, Strategy
+
+
+@attrs.frozen(eq=False)
+class _Treated:
+    """The time after treatment, which every strategy that treats shares."""
+
+    exposures: Exposures
+    course: Course
+    weight: Floats
+    peak: Floats
+
+
+class Follower:
+    """Regresses without the subjects of one `fold` of a split, and follows everyone.
+
+    `at_baseline` holds the hazards given the baseline covariates, for what is drawn at baseline.
+    """
+
+    def __init__(
+        self,
+        paths: Paths,
+        hazards: RowHazards,
+        at_baseline: Mapping[ExitOrder, Hazards],
+        repeat: int,
+        fold: int,
+    ) -> None:
+        self._paths, self._hazards, self._at_baseline = paths, hazards, at_baseline
+        analysis = self._analysis = paths.analysis
+        assert analysis.regressor is not None
+        self._payoffs, self.untreated = (
+            analysis.targets.payoffs,
+            paths.exposures(paths.untreated, hazards),
+        )
+        self._treated: dict[bool, _Treated] = {}
+        self.fit = Fitter(
+            regressor=analysis.regressor,
+            training=analysis.training(repeat, fold),
+            weights=analysis.cohort.weights,
+            unit=analysis.unit,
+            seed=analysis.seed_for(repeat, fold, "regressions"),
+        )
+
+    @property
+    def softened(self) -> Counter[str]:
+        return sum(
+            (each.exposures.softened for each in self._treated.values()), self.untreated.softened
+        )
+
+    def plan(self, strategy: Strategy) -> tuple[list[Chances], Drawn | None]:
+        """The strategy's chances in each cell, and the law of any start drawn at baseline."""
+        analysis, drawn = self._analysis, None
+        parts = parts_of(strategy, analysis.cohort)
+        if others := [(part, rows) for part, rows in parts if not is_rule(part)]:
+            order = strategy.exit_order
+            drawn = Drawn.of(
+                analysis, self._paths.timeline, others, order, self._at_baseline[order]
+            )
+        laws = None if drawn is None else drawn.untreated
+        return list(Strategist(strategy.name, parts, self.untreated, laws)), drawn
+
+    def follow(self, strategy: Strategy) -> tuple[Followed, Drawn | None, Floats]:
+        """Everyone's influence values; any law drawn at baseline; and `Course.unsupported`."""
+        plan, drawn = self.plan(strategy)
+        treated = self._after_treatment(prevents_stopping(strategy, self._analysis.cohort))
+        later = None if treated is None else treated.course
+        course = Course(self._payoffs, self.untreated, plan, self.fit, later)
+        weight, peak, starting = at_report_times(self.untreated, plan)
+        total, inverse_censoring = course.terms, self.untreated.inverse_censoring
+        if treated is not None:
+            total = total + starting[:, None] * treated.course.terms
+            peak = np.maximum(peak, np.where(weight > 0, weight * treated.peak, 0.0))
+            weight = weight * treated.weight
+            inverse_censoring = inverse_censoring * treated.exposures.inverse_censoring
+            if drawn is not None and drawn.change.any():
+                courses = treated.course, self._never
+                total += residual_term(drawn, self._analysis, self.untreated, *courses, self.fit)
+        followed = Followed(
+            value=course.value,
+            correction=total - course.value,
+            weight=weight,
+            peak=peak,
+            inverse_censoring=inverse_censoring,
+        )
+        return followed, drawn, course.unsupported
+
+    def _after_treatment(self, sustained: bool) -> _Treated | None:
+        if sustained not in self._treated and sustained in self._paths.treated:
+            exposures = self._paths.exposures(self._paths.treated[sustained], self._hazards)
+            plan = [Chances.none(len(each)) for each in exposures.phase.cells]
+            course = Course(self._payoffs, exposures, plan, self.fit)
+            self._treated[sustained] = _Treated(
+                exposures, course, *at_report_times(exposures, plan)[:2]
+            )
+        return self._treated.get(sustained)
+
+    @functools.cached_property
+    def _never(self) -> Course:
+        plan = [Chances.none(len(each)) for each in self.untreated.phase.cells]
+        return Course(self._payoffs, self.untreated, plan, self.fit)

@@ -1,0 +1,77 @@
+"""A cohort laid on the timeline, and the hazards that are fitted on its rows."""
+
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from msinterv._util.arrays import Bools
+from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
+from msinterv.contracts.transform import declares
+from msinterv.engine.analysis import Analysis
+from msinterv.engine.history.hazards import Exposures, Kind, role, rows_at_risk
+from msinterv.engine.history.pieces import Phase
+from msinterv.engine.history.roles import move_of
+from msinterv.engine.history.scope import along_history, parts_of, prevents_stopping
+from msinterv.engine.history.timeline import Timeline
+from msinterv.engine.timegrid.clock import knots_of
+from msinterv.errors import DataError
+
+RowHazards: TypeAlias = Mapping[str, Hazard]
+"""By role: the hazards given the current covariates."""
+
+
+class Paths:
+    """Everyone's follow-up before treatment and after it, as far as the strategies need it."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis, self.strategies = (
+            analysis,
+            along_history(analysis.cohort, analysis.targets.strategies),
+        )
+        cohort, payoffs = analysis.cohort, analysis.targets.payoffs
+        knots = np.concatenate([knots_of(s.at(cohort.model.initial)) for s in self.strategies])
+        self.timeline = Timeline.of(
+            cohort, payoffs.grid, payoffs.times, knots, analysis.merges_cells
+        )
+        self.untreated = Phase(cohort, self.timeline, cohort.model.initial)
+        # By whether it ends where treatment stops.
+        self.treated = {
+            sustained: Phase(cohort, self.timeline, cohort.model.transient[1], sustained)
+            for sustained in {
+                prevents_stopping(each, cohort)
+                for each in self.strategies
+                if not all(declares(part, "never_treats") for part, _ in parts_of(each, cohort))
+            }
+        }
+
+    @functools.cached_property
+    def models(self) -> dict[str, tuple[Phase, Kind]]:
+        """Each working model's phase and kind, by role."""
+        phases = [self.untreated, *(self.treated[key] for key in sorted(self.treated))]
+        kinds: tuple[Kind, Kind] = "lead", "censoring"
+        return {
+            role(phase, kind): (phase, kind)
+            for phase, kind in itertools.product(phases, kinds)
+            if kind == "censoring" or phase.has_lead
+        }
+
+    def learner(self, name: str) -> Learner:
+        learner = self.analysis.learners[move_of(name, self.analysis.cohort.model)]
+        if not learner.handles_delayed_entry:
+            raise DataError(
+                f"The learner {type(learner).__name__} cannot take delayed entry, which the "
+                f"working model {name!r} needs to follow each subject's rows. Choose another, "
+                'such as "cox" or "boosting".'
+            )
+        return learner
+
+    def rows(self, name: str, chosen: Bools) -> Stays:
+        """What a working model learns from, among the `chosen` subjects."""
+        return rows_at_risk(*self.models[name], self.analysis.unit, chosen)
+
+    def exposures(self, phase: Phase, hazards: RowHazards) -> Exposures:
+        lead = hazards[role(phase, "lead")] if phase.has_lead else ZeroHazard()
+        return Exposures(phase, lead, hazards[role(phase, "censoring")])

@@ -1,0 +1,172 @@
+"""Subjects' paths, cut into pieces over which nothing that is known of them changes."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.data.cohort import Cohort
+from msinterv.data.history import History
+from msinterv.engine.history.timeline import Timeline
+
+# How a piece ends, if not by one of its state's other exits, which count from 0. The lead is the
+# start of treatment or, where a strategy prevents it, its stopping.
+CENSORED, CONTINUES, LEAD = -1, -2, -3
+
+ENTRY, STOPPED = "entry_time", "stopped_treatment"
+
+_CACHED_VALUES = 10_000_000
+
+
+@attrs.frozen(eq=False, slots=False)
+class Pieces:
+    """Stretches of follow-up, by subject and then by time. Each array is `(pieces,)`.
+
+    `row` is the row of the history that holds. A piece that ends in the lead may have no length.
+    """
+
+    subject: Ints
+    row: Ints
+    start: Floats
+    stop: Floats
+    ending: NDArray[np.int8]
+
+    def __len__(self) -> int:
+        return self.subject.size
+
+    def take(self, chosen: Ints | Bools) -> Self:
+        return type(self)(*(each[chosen] for each in attrs.astuple(self, recurse=False)))
+
+    @functools.cached_property
+    def first(self) -> Bools:
+        """Whether it is its subject's first."""
+        return np.diff(self.subject, prepend=-1) != 0
+
+    @property
+    def last(self) -> Bools:
+        return np.roll(self.first, -1)
+
+    def carried(self, running: Floats, values: Floats, combine: np.ufunc) -> Floats:
+        """Fold each piece's value into its subject's `running` one, and give that from before."""
+        before, chosen = np.empty(len(self)), np.flatnonzero(self.first)
+        follows = np.append(~self.first[1:], False)
+        while chosen.size:
+            who = self.subject[chosen]
+            before[chosen] = running[who]
+            running[who] = combine(before[chosen], values[chosen])
+            chosen = chosen[follows[chosen]] + 1
+        return before
+
+
+class Phase:
+    """Everyone's follow-up in one state: `whole`, and the pieces in each of the `cells`.
+
+    With `until_stopping`, the time after treatment ends where treatment stops.
+    """
+
+    def __init__(
+        self, cohort: Cohort, timeline: Timeline, state: str, until_stopping: bool = False
+    ) -> None:
+        self.cohort, self.timeline, self.state = cohort, timeline, state
+        self.treated, self.until_stopping = state != cohort.model.initial, until_stopping
+        self.whole = self._whole()
+        self._frames: dict[int, pd.DataFrame] = {}
+
+    @functools.cached_property
+    def cells(self) -> list[Pieces]:
+        return list(self._cut())
+
+    @property
+    def has_lead(self) -> bool:
+        return self.until_stopping or not self.treated
+
+    def is_small(self, columns: int) -> bool:
+        """Whether this many numbers for every piece are few enough to keep."""
+        return columns * sum(map(len, self.cells)) < _CACHED_VALUES
+
+    def frame(self, cell: int) -> pd.DataFrame:
+        """What is known at the start of each of a cell's pieces."""
+        found = self._frames.get(cell)
+        if found is None:
+            found = self.known(self.cells[cell])
+            if self.is_small(found.shape[1]):
+                self._frames[cell] = found
+        return found
+
+    def known(self, pieces: Pieces) -> pd.DataFrame:
+        """The baseline covariates, the current ones and, after treatment, its time."""
+        cohort, who = self.cohort, pieces.subject
+        columns: dict[str, Any] = {k: each.array[who] for k, each in cohort.covariates.items()}
+        if cohort.history is not None:
+            columns |= {k: v.array for k, v in cohort.history.at(pieces.row, pieces.start).items()}
+        if self.treated:
+            visits = cohort.visits[self.state]
+            columns[ENTRY] = visits.entry[visits.subject.searchsorted(who)]
+            if cohort.stopped is not None and not self.until_stopping:
+                columns[STOPPED] = (cohort.stopped[who] <= pieces.start).astype(float)
+        return pd.DataFrame(columns, pd.RangeIndex(len(pieces)), copy=False)
+
+    def _whole(self) -> Pieces:
+        cohort, timeline, visits = self.cohort, self.timeline, self.cohort.visits[self.state]
+        ending, end = visits.target.astype(np.int8), visits.exit + timeline.delay
+        begin = np.full(end.size, timeline.edges[0])
+        if self.treated:
+            begin = visits.entry + timeline.instant
+            end = np.maximum(end, visits.entry + 2 * timeline.instant)
+            if self.until_stopping and cohort.stopped is not None:
+                stops = np.maximum(cohort.stopped[visits.subject], begin)
+                ending[stops < end], end = LEAD, np.minimum(end, stops)
+        else:
+            starts = ending == cohort.model.exits(self.state).index(cohort.model.transient[1])
+            ending[starts], end[starts] = LEAD, visits.exit[starts]
+        subject, time, row = _changes(cohort, self.treated)
+        until = np.where(np.diff(subject, append=-1) == 0, np.roll(time, -1), np.inf)
+        stay = np.full(len(cohort), -1)
+        stay[visits.subject] = np.arange(end.size)
+        here = np.flatnonzero(stay[subject] >= 0)
+        stay, until = stay[subject[here]], until[here]
+        start = np.where(time[here] > 0, np.maximum(time[here], begin[stay]), begin[stay])
+        end, ending = end[stay], ending[stay]
+        # A value that is recorded at the time of treatment is known before it.
+        last = np.where(
+            ending == LEAD, (start <= end) & (end < until), (start < end) & (end <= until)
+        )
+        stop, ending = np.minimum(until, end), np.where(last, ending, np.int8(CONTINUES))
+        return Pieces(subject[here], row[here], start, stop, ending).take(last | (start < stop))
+
+    def _cut(self) -> Iterator[Pieces]:
+        whole, edges = self.whole, self.timeline.edges
+        first = (edges.searchsorted(whole.start, "right") - 1).astype(np.int32)
+        last = (edges.searchsorted(whole.stop) - 1).astype(np.int32)
+        leads = whole.ending == LEAD
+        last[leads] = edges.searchsorted(whole.stop[leads], "right") - 1
+        for cell in range(len(self.timeline)):
+            inside = np.flatnonzero((first <= cell) & (cell <= last))
+            some = whole.take(inside)
+            some.start.clip(edges[cell], out=some.start)
+            some.stop.clip(None, edges[cell + 1], out=some.stop)
+            some.ending[last[inside] > cell] = CONTINUES
+            yield some
+
+
+def _changes(cohort: Cohort, with_stops: bool) -> tuple[Ints, Floats, Ints]:
+    """The subject, the time and the history's row, each time that something becomes known."""
+    history = cohort.history or History(
+        subject=np.arange(len(cohort)), time=np.zeros(len(cohort)), values=pd.DataFrame()
+    )
+    subject, time, row = history.subject, history.time, np.arange(history.time.size)
+    if cohort.stopped is None or not with_stops:
+        return subject, time, row
+    who = np.flatnonzero(cohort.stopped < np.inf)
+    earlier = np.bincount(subject, time <= cohort.stopped[subject], len(cohort)).astype(np.intp)
+    at = (history.first_rows() + earlier)[who]
+    return (
+        np.insert(subject, at, who),
+        np.insert(time, at, cohort.stopped[who]),
+        np.insert(row, at, at - 1),
+    )
