@@ -41,8 +41,8 @@ class Visits:
 class Cohort(FromTables):
     """Subjects' paths through a multistate model, with their covariates.
 
-    Build one with `from_frame`, `from_intervals`, `from_periods`, `from_transitions` or
-    `from_wide`.
+    Build one with `from_frame`, `from_intervals`, `from_periods`, `from_stays`,
+    `from_transitions` or `from_wide`.
 
     Attributes
     ----------
@@ -241,6 +241,10 @@ class Cohort(FromTables):
             facts.append(f"Changing: {summary.covariates(self.history.values)}; recorded at {rows}")
         if self.in_periods:
             facts.append("Time counts whole periods, from the start of the first")
+        if self.model.treatment is not None:
+            starts = self.visits[self.model.treatment[1]].entry
+            if starts.size and not starts.any():
+                facts.append("Everyone who is treated starts at time 0")
         if self.stopped is not None:
             stop = int(np.isfinite(self.stopped).sum())
             facts.append(f"Treatment stops for {counted(stop, 'subject')}")

@@ -10,6 +10,7 @@ from msinterv.contracts.model import CENSORED, MultistateModel
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.intervals import Intervals, Periods
 from msinterv.data.layouts.layout import Layout, Ties
+from msinterv.data.layouts.stays import Stays
 from msinterv.data.layouts.transitions import Transitions
 from msinterv.data.layouts.treatment import OneRow
 from msinterv.data.layouts.wide import Wide
@@ -27,7 +28,7 @@ class FromTables(abc.ABC):
         frame: pd.DataFrame,
         *,
         time: Hashable = "time",
-        event: Hashable = "event",
+        event: Hashable | list[Hashable] = "event",
         treatment_time: Hashable = "treatment_time",
         covariates: Iterable[Hashable] = (),
         id: Hashable = None,
@@ -51,7 +52,7 @@ class FromTables(abc.ABC):
             The column with the time of the event or of censoring.
         event
             The column that says how follow-up ends: 0 for censoring and 1, 2, ... for the causes;
-            or booleans, yes/no or labels.
+            or booleans, yes/no or labels. Or a list, with an indicator column for each cause.
         treatment_time
             The column with the start of treatment, missing for those never treated.
         covariates
@@ -67,6 +68,7 @@ class FromTables(abc.ABC):
             then. A numeric origin is subtracted from numeric times.
         treated
             An indicator column of who was treated. The others' treatment times are ignored.
+            Without a column of treatment times, the treated start at time 0.
         censored
             The value of `event` that means censoring, or a list of them.
         missing
@@ -95,7 +97,7 @@ class FromTables(abc.ABC):
         id: Hashable = "id",
         start: Hashable = "start",
         stop: Hashable = "stop",
-        event: Hashable = "event",
+        event: Hashable | list[Hashable] = "event",
         treated: Hashable = "treated",
         covariates: Iterable[Hashable] = (),
         time_varying: Iterable[Hashable] = (),
@@ -115,7 +117,8 @@ class FromTables(abc.ABC):
         start, stop
             The columns with each interval's ends. A subject's intervals run from 0 without gaps.
         event
-            The column that says how each interval ends. Only the last may end in an event.
+            The column that says how each interval ends. Only the last may end in an event. If it
+            is missing there, the subject is censored at that interval's start, with a warning.
         treated
             An indicator column. Treatment starts where the first treated interval does, and
             stops where the next untreated one starts.
@@ -139,7 +142,7 @@ class FromTables(abc.ABC):
         *,
         id: Hashable = "id",
         period: Hashable = "period",
-        event: Hashable = "event",
+        event: Hashable | list[Hashable] = "event",
         treated: Hashable = "treated",
         covariates: Iterable[Hashable] = (),
         time_varying: Iterable[Hashable] = (),
@@ -165,6 +168,65 @@ class FromTables(abc.ABC):
         """
         layout = Periods(
             period, period, event, treated, censored, origin=origin, time_varying=time_varying
+        )
+        columns = BaselineColumns(covariates, weights, cluster)
+        return cls._read(frame, layout, columns, id, missing, ties)
+
+    @classmethod
+    def from_stays(
+        cls,
+        frame: pd.DataFrame,
+        model: MultistateModel,
+        *,
+        id: Hashable = "id",
+        start: Hashable = "Tstart",
+        stop: Hashable = "Tstop",
+        from_state: Hashable = "from",
+        to_state: Hashable = "to",
+        status: Hashable = "status",
+        states: Mapping[Any, Any] | None = None,
+        covariates: Iterable[Hashable] = (),
+        time_varying: Iterable[Hashable] = (),
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        origin: Hashable = None,
+        censored: object = None,
+        missing: Literal["error", "drop"] = "error",
+        ties: Ties | None = None,
+    ) -> Self:
+        """Read the multistate layouts of R's mstate, etm and survival.
+
+        `start`, `from_state` and `status` may be None, and are if the table lacks the default
+        column. The other parameters are those of `from_intervals`.
+
+        Parameters
+        ----------
+        model
+            The states and transitions.
+        start, stop
+            Each row's interval. With no `start`, it begins where the row before it stops.
+        from_state
+            The state during the interval; survival's "istate" is found by itself. A subject who
+            does not start in the model's first state is an error.
+        to_state
+            The state entered at `stop`. A row that repeats the state is no transition. With None,
+            a state is entered where the first row that has it in `from_state` starts.
+        status
+            mstate's indicator of whether the row's transition is made.
+        states
+            The table's label for each state that it names otherwise, as in `{"waiting": 1}`.
+            States may share a label: the subject's state at that time decides.
+        censored
+            The `to_state` of a row that enters no state, or a list of them. By default "cens",
+            "censor", "censored", "none", 0 and the like, unless they name a state.
+        ties
+            By default "treatment_last", unless someone enters and leaves a state at one time.
+        """
+        layout = Stays(
+            _checked(model),
+            *(start, stop, from_state, to_state, status, states, censored),
+            origin=origin,
+            time_varying=time_varying,
         )
         columns = BaselineColumns(covariates, weights, cluster)
         return cls._read(frame, layout, columns, id, missing, ties)
@@ -197,7 +259,8 @@ class FromTables(abc.ABC):
         time, state
             The columns that say when which state is entered. Rows may come in any order.
         censored
-            The `state` of the row that ends a follow-up which reaches no absorbing state.
+            The `state` of the row that ends a follow-up which reaches no absorbing state, or a
+            list of them.
         """
         layout = Transitions(_checked(model), time, state, censored, origin=origin)
         columns = BaselineColumns(covariates, weights, cluster)
@@ -240,6 +303,7 @@ class FromTables(abc.ABC):
         unmodelled
             What to do with an event for which the subject's state has no exit. "ignore" leaves
             the subject in that state, with a warning. It never turns an absorption into censoring.
+            Events after an absorbing state are always left out, with a warning.
         """
         layout = Wide(_checked(model), states, time, unmodelled, origin=origin)
         columns = BaselineColumns(covariates, weights, cluster)

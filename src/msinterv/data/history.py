@@ -92,13 +92,14 @@ class History:
 
     def joined(self, other: "History") -> Self:
         """The columns of both, which have the same subjects, at the times of either."""
+        both: list[History] = [self, other]
         times = np.union1d(self.time, other.time)
-        keys = [each.subject * times.size + times.searchsorted(each.time) for each in (self, other)]
+        keys = [each.subject * times.size + times.searchsorted(each.time) for each in both]
         # A stable sort merges two sorted runs in linear time.
         union = np.sort(np.concatenate(keys), kind="stable")
         union = union[np.diff(union, prepend=-1) > 0]
         frames, measured = [], {}
-        for history, key in zip((self, other), keys, strict=True):
+        for history, key in zip(both, keys, strict=True):
             rows = key.searchsorted(union, "right") - 1
             own = key[rows] == union
             frames.append(history.values.take(rows).reset_index(drop=True))

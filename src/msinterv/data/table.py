@@ -41,11 +41,12 @@ def _as_frame(frame: Any) -> pd.DataFrame:
     return frame
 
 
-def _factorized(column: pd.Series) -> tuple[Ints, pd.Index]:
+def factorized(column: pd.Series | pd.Index, sort: bool = True) -> tuple[Ints, pd.Index]:
+    """Codes, -1 where missing, and the values they stand for, whatever the cells hold."""
     try:
-        codes, values = pd.factorize(column, sort=True)
+        codes, values = pd.factorize(column, sort=sort)
     except TypeError:
-        codes, values = pd.factorize(column.map(str, na_action="ignore"), sort=True)
+        codes, values = pd.factorize(column.map(str, na_action="ignore"), sort=sort)
     return codes, values
 
 
@@ -93,15 +94,19 @@ class Table:
         if not self.long and (ids := pd.Index(column)).is_unique:
             self.ids = ids
             return
-        self.subject, self.ids = _factorized(column)
+        self.subject, self.ids = factorized(column)
         self._unusable = np.zeros(len(self.ids), dtype=bool)
         if not self.long:
             self.refuse(
                 column.duplicated().to_numpy(),
                 f"Column {self.id!r} repeats the id",
                 "This layout has one row a subject. Remove the copies, or use "
-                "Cohort.from_intervals or Cohort.from_transitions for several rows a subject.",
+                "Cohort.from_intervals or Cohort.from_periods for several rows a subject.",
             )
+
+    def has(self, name: Hashable) -> bool:
+        """Whether there is such a column."""
+        return any(fold(each) == fold(name) for each in self.frame.columns)
 
     def column(self, name: Hashable) -> pd.Series:
         """One column, as the user gave it."""
@@ -206,7 +211,7 @@ class Table:
             rows = column.to_numpy()
             distinct = np.sort(pd.unique(rows))
             return np.searchsorted(distinct, rows), distinct.astype(object)
-        codes, values = _factorized(column)
+        codes, values = factorized(column)
         return codes, values.to_numpy(dtype=object)
 
     def words(self, name: Hashable) -> tuple[Ints, NDArray[np.object_]]:
@@ -234,10 +239,10 @@ class Table:
         )
         return np.append(numbers, np.nan)[codes]
 
-    def indicator(self, name: Hashable) -> Bools:
-        """`(rows,)`: a column of 0/1, booleans or yes/no."""
+    def indicator(self, name: Hashable, needed: Bools | bool = True) -> Bools:
+        """`(rows,)`: a column of 0/1, booleans or yes/no, that the `needed` rows must fill."""
         codes, values = self.words(name)
-        self.unusable(codes < 0, f"Column {name!r} is missing")
+        self.unusable((codes < 0) & needed, f"Column {name!r} is missing")
         words = [fold(value) for value in values]
         self.check(
             np.array([word not in YES and word not in NO for word in words] + [False])[codes],

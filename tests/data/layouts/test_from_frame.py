@@ -126,7 +126,7 @@ def test_several_causes_give_competing_risks():
 
 @pytest.mark.parametrize("code", [0, 999, -1, np.inf, "time"])
 def test_coded_untreated_need_the_indicator(code):
-    frame = pd.concat([table(treated=[1, 0, 1, 0, 1])] * 4, ignore_index=True)
+    frame = pd.concat([table(treated=[1, 0, 1, 0, 1])] * 4, ignore_index=True).drop(columns="id")
     frame["treatment_time"] = frame["treatment_time"].fillna(frame.get(code, code))
     with pytest.raises(msi.DataError, match="pass treated="):
         msi.Cohort.from_frame(frame, missing="drop")
@@ -201,7 +201,7 @@ def test_covariates_become_floats_and_categories():
 
 
 def many(**columns):
-    return pd.concat([table()] * 10, ignore_index=True).assign(**columns)
+    return pd.concat([table()] * 10, ignore_index=True).drop(columns="id").assign(**columns)
 
 
 @pytest.mark.parametrize(

@@ -45,10 +45,10 @@ def read_history(
     order = table.in_order(times)
     order = order[used[order]]
     subject, time = table.subject[order], times[order]
-    known_from = (np.ceil(time) if in_periods else time).clip(0)
+    known_from = (np.ceil(time) if in_periods else time).clip(0) + 0.0
     opens = _opens(subject, known_from)
     row = opens.cumsum() - 1
-    first_rows = np.flatnonzero(np.diff(subject[opens], prepend=-1))
+    first_rows = row[np.roll(np.diff(subject, append=-1) != 0, 1)]
     columns, measured = {}, {}
     for name, covariate in covariates.items():
         at = np.flatnonzero(~covariate.missing[order])
@@ -62,8 +62,7 @@ def read_history(
                 table.refuse(order[at[differs]], problem, repair, when, name)
             at, values = at[new], _one_each(values, new, repeated == "mean" and differs.any())
         latest = np.full(row[-1] + 1, -1)
-        closes = np.flatnonzero(np.diff(row[at], append=-1))
-        latest[row[at[closes]]] = closes
+        np.maximum.at(latest, row[at], np.arange(at.size))
         columns[str(name)] = covariate.decoded(values[np.maximum.accumulate(latest)])
         first = latest[first_rows]
         earlier = first - ((first > 0) & (subject[at[first - 1]] == subject[at[first]]))
@@ -71,8 +70,8 @@ def read_history(
             latest >= 0, time[at[first]], covariate.decoded(values[earlier])
         )
     history = History(
-        subject=subject[opens],
-        time=known_from[opens] + 0.0,
+        subject=subject if opens.all() else subject[opens],
+        time=known_from if opens.all() else known_from[opens],
         values=pd.DataFrame(columns, copy=False),
         measured=measured,
     )

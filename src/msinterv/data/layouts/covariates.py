@@ -41,8 +41,8 @@ class Covariate:
         return values if self.dtype is None else pd.Categorical.from_codes(values, dtype=self.dtype)
 
 
-def column_names(given: Iterable[Hashable] | None) -> list[Hashable]:
-    """The names in an argument that takes none, one or several."""
+def column_names(given: object) -> list[Hashable]:
+    """The names or labels in an argument that takes none, one or several."""
     if given is None:
         return []
     if isinstance(given, set | frozenset):

@@ -1,24 +1,68 @@
 """The event column: who is censored, and what the causes are."""
 
 from collections.abc import Hashable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from msinterv._util.arrays import Ints
+from msinterv._util.arrays import Bools, Ints
 from msinterv._util.text import NO, YES, fold, listed
 from msinterv.contracts.model import MultistateModel
 from msinterv.data import limits
+from msinterv.data.layouts.suspicions import marks_censoring, note_lost, note_reversed
 from msinterv.data.table import Table, as_numbers
 from msinterv.errors import DataError, unknown_name
 
-_CENSORED = frozenset({"0", "no", "false", "censored", "censor", "alive", "none", "no event"})
+CENSORING_WORDS = frozenset(
+    {"0", "no", "false", "censored", "censor", "cens", "alive", "none", "no event"}
+)
+UNKNOWN = -2
+"""In the place of a cause, where the table does not say how an interval ends."""
+
+EventColumns: TypeAlias = Hashable | list[Hashable]
 
 
-def read_events(table: Table, name: Hashable, censored: object) -> tuple[Ints, MultistateModel]:
-    """`(rows,)`: a position among the model's absorbing states, or -1 if censored; the model."""
+def event_columns(event: EventColumns) -> list[Hashable]:
+    """The one column of codes, or the indicator of each cause."""
+    return event if isinstance(event, list) else [event]
+
+
+def read_events(
+    table: Table, event: EventColumns, censored: object, needed: Bools | bool = True
+) -> tuple[Ints, MultistateModel]:
+    """`(rows,)`: a position among the model's absorbing states, or -1 if censored; the model.
+
+    Only the `needed` rows must say how they end. The others may get `UNKNOWN`.
+    """
+    names = event_columns(event)
+    if len(names) == 1:
+        return _from_codes(table, names[0], censored, needed)
+    if not names or censored is not None:
+        raise DataError(
+            "A list in event= names a 0/1 column for each cause, and takes no censored=: whoever "
+            "has none of the causes is censored."
+        )
+    happened = np.array([table.indicator(name, needed=False) for name in names])
+    blank = np.array([table.words(name)[0] < 0 for name in names]) & ~happened.any(axis=0)
+    for name, rows in zip(names, blank, strict=True):
+        table.unusable(rows & needed, f"Column {name!r} is missing")
+        note_reversed(table, name, "If it marks censoring, take it out of event=.")
+    problem = f"More than one of the columns {listed(names)} marks an event"
+    table.check(happened.sum(axis=0) > 1, problem, "Keep the one that came first.", *names)
+    causes = [str(name) for name in names]
+    note_lost(table, causes, "event=", "take it out of event=")
+    cause = np.where(happened.any(axis=0), happened.argmax(axis=0), -1)
+    return np.where(blank.any(axis=0), UNKNOWN, cause), _model(names[0], causes)
+
+
+def _from_codes(
+    table: Table, name: Hashable, censored: object, needed: Bools | bool
+) -> tuple[Ints, MultistateModel]:
     codes, values = table.words(name)
-    table.unusable(codes < 0, f"Column {name!r} is missing")
+    table.unusable((codes < 0) & needed, f"Column {name!r} is missing")
+    if not values.size:
+        table.unusable(codes < 0, f"Column {name!r} is missing")
     if values.size > 4 * limits.CAUSES:
         raise _too_many(name, values)
     words = [fold(value) for value in values]
@@ -27,6 +71,11 @@ def read_events(table: Table, name: Hashable, censored: object) -> tuple[Ints, M
         words = ["1" if word in YES else "0" for word in words]
     if censored is None:
         ends = _usual_censoring(table, name, values, words)
+        if all(word.isdigit() for word in words):
+            others = [word for word in dict.fromkeys(words) if word != "0"] or ["1"]
+            marks = others[0] if len(others) == 1 else f"[{', '.join(others)}]"
+            repair = f"If so, pass censored={marks}. Pass censored=0 if the reading is right."
+            note_reversed(table, name, repair)
     else:
         ends = _given_censoring(name, values, words, censored, binary)
     causes: dict[str, str] = {}
@@ -46,9 +95,15 @@ def read_events(table: Table, name: Hashable, censored: object) -> tuple[Ints, M
         "Use 1, 2, ... for the causes, and 0 or the code in censored= for censoring.",
         name,
     )
+    note_lost(table, causes.values(), f"Column {name!r}", _also_censored(values, words, ends))
     position = {word: at for at, word in enumerate(causes)}
-    cause = np.array([position.get(word, -1) for word in words] + [-1], dtype=np.intp)[codes]
+    cause = np.array([position.get(word, -1) for word in words] + [UNKNOWN], dtype=np.intp)[codes]
     return cause, _model(name, list(causes.values()))
+
+
+def _also_censored(values: NDArray[np.object_], words: list[str], ends: frozenset[str]) -> str:
+    usual = [value for value, word in zip(values, words, strict=True) if word in ends]
+    return "name it in censored=" + (f", together with {listed(usual)}" if usual else "")
 
 
 def _too_many(name: Hashable, values: NDArray[np.object_]) -> DataError:
@@ -62,8 +117,8 @@ def _usual_censoring(
     table: Table, name: Hashable, values: NDArray[np.object_], words: list[str]
 ) -> frozenset[str]:
     present = set(words)
-    if present & _CENSORED or present <= {"1"}:
-        return _CENSORED
+    if present & CENSORING_WORDS or present <= {"1"}:
+        return CENSORING_WORDS
     if present == {"1", "2"}:
         raise DataError(
             f"Column {name!r} is coded 1/2 with no 0, which is ambiguous. Pass censored=1 if 1 is "
@@ -79,7 +134,7 @@ def _usual_censoring(
         f"Column {name!r} has the codes {listed(values)} and no 0, so nobody is taken as censored. "
         "Pass censored= with the code for censoring, or censored=0 if that is right."
     )
-    return _CENSORED
+    return CENSORING_WORDS
 
 
 def _given_censoring(
@@ -91,13 +146,15 @@ def _given_censoring(
         word = fold(label)
         if binary and word in YES | NO:
             word = "1" if word in YES else "0"
-        if word not in words and word not in _CENSORED:
+        if word == "1" and words == ["0"] and marks_censoring(name):
+            return frozenset(word)
+        if word not in words and word not in CENSORING_WORDS:
             raise DataError(
                 f"censored= names no value of column {name!r}. "
                 + unknown_name("value", label, values)
             )
         ends.add(word)
-    if ends.isdisjoint(words) and (usual := _CENSORED.intersection(words)):
+    if ends.isdisjoint(words) and (usual := CENSORING_WORDS.intersection(words)):
         raise DataError(
             f"censored={censored!r} names no value of column {name!r}, which has {listed(values)}. "
             f"Did you mean censored={min(usual)!r}?"

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.text import shown
+from msinterv._util.text import listed, shown
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.layouts.durations import durations, merged, require
-from msinterv.data.layouts.events import read_events
+from msinterv.data.layouts.events import UNKNOWN, EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
 from msinterv.data.layouts.treatment import treatment_paths
 from msinterv.data.table import Table
@@ -22,9 +22,17 @@ _DELAYED = (
 
 
 def check_unbroken(
-    table: Table, order: Ints, start: Floats, stop: Floats, columns: list[Hashable]
+    table: Table,
+    order: Ints,
+    start: Floats,
+    stop: Floats,
+    columns: list[Hashable],
+    overlap: str = "",
 ) -> None:
-    """Insist that each subject's intervals run from 0 without gaps. They come in this `order`."""
+    """Insist that each subject's intervals run from 0 without gaps. They come in this `order`.
+
+    `overlap` is more advice for intervals that do.
+    """
     first = np.diff(table.subject[order], prepend=-1) > 0
     reached = np.roll(stop, 1)
     where = f"column{'s' * (len(columns) > 1)} {' and '.join(map(repr, columns))}"
@@ -42,7 +50,7 @@ def check_unbroken(
         (
             ~first & (start < reached),
             f"Intervals overlap in {where}",
-            "Each must start where the one before it stops. Remove repeated rows.",
+            f"Each must start where the one before it stops. Remove repeated rows.{overlap}",
         ),
         (
             ~first & (start > reached),
@@ -60,18 +68,17 @@ class Intervals(Layout):
 
     start: Hashable
     stop: Hashable
-    event: Hashable
+    event: EventColumns
     treated: Hashable
     censored: object
     long = True
-    ties = "treatment_last"
     changes = "Name one that changes in time_varying=."
 
     def outcomes(self) -> dict[Hashable, str]:
         return {
             self.stop: "the end of an interval",
             self.start: "the start of an interval",
-            self.event: "the event",
+            **dict.fromkeys(event_columns(self.event), "the event"),
             self.treated: "the treatment",
         }
 
@@ -82,9 +89,15 @@ class Intervals(Layout):
         start, stop = durations(table, [self.start, self.stop], self.origin)
         require(table, self.start, start)
         require(table, self.stop, stop)
-        cause, model = read_events(table, self.event, self.censored)
-        treated = table.indicator(self.treated)
+        model, treated, cause = self._statuses(table, stop)
         return lambda: self._paths(table, model, treated, cause, *merged([start, stop]))
+
+    def _statuses(self, table: Table, stop: Floats) -> tuple[MultistateModel, Bools, Ints]:
+        """The model, and each row's treatment and cause. A subject's last may leave them open."""
+        end = np.full(len(table.ids), -np.inf)
+        np.fmax.at(end, table.subject, stop)
+        cause, model = read_events(table, self.event, self.censored, stop < end[table.subject])
+        return model, table.indicator(self.treated, cause != UNKNOWN), cause
 
     def _paths(
         self,
@@ -104,17 +117,26 @@ class Intervals(Layout):
             table.refuse(
                 order[bad],
                 f"Follow-up goes on after an event in column {self.event!r}",
-                "Mark the event on the last interval only. An event that does not end follow-up "
-                "can be a state of a MultistateModel, with Cohort.from_transitions.",
+                "Mark the event on the last interval only, and name in censored= any other value "
+                "that means no event. An event that does not end follow-up can be a state of a "
+                "MultistateModel, with Cohort.from_stays.",
                 *self.times(),
             )
+        if (unknown := cause == UNKNOWN).any():
+            if (bad := unknown & ~last).any():
+                problem = f"The outcome in {self.event!r} is missing before the last row"
+                table.refuse(order[bad], problem, "Fill it in.", *self.times())
+            self._note_unknown(table, order[unknown])
+            stop[unknown], cause[unknown] = start[unknown], -1
+            treated[unknown] = np.roll(treated & ~last, 1)[unknown]
         begins = _first_of_each(subject, treated)
         treatment_time = np.full(len(table.ids), np.nan)
         treatment_time[subject[begins]] = start[begins]
         paths = treatment_paths(model, stop[last], treatment_time, cause[last])
+        paths = attrs.evolve(paths, starts=starts, ties="treatment_last")
         ends = _first_of_each(subject, ~treated & np.roll(treated & ~last, 1))
         if not ends.size:
-            return attrs.evolve(paths, starts=starts)
+            return paths
         stopped = np.full(len(table.ids), np.inf)
         stopped[subject[ends]] = start[ends]
         table.notes.append(
@@ -122,7 +144,16 @@ class Intervals(Layout):
             "They count as treated from their first start. A strategy sets that start and leaves "
             "the stopping as observed: only Sustained(...) prevents it."
         )
-        return attrs.evolve(paths, starts=starts, stopped=stopped)
+        return attrs.evolve(paths, stopped=stopped)
+
+    def _note_unknown(self, table: Table, rows: Ints) -> None:
+        names = event_columns(self.event)
+        table.notes.append(
+            f"The outcome in {listed(names)} is missing on the last row for "
+            f"{table.who(rows, self.start)}. They are censored where that row starts. If a "
+            "competing event ended their follow-up, list its indicator too, as in "
+            f"event={[*names, 'its column']!r}."
+        )
 
 
 def _first_of_each(subject: Ints, marked: Bools) -> Ints:
@@ -142,8 +173,7 @@ class Periods(Intervals):
         if self.origin is not None:
             period -= self._whole_numbers(table, self.origin)
             require(table, self.start, period)
-        cause, model = read_events(table, self.event, self.censored)
-        treated = table.indicator(self.treated)
+        model, treated, cause = self._statuses(table, period)
 
         def paths() -> Paths:
             first = self._first_periods(table, period)

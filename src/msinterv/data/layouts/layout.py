@@ -14,6 +14,7 @@ from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.changing import read_history, require_first_values
 from msinterv.data.layouts.covariates import column_names, read_covariates
 from msinterv.data.layouts.origins import read_origins
+from msinterv.data.layouts.suspicions import note_repeated_subjects
 from msinterv.data.table import Table
 from msinterv.errors import DataWarning, warn
 
@@ -35,6 +36,8 @@ class Paths:
         `(subjects,)`: when treatment first stops, or infinity. None if nobody stops.
     origins
         `(subjects,)`: where time 0 lies on the table's scale, if the layout chose it.
+    ties
+        The order of ties, if this way of writing implies one.
     """
 
     model: MultistateModel
@@ -42,6 +45,7 @@ class Paths:
     starts: Floats | None = None
     stopped: Floats | None = None
     origins: pd.Index | None = None
+    ties: Ties | None = None
 
 
 Pending: TypeAlias = Callable[[], Paths]
@@ -57,13 +61,14 @@ class Layout(abc.ABC):
     long: ClassVar[bool] = False
     """Whether a subject may have several rows."""
 
-    ties: ClassVar[Ties | None] = None
-    """The order of ties, if this way of writing implies one."""
-
     in_periods: ClassVar[bool] = False
 
     changes: ClassVar[str] = "Add one that changes with cohort.with_measurements."
     """How to give a covariate that changes."""
+
+    def settled(self, table: Table) -> "Layout":
+        """The layout without those of its default columns that this table can do without."""
+        return self
 
     @abc.abstractmethod
     def outcomes(self) -> dict[Hashable, str]:
@@ -89,19 +94,25 @@ def read_cohort(
     """A cohort's stays, and its other attributes by name."""
     if ties is not None:
         one_of("order of ties", ties, get_args(Ties))
+    table = Table(frame, id, missing, long=layout.long)
+    layout = layout.settled(table)
     taken = layout.outcomes() | dict.fromkeys(columns.covariates, "also in covariates=")
-    rest: Table | None = Table(frame, id, missing, long=layout.long)
     # Those who remain are read afresh, so that the dropped leave no cause or level behind.
-    while rest is not None:
-        table = rest
+    while True:
         pending, baseline = layout.read(table), columns.read(table, layout.outcomes())
         changing = read_covariates(table, layout.time_varying, taken, "time_varying")
         if (rest := table.without_unusable()) is None:
             paths = pending()
             if paths.starts is not None:
                 require_first_values(table, paths.starts, changing)
-                rest = table.without_unusable()
+            if (rest := table.without_unusable()) is None:
+                break
+        table = rest
     covariates, weights, clusters = baseline.per_subject(table, layout.changes)
+    # These hold several arrays as long as the table, and the history needs the room.
+    del pending, baseline
+    if not layout.long:
+        note_repeated_subjects(table, layout.times()[0], columns.cluster)
     history, origins = None, paths.origins
     if changing and paths.starts is not None:
         repair = "An interval of length 0 must have the values of the one that follows it."
@@ -117,8 +128,8 @@ def read_cohort(
         "weights": weights,
         "clusters": clusters,
         "notes": tuple(table.notes),
-        "ties": ties or layout.ties or "treatment_first",
-        "ties_known": bool(ties or layout.ties),
+        "ties": ties or paths.ties or "treatment_first",
+        "ties_known": bool(ties or paths.ties),
         "in_periods": layout.in_periods,
         "history": history,
         "stopped": paths.stopped,

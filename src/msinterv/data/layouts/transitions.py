@@ -8,8 +8,10 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.text import fold
 from msinterv.contracts.model import CENSORED, MultistateModel, state_name
+from msinterv.data.layouts.covariates import column_names
 from msinterv.data.layouts.durations import durations, merged, require
 from msinterv.data.layouts.layout import Layout, Paths, Pending
+from msinterv.data.layouts.suspicions import note_lost
 from msinterv.data.table import Table
 from msinterv.errors import unknown_name
 
@@ -34,12 +36,15 @@ class Transitions(Layout):
         (time,) = durations(table, [self.time], self.origin)
         require(table, self.time, time)
         state = self._states(table)
+        repair = "take it out of the model and pass it as censored="
+        note_lost(table, self.model.absorbing, "The model", repair)
         return lambda: self._paths(table, merged([time])[0], state)
 
     def _states(self, table: Table) -> Ints:
         """`(rows,)`: a position in the model's states, with censoring after the last."""
-        names = [*self.model.states, state_name(self.censored)]
-        exact = {name: at for at, name in enumerate(names)}
+        states = self.model.states
+        names = [*states, *map(state_name, column_names(self.censored))]
+        exact = {name: min(at, len(states)) for at, name in enumerate(names)}
         loose = {fold(name): at for name, at in exact.items()}
         codes, labels = table.labels(self.state)
         table.unusable(codes < 0, f"Column {self.state!r} is missing")

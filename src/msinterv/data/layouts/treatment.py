@@ -8,10 +8,13 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.layouts.durations import durations, merged, negative, require
-from msinterv.data.layouts.events import read_events
+from msinterv.data.layouts.events import EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
+from msinterv.data.layouts.suspicions import note_unused_treatment_time
 from msinterv.data.table import Table
+from msinterv.errors import DataError, unknown_name
 
+_USUAL = "treatment_time"
 _CODING = (
     "Leave the treatment time missing for the untreated. If they are coded 0, 999 or with their "
     "follow-up time, pass treated=, an indicator column of who was treated."
@@ -35,15 +38,21 @@ class OneRow(Layout):
     """A row for each subject."""
 
     time: Hashable
-    event: Hashable
+    event: EventColumns
     treatment_time: Hashable
     treated: Hashable
     censored: object
 
+    def settled(self, table: Table) -> Layout:
+        name = self.treatment_time
+        if self.treated is None or not (name is None or (name == _USUAL and not table.has(name))):
+            return self
+        return AtBaseline(**attrs.asdict(self, recurse=False))
+
     def outcomes(self) -> dict[Hashable, str]:
         return {
             self.time: "the end of follow-up",
-            self.event: "the event",
+            **dict.fromkeys(event_columns(self.event), "the event"),
             self.treatment_time: "the treatment time",
             self.treated: "the treatment",
         }
@@ -53,6 +62,12 @@ class OneRow(Layout):
 
     def read(self, table: Table) -> Pending:
         name = self.treatment_time
+        if name is None or (name == _USUAL and not table.has(name)):
+            raise DataError(
+                f"{unknown_name('column', _USUAL, table.frame.columns)} Name the start of "
+                "treatment in treatment_time=. If it is settled at time 0, pass treated=, an "
+                "indicator column."
+            )
         end, start = durations(table, [self.time, name], self.origin)
         require(table, self.time, end)
         cause, model = read_events(table, self.event, self.censored)
@@ -89,3 +104,26 @@ class OneRow(Layout):
             problem = f"{everyone}, at exactly time 0 or at their last time"
             table.refuse(first | last, problem, hint, self.treatment_time, self.time)
         table.notes.append(f"{everyone}. {hint}")
+
+
+@attrs.frozen
+class AtBaseline(OneRow):
+    """A row for each subject, who is treated from time 0 or never."""
+
+    def outcomes(self) -> dict[Hashable, str]:
+        return OneRow.outcomes(attrs.evolve(self, treatment_time=None))
+
+    def times(self) -> list[Hashable]:
+        return [self.time]
+
+    def read(self, table: Table) -> Pending:
+        (end,) = durations(table, [self.time], self.origin)
+        require(table, self.time, end)
+        cause, model = read_events(table, self.event, self.censored)
+        treated = table.indicator(self.treated)
+        if self.treatment_time is not None:
+            note_unused_treatment_time(table, self.treated, treated)
+        start = np.where(treated, 0.0, np.nan)
+        return lambda: attrs.evolve(
+            treatment_paths(model, merged([end])[0], start, cause), ties="treatment_first"
+        )

@@ -11,6 +11,7 @@ from msinterv._util.text import fold
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.layouts.durations import durations, merged, require
 from msinterv.data.layouts.layout import Layout, Paths, Pending, StayArrays
+from msinterv.data.layouts.suspicions import note_lost, note_reversed
 from msinterv.data.table import Table
 from msinterv.errors import DataError, unknown_name
 
@@ -27,6 +28,10 @@ class _Source:
         if self.status is None:
             return ~np.isnan(times)
         if self.value is None:
+            repair = (
+                f"If so, give the state as {(self.time, self.status, 0)!r}; if not, with 1 for 0."
+            )
+            note_reversed(table, self.status, repair)
             return table.indicator(self.status)
         codes, labels = table.words(self.status)
         table.unusable(codes < 0, f"Column {self.status!r} is missing")
@@ -99,6 +104,7 @@ class Wide(Layout):
             if source.time != self.time:
                 require(table, source.time, times[at], happened)
             times[at] = np.where(happened, times[at], np.nan)
+        note_lost(table, self.model.absorbing, "The model", "take it out of the model")
         feeds = {state: sources.index(source) for state, source in by_state.items()}
         return lambda: self._paths(table, sources, feeds, merged([end, *times]))
 
@@ -160,11 +166,16 @@ class Wide(Layout):
         held = len(states) - 1 - np.argmax((entered <= times)[::-1], axis=0)
         for at in np.unique(held[left]):
             rows, state = left & (held == at), states[at]
+            if state in self.model.absorbing:
+                table.notes.append(
+                    f"Follow-up ends in the state {state!r}, so the event in column {source} that "
+                    f"follows it is left out for {table.who(rows, source.time)}."
+                )
+                continue
             problem = f"The model has no transition from {state!r} for the event in column {source}"
             # Ignoring a death would turn it into censoring.
-            needed = final and state in self.model.transient
-            if needed or self.unmodelled == "error":
-                other = "" if needed else ', or pass unmodelled="ignore" to let them stay there'
+            if final or self.unmodelled == "error":
+                other = "" if final else ', or pass unmodelled="ignore" to let them stay there'
                 repair = f"Add the transition to the model{other}."
                 table.refuse(rows, f"{problem}, which is recorded", repair, source.time)
             table.notes.append(f"{problem}. It is ignored for {table.who(rows, source.time)}.")

@@ -1,0 +1,157 @@
+"""The layouts with a row for each time spent in a state: mstate's, etm's and R survival's."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.text import fold
+from msinterv.contracts.model import MultistateModel, state_name
+from msinterv.data.layouts.covariates import column_names
+from msinterv.data.layouts.durations import durations, merged, require
+from msinterv.data.layouts.events import CENSORING_WORDS
+from msinterv.data.layouts.intervals import check_unbroken
+from msinterv.data.layouts.layout import Layout, Paths, Pending
+from msinterv.data.layouts.moves import NO_MOVE, Rows, StateLabels, follow
+from msinterv.data.layouts.suspicions import note_lost, note_reversed
+from msinterv.data.table import Table
+from msinterv.errors import unknown_name
+
+_STARTS = frozenset({"start", "entry", "enter", "begin", "t0", "time1", "start_time", "entry_time"})
+
+
+@attrs.frozen
+class Stays(Layout):
+    """Rows that each say in which state a subject was, or which they entered at the row's end."""
+
+    model: MultistateModel
+    start: Hashable
+    stop: Hashable
+    from_state: Hashable
+    to_state: Hashable
+    status: Hashable
+    states: Mapping[Any, Any] | None
+    censored: object
+    long = True
+    changes = "Name one that changes in time_varying=."
+
+    def settled(self, table: Table) -> Self:
+        present = {fold(name) for name in table.frame.columns}
+        start, from_state, to_state, status = (
+            self.start,
+            self.from_state,
+            self.to_state,
+            self.status,
+        )
+        # A start that goes unread would hide a late entry.
+        if start == "Tstart" and present.isdisjoint({"tstart", *_STARTS}):
+            start = None
+        if from_state == "from" and "from" not in present:
+            from_state = "istate" if "istate" in present else None
+        if status == "status" and (status not in present or fold(to_state) == status):
+            status = None
+        if to_state is None and from_state is None:
+            from_state = "from"
+        return attrs.evolve(self, start=start, from_state=from_state, status=status)
+
+    def outcomes(self) -> dict[Hashable, str]:
+        return {
+            self.start: "the start of an interval",
+            self.stop: "the end of an interval",
+            self.from_state: "the state",
+            self.to_state: "the next state",
+            self.status: "whether a transition is made",
+        }
+
+    def times(self) -> list[Hashable]:
+        return [self.stop] if self.start is None else [self.start, self.stop]
+
+    def read(self, table: Table) -> Pending:
+        times = durations(table, self.times(), self.origin)
+        for name, each in zip(self.times(), times, strict=True):
+            require(table, name, each)
+        labels, everywhere = StateLabels.of(self.model, self.states), np.ones(times[0].size, bool)
+        source = target = np.full(everywhere.size, NO_MOVE)
+        if self.from_state is not None:
+            source = self._labels(table, self.from_state, labels, everywhere, {"(s0)": 0})
+        if self.to_state is not None:
+            made = everywhere
+            if self.status is not None:
+                made = table.indicator(self.status)
+                note_reversed(
+                    table, self.status, "If so, give a column that is 1 for a transition."
+                )
+            words = CENSORING_WORDS if self.censored is None else column_names(self.censored)
+            others = {fold(word): NO_MOVE for word in words}
+            target = self._labels(table, self.to_state, labels, made, others)
+        repair = "take it out of the model and pass it as censored="
+        note_lost(table, self.model.absorbing, "The model", repair)
+        return lambda: self._paths(table, labels, source, target, merged(times))
+
+    def _labels(
+        self, table: Table, name: Hashable, labels: StateLabels, used: Bools, others: dict[str, int]
+    ) -> Ints:
+        """`(rows,)`: the label's number where the row is `used`, and `NO_MOVE` elsewhere."""
+        codes, values = table.labels(name)
+        table.unusable(used & (codes < 0), f"Column {name!r} is missing")
+        found = [labels.find(value, others.get(fold(value))) for value in values]
+        for code in np.unique(codes[used & (codes >= 0)]):
+            if found[code] is None:
+                label = state_name(values[code])
+                table.refuse(
+                    used & (codes == code),
+                    f"Column {name!r} has the unknown state {label!r}",
+                    f"{unknown_name('state', label, labels.names)} Add it to the model, say in "
+                    "states= which state it stands for, or pass it as censored= if it means that "
+                    "no state is entered.",
+                )
+        numbers = np.array([NO_MOVE if each is None else each for each in found] + [NO_MOVE])
+        return np.where(used, numbers[codes], NO_MOVE)
+
+    def _paths(
+        self, table: Table, labels: StateLabels, source: Ints, target: Ints, times: list[Floats]
+    ) -> Paths:
+        # At one time, the graph's order is the only one that the rows can have.
+        order = table.in_order(*times, source, np.where(target < 0, len(labels.names), target))
+        subject = table.subject[order]
+        kept = np.ones(order.size, dtype=bool)
+        if self.status is not None:
+            kept = self._one_row_each(table, order, target, [*times, source])
+        rows, subject = order[kept], subject[kept]
+        first, stop = np.diff(subject, prepend=-1) > 0, times[-1][rows]
+        start = np.where(first, 0.0, np.roll(stop, 1)) if self.start is None else times[0][rows]
+        check_unbroken(table, rows, start, stop, self.times(), self._overlap())
+        source, target = source[rows], target[rows]
+        if self.to_state is None:
+            target = np.where(np.roll(first, -1), NO_MOVE, np.roll(source, -1))
+        columns = [name for name in (self.from_state, self.to_state) if name is not None]
+        found = Rows(rows, subject, stop, source, target)
+        stays = follow(table, self.model, labels, found, [*columns, self.stop])
+        starts = np.empty(order.size)
+        starts[order] = start[kept.cumsum() - 1]
+        # Whoever enters a state at a row's end is at risk there from the next row on. A row of
+        # length 0 shows that the table does not keep to that.
+        instant = ((start == stop) & (start > 0)).any()
+        return Paths(self.model, stays, starts, ties=None if instant else "treatment_last")
+
+    def _overlap(self) -> str:
+        if self.status is not None:
+            return ""
+        return " If there is a row for each possible transition, as in mstate, pass status=."
+
+    def _one_row_each(
+        self, table: Table, order: Ints, target: Ints, keys: list[Floats | Ints]
+    ) -> Bools:
+        """Of mstate's sorted rows for one time in a state, the one whose transition is made."""
+        changed = [np.diff(key[order], prepend=-1) != 0 for key in (table.subject, *keys)]
+        opens: Bools = np.any(changed, axis=0)
+        if (second := ~opens & (target[order] >= 0)).any():
+            table.refuse(
+                order[second],
+                f"Column {self.status!r} marks two transitions out of a state at one time",
+                "Keep the one that came first, and give the other a row of length 0 after it.",
+                self.stop,
+            )
+        return opens
