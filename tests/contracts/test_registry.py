@@ -1,3 +1,4 @@
+import importlib
 import sys
 import textwrap
 
@@ -165,3 +166,72 @@ def test_an_unknown_name_or_option_gets_those_that_exist():
         msi.get_learner("nelson-aalen")
     with pytest.raises(msi.DataError, match=r"'penalizer'.*formula, strata, penalty"):
         msi.get_learner("cox", penalizer=0.1)
+
+
+ASKS_FIRST = """
+    import msinterv as msi
+
+    RIDGE = msi.get_learner("cox", penalty=0.5)
+
+    @msi.hookimpl
+    def msinterv_learners():
+        return {"ridge": lambda: RIDGE}
+
+    OWN = msi.get_learner("ridge") if __name__ in IMPORTED else None
+
+    @msi.hookimpl
+    def msinterv_interventions():
+        return {"abstain": msi.NeverTreat}
+"""
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("imported", [[], ["acme_plugin"]])
+def test_a_plugin_may_look_names_up_while_it_is_imported(install, imported):
+    install(ASKS_FIRST.replace("IMPORTED", repr(imported)))
+    for name in imported:
+        assert Cox(penalty=0.5) == importlib.import_module(name).OWN
+    assert msi.get_learner("ridge") == Cox(penalty=0.5)
+    assert msi.get_intervention("abstain") == msi.NeverTreat()
+
+
+def test_a_faulty_plugin_that_is_imported_first_is_reported_once_it_is_whole(install):
+    install("import msinterv\nmsinterv.get_learner('cox')")
+    importlib.import_module("acme_plugin")
+    with pytest.warns(msi.PluginWarning, match="offers nothing"):
+        msi.plugins()
+
+
+def taking(name):
+    class Older:
+        @msi.hookimpl
+        def msinterv_interventions(self):
+            return {name: msi.NeverTreat}
+
+    return Older
+
+
+@pytest.mark.parametrize("name", ["uniformly", "by", "when", "sustained"])
+def test_a_name_that_the_first_release_lacked_yields_to_a_plugin_until_it_leaves(name):
+    def owners():
+        table = msi.plugins()
+        return table.plugin[table.name == name].tolist()
+
+    for _ in range(2):
+        msi.register(taking(name))
+    assert msi.get_intervention(name) == msi.NeverTreat()
+    assert owners() == ["Older"]
+    with pytest.raises(msi.PluginError, match="'Older' has that name"):
+        msi.register(taking(name), "another")
+    msi.unregister("Older")
+    assert owners() == ["msinterv"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_such_a_name_yields_to_an_installed_plugin_and_an_older_name_does_not(install):
+    install(offering("msinterv_interventions", name="by"))
+    assert ("intervention", "by", "acme_plugin", "acme 1.2") in msi.plugins().itertuples(
+        index=False
+    )
+    with pytest.raises(msi.PluginError, match="'msinterv' has that name"):
+        msi.register(taking("window"))

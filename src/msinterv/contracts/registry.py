@@ -1,9 +1,10 @@
 """Finding learners, estimands and interventions by name."""
 
 import inspect
+import sys
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import pandas as pd
@@ -15,8 +16,21 @@ from msinterv.contracts.learner import Learner
 from msinterv.contracts.regressor import Regressor
 from msinterv.errors import DataError, PluginError, PluginWarning, unknown_name, warn
 
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
+
 _GROUP = "msinterv"
 _KINDS = ("learner", "estimand", "intervention", "regressor")
+# The names of the first release. Any other that msinterv has yields to a plugin's, which may be
+# the older of the two.
+_RESERVED = {
+    "learner": {"nelson_aalen", "cox", "boosting", "super_learner", "lifelines", "sksurv"},
+    "estimand": {"risk", "survival", "rmst", "time_lost", "occupation", "reached", "time_in_state"},
+    "intervention": {
+        *("never", "natural_course", "from_start", "window", "smooth_window", "at"),
+        *("scale_hazard", "delay_until", "stop_after", "by_covariates"),
+    },
+}
 _hookspec = pluggy.HookspecMarker(_GROUP)
 
 hookimpl = pluggy.HookimplMarker(_GROUP)
@@ -76,6 +90,21 @@ def _offered(hook: Callable[[], object], who: str) -> Mapping[str, Callable[...,
     return offered
 
 
+def _is_bundled(point: "EntryPoint") -> bool:
+    return point.dist is not None and point.dist.name == "msinterv"
+
+
+def _is_being_imported(module: str) -> bool:
+    """Whether the import of some module in this one's package has begun and not yet ended."""
+    package = module.partition(".")[0]
+    # importlib has no public way to ask.
+    return any(
+        getattr(getattr(each, "__spec__", None), "_initializing", False)
+        for name, each in sys.modules.copy().items()
+        if name.partition(".")[0] == package
+    )
+
+
 class _Registry:
     """A plugin manager, and the names that its plugins have claimed."""
 
@@ -84,33 +113,50 @@ class _Registry:
         self.manager.add_hookspecs(_Specs)
         self.entries: dict[tuple[str, str], _Entry] = {}
         self.failures: dict[str, str] = {}
-        self.add(_CoreInterventions(), "msinterv", "msinterv")
+        self.yielding: dict[tuple[str, str], _Entry] = {}
+        self.waiting: list[EntryPoint] = []
+        self.add(_CoreInterventions(), "msinterv", "msinterv", bundled=True)
 
     def discover(self) -> None:
         import importlib.metadata
 
-        def rank(point: importlib.metadata.EntryPoint) -> tuple[bool, str]:
-            # The bundled plugins go first, so that a stranger cannot take their names.
-            return point.dist is None or point.dist.name != "msinterv", point.name
+        # The bundled plugins go first, so that a stranger cannot take their names.
+        points = importlib.metadata.entry_points(group=_GROUP)
+        self.waiting = sorted(points, key=lambda point: (not _is_bundled(point), point.name))
 
-        for point in sorted(importlib.metadata.entry_points(group=_GROUP), key=rank):
+    def load(self) -> list[str]:
+        """Add the installed plugins that are waiting, and return the new failures.
+
+        A plugin's own import may be what asks for a name. It then offers what it has so far, and
+        is read again at the next look-up.
+        """
+        points, self.waiting, unfinished, failures = self.waiting, [], [], {}
+        for point in points:
             source = f"{point.dist.name} {point.dist.version}" if point.dist else point.value
+            if any((e.plugin, e.source) == (point.name, source) for e in self.entries.values()):
+                self.remove(point.name)
+            if _is_being_imported(point.module):
+                unfinished.append(point)
             try:
-                self.add(point.load(), point.name, source)
+                self.add(point.load(), point.name, source, bundled=_is_bundled(point))
             except (Exception, SystemExit) as error:
-                self.failures[point.name] = (
-                    f"The plugin {point.name!r} from {source} was not loaded: "
-                    f"{type(error).__name__}: {error}"
-                )
+                if point not in unfinished:
+                    failures[point.name] = (
+                        f"The plugin {point.name!r} from {source} was not loaded: "
+                        f"{type(error).__name__}: {error}"
+                    )
+        self.waiting = unfinished
+        self.failures |= failures
+        return list(failures.values())
 
-    def add(self, plugin: object, name: str, source: str) -> None:
+    def add(self, plugin: object, name: str, source: str, *, bundled: bool = False) -> None:
         """Register a plugin whole, or not at all."""
         if self.manager.has_plugin(name) or self.manager.is_registered(plugin):
             raise PluginError(f"The plugin {name!r} is already registered.")
         try:
             self.manager.register(plugin, name)
             self.manager.check_pending()
-            self.entries.update(self._claims(plugin, name, source))
+            claims = self._claims(plugin, name, source)
         except pluggy.PluginValidationError as error:
             self.manager.unregister(name=name)
             hooks = ", ".join(f"msinterv_{kind}s()" for kind in _KINDS)
@@ -121,6 +167,10 @@ class _Registry:
         except BaseException:
             self.manager.unregister(name=name)
             raise
+        self.entries.update(claims)
+        for (kind, key), entry in claims.items():
+            if bundled and key not in _RESERVED.get(kind, ()):
+                self.yielding[kind, key] = entry
 
     def _claims(self, plugin: object, name: str, source: str) -> dict[tuple[str, str], _Entry]:
         claims = {}
@@ -134,7 +184,7 @@ class _Registry:
                 )
             for hook in own:
                 for key, factory in _offered(hook, f"{hook_name}() of the plugin {name!r}").items():
-                    if (kind, key) in self.entries:
+                    if self.entries.get((kind, key)) is not self.yielding.get((kind, key)):
                         raise PluginError(
                             f"The plugin {name!r} offers the {kind} {key!r}, but the plugin "
                             f"{self.entries[kind, key].plugin!r} has that name. Choose another."
@@ -149,7 +199,11 @@ class _Registry:
 
     def remove(self, name: str) -> None:
         self.manager.unregister(name=name)
-        self.entries = {key: entry for key, entry in self.entries.items() if entry.plugin != name}
+        self.yielding, kept = (
+            {key: entry for key, entry in each.items() if entry.plugin != name}
+            for each in (self.yielding, self.entries)
+        )
+        self.entries = kept | {key: each for key, each in self.yielding.items() if key not in kept}
 
 
 _lock = threading.RLock()
@@ -162,8 +216,8 @@ def _registry() -> _Registry:
         if not _loaded:
             _loaded.append(_Registry())
             _loaded[0].discover()
-            for failure in _loaded[0].failures.values():
-                warn(PluginWarning(failure))
+        for failure in _loaded[0].load():
+            warn(PluginWarning(failure))
         return _loaded[0]
 
 
