@@ -2,6 +2,7 @@ import functools
 import warnings
 
 import attrs
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,3 +148,22 @@ def test_failures_and_warnings_are_counted():
 def test_a_bad_study_says_what_is_wrong(options, message):
     with pytest.raises(msi.DataError, match=message):
         small_study(**options)
+
+
+@attrs.frozen
+class Chatty(msi.NeverTreat):
+    def check_data(self, treatment_times, follow_up, covariates):
+        warnings.warn(f"followed until {follow_up}", UserWarning, stacklevel=1)
+        return [f"first treated at {np.nanmin(treatment_times)}"]
+
+
+def test_replicates_on_threads_keep_their_own_warnings_and_mute_no_later_one():
+    alone = small_study({"fussy": Chatty()}, replicates=8, n_jobs=1).warnings
+    assert set(alone["category"]) >= {"UserWarning", "SupportWarning"}
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("always")
+        with joblib.parallel_config(backend="threading"):
+            together = small_study({"fussy": Chatty()}, replicates=8, n_jobs=4).warnings
+        warnings.warn("later", UserWarning, stacklevel=1)
+    pd.testing.assert_frame_equal(together, alone)
+    assert [str(each.message) for each in shown] == ["later"]

@@ -1,7 +1,6 @@
 """A replicated study of the estimator against a scenario's truth."""
 
 import functools
-import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
@@ -11,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msinterv._util import parallel
+from msinterv._util.collecting import collected_warnings
 from msinterv._util.options import one_of, whole_number
 from msinterv.analyses.estimation import estimate
 from msinterv.contracts.estimand import Estimand
@@ -201,18 +201,19 @@ def _replicate(
     seed: int,
 ) -> _Replicate:
     table, error = None, None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collected_warnings() as caught:
         cohort = scenario.cohort(n, seed)
         try:
             # The folds must not come from the random stream that drew the cohort.
             result = estimate(cohort, seed=seed + 1, n_jobs=1, progress=False, **arguments)
+            # A library at work in another thread can mute every warning for a while.
+            caught += result.warnings
             wald = quantities.table(result, interval="wald")
             table = quantities.table(result, band=band)
             table = table.assign(wald_lower=wald["lower"], wald_upper=wald["upper"])
         except Exception as failure:
             error = type(failure).__name__, str(failure)
-    seen = dict.fromkeys((each.category.__name__, str(each.message)) for each in caught)
+    seen = dict.fromkeys((type(each).__name__, str(each)) for each in caught)
     return _Replicate(table, error, list(seen))
 
 
