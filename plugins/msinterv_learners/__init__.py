@@ -1,4 +1,4 @@
-"""The bundled learners."""
+"""The bundled learners and regressors."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,21 @@ from msinterv_learners.adapters import Lifelines, ScikitSurvival
 from msinterv_learners.adaptive import Boosting, SuperLearner
 from msinterv_learners.cox.learner import Cox
 from msinterv_learners.nelson_aalen import NelsonAalen
+from msinterv_learners.regressors.boosting import BoostedGLM
 from msinterv_learners.regressors.glm import GLM
+from msinterv_learners.regressors.scikit_learn import ScikitLearn
 
-__all__ = ["GLM", "Boosting", "Cox", "Lifelines", "NelsonAalen", "ScikitSurvival", "SuperLearner"]
+__all__ = [
+    "GLM",
+    "BoostedGLM",
+    "Boosting",
+    "Cox",
+    "Lifelines",
+    "NelsonAalen",
+    "ScikitLearn",
+    "ScikitSurvival",
+    "SuperLearner",
+]
 
 
 @msi.hookimpl
@@ -26,4 +38,4 @@ def msinterv_learners() -> dict[str, Callable[..., msi.Learner]]:
 
 @msi.hookimpl
 def msinterv_regressors() -> dict[str, Callable[..., msi.Regressor]]:
-    return {"glm": GLM}
+    return {"glm": GLM, "boosting": BoostedGLM, "sklearn": ScikitLearn}

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv_learners.arrays import Floats
+from msinterv_learners.arrays import Floats, Ints
 
 
 class Encoding(Protocol):
@@ -16,12 +16,16 @@ class Encoding(Protocol):
         """`(columns, subjects)`."""
 
 
+def level_codes(column: pd.Categorical, levels: pd.Index) -> Ints:
+    """`(subjects,)`: each value's position among the levels, or -1."""
+    if column.categories is levels or column.categories.equals(levels):
+        return column.codes
+    return levels.get_indexer(column.categories)[column.codes]
+
+
 def indicators(column: pd.Categorical, levels: pd.Index) -> Floats:
     """`(levels, subjects)`. No level is a reference, so one that a fit lacks is like no other."""
-    codes = column.codes
-    if column.categories is not levels and not column.categories.equals(levels):
-        codes = levels.get_indexer(column.categories)[codes]
-    return (codes == np.arange(levels.size)[:, None]).astype(float)
+    return (level_codes(column, levels) == np.arange(levels.size)[:, None]).astype(float)
 
 
 @attrs.frozen(eq=False)

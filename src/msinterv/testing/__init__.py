@@ -6,6 +6,7 @@ The checks need nothing beyond msinterv. The strategies need Hypothesis, the ext
 from msinterv.testing._estimand import check_estimand
 from msinterv.testing._intervention import check_intervention
 from msinterv.testing._learner import check_learner
+from msinterv.testing._regressor import check_regressor
 from msinterv.testing._shared import ContractError
 from msinterv.testing._strategies import cohorts, models
 
@@ -14,6 +15,7 @@ __all__ = [
     "check_estimand",
     "check_intervention",
     "check_learner",
+    "check_regressor",
     "cohorts",
     "models",
 ]
