@@ -89,9 +89,10 @@ class Course:
     def _times(self, cell: int) -> Floats:
         return self._payoffs.times[self._timeline.active(cell)]
 
-    def _frame(self, cell: int) -> pd.DataFrame:
+    def _frame(self, cell: int, elapsed: float = 0.0) -> pd.DataFrame:
+        """What is known in each piece, with any rule's memory as it is `elapsed` into the cell."""
         frame, left = self._phase.frame(cell), self._plan[cell].time_left
-        return frame if left is None else with_columns(frame, {TIME_LEFT: left})
+        return frame if left is None else with_columns(frame, {TIME_LEFT: left - elapsed})
 
     def _paid(self, cell: int, target: str, when: Floats) -> Floats:
         times = self._times(cell)
@@ -128,65 +129,64 @@ class Course:
         self._add_terms(cell, (after, after), entering)
 
     def _span(self, cell: int) -> None:
-        """Regress the next cell's V on what is known at this one's end, and then at its start."""
+        """Regress the reward or the next V, averaged with V₁, on what is known at the start."""
         pieces, exposure = self._phase.cells[cell], self._exposures.cells[cell]
         chances, timeline, frame = self._plan[cell], self._timeline, self._frame(cell)
-        active, times, first, last = (
-            timeline.active(cell),
-            self._times(cell),
-            pieces.first,
-            pieces.last,
-        )
-        bounds = reach(self._payoffs, self._phase.state, max(timeline.edges[cell], 0.0), times)
-        entering, outcome = self._entering(cell), self.value[pieces.subject, active]
+        active, entering = timeline.active(cell), self._entering(cell)
         # The weights that make up, within the cell, for those who were treated or lost in it.
-        owner = np.cumsum(first) - 1
-        passed = np.bincount(owner, exposure.lead + exposure.lost)
-        inverse = np.exp(passed.clip(max=LARGEST_HAZARD))[owner]
+        owner = np.cumsum(pieces.first) - 1
+        inverse = np.exp(np.bincount(owner, exposure.lead + exposure.lost).clip(max=LARGEST_HAZARD))
         staying = chances.untreated * chances.staying(exposure.chances)
-        arrives = last & (pieces.stop == timeline.edges[cell + 1]) & (pieces.ending < 0)
-
+        arrives = pieces.last & (pieces.stop == timeline.edges[cell + 1]) & (pieces.ending < 0)
+        later, lost = self.value[pieces.subject, active], arrives & (pieces.ending == CENSORED)
         end, at_end = self._ahead, None
-        if timeline.size(cell) or any(
-            x.any() for x in (exposure.lead, exposure.lost, exposure.lost_at_end)
+        if (
+            timeline.size(cell)
+            or lost.any()
+            or (exposure.lead + exposure.lost + exposure.lost_at_end).any()
         ):
-            seen = arrives & (pieces.ending == CONTINUES) & (staying > OVER)
-            end = self._regress(cell, frame, inverse * seen, outcome, bounds) or end
-            at_end = end(frame, times.size, chances.stratum)
-        lost = arrives & (pieces.ending == CENSORED)
-        if lost.any():
-            at_end = end(frame, times.size, chances.stratum) if at_end is None else at_end
-            outcome = at_end.copy()
-        if at_end is not None and entering is not None:
-            # Whoever is due within the cell is treated by its end.
-            ends = np.full(len(pieces), timeline.edges[cell + 1])
-            due = chances.left <= timeline.count(cell, pieces.start, ends) + 1.5 * (
-                not timeline.opportunities.tied
-            )
-            at_end[due] = self._if_treated(cell, entering, ends)[due]
+            seen = inverse[owner] * (arrives & ~lost & (staying > OVER))
+            end, at_end = self._at_end(cell, seen, later, entering)
+            later[lost] = at_end[lost]
 
-        outcome = self._outcome(cell, outcome, staying, entering)
-        known = (arrives | (pieces.ending >= 0))[last][owner] & (chances.untreated > OVER)
-        starts = first & (pieces.start == timeline.edges[cell])
+        known = (arrives | (pieces.ending >= 0))[pieces.last][owner] & (chances.untreated > OVER)
+        starts = pieces.first & (pieces.start == timeline.edges[cell])
         if (
             self._phase.treated
             and timeline.size(cell)
             and (starts & known).sum() < _ENOUGH_AT_START
         ):
-            starts = first
-        self._ahead = (
-            self._regress(cell, frame, inverse * (starts & known), outcome[owner], bounds) or end
-        )
-        at_start = self._ahead(frame, times.size, chances.stratum)
+            starts = pieces.first
+        outcomes = self._outcome(cell, later, staying, entering)[owner]
+        self._ahead = self._regress(cell, inverse[owner] * (starts & known), outcomes) or end
         self._fitted[cell] = self._ahead, end
-        self.value[pieces.subject[first], active] = at_start[first]
+        at_start = self._ahead(frame, later.shape[1], chances.stratum)
+        self.value[pieces.subject[pieces.first], active] = at_start[pieces.first]
         self._add_terms(cell, (at_start, at_start if at_end is None else at_end), entering)
 
-    def _regress(
-        self, cell: int, frame: pd.DataFrame, weights: Floats, outcomes: Floats, bounds: Floats
-    ) -> Value | None:
+    def _at_end(
+        self, cell: int, weights: Floats, later: Floats, entering: tuple[Floats, Floats] | None
+    ) -> tuple[Value, Floats]:
+        """V just before the cell ends: as a function, and at each piece's covariates."""
+        pieces, chances, timeline = self._phase.cells[cell], self._plan[cell], self._timeline
+        ends = np.full(len(pieces), timeline.edges[cell + 1])
+        if self._phase.jumps_after(cell):
+            end, frame = self._regress(cell, weights, later) or self._ahead, self._frame(cell)
+        else:
+            end, frame = self._ahead, self._frame(cell, ends[0] - timeline.edges[cell])
+        values = end(frame, later.shape[1], chances.stratum)
+        if entering is not None:
+            # Whoever is due within the cell is treated by its end.
+            slack = 1.5 * (timeline.opportunities.times is None)
+            due = chances.left <= timeline.count(cell, pieces.start, ends) + slack
+            values[due] = self._if_treated(cell, entering, ends)[due]
+        return end, values
+
+    def _regress(self, cell: int, weights: Floats, outcomes: Floats) -> Value | None:
+        since = max(self._timeline.edges[cell], 0.0)
+        bounds = reach(self._payoffs, self._phase.state, since, self._times(cell))
         subjects, stratum = self._phase.cells[cell].subject, self._plan[cell].stratum
-        return self._fit(frame, subjects, weights, outcomes, bounds, stratum)
+        return self._fit(self._frame(cell), subjects, weights, outcomes, bounds, stratum)
 
     def _outcome(
         self, cell: int, later: Floats, staying: Floats, entering: tuple[Floats, Floats] | None

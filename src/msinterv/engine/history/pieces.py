@@ -21,6 +21,7 @@ CENSORED, CONTINUES, LEAD = -1, -2, -3
 ENTRY, STOPPED = "entry_time", "stopped_treatment"
 
 _CACHED_VALUES = 10_000_000
+_MANY = 0.02
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -88,6 +89,17 @@ class Phase:
     def is_small(self, columns: int) -> bool:
         """Whether this many numbers for every piece are few enough to keep."""
         return columns * sum(map(len, self.cells)) < _CACHED_VALUES
+
+    def jumps_after(self, cell: int) -> bool:
+        """Whether V jumps where the cell ends: at an atom, or a time when many are measured."""
+        history, timeline = self.cohort.history, self.timeline
+        if cell + 1 == len(timeline):
+            return False
+        if timeline.atom[cell + 1] or history is None:
+            return bool(timeline.atom[cell + 1])
+        following = self.cells[cell + 1]
+        measured = history.time[following.row] == timeline.edges[cell + 1]
+        return bool(measured.sum() > _MANY * following.first.sum())
 
     def frame(self, cell: int) -> pd.DataFrame:
         """What is known at the start of each of a cell's pieces."""
