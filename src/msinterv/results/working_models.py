@@ -11,7 +11,7 @@ from msinterv.contracts.learner import Hazard, Learner
 from msinterv.contracts.model import CENSORED
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.working_models import Fits
-from msinterv.engine.history.roles import STOPPING, WHILE_TREATED, move_of
+from msinterv.engine.history.roles import STOPPING, move_of
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -58,7 +58,7 @@ def working_models(analysis: Analysis, fits: Fits) -> dict[str, WorkingModel]:
     for role in sorted(by_role, key=order.index):
         state, target = move = move_of(role, model)
         ends = cohort.visits[state].target
-        if cohort.stopped is not None and role.endswith((STOPPING, WHILE_TREATED)):
+        if cohort.stopped is not None and role == STOPPING:
             ends = np.where(cohort.stopped[cohort.visits[state].subject] < np.inf, -2, ends)
         codes = [STOPPING, CENSORED, *model.exits(state)]
         found[role] = WorkingModel(

@@ -9,7 +9,7 @@ from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.frames import rows_of
 from msinterv.contracts.learner import Hazard, design_matrix
 from msinterv.engine.history.chances import Chances
-from msinterv.engine.history.hazards import Exposures, Kind
+from msinterv.engine.history.hazards import Exposures, Kind, seen_by
 from msinterv.engine.history.pieces import CENSORED, LEAD
 from msinterv.engine.history.weights import Weights
 
@@ -75,7 +75,7 @@ def calibration(exposures: Exposures, kind: Kind, hazard: Hazard, chosen: Bools)
         else:
             expected = -np.expm1(-exposure.rate) * (exposure.chances + happened)
         if (kept := chosen[pieces.subject] & (happened | (expected > 0))).any():
-            frame = rows_of(phase.frame(cell), np.flatnonzero(kept))
+            frame = rows_of(seen_by(kind, phase.frame(cell)), np.flatnonzero(kept))
             predicted = hazard.cumulative(frame, np.zeros(len(frame)), timeline.edges[-1:])[:, 0]
             weights = phase.cohort.weights[pieces.subject[kept]]
             found.append(np.array([weights, predicted, happened[kept], expected[kept]]))

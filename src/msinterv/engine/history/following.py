@@ -14,7 +14,7 @@ from msinterv.engine.history.hazards import Exposures
 from msinterv.engine.history.influence import Course
 from msinterv.engine.history.paths import Paths, RowHazards
 from msinterv.engine.history.regressions import Fitter
-from msinterv.engine.history.scope import is_rule, parts_of, prevents_stopping
+from msinterv.engine.history.scope import is_rule, parts_of, prevents_stopping, treats
 from msinterv.engine.history.weights import at_report_times
 from msinterv.engine.prediction import Hazards
 from msinterv.engine.recursion.influence import Followed
@@ -82,7 +82,9 @@ class Follower:
     def follow(self, strategy: Strategy) -> tuple[Followed, Drawn | None, Floats]:
         """Everyone's influence values; any law drawn at baseline; and `Course.unsupported`."""
         plan, drawn = self.plan(strategy)
-        treated = self._after_treatment(prevents_stopping(strategy, self._analysis.cohort))
+        treated = None
+        if treats(strategy, self._analysis.cohort):
+            treated = self._after_treatment(prevents_stopping(strategy, self._analysis.cohort))
         later = None if treated is None else treated.course
         course = Course(self._payoffs, self.untreated, plan, self.fit, later)
         weight, peak, starting = at_report_times(self.untreated, plan)
@@ -104,15 +106,15 @@ class Follower:
         )
         return followed, drawn, course.unsupported
 
-    def _after_treatment(self, sustained: bool) -> _Treated | None:
-        if sustained not in self._treated and sustained in self._paths.treated:
+    def _after_treatment(self, sustained: bool) -> _Treated:
+        if sustained not in self._treated:
             exposures = self._paths.exposures(self._paths.treated[sustained], self._hazards)
             plan = [Chances.none(len(each)) for each in exposures.phase.cells]
             course = Course(self._payoffs, exposures, plan, self.fit)
             self._treated[sustained] = _Treated(
                 exposures, course, *at_report_times(exposures, plan)[:2]
             )
-        return self._treated.get(sustained)
+        return self._treated[sustained]
 
     @functools.cached_property
     def _never(self) -> Course:

@@ -6,12 +6,13 @@ from typing import Literal
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts import model
 from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
-from msinterv.engine.history.pieces import CENSORED, CONTINUES, LEAD, Phase, Pieces
-from msinterv.engine.history.roles import STOPPING, WHILE_TREATED
+from msinterv.engine.history.pieces import CENSORED, CONTINUES, LEAD, STOPPED, Phase, Pieces
+from msinterv.engine.history.roles import STOPPING
 from msinterv.engine.prediction import checked_curves
 from msinterv.engine.recursion.laws import CERTAIN_STEP, LARGEST_HAZARD
 
@@ -21,9 +22,13 @@ Kind = Literal["lead", "censoring"]
 def role(phase: Phase, kind: Kind) -> str:
     """The working model's name."""
     if kind == "censoring":
-        name = phase.cohort.model.role(phase.state, model.CENSORED)
-        return name + WHILE_TREATED * phase.until_stopping
+        return phase.cohort.model.role(phase.state, model.CENSORED)
     return STOPPING if phase.treated else "treatment"
+
+
+def seen_by(kind: Kind, frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns that a working model gets. Whoever can stop has not yet stopped."""
+    return frame.drop(columns=STOPPED) if kind == "lead" and STOPPED in frame else frame
 
 
 def rows_at_risk(phase: Phase, kind: Kind, unit: Ints, chosen: Bools) -> Stays:
@@ -45,7 +50,7 @@ def rows_at_risk(phase: Phase, kind: Kind, unit: Ints, chosen: Bools) -> Stays:
     pieces, moments = pieces.take(kept), timeline.moments
     return Stays(
         role=role(phase, kind),
-        covariates=phase.known(pieces),
+        covariates=seen_by(kind, phase.known(pieces)),
         entry=moments[first[kept]],
         exit=moments[stop[kept] - 1],
         event=event[kept],
@@ -132,7 +137,9 @@ class Exposures:
         if isinstance(hazard, ZeroHazard) or not (moments[0] < stop).any():
             return [np.zeros(moments[0].size) for _ in moments[1:]]
         # Each piece has ends of its own, and a hazard takes one set of times for all.
-        curves = checked_curves(hazard, role(self.phase, kind), self.phase.frame(cell))
+        curves = checked_curves(
+            hazard, role(self.phase, kind), seen_by(kind, self.phase.frame(cell))
+        )
         ahead = [
             curves(times[each.clip(max=stop - 1)], times[stop - 1 : stop])[:, 0] * (each < stop)
             if (each < stop).any()

@@ -75,7 +75,7 @@ class Course:
 
         def at(value: Value, entry: float) -> Floats:
             columns: dict[str, object] = {ENTRY: min(entry, value.latest_entry or 0.0)}
-            if self._phase.cohort.stopped is not None and not self._phase.until_stopping:
+            if self._phase.cohort.stopped is not None:
                 columns[STOPPED] = 0.0
             return value(with_columns(untreated.frame(cell), columns), self._times(cell).size)
 

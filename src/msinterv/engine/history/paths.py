@@ -1,7 +1,5 @@
 """A cohort laid on the timeline, and the hazards that are fitted on its rows."""
 
-import functools
-import itertools
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -9,12 +7,11 @@ import numpy as np
 
 from msinterv._util.arrays import Bools
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
-from msinterv.contracts.transform import declares
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.history.hazards import Exposures, Kind, role, rows_at_risk
 from msinterv.engine.history.pieces import Phase
 from msinterv.engine.history.roles import move_of
-from msinterv.engine.history.scope import along_history, parts_of, prevents_stopping
+from msinterv.engine.history.scope import along_history, prevents_stopping, treats
 from msinterv.engine.history.timeline import Timeline
 from msinterv.engine.timegrid.clock import knots_of
 from msinterv.errors import DataError
@@ -37,26 +34,21 @@ class Paths:
             cohort, payoffs.grid, payoffs.times, knots, analysis.merges_cells
         )
         self.untreated = Phase(cohort, self.timeline, cohort.model.initial)
+        treating = [each for each in self.strategies if treats(each, cohort)]
         # By whether it ends where treatment stops.
-        self.treated = {
-            sustained: Phase(cohort, self.timeline, cohort.model.transient[1], sustained)
-            for sustained in {
-                prevents_stopping(each, cohort)
-                for each in self.strategies
-                if not all(declares(part, "never_treats") for part, _ in parts_of(each, cohort))
-            }
-        }
+        self.treated: dict[bool, Phase] = {}
+        # Each working model's phase and kind, by role.
+        self.models: dict[str, tuple[Phase, Kind]] = {}
+        self._add(self.untreated, "lead", "censoring")
+        if treating:
+            self.treated[False] = Phase(cohort, self.timeline, cohort.model.transient[1])
+            self._add(self.treated[False], "censoring")
+        if any(prevents_stopping(each, cohort) for each in treating):
+            self.treated[True] = Phase(cohort, self.timeline, cohort.model.transient[1], True)
+            self._add(self.treated[True], "lead")
 
-    @functools.cached_property
-    def models(self) -> dict[str, tuple[Phase, Kind]]:
-        """Each working model's phase and kind, by role."""
-        phases = [self.untreated, *(self.treated[key] for key in sorted(self.treated))]
-        kinds: tuple[Kind, Kind] = "lead", "censoring"
-        return {
-            role(phase, kind): (phase, kind)
-            for phase, kind in itertools.product(phases, kinds)
-            if kind == "censoring" or phase.has_lead
-        }
+    def _add(self, phase: Phase, *kinds: Kind) -> None:
+        self.models |= {role(phase, kind): (phase, kind) for kind in kinds}
 
     def learner(self, name: str) -> Learner:
         learner = self.analysis.learners[move_of(name, self.analysis.cohort.model)]

@@ -119,8 +119,9 @@ class Phase:
         if self.treated:
             visits = cohort.visits[self.state]
             columns[ENTRY] = visits.entry[visits.subject.searchsorted(who)]
-            if cohort.stopped is not None and not self.until_stopping:
-                columns[STOPPED] = (cohort.stopped[who] <= pieces.start).astype(float)
+            if cohort.stopped is not None:
+                stopped = (cohort.stopped[who] <= pieces.start) & (not self.until_stopping)
+                columns[STOPPED] = stopped.astype(float)
         return pd.DataFrame(columns, pd.RangeIndex(len(pieces)), copy=False)
 
     def _whole(self) -> Pieces:

@@ -33,6 +33,10 @@ def parts_of(strategy: Strategy, cohort: Cohort) -> list[tuple[Intervention, Int
     return parts(change, cohort.covariates)
 
 
+def treats(strategy: Strategy, cohort: Cohort) -> bool:
+    return not all(declares(part, "never_treats") for part, _ in parts_of(strategy, cohort))
+
+
 def prevents_stopping(strategy: Strategy, cohort: Cohort) -> bool:
     """Whether the strategy keeps on treatment some who were seen to stop."""
 
