@@ -13,6 +13,7 @@ from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import TRIGGER_TIME, Rule
 from msinterv.errors import DataError, unknown_name
 from msinterv.interventions.validators import finite
+from msinterv.interventions.windows import TreatInWindow
 
 
 @attrs.frozen
@@ -34,6 +35,12 @@ class TreatUniformly(Rule):
 
     def grid_times(self) -> Sequence[float]:
         return self.start, self.end
+
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        window = TreatInWindow((self.start + self.end) / 2, (self.end - self.start) / 2, self.end)
+        return window.check_data(treatment_times, follow_up, covariates)
 
     def describe(self) -> str:
         return f"Treatment starts uniformly between times {self.start:g} and {self.end:g}"

@@ -7,7 +7,15 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.registry import resolve
-from msinterv.contracts.transform import NO_SUPPORT, checked_transform
+from msinterv.contracts.rule import Rule
+from msinterv.contracts.transform import (
+    NO_SUPPORT,
+    checked_transform,
+    is_plain_rule,
+    parts,
+    vouches_for,
+)
+from msinterv.testing._rule import check_rule
 from msinterv.testing._shared import blaming, require, sent_to_a_worker, some_covariates
 
 _SUBJECTS = 24
@@ -25,6 +33,8 @@ def check_intervention(
 
     `transform` must give survival curves, treat each subject on their own, drop only where its
     input drops, and be differentiable. An analytic `derivative` must match a numerical one.
+    A `Rule` must answer for each row on its own, be smooth in the observed hazard, and name the
+    times at which it changes.
 
     Parameters
     ----------
@@ -47,6 +57,14 @@ def check_intervention(
         require(isinstance(change.describe(), str), "must return text from `describe`.")
     named = named[np.isfinite(named)]
     ends = [follow_up] if follow_up else [2 * named.max()] if named.any() else [5.0, 1000.0]
+    with blaming(who, "on the covariates"):
+        pieces = parts(change, subjects)
+    for part, rows in pieces:
+        for end in ends if isinstance(part, Rule) and vouches_for(part, "hazard") else ():
+            with blaming(f"The rule {type(part).__name__}", f"at times from 0 to {end:g}"):
+                check_rule(part, subjects.iloc[np.resize(rows, _SUBJECTS)], end)
+    if any(is_plain_rule(part) for part, _ in pieces):
+        return
     for end in ends:
         trial = _Trial(change, _times(named, end), subjects)
         shape = (_SUBJECTS, trial.times.size)

@@ -1,0 +1,109 @@
+"""What the user is told where a strategy, a model or the data do not fit together."""
+
+import warnings
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression
+
+import msinterv as msi
+from display_examples import FIVE_STATES, walked
+from msinterv.simulation import marker_scenario
+
+pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
+
+ROWS = marker_scenario(periods=True, stopping=True).frame(500, seed=1)
+VISITS = marker_scenario().cohort(300, seed=1)
+
+
+def in_periods(rows=ROWS):
+    return msi.Cohort.from_periods(rows, covariates=["x"], time_varying=["marker"])
+
+
+@pytest.mark.parametrize(
+    ("strategy", "options", "message"),
+    [
+        (msi.TreatBy(0.5), {}, r"exact time, such as 0\.5.*last="),
+        (msi.TreatWhen("marker > 1"), {}, "exact time.*within="),
+        (msi.TreatWhen("markr > 1", 1), {}, "no covariate 'markr'. Did you mean 'marker'"),
+        (msi.TreatWhen(lambda now: now["X"] > 1, 1), {}, "no covariate 'X'"),
+        (msi.TreatWhen("marker + 1", 1), {}, "true or false"),
+        (msi.TreatUniformly(30, 60), {}, "Nobody was treated.*unit"),
+        ("never", {"frailty": msi.GammaFrailty(1)}, "change cannot be combined with a frailty"),
+        ({"event": "never"}, {}, "act on its start alone"),
+        ("never", {"regressor": "gml"}, "no regressor 'gml'"),
+        ("never", {"regressor": msi.get_regressor("glm", formula="age")}, "'age'"),
+        ("never", {"learners": {"treatment": "sksurv"}}, "delayed entry.*'treatment'"),
+    ],
+)
+def test_a_question_that_cannot_be_answered_says_why(strategy, options, message):
+    with pytest.raises(msi.DataError, match=message):
+        msi.estimate(VISITS, {"it": strategy}, 2, **options)
+
+
+def test_a_rule_in_a_deeper_graph_is_refused_with_the_alternative():
+    cohort = walked(FIVE_STATES)
+    strategy = {cohort.model.transitions[0]: msi.TreatBy(1, last=1)}
+    with pytest.raises(msi.DataError, match=r"TreatBy need one treatment.*Use a window"):
+        msi.estimate(cohort, {"it": strategy}, 1, outcome=cohort.model.absorbing[0])
+
+
+def test_a_frailty_check_of_changing_covariates_is_refused():
+    result = msi.estimate(in_periods(), {"never": "never", "by": msi.TreatBy(3)}, 4)
+    with pytest.raises(msi.DataError, match="frailty"):
+        msi.frailty_check(result, "by", "never")
+
+
+def test_sustaining_some_subjects_only_is_refused():
+    mixed = {True: msi.Sustained(msi.TreatBy(1)), False: msi.TreatBy(1)}
+    with pytest.raises(msi.DataError, match="Sustained around the whole"):
+        msi.estimate(in_periods(), {"it": msi.ByCovariates(lambda x: x["x"] > 0, mixed)}, 4)
+
+
+def test_periods_in_which_nobody_starts_are_named():
+    first = ROWS[ROWS["treated"] == 1].groupby("id")["period"].min()
+    cohort = in_periods(ROWS[~ROWS["id"].isin(first.index[first == 3])])
+    with pytest.warns(msi.SupportWarning, match=r"about 2\d% of the cohort at times when"):
+        msi.estimate(cohort, {"it": msi.TreatUniformly(0, 3)}, 6)
+    with pytest.raises(msi.DataError, match="nobody like them starting"):
+        msi.estimate(cohort, {"it": msi.TreatBy(3)}, 6)
+
+
+def test_starts_that_come_only_at_irregular_visits_get_a_warning():
+    rows = marker_scenario().frame(300, seed=1)
+    rows["marker"] += 0.01 * rows["treated"]
+    cohort = msi.Cohort.from_intervals(rows, time_varying=["marker"])
+    with pytest.warns(msi.DataWarning, match="own visits"):
+        msi.estimate(cohort, {"it": "never"}, 1)
+
+
+@pytest.mark.parametrize("periods", [False, True])
+def test_well_supported_strategies_get_no_warning(periods):
+    cohort = marker_scenario(periods).cohort(2000, seed=2)
+    chosen = {
+        "uniformly": msi.TreatUniformly(0, 3 if periods else 0.5),
+        "twice": msi.ScaleHazard(2),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert not msi.estimate(cohort, chosen, 12 if periods else 2).warnings
+
+
+def test_a_scikit_learn_regressor_is_cross_fitted_and_stopping_has_its_own_model():
+    constant = msi.get_learner("nelson_aalen")
+    chosen, options = {"it": msi.Sustained(msi.TreatBy(1))}, {"learners": {"stopping": constant}}
+    result = msi.estimate(in_periods(), chosen, 3, regressor=LinearRegression(), **options)
+    assert result.settings["folds"] == 5
+    stops = (ROWS.groupby("id")["treated"].diff() < 0).sum()
+    model = result.working_models["stopping"]
+    assert (model.learner, model.events) == (constant, stops)
+    again = msi.estimate(in_periods(), chosen, **result.settings)
+    np.testing.assert_array_equal(again.influence_values("it"), result.influence_values("it"))
+
+
+def test_an_exact_time_on_fine_times_gets_a_plug_in_and_a_bootstrap():
+    chosen = {"at": msi.TreatAt(0.5), "near": msi.TreatUniformly(0.4, 0.6)}
+    table = msi.estimate(VISITS, chosen, 2, bootstrap=3, grid=4).to_frame()
+    assert np.isnan(table["one_step"][0])
+    assert table["se"][0] > 0
+    assert table["plug_in"][0] == pytest.approx(table["plug_in"][1], abs=0.02)
