@@ -25,6 +25,10 @@ OPTIONS = [
     ("delay_until", {"time": 2}),
     ("stop_after", {"time": 2}),
     ("by_covariates", {"rule": "group", "choices": CHOICES}),
+    ("uniformly", {"start": 1, "end": 3}),
+    ("by", {"time": 3, "last": 1}),
+    ("when", {"condition": "age > 50", "within": 2}),
+    ("sustained", {"intervention": msi.TreatFromStart(1)}),
 ]
 
 

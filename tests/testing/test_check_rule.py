@@ -22,7 +22,9 @@ def rule(hazard, times=()):
         rule(lambda a, t, now: np.where(now["age"] > 50, 2 * a, 0.0)),
         rule(lambda a, t, now: 0.3 * t),
         rule(lambda a, t, now: a * (t > 2), times=[2]),
-        msi.ByCovariates("group", dict(a=msi.TreatBy(2), b=msi.NeverTreat(), c=msi.StopAfter(1))),
+        msi.ByCovariates(
+            "group", {"a": msi.TreatBy(2), "b": msi.NeverTreat(), "c": msi.StopAfter(1)}
+        ),
     ],
 )
 def test_a_sound_rule_passes(good):

@@ -22,7 +22,7 @@ from msinterv.engine.fitting.folds import split
 from msinterv.engine.fitting.learners import LearnerChoice, choose_learners, choose_regressor
 from msinterv.engine.fitting.working_models import fit_working_models
 from msinterv.engine.history.roles import STOPPING
-from msinterv.engine.history.scope import along_history, refuse_what_is_out_of_scope
+from msinterv.engine.history.scope import along_history
 from msinterv.engine.probe import refuse_forced_treatment
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Choice, parse_strategies
@@ -168,7 +168,6 @@ def estimate(
         regressor=regression,
         merges_cells=isinstance(grid, str),
     )
-    refuse_what_is_out_of_scope(analysis)
     fits = fit_working_models(analysis)
     found, incidents = evaluate(analysis, fits)
     told += cautions.about_forced_treatment(analysis, incidents)

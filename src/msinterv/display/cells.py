@@ -16,7 +16,7 @@ MISSING = "NA"
 # These share a unit, and so their decimals.
 _ESTIMATES = ("estimate", "se", "lower", "upper", "one_step", "plug_in", "band_lower", "band_upper")
 # These say which row it is, and are shown as the user gave them.
-_KEYS = ("intervention", "group", "time", "center", "half_width", "strength", "id")
+_KEYS = ("intervention", "group", "start", "time", "center", "half_width", "strength", "id")
 _DECIMALS = {
     "effective_n": 1,
     "mean_weight": 2,
@@ -24,6 +24,7 @@ _DECIMALS = {
     "shift_in_se": 2,
     "largest_shift_in_se": 2,
     "standardised_difference": 2,
+    "unadjusted": 2,
     "expected": 1,
     "hazard_ratio": 3,
 }

@@ -12,12 +12,19 @@ from matplotlib.lines import Line2D
 
 from msinterv.display import style
 from msinterv.display.cells import plain
-from msinterv.display.diagnostic_tables import KINDS, Tables, at_last_time, least_balanced
+from msinterv.display.diagnostic_tables import (
+    KINDS,
+    OVER_TIME,
+    Tables,
+    at_last_time,
+    least_balanced,
+)
 
 _Panel: TypeAlias = Callable[[Tables, Axes], Sequence[Line2D]]
 
 _MOST_COVARIATES = 15
 _MOST_MARKERS = 12
+_MOST_OVER_TIME = 4
 _LONGEST_ROW_NAME = 16
 _BALANCED = 0.1
 _SHADE = "#EEEEEE"
@@ -25,6 +32,7 @@ _NO_WEIGHTS = "No intervention here has weights"
 _NOTHING = {
     "adherence": "No intervention here has a window",
     "balance": "No covariates or no weights to compare",
+    OVER_TIME: "No strategy here is followed along the history",
     "calibration": "No events up to the last report time",
 }
 _TITLES = {
@@ -34,6 +42,7 @@ _TITLES = {
     "adherence": "Adherence",
     "influence": "Most influential subjects",
     "balance": "Covariate balance",
+    OVER_TIME: "Balance at the start of treatment",
     "calibration": "Calibration of the working models",
 }
 
@@ -62,7 +71,7 @@ def overview(
     shared: Sequence[Line2D] = ()
     for kind, ax in zip(kinds, panels, strict=True):
         handles = _panel(diagnostics, kind, ax, shaded.get(kind))
-        if kind != "calibration":
+        if kind not in ("calibration", OVER_TIME):
             shared = max(shared, handles, key=len)
         elif handles:
             style.legend(ax, handles, outside=False)
@@ -200,6 +209,27 @@ def _balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     return lines
 
 
+def _balance_over_time(diagnostics: Tables, ax: Axes) -> list[Line2D]:
+    """Each covariate before and after adjustment, for the strategy with the most starts."""
+    table, lines = diagnostics[OVER_TIME], []
+    name = table.groupby("intervention", sort=False)["starts"].sum().idxmax()
+    table = table[table["intervention"] == name]
+    sizes = table[["unadjusted", "standardised_difference"]].abs().max(axis=1)
+    shown = sizes.groupby(table["covariate"]).max().nlargest(_MOST_OVER_TIME).index
+    ax.axhspan(-_BALANCED, _BALANCED, color=_SHADE, linewidth=0)
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    for number, covariate in enumerate(shown):
+        rows = table[table["covariate"] == covariate]
+        middle, look = (rows["start"] + rows["time"]) / 2, style.look(number, linestyle="-")
+        ax.plot(middle, rows["unadjusted"], **look | {"linestyle": ":", "fillstyle": "none"})
+        lines += ax.plot(
+            middle, rows["standardised_difference"], label=covariate, gid="series", **look
+        )
+    note = f"(followers of {plain(name)}; dotted: before adjustment; shaded ±{_BALANCED})"
+    style.name_axes(ax, "Time", "Standardised difference", note=note)
+    return lines
+
+
 def _calibration(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     table, lines = diagnostics["calibration"], []
     for number, (role, rows) in enumerate(table.groupby("role", sort=False)):
@@ -221,5 +251,6 @@ _PANELS: dict[str, tuple[str, _Panel]] = {
     "adherence": ("adherence", _adherence),
     "influence": ("influential", _influence),
     "balance": ("balance", _balance),
+    OVER_TIME: (OVER_TIME, _balance_over_time),
     "calibration": ("calibration", _calibration),
 }

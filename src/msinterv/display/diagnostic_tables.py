@@ -15,14 +15,16 @@ from msinterv.display.tables import (
 )
 
 Tables: TypeAlias = Mapping[str, pd.DataFrame]
-"""By name: support, adherence, influential, balance, working_models and calibration."""
+"""The attributes of `Diagnostics`, by name."""
 
 KINDS = ("at_risk", "weights", "censoring", "adherence", "influence", "balance", "calibration")
+# One more kind, and its table, where some strategy is followed along the history.
+OVER_TIME = "balance_over_time"
 
 _MOST_COVARIATES = 10
 _ALL_TABLES = (
-    "The full tables are the attributes support, adherence, influential, balance, working_models "
-    "and calibration. plot() draws them."
+    "The full tables are the attributes support, adherence, influential, balance, "
+    "balance_over_time, working_models and calibration. plot() draws them."
 )
 
 
@@ -55,6 +57,15 @@ def least_balanced(balance: pd.DataFrame, most: int) -> pd.DataFrame:
     return table[table["covariate"].isin(sizes.fillna(-1.0).nlargest(most).index)]
 
 
+def worst_stretches(balance: pd.DataFrame) -> pd.DataFrame:
+    """The worst stretch of time for each intervention and each of the worst covariates."""
+    if balance.empty:
+        return balance
+    worst = balance.loc[balance["standardised_difference"].abs().sort_values(ascending=False).index]
+    worst = worst[worst["covariate"].isin(worst["covariate"].unique()[:_MOST_COVARIATES])]
+    return worst.drop_duplicates(["intervention", "covariate"]).sort_index()
+
+
 def most_influential(influential: pd.DataFrame) -> pd.DataFrame:
     """The first subject of each intervention, subgroup and time."""
     return influential.drop_duplicates(
@@ -73,6 +84,14 @@ def _digest(diagnostics: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
             most_influential(diagnostics["influential"])
         ),
         f"Balance of {which} at the last time": balance,
+        "Balance at the start of treatment, where it is worst": worst_stretches(
+            diagnostics[OVER_TIME]
+        ),
         "Working models": diagnostics["working_models"],
     }
     return ((title, table) for title, table in tables.items() if not table.empty)
+
+
+def kinds_of(diagnostics: Tables) -> tuple[str, ...]:
+    """The plots that an overview has."""
+    return KINDS if diagnostics[OVER_TIME].empty else (*KINDS, OVER_TIME)

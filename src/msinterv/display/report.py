@@ -8,11 +8,13 @@ from msinterv.contracts.model import MultistateModel
 from msinterv.display import diagnostic_plots, diagram, page, plots
 from msinterv.display.cells import plain
 from msinterv.display.diagnostic_tables import (
-    KINDS,
+    OVER_TIME,
     Tables,
     at_last_time,
+    kinds_of,
     least_balanced,
     most_influential,
+    worst_stretches,
 )
 from msinterv.display.tables import Quantity
 
@@ -62,7 +64,7 @@ def support_section(
         "adherence": diagnostics["adherence"].empty,
         "balance": diagnostics["balance"].empty,
     }
-    kinds = [kind for kind in KINDS if not hidden.get(kind)]
+    kinds = [kind for kind in kinds_of(diagnostics) if not hidden.get(kind)]
     support = diagnostics["support"]
     if support.empty:
         kinds = ["calibration"]
@@ -92,6 +94,14 @@ def support_section(
         which = f", for the {_MOST_COVARIATES} least balanced covariates" * some
         yield page.paragraph(f"The weighted followers against the cohort at the last time{which}.")
         yield page.table(least_balanced(diagnostics["balance"], _MOST_COVARIATES))
+    if not diagnostics[OVER_TIME].empty:
+        yield page.heading("Balance at the start of treatment")
+        yield page.paragraph(
+            "How the current values of the followers who start treatment differ from those of all "
+            "followers (unadjusted), and from what the treatment model expects. Each covariate is "
+            "shown for the stretch of time in which the second is largest."
+        )
+        yield page.table(worst_stretches(diagnostics[OVER_TIME]))
     if subject_data:
         yield page.heading("Most influential subjects at the last time")
         yield page.table(at_last_time(diagnostics["influential"]))

@@ -10,7 +10,7 @@ import pandas as pd
 from msinterv._util.arrays import Floats, ratio
 from msinterv._util.options import one_of
 from msinterv.contracts.learner import design_matrix
-from msinterv.display.diagnostic_tables import KINDS, Tables, as_html, as_text
+from msinterv.display.diagnostic_tables import KINDS, OVER_TIME, Tables, as_html, as_text, kinds_of
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.calibration import balance_over_time, calibration
 from msinterv.engine.checks.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
@@ -125,11 +125,10 @@ class Diagnostics:
         """Draw one diagnostic and return its axes. With no `kind`, draw all in a new figure."""
         from msinterv.display import diagnostic_plots
 
+        tables, kinds = tables_of(self), (*KINDS, OVER_TIME)
         if kind is None and ax is None:
-            return diagnostic_plots.overview(tables_of(self), SHADED)
-        return diagnostic_plots.draw(
-            tables_of(self), SHADED, one_of("plot", kind or "at_risk", KINDS), ax
-        )
+            return diagnostic_plots.overview(tables, SHADED, None, kinds_of(tables))
+        return diagnostic_plots.draw(tables, SHADED, one_of("plot", kind or "at_risk", kinds), ax)
 
     def __repr__(self) -> str:
         return as_text(tables_of(self))

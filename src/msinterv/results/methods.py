@@ -18,8 +18,10 @@ _KNOWN_MODULES = {"builtins", "__main__", "msinterv", "msinterv_learners", "msin
 def assumptions(cohort: Cohort, frailty: Frailty | None) -> dict[str, str]:
     """Each assumption behind a causal reading, by name."""
     adjusted = "the baseline covariates"
+    if cohort.history is not None:
+        adjusted += " and the latest values of those that change"
     opening = f"Given {adjusted},"
-    if cohort.covariates.columns.empty:
+    if cohort.covariates.columns.empty and cohort.history is None:
         opening = "This analysis adjusts for no covariate. It assumes that"
     but = "" if frailty is None else ", other than the variable below,"
     found = {
@@ -34,6 +36,15 @@ def assumptions(cohort: Cohort, frailty: Frailty | None) -> dict[str, str]:
             "assumption, which these data cannot estimate."
         )
     units = "Subjects" if cohort.clusters is None else "Clusters"
+    depends = (
+        "Each hazard" if cohort.history is None else "The chance of treatment, and of censoring,"
+    )
+    if cohort.stopped is not None:
+        found["Treatment that stops"] = (
+            "Some subjects stop treatment. A strategy leaves that as observed unless it is "
+            f"sustained, and then those who stop must, given {adjusted}, have had the same "
+            "prospects on treatment as those who go on."
+        )
     return found | {
         "Consistency": (
             "Treatment acts in the same way whether a strategy or ordinary practice starts it, "
@@ -49,8 +60,8 @@ def assumptions(cohort: Cohort, frailty: Frailty | None) -> dict[str, str]:
             "censored have the same prospects as those who remain."
         ),
         "What a hazard depends on": (
-            f"Each hazard depends only on {adjusted}, time and the time of entry into the current "
-            "state, and not on the rest of the subject's history."
+            f"{depends} depends only on {adjusted}, time and the time of entry into the "
+            "current state, and not on the rest of the subject's history."
         ),
         "Working models": (
             "The one-step correction removes the first-order bias of the fitted hazards. The "

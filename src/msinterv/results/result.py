@@ -204,6 +204,8 @@ class Result(Estimates):
         learners = dict.fromkeys(
             type(each.learner).__name__ for each in self.working_models.values()
         )
+        if "regressor" in self.settings:
+            learners[f"{type(self.settings['regressor']).__name__} regressions"] = None
         folds, repeats, frailty = (self.settings[key] for key in ("folds", "repeats", "frailty"))
         crossed = "no cross-fitting" if folds == 1 else f"{folds}-fold cross-fitting"
         crossed += f", {repeats} repeats" * (repeats > 1)

@@ -23,7 +23,8 @@ def check_rule(rule: Rule, covariates: pd.DataFrame, end: float) -> None:
         and np.array_equal(answers, _answers(rule, observed, times, now)),
         "gives different answers when it is asked twice. Return a hazard, not a draw.",
     )
-    for rows in (np.arange(times.size)[::-7], np.arange(_TIMES, 2 * _TIMES, 9)):
+    every = np.arange(times.size)
+    for rows in (every[::-7], *every.reshape(subjects, _TIMES)[:8, ::9]):
         some = _answers(rule, observed[rows], times[rows], now.iloc[rows].reset_index(drop=True))
         require(
             np.allclose(some, answers[:, rows], rtol=1e-10, atol=0),

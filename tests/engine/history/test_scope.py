@@ -103,7 +103,7 @@ def test_a_scikit_learn_regressor_is_cross_fitted_and_stopping_has_its_own_model
 
 def test_an_exact_time_on_fine_times_gets_a_plug_in_and_a_bootstrap():
     chosen = {"at": msi.TreatAt(0.5), "near": msi.TreatUniformly(0.4, 0.6)}
-    table = msi.estimate(VISITS, chosen, 2, bootstrap=3, grid=4).to_frame()
+    table = msi.estimate(marker_scenario().cohort(4000), chosen, 2, bootstrap=2, grid=6).to_frame()
     assert np.isnan(table["one_step"][0])
     assert table["se"][0] > 0
     assert table["plug_in"][0] == pytest.approx(table["plug_in"][1], abs=0.02)

@@ -116,7 +116,8 @@ class Strategist:
         time_left = values.pop("time_left", None)
         if time_left is not None:
             stratum = 2 * part + np.isfinite(time_left)
-            time_left = np.where(np.isfinite(time_left), time_left, self._timeline.edges[-1])
+            # So far off that a regression on both strata at once takes it as an indicator.
+            time_left = time_left.clip(max=1000 * self._timeline.moments[-1])
         return attrs.evolve(found, stratum=stratum, time_left=time_left, **values)
 
     def _as_drawn(self, cell: int, pieces: Pieces) -> dict[str, Floats]:

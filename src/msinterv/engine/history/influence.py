@@ -161,7 +161,8 @@ class Course:
         self._ahead = self._regress(cell, inverse[owner] * (starts & known), outcomes) or end
         self._fitted[cell] = self._ahead, end
         at_start = self._ahead(frame, later.shape[1], chances.stratum)
-        self.value[pieces.subject[pieces.first], active] = at_start[pieces.first]
+        if at_end is not None or (pieces.ending >= 0).any() or not cell:
+            self.value[pieces.subject[pieces.first], active] = at_start[pieces.first]
         self._add_terms(cell, (at_start, at_start if at_end is None else at_end), entering)
 
     def _at_end(

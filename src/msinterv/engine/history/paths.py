@@ -11,7 +11,12 @@ from msinterv.engine.analysis import Analysis
 from msinterv.engine.history.hazards import Exposures, Kind, role, rows_at_risk
 from msinterv.engine.history.pieces import Phase
 from msinterv.engine.history.roles import move_of
-from msinterv.engine.history.scope import along_history, prevents_stopping, treats
+from msinterv.engine.history.scope import (
+    along_history,
+    prevents_stopping,
+    refuse_what_is_out_of_scope,
+    treats,
+)
 from msinterv.engine.history.timeline import Timeline
 from msinterv.engine.timegrid.clock import knots_of
 from msinterv.errors import DataError
@@ -24,6 +29,7 @@ class Paths:
     """Everyone's follow-up before treatment and after it, as far as the strategies need it."""
 
     def __init__(self, analysis: Analysis) -> None:
+        refuse_what_is_out_of_scope(analysis)
         self.analysis, self.strategies = (
             analysis,
             along_history(analysis.cohort, analysis.targets.strategies),
