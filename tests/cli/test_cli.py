@@ -10,7 +10,6 @@ import pytest
 
 import msinterv as msi
 from msinterv._util.output import write_whole
-from msinterv.cli import main
 
 
 def simulated():
@@ -30,15 +29,10 @@ def simulated():
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command line in a folder that holds cohort.csv: the status, stdout and stderr."""
-    monkeypatch.chdir(tmp_path)
+def run(command):
+    """`command`, in a folder that holds cohort.csv."""
     simulated().to_csv("cohort.csv", index=False)
-
-    def run(line, *more):
-        return main([*line.split(), *more]), *capsys.readouterr()
-
-    return run
+    return command
 
 
 NEVER = "estimate cohort.csv --never --times 50"
@@ -122,7 +116,8 @@ def test_intervals_and_coded_columns_give_the_same_table(run):
     status, expected, _ = run(f"estimate cohort.csv {rest}")
     assert status == 0 and "Cohort of 120 subjects" in expected
     assert run(f"estimate coded.csv --treated tx --censored 1 {rest}")[1] == expected
-    assert run(f"estimate long.csv --intervals a b --id who --treated tx {rest}")[1] == expected
+    long = "long.csv --intervals a b --id who --treated tx --ties treatment_first"
+    assert run(f"estimate {long} {rest}")[1] == expected
 
 
 def test_exported_text_is_no_formula_and_numbers_stay_numbers(run):

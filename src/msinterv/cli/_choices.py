@@ -5,12 +5,24 @@ import ast
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import attrs
+
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.registry import get_intervention, get_learner
+from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, unknown_name
+from msinterv.interventions.target_trial import Sustained, TreatBy, TreatUniformly, TreatWhen
 
 _Built = TypeVar("_Built")
 _WORDS = {"true": True, "false": False, "none": None}
+# The flags that modify the strategy before them.
+_EXAMPLES = {
+    "--name": "--never --name control",
+    "--last": "--treat-by 180 --last 30",
+    "--sustained": "--treat-by 3 --sustained",
+    "--on": "--never --on waiting treated",
+    "--and": "--never --on waiting treated --and --from-start 30 --on ill treated",
+}
 
 
 def build(getter: Callable[..., _Built], text: str) -> _Built:
@@ -54,25 +66,67 @@ def _value(text: str) -> Any:
         return _WORDS.get(text.lower(), text)
 
 
-def strategies(flags: Sequence[tuple[str, Any]]) -> dict[str, Intervention]:
-    """The strategies by name, from `(flag, values)` in the order of the command line."""
-    named: list[tuple[str, Intervention]] = []
-    for flag, values in flags:
-        if flag != "--name":
-            named.append(_strategy(flag, values))
-        elif named:
-            named[-1] = values, named[-1][1]
+@attrs.define
+class _Part:
+    """One intervention of a strategy, with its words and the transitions that it sets."""
+
+    words: str
+    intervention: Intervention
+    on: list[tuple[str, str]] = attrs.Factory(list)
+
+    def modify(self, flag: str, values: Any) -> None:
+        if flag == "--on":
+            self.on.append((values[0], values[1]))
+        elif flag == "--sustained":
+            self.words, self.intervention = f"{self.words}, sustained", Sustained(self.intervention)
+        elif isinstance(self.intervention, TreatBy):
+            self.intervention = attrs.evolve(self.intervention, last=values)
         else:
-            raise DataError("--name names the strategy before it, as in: --never --name control")
-    if not named:
+            raise DataError("--last comes just after --treat-by, as in: --treat-by 180 --last 30")
+
+    def __str__(self) -> str:
+        moves = ", ".join(f"{origin} -> {target}" for origin, target in self.on)
+        return f"{moves}: {self.words}" if moves else self.words
+
+
+def strategies(flags: Sequence[tuple[str, Any]]) -> dict[str, Choice]:
+    """The strategies by name, from `(flag, values)` in the order of the command line."""
+    parts: list[list[_Part]] = []
+    given: dict[int, str] = {}
+    joining = False
+    for flag, values in flags:
+        if flag not in _EXAMPLES:
+            if not joining:
+                parts.append([])
+            parts[-1].append(_Part(*_strategy(flag, values)))
+        elif not parts or joining:
+            verb = "names" if flag == "--name" else "applies to"
+            raise DataError(f"{flag} {verb} the strategy before it, as in: {_EXAMPLES[flag]}")
+        elif flag == "--name":
+            given[len(parts) - 1] = values
+        elif flag != "--and":
+            parts[-1][-1].modify(flag, values)
+        joining = flag == "--and"
+    if not parts or joining:
         raise DataError(
-            "Give at least one strategy: --never, --natural, --from-start, --window or "
-            "--intervention."
+            f"Give {'a strategy after --and' if joining else 'at least one strategy'}: --never, "
+            "--natural, --from-start, --window, --uniformly, --treat-by, --when or --intervention."
         )
-    names = [name for name, _ in named]
+    names = [given.get(at, "; ".join(map(str, each))) for at, each in enumerate(parts)]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise DataError(f"Two strategies are named {repeated[0]!r}. Drop one, or give it a --name.")
-    return dict(named)
+    return dict(zip(names, map(_joined, parts), strict=True))
+
+
+def _joined(parts: list[_Part]) -> Choice:
+    if len(parts) == 1 and not parts[0].on:
+        return parts[0].intervention
+    moves = [move for part in parts for move in part.on]
+    if not all(part.on for part in parts) or len(set(moves)) < len(moves):
+        raise DataError(
+            f"Each part of a strategy needs a transition of its own, as in: {_EXAMPLES['--and']}"
+        )
+    return {move: part.intervention for part in parts for move in part.on}
 
 
 def _strategy(flag: str, values: Any) -> tuple[str, Intervention]:
@@ -86,6 +140,16 @@ def _strategy(flag: str, values: Any) -> tuple[str, Intervention]:
         center, half_width = values
         window = get_intervention("window", center=center, half_width=half_width)
         return f"window {max(center - half_width, 0):.10g} to {center + half_width:.10g}", window
+    if flag == "--uniformly":
+        return f"uniformly {values[0]:.10g} to {values[1]:.10g}", TreatUniformly(*values)
+    if flag == "--treat-by":
+        return f"by {values:.10g}", TreatBy(values)
+    if flag == "--when":
+        try:
+            within = float(values[1])
+        except ValueError:
+            raise DataError('Write a condition and a time, as in: --when "cd4 < 350" 6') from None
+        return f"within {within:.10g} of {values[0]}", TreatWhen(values[0], within)
     return values, build(get_intervention, values)
 
 

@@ -7,17 +7,15 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import pandas as pd
-
 from msinterv import datasets
 from msinterv._util.output import write_whole
 from msinterv._util.text import counted, fold
 from msinterv.analyses.estimation import estimate
 from msinterv.cli import _choices, _export
+from msinterv.cli._cohort import read_cohort
 from msinterv.cli._messages import printable, tell
 from msinterv.contracts import registry
 from msinterv.data.cohort import Cohort
-from msinterv.data.files import read_table
 from msinterv.errors import DataError, unknown_name
 from msinterv.interventions.hazard import NeverTreat
 from msinterv.interventions.windows import TreatFromStart
@@ -38,18 +36,21 @@ def run_estimate(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     pairs = _choices.contrasts(options.contrast, list(strategies))
     estimand = _choices.build(registry.get_estimand, options.estimand)
     learners = _choices.learners(options)
+    regressor = options.regressor and _choices.build(registry.get_regressor, options.regressor)
     if options.between and not (pairs and options.by):
         raise DataError("--between compares a contrast in two subgroups: add --by and --contrast.")
-    _check_paths(options.file, options.output, options.report, options.plot)
+    _check_paths([options.file, options.measurements], options.output, options.report, options.plot)
     _check_figure(options.plot)
 
-    covariates, by = _covariates(options.covariates, options.by)
-    cohort = _cohort(options, covariates)
+    covariates, by = _covariates(options.covariates, options.by, options.first)
+    cohort = read_cohort(options, covariates)
     suffix = Path(options.output or "").suffix.lower()
     form = options.format or {".csv": "csv", ".json": "json"}.get(suffix, "table")
     if form != "table" or options.output:
         tell(_counts(cohort))
     given = {name: value for name in _PASSED_ON if (value := getattr(options, name)) is not None}
+    if options.regressor:
+        given["regressor"] = regressor
     if "outcome" in given:
         given["outcome"] = _spelled(given["outcome"], cohort.model.states)
     result = estimate(
@@ -79,7 +80,7 @@ def run_estimate(options: argparse.Namespace, warnings: Sequence[str]) -> None:
 
 def run_demo(options: argparse.Namespace) -> None:
     """`msinterv demo`."""
-    _check_paths(None, options.plot)
+    _check_paths([], options.plot)
     _check_figure(options.plot)
     cohort, early = datasets.stanford(covariates=["age"]), "within 30 days"
     strategies = {early: TreatFromStart(within=30), "never": NeverTreat()}
@@ -102,49 +103,26 @@ def run_plugins() -> None:
         print(printable("  ".join(map(str.ljust, row, widths)).rstrip()))
 
 
-def _covariates(names: list[str], by: str | None) -> tuple[list[str], str | None]:
+def _covariates(names: list[str], by: str | None, first: list[str]) -> tuple[list[str], str | None]:
     """The covariates with `by` among them, and `by` as it is spelled there."""
     if by is None:
         return names, None
-    by = _spelled(by, names)
-    return (names if by in names else [*names, by]), by
+    known = [*names, *(f"{name}_first" for name in first)]
+    by = _spelled(by, known)
+    return (names if by in known else [*names, by]), by
 
 
 def _spelled(text: str, names: Sequence[str]) -> str:
     return text if text in names else next((n for n in names if fold(n) == fold(text)), text)
 
 
-def _cohort(options: argparse.Namespace, covariates: list[str]) -> Cohort:
-    optional = ("event", "id", "weights", "cluster", "origin", "treated")
-    columns = {name: getattr(options, name) for name in optional if getattr(options, name)}
-    if not options.intervals:
-        columns |= {"time": options.time, "treatment_time": options.treatment_time}
-    elif options.id and options.treated:
-        columns["start"], columns["stop"] = options.intervals
-    else:
-        raise DataError("--intervals needs --id and --treated.")
-    frame = read_table(
-        options.file,
-        columns=[*columns.values(), *covariates],
-        categorical=options.categorical,
-        day_first=options.day_first,
-        decimal=options.decimal,
-        encoding=options.encoding,
-        sheet=options.sheet,
-    )
-    frame.index = pd.RangeIndex(1, len(frame) + 1, name="data row")
-    read = Cohort.from_intervals if options.intervals else Cohort.from_frame
-    return read(
-        frame, covariates=covariates, censored=options.censored, missing=options.missing, **columns
-    )
-
-
 def _counts(cohort: Cohort) -> str:
-    entered = cohort.counts().groupby("target")["count"].sum()
+    entered, treatment = cohort.counts().groupby("target")["count"].sum(), cohort.model.treatment
     events = int(entered[list(cohort.model.absorbing)].sum())
+    treated = "" if treatment is None else f"{entered[treatment[1]]:,} {treatment[1]}, "
     return (
-        f"{counted(len(cohort), 'subject')}, {entered['treated']:,} treated, "
-        f"{counted(events, 'event')}, {entered['censored']:,} censored"
+        f"{counted(len(cohort), 'subject')}, {treated}{counted(events, 'event')}, "
+        f"{entered['censored']:,} censored"
     )
 
 
@@ -156,8 +134,8 @@ def _group(result: Result, text: str) -> object:
     return labels[names.index(name)]
 
 
-def _check_paths(source: str | None, *outputs: str | None) -> None:
-    taken = {} if source is None else {Path(source).expanduser().resolve(): "the data"}
+def _check_paths(sources: Sequence[str | None], *outputs: str | None) -> None:
+    taken = {Path(name).expanduser().resolve(): "the data" for name in sources if name}
     for name in filter(None, outputs):
         given = Path(name).expanduser()
         path = given.resolve()

@@ -2,17 +2,38 @@
 
 import re
 import sys
+from collections.abc import Callable
 
 _OPTIONS = (
-    "bootstrap|by|censored|cluster|covariates|encoding|estimand|folds|grid|id|interval|learners|"
-    "level|max_weight|outcome|origin|repeats|seed|sheet|times|treated|weights"
+    "bootstrap|by|censored|cluster|covariates|encoding|estimand|event|folds|grid|id|interval|last|"
+    "learners|level|max_weight|origin|outcome|regressor|repeats|seed|sheet|start|status|time_varying|"
+    "ties|times|treated|treatment_time|weights"
 )
-_REWRITES = [
-    (r"missing=\"drop\"", "--missing drop"),
+_REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
+    (r"\b(missing|outside|repeated|ties|unmodelled)=[\"'](\w+)[\"']", r"--\1 \2"),
     (r"(?:categorical=\[.*?\]|decimal='\.' or decimal=','|\w+=) \((--[\w-]+)\)", r"\1"),
     (r" \(in Python, .*?\)| If it is not needed, leave it out with columns=\.", ""),
     (r"convert the column with \.astype\('category'\)", "name the column in --categorical"),
-    (r"Cohort\.from_intervals or Cohort\.from_transitions", "--intervals"),
+    (r"Cohort\.from_(intervals|periods|stays|transitions)", r"--\1"),
+    (r"a MultistateModel", "a --model"),
+    (r"cohort\.with_measurements", "--measurements"),
+    (r"(out of|measured in) columns=", r"\1 --measured"),
+    (r"states= does not", "--entry does not"),
+    (r"(entry for .*? in|no column in) states=", r"\1 --entry"),
+    (r"\bstates=", "--label"),
+    (r"\(time column, indicator column\)", "TIME,STATUS"),
+    (r"\(time column, status column, value\)", "TIME,STATUS,VALUE"),
+    (r"the state as \('(.*?)', '(.*?)', 0\)", r"the state as \1,\2,0"),
+    (r"too, as in event=\[.*?\]", "in --competing"),
+    (r"A list in event=", "--competing"),
+    (r"censored=\[(.*?)\]", lambda found: "--censored " + found[1].replace(", ", " --censored ")),
+    (r"\b(treatment_time|start)=None", r"\1=none"),
+    (r"TreatBy\(time, last=\.\.\.\)", "--treat-by TIME --last SPAN"),
+    (r"TreatWhen\(condition, within=\.\.\.\)", "--when CONDITION WITHIN"),
+    (r"TreatUniformly\(start, end\)", "--uniformly A B"),
+    (r"\bTreatWhen cannot", "--when cannot"),
+    (r"only Sustained\(\.\.\.\)", "only --sustained"),
+    (r"Write it as \{\(origin, target\): intervention\}", "Follow it with --on FROM TO"),
     (r", as in frame\[.*?> 0\]", ""),
     (r"\bn_jobs=", "--jobs "),
     (r"See diagnostics\(\)\.", "See the diagnostics of msinterv estimate --report."),
@@ -24,7 +45,7 @@ def in_flags(message: str) -> str:
     for pattern, replacement in _REWRITES:
         message = re.sub(pattern, replacement, message)
     return re.sub(
-        rf"(?<![^ ])({_OPTIONS})=(?=([^ ,.]?))",
+        rf"(?<![^ ])({_OPTIONS})=(?=([^ ,.:)]?))",
         lambda found: f"--{found[1].replace('_', '-')}{' ' if found[2] else ''}",
         message,
     )

@@ -4,6 +4,8 @@ import argparse
 import importlib.metadata
 from typing import Any, NoReturn
 
+from msinterv.cli import _data_flags
+
 _EXAMPLE = """example:
   msinterv estimate jasa.csv --origin accept.dt --time fu.date --event fustat \\
       --treatment-time tx.date --covariates age,surgery \\
@@ -25,13 +27,9 @@ class _Strategy(argparse.Action):
         namespace.strategies = [*namespace.strategies, (self.option_strings[0], values)]
 
 
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
 def _numbers(text: str) -> list[float]:
     try:
-        return [float(each) for each in _names(text)]
+        return [float(each) for each in _data_flags.names(text)]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 90,180,365") from None
 
@@ -70,51 +68,21 @@ def parser() -> argparse.ArgumentParser:
         "file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R"
     )
     for title, add_flags in [
-        ("columns", _columns),
+        ("columns", _data_flags.columns),
+        ("layouts other than one row a subject and one treatment", _data_flags.layouts),
+        ("covariates that change", _data_flags.changing),
         ("strategies", _strategies),
         ("analysis", _analysis),
         ("output", _output),
-        ("what the file may leave open", _file),
+        ("what the file may leave open", _data_flags.file),
     ]:
         add_flags(estimate.add_argument_group(title))
     demo = command("demo", "Analyse the Stanford heart transplant data.")
     demo.add_argument(
         "--plot", metavar="PATH", default="msinterv-demo.png", help="default: %(default)s"
     )
-    command("plugins", "List the learners, estimands and interventions.")
+    command("plugins", "List the learners, regressors, estimands and interventions.")
     return main
-
-
-def _columns(group: Any) -> None:
-    for flag, default, text in [
-        ("--time", "time", "the time of the event or of censoring"),
-        ("--event", "event", "0 for censoring, and 1, 2, ... or labels for the causes"),
-        ("--treatment-time", "treatment_time", "the start of treatment, empty if never"),
-        ("--origin", None, "the date on which follow-up starts, if the times are dates"),
-        ("--treated", None, "who was treated, if the untreated have a treatment time too"),
-        ("--id", None, "the subject"),
-        ("--weights", None, "case weights"),
-        ("--cluster", None, "groups of subjects who are not independent"),
-    ]:
-        more = f" (default: {default})" if default else ""
-        group.add_argument(flag, metavar="COLUMN", default=default, help=text + more)
-    add = group.add_argument
-    several = {"action": "extend", "type": _names, "default": [], "metavar": "A,B,..."}
-    add("--covariates", **several, help="baseline covariates")
-    add("--categorical", **several, help="columns whose values are labels, even if numbers")
-    add(
-        "--intervals",
-        nargs=2,
-        metavar=("START", "STOP"),
-        help="read (start, stop] rows, with --id and --treated",
-    )
-    add("--censored", action="append", metavar="VALUE", help="a value of --event for censoring")
-    add(
-        "--missing",
-        choices=["error", "drop"],
-        default="error",
-        help="what to do with incomplete subjects (default: error)",
-    )
 
 
 def _strategies(group: Any) -> None:
@@ -131,7 +99,27 @@ def _strategies(group: Any) -> None:
         nargs=2,
         metavar=("CENTER", "HALF_WIDTH"),
     )
+    add(
+        "--uniformly",
+        "the start of treatment is uniform between these times",
+        type=float,
+        nargs=2,
+        metavar=("A", "B"),
+    )
+    add("--treat-by", "as observed, and at this time at the latest", type=float, metavar="TIME")
+    add(
+        "--when",
+        'not before a condition such as "cd4 < 350" first holds, then within this time',
+        nargs=2,
+        metavar=("CONDITION", "WITHIN"),
+    )
     add("--intervention", "any intervention, as in scale_hazard:factor=2", metavar="PLUGIN")
+    add("--last", "--treat-by spreads the rest over this last span", type=float, metavar="SPAN")
+    add("--sustained", "under the strategy just before, nobody stops treatment", nargs=0)
+    add(
+        "--on", "the transition that the strategy just before sets", nargs=2, metavar=("FROM", "TO")
+    )
+    add("--and", "join the strategies on either side, each --on its transition", nargs=0)
     add("--name", "a name for the strategy just before", metavar="TEXT")
 
 
@@ -179,12 +167,13 @@ def _analysis(group: Any) -> None:
         metavar=("ROLE", "PLUGIN"),
         help="the learner of one working model, such as treatment",
     )
+    add("--regressor", metavar="PLUGIN", help="for covariates that change (default: glm)")
     add("--folds", type=int, metavar="N", help="for cross-fitting (default: 1, or 5 if needed)")
     add("--repeats", type=int, metavar="N", help="repetitions of the cross-fitting")
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--grid", type=_grid, metavar="STEPS", help="auto, exact or a number (default: auto)")
     add("--level", type=float, help="of the intervals (default: 0.95)")
-    add("--interval", choices=["score", "transformed", "wald"], help="default: transformed")
+    add("--interval", choices=["score", "transformed", "wald"], help="default: score")
     add("--bootstrap", type=int, metavar="N", help="resamples for treatment at an exact time")
     add(
         "--max-weight",
@@ -207,17 +196,3 @@ def _output(group: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="show progress on standard error (default: in a terminal, for a long run)",
     )
-
-
-def _file(group: Any) -> None:
-    order = group.add_mutually_exclusive_group()
-    for flag, const, day in [
-        ("--day-first", True, "1 February"),
-        ("--month-first", False, "2 January"),
-    ]:
-        order.add_argument(
-            flag, dest="day_first", action="store_const", const=const, help=f"01/02/1970 is {day}"
-        )
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1250")
-    group.add_argument("--sheet", metavar="NAME", help="of a workbook; or a data frame in R")

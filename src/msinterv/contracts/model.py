@@ -30,7 +30,8 @@ class MultistateModel:
     exits
         For each state, the states that can follow it. A state with no exits is absorbing and
         need not be a key. Exits that fall at the same time happen in the order given here,
-        except that an exit that a strategy intervenes on comes first.
+        except that an exit that a strategy intervenes on comes first or last, as the cohort's
+        `ties` says.
 
     Attributes
     ----------

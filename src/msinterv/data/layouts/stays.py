@@ -17,9 +17,15 @@ from msinterv.data.layouts.layout import Layout, Paths, Pending
 from msinterv.data.layouts.moves import NO_MOVE, Rows, StateLabels, follow
 from msinterv.data.layouts.suspicions import note_lost, note_reversed
 from msinterv.data.table import Table
-from msinterv.errors import unknown_name
+from msinterv.errors import DataError, unknown_name
 
-_STARTS = frozenset({"start", "entry", "enter", "begin", "t0", "time1", "start_time", "entry_time"})
+_STARTS = {"tstart", "start", "entry", "enter", "begin", "t0", "time1", "start_time"}
+OPTIONAL_COLUMNS = {
+    "start": ("Tstart", _STARTS),
+    "from_state": ("from", {"from", "istate"}),
+    "status": ("status", {"status"}),
+}
+"""For each argument that a table can do without: its default, and the columns that bear on it."""
 
 
 @attrs.frozen
@@ -45,12 +51,19 @@ class Stays(Layout):
             self.to_state,
             self.status,
         )
-        # A start that goes unread would hide a late entry.
-        if start == "Tstart" and present.isdisjoint({"tstart", *_STARTS}):
+        if start == "Tstart" and "tstart" not in present:
+            # A start that goes unread would hide a late entry.
+            if likely := present & _STARTS:
+                raise DataError(
+                    f"There is no column 'Tstart'. Pass start={min(likely)!r} if that is where "
+                    "each row starts, or start=None if the rows have no start."
+                )
             start = None
         if from_state == "from" and "from" not in present:
             from_state = "istate" if "istate" in present else None
-        if status == "status" and (status not in present or fold(to_state) == status):
+        if status == "status" and (
+            status not in present or status in map(fold, (to_state, from_state))
+        ):
             status = None
         if to_state is None and from_state is None:
             from_state = "from"
