@@ -21,7 +21,7 @@ DEAD = (FRAME["time"].to_numpy()[:, None] <= TIMES).astype(float)
 
 @pytest.fixture(scope="module")
 def result():
-    return msi.estimate(uncensored.cohort(), INTERVENTIONS, TIMES)
+    return msi.estimate(uncensored.cohort(), INTERVENTIONS, TIMES, interval="transformed")
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,8 @@ def test_the_level_sets_the_width():
 
 
 def test_the_interval_of_a_restricted_mean_is_logit_in_the_share_of_the_time():
-    table = natural(msi.estimate(uncensored.cohort(), INTERVENTIONS, [2.0], estimand="rmst"))
+    result = msi.estimate(uncensored.cohort(), INTERVENTIONS, [2.0], estimand="rmst")
+    table = natural(result, interval="transformed")
     share = np.minimum(FRAME["time"], 2) / 2
     margin = Z * stats.sem(share) / (share.mean() * (1 - share.mean()))
     np.testing.assert_allclose(
@@ -171,7 +172,9 @@ def test_repeats_report_the_median_and_add_the_spread_between_splits():
 
 
 def test_another_estimand_equals_a_fresh_analysis(result):
-    fresh = msi.estimate(uncensored.cohort(), INTERVENTIONS, TIMES, estimand="rmst")
+    fresh = msi.estimate(
+        uncensored.cohort(), INTERVENTIONS, TIMES, estimand="rmst", interval="transformed"
+    )
     assert result.for_estimand("rmst").to_frame().equals(fresh.to_frame())
 
 

@@ -15,17 +15,19 @@ from msinterv._util.options import numbers, one_of
 from msinterv.analyses import arguments
 from msinterv.contracts.frailty import Frailty
 from msinterv.display.tables import Printable, Quantity
-from msinterv.errors import DataError
+from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
+from msinterv.inference.curves import Curve
 from msinterv.inference.influence import SCALES
-from msinterv.inference.intervals import Curve
 from msinterv.interventions.frailty import GammaFrailty
+from msinterv.results.estimates import concerning, warning_lines
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DEFAULT_STRENGTHS = 9
+_FAR = 1e100
 _LIMITS = ("lower", "upper")
 
 
@@ -44,12 +46,15 @@ class FrailtyCheck(Printable):
         `estimate`, reach the null. NaN means not within the strengths that were tried.
         `excludes_null` says whether the interval excludes the null with no confounding: if not,
         `interval` is where it begins to.
+    warnings
+        The analysis's warnings that bear on the two interventions.
     """
 
     label: str
     strength_label: str
     frailty: Frailty
     tipping_points: pd.DataFrame
+    warnings: tuple[MsintervWarning, ...]
     _table: pd.DataFrame
     _null: float
     _level: float
@@ -68,9 +73,12 @@ class FrailtyCheck(Printable):
         )
 
     def heading(self) -> list[str]:
+        none = self.frailty.strength_scale[1]
+        strongest = max(self._table["strength"], key=lambda each: _distance(each, none))
         return [
             f"{self.label}, with {self._level * 100:g}% confidence intervals",
-            f"{self.frailty.describe()}. The strength varies the {self.strength_label.lower()}.",
+            f"The strength is the {self.strength_label.lower()}. At {strongest:g}: "
+            f"{self.frailty.at_strength(strongest).describe()}.",
         ]
 
     def footnotes(self) -> list[str]:
@@ -87,7 +95,8 @@ class FrailtyCheck(Printable):
             )
             where = f"In the group {row['group']}, the" if "group" in row else "The"
             notes.append(f"{where} {words}. The estimate reaches the null {estimate}.")
-        return [*notes, "The strength is an assumption. These data cannot estimate it."]
+        notes.append("The strength is an assumption. These data cannot estimate it.")
+        return notes + warning_lines(self.warnings)
 
 
 def frailty_check(
@@ -148,6 +157,11 @@ def frailty_check(
 
     null = contrast_scale.null
     assert null is not None
+
+    def gap(group: int, column: str, strength: float) -> float:
+        # A ratio's upper limit can be infinite, which a root finder cannot start from.
+        return min(rows(strength)[group][column] - null, _FAR)
+
     table, tipping = [], []
     for group, label in enumerate(analysis.labels):
         keys: dict[str, Hashable] = {} if result.by is None else {"group": label}
@@ -157,7 +171,7 @@ def frailty_check(
 
         def reaches(columns: Sequence[str], group: int = group) -> float:
             found = [
-                _crossing(lambda s, c=column: rows(s)[group][c] - null, side, none)  # type: ignore[misc]
+                _crossing(functools.partial(gap, group, column), side, none)
                 for column in columns
                 for side in (tried[tried >= none], tried[tried <= none][::-1])
             ]
@@ -175,6 +189,7 @@ def frailty_check(
         strength_label=strength_label,
         frailty=template,
         tipping_points=pd.DataFrame(tipping),
+        warnings=concerning(result.warnings, first, second),
         table=pd.DataFrame(table),
         null=null,
         level=result.level,

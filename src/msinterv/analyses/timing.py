@@ -15,12 +15,12 @@ from msinterv.analyses.estimation import estimate
 from msinterv.data.cohort import Cohort
 from msinterv.display.tables import Printable, Quantity
 from msinterv.engine.strategy import Choice
-from msinterv.errors import DataError
+from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
+from msinterv.inference.curves import Curve, Linear
 from msinterv.inference.influence import SCALES
-from msinterv.inference.intervals import Curve, Linear
 from msinterv.interventions.windows import TreatInWindow
-from msinterv.results.estimates import Interval
+from msinterv.results.estimates import Interval, warning_lines
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
@@ -53,6 +53,11 @@ class TimingProfile(Printable):
     result: Result
     # "difference" or "ratio" if the windows are compared with a reference.
     _scale: str | None
+
+    @property
+    def warnings(self) -> tuple[MsintervWarning, ...]:
+        """Every warning that the analysis gave."""
+        return self.result.warnings
 
     @property
     def _along(self) -> str:
@@ -123,7 +128,7 @@ class TimingProfile(Printable):
     def footnotes(self) -> list[str]:
         reference = self.result.interventions.get(_REFERENCE)
         notes = [] if reference is None else [f"Reference: {reference}."]
-        return notes + [f"Warning: {warning}" for warning in self.result.warnings]
+        return notes + warning_lines(self.warnings)
 
 
 def timing_profile(

@@ -1,10 +1,12 @@
 """How much of the data stands behind an estimate, summed over blocks of subjects."""
 
+import operator
 from collections import Counter
 from typing import Self
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.data.cohort import Cohort
@@ -12,6 +14,35 @@ from msinterv.engine.recursion.influence import Followed
 
 # Smaller weights are the rounding error of a numerical derivative.
 _FOLLOWS = 1e-7
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Subjects:
+    """What is kept of each subject in one block, so that two strategies can be laid side by side.
+
+    Attributes
+    ----------
+    cases
+        `(subjects,)`: the case weights.
+    weight, earned
+        `(subjects, times)`: the weight, and what the subject's own moves have earned.
+    entries
+        `(subjects, states)`: when each transient state was entered, or infinity.
+    """
+
+    cases: Floats
+    weight: NDArray[np.float32]
+    earned: Floats
+    entries: Floats
+
+    @classmethod
+    def of(cls, weight: Floats, cohort: Cohort, earned: Floats) -> Self:
+        entries = np.full((len(cohort), len(cohort.model.transient)), np.inf)
+        for column, state in enumerate(cohort.model.transient):
+            entries[cohort.visits[state].subject, column] = cohort.visits[state].entry
+        # Single precision halves the memory. `earned` is one array for all the strategies.
+        single = weight.clip(0, np.finfo(np.float32).max).astype(np.float32)
+        return cls(cases=cohort.weights, weight=single, earned=earned, entries=entries)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -34,6 +65,8 @@ class Support:
         How many subjects' corrections were scaled down by `max_weight`.
     covariate_totals
         `(columns, times)`: the weighted sum of each column of the design matrix.
+    subjects
+        Each block's. Within a split, every strategy must add the same subjects in the same order.
     """
 
     at_risk: Ints
@@ -45,6 +78,7 @@ class Support:
     inverse_censoring: Floats
     truncated: Ints
     covariate_totals: Floats
+    subjects: tuple[Subjects, ...]
 
     @classmethod
     def of(
@@ -73,13 +107,14 @@ class Support:
             inverse_censoring=(followed.inverse_censoring * follows).max(axis=0),
             truncated=truncated,
             covariate_totals=design.T @ weighted,
+            subjects=(Subjects.of(followed.weight * follows, cohort, earned),),
         )
 
     def __add__(self, other: Self) -> Self:
         extremes = {"heaviest", "largest", "inverse_censoring"}
         return type(self)(
             **{
-                name: (np.maximum if name in extremes else np.add)(mine, getattr(other, name))
+                name: (np.maximum if name in extremes else operator.add)(mine, getattr(other, name))
                 for name, mine in attrs.asdict(self, recurse=False).items()
             }
         )

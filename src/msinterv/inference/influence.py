@@ -1,19 +1,21 @@
 """The influence values of an analysis, from which every estimate and contrast follows."""
 
 import functools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, ratio
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.evaluation import Evaluated, evaluate
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
-from msinterv.inference.intervals import Linear, Scale
+from msinterv.inference.curves import Linear
+from msinterv.inference.followers import followers_of, unseen_together
+from msinterv.inference.intervals import Scale
 
 SCALES = {"difference": "-", "ratio": "/"}
 
@@ -54,40 +56,64 @@ class Influence:
     def needs_resamples(self, *names: str) -> bool:
         return not all(self.strategy(name).has_influence_function for name in names)
 
-    def curve(self, name: str, group: int, resampled: bool = False) -> Iterator[Linear]:
+    def curve(self, name: str, group: int) -> Iterator[Linear]:
         """One strategy in one group, for each split."""
-        analysis, low, high = self.analysis, self.range.low, self.range.high
-        shares, total = analysis.shares(group), analysis.group_weights()[group]
-        regular = self.strategy(name).has_influence_function
-        for each in self.found[name]:
-            mean = analysis.mean(each.influence, group)
-            if resampled or not regular:
-                assert self.resamples is not None
-                draws = self.resamples[:, list(self.found).index(name), group]
-                scores = (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
-            else:
-                scores = self._scores(each.influence, mean, shares)
-            yield Linear(
-                estimate=mean.clip(low, high),
-                one_step=mean if regular else np.full_like(mean, np.nan),
-                # Only rounding error can take a plug-in out of range.
-                plug_in=(each.plug_in[group] / total).clip(low, high),
-                scores=scores,
-            )
+        return (each for (each,) in self.curves([name], group))
 
-    def _scores(self, influence: Floats, mean: Floats, shares: Floats) -> Floats:
+    def curves(self, names: Sequence[str], group: int) -> Iterator[list[Linear]]:
+        """Strategies that are to be combined, in one group, for each split."""
+        analysis, low, high = self.analysis, self.range.low, self.range.high
+        strategies, resampled = list(map(self.strategy, names)), self.needs_resamples(*names)
+        shares, total = analysis.shares(group), analysis.group_weights()[group]
+        for found in zip(*(self.found[name] for name in names), strict=True):
+            means = [analysis.mean(each.influence, group) for each in found]
+            followers = [
+                followers_of(analysis, strategy, each.support[group], mean.clip(low, high))
+                for strategy, each, mean in zip(strategies, found, means, strict=True)
+            ]
+            unseen = unseen_together(analysis, strategies, followers, group)
+            del followers
+            if resampled:
+                scores = [self._resampled_scores(name, group) for name in names]
+            else:
+                centred = (each.influence - mean for each, mean in zip(found, means, strict=True))
+                scores, effect = self._scores(centred, shares)
+                unseen = [each.clustered(effect) for each in unseen]
+            yield [
+                Linear(
+                    estimate=mean.clip(low, high),
+                    one_step=mean if strategy.has_influence_function else mean * np.nan,
+                    # Only rounding error can take a plug-in out of range.
+                    plug_in=(found[at].plug_in[group] / total).clip(low, high),
+                    scores=scores[at],
+                    unseen=unseen[at],
+                )
+                for at, (strategy, mean) in enumerate(zip(strategies, means, strict=True))
+            ]
+
+    def _resampled_scores(self, name: str, group: int) -> Floats:
+        assert self.resamples is not None
+        draws = self.resamples[:, list(self.found).index(name), group]
+        return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+
+    def _scores(self, centred: Iterable[Floats], shares: Floats) -> tuple[list[Floats], Floats]:
+        """Each strategy's scores, and `(times,)`: the design effect of any clusters."""
         clusters = self.analysis.cohort.clusters
         units = np.count_nonzero(shares if clusters is None else np.bincount(clusters, shares))
-        scores = influence - mean
-        scores *= (shares * (np.sqrt(units / (units - 1)) if units > 1 else np.nan))[:, None]
+        factor = (shares * (np.sqrt(units / (units - 1)) if units > 1 else np.nan))[:, None]
+        own = [np.multiply(each, factor, out=each) for each in centred]
         if clusters is None:
-            return scores
-        return np.stack([np.bincount(clusters, column) for column in scores.T], axis=1)
+            return own, np.ones(1)
+        totals: list[Floats] = [
+            np.array([np.bincount(clusters, at) for at in each.T]).T for each in own
+        ]
+        together, apart = (np.square(each).sum(axis=(0, 1)) for each in (totals, own))
+        # With no events the scores are rounding error, and say nothing of the clusters.
+        varies = apart > (1e-12 * (self.range.high - self.range.low)) ** 2
+        return totals, ratio(together, apart * varies, 1.0).clip(1)
 
     def contrast(self, first: str, second: str, scale: str, group: int) -> Iterator[Linear]:
-        resampled = self.needs_resamples(first, second)
-        curves = (self.curve(name, group, resampled) for name in (first, second))
-        return compared(*curves, scale=scale)
+        return compared(self.curves([first, second], group), scale)
 
     def contrast_scale(self, scale: str, differences: int = 1) -> Scale:
         width = differences * (self.range.high - self.range.low)
@@ -98,7 +124,7 @@ class Influence:
         return Scale(low=0 * width, high=np.full_like(width, np.inf), link="log", null=1.0)
 
 
-def compared(*curves: Iterator[Linear], scale: str) -> Iterator[Linear]:
+def compared(pairs: Iterable[Sequence[Linear]], scale: str) -> Iterator[Linear]:
     """The first curve minus, or over, the second, split by split."""
-    for first, second in zip(*curves, strict=True):
+    for first, second in pairs:
         yield first - second if scale == "difference" else first / second

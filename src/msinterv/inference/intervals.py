@@ -1,94 +1,20 @@
-"""From influence values to standard errors, intervals, p-values and bands."""
+"""From a curve and its errors to intervals, p-values and bands."""
 
 import math
 import statistics
-from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
 
-from msinterv._util import parallel
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Bools, Floats
+from msinterv.inference import score
+from msinterv.inference.curves import Curve as Curve
 
-INTERVALS = ("transformed", "wald")
+INTERVALS = ("score", "transformed", "wald")
 
 _BAND_DRAWS = 20_000
 # Estimates closer than this to an end of their range, in units of the range, are at that end.
 _AT_THE_END = 1e-9
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Linear:
-    """A curve of estimates from one split into folds, with its errors to first order.
-
-    `scores` is `(units, points)`, scaled so that `scores.T @ scores` is the covariance. A unit is
-    a subject, a cluster or a bootstrap resample. The other arrays are `(points,)`.
-    """
-
-    estimate: Floats
-    one_step: Floats
-    plug_in: Floats
-    scores: Floats
-
-    def __sub__(self, other: "Linear") -> "Linear":
-        pairs = zip(*(attrs.astuple(each, recurse=False) for each in (self, other)), strict=True)
-        estimate, one_step, plug_in, scores = (mine - theirs for mine, theirs in pairs)
-        return Linear(estimate=estimate, one_step=one_step, plug_in=plug_in, scores=scores)
-
-    def __truediv__(self, other: "Linear") -> "Linear":
-        def over(top: Floats, bottom: Floats) -> Floats:
-            return top / np.where(np.abs(bottom) > 1e-12, bottom, np.nan)
-
-        estimate = over(self.estimate, other.estimate)
-        return Linear(
-            estimate=estimate,
-            one_step=over(self.one_step, other.one_step),
-            plug_in=over(self.plug_in, other.plug_in),
-            scores=over(self.scores - estimate * other.scores, other.estimate),
-        )
-
-    @classmethod
-    def joined(cls, parts: Sequence["Linear"]) -> "Linear":
-        """One curve through the points of several."""
-        return cls(
-            **{
-                field.name: np.concatenate([getattr(each, field.name) for each in parts], axis=-1)
-                for field in attrs.fields(cls)
-            }
-        )
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Curve:
-    """Estimates and their standard errors, `(points,)`, and the errors' correlation."""
-
-    estimate: Floats
-    one_step: Floats
-    plug_in: Floats
-    se: Floats
-    correlation: Floats
-
-    @classmethod
-    def of(cls, splits: Iterable[Linear]) -> "Curve":
-        """The median over the splits, with a variance that includes their spread."""
-        with parallel.single_threaded_blas():
-            parts = [(s.estimate, s.one_step, s.plug_in, s.scores.T @ s.scores) for s in splits]
-        estimates, one_steps, plug_ins, covariances = map(np.array, zip(*parts, strict=True))
-
-        def median(values: Floats) -> Floats:
-            return values[0] if len(values) == 1 else np.median(values, axis=0)
-
-        estimate, covariance = median(estimates), covariances.mean(axis=0)
-        variances = np.diagonal(covariances, axis1=1, axis2=2) + (estimates - estimate) ** 2
-        spread = np.sqrt(np.diagonal(covariance))
-        spread = np.where(spread > 0, spread, np.inf)
-        return cls(
-            estimate=estimate,
-            one_step=median(one_steps),
-            plug_in=median(plug_ins),
-            se=np.sqrt(median(variances)),
-            correlation=np.nan_to_num(covariance / spread / spread[:, None]),
-        )
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -104,7 +30,15 @@ class Scale:
     null: float | None = None
 
     def interval(self, curve: Curve, critical: float, kind: str) -> tuple[Floats, Floats]:
-        """The limits. At an end of the range no link applies, and Wald's are cut to the range."""
+        """The limits. At an end of the range no link applies, and "transformed" cuts Wald's."""
+        if kind == "score":
+            found = np.clip(
+                [score.limit(curve, critical, side) for side in (-1, 1)], self.low, self.high
+            )
+            if self.null is not None:
+                ends = np.sort([curve.estimate, np.full_like(curve.estimate, self.null)], axis=0)
+                found = np.where(self._fixed(curve), ends, found)
+            return found[0], found[1]
         estimate, margin = curve.estimate, critical * curve.se
         if kind == "wald":
             return estimate - margin, estimate + margin
@@ -125,16 +59,30 @@ class Scale:
     def p_value(self, curve: Curve, kind: str) -> Floats:
         """Two-sided, on the scale of the interval, so that the two always agree."""
         assert self.null is not None
+        if kind == "score":
+            return _two_sided(np.where(self._fixed(curve), 0.0, score.statistic(curve, self.null)))
         distance = curve.estimate - self.null
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.link == "log" and kind != "wald":
                 linked = curve.estimate * np.log(curve.estimate)
                 distance = np.where(curve.estimate > _AT_THE_END, linked, distance)
-            # Before a window opens, two curves differ by rounding error alone.
-            size = 1.0 if self.link == "log" else self.high - self.low
-            same = (np.abs(distance) <= 1e-9 * size) & (curve.se <= 1e-9 * size)
-            z = np.where(same, 0.0, np.abs(distance) / curve.se)
-        return np.array([math.erfc(each / math.sqrt(2)) for each in z])
+            same = self._rounding(distance, curve.se)
+            return _two_sided(np.where(same, 0.0, np.abs(distance) / curve.se))
+
+    def _rounding(self, *errors: Floats) -> Bools:
+        """Before a window opens, two curves differ by rounding error alone."""
+        size = 1.0 if self.link == "log" else self.high - self.low
+        return np.abs(errors).max(axis=0) <= 1e-9 * size
+
+    def _fixed(self, curve: Curve) -> Bools:
+        """Where a contrast is at its null, and no event could have made it otherwise."""
+        assert self.null is not None
+        reach = (curve.unseen.reach(1.0, side) for side in (-1, 1))
+        return self._rounding(curve.estimate - self.null, curve.se, *reach)
+
+
+def _two_sided(z: Floats) -> Floats:
+    return np.array([math.erfc(each / math.sqrt(2)) for each in z])
 
 
 def pointwise(level: float) -> float:

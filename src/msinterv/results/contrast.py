@@ -6,11 +6,12 @@ from typing import Self
 import attrs
 import numpy as np
 
+from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.errors import DataError, SupportWarning, warn
+from msinterv.inference.curves import Curve
 from msinterv.inference.influence import SCALES, compared
-from msinterv.inference.intervals import Curve
-from msinterv.results.estimates import Estimates
+from msinterv.results.estimates import Estimates, concerning, warning_lines
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -39,15 +40,19 @@ class Contrast(Estimates):
             for group, label in enumerate(influence.analysis.labels)
         }
         undefined = np.any([np.isnan(curve.estimate) for curve in curves.values()], axis=0)
+        warnings = concerning(result.warnings, first, second)
         if undefined.any():
-            when = ", ".join(f"{time:g}" for time in result.times[undefined])
-            warn(SupportWarning(f"{second!r} is 0 at time {when}, so the ratio is missing there."))
+            when = _listed(result.times[undefined])
+            problem = f"{second!r} is 0 at time {when}, so the ratio is missing there."
+            warnings += (SupportWarning(problem, interventions=[second]),)
+            warn(warnings[-1])
         return cls(
             label=f"{result.label} {scale}",
             times=result.times,
             by=result.by,
             level=result.level,
             interval=result.interval,
+            warnings=warnings,
             curves=curves,
             range=influence.contrast_scale(scale),
             influence=influence,
@@ -66,10 +71,21 @@ class Contrast(Estimates):
         label = f" {SCALES[self.scale]} ".join(
             str(influence.analysis.labels[each]) for each in groups
         )
+        curve, warnings = Curve.of(compared(zip(*within, strict=True), self.scale)), self.warnings
+        if (zero := np.isnan(curve.estimate)).any() and curve.sides:
+            zero &= ~np.isnan(curve.sides[0].estimate + curve.sides[1].estimate)
+        if zero.any():
+            problem = (
+                f"The ratio in the subgroup {second!r} is 0 at time {_listed(self.times[zero])}, "
+                "so the ratio between subgroups is missing there."
+            )
+            warnings += (SupportWarning(problem, interventions=[self.first]),)
+            warn(warnings[-1])
         return attrs.evolve(
             self,
             label=f"{self.label}: the {self.scale} between subgroups",
-            curves={(name, label): Curve.of(compared(*within, scale=self.scale))},
+            curves={(name, label): curve},
+            warnings=warnings,
             range=influence.contrast_scale(self.scale, differences=2),
             between_groups=True,
         )
@@ -77,3 +93,10 @@ class Contrast(Estimates):
     @property
     def _names(self) -> Iterable[str]:
         return self.first, self.second
+
+    def footnotes(self) -> list[str]:
+        return [*super().footnotes(), *warning_lines(self.warnings)]
+
+
+def _listed(times: Floats) -> str:
+    return ", ".join(f"{time:g}" for time in times)

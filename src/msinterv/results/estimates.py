@@ -10,10 +10,11 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.display.tables import Printable, Quantity
-from msinterv.errors import DataError
+from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
+from msinterv.inference.curves import Curve
 from msinterv.inference.influence import Influence
-from msinterv.inference.intervals import Curve, Scale
+from msinterv.inference.intervals import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +25,16 @@ _NO_INFLUENCE_FUNCTION = (
     "error from {resamples} resamples, and holds only if the working models are right."
 )
 
-Interval = Literal["transformed", "wald"]
+Interval = Literal["score", "transformed", "wald"]
+
+
+def concerning(warnings: Iterable[MsintervWarning], *names: str) -> tuple[MsintervWarning, ...]:
+    """The warnings that bear on any of these interventions."""
+    return tuple(w for w in warnings if not w.interventions or set(w.interventions) & set(names))
+
+
+def warning_lines(warnings: Iterable[MsintervWarning]) -> list[str]:
+    return [f"Warning: {warning}" for warning in warnings]
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -41,6 +51,8 @@ class Estimates(Printable):
         The covariate that defines the subgroups, or None.
     level
         The confidence level.
+    warnings
+        The warnings that bear on these estimates.
     """
 
     label: str
@@ -48,6 +60,7 @@ class Estimates(Printable):
     by: str | None
     level: float
     interval: str
+    warnings: tuple[MsintervWarning, ...]
     _curves: Mapping[tuple[str, Hashable], Curve]
     _range: Scale
     influence: Influence
@@ -66,7 +79,7 @@ class Estimates(Printable):
         Parameters
         ----------
         interval
-            "transformed" or "wald", in place of the analysis's choice.
+            "score", "transformed" or "wald", in place of the analysis's choice.
         band
             Add `band_lower` and `band_upper`, which hold for all of a curve's times at once.
         monotone

@@ -14,7 +14,11 @@ from msinterv.results.diagnostics import SHADED, Diagnostics, tables_of
 from msinterv.results.estimates import Estimates
 from msinterv.results.working_models import TimeGrid, WorkingModel
 
-_LIMITS = {"transformed": "are computed on a scale that keeps them in range", "wald": "are Wald's"}
+_LIMITS = {
+    "score": "are score limits, which allow for few events",
+    "transformed": "are computed on a scale that keeps them in range",
+    "wald": "are Wald's",
+}
 # Where a message begins to name subjects, as in "... is missing for 2 subjects: id 7, id 9".
 _NAMES_SUBJECTS = re.compile(r"(?<=\d subject): |(?<=\d subjects): ")
 # The sentence that leads up to it, in a note on dropped subjects.
@@ -43,9 +47,11 @@ def write(
         raise DataError(f"subject_data must be True or False, not {subject_data!r}.")
     analysis, tables = estimates.influence.analysis, tables_of(diagnostics)
     cohort, strategies = analysis.cohort, analysis.targets.strategies
+    # The contrasts repeat the analysis's warnings, and may add their own.
+    distinct = dict.fromkeys(map(str, [*warnings, *(w for c in contrasts for w in c.warnings)]))
     notes, told = (
-        [str(each) if subject_data else _without_subjects(str(each)) for each in messages]
-        for messages in (cohort.notes, warnings)
+        [each if subject_data else _without_subjects(each) for each in messages]
+        for messages in (cohort.notes, distinct)
     )
     summaries = {role: model.summary() for role, model in models.items()}
     used = methods.settings(strategies, settings), methods.versions(strategies, settings)
@@ -85,8 +91,8 @@ def _contrasts(contrasts: Sequence[Contrast]) -> Iterator[str]:
     for each in contrasts:
         pair = f"{each.first} {'minus' if each.scale == 'difference' else 'over'} {each.second}"
         yield page.heading(f"{each.label}: {pair}")
-        caption = f"{each.label}, {pair}"
-        yield from report.curves_section(each.to_frame(), each.quantity, caption, each.footnotes())
+        caption, notes = f"{each.label}, {pair}", Estimates.footnotes(each)
+        yield from report.curves_section(each.to_frame(), each.quantity, caption, notes)
     yield page.note("P-values are two-sided, and not adjusted for several times or contrasts.")
 
 

@@ -1,0 +1,116 @@
+"""Score intervals: every value that a test accepts, with the variance that the value implies.
+
+`critical` is the test's critical value, and `side` is -1 for a lower limit and 1 for an upper one.
+Each is a number or `(points,)`. A p-value is found from the critical value at which the interval
+first holds the null, so the two cannot disagree.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from msinterv._util.arrays import Bools, Floats, ratio
+from msinterv.inference.curves import Curve
+from msinterv.inference.unseen import Unseen
+
+_HALVINGS = 42
+# Beyond this, a normal tail is 0 in floating point.
+_LARGEST_CRITICAL = 40.0
+
+
+def margin(se: Floats, unseen: Unseen, critical: Floats | float, side: Floats | float) -> Floats:
+    """`(points,)`: how far the interval runs from the estimate.
+
+    At a distance d the variance is se² + b·d, and the third cumulant b times that. With z for
+    `critical`, the margin solves d + b(z² - 1)/6 = z·sqrt(se² + b·d), which is the score test
+    with Cornish and Fisher's correction for skewness. It is never less than `unseen.reach`.
+    """
+    slope, square = side * unseen.slope(se), np.square(critical)
+    # The correction is for the tails. Nearer in, it would push the estimate out of its interval.
+    skew = slope * np.maximum(square - 1, 0) / 6
+    root = square * slope / 2 + critical * np.sqrt(se**2 + slope * (square * slope / 4 - skew))
+    return np.maximum(np.maximum(root, 0) - skew, unseen.reach(critical, side))
+
+
+def limit(curve: Curve, critical: Floats | float, side: Floats | float) -> Floats:
+    """`(points,)`: one limit, not yet cut to any range."""
+    if not curve.sides:
+        return curve.estimate + side * margin(curve.se, curve.unseen, critical, side)
+    if curve.sides[0].sides:
+        return _ratio_of_ratios(curve, critical, side)
+    accepts, start = _fieller(curve, critical)
+    even, end = np.full_like(start, 0.5), np.full_like(start, (1 + side) / 2)
+    # Trying the null first keeps the limit on the side of it that the p-value says.
+    on_the_way, holds_null = side * (even - start) >= 0, accepts(even)
+    inside = np.where(on_the_way & holds_null, even, start)
+    outside = np.where(on_the_way & ~holds_null, even, end)
+    share = np.where(accepts(outside), outside, _edge(accepts, inside, outside))
+    known = np.isfinite(curve.sides[0].se + curve.sides[1].se)
+    return np.where(known, ratio(share, 1 - share, np.inf), np.nan)
+
+
+def statistic(curve: Curve, null: float) -> Floats:
+    """`(points,)`: the least critical value at which the interval holds `null`."""
+    none, centre = np.zeros_like(curve.estimate), limit(curve, 0.0, -1.0)
+    toward = np.where(centre > null, -1.0, 1.0)
+
+    def holds(critical: Floats) -> Bools:
+        if curve.sides and not curve.sides[0].sides:
+            return _fieller(curve, critical)[0](none + null / (1 + null))
+        return toward * (limit(curve, critical, toward) - null) >= 0
+
+    least = np.where(holds(none), 0.0, _edge(holds, none + _LARGEST_CRITICAL, none))
+    return np.where(np.isnan(centre), np.nan, least)
+
+
+def _edge(holds: Callable[[Floats], Bools], inside: Floats, outside: Floats) -> Floats:
+    """The last value from `inside` toward `outside` that `holds`, for each point at once."""
+    for _ in range(_HALVINGS):
+        middle = (inside + outside) / 2
+        held = holds(middle)
+        inside, outside = np.where(held, middle, inside), np.where(held, outside, middle)
+    return inside
+
+
+def _covariance(curve: Curve) -> Floats:
+    """Of a ratio's two sides, as its own standard error implies. With a side at 0, it is 0."""
+    (top, bottom), estimate = curve.sides, curve.estimate
+    twice = top.se**2 + (estimate * bottom.se) ** 2 - (curve.se * bottom.estimate) ** 2
+    most = top.se * bottom.se
+    return ratio(twice, 2 * estimate, 0.0).clip(-most, most)
+
+
+def _fieller(curve: Curve, critical: Floats | float) -> tuple[Callable[[Floats], Bools], Floats]:
+    """The test that a ratio is r, which is that top - r·bottom is 0, and the estimate.
+
+    Both speak of the share r / (1 + r), which is finite whichever side is 0.
+    """
+    (top, bottom), covariance = curve.sides, _covariance(curve)
+    # Over several splits, the median ratio is not quite the ratio of the medians.
+    above = np.where(np.isnan(curve.estimate), top.estimate, curve.estimate * bottom.estimate)
+    above, below = (np.where(each > 1e-12, each, 0.0) for each in (above, bottom.estimate))
+
+    def accepts(share: Floats) -> Bools:
+        rest = 1 - share
+        variance = (rest * top.se) ** 2 + (share * bottom.se) ** 2 - 2 * rest * share * covariance
+        se, gap = np.sqrt(np.maximum(variance, 0)), share * below - rest * above
+        unseen = top.unseen * rest + bottom.unseen * -share
+        return np.abs(gap) <= margin(se, unseen, critical, np.sign(gap))
+
+    return accepts, ratio(above, above + below, 0.5)
+
+
+def _ratio_of_ratios(curve: Curve, critical: Floats | float, side: Floats | float) -> Floats:
+    """From the two ratios' own limits, on the log scale: Zou and Donner's MOVER.
+
+    Where a ratio is 0 or missing there is no log, and the limit is the extreme of theirs.
+    """
+    top, bottom = curve.sides
+    mine, theirs = limit(top, critical, side), limit(bottom, critical, -side)
+    correlation = ratio(_covariance(curve), top.se * bottom.se, 0.0)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        one, two = np.abs(np.log([mine / top.estimate, theirs / bottom.estimate]))
+        distance = np.sqrt((one**2 + two**2 - 2 * correlation * one * two).clip(0))
+        found = curve.estimate * np.exp(side * distance)
+        extreme = np.where(np.isnan(mine / theirs), np.exp(side * np.inf), mine / theirs)
+    return np.where(np.isnan(found) & ~np.isnan(mine + theirs), extreme, found)
