@@ -8,6 +8,7 @@ import functools
 import tempfile
 import time
 import timeit
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,10 @@ def with_dates(frame: pd.DataFrame) -> pd.DataFrame:
     days = {name: (frame[name] * 365).round() for name in ("time", "treatment_time")}
     dates = {name: origin + pd.to_timedelta(each, unit="D") for name, each in days.items()}
     return frame.assign(origin=origin, **dates)
+
+
+def show(name: str, theirs: float, ours: float) -> None:
+    print(f"{name:<24}{theirs:>9.2f}s{ours:>11.2f}s{ours / theirs:>7.2f}", flush=True)
 
 
 def main() -> None:
@@ -69,7 +74,15 @@ def main() -> None:
             if form:
                 frame.to_csv(other, index=False, **form)
             theirs, ours = best(pd.read_csv, clean), best(msi.read_table, other if form else clean)
-            print(f"{name:<24}{theirs:>9.2f}s{ours:>11.2f}s{ours / theirs:>7.2f}", flush=True)
+            show(name, theirs, ours)
+        numbers.to_csv(clean, index=False)
+        ids = best(msi.read_table, clean, text=["id"])
+        other.write_bytes(clean.read_bytes() + b"\nSource: simulated\n")
+        with warnings.catch_warnings(action="ignore", category=msi.DataWarning):
+            footer = best(msi.read_table, other)
+        theirs = best(pd.read_csv, clean)
+        show("numbers, text=['id']", theirs, ids)
+        show("numbers, a footnote", theirs, footer)
     for frame in (numbers.head(2500), numbers):
         seconds = best(msi.Cohort.from_frame, frame, covariates=["age"])
         print(f"Cohort.from_frame on {len(frame):,} rows: {seconds * 1000:.1f} ms")

@@ -6,9 +6,26 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from msinterv.errors import DataError
+
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
 YES = frozenset({"1", "yes", "y", "true", "t"})
 NO = frozenset({"0", "no", "n", "false", "f"})
+
+
+class Unread(str):
+    """The text of a file's cell that could not be read, and the error for whoever uses it.
+
+    The cell carries it, and not the table, so that it outlasts renaming, merging and selecting,
+    and goes once the cell is corrected.
+    """
+
+    problem: str
+
+    def __new__(cls, text: str, problem: str = "") -> "Unread":
+        cell = super().__new__(cls, text)
+        cell.problem = problem
+        return cell
 
 
 def trim(text: str) -> str:
@@ -26,8 +43,21 @@ def fold(label: object) -> str:
     return whole if point and whole.lstrip("-").isdigit() and not zeros.strip("0") else text
 
 
+def unaccented(text: str) -> str:
+    """The text in lower case and without its accents."""
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", text.lower())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
 def is_missing(value: object) -> bool:
-    """Whether the value is a text that stands for a missing one."""
+    """Whether the value is a text that stands for a missing one.
+
+    Nobody can say of an `Unread` cell, which raises its error here, as its column is first used.
+    """
+    if isinstance(value, Unread):
+        raise DataError(value.problem)
     return isinstance(value, str) and trim(value).lower() in MISSING
 
 

@@ -1,6 +1,8 @@
 import codecs
 import gzip
+import io
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -34,13 +36,12 @@ def assert_is_the_table(frame):
     assert frame["age"].dtype == float
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="cohort.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return msi.read_table(tmp_path / name, **options)
-
-    return read
+def zipped(files):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return stream.getvalue()
 
 
 FORMS = {
@@ -70,6 +71,7 @@ FORMS = {
         f"dates as {form}": csv(date_format=form)
         for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y", "%d%b%Y:%H:%M:%S", "%B %d, %Y")
     },
+    "zip": zipped({"export/cohort.csv": CLEAN, "__MACOSX/._cohort.csv": "", "README.txt": "Hi"}),
     "midnight": csv(date_format="%m/%d/%Y 12:00 AM"),
 }
 
@@ -83,6 +85,28 @@ def test_a_code_page_is_read_and_named(read):
     with pytest.warns(msi.DataWarning, match="read as cp1252, which gives 'Århus'"):
         assert_is_the_table(read(CLEAN.encode("cp1252")))
     assert read("a,b\nŁódź,1\n".encode("cp1250"), encoding="cp1250")["a"][0] == "Łódź"
+
+
+def test_a_stray_byte_among_utf_8_names_its_line(read):
+    with pytest.raises(msi.DataError, match=r"line 3 has a byte that is not UTF-8.*K\ufffdln"):
+        read(CLEAN.encode().replace("ö".encode(), b"\xf6"))
+    joined = "a,b\nZürich,1\n".encode() + "Zürich,2\nGenève,3\n".encode("cp1252")
+    with pytest.raises(msi.DataError, match=r"line 3 .*2 such bytes"):
+        read(joined)
+
+
+def test_an_archive_gives_any_format_and_a_choice_of_files(read, tmp_path):
+    TABLE.to_excel(tmp_path / "a.xlsx", index=False, sheet_name="data")
+    book = (tmp_path / "a.xlsx").read_bytes()
+    assert_is_the_table(read(zipped({"a.xlsx": book}), "a.zip", sheet="data"))
+    both = zipped({"visits.csv": "a,b\n1,2\n", "cohort.xlsx": book})
+    with pytest.raises(msi.DataError, match=r"'visits.csv', 'cohort.xlsx'.*sheet="):
+        read(both, "a.zip")
+    assert_is_the_table(read(both, "a.zip", sheet="cohort.xlsx"))
+    with pytest.raises(msi.DataError, match="another archive"):
+        read(zipped({"b.zip": both}), "a.zip")
+    with pytest.raises(msi.DataError, match="damaged"):
+        read(both[:100], "a.zip")
 
 
 def test_letter_case_in_labels_is_merged_aloud_unless_declared(read):
@@ -123,9 +147,10 @@ def test_ids_and_codes_stay_as_written(read):
     assert frame["n"].dtype == np.int64
 
 
-def test_a_file_too_large_for_memory_says_so(read, monkeypatch):
+@pytest.mark.parametrize("error", [MemoryError(), pd.errors.ParserError("C error: out of memory")])
+def test_a_file_too_large_for_memory_says_so(read, monkeypatch, error):
     def exhausted(*arguments, **options):
-        raise MemoryError
+        raise error
 
     monkeypatch.setattr(pd, "read_csv", exhausted)
     with pytest.raises(msi.DataError, match=r"cohort\.csv: The file does not fit in memory"):
@@ -133,6 +158,27 @@ def test_a_file_too_large_for_memory_says_so(read, monkeypatch):
 
 
 SWAPPED = "a,b\n" + "".join(f"1970-0{n}-03,1\n" for n in range(1, 7)) + "25/03/1970,1\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b\n1,2\n1,2\n3,4,5\n6,7\n", "Row 4 has 3 cells"),
+        ("id,age\n1,30,5\n2,40,25\n", "Row 2 has 3 cells"),
+        ("a,b\n3,4,5\n1,2\n1,2\n6,7\n", "Row 2 has 3 cells"),
+        ('a,b,c\n1,"x,3\n2,y,4\n3,z",5\n4,w,6\n', "quotation mark in row 2"),
+        ("1,2\n3,4\n", "Add a header row"),
+        ("a,b\n", "no rows"),
+        ("", "empty"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "neither text"),
+        (b"\xd0\xcf\x11\xe0", "Save it as plain xlsx"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:40], "damaged"),
+    ],
+    ids=lambda value: ascii(value)[:30],
+)
+def test_what_is_wrong_or_open_is_named(read, content, message):
+    with pytest.raises(msi.DataError, match=f"cohort.csv: .*{message}"):
+        read(content)
 
 
 @pytest.mark.parametrize(
@@ -148,23 +194,13 @@ SWAPPED = "a,b\n" + "".join(f"1970-0{n}-03,1\n" for n in range(1, 7)) + "25/03/1
         ("a,b\n" + "1,never\n" * 9 + "1,3\n1,4\n", "'b' holds numbers.* 9 cells"),
         ("a;b\n1.234;1\n5;2\n", "thousands separator.*decimal="),
         ("a\tb\n1.234\t1\n5\t2\n", "thousands separator.*decimal="),
-        ("a,b\n1,2\n1,2\n3,4,5\n6,7\n", "Row 4 has 3 cells"),
-        ("id,age\n1,30,5\n2,40,25\n", "Row 2 has 3 cells"),
         ("a,b\n1,-\n2,-\n3,7\n", "'b' holds numbers.* 2 cells"),
-        ("a,b\n3,4,5\n1,2\n1,2\n6,7\n", "Row 2 has 3 cells"),
-        ('a,b,c\n1,"x,3\n2,y,4\n3,z",5\n4,w,6\n', "quotation mark in row 2"),
-        ("1,2\n3,4\n", "Add a header row"),
-        ("a,b\n", "no rows"),
-        ("", "empty"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "neither text"),
-        (b"\xd0\xcf\x11\xe0", "Save it as plain xlsx"),
-        (gzip.compress(CLEAN.encode(), mtime=0)[:40], "damaged"),
     ],
     ids=lambda value: ascii(value)[:30],
 )
-def test_what_is_wrong_or_open_is_named(read, content, message):
+def test_what_is_wrong_or_open_in_a_named_column_is_an_error_at_once(read, content, message):
     with pytest.raises(msi.DataError, match=f"cohort.csv: .*{message}"):
-        read(content)
+        read(content, columns=["a", "b"])
 
 
 def test_a_file_that_is_cut_short_is_noted(read):
@@ -187,7 +223,8 @@ def test_limits_apply_to_files_and_to_what_they_unpack_to(read, monkeypatch):
     with pytest.raises(msi.DataError, match="20,001 columns"):
         read(",".join(f"c{n}" for n in range(20_001)) + "\n" + "1," * 20_000 + "1\n")
     monkeypatch.setattr(limits, "FILE_BYTES", 1000)
-    for content in (CLEAN * 50, gzip.compress(CLEAN.encode() * 50)):
+    large = CLEAN.encode() * 50
+    for content in (large, gzip.compress(large), zipped({"a.csv": large})):
         with pytest.raises(msi.DataError, match="more than the limit"):
             read(content)
 
@@ -222,25 +259,6 @@ def test_every_format_gives_the_clean_table(tmp_path, name, write):
     assert_is_the_table(msi.read_table(tmp_path / name))
 
 
-RDS = """
-A 2 262658 131840 787 4 782 2 364 NA 1026 1 262153 5 class 16 1 262153 4 Date 254 781 2 1 2 1026 1
-262153 6 levels 16 2 262153 1 b 262153 1 a 1026 511 16 1 262153 6 factor 254 13 2 NA 2 782 2 1 2
-1026 511 16 1 262153 8 difftime 1026 1 262153 5 units 16 1 262153 5 weeks 254 1026 1 262153 5
-names 16 4 262153 1 d 262153 1 f 262153 1 n 262153 1 w 1026 511 16 1 262153 10 data.frame 1026 1
-262153 9 row.names 13 2 NA -2 254
-"""
-
-
-def test_r_dates_factors_and_missing_values_are_kept(read):
-    # saveRDS(data.frame(d = as.Date(c("1970-12-31", NA)), f = factor(c("b", "a"), c("b", "a")),
-    #     n = c(NA, 2L), w = as.difftime(c(1, 2), units = "weeks")), ascii = TRUE, version = 2)
-    frame = read("\n".join(RDS.split()) + "\n", "a.rds")
-    assert frame["d"].tolist() == [pd.Timestamp("1970-12-31"), pd.NaT]
-    assert frame["f"].cat.categories.tolist() == ["b", "a"]
-    assert frame["n"].isna().tolist() == [True, False]
-    assert frame["w"].dt.days.tolist() == [7, 14]
-
-
 def test_one_of_several_tables_is_chosen_by_name(tmp_path):
     tables = {"one": pd.DataFrame({"a": [1.5]}), "two": pd.DataFrame({"a": [2.5]})}
     write_r(tables, tmp_path / "a.rda")
@@ -266,22 +284,7 @@ def test_a_cover_sheet_is_passed_over(tmp_path):
 def test_stray_text_in_a_workbook_names_the_cell(tmp_path):
     TABLE.assign(age=[1.234, "?", 3, 4]).to_excel(tmp_path / "a.xlsx", index=False)
     with pytest.raises(msi.DataError, match=r"'age'.* 1 cell: row 3 \('\?'\)"):
-        msi.read_table(tmp_path / "a.xlsx")
-
-
-def test_value_labels_become_categories_only_for_nominal_codes(tmp_path):
-    frame = pd.DataFrame({"stage": [3.0, 1, 2], "dead": [0.0, 1, 1], "age": [50.0, 999, 60]})
-    labels = {
-        "stage": {1: "low", 2: "middle", 3: "high"},
-        "dead": {0: "still here", 1: "gone"},
-        "age": {999: "unknown"},
-    }
-    write_with_pyreadstat(frame, tmp_path / "a.sav", variable_value_labels=labels)
-    with pytest.warns(msi.DataWarning, match=r"'age'.*999 = unknown"):
-        read = msi.read_table(tmp_path / "a.sav")
-    assert read["stage"].tolist() == ["high", "low", "middle"]
-    assert read["stage"].cat.categories.tolist() == ["low", "middle", "high"]
-    assert read["dead"].tolist() == [0, 1, 1]
+        msi.read_table(tmp_path / "a.xlsx", columns=["age"])
 
 
 @pytest.mark.parametrize(

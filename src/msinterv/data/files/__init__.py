@@ -10,7 +10,6 @@ import pandas as pd
 from msinterv._util.options import as_names
 from msinterv.data import limits
 from msinterv.data.files._cells import tidy
-from msinterv.data.files._delimited import read_delimited
 from msinterv.data.files._formats import reader_for
 from msinterv.data.files._raw import Options, check_size, check_width
 from msinterv.errors import DataError, DataWarning, unknown_name, warn
@@ -29,17 +28,19 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R file.
+    """Read a CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file.
 
     The format, the encoding, the separator, the decimal mark, the header's row and the form of
     the dates are worked out from the file. Where it leaves one open, the error names the option.
+    A column is at fault only when it is used: unless `columns` names it, one that cannot be read
+    comes out as text, and raises its error when a cohort is made from it.
 
     Parameters
     ----------
     path
-        The file. A text file may be compressed with gzip, bzip2 or xz.
+        The file. It may be in a zip archive, and a text file compressed with gzip, bzip2 or xz.
     columns
-        The columns to return. What is wrong in the others is then no error.
+        The columns to return. What is wrong in these is an error at once.
     categorical
         Columns of labels, to be taken as they are written: "1", "2" and "3+", say, or "AA" and
         "Aa". Only an empty cell is missing there.
@@ -54,12 +55,13 @@ def read_table(
     encoding
         A text file's encoding, if it is neither Unicode nor Windows-1252.
     sheet
-        The name of a workbook's sheet, or of a data frame in an R workspace.
+        The name of a workbook's sheet, a data frame in an R workspace, or a file in an archive.
 
     Raises
     ------
     DataError
-        If the file cannot be read, is ambiguous, or has text in a column of numbers or dates.
+        If the file cannot be read, or one of `columns` is ambiguous or has text among its numbers
+        or dates.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes a file's path, not a {type(path).__name__}.")
@@ -76,9 +78,9 @@ def read_table(
         sheet=sheet,
     )
     try:
-        raw = (reader_for(_checked(file)) or read_delimited)(file, options)
+        raw = reader_for(_checked(file))(file, options)
         check_width(raw.frame.shape[1])
-        frame = tidy(raw, options)
+        frame = tidy(raw, options, file.name)
     except DataError as error:
         raise DataError(f"{file.name or file}: {error}") from None
     except OSError as error:

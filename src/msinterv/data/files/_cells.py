@@ -1,109 +1,68 @@
 """From the text in a table's cells to numbers, dates and labels."""
 
-import datetime
+import collections
+import functools
 import re
-from typing import Any, NoReturn
+from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.text import MISSING, counted, fold, listed, shown, trim
-from msinterv.data.dates import WrittenDates, day_comes_first, is_date
+from msinterv._util.arrays import Bools, Floats
+from msinterv._util.text import fold, listed, trim
+from msinterv.data.dates import WrittenDates, day_comes_first, is_date, on_one_clock
 from msinterv.data.files._numbers import as_floats, is_number, proven_marks
 from msinterv.data.files._raw import Options, Raw
-from msinterv.data.table import find_column
+from msinterv.data.files._text_column import CellError, TextColumn
+from msinterv.data.files._totals import subjects_only
+from msinterv.data.table import as_numbers, find_column
 from msinterv.errors import DataError
 
-_SAMPLE = 500
 # More labels than this are names or ids, in which letter case may well matter.
 _LABELS = 100
 _ASK_DAY = "Pass --day-first or --month-first (in Python, day_first=True or day_first=False)."
 
 
-@attrs.frozen(eq=False)
-class _Text:
-    """A column of text: `(rows,)` codes, -1 where missing, into its trimmed `texts`."""
+def tidy(raw: Raw, options: Options, source: str) -> pd.DataFrame:
+    """The table with a type for each column, and without its empty rows, footer and row names.
 
-    name: str
-    rows: pd.Index
-    codes: Ints
-    texts: NDArray[np.object_]
-
-    @classmethod
-    def of(cls, name: str, column: pd.Series, missing: frozenset[str] = MISSING) -> "_Text":
-        codes, distinct = pd.factorize(column)
-        values = distinct.to_numpy(dtype=object)
-        texts = [trim(each if type(each) is str else _as_text(each)) for each in values]
-        real = np.array([len(each) > 4 or each.lower() not in missing for each in texts], bool)
-        if not real.all():
-            codes = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)[codes]
-        return cls(name, column.index, codes, np.array(texts, dtype=object)[real])
-
-    @property
-    def sample(self) -> NDArray[np.object_]:
-        return self.texts[:: self.texts.size // _SAMPLE + 1]
-
-    def mostly(self, test: Any) -> bool:
-        """Whether `test` holds for at least half of the distinct texts, or of the cells."""
-        passed = np.array([test(text) for text in self.sample], dtype=bool)
-        if not passed.any() or passed.mean() >= 0.5:
-            return bool(passed.any())
-        cells = np.bincount(self.codes + 1)[1:][:: self.texts.size // _SAMPLE + 1]
-        return bool(cells[passed].sum() >= cells.sum() / 2)
-
-    def spread(self, values: NDArray[Any], missing: Any) -> NDArray[Any]:
-        """`(rows,)` from `(texts,)`."""
-        return np.append(values, np.array([missing], dtype=values.dtype))[self.codes]
-
-    def refuse(self, bad: Bools, problem: str, repair: str) -> NoReturn:
-        at = np.flatnonzero(self.spread(bad, False))
-        cells = [f"row {self.rows[row]} ({shown(self.texts[self.codes[row]])})" for row in at[:5]]
-        raise DataError(
-            f"Column {self.name!r} {problem} in {counted(at.size, 'cell')}: "
-            f"{', '.join(cells)}{' and more' if at.size > 5 else ''}. {repair}"
-        )
-
-
-def _as_text(value: object) -> str:
-    """A typed cell among text, written so that it can be read in one way only."""
-    if isinstance(value, float | np.floating):
-        text = repr(float(value)).removesuffix(".0")
-        return f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def tidy(raw: Raw, options: Options) -> pd.DataFrame:
-    """The table with a type for each column, and without its empty rows and row names."""
-    names = pd.Index([trim(str(name)) for name in raw.frame.columns], dtype=object)
+    `source` names the file in the errors that wait until a column is used.
+    """
+    cells = raw.frame if raw.typed else subjects_only(raw.frame, raw.notes)
+    names = pd.Index([trim(str(name)) for name in cells.columns], dtype=object)
+    named = {find_column(names, name) for name in options.named}
     labels = {find_column(names, name) for name in options.categorical}
     codes = {find_column(names, name) for name in options.text} - labels
-    wanted = list(range(names.size))
-    if options.columns is not None:
-        wanted = sorted({find_column(names, name) for name in options.columns} | labels | codes)
+    wanted = list(range(names.size)) if options.columns is None else sorted(named)
+    titles = [name or f"column {at + 1}" for at, name in enumerate(names)]
     columns: dict[int, Any] = {}
-    for at, name in enumerate(names):
-        column = raw.frame.iloc[:, at]
-        if at in labels:
-            columns[at] = _as_written(_Text.of(name, column, frozenset({""})))
+    for at, name in enumerate(titles):
+        column = cells.iloc[:, at]
+        if at in raw.faults:
+            error = DataError(f"Column {name!r} {raw.faults[at]}")
+            if at in named:
+                raise error
+            columns[at] = TextColumn.of(name, column).unread(error, source)
+        elif at in labels:
+            columns[at] = _as_written(TextColumn.of(name, column, frozenset({""})))
         else:
-            columns[at] = _typed(name or f"column {at + 1}", column)
-        if at in codes and isinstance(columns[at], _Text):
-            columns[at] = _codes(columns[at])
-    filled = _filled_rows(columns, raw)
-    _interpret(columns, wanted, raw, options)
+            columns[at] = _typed(name, column)
+        if at in codes and isinstance(columns[at], TextColumn):
+            declared = raw.typed or at in raw.codes
+            columns[at] = _codes(columns[at], declared)
+    filled = _filled_rows(columns, len(cells))
+    raw.notes.extend(f"Column {titles[at]!r} {text}" for at, text in raw.remarks if at in wanted)
+    _interpret(columns, wanted, raw, options, source)
+    if not filled.all() or len(cells) < len(raw.frame):
+        rows = {at: pd.Series(columns[at])[filled].reset_index(drop=True) for at in wanted}
+        columns = {at: _whole_again(column) for at, column in rows.items()}
     frame = pd.DataFrame({at: columns[at] for at in wanted}, copy=False)
-    if not filled.all():
-        frame = frame[filled].reset_index(drop=True).apply(_whole_again)
     if not len(frame):
         raise DataError("The table has a header, but no rows.")
     kept = [at for at in wanted if names[at] or not _is_padding(at, frame[at])]
     frame = frame if kept == wanted else frame[kept]
-    frame.columns = [names[at] or f"column {at + 1}" for at in kept]
+    frame.columns = [titles[at] for at in kept]
     return frame
 
 
@@ -117,17 +76,19 @@ def _typed(name: str, column: pd.Series) -> Any:
     if kind.startswith("timedelta"):
         return pd.to_timedelta(column).array
     try:
-        return _Text.of(name, column)
+        return TextColumn.of(name, column)
     except TypeError:
         # Lists and the like: no analysis can use them, and they should not stop one.
         return column.array
 
 
-def _filled_rows(columns: dict[int, Any], raw: Raw) -> Bools:
+def _filled_rows(columns: dict[int, Any], rows: int) -> Bools:
     """`(rows,)`: False where a row has nothing in it."""
-    filled = np.zeros(len(raw.frame), dtype=bool)
+    filled = np.zeros(rows, dtype=bool)
     for column in columns.values():
-        filled |= column.codes >= 0 if isinstance(column, _Text) else ~pd.isna(column)
+        filled |= (
+            column.codes >= 0 if isinstance(column, TextColumn) else np.asarray(pd.notna(column))
+        )
         if filled.all():
             break
     return filled
@@ -145,48 +106,79 @@ def _is_padding(at: int, column: pd.Series) -> bool:
     return column.isna().all() or (at == 0 and column.dtype.kind in "iu" and column.is_unique)
 
 
-def _interpret(columns: dict[int, Any], wanted: list[int], raw: Raw, options: Options) -> None:
+def _interpret(
+    columns: dict[int, Any], wanted: list[int], raw: Raw, options: Options, source: str
+) -> None:
     """Replace the wanted text columns. The others still count towards the file's conventions."""
-    texts = {at: each for at, each in columns.items() if isinstance(each, _Text)}
+    texts = {at: each for at, each in columns.items() if isinstance(each, TextColumn)}
     dates = {
         at: WrittenDates.parse(each.name, each.texts)
         for at, each in texts.items()
         if each.mostly(is_date)
     }
-    numbers = [at for at, each in texts.items() if at not in dates and each.mostly(is_number)]
+    numeric = {at for at, each in texts.items() if at not in dates and each.mostly(is_number)}
+    codes = {at for at in numeric if (raw.typed or at in raw.codes) and _stays_text(texts[at])}
     marks = {raw.decimal} - {None} | proven_marks(
-        text for at in numbers for text in texts[at].sample
+        text for at in numeric - codes for text in texts[at].sample
     )
-    day_first = options.day_first
-    if day_first is None and any(dates[at].open.any() for at in wanted if at in dates):
-        day_first = day_comes_first(dates.values(), _ASK_DAY)
-    for at in wanted:
-        if at in dates:
-            columns[at] = _dates(texts[at], dates[at], bool(day_first))
-        elif at in numbers:
-            columns[at] = _numbers(texts[at], options.decimal, marks, raw.separator)
-        elif at in texts:
-            columns[at] = _labels(texts[at], raw.notes)
+
+    @functools.cache
+    def day_first() -> bool:
+        if options.day_first is None:
+            return day_comes_first(dates.values(), _ASK_DAY)
+        return options.day_first
+
+    zones, undecided = {}, collections.defaultdict(list)
+    for at in filter(texts.__contains__, wanted):
+        column = texts[at]
+        try:
+            if at in dates:
+                columns[at] = _dates(column, dates[at], bool(dates[at].open.any()) and day_first())
+                if not np.isnan(dates[at].offset).all():
+                    zones[at] = columns[at], column.spread(dates[at].offset, np.nan)
+            elif at in codes:
+                columns[at] = column.spread(column.texts, np.nan)
+            elif at in numeric:
+                columns[at] = _numbers(column, options, marks, raw.separator)
+            else:
+                columns[at] = _labels(column, raw.notes)
+        except DataError as error:
+            if options.columns is not None:
+                raise DataError(str(error)) from None
+            columns[at] = column.unread(error, source)
+            if not (isinstance(error, CellError) and error.stray):
+                undecided[str(error)].append(column.name)
+    # Left as text without a word, these would invite the user's own, silent, guess.
+    for problem, names in undecided.items():
+        raw.notes.append(f"Left as text, and an error if used: {listed(names)}. {problem}")
+    columns.update(on_one_clock(zones))
 
 
-def _stray_repair(column: _Text) -> str:
+def _stays_text(column: TextColumn) -> bool:
+    """Whether numbers that the file calls text can be left to a cohort, as they are written."""
+    # It would take 30,5 for a label, and the "?" among events 0 and 1 for a cause.
+    events = "0" in column.texts and not all(map(is_number, column.texts))
+    return not events and "," not in proven_marks(column.sample)
+
+
+def _stray_repair(column: TextColumn) -> str:
     return (
         "Correct those cells, or empty them if the value is missing. If the column holds labels, "
-        f"pass categorical=[{column.name!r}] (--categorical). If it is not needed, leave it out "
-        "with columns=."
+        f"pass categorical=[{column.name!r}] (--categorical)."
     )
 
 
-def _dates(column: _Text, written: WrittenDates, day_first: bool) -> NDArray[np.datetime64]:
+def _dates(column: TextColumn, written: WrittenDates, day_first: bool) -> NDArray[np.datetime64]:
     values = written.values(day_first)
     if np.isnat(values).any():
         order = f" with the {'day' if day_first else 'month'} first" if written.open.any() else ""
         problem = f"holds dates, but has no valid date{order}"
-        column.refuse(np.isnat(values), problem, _stray_repair(column))
+        repair = f"A date is best written as 1970-12-31. {_stray_repair(column)}"
+        raise column.fault(np.isnat(values), problem, repair, stray=True)
     closed, opened = written.day[~written.open], written.open
     impossible = np.maximum(written.day, written.month)[opened] > 12
     if closed.size >= 5 and closed.max() <= 12 and opened.any() and impossible.all():
-        column.refuse(
+        raise column.fault(
             opened,
             "has proper dates only where day and month can be swapped, and text",
             "A spreadsheet has probably swapped day and month in the others. Go back to the "
@@ -195,17 +187,27 @@ def _dates(column: _Text, written: WrittenDates, day_first: bool) -> NDArray[np.
     return column.spread(values, "NaT")
 
 
-def _numbers(column: _Text, given: str | None, marks: set[Any], separator: str | None) -> Any:
-    texts = column.texts
+def _numbers(column: TextColumn, options: Options, marks: set[Any], separator: str | None) -> Any:
+    texts, given = column.texts, options.decimal
     if all(text.isdigit() for text in texts) and max(map(len, texts)) > 15:
         return column.spread(texts, np.nan)
     values = as_floats(texts, given) if given else _either_mark(column, marks, separator)
-    if np.isnan(values).any():
-        column.refuse(np.isnan(values), "holds numbers, but has other text", _stray_repair(column))
-    return _whole_again(pd.Series(column.spread(values, np.nan))).array
+    stray = np.isnan(values)
+    if not stray.any():
+        return _whole_again(pd.Series(column.spread(values, np.nan))).array
+    plain = stray | (as_numbers(texts) == values)
+    # 1, 2 and 3a may be ids or clusters. A cohort refuses them by itself as anything else, save
+    # as events, which have a 0.
+    codes = all(re.fullmatch(r"[\w./-]*\d[\w./-]*", text) for text in texts[stray])
+    if options.columns is None and codes and plain.all() and not (values == 0).any():
+        return column.spread(texts, np.nan)
+    # Once the strays are corrected, the others must not be read with another decimal mark.
+    spelled = np.where(plain, texts, values.astype(str).astype(object))
+    problem = "holds numbers, but has other text"
+    raise column.fault(stray, problem, _stray_repair(column), stray=True, texts=spelled)
 
 
-def _either_mark(column: _Text, marks: set[Any], separator: str | None) -> Floats:
+def _either_mark(column: TextColumn, marks: set[Any], separator: str | None) -> Floats:
     """The numbers with the mark that the column proves, or else with the one the file does."""
     point, comma = as_floats(column.texts, "."), as_floats(column.texts, ",")
     if (np.isnan(point) != np.isnan(comma)).any():
@@ -220,14 +222,14 @@ def _either_mark(column: _Text, marks: set[Any], separator: str | None) -> Float
     telling = column.texts[differ] if separator == "," else column.texts
     if not marks and all(usual in text for text in telling):
         return comma if usual == "," else point
-    column.refuse(
+    raise column.fault(
         differ,
         "has a mark that may be a decimal mark or a thousands separator",
         "Pass the decimal mark as decimal='.' or decimal=',' (--decimal).",
     )
 
 
-def _labels(column: _Text, notes: list[str]) -> Any:
+def _labels(column: TextColumn, notes: list[str]) -> Any:
     texts = column.texts
     if not texts.size:
         return np.full(column.codes.size, np.nan)
@@ -248,14 +250,15 @@ def _labels(column: _Text, notes: list[str]) -> Any:
     return column.spread(texts, np.nan)
 
 
-def _codes(column: _Text) -> Any:
-    """Ids as written. Plain whole numbers become integers, so that they sort as numbers."""
-    if re.fullmatch(r"(?:(?:0|[1-9][0-9]{0,14})\0)*+", "\0".join([*column.texts, ""])):
+def _codes(column: TextColumn, declared: bool) -> Any:
+    """Ids as written. Plain whole numbers become integers, to sort as such, if not `declared`."""
+    whole = r"(?:(?:0|[1-9][0-9]{0,14})\0)*+"
+    if not declared and re.fullmatch(whole, "\0".join([*column.texts, ""])):
         return _whole_again(pd.Series(column.spread(column.texts.astype(float), np.nan))).array
     return column.spread(column.texts, np.nan)
 
 
-def _as_written(column: _Text) -> pd.Categorical:
+def _as_written(column: TextColumn) -> pd.Categorical:
     levels = sorted(set(column.texts))
     if all(map(is_number, levels)):
         levels = [levels[at] for at in np.argsort(as_floats(levels, "."), kind="stable")]

@@ -14,8 +14,9 @@ import pandas as pd
 
 from msinterv._util.text import MISSING, counted, fold, trim
 from msinterv.data.files._encoding import as_utf8, unpacked
-from msinterv.data.files._numbers import proven_marks
-from msinterv.data.files._raw import HEAD, Options, Raw, check_width, find_header, is_value
+from msinterv.data.files._header import find_header, is_value
+from msinterv.data.files._numbers import is_padded, proven_marks
+from msinterv.data.files._raw import HEAD, Options, Raw, check_width, numbered
 from msinterv.errors import DataError
 
 # Where two fit equally well the earlier wins, since commas also occur inside numbers.
@@ -26,6 +27,12 @@ _ABSENT = sorted({spell(word) for word in MISSING for spell in (str.lower, str.u
 _R_HEADER = re.compile(rb'("[^"\n]*" )+"[^"\n]*"\r?\n')
 _NO_MARK = "\x01"
 _LONG_ID = re.compile(r"\d{16,}")
+_DIGITS = re.compile(r"[0-9]{1,15}(\.[0-9]{1,3})?")
+_QUOTED = re.compile(rb'"[^"]*("|$)')
+_CODE_NAME = re.compile(
+    r"(^|[\W_])(id|code|site|cent(er|re)|cluster|hospital|zip|postcode|icd\d*)$"
+    r"|^(pat|patient|subj|subject|site|record)id$"
+)
 
 
 def read_delimited(file: Path, options: Options) -> Raw:
@@ -39,24 +46,29 @@ def read_delimited(file: Path, options: Options) -> Raw:
     check_width(max(map(len, head), default=0))
     if _DECLARED.match(data):
         head[0] = []
-    header = find_header([[] if _is_comment(row, head) else row for row in head])
-    body = [row for row in head[header + 1 :] if any(map(trim, row))]
+    uncommented = [[] if _is_comment(row, head) else row for row in head]
+    header, first = find_header(uncommented, options.named, notes)
+    body = [row for row in head[first:] if any(map(trim, row))]
     names = _names(head[header], body, data, separator, notes)
     marks = proven_marks(cell.strip() for row in body for cell in row)
     proven = marks.pop() if len(marks) == 1 else None
     # Without commas between the cells, and with no proof, 1.234 may be a thousand: keep it as text.
     decimal = options.decimal or proven or ("." if separator == "," else _NO_MARK)
-    start = _start_of_row(data, separator, header + 1)
-    text = _text_columns(names, body, options)
+    start = _start_of_row(data, separator, first)
+    codes, remarks = _codes(names, body, data[start : start + 100_000], separator, options)
+    text = sorted(codes.union(_text_columns(names, body, options)))
     try:
         frame = _parsed(data, start, separator, decimal, len(names), text)
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        _audit(data, separator, header, len(names), notes)
+        if "out of memory" in str(error):
+            raise MemoryError from None
+        _audit(data, separator, first, len(names), notes)
         raise DataError(f"The rows cannot be split into cells: {error}".strip()) from None
     if _needs_audit(data, start, separator, frame):
-        _audit(data, separator, header, len(names), notes)
-    frame.columns, frame.index = names, pd.RangeIndex(header + 2, header + 2 + len(frame))
-    return Raw(frame, notes, separator, proven)
+        _audit(data, separator, first, len(names), notes)
+    frame.columns = names
+    frame = numbered(frame, first + 1)
+    return Raw(frame, notes, remarks, codes=codes, separator=separator, decimal=proven)
 
 
 def _lines(data: bytes) -> io.TextIOWrapper:
@@ -133,6 +145,35 @@ def _text_columns(names: list[str], body: list[list[str]], options: Options) -> 
     return [at for at, name in enumerate(names) if fold(name) in labels or at in ids]
 
 
+def _codes(
+    names: list[str], body: list[list[str]], sample: bytes, separator: str, options: Options
+) -> tuple[frozenset[int], list[tuple[int, str]]]:
+    """The columns that are codes and would suffer as numbers, and remarks on those that may be."""
+    # Quotation marks say that a cell is text only if other numbers go without.
+    bare = re.search(rb"(^|\n|%b)\d" % re.escape(separator.encode()), _QUOTED.sub(b"x", sample))
+    codes, remarks = set(), []
+    for at, name in enumerate(names):
+        cells = {trim(row[at]) for row in body if at < len(row)}
+        plain = sorted(cell for cell in cells if _DIGITS.fullmatch(cell))
+        spellings = collections.defaultdict(list)
+        for cell in plain:
+            spellings[float(cell)].append(cell)
+        # 2 and 2.0 are one number however they were meant.
+        alike = [each for each in spellings.values() if len(set(map(fold, each))) > 1]
+        telling = [*filter(is_padded, plain), *itertools.chain(*alike)]
+        if not telling:
+            continue
+        if _CODE_NAME.search(fold(name)) or (bare and f'"{telling[0]}"'.encode() in sample):
+            codes.add(at)
+        elif alike and options.columns is None and fold(name) not in map(fold, options.named):
+            remark = (
+                f"has {' and '.join(alike[0])}, which are the same as numbers. If they are "
+                f"different codes, pass text=[{trim(name)!r}]."
+            )
+            remarks.append((at, remark))
+    return frozenset(codes), remarks
+
+
 def _parsed(
     data: bytes, start: int, separator: str, decimal: str, width: int, text: list[int]
 ) -> pd.DataFrame:
@@ -177,10 +218,10 @@ def _unquoted_count(data: bytes, start: int, separator: str) -> int:
     return int(np.count_nonzero(~quote & ~np.logical_xor.accumulate(quote)))
 
 
-def _audit(data: bytes, separator: str, header: int, width: int, notes: list[str]) -> None:
+def _audit(data: bytes, separator: str, first: int, width: int, notes: list[str]) -> None:
     """Refuse a row with too many cells, and note those with too few."""
     short = []
-    for number, row in itertools.islice(enumerate(_rows(data, separator), 1), header + 1, None):
+    for number, row in itertools.islice(enumerate(_rows(data, separator), 1), first, None):
         if len(row) > width:
             raise DataError(
                 f"Row {number} has {len(row)} cells, but the header has {width}. Put quotation "

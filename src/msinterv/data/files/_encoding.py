@@ -9,6 +9,7 @@ import re
 import zlib
 from pathlib import Path
 
+from msinterv._util.text import counted
 from msinterv.data import limits
 from msinterv.data.files._raw import check_size
 from msinterv.errors import DataError
@@ -50,7 +51,7 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
         data = _decoded(data, encoding).encode()
     if b"\0" in data:
         raise DataError(
-            "This is neither text nor one of the formats that can be read: CSV, TSV, xlsx, "
+            "This is neither text nor one of the formats that can be read: CSV, TSV, Excel, "
             "Parquet, Stata, SAS, SPSS and R."
         )
     if encoding is None and not data.isascii():
@@ -91,6 +92,7 @@ def _from_code_page(data: bytes, first: int, notes: list[str]) -> str:
         best = charset_normalizer.from_bytes(b"\n".join(lines), cp_isolation=_CODE_PAGES).best()
         if best is not None:
             encoding = best.encoding
+    _check_not_mixed(data, first, western=encoding == "cp1252")
     text = _decoded(data, encoding)
     word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(first - 20, 0) :])
     notes.append(
@@ -99,3 +101,23 @@ def _from_code_page(data: bytes, first: int, notes: list[str]) -> str:
         + ". If that is wrong, pass encoding= (--encoding)."
     )
     return text
+
+
+def _check_not_mixed(data: bytes, first: int, western: bool) -> None:
+    """Refuse UTF-8 with stray bytes in it, of which a code page would garble every accent."""
+    readable = data.decode(errors="ignore")
+    stray = len(data) - len(readable.encode())
+    accents = len(readable) - len(readable.encode("ascii", errors="ignore"))
+    # Other scripts' code pages form some UTF-8 by chance, but no Western word has "Ã©" in it.
+    if accents >= stray or (
+        western and re.search(rb"[a-z]\xc3[\x80-\xbf]|\xc3[\x80-\xbf][a-z]", data)
+    ):
+        line = data.count(b"\n", 0, first) + 1
+        start = data.rfind(b"\n", 0, first) + 1
+        before = data[start:first].decode()[-15:]
+        near = before + data[first : first + 60].splitlines()[0].decode(errors="replace")[:10]
+        raise DataError(
+            f"The file has text in UTF-8, but line {line} has a byte that is not UTF-8, in "
+            f"{near!r} ({counted(stray, 'such byte')} in all). Type that "
+            "character again, or pass encoding= (--encoding) if the file is in another encoding."
+        )

@@ -28,6 +28,11 @@ def is_number(text: str) -> bool:
     return any(form.fullmatch(text) for form in _FORMS.values())
 
 
+def is_padded(text: str) -> bool:
+    """Whether the text is a number with zeros in front, as codes such as 007 are."""
+    return re.fullmatch(r"0\d+(\.\d+)?", text) is not None
+
+
 def as_floats(texts: Iterable[str], mark: str) -> Floats:
     """Each text's value if `mark` is the decimal mark, or NaN if it then has none."""
     form, plain = _FORMS[mark], _PLAIN[mark]

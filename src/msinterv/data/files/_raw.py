@@ -1,20 +1,22 @@
-"""A table as it comes out of a file, and where in a grid of cells it starts."""
+"""A table as it comes out of a file, and what the readers of all formats share."""
 
-import re
-from collections.abc import Sequence
+import contextlib
+import importlib
+from collections.abc import Iterator
+from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from msinterv._util.text import MISSING, listed, trim
+from msinterv._util.arrays import Floats
+from msinterv._util.text import fold
 from msinterv.data import limits
-from msinterv.data.dates import is_date
-from msinterv.errors import DataError
+from msinterv.errors import DataError, unknown_name
 
 HEAD = 200
 """How many rows are looked at to work out a file's layout."""
-
-_NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d\.?(e[-+]?\d+)?", re.IGNORECASE)
 
 
 @attrs.frozen(kw_only=True)
@@ -29,6 +31,11 @@ class Options:
     encoding: str | None
     sheet: str | None
 
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The columns that the user has named."""
+        return (*(self.columns or ()), *self.categorical, *self.text)
+
 
 @attrs.frozen(eq=False)
 class Raw:
@@ -40,6 +47,14 @@ class Raw:
         Indexed by the row numbers that the user sees in the file.
     notes
         What the user is to be warned of.
+    remarks
+        Likewise, but only if the column at this position is returned. Each follows its name.
+    faults
+        Why the column at this position cannot be used. Each follows its name.
+    codes
+        The positions of the columns that are text even where they spell numbers.
+    typed
+        Whether the file declares its columns' types, as a sheet and a text file do not.
     separator
         What parts the cells of a text file.
     decimal
@@ -48,6 +63,10 @@ class Raw:
 
     frame: pd.DataFrame
     notes: list[str] = attrs.Factory(list)
+    remarks: list[tuple[int, str]] = attrs.Factory(list)
+    faults: dict[int, str] = attrs.Factory(dict)
+    codes: frozenset[int] = frozenset()
+    typed: bool = False
     separator: str | None = None
     decimal: str | None = None
 
@@ -70,37 +89,51 @@ def check_width(columns: int) -> None:
         )
 
 
-def is_value(cell: str) -> bool:
-    """Whether the text is a number or a date, and so hardly a column's name."""
-    return bool(_NUMBER.fullmatch(cell)) or is_date(cell)
-
-
-def find_header(rows: Sequence[Sequence[str]]) -> int:
-    """Which of a file's first rows names the columns. Titles and empty rows may be above it."""
-    filled = {
-        at: cells for at, row in enumerate(rows) if (cells := [*filter(None, map(trim, row))])
-    }
-    if not filled:
-        raise DataError("The file is empty.")
-    counts = sorted(map(len, filled.values()))
-    # One overlong row must not make the header look like a title.
-    width = counts[-1] if len(counts) < 5 else counts[len(counts) * 3 // 4]
-    wide = [at for at, cells in filled.items() if len(cells) > width / 2]
-    header = wide[0]
-    for at in wide[1:]:
-        if any(is_value(cell) or cell.casefold() in MISSING for cell in filled[at]):
-            break
-        if len(filled[at]) > len(filled[header]) and all(map(trim, rows[at][1:width])):
-            row_names = len(rows[at]) == len(rows[header]) + 1 and at == wide[1]
-            if not row_names or _has_values(filled, wide[2:3]):
-                header = at
-    if sum(map(is_value, filled[header])) > len(filled[header]) / 2:
+@contextlib.contextmanager
+def library(name: str, kind: str) -> Iterator[Any]:
+    """An optional library, whose many ways to fail on a damaged file become one."""
+    try:
+        module = importlib.import_module(name)
+    except ImportError:
+        package = name.partition(".")[0]
         raise DataError(
-            f"Row {header + 1} holds values ({listed(filled[header], 4)}) where the columns' names "
-            "should be. Add a header row."
+            f"Reading {kind} needs the library {package}. Install it with: pip install {package}"
+        ) from None
+    try:
+        yield module
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        if "allocate memory" in reason:
+            raise MemoryError(reason) from None
+        raise DataError(f"This is not {kind}, or it is damaged: {reason}") from None
+
+
+def numbered(frame: pd.DataFrame, first: int = 1) -> pd.DataFrame:
+    """The frame, with its rows numbered as in the file."""
+    frame.index = pd.RangeIndex(first, first + len(frame))
+    return frame
+
+
+def chosen(kind: str, name: str, names: list[str]) -> str:
+    """The one of `names` that the user means."""
+    alike = [each for each in names if fold(each) == fold(name)]
+    if name not in names and len(alike) != 1:
+        raise DataError(unknown_name(kind, name, names))
+    return name if name in names else alike[0]
+
+
+def spans(counts: Floats, seconds: float) -> NDArray[np.timedelta64]:
+    """Counts of a unit of so many `seconds`, as time spans. NaT where they are not finite."""
+    known = np.isfinite(counts)
+    total = np.where(known, counts, 0) * seconds
+    if (beyond := np.abs(total) > 4e11).any():
+        raise DataError(
+            f"is marked as dates or times, but holds {counts[beyond][0]:.10g}, which is more than "
+            "10,000 years. Correct its values or its format."
         )
-    return header
-
-
-def _has_values(filled: dict[int, list[str]], rows: list[int]) -> bool:
-    return any(is_value(cell) for at in rows for cell in filled[at])
+    # Whole seconds apart, since a float cannot count the microseconds since 1582.
+    whole, part = np.divmod(total, 1)
+    micro = whole.astype(np.int64) * 10**6 + np.round(part * 1e6).astype(np.int64)
+    return np.where(known, micro.astype("timedelta64[us]"), np.timedelta64("NaT", "us"))

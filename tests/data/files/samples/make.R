@@ -1,0 +1,37 @@
+# Makes the R files here, whose data are made up: Rscript make.R
+library(survival)
+d <- data.frame(time = c(4, 7, 9), event = c(1L, 0L, 1L), treatment_time = c(NA, 2, 3))
+d$date <- as.Date(c("1970-12-31", NA, "9999-12-31"))
+d$level <- addNA(factor(c("b", NA, "a"), c("b", "a")))
+d$count <- c(NA, 2L, 3L)
+d$flag <- c(TRUE, NA, FALSE)
+d$weeks <- as.difftime(c(1, 2, NA), units = "weeks")
+d$lt <- as.POSIXlt(c("2020-03-28 06:30", NA, "2020-07-01 00:00"), tz = "Europe/Paris")
+d$ct <- as.POSIXct(d$lt)
+d$falling <- 3:1
+d$spelled <- as.character(c(100000L, NA, 7L))
+d$code <- c("01", "1", "1.10")
+d$town <- iconv(c("K\u00f6ln", NA, "Lund"), "UTF-8", "latin1")
+d$scaled <- scale(c(1, 2, 3))
+# What bit64 and haven make, without needing them: 100, NA and -1 as 64-bit integers.
+bytes <- as.raw(c(100, rep(0, 14), 128, rep(255, 8)))
+d$big <- structure(readBin(bytes, "double", 3, endian = "little"), class = "integer64")
+spss <- c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
+d$bmi <- structure(c(22, 99, -8), na_values = 99, na_range = c(-9, -1), class = spss)
+d$stage <- structure(c(2, 9, 1), labels = c(I = 1, II = 2, refused = 9), na_values = 9, class = spss)
+d$surv <- Surv(d$time, d$event)
+d$nested <- data.frame(a = 1:3, b = 4:6, c = 7:9)
+d$visits <- list(1, 2:3, NULL)
+d$grid <- matrix(1:6, 3)
+d$packed <- structure(c(1, 2, 3), class = "bitfield")
+saveRDS(d, "classes.rds")
+
+cohort <- d[1:3]
+fit <- coxph(Surv(time, status) ~ age, lung[1:8, ])
+helper <- compiler::cmpfun(function(x) x + 1)
+save(fit, helper, cohort, file = "workspace.RData")
+
+Sys.setenv(TZ = "Europe/Paris")
+local <- data.frame(start = as.POSIXct("2020-01-15"), end = as.POSIXct("2020-04-14"))
+local$status <- structure(0, labels = c(Dead = 0, Alive = 1), class = spss[-1])
+saveRDS(local, "midnights.rds")
