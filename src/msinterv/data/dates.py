@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats
@@ -31,7 +32,8 @@ _FORMS = [
         rf"(?P<year>\d{{4}})[-/ ]?{_NAME}[-/ ]?(?P<day>\d\d?)",
     )
 ]
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?)?", re.ASCII)
+_ISO = re.compile(r"0000-00-00(?:[T ]00:00:00(?:\.0{1,6})?)?")
+_ZEROS = str.maketrans("123456789", "0" * 9)
 # English, German, French, Spanish, Italian, Portuguese, Dutch and Scandinavian, without accents.
 _NAMES = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -91,7 +93,9 @@ def _offset(zone: str | None) -> float:
 
 def _iso_fields(texts: NDArray[np.object_]) -> Floats | None:
     """`(6, texts)`: `_fields` at NumPy's speed, if all are plain ISO dates."""
-    if not all(isinstance(text, str) and _ISO.fullmatch(text) for text in texts):
+    if pd.api.types.infer_dtype(texts) != "string":
+        return None
+    if not all(map(_ISO.fullmatch, set("\0".join(texts).translate(_ZEROS).split("\0")))):
         return None
     try:
         instants = texts.astype("datetime64[us]")
@@ -127,11 +131,14 @@ class WrittenDates:
     open: Bools
 
     @classmethod
-    def parse(cls, column: str, texts: NDArray[np.object_]) -> "WrittenDates":
-        """Take each text apart."""
+    def parse(
+        cls, column: str, texts: NDArray[np.object_], seen: dict[object, tuple[float, ...]]
+    ) -> "WrittenDates":
+        """Take each text apart. `seen` gathers the work, for a table's other columns to share."""
         fields = _iso_fields(texts)
         if fields is None:
-            fields = np.array([_fields(text) for text in texts], dtype=float).reshape(-1, 6).T
+            seen.update((text, _fields(text)) for text in texts if text not in seen)
+            fields = np.array([seen[text] for text in texts], dtype=float).reshape(-1, 6).T
         year, month, day, seconds, offset, swappable = fields
         return cls(column, texts, year, month, day, seconds, offset, swappable == 1)
 

@@ -112,6 +112,7 @@ def coded(saved):
         ("still here", "gone"),
         ("Event-free", "Relapse"),
         ("Alive, no relapse", "Alive, relapse"),
+        ("Censored", "Not censored"),
         ("Single", "Married"),
         (None, "Died"),
     ],
@@ -121,7 +122,7 @@ def test_an_indicator_coded_the_usual_way_stays_numbers(coded, names):
 
 
 @pytest.mark.parametrize(
-    "names", [("Dead", "Alive"), ("Event", "Censored"), ("Not censored", "Censored")]
+    "names", [("Dead", "Alive"), ("Event", "Censored"), ("Relapse", "No event")]
 )
 def test_labels_overrule_codes_that_run_the_other_way(coded, names):
     with pytest.warns(msi.DataWarning, match="reverse of the usual"):

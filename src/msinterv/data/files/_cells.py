@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv._util.arrays import Bools, Floats
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import fold, listed, trim
 from msinterv.data.dates import WrittenDates, day_comes_first, is_date, on_one_clock
 from msinterv.data.files._numbers import as_floats, is_number, proven_marks
@@ -21,6 +21,7 @@ from msinterv.errors import DataError
 
 # More labels than this are names or ids, in which letter case may well matter.
 _LABELS = 100
+_WHOLE = re.compile(r"(?:(?:[1-9][0-9]{0,14}+|0)\0)*+")
 _ASK_DAY = "Pass --day-first or --month-first (in Python, day_first=True or day_first=False)."
 
 
@@ -46,17 +47,17 @@ def tidy(raw: Raw, options: Options, source: str) -> pd.DataFrame:
             columns[at] = TextColumn.of(name, column).unread(error, source)
         elif at in labels:
             columns[at] = _as_written(TextColumn.of(name, column, frozenset({""})))
+        elif at in codes:
+            columns[at] = _codes(name, column, declared=raw.typed or at in raw.codes)
         else:
             columns[at] = _typed(name, column)
-        if at in codes and isinstance(columns[at], TextColumn):
-            declared = raw.typed or at in raw.codes
-            columns[at] = _codes(columns[at], declared)
     filled = _filled_rows(columns, len(cells))
     raw.notes.extend(f"Column {titles[at]!r} {text}" for at, text in raw.remarks if at in wanted)
     _interpret(columns, wanted, raw, options, source)
+    if not filled.all():
+        columns = {at: pd.Series(columns[at])[filled].reset_index(drop=True) for at in wanted}
     if not filled.all() or len(cells) < len(raw.frame):
-        rows = {at: pd.Series(columns[at])[filled].reset_index(drop=True) for at in wanted}
-        columns = {at: _whole_again(column) for at, column in rows.items()}
+        columns = {at: _whole_again(pd.Series(columns[at], copy=False)) for at in wanted}
     frame = pd.DataFrame({at: columns[at] for at in wanted}, copy=False)
     if not len(frame):
         raise DataError("The table has a header, but no rows.")
@@ -75,6 +76,9 @@ def _typed(name: str, column: pd.Series) -> Any:
         return column.to_numpy(dtype=float, na_value=np.nan)
     if kind.startswith("timedelta"):
         return pd.to_timedelta(column).array
+    # pandas leaves the last numbers above a footnote as text.
+    if kind == "mixed-integer" and (integers := _plain_integers(column)) is not None:
+        return integers
     try:
         return TextColumn.of(name, column)
     except TypeError:
@@ -96,7 +100,11 @@ def _filled_rows(columns: dict[int, Any], rows: int) -> Bools:
 
 def _whole_again(column: pd.Series) -> pd.Series:
     """Undo what empty rows did to a column of whole numbers or booleans."""
-    if column.dtype == float and (column.abs() < 2**53).all() and (column % 1 == 0).all():
+    if (
+        column.dtype == float
+        and (column.abs() < 2**53).all()
+        and (np.floor(column) == column).all()
+    ):
         return column.astype(np.int64)
     return column.astype(bool) if column.dtype == "boolean" and column.notna().all() else column
 
@@ -111,8 +119,9 @@ def _interpret(
 ) -> None:
     """Replace the wanted text columns. The others still count towards the file's conventions."""
     texts = {at: each for at, each in columns.items() if isinstance(each, TextColumn)}
+    seen: dict[object, tuple[float, ...]] = {}
     dates = {
-        at: WrittenDates.parse(each.name, each.texts)
+        at: WrittenDates.parse(each.name, each.texts, seen)
         for at, each in texts.items()
         if each.mostly(is_date)
     }
@@ -250,12 +259,26 @@ def _labels(column: TextColumn, notes: list[str]) -> Any:
     return column.spread(texts, np.nan)
 
 
-def _codes(column: TextColumn, declared: bool) -> Any:
+def _codes(name: str, column: pd.Series, declared: bool) -> Any:
     """Ids as written. Plain whole numbers become integers, to sort as such, if not `declared`."""
-    whole = r"(?:(?:0|[1-9][0-9]{0,14})\0)*+"
-    if not declared and re.fullmatch(whole, "\0".join([*column.texts, ""])):
-        return _whole_again(pd.Series(column.spread(column.texts.astype(float), np.nan))).array
-    return column.spread(column.texts, np.nan)
+    if not declared and (integers := _plain_integers(column)) is not None:
+        return integers
+    typed = _typed(name, column)
+    if not isinstance(typed, TextColumn):
+        return typed
+    if not declared and (integers := _plain_integers(pd.Series(typed.texts))) is not None:
+        return _whole_again(pd.Series(typed.spread(integers.astype(float), np.nan))).array
+    return typed.spread(typed.texts, np.nan)
+
+
+def _plain_integers(column: pd.Series) -> Ints | None:
+    """The cells as integers, if each is a whole number or is written just as one would be."""
+    cells = column.to_numpy(dtype=object)
+    kind = pd.api.types.infer_dtype(cells, skipna=False)
+    if kind not in ("string", "mixed-integer"):
+        return None
+    texts = cells if kind == "string" else [str(cell) for cell in cells if type(cell) is not int]
+    return cells.astype(np.int64) if _WHOLE.fullmatch("\0".join(texts) + "\0") else None
 
 
 def _as_written(column: TextColumn) -> pd.Categorical:

@@ -159,7 +159,7 @@ def _codes(
         for cell in plain:
             spellings[float(cell)].append(cell)
         # 2 and 2.0 are one number however they were meant.
-        alike = [each for each in spellings.values() if len(set(map(fold, each))) > 1]
+        alike = [each for each in spellings.values() if each[1:] and len({*map(fold, each)}) > 1]
         telling = [*filter(is_padded, plain), *itertools.chain(*alike)]
         if not telling:
             continue
@@ -206,7 +206,15 @@ def _needs_audit(data: bytes, start: int, separator: str, frame: pd.DataFrame) -
     if not frame.iloc[:, -1].isna().any():
         return False
     blank = len(re.findall(rb"\n(?=\r?\n)", memoryview(data)[start - 1 :]))
-    return _unquoted_count(data, start, separator) != (rows - blank) * (width - 1)
+    # A footnote is short too, and needs no search through a million rows.
+    last = data[max(start, len(data) - 2000) :].decode(errors="ignore").splitlines()[1:][-10:]
+    words = [row for row in csv.reader(last, delimiter=separator) if row and not _has_value(row)]
+    excused = sum(width - len(row) for row in words)
+    return _unquoted_count(data, start, separator) != (rows - blank) * (width - 1) - excused
+
+
+def _has_value(row: list[str]) -> bool:
+    return any(is_value(cell.strip()) for cell in row)
 
 
 def _unquoted_count(data: bytes, start: int, separator: str) -> int:
@@ -227,7 +235,7 @@ def _audit(data: bytes, separator: str, first: int, width: int, notes: list[str]
                 f"Row {number} has {len(row)} cells, but the header has {width}. Put quotation "
                 f"marks around any cell that contains {separator!r}, or remove the extra cells."
             )
-        if len(row) < width and any(is_value(cell.strip()) for cell in row):
+        if len(row) < width and _has_value(row):
             short.append(number)
         if "\n" in "".join(row) and any(
             "\n" in cell and cell.count(separator) >= width - 1 > 0 for cell in row

@@ -53,11 +53,15 @@ class TextColumn:
         """Factorize a column."""
         codes, distinct = pd.factorize(column)
         values = distinct.to_numpy(dtype=object)
-        texts = [trim(each if type(each) is str else _as_text(each)) for each in values]
-        real = np.array([len(each) > 4 or each.lower() not in missing for each in texts], bool)
+        if pd.api.types.infer_dtype(values) != "string":
+            values = [each if type(each) is str else _as_text(each) for each in values]
+        # A million ids or timestamps leave no time for a loop in Python.
+        texts = np.array([*map(str.strip if "".join(values).isascii() else trim, values)], object)
+        real = np.fromiter(map(len, texts), int, texts.size) > 4
+        real[~real] = [text.lower() not in missing for text in texts[~real]]
         if not real.all():
             codes = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)[codes]
-        return cls(name, column.index, codes, np.array(texts, dtype=object)[real])
+        return cls(name, column.index, codes, texts[real])
 
     @property
     def sample(self) -> NDArray[np.object_]:

@@ -73,7 +73,7 @@ def _without_footer(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
                 f"{'was' if len(below) == 1 else 'were'} left out as totals or notes: "
                 f"{first_cells}."
             )
-            return above
+            return frame.iloc[: max(at for at in filled if at < start) + 1]
     return frame
 
 

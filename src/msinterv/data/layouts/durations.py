@@ -86,6 +86,7 @@ def _typed(table: Table, names: Sequence[Hashable]) -> dict[Hashable, pd.Series]
     """Each column as floats, dates or time spans."""
     columns: dict[Hashable, pd.Series] = {}
     written = {}
+    seen: dict[object, tuple[float, ...]] = {}
     for name in names:
         column = table.column(name)
         kind = column.dtype.kind
@@ -102,7 +103,7 @@ def _typed(table: Table, names: Sequence[Hashable]) -> dict[Hashable, pd.Series]
             typed = _spans_or_dates(name, values, inferred)
             columns[name] = pd.Series(typed.array.take(codes, allow_fill=True))
         elif any(map(is_date, values[:: max(1, values.size // 50)])):
-            written[name] = codes, WrittenDates.parse(str(name), values)
+            written[name] = codes, WrittenDates.parse(str(name), values, seen)
         else:
             date_codes.check_not_written_dates(name, values)
             columns[name] = pd.Series(table.numbers(name))
