@@ -69,7 +69,8 @@ class Linear:
 class Curve:
     """Estimates and their standard errors, `(points,)`, and the errors' correlation.
 
-    `unseen` and `sides` are those of `Linear`.
+    `unseen` and `sides` are those of `Linear`. Where `degrees_of_freedom` are finite, intervals,
+    bands and p-values take Student's t in place of the normal. Those of the `sides` play no part.
     """
 
     estimate: Floats
@@ -79,6 +80,9 @@ class Curve:
     correlation: Floats
     unseen: Unseen
     sides: tuple["Curve", ...] = ()
+    degrees_of_freedom: Floats = attrs.field(
+        default=attrs.Factory(lambda self: np.full(self.se.shape, np.inf), takes_self=True)
+    )
 
     @classmethod
     def of(cls, splits: Iterable[Linear]) -> "Curve":

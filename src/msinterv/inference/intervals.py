@@ -29,8 +29,12 @@ class Scale:
     link: str
     null: float | None = None
 
-    def interval(self, curve: Curve, critical: float, kind: str) -> tuple[Floats, Floats]:
-        """The limits. At an end of the range no link applies, and "transformed" cuts Wald's."""
+    def interval(self, curve: Curve, normal: float, kind: str) -> tuple[Floats, Floats]:
+        """The limits, for a critical value of the `normal`.
+
+        At an end of the range no link applies, and "transformed" cuts Wald's.
+        """
+        critical = _studentised(normal, curve.degrees_of_freedom)
         if kind == "score":
             found = np.clip(
                 [score.limit(curve, critical, side) for side in (-1, 1)], self.low, self.high
@@ -60,14 +64,16 @@ class Scale:
         """Two-sided, on the scale of the interval, so that the two always agree."""
         assert self.null is not None
         if kind == "score":
-            return _two_sided(np.where(self._fixed(curve), 0.0, score.statistic(curve, self.null)))
+            statistic = np.where(self._fixed(curve), 0.0, score.statistic(curve, self.null))
+            return _two_sided(statistic, curve.degrees_of_freedom)
         distance = curve.estimate - self.null
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.link == "log" and kind != "wald":
                 linked = curve.estimate * np.log(curve.estimate)
                 distance = np.where(curve.estimate > _AT_THE_END, linked, distance)
             same = self._rounding(distance, curve.se)
-            return _two_sided(np.where(same, 0.0, np.abs(distance) / curve.se))
+            statistic = np.where(same, 0.0, np.abs(distance) / curve.se)
+        return _two_sided(statistic, curve.degrees_of_freedom)
 
     def _rounding(self, *errors: Floats) -> Bools:
         """Before a window opens, two curves differ by rounding error alone."""
@@ -81,8 +87,23 @@ class Scale:
         return self._rounding(curve.estimate - self.null, curve.se, *reach)
 
 
-def _two_sided(z: Floats) -> Floats:
-    return np.array([math.erfc(each / math.sqrt(2)) for each in z])
+def _two_sided(statistic: Floats, degrees_of_freedom: Floats) -> Floats:
+    found = np.array([math.erfc(each / math.sqrt(2)) for each in statistic])
+    if (finite := np.isfinite(degrees_of_freedom)).any():
+        from scipy.special import stdtr
+
+        found[finite] = 2 * stdtr(degrees_of_freedom[finite], -statistic[finite])
+    return found
+
+
+def _studentised(normal: float, degrees_of_freedom: Floats) -> Floats:
+    """`(points,)`: the critical value of Student's t that has the same tail."""
+    found = np.full(degrees_of_freedom.shape, normal)
+    if (finite := np.isfinite(degrees_of_freedom)).any():
+        from scipy.special import ndtr, stdtrit
+
+        found[finite] = -stdtrit(degrees_of_freedom[finite], ndtr(-normal))
+    return found
 
 
 def pointwise(level: float) -> float:

@@ -14,8 +14,6 @@ from msinterv.inference.curves import Curve
 from msinterv.inference.unseen import Unseen
 
 _HALVINGS = 42
-# Beyond this, a normal tail is 0 in floating point.
-_LARGEST_CRITICAL = 40.0
 
 
 def margin(se: Floats, unseen: Unseen, critical: Floats | float, side: Floats | float) -> Floats:
@@ -54,13 +52,15 @@ def statistic(curve: Curve, null: float) -> Floats:
     none, centre = np.zeros_like(curve.estimate), limit(curve, 0.0, -1.0)
     toward = np.where(centre > null, -1.0, 1.0)
 
-    def holds(critical: Floats) -> Bools:
+    # Student's tails are long, so the search is over z / (1 + z), which covers every z.
+    def holds(share: Floats) -> Bools:
+        critical = share / (1 - share)
         if curve.sides and not curve.sides[0].sides:
             return _fieller(curve, critical)[0](none + null / (1 + null))
         return toward * (limit(curve, critical, toward) - null) >= 0
 
-    least = np.where(holds(none), 0.0, _edge(holds, none + _LARGEST_CRITICAL, none))
-    return np.where(np.isnan(centre), np.nan, least)
+    least = np.where(holds(none), 0.0, _edge(holds, none + 1, none))
+    return np.where(np.isnan(centre), np.nan, ratio(least, 1 - least, np.inf))
 
 
 def _edge(holds: Callable[[Floats], Bools], inside: Floats, outside: Floats) -> Floats:
