@@ -223,3 +223,14 @@ def test_a_history_needs_a_measured_covariate_and_a_free_name():
         cohort.with_history(first=["cd4"])
     with pytest.raises(DataError, match="no covariates that change"):
         patients().with_history(lag=["cd4"])
+
+
+def test_measurements_on_another_scale_than_the_cohort_do_not_pass_in_silence():
+    frame = pd.DataFrame({"age": [50], "time": [60], "event": [1], "treatment_time": [NA]})
+    cohort = Cohort.from_frame(frame, origin="age")
+    by_age = cohort.with_measurements(labs((0, 50, 1), (0, 54, 2)), columns="egfr")
+    assert history(by_age)["time"] == [0, 4]
+    with pytest.warns(DataWarning, match="No time in column 'time' is after the start"):
+        cohort.with_measurements(labs((0, 0, 1), (0, 4, 2)), columns="egfr")
+    with pytest.raises(DataError, match="Read the cohort with origin="):
+        patients().with_measurements(labs((7, "2020-01-01", 1)), columns="egfr")

@@ -52,7 +52,7 @@ def read_history(
     columns, measured = {}, {}
     for name, covariate in covariates.items():
         at = np.flatnonzero(~covariate.missing[order])
-        values, new = covariate.values[order[at]], _opens(subject[at], time[at])
+        new, values = _opens(subject[at], time[at]), covariate.values[order[at]]
         if not new.all():
             differs = ~new & (values != np.roll(values, 1))
             if differs.any() and (

@@ -101,6 +101,12 @@ class Measurements:
         times = snap(times, cohort.times, float(np.median(cohort.ends)))
         if cohort.in_periods:
             times = snap(times, np.unique(times.round()), 1.0)
+        if not (times > 0).any() and np.unique(table.subject[times < 0]).size < (times < 0).sum():
+            table.notes.append(
+                f"No time in column {self.time!r} is after the start of follow-up, so each "
+                "subject's last measurement is taken as the value at time 0. The times must be on "
+                "the scale of the cohort's own time columns: check their origin."
+            )
         late = times > cohort.ends[table.subject]
         problem = f"A measurement in column {self.time!r} comes after the end of follow-up"
         repair = "Check that both tables count time from one origin and in one unit"

@@ -2,17 +2,16 @@
 
 from collections.abc import Hashable
 
-import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
+from msinterv.data.dates import is_date
 from msinterv.data.layouts.durations import durations
 from msinterv.data.table import Table
 from msinterv.errors import DataError
 
 _ORIGIN = "the cohort's origin"
 _EPOCH = pd.Timestamp("1970-01-01")
-_COMPACT_DATES = 18000101, 22001231
 
 
 def read_origins(table: Table, origin: Hashable, times: list[Hashable]) -> pd.Index:
@@ -35,16 +34,18 @@ def read_origins(table: Table, origin: Hashable, times: list[Hashable]) -> pd.In
 def since_origins(table: Table, name: Hashable, origins: pd.Index | None) -> Floats:
     """`(rows,)`: a column's times since the `(subjects,)` origins. NaN where missing."""
     column = table.column(name)
-    numbers = column.dtype.kind in "iuf"
-    if origins is not None and numbers and not column.min() >= _COMPACT_DATES[0]:
-        low, high = _COMPACT_DATES
-        compact = origins.dtype.kind in "iuf" and low <= origins.min() <= origins.max() <= high
-        if compact or origins.dtype.kind == "M":
-            origins = None
-    elif origins is not None and numbers and origins.dtype.kind == "M":
-        origins = origins.year * 10000 + origins.month * 100 + origins.day
     if origins is None:
+        if column.dtype.kind == "M" or any(map(is_date, column.dropna()[:20])):
+            raise DataError(
+                f"Column {name!r} holds dates, and the cohort has none to count them from. Read "
+                "the cohort with origin=, or give the time since the start of follow-up."
+            )
         return durations(table, [name], None)[0]
+    if column.dtype.kind in "iuf" and (origins.dtype.kind == "M" or _compact(origins)):
+        if not _compact(column):
+            return durations(table, [name], None)[0]
+        if origins.dtype.kind == "M":
+            origins = origins.year * 10000 + origins.month * 100 + origins.day
     frame = pd.DataFrame(
         {
             table.id: table.column(table.id).array,
@@ -55,4 +56,9 @@ def since_origins(table: Table, name: Hashable, origins: pd.Index | None) -> Flo
     dated = Table(frame, table.id, "error", long=True)
     (times,) = durations(dated, [name], _ORIGIN)
     table.notes += dated.notes
-    return np.asarray(times)
+    return times
+
+
+def _compact(values: pd.Index | pd.Series) -> bool:
+    """Whether these are dates that are written as numbers, such as 19701231."""
+    return values.dtype.kind in "iuf" and bool(18000101 <= values.dropna().min() <= 22001231)
