@@ -33,6 +33,7 @@ nav:
   - Tutorial: index.md
   - Analysing:
       - data.md
+      - files.md
       - interventions.md
       - learners.md
       - machine-learning.md

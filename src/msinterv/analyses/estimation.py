@@ -30,6 +30,7 @@ from msinterv.engine.timegrid.spacing import choose_grid, observed_times
 from msinterv.errors import DataError, SupportWarning, warn
 from msinterv.inference.influence import Influence
 from msinterv.inference.intervals import INTERVALS
+from msinterv.results.estimates import Interval
 from msinterv.results.result import Result
 
 _DEFAULT_FOLDS = 5
@@ -51,7 +52,7 @@ def estimate(
     frailty: Frailty | None = None,
     max_weight: float | None = None,
     level: float = 0.95,
-    interval: Literal["transformed", "wald"] = "transformed",
+    interval: Interval = "score",
     bootstrap: int = 200,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -95,8 +96,9 @@ def estimate(
     max_weight
         Scale down the correction of any subject whose weight passes this. Off by default.
     level, interval
-        The confidence level, and the kind of interval: "transformed" stays inside the estimand's
-        range, and "wald" is the estimate plus or minus a multiple of its standard error.
+        The confidence level, and the kind of interval. "score" also holds when events are few,
+        "transformed" is symmetric on a scale that keeps it in range, and "wald" is the estimate
+        plus or minus a multiple of its standard error.
     bootstrap
         The number of resamples, used only if an intervention has no influence function.
     seed
