@@ -230,3 +230,25 @@ def test_a_bad_question_says_what_is_wrong(arguments, message):
     scenario = attrs.evolve(paper_scenario(), follow_up=3)
     with pytest.raises(msi.DataError, match=message):
         scenario.truth(**{"interventions": NEVER, "times": [1], "n": 1000, **arguments})
+
+
+def test_the_strategies_of_target_trials_have_their_closed_forms():
+    scenario = Scenario(CONSTANT, covariates=lambda rng, n: {"ill": rng.random(n) < 0.3})
+
+    def uniformly(low, high):
+        return quad(risk_if_treated_at, low, high, points=[2])[0] / (high - low)
+
+    def by(time, rest):
+        early = quad(lambda u: exponential(0.8)(u) * risk_if_treated_at(u), 0, time)[0]
+        return early + np.exp(-0.8 * time) * rest
+
+    never = risk_if_treated_at(np.inf)
+    cases = [
+        (msi.TreatUniformly(1, 3), uniformly(1, 3)),
+        (msi.TreatUniformly(0, 0), risk_if_treated_at(0)),
+        (msi.TreatBy(1.2, last=0.5), by(0.7, uniformly(0.7, 1.2))),
+        (msi.TreatWhen("ill == True", within=0.45), 0.3 * uniformly(0, 0.45) + 0.7 * never),
+        (msi.Sustained(msi.TreatUniformly(0, 1)), uniformly(0, 1)),
+    ]
+    named = {str(number): strategy for number, (strategy, _) in enumerate(cases)}
+    assert_close(scenario.truth(named, [2], n=15_000, steps=24), [value for _, value in cases])
