@@ -10,7 +10,7 @@ import contextlib
 import contextvars
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 _collected: contextvars.ContextVar[list[Warning] | None] = contextvars.ContextVar(
@@ -27,27 +27,32 @@ class _Collected(Warning, metaclass=_WhileCollecting):
     """To a filter, the category of every warning in a thread that collects, and of no other."""
 
 
-@contextlib.contextmanager
-def _diverted() -> Iterator[None]:
-    show = warnings.showwarning
+class _Hook:
+    """Stands in for `warnings.showwarning`, which is `show`."""
 
-    def divert(message: Any, *where: Any, **more: Any) -> None:
+    def __init__(self, show: Callable[..., None]) -> None:
+        # A library's `catch_warnings` in another thread can bring back a hook that was removed.
+        self.show: Callable[..., None] = show.show if isinstance(show, _Hook) else show
+
+    def __call__(self, message: Any, *where: Any, **more: Any) -> None:
         found = _collected.get()
         if found is None:
-            show(message, *where, **more)
+            self.show(message, *where, **more)
         else:
             found.append(message)
 
-    warnings.simplefilter("always", _Collected)
-    warnings.showwarning = divert
+
+@contextlib.contextmanager
+def _diverted() -> Iterator[None]:
+    warnings.showwarning = hook = _Hook(warnings.showwarning)
     try:
         yield
     finally:
         # Only these two are undone, so that what another thread has changed meanwhile stays.
         filters: Any = warnings.filters
         filters[:] = [each for each in filters if each[2] is not _Collected]
-        if warnings.showwarning is divert:
-            warnings.showwarning = show
+        if warnings.showwarning is hook:
+            warnings.showwarning = hook.show
 
 
 class _Diversion:
@@ -61,6 +66,8 @@ class _Diversion:
             if not self._holders:
                 self._held.enter_context(_diverted())
             self._holders += 1
+            # Each time, so that it comes before any filter that was added since.
+            warnings.simplefilter("always", _Collected)
 
     def __exit__(self, *error: object) -> None:
         with self._lock:

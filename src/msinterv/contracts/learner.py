@@ -1,6 +1,7 @@
 """The contract for learners: stays in, hazards out."""
 
 import abc
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.collecting import collected_warnings
 
 CERTAIN = 50.0
 """The jump in a cumulative hazard that stands for a step probability of 1."""
@@ -53,6 +55,10 @@ class Stays:
         True if the stays are cut into rows, over each of which the covariates are constant.
         `entry` is then only where a row begins, and no hazard may depend on it. After treatment,
         the time of entry into the state is the covariate `entry_time`.
+    everyone
+        The `covariates` of all those about whom the fit will be asked, whether they are among
+        these stays or not. None stands for these stays alone. It is there for a learner that takes
+        a number as a category, and so needs the cohort's levels. Fit nothing to it.
     """
 
     role: str
@@ -66,6 +72,7 @@ class Stays:
     delayed_entry: bool
     resolution: float
     split: bool = False
+    everyone: pd.DataFrame | None = attrs.field(default=None, repr=False)
 
     def __len__(self) -> int:
         return self.entry.size
@@ -159,6 +166,14 @@ class Learner(abc.ABC):
     def needs_cross_fitting(self) -> bool:
         """Whether the learner is data-adaptive, so that cross-fitting should be the default."""
         return False
+
+    @staticmethod
+    def collected_warnings() -> contextlib.AbstractContextManager[list[Warning]]:
+        """A list that takes this thread's warnings while another library fits, to make notes of.
+
+        Fits run on threads, where `warnings.catch_warnings` would take and mute the others' too.
+        """
+        return collected_warnings()
 
 
 @attrs.frozen
