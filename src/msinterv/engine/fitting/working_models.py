@@ -81,6 +81,7 @@ def _stays(analysis: Analysis, training: Bools, job: _Job, visits: Visits) -> St
         groups=analysis.unit[subjects],
         delayed_entry=bool(visits.entry.any()),
         resolution=analysis.targets.payoffs.grid.resolution,
+        everyone=cohort.covariates,
     )
 
 

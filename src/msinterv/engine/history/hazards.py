@@ -60,6 +60,7 @@ def rows_at_risk(phase: Phase, kind: Kind, unit: Ints, chosen: Bools) -> Stays:
         delayed_entry=True,
         resolution=float(np.diff(moments).min()) if moments.size > 1 else 1.0,
         split=True,
+        everyone=None if chosen.all() else seen_by(kind, phase.known(phase.whole)),
     )
 
 
