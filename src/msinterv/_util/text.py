@@ -1,5 +1,6 @@
 """What a cell's text stands for."""
 
+import string
 import unicodedata
 from collections.abc import Iterable
 
@@ -8,7 +9,11 @@ import pandas as pd
 
 from msinterv.errors import DataError
 
-MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
+# SPSS writes #NULL! to a workbook, MySQL writes \N, and SAS and Stata have .a to .z.
+MISSING = frozenset(
+    {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "#null!", "\\n"}
+    | {f".{letter}" for letter in string.ascii_lowercase}
+)
 YES = frozenset({"1", "yes", "y", "true", "t"})
 NO = frozenset({"0", "no", "n", "false", "f"})
 

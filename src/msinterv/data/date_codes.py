@@ -1,7 +1,7 @@
 """Numbers that stand for dates, and dates that stand for none."""
 
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from msinterv.errors import DataError
 
 Dates = NDArray[np.datetime64]
 
+FIRST_COMPACT = 18000101
+NO_DATE = np.datetime64("9999-12-31", "us")
+
 _WRITE = "Write them as 1970-12-31"
 _ADD_DAY = (
     f"{_WRITE}, with a day such as the 15th, or give the times in months since the start of "
@@ -23,7 +26,7 @@ _MONTH = re.compile(
     r"|[^\W\d]{3,10}\.?[-/ ]?((19|20)\d\d|(?<=-)\d\d)",
     re.IGNORECASE,
 )
-_YEAR = re.compile(r"(?<![\d.,])(19|20)\d\d(?![\d.,]\d)")
+_YEAR = re.compile(r"(?<![\d.,])(19|20)\d\d(?![\d.,]\d)|\d\.\d\d?\.(19|20)\d\d|^(19|20)\d{6}T")
 # Day 0 in Excel, SQL Server, SPSS, SAS, Stata and Unix, and what people type for "none".
 _DEFAULTS = np.array(
     [
@@ -39,9 +42,10 @@ def compact_dates(column: pd.Series) -> pd.Series | None:
     """The dates in a column of numbers such as 19701231, which must not be subtracted as such."""
     if column.dtype.kind != "f":
         return None
-    endless = column.isin([99991231, 99999999])
+    # Zeros alone are more likely times than dates.
+    endless = column.isin([99991231, 99999999, 0]) if column.max() > 0 else column.isin([])
     column = column.mask(endless)
-    if not 18000101 <= column.min() <= column.max() <= 22001231 and not (
+    if not FIRST_COMPACT <= column.min() <= column.max() <= 22001231 and not (
         endless.any() and column.isna().all()
     ):
         return None
@@ -56,7 +60,7 @@ def compact_dates(column: pd.Series) -> pd.Series | None:
             "Correct it, or empty the cell."
         )
     days = dates.to_numpy().astype("datetime64[us]")
-    return pd.Series(np.where(endless, np.datetime64("9999-12-31", "us"), days))
+    return pd.Series(np.where(endless, NO_DATE, days))
 
 
 def _within(values: Floats, low: int, high: int) -> Bools:
@@ -65,6 +69,10 @@ def _within(values: Floats, low: int, high: int) -> Bools:
 
 def _is_year(values: Floats) -> Bools:
     return _within(values, 1900, 2100)
+
+
+def _month_and_day(values: Floats) -> Bools:
+    return _within(values // 100, 1, 12) & _within(values % 100, 1, 31)
 
 
 def _day_and_month(values: Floats) -> Bools:
@@ -85,10 +93,16 @@ _FORMS: list[tuple[str, str, Callable[[Floats], Bools]]] = [
         lambda x: _within(x // 1e4, 1, 12) & _is_year(x % 1e4) & (np.ptp(x) > 5000),
     ),
     (
-        "YYMMDD",
+        "DDMMYY, MMDDYY or YYMMDD",
         "06.0f",
-        lambda x: _within(x // 100 % 100, 1, 12) & _within(x % 100, 1, 31) & (1e5 < x.max() < 1e6),
+        lambda x: (_month_and_day(x % 1e4) | _day_and_month(x // 100)) & (1e5 < x.max() < 1e6),
     ),
+    ("YYYYWW", ".0f", lambda x: _is_year(x // 100) & _within(x % 100, 1, 53)),
+    ("YYYYDDD", ".0f", lambda x: _is_year(x // 1000) & _within(x % 1000, 1, 366)),
+    # A few day numbers of SAS and Stata may all end in 1 to 4 by chance.
+    ("YYYYQ", ".0f", lambda x: _is_year(x // 10) & _within(x % 10, 1, 4) & (x.size > 9)),
+    ("YYYYMMDDhhmm", ".0f", lambda x: _is_year(x // 1e8) & _month_and_day(x // 1e4 % 1e4)),
+    ("YYYYMMDDhhmmss", ".0f", lambda x: _is_year(x // 1e10) & _month_and_day(x // 1e6 % 1e4)),
 ]
 
 
@@ -148,3 +162,14 @@ def likely_defaults(dates: Dates) -> Bools:
     if not others.size:
         return np.zeros(days.shape, dtype=bool)
     return default & ((days < others.min() - _APART) | (days > others.max() + _APART))
+
+
+def to_local_midnight(columns: Iterable[pd.Series]) -> pd.Timedelta | None:
+    """What to add to dates whose two times of day are a local midnight in winter and in summer."""
+    clock: set[pd.Timedelta] = set()
+    for column in columns:
+        clock.update((column - column.dt.floor("D")).dropna().unique()[:3])
+    hour, day = pd.Timedelta(hours=1), pd.Timedelta(days=1)
+    if len(clock) != 2 or max(clock) - min(clock) not in (hour, day - hour):
+        return None
+    return -min(clock) if max(clock) < 11 * hour else day - max(clock)

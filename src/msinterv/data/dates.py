@@ -142,6 +142,11 @@ class WrittenDates:
         year, month, day, seconds, offset, swappable = fields
         return cls(column, texts, year, month, day, seconds, offset, swappable == 1)
 
+    @property
+    def zeros(self) -> Bools:
+        """`(texts,)`: which are 0000-00-00 or the like, as MySQL and SAP write for no date."""
+        return (self.year == 0) & (self.month == 0) & (self.day == 0)
+
     def example(self, where: Bools) -> str | None:
         """The first of these texts, with its column."""
         return f"{self.texts[where][0]!r} in column {self.column!r}" if where.any() else None

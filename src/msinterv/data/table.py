@@ -61,6 +61,8 @@ class Table:
         `(subjects,)`: in the frame's order, or sorted if a subject may have several rows.
     notes
         What the user is to be warned of.
+    origins
+        `(subjects,)`: the date or number that is each one's time 0, once times are counted from it.
     """
 
     def __init__(self, frame: Any, id: Hashable, missing: str, *, long: bool) -> None:
@@ -71,6 +73,7 @@ class Table:
             self.frame = self.frame.reset_index(id)
         self.id, self.long, self._missing = id, long, missing
         self.notes: list[str] = []
+        self.origins: pd.Index | None = None
         self._columns: dict[Hashable, pd.Series] = {}
         self._reasons: list[str] = []
         self._dropped: list[str] = []

@@ -57,6 +57,13 @@ def test_june_and_july_are_told_apart_in_french(follow_up):
         (["112019;;012020", "122019;012020;022020"], "MMYYYY, such as 012020"),
         (["01022020;;15032020", "13022020;;24122020"], "DDMMYYYY.*such as 01022020"),
         (["191115;;200103", "191201;200105;200228"], "YYMMDD, such as 191115"),
+        (["151195;;030196", "011295;050196;280296"], "DDMMYY.*such as 011295"),
+        (["201950;;202003", "201952;202001;202020"], "YYYYWW, such as 201950"),
+        (["2019350;;2020003"], "YYYYDDD, such as 2019350"),
+        ([f"{year}1;{year}3;{year + 1}2" for year in range(2010, 2014)], "YYYYQ, such as 20101"),
+        (["201912310800;;202001011730"], "YYYYMMDDhhmm, such as 201912310800"),
+        (["20191231080000;;20200101173000"], "YYYYMMDDhhmmss, such as 20191231080000"),
+        (["31.12.2019 08.00;;01.01.2020 17.30"], "cannot be read, such as '01.01.2020 17.30'"),
         (["2019-11;;2020-01"], "no day, such as '2020-01'"),
         (["11/2019;;01/2020"], "no day, such as '01/2020'"),
         (["Nov 2019;;Jan 2020"], "no day, such as 'Jan 2020'"),
@@ -134,3 +141,30 @@ def test_an_origin_that_is_hardly_real_is_noted(follow_up, start, message):
 
 def test_the_same_day_among_its_neighbours_is_not_noted(follow_up):
     assert follow_up("1970-01-01;;1970-01-31", "1969-05-01;1969-05-03;1969-05-05") == [30, 2, 4]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["2020-01-01;0000-00-00;2020-01-31", "2020-01-01;2020-01-03;2020-01-05"],
+        ["01.01.2020;00.00.0000;31.01.2020", "01.01.2020;03.01.2020;05.01.2020"],
+        ["20200101;0;20200131", "20200101;20200103;20200105"],
+    ],
+)
+def test_a_date_of_zeros_is_no_date(follow_up, rows):
+    with pytest.warns(msi.DataWarning, match="placeholder"):
+        assert follow_up(*rows) == [30, 2, 4]
+
+
+def test_compact_dates_go_with_other_dates_and_need_an_origin(follow_up):
+    assert follow_up("2020-01-01;20200103;20200201") == [2, 31]
+    frame = pd.DataFrame({"time": [20200131, 20200201], "event": 1, "treatment_time": None})
+    with pytest.raises(msi.DataError, match=r"'time' holds dates\. Pass origin="):
+        msi.Cohort.from_frame(frame.astype(float))
+    seconds = frame.assign(time=[20200131, 86400]).astype(float)
+    assert msi.Cohort.from_frame(seconds).to_frame()["exit"].tolist() == [20200131, 86400]
+
+
+def test_local_midnights_that_were_written_in_utc_are_whole_days_apart(follow_up):
+    with pytest.warns(msi.DataWarning, match="rounded to whole days"):
+        assert follow_up("2020-01-14T23:00:00Z;;2020-04-13T22:00:00Z") == [90]

@@ -109,6 +109,21 @@ def test_an_archive_gives_any_format_and_a_choice_of_files(read, tmp_path):
         read(both[:100], "a.zip")
 
 
+def test_a_format_is_known_by_its_first_bytes_though_compressed(read, samples, tmp_path):
+    for version in (114, 118):
+        pd.DataFrame({"a": [1.5]}).to_stata(tmp_path / "a.dta", version=version, write_index=False)
+        packed = gzip.compress((tmp_path / "a.dta").read_bytes())
+        assert read(packed, "a.dta.gz").to_dict("list") == {"a": [1.5]}
+    workspace = samples / "workspace.RData"
+    assert read(workspace.read_bytes(), "saved").equals(msi.read_table(workspace))
+
+
+@pytest.mark.parametrize("cell", ["#NULL!", "\\N", ".A", ".z"])
+def test_each_programs_mark_for_a_missing_value_is_one(read, cell):
+    frame = read(f"age,sex,id\n{cell},{cell},1\n50,f,2\n").drop(columns="id")
+    assert frame.isna().to_numpy().tolist() == [[True, True], [False, False]]
+
+
 def test_letter_case_in_labels_is_merged_aloud_unless_declared(read):
     text = "gene,n\nAA,1\nAA,01\nAa,2+\n"
     with pytest.warns(msi.DataWarning, match="'Aa' became 'AA'"):
@@ -155,6 +170,14 @@ def test_a_file_too_large_for_memory_says_so(read, monkeypatch, error):
     monkeypatch.setattr(pd, "read_csv", exhausted)
     with pytest.raises(msi.DataError, match=r"cohort\.csv: The file does not fit in memory"):
         read(CLEAN)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_file_is_refused_before_it_fills_the_memory(read, monkeypatch, pack):
+    monkeypatch.setattr("msinterv.data.files._raw.total_memory", lambda: 10_000)
+    with pytest.raises(msi.DataError, match="does not fit in memory"):
+        read(pack(b"a,b\n" + b"1,2\n" * 2000))
+    assert len(read(pack(b"a,b\n" + b"1,2\n" * 1000))) == 1000
 
 
 SWAPPED = "a,b\n" + "".join(f"1970-0{n}-03,1\n" for n in range(1, 7)) + "25/03/1970,1\n"

@@ -133,3 +133,16 @@ def test_an_outcome_is_needed_before_the_last_row_and_is_one_of_the_causes():
         Cohort.from_periods(periods(Y=[NA, 1, 0, 0, 0, 0]), event="Y")
     with pytest.raises(DataError, match=r"More than one of the columns 'Y', 'D'.*id 2"):
         Cohort.from_periods(periods(Y=[0, 1, 0, 1, 0, NA]), event=["Y", "D"])
+
+
+def test_a_code_for_censoring_is_not_lost_behind_its_label():
+    event = pd.Categorical(["In remission", "Relapse"])
+    frame = pd.DataFrame({"time": [1, 2], "event": event, "treatment_time": None})
+    with pytest.warns(DataWarning, match="censored=0 makes each of them an event"):
+        Cohort.from_frame(frame, censored=0)
+    assert not Cohort.from_frame(frame, censored="none").notes
+
+
+def test_an_empty_column_of_rs_logical_type_means_that_nobody_is_treated():
+    frame = pd.DataFrame({"time": [1], "event": 1, "treatment_time": pd.array([None], "boolean")})
+    assert Cohort.from_frame(frame).to_frame()["target"].tolist() == ["event"]

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from msinterv import Cohort, DataError, MultistateModel
+from msinterv import Cohort, DataError, DataWarning, MultistateModel
 
 MODEL = MultistateModel({"well": ["ill", "dead"], "ill": ["dead"]})
 CODES = {"well": 1, "ill": 2, "dead": 3}
@@ -43,6 +43,7 @@ OCCUPIED = table(
     [
         (MSTATE, {"states": CODES}),
         (MSTATE.drop(columns="Tstart"), {"states": CODES}),
+        (MSTATE.drop(columns="from"), {"states": CODES}),
         (ETM, {"stop": "time"}),
         (ETM.replace("cens", "gone"), {"stop": "time", "censored": "gone"}),
         (SURVIVAL, {"to_state": "status"}),
@@ -97,3 +98,20 @@ def test_mstates_copies_of_a_row_give_one_value_of_a_changing_covariate():
 def test_paths_that_the_model_lacks_are_refused(frame, options, message):
     with pytest.raises(DataError, match=message):
         Cohort.from_stays(frame, MODEL, **options)
+
+
+@pytest.mark.parametrize("dead", [0, 2])
+@pytest.mark.parametrize(("frame", "to"), [(SURVIVAL, "status"), (DAILY, "state")])
+def test_a_cohorts_own_status_column_hides_no_transition(frame, to, dead):
+    frame = frame.rename(columns={to: "event"}).assign(status=(frame["id"] == 2) + dead)
+    with pytest.warns(DataWarning, match="'status' is not used"):
+        cohort = Cohort.from_stays(frame, MODEL, to_state="event", covariates="status")
+    assert cohort.to_frame().to_numpy().tolist() == PATHS
+
+
+def test_a_status_that_may_or_may_not_be_mstates_is_refused():
+    frame = table("id to Tstop status", "1 ill 2 0, 2 ill 1 1, 2 dead 3 1")
+    with pytest.raises(DataError, match=r"'status' is not 1 for 1 subject: id 1 .*status=None"):
+        Cohort.from_stays(frame, MODEL)
+    known = Cohort.from_stays(frame.assign(istate=["well", "well", "ill"]), MODEL)
+    assert known.to_frame()["target"].tolist() == ["censored", "ill", "dead"]

@@ -14,7 +14,7 @@ from msinterv.data.files._formats import reader_for
 from msinterv.data.files._raw import Options, check_size, check_width
 from msinterv.errors import DataError, DataWarning, unknown_name, warn
 
-__all__ = ["read_table"]
+__all__ = ["Options", "read_file", "read_table", "too_large"]
 
 
 def read_table(
@@ -38,7 +38,7 @@ def read_table(
     Parameters
     ----------
     path
-        The file. It may be in a zip archive, and a text file compressed with gzip, bzip2 or xz.
+        The file. It may be in a zip archive, or compressed with gzip, bzip2 or xz.
     columns
         The columns to return. What is wrong in these is an error at once.
     categorical
@@ -67,7 +67,6 @@ def read_table(
         raise DataError(f"read_table takes a file's path, not a {type(path).__name__}.")
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal= must be '.' or ',', not {decimal!r}.")
-    file = Path(path).expanduser()
     options = Options(
         columns=None if columns is None else as_names(columns),
         categorical=as_names(categorical),
@@ -77,6 +76,12 @@ def read_table(
         encoding=encoding,
         sheet=sheet,
     )
+    return read_file(path, options)
+
+
+def read_file(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+    """`read_table`, with its options in one object."""
+    file = Path(path).expanduser()
     try:
         raw = reader_for(_checked(file))(file, options)
         check_width(raw.frame.shape[1])
@@ -86,13 +91,18 @@ def read_table(
     except OSError as error:
         raise DataError(f"{file} cannot be read: {error.strerror or error}.") from None
     except MemoryError:
-        raise DataError(
-            f"{file.name}: The file does not fit in memory, where it needs a few times its size. "
-            "Export only the rows and columns that the analysis needs."
-        ) from None
+        raise too_large(file.name) from None
     for note in raw.notes:
         warn(DataWarning(f"{file.name}: {note}"))
     return frame
+
+
+def too_large(name: str) -> DataError:
+    """The error for a file that exhausts the memory."""
+    return DataError(
+        f"{name}: The file does not fit in memory, where it needs a few times its size. "
+        "Export only the rows and columns that the analysis needs."
+    )
 
 
 def _checked(file: Path) -> Path:

@@ -33,6 +33,7 @@ def tidy(raw: Raw, options: Options, source: str) -> pd.DataFrame:
     cells = raw.frame if raw.typed else subjects_only(raw.frame, raw.notes)
     names = pd.Index([trim(str(name)) for name in cells.columns], dtype=object)
     named = {find_column(names, name) for name in options.named}
+    named |= {at for at, name in enumerate(names) if fold(name) in options.optional}
     labels = {find_column(names, name) for name in options.categorical}
     codes = {find_column(names, name) for name in options.text} - labels
     wanted = list(range(names.size)) if options.columns is None else sorted(named)
@@ -54,6 +55,11 @@ def tidy(raw: Raw, options: Options, source: str) -> pd.DataFrame:
     filled = _filled_rows(columns, len(cells))
     raw.notes.extend(f"Column {titles[at]!r} {text}" for at, text in raw.remarks if at in wanted)
     _interpret(columns, wanted, raw, options, source)
+    for at, name in enumerate(names):
+        if options.glance and name and at not in wanted and options.glance(name):
+            wanted.append(at)
+            if isinstance(column := columns[at], TextColumn):
+                columns[at] = column.spread(column.texts, np.nan)
     if not filled.all():
         columns = {at: pd.Series(columns[at])[filled].reset_index(drop=True) for at in wanted}
     if not filled.all() or len(cells) < len(raw.frame):
@@ -142,7 +148,8 @@ def _interpret(
         column = texts[at]
         try:
             if at in dates:
-                columns[at] = _dates(column, dates[at], bool(dates[at].open.any()) and day_first())
+                swap = bool(dates[at].open.any()) and day_first()
+                columns[at] = _dates(column, dates[at], swap, raw.notes)
                 if not np.isnan(dates[at].offset).all():
                     zones[at] = columns[at], column.spread(dates[at].offset, np.nan)
             elif at in codes:
@@ -177,13 +184,15 @@ def _stray_repair(column: TextColumn) -> str:
     )
 
 
-def _dates(column: TextColumn, written: WrittenDates, day_first: bool) -> NDArray[np.datetime64]:
+def _dates(
+    column: TextColumn, written: WrittenDates, day_first: bool, notes: list[str]
+) -> NDArray[np.datetime64]:
     values = written.values(day_first)
-    if np.isnat(values).any():
+    if (invalid := np.isnat(values) & ~written.zeros).any():
         order = f" with the {'day' if day_first else 'month'} first" if written.open.any() else ""
         problem = f"holds dates, but has no valid date{order}"
         repair = f"A date is best written as 1970-12-31. {_stray_repair(column)}"
-        raise column.fault(np.isnat(values), problem, repair, stray=True)
+        raise column.fault(invalid, problem, repair, stray=True)
     closed, opened = written.day[~written.open], written.open
     impossible = np.maximum(written.day, written.month)[opened] > 12
     if closed.size >= 5 and closed.max() <= 12 and opened.any() and impossible.all():
@@ -193,6 +202,8 @@ def _dates(column: TextColumn, written: WrittenDates, day_first: bool) -> NDArra
             "A spreadsheet has probably swapped day and month in the others. Go back to the "
             "file that it imported.",
         )
+    if zeros := written.example(written.zeros):
+        notes.append(f'The placeholder {zeros} was read as "no date".')
     return column.spread(values, "NaT")
 
 

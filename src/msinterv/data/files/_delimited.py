@@ -55,6 +55,7 @@ def read_delimited(file: Path, options: Options) -> Raw:
     # Without commas between the cells, and with no proof, 1.234 may be a thousand: keep it as text.
     decimal = options.decimal or proven or ("." if separator == "," else _NO_MARK)
     start = _start_of_row(data, separator, first)
+    data = _with_whole_footnotes(data, start, separator, len(names))
     codes, remarks = _codes(names, body, data[start : start + 100_000], separator, options)
     text = sorted(codes.union(_text_columns(names, body, options)))
     try:
@@ -136,6 +137,23 @@ def _names(
             "was taken as an R row name. If a name is missing instead, add it."
         )
     return ["", *header]
+
+
+def _with_whole_footnotes(data: bytes, start: int, separator: str, width: int) -> bytes:
+    """The data, with quotation marks around a last sentence that would make too many cells."""
+    lines = data[max(start, len(data) - 5000) :].splitlines(keepends=True)[1:]
+    notes: list[bytes] = []
+    for line in reversed(lines):
+        if b'"' in line or _has_value(line.decode().split(separator)[:width]):
+            break
+        notes.insert(0, line)
+    quoted = [
+        b'"%b"\n' % line.rstrip()
+        if line.count(separator.encode()) >= width and b" " in line.split(separator.encode())[0]
+        else line
+        for line in notes
+    ]
+    return data if quoted == notes else data.removesuffix(b"".join(notes)) + b"".join(quoted)
 
 
 def _text_columns(names: list[str], body: list[list[str]], options: Options) -> list[int]:

@@ -3,11 +3,11 @@
 import bz2
 import codecs
 import gzip
-import io
 import lzma
 import re
 import zlib
 from pathlib import Path
+from types import ModuleType
 
 from msinterv._util.text import counted
 from msinterv.data import limits
@@ -26,21 +26,25 @@ _CODE_PAGES = [*(f"cp{n}" for n in range(1250, 1259)), "cp932", "cp949", "cp950"
 _ASK = "Pass encoding= (--encoding), or save the file as UTF-8."
 
 
-def unpacked(file: Path) -> bytes:
-    """The file's bytes, or those that it unpacks to."""
-    data = file.read_bytes()
-    for magic, module in _COMPRESSED.items():
-        if data.startswith(magic):
-            chunks, size = [], 0
-            try:
-                with module.open(io.BytesIO(data)) as stream:
-                    while chunk := stream.read(2**24):
-                        check_size(size := size + len(chunk), limits.FILE_BYTES)
-                        chunks.append(chunk)
-            except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
-                raise DataError(f"The compressed file is damaged: {error}") from None
-            return b"".join(chunks)
-    return data
+def unpacked(file: Path, most: int | None = None) -> bytes:
+    """The file's bytes, or those that it unpacks to. `most` asks for the first ones only."""
+    with file.open("rb") as source:
+        module = _compression(source.peek(8))
+        if module is None:
+            return source.read(most)
+        chunks, size = [], 0
+        try:
+            with module.open(source) as stream:
+                while not (most and size) and (chunk := stream.read(most or 2**24)):
+                    check_size(size := size + len(chunk), limits.FILE_BYTES)
+                    chunks.append(chunk)
+        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            raise DataError(f"The compressed file is damaged: {error}") from None
+    return b"".join(chunks)
+
+
+def _compression(head: bytes) -> ModuleType | None:
+    return next((module for magic, module in _COMPRESSED.items() if head.startswith(magic)), None)
 
 
 def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:

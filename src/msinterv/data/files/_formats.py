@@ -1,6 +1,7 @@
 """Which reader a file calls for."""
 
 import functools
+import re
 import shutil
 import tempfile
 import zipfile
@@ -13,6 +14,7 @@ import attrs
 from msinterv._util.text import listed
 from msinterv.data import limits
 from msinterv.data.files._delimited import read_delimited
+from msinterv.data.files._encoding import unpacked
 from msinterv.data.files._parquet import read_parquet
 from msinterv.data.files._r import read_r
 from msinterv.data.files._raw import Options, Raw, check_size, chosen
@@ -20,8 +22,14 @@ from msinterv.data.files._statistical import read_statistical
 from msinterv.data.files._workbooks import read_xls, read_xlsx
 from msinterv.errors import DataError
 
+Reader = Callable[[Path, Options], Raw]
+
+_R = re.compile(rb"RD[ABX]\d\n|X\n\0\0\0[\x02\x03]")
 _STATISTICAL = {
-    "dta": (b"<stata_dta>",),
+    "dta": (
+        b"<stata_dta>",
+        *(bytes([old, order, 1, 0]) for old in (113, 114, 115) for order in (1, 2)),
+    ),
     "sav": (b"$FL2", b"$FL3"),
     "xport": (b"HEADER RECORD*******",),
     "sas7bdat": (bytes(12) + b"\xc2\xea\x81\x60",),
@@ -30,26 +38,36 @@ _STATISTICAL = {
 _DOCUMENTS = (".pdf", ".doc", ".docx", ".md", ".html", ".r", ".do", ".sas", ".sps", ".py")
 
 
-def reader_for(file: Path) -> Callable[[Path, Options], Raw]:
+def reader_for(file: Path) -> Reader:
     """The reader that a file's first bytes, or else its name, call for."""
-    head = b""
     # A pipe can be read only once.
-    if file.is_file():
-        with file.open("rb") as stream:
-            head = stream.read(64)
-    suffix = file.suffix.lower()
+    head, suffix = unpacked(file, 64) if file.is_file() else b"", file.suffix.lower()
+    if suffix in (".rds", ".rda", ".rdata") or _R.match(head):
+        return read_r
+    reader = _binary_reader(head, suffix)
+    if reader is None:
+        return read_delimited
+    packed = suffix in (".gz", ".bz2", ".xz")
+    return functools.partial(_read_unpacked, reader) if packed else reader
+
+
+def _binary_reader(head: bytes, suffix: str) -> Reader | None:
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         return read_xls
     if head.startswith(b"PK\x03\x04"):
         return _read_zip
     if head.startswith(b"PAR1\x15") or suffix in (".parquet", ".pq"):
         return read_parquet
-    if suffix in (".rds", ".rda", ".rdata"):
-        return read_r
     for kind, magic in _STATISTICAL.items():
         if head.startswith(magic) or suffix == f".{kind}":
             return functools.partial(read_statistical, kind)
-    return read_delimited
+    return None
+
+
+def _read_unpacked(reader: Reader, file: Path, options: Options) -> Raw:
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "table")).write_bytes(unpacked(file))
+        return reader(copy, options)
 
 
 def _read_zip(file: Path, options: Options, *, inner: bool = False) -> Raw:
@@ -83,7 +101,7 @@ def _member(names: list[str], options: Options) -> tuple[str, Options]:
     tables = [
         name
         for name in names
-        if not name.endswith(("/", *_DOCUMENTS))
+        if not name.lower().endswith(("/", *_DOCUMENTS))
         and not PurePosixPath(name).name.lower().startswith((".", "readme", "license"))
     ]
     if not tables:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.text import listed
+from msinterv.data.date_codes import to_local_midnight
 from msinterv.data.files._encoding import unpacked
 from msinterv.data.files._r_objects import RObject, unreadable
 from msinterv.data.files._raw import Options, Raw, chosen, library, numbered, spans
@@ -198,12 +199,7 @@ def _on_the_wall_clock(frame: pd.DataFrame, zoneless: list[int]) -> list[tuple[i
     `zoneless` are the POSIXct columns that were saved without their time zone.
     """
     remarks = []
-    times = ((frame[at] - frame[at].dt.floor("D")).dropna().unique()[:3] for at in zoneless)
-    clock = {each for column in times for each in column}
-    hour, day = pd.Timedelta(hours=1), pd.Timedelta(days=1)
-    if len(clock) == 2 and max(clock) - min(clock) in (hour, day - hour):
-        # Two times of day, an hour apart, are a local midnight in winter and in summer.
-        shift = -min(clock) if max(clock) < 11 * hour else day - max(clock)
+    if (shift := to_local_midnight(frame[at] for at in zoneless)) is not None:
         remark = (
             "has no time zone, and all its times look like a local midnight, so it was read as "
             "dates. If that is wrong, give it a zone in R with attr(x, 'tzone')."
@@ -213,7 +209,8 @@ def _on_the_wall_clock(frame: pd.DataFrame, zoneless: list[int]) -> list[tuple[i
             remarks.append((at, remark))
     dates = [at for at in frame.columns if frame[at].dtype.kind == "M"]
     if any(frame[at].dt.tz is None for at in dates):
+        days = all(frame[at].equals(frame[at].dt.floor("D")) for at in zoneless)
         for at in dates:
-            if at not in zoneless or clock == {pd.Timedelta(0)}:
+            if at not in zoneless or days:
                 frame[at] = frame[at].dt.tz_localize(None)
     return remarks

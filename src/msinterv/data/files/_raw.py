@@ -2,7 +2,7 @@
 
 import contextlib
 import importlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Floats
+from msinterv._util.memory import total_memory
 from msinterv._util.text import fold
 from msinterv.data import limits
 from msinterv.errors import DataError, unknown_name
@@ -21,7 +22,15 @@ HEAD = 200
 
 @attrs.frozen(kw_only=True)
 class Options:
-    """The options of `read_table`."""
+    """The options of `read_table`, and two with which the command reads a file only once.
+
+    Attributes
+    ----------
+    optional
+        Folded names that count among the `columns` if the file has them.
+    glance
+        Whether a column of this name comes along, as it is written and never at fault.
+    """
 
     columns: tuple[str, ...] | None
     categorical: tuple[str, ...]
@@ -30,6 +39,8 @@ class Options:
     decimal: str | None
     encoding: str | None
     sheet: str | None
+    optional: frozenset[str] = frozenset()
+    glance: Callable[[str], bool] | None = None
 
     @property
     def named(self) -> tuple[str, ...]:
@@ -72,12 +83,15 @@ class Raw:
 
 
 def check_size(size: int, limit: int) -> None:
-    """Refuse a file of more than `limit` bytes."""
+    """Refuse a file of more than `limit` bytes, or one that cannot fit in memory."""
     if size > limit:
         raise DataError(
             f"The file holds more than the limit of {limit / 2**30:g} GiB. Export only the "
             "columns that the analysis needs."
         )
+    # Its bytes and its table are held at once, and Linux ends a process that asks for too much.
+    if 2 * size > total_memory():
+        raise MemoryError
 
 
 def check_width(columns: int) -> None:

@@ -57,7 +57,7 @@ class TextColumn:
             values = [each if type(each) is str else _as_text(each) for each in values]
         # A million ids or timestamps leave no time for a loop in Python.
         texts = np.array([*map(str.strip if "".join(values).isascii() else trim, values)], object)
-        real = np.fromiter(map(len, texts), int, texts.size) > 4
+        real = np.fromiter(map(len, texts), int, texts.size) > max(map(len, missing))
         real[~real] = [text.lower() not in missing for text in texts[~real]]
         if not real.all():
             codes = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)[codes]

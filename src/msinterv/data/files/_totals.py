@@ -91,15 +91,15 @@ def _is_summary(cells: dict[int, str], above: pd.DataFrame) -> bool:
     words = {
         at: text for at, text in cells.items() if not (at in numbers or _FILLER.fullmatch(text))
     }
-    if not words:
-        # With no word for it, only the arithmetic tells a total from a subject.
+    column, word = next(iter(words.items()), (0, ""))
+    if len(words) > 1:
+        return False
+    if not _SUMMARY.fullmatch(unaccented(word)):
+        # With no known word for it, only the arithmetic tells a total from a subject.
         quickest = sorted(numbers, key=lambda at: above.dtypes.iloc[at].kind == "O")
         return (len(numbers) > 2 and len(above) > 3) and all(
             _adds_up(numbers[at], above.iloc[:, at], labelled=False) for at in quickest
         )
-    column, word = next(iter(words.items()))
-    if len(words) > 1 or not _SUMMARY.fullmatch(unaccented(word)):
-        return False
     if (above.iloc[:, column] == word).any():
         return False
     sample = _sample(above, column)
@@ -138,9 +138,11 @@ def _is_note(cells: dict[int, str], above: pd.DataFrame, apart: bool) -> bool:
     if is_value(first) or _shape(first) in map(_shape, sample):
         return False
     only_words = not any(map(is_value, cells.values()))
+    under_values = bool(sample) and all(map(is_value, sample))
     if len(cells) <= above.shape[1] / 2:
-        return apart or (only_words and _shape(first) != _shape("word"))
-    return apart and only_words and bool(sample) and all(map(is_value, sample))
+        word = _shape(first) == _shape("word") and not (under_values and first.isalpha())
+        return apart or (only_words and not word)
+    return only_words and under_values and (apart or _shape(first)[1])
 
 
 def _shape(text: str) -> tuple[bool, ...]:

@@ -25,6 +25,7 @@ from msinterv.data.files._raw import (
     library,
     numbered,
 )
+from msinterv.data.files._totals import subjects_only
 from msinterv.errors import DataError
 
 Rows = Iterable[Sequence[Any]]
@@ -57,7 +58,8 @@ def read_xlsx(file: Path, options: Options) -> Raw:
         rows[row][column] = None
     raw = _table(rows, options, notes)
     below = pd.DataFrame(unsaved, columns=["row", "column"])
-    for column, each in below[below["row"] + 1 >= raw.frame.index.start].groupby("column")["row"]:
+    subjects = subjects_only(raw.frame, []).index if unsaved else []
+    for column, each in below[(below["row"] + 1).isin(subjects)].groupby("column")["row"]:
         remark = (
             f"has {counted(each.size, 'formula')} with no saved value, first in row "
             f"{each.min() + 1}, read as missing. Open the workbook in a spreadsheet program, "

@@ -4,14 +4,15 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats
 from msinterv._util.times import merge_close
 from msinterv.data import date_codes
-from msinterv.data.dates import WrittenDates, day_comes_first, is_date, on_one_clock
+from msinterv.data.layouts.time_columns import empty_placeholders, plain_numbers, typed_columns
 from msinterv.data.table import Table
 from msinterv.errors import DataError
+
+ONE_ORIGIN = "A subject has one origin: repeat it on each of their rows."
 
 _DAY = np.timedelta64(1, "D")
 _LIFETIME = 115 * 365.25
@@ -21,14 +22,14 @@ _KINDS = {"M": "dates", "m": "time spans"}
 def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list[Floats]:
     """`(rows,)` for each column: NaN where missing, and in days if it held dates or spans."""
     if origin is None and all(table.column(name).dtype.kind in "iuf" for name in names):
-        return [_floats(table, name) for name in names]
-    columns = _typed(table, [*names] if origin is None else [*names, origin])
-    if origin is not None and date_codes.compact_dates(columns[origin]) is not None:
-        dates = {name: date_codes.compact_dates(column) for name, column in columns.items()}
-        columns |= {name: each for name, each in dates.items() if each is not None}
-    elif origin is not None and all(column.dtype.kind == "f" for column in columns.values()):
+        numbers = [plain_numbers(table, name) for name in names]
+        if not (numbers[0] >= date_codes.FIRST_COMPACT).any():
+            return numbers
+    columns = typed_columns(table, [*names] if origin is None else [*names, origin])
+    columns |= _compact(columns, names[0] if origin is None else origin)
+    if origin is not None and all(column.dtype.kind == "f" for column in columns.values()):
         date_codes.check_not_calendar({name: each.to_numpy() for name, each in columns.items()})
-    doubted = _without_placeholders(table, columns)
+    doubted = empty_placeholders(table, columns)
     kinds = {
         name: _KINDS.get(column.dtype.kind, "numbers")
         for name, column in columns.items()
@@ -38,9 +39,10 @@ def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list
         _missing(table, origin, columns[origin].isna().to_numpy(), "is missing")
     _check_kinds(kinds, origin)
     start = columns[origin] if origin in kinds else None
-    if start is not None and table.long and start.notna().all():
-        repair = "A subject has one origin: repeat it on each of their rows."
-        table.per_subject(origin, pd.factorize(start)[0], repair)
+    if start is not None and start.notna().all():
+        if table.long:
+            table.per_subject(origin, pd.factorize(start)[0], ONE_ORIGIN)
+        table.origins = pd.Index(start.array[table.any_rows()])
     times = [
         _since(name, columns[name], start)
         if name in kinds and (origin is None or start is not None)
@@ -50,7 +52,23 @@ def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list
     if kinds.get(origin) == "dates" and not doubted:
         for name, days in dict(zip(names, times, strict=True)).items():
             _note_lifetimes(table, name, days, origin)
+    if set(kinds.values()) == {"dates"} and _note_summer_time(table, [*map(columns.get, kinds)]):
+        return [days.round() + 0.0 for days in times]
     return times
+
+
+def since_origins(table: Table, name: Hashable, origins: pd.Index | None) -> Floats:
+    """`(rows,)`: a second table's times since a cohort's `(subjects,)` origins, if it has any."""
+    columns = typed_columns(table, [name])
+    columns |= _compact(columns, name)
+    empty_placeholders(table, columns)
+    column, dated = columns[name], origins is not None and origins.dtype.kind == "M"
+    if column.dtype.kind == "M" and not dated:
+        raise DataError(
+            f"Column {name!r} holds dates, and the cohort has none to count them from. Read "
+            "the cohort with origin=, or give the time since the start of follow-up."
+        )
+    return _since(name, column, None if origins is None else pd.Series(origins[table.subject]))
 
 
 def require(table: Table, name: Hashable, times: Floats, rows: Bools | bool = True) -> None:
@@ -76,80 +94,30 @@ def merged(columns: Sequence[Floats]) -> list[Floats]:
     return list(times.reshape(len(columns), -1))
 
 
+def _compact(columns: dict[Hashable, pd.Series], lead: Hashable) -> dict[Hashable, pd.Series]:
+    """The columns of numbers such as 19701231 as dates, if the `lead` column holds dates."""
+    if columns[lead].dtype.kind != "M" and date_codes.compact_dates(columns[lead]) is None:
+        return {}
+    dates = {name: date_codes.compact_dates(column) for name, column in columns.items()}
+    return {name: each for name, each in dates.items() if each is not None}
+
+
 def _missing(table: Table, name: Hashable, rows: Bools, problem: str) -> None:
     # A placeholder such as 9999-12-31 does not look missing to the user, so it is shown.
     filled = rows.any() and table.column(name)[rows].notna().any()
     table.unusable(rows, f"Column {name!r} {problem}", *([name] if filled else []))
 
 
-def _typed(table: Table, names: Sequence[Hashable]) -> dict[Hashable, pd.Series]:
-    """Each column as floats, dates or time spans."""
-    columns: dict[Hashable, pd.Series] = {}
-    written = {}
-    seen: dict[object, tuple[float, ...]] = {}
-    for name in names:
-        column = table.column(name)
-        kind = column.dtype.kind
-        if kind in "iuf":
-            columns[name] = pd.Series(_floats(table, name), copy=False)
-            continue
-        if kind == "b":
-            raise DataError(f"Column {name!r} holds true and false, but must hold times.")
-        codes, values = table.words(name)
-        inferred = pd.api.types.infer_dtype(values)
-        # pandas has no type for times with several offsets from UTC, which are read as text.
-        mixed = inferred == "datetime" and column.dtype == object and _several_zones(values)
-        if inferred.startswith(("date", "timedelta")) and not mixed:
-            typed = _spans_or_dates(name, values, inferred)
-            columns[name] = pd.Series(typed.array.take(codes, allow_fill=True))
-        elif any(map(is_date, values[:: max(1, values.size // 50)])):
-            written[name] = codes, WrittenDates.parse(str(name), values, seen)
-        else:
-            date_codes.check_not_written_dates(name, values)
-            columns[name] = pd.Series(table.numbers(name))
-    repair = "Convert them with pandas.to_datetime, or use read_table(path, day_first=...)."
-    day_first = day_comes_first([dates for _, dates in written.values()], repair)
-    clocks = {}
-    for name, (codes, dates) in written.items():
-        days = dates.values(day_first)
-        bad = np.append(np.isnat(days), False)[codes]
-        repair = "Correct those cells. A date is best written as 1970-12-31."
-        table.check(bad, f"Column {name!r} has no valid date", repair, name)
-        days = np.append(days, np.datetime64("NaT", "us"))
-        clocks[name] = days[codes], np.append(dates.offset, np.nan)[codes]
-    return columns | {name: pd.Series(days) for name, days in on_one_clock(clocks).items()}
-
-
-def _several_zones(values: NDArray[np.object_]) -> bool:
-    zones = {str(each.tzinfo) for each in values}
-    return len(zones) > 1 and "None" not in zones
-
-
-def _without_placeholders(table: Table, columns: dict[Hashable, pd.Series]) -> bool:
-    """Empty the dates that stand for none, in place. Note those that may, and say if any do."""
-    dates = {
-        name: column.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
-        for name, column in columns.items()
-        if column.dtype.kind == "M"
-    }
-    if not dates:
+def _note_summer_time(table: Table, columns: list[pd.Series]) -> bool:
+    """Whether these dates are local midnights that were written in UTC, with a note if so."""
+    if any(column.dt.tz is not None and str(column.dt.tz) != "UTC" for column in columns):
         return False
-    for name, days in dates.items():
-        if (none := date_codes.stands_for_none(days)).any():
-            table.notes.append(
-                f'Column {name!r} has a placeholder, which was read as "no date", for '
-                f"{table.who(none, name)}."
-            )
-            columns[name], days[none] = columns[name].mask(none), np.datetime64("NaT")
-    defaults = date_codes.likely_defaults(np.array([*dates.values()]))
-    for name, default in zip(dates, defaults, strict=True):
-        if default.any():
-            table.notes.append(
-                f"Column {name!r} has a date that programs put in for an unknown one, years away "
-                f"from all the others, for {table.who(default, name)}. It was used as it stands. "
-                "If the date is unknown, empty it."
-            )
-    return bool(defaults.any())
+    if found := date_codes.to_local_midnight(columns) is not None:
+        table.notes.append(
+            "The dates have only two times of day, an hour apart, as local midnights have in UTC "
+            "in winter and in summer. The times since the origin were rounded to whole days."
+        )
+    return found
 
 
 def _note_lifetimes(table: Table, name: Hashable, days: Floats, origin: Hashable) -> None:
@@ -158,30 +126,6 @@ def _note_lifetimes(table: Table, name: Hashable, days: Floats, origin: Hashable
             f"Column {name!r} is more than 115 years after the origin for "
             f"{table.who(beyond, origin, name)}. Check these dates."
         )
-
-
-def _floats(table: Table, name: Hashable) -> Floats:
-    column = table.column(name)
-    if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:
-        # Widened as it stands, a single-precision 0.3 would fall after a window that ends at 0.3.
-        distinct, position = np.unique(
-            column.to_numpy(dtype=np.float32, na_value=np.nan), return_inverse=True
-        )
-        return distinct.astype(str).astype(float)[position]
-    return table.numbers(name)
-
-
-def _spans_or_dates(name: Hashable, values: NDArray[np.object_], inferred: str) -> pd.Index:
-    try:
-        if "delta" in inferred:
-            return pd.to_timedelta(values)
-        # Nanoseconds, which pandas 2 would choose, end in the year 2262.
-        zone = getattr(values[0], "tzinfo", None)
-        return pd.DatetimeIndex(
-            values, dtype=pd.DatetimeTZDtype("us", zone) if zone else "datetime64[us]"
-        )
-    except ValueError as error:
-        raise DataError(f"Column {name!r} cannot be read as dates: {error}") from None
 
 
 def _check_kinds(kinds: dict[Hashable, str], origin: Hashable) -> None:

@@ -78,6 +78,12 @@ def _from_codes(
             note_reversed(table, name, repair)
     else:
         ends = _given_censoring(name, values, words, censored, binary)
+        if ends == {"0"} and "0" not in words and _has_labels(table, name, values):
+            table.notes.append(
+                f"Column {name!r} has the labels {listed(values)}, so censored=0 makes each of "
+                "them an event. If 0 is the code behind one, name that label instead. Pass "
+                "censored='none' to confirm that nobody is censored."
+            )
     causes: dict[str, str] = {}
     for word, value in zip(words, values, strict=True):
         if word not in ends:
@@ -99,6 +105,11 @@ def _from_codes(
     position = {word: at for at, word in enumerate(causes)}
     cause = np.array([position.get(word, -1) for word in words] + [UNKNOWN], dtype=np.intp)[codes]
     return cause, _model(name, list(causes.values()))
+
+
+def _has_labels(table: Table, name: Hashable, values: NDArray[np.object_]) -> bool:
+    """Whether these may be a file's value labels, whose codes the user knows and we do not."""
+    return table.column(name).dtype == "category" and bool(np.isnan(as_numbers(values)).any())
 
 
 def _also_censored(values: NDArray[np.object_], words: list[str], ends: frozenset[str]) -> str:
@@ -126,9 +137,10 @@ def _usual_censoring(
             "causes and nobody is censored."
         )
     if np.isnan(as_numbers(values)).any():
+        nobody = "'none'" if _has_labels(table, name, values) else 0
         raise DataError(
             f"Column {name!r} has the labels {listed(values)}, and it is not clear which means "
-            "censored. Name it in censored=, or pass censored=0 if nobody is censored."
+            f"censored. Name it in censored=, or pass censored={nobody} if nobody is censored."
         )
     table.notes.append(
         f"Column {name!r} has the codes {listed(values)} and no 0, so nobody is taken as censored. "

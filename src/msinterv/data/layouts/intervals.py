@@ -9,7 +9,7 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import listed, shown
 from msinterv.contracts.model import MultistateModel
-from msinterv.data.layouts.durations import durations, merged, require
+from msinterv.data.layouts.durations import ONE_ORIGIN, durations, merged, require
 from msinterv.data.layouts.events import UNKNOWN, EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
 from msinterv.data.layouts.treatment import treatment_paths
@@ -171,15 +171,14 @@ class Periods(Intervals):
     def read(self, table: Table) -> Pending:
         period = self._whole_numbers(table, self.start)
         if self.origin is not None:
-            period -= self._whole_numbers(table, self.origin)
-            require(table, self.start, period)
+            require(table, self.start, period - self._whole_numbers(table, self.origin))
         model, treated, cause = self._statuses(table, period)
 
         def paths() -> Paths:
             first = self._first_periods(table, period)
             start = period - first[table.subject]
-            found = self._paths(table, model, treated, cause, start, start + 1)
-            return attrs.evolve(found, origins=pd.Index(first) if first.any() else None)
+            table.origins = pd.Index(first) if first.any() else None
+            return self._paths(table, model, treated, cause, start, start + 1)
 
         return paths
 
@@ -198,13 +197,11 @@ class Periods(Intervals):
 
     def _first_periods(self, table: Table, period: Floats) -> Floats:
         """`(subjects,)`: the period that starts at time 0."""
+        if self.origin is not None:
+            return table.per_subject(self.origin, table.numbers(self.origin).round(), ONE_ORIGIN)
         first = np.full(len(table.ids), np.inf)
         np.minimum.at(first, table.subject, period)
         earliest, name = first.min(), self.start
-        if self.origin is not None:
-            repair = "A subject has one origin: repeat it on each of their rows."
-            table.per_subject(self.origin, table.numbers(self.origin), repair)
-            return np.zeros_like(first)
         table.check(
             period < 0,
             f"Column {name!r} has a period before 0",

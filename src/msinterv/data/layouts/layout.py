@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Literal, TypeAlias, get_args
 
 import attrs
-import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.options import one_of
@@ -13,7 +12,6 @@ from msinterv.contracts.model import MultistateModel
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.changing import read_history, require_first_values
 from msinterv.data.layouts.covariates import column_names, read_covariates
-from msinterv.data.layouts.origins import read_origins
 from msinterv.data.layouts.suspicions import note_repeated_subjects
 from msinterv.data.table import Table
 from msinterv.errors import DataWarning, warn
@@ -34,8 +32,6 @@ class Paths:
         `(rows,)`: when each row's covariates become known, if the rows are intervals.
     stopped
         `(subjects,)`: when treatment first stops, or infinity. None if nobody stops.
-    origins
-        `(subjects,)`: where time 0 lies on the table's scale, if the layout chose it.
     ties
         The order of ties, if this way of writing implies one.
     """
@@ -44,7 +40,6 @@ class Paths:
     stays: dict[str, StayArrays]
     starts: Floats | None = None
     stopped: Floats | None = None
-    origins: pd.Index | None = None
     ties: Ties | None = None
 
 
@@ -113,12 +108,10 @@ def read_cohort(
     del pending, baseline
     if not layout.long:
         note_repeated_subjects(table, layout.times()[0], columns.cluster)
-    history, origins = None, paths.origins
+    history = None
     if changing and paths.starts is not None:
         repair = "An interval of length 0 must have the values of the one that follows it."
         history = read_history(table, paths.starts, changing, layout.times()[0], repair)
-    if layout.origin is not None:
-        origins = read_origins(table, layout.origin, layout.times())
     for note in table.notes:
         warn(DataWarning(note))
     return paths.stays, {
@@ -133,5 +126,5 @@ def read_cohort(
         "in_periods": layout.in_periods,
         "history": history,
         "stopped": paths.stopped,
-        "origins": origins,
+        "origins": table.origins,
     }

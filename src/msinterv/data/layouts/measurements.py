@@ -14,8 +14,7 @@ from msinterv._util.times import snap
 from msinterv.data.history import History
 from msinterv.data.layouts.changing import read_history, require_first_values
 from msinterv.data.layouts.covariates import Covariate, column_names, read_covariates
-from msinterv.data.layouts.durations import merged
-from msinterv.data.layouts.origins import since_origins
+from msinterv.data.layouts.durations import merged, since_origins
 from msinterv.data.table import Table
 from msinterv.errors import DataError, DataWarning, warn
 

@@ -37,7 +37,7 @@ class StateLabels:
         names = list(dict.fromkeys(labels.values()))
         return cls(names, {state: names.index(label) for state, label in labels.items()})
 
-    def find(self, value: object, otherwise: int | None) -> int | None:
+    def find(self, value: object, otherwise: int) -> int:
         """The position of the label that a value stands for."""
         if state_name(value) in self.names:
             return self.names.index(state_name(value))

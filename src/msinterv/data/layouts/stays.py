@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.text import fold
+from msinterv._util.text import YES, fold
 from msinterv.contracts.model import MultistateModel, state_name
 from msinterv.data.layouts.covariates import column_names
 from msinterv.data.layouts.durations import durations, merged, require
@@ -19,13 +20,17 @@ from msinterv.data.layouts.suspicions import note_lost, note_reversed
 from msinterv.data.table import Table
 from msinterv.errors import DataError, unknown_name
 
+_MISSING, _UNKNOWN = -2, -3
 _STARTS = {"tstart", "start", "entry", "enter", "begin", "t0", "time1", "start_time"}
-OPTIONAL_COLUMNS = {
-    "start": ("Tstart", _STARTS),
-    "from_state": ("from", {"from", "istate"}),
-    "status": ("status", {"status"}),
-}
-"""For each argument that a table can do without: its default, and the columns that bear on it."""
+OPTIONAL_COLUMNS = {"start": _STARTS, "from_state": {"from", "istate"}, "status": {"status"}}
+"""For each argument that a table can do without, the columns that bear on it, folded."""
+
+
+def _numbered(table: Table, name: Hashable, labels: StateLabels, others: dict[str, int]) -> Ints:
+    """`(rows,)`: a position among the `labels`, or what `others` has for a word that is none."""
+    codes, values = table.labels(name)
+    found = [labels.find(value, others.get(fold(value), _UNKNOWN)) for value in values]
+    return np.array([*found, _MISSING])[codes]
 
 
 @attrs.frozen
@@ -45,12 +50,7 @@ class Stays(Layout):
 
     def settled(self, table: Table) -> Self:
         present = {fold(name) for name in table.frame.columns}
-        start, from_state, to_state, status = (
-            self.start,
-            self.from_state,
-            self.to_state,
-            self.status,
-        )
+        start, from_state, to_state = self.start, self.from_state, self.to_state
         if start == "Tstart" and "tstart" not in present:
             # A start that goes unread would hide a late entry.
             if likely := present & _STARTS:
@@ -61,13 +61,45 @@ class Stays(Layout):
             start = None
         if from_state == "from" and "from" not in present:
             from_state = "istate" if "istate" in present else None
-        if status == "status" and (
-            status not in present or status in map(fold, (to_state, from_state))
-        ):
-            status = None
         if to_state is None and from_state is None:
             from_state = "from"
-        return attrs.evolve(self, start=start, from_state=from_state, status=status)
+        layout = attrs.evolve(self, start=start, from_state=from_state)
+        if self.status == "status" and not layout.status_is_mstates(table):
+            return attrs.evolve(layout, status=None)
+        return layout
+
+    def status_is_mstates(self, table: Table) -> bool:
+        """Whether there is a column "status", and not the one that so many cohorts have anyway."""
+        states = [name for name in (self.to_state, self.from_state) if name is not None]
+        if self.to_state is None or not table.has("status") or "status" in map(fold, states):
+            return False
+        labels, ends = StateLabels.of(self.model, self.states), self._ends()
+        target, *source = (_numbered(table, name, labels, ends) for name in states)
+        enters = (target >= 0) & (target != (source[0] if source else 0))
+        codes, values = table.labels("status")
+        denied = enters & np.array([fold(value) not in YES for value in values] + [True])[codes]
+        if (~enters & (target != _MISSING)).any():
+            if denied.any():
+                table.notes.append(
+                    f"Column 'status' is not used, since column {self.to_state!r} says by itself "
+                    "where no state is entered. Pass status=None to confirm it."
+                )
+            return False
+        rows = pd.DataFrame({"subject": table.subject, "stop": table.column(self.stop).array})
+        if denied.any() and not source and not rows.duplicated().any():
+            table.refuse(
+                denied,
+                f"Column {self.to_state!r} names a state, but column 'status' is not 1",
+                "Pass status=None if the state is entered all the same. If it is not, as in "
+                "mstate, name the state during each row in from_state=.",
+                self.to_state,
+                "status",
+            )
+        return True
+
+    def _ends(self) -> dict[str, int]:
+        words = CENSORING_WORDS if self.censored is None else column_names(self.censored)
+        return {fold(word): NO_MOVE for word in words}
 
     def outcomes(self) -> dict[Hashable, str]:
         return {
@@ -96,9 +128,7 @@ class Stays(Layout):
                 note_reversed(
                     table, self.status, "If so, give a column that is 1 for a transition."
                 )
-            words = CENSORING_WORDS if self.censored is None else column_names(self.censored)
-            others = {fold(word): NO_MOVE for word in words}
-            target = self._labels(table, self.to_state, labels, made, others)
+            target = self._labels(table, self.to_state, labels, made, self._ends())
         repair = "take it out of the model and pass it as censored="
         note_lost(table, self.model.absorbing, "The model", repair)
         return lambda: self._paths(table, labels, source, target, merged(times))
@@ -107,21 +137,19 @@ class Stays(Layout):
         self, table: Table, name: Hashable, labels: StateLabels, used: Bools, others: dict[str, int]
     ) -> Ints:
         """`(rows,)`: the label's number where the row is `used`, and `NO_MOVE` elsewhere."""
-        codes, values = table.labels(name)
-        table.unusable(used & (codes < 0), f"Column {name!r} is missing")
-        found = [labels.find(value, others.get(fold(value))) for value in values]
-        for code in np.unique(codes[used & (codes >= 0)]):
-            if found[code] is None:
-                label = state_name(values[code])
-                table.refuse(
-                    used & (codes == code),
-                    f"Column {name!r} has the unknown state {label!r}",
-                    f"{unknown_name('state', label, labels.names)} Add it to the model, say in "
-                    "states= which state it stands for, or pass it as censored= if it means that "
-                    "no state is entered.",
-                )
-        numbers = np.array([NO_MOVE if each is None else each for each in found] + [NO_MOVE])
-        return np.where(used, numbers[codes], NO_MOVE)
+        numbers = np.where(used, _numbered(table, name, labels, others), NO_MOVE)
+        table.unusable(numbers == _MISSING, f"Column {name!r} is missing")
+        if (unknown := numbers == _UNKNOWN).any():
+            codes, values = table.labels(name)
+            label = state_name(values[code := codes[unknown].min()])
+            table.refuse(
+                used & (codes == code),
+                f"Column {name!r} has the unknown state {label!r}",
+                f"{unknown_name('state', label, labels.names)} Add it to the model, say in "
+                "states= which state it stands for, or pass it as censored= if it means that "
+                "no state is entered.",
+            )
+        return numbers
 
     def _paths(
         self, table: Table, labels: StateLabels, source: Ints, target: Ints, times: list[Floats]
