@@ -99,7 +99,7 @@ def test_flags_reach_the_library(run):
         ("contrasts", [ratio, ratio.between("south", "=north")]),
     ]:
         expected = pd.concat([each.to_frame(band=True) for each in parts], ignore_index=True)
-        pd.testing.assert_frame_equal(pd.DataFrame(found[key]), expected)
+        pd.testing.assert_frame_equal(pd.DataFrame(found[key])[expected.columns], expected)
 
 
 def test_intervals_and_coded_columns_give_the_same_table(run):

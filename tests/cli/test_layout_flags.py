@@ -139,6 +139,27 @@ def test_competing_causes_may_have_a_column_each(command):
     assert summary(command, "--competing other --outcome event")[0] == [4, 2, 2, 0, 2, 0, 2]
 
 
+def test_a_contrast_carries_its_warnings_in_the_commands_words(command):
+    frame = pd.DataFrame({"time": range(1, 201), "event": 1, "treatment_time": np.nan})
+    frame.loc[[3, 150], "treatment_time"] = 1
+    frame.to_csv("a.csv", index=False)
+    line = "estimate a.csv --never --from-start 2 --contrast 1 2 --times 9"
+    (thin,) = json.loads(command(f"{line} --format json")[1])["contrasts"]
+    assert "Thin support for 'within 2'" in " ".join(thin["warnings"])
+    before, after = command(line)[1].split("never - within 2")
+    assert "Warning: Thin support" in after and "Warning: Thin support" not in before
+    assert "diagnostics()" not in after
+
+
+def test_the_file_is_read_once_and_unused_columns_are_never_at_fault(command, monkeypatch):
+    one_row(patient=[*"1122334", "?"], visit_id="01/02/2020").to_csv("a.csv", index=False)
+    calls, read_csv = [], pd.read_csv
+    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: calls.append(a) or read_csv(*a, **k))
+    warnings = summary(command, "")[1]
+    assert "'patient' looks like the subject's id" in warnings and "visit_id" not in warnings
+    assert len(calls) == 1
+
+
 def test_a_cohort_that_exhausts_memory_is_not_blamed_on_the_grid(command, monkeypatch):
     def exhausted(*arguments, **options):
         raise MemoryError
@@ -156,6 +177,11 @@ def test_a_cohort_that_exhausts_memory_is_not_blamed_on_the_grid(command, monkey
         ("--entry b time --model a:b --treated x", "--treated cannot be used with --model"),
         ("--entry b time --model a:b:c", "--model cannot read 'a:b:c'"),
         ("--entry b time --model a:b,c", "--entry does not say"),
+        ("--start time", "write --intervals START STOP"),
+        ("--stays --id id --model a:b --event event", "--event cannot be used with --model"),
+        ("--stays --id id --model a->b,b->c,a->c", "'Tstop'. The choices are"),
+        ("--stays --id id --model a:b --stop time", "Name another with --to-state"),
+        ("--id id --measurements b.csv --measured x --measurement-time t", "--measurement-time."),
         ("--last 1", "just after --treat-by"),
         ("--and", "a strategy after --and"),
         ("--and --natural", "a transition of its own"),

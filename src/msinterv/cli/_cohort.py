@@ -2,50 +2,29 @@
 
 import argparse
 import re
-import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import attrs
 import pandas as pd
 
 from msinterv._util.text import fold
+from msinterv.cli._data_flags import check_flags
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Cohort
-from msinterv.data.files import read_table
+from msinterv.data.files import Options, read_file, too_large
 from msinterv.data.layouts.stays import OPTIONAL_COLUMNS
 from msinterv.data.layouts.suspicions import may_name_subjects
 from msinterv.errors import DataError
 
-# Each flag that only some layouts take, and the flags that choose those.
-_ONLY_WITH = {
-    "time_varying": ("intervals", "periods", "stays"),
-    "model": ("stays", "transitions", "entry"),
-    **dict.fromkeys(("start", "stop", "from_state", "to_state", "status", "label"), ("stays",)),
-    "unmodelled": ("entry",),
-    **dict.fromkeys(
-        (
-            "measured",
-            "measurement_id",
-            "measurement_time",
-            "measurement_sheet",
-            "repeated",
-            "outside",
-        ),
-        ("measurements",),
-    ),
-}
-_NEEDS = {
-    "intervals": ("id", "treated"),
-    "periods": ("id", "treated"),
-    "stays": ("id", "model"),
-    "transitions": ("id", "model"),
-    "entry": ("model",),
-    "measurements": ("id", "measured"),
-}
-_NEVER_WITH = {"model": ("treated", "competing"), "entry": ("censored",)}
 _NONE = "none"
+_DEFAULT_COLUMNS = {
+    "time": "--time",
+    "event": "--event",
+    "treatment_time": "--treatment-time, or give --treated alone for treatment from time 0",
+    "Tstop": "--stop",
+    "to": "--to-state",
+}
 
 
 @attrs.frozen
@@ -57,7 +36,7 @@ class _Layout:
     read, arguments, columns
         A constructor, its arguments, and the columns that they name.
     optional
-        For each default column that the file may lack, the names that take its place.
+        The folded names of the columns that are used if the file has them.
     looks_at
         Whether the constructor may warn of a column that no flag names.
     """
@@ -66,27 +45,7 @@ class _Layout:
     arguments: dict[str, Any]
     columns: list[str | None]
     looks_at: Callable[[str], bool] | None = None
-    optional: dict[str, set[str]] = attrs.Factory(dict)
-
-
-def check_flags(options: argparse.Namespace) -> None:
-    """Refuse a flag that would go unused, or that lacks another."""
-
-    def given(name: str) -> bool:
-        return bool(getattr(options, name))
-
-    def spelled(names: Sequence[str], between: str) -> str:
-        return f" {between} ".join(f"--{name.replace('_', '-')}" for name in names)
-
-    for name, others in _ONLY_WITH.items():
-        if given(name) and not any(map(given, others)):
-            raise DataError(f"{spelled([name], '')} needs {spelled(others, 'or')}.")
-    for name, others in _NEEDS.items():
-        if given(name) and not all(map(given, others)):
-            raise DataError(f"--{name} needs {spelled(others, 'and')}.")
-    for name, others in _NEVER_WITH.items():
-        if given(name) and (extra := list(filter(given, others))):
-            raise DataError(f"{spelled(extra, 'and')} cannot be used with --{name}.")
+    optional: frozenset[str] = frozenset()
 
 
 def read_cohort(options: argparse.Namespace, covariates: list[str]) -> Cohort:
@@ -98,10 +57,7 @@ def read_cohort(options: argparse.Namespace, covariates: list[str]) -> Cohort:
         if file := options.measurements:
             cohort = _with_measurements(cohort, options)
     except MemoryError:
-        raise DataError(
-            f"{file}: The file does not fit in memory, where it needs a few times its size. "
-            "Export only the rows and columns that the analysis needs."
-        ) from None
+        raise too_large(file) from None
     past = {kind: getattr(options, kind) for kind in ("lag", "first", "since")}
     return cohort.with_history(**past) if any(past.values()) else cohort
 
@@ -109,14 +65,16 @@ def read_cohort(options: argparse.Namespace, covariates: list[str]) -> Cohort:
 def _from_file(options: argparse.Namespace, covariates: list[str]) -> Cohort:
     layout, shared = _layout(options), _given(options, "id", "weights", "cluster", "origin")
     named = [*filter(None, layout.columns), *shared.values(), *covariates, *options.time_varying]
-    others = _others(options, layout, named)
-    for default, names in layout.optional.items():
-        named += [default] if others is None else [each for each in others if fold(each) in names]
-    codes = list(_given(options, "id", "cluster").values())
-    frame = _table(options, options.file, named, codes, options.sheet)
-    if others is not None and len(others) == len(frame):
-        unread = others.loc[:, ~others.columns.isin(frame.columns)]
-        frame = pd.concat([frame, unread.set_axis(frame.index)], axis=1)
+    reading = _reading(options, named, [*_given(options, "id", "cluster").values()], options.sheet)
+    # A label that no table has is an error of the first.
+    others = [each for each in options.categorical if fold(each) not in map(fold, options.measured)]
+    reading = attrs.evolve(
+        reading,
+        categorical=(*reading.categorical, *others),
+        optional=layout.optional,
+        glance=layout.looks_at,
+    )
+    frame = _table(options.file, reading, _DEFAULT_COLUMNS)
     return layout.read(
         frame,
         covariates=covariates,
@@ -131,12 +89,13 @@ def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def _layout(options: argparse.Namespace) -> _Layout:
+    time = options.time or "time"
     if options.model:
-        return _multistate(options, parse_model(options.model))
-    events = [options.event, *options.competing]
+        return _multistate(options, parse_model(options.model), time)
+    events = [options.event or "event", *options.competing]
     read: Callable[..., Cohort] = Cohort.from_frame
     looks_at: Callable[[str], bool] | None = None
-    optional: dict[str, set[str]] = {}
+    optional: frozenset[str] = frozenset()
     columns: dict[str, Any]
     if options.intervals:
         read = Cohort.from_intervals
@@ -145,31 +104,33 @@ def _layout(options: argparse.Namespace) -> _Layout:
         read, columns = Cohort.from_periods, {"period": options.periods}
     elif options.treated and options.treatment_time is None:
         # Treatment is at baseline unless a column says otherwise, whichever that may be.
-        columns, looks_at = {"time": options.time}, lambda name: True
-        optional = {"treatment_time": {"treatment_time"}}
+        columns, looks_at = {"time": time}, lambda name: True
+        optional = frozenset({"treatment_time"})
     else:
         start = _optional(options.treatment_time or "treatment_time")
-        columns, looks_at = {"time": options.time, "treatment_time": start}, may_name_subjects
+        columns, looks_at = {"time": time, "treatment_time": start}, may_name_subjects
     columns |= _given(options, "treated")
     named = [*columns.values(), *events]
     return _Layout(read, {**columns, "event": events}, named, looks_at, optional)
 
 
-def _multistate(options: argparse.Namespace, model: MultistateModel) -> _Layout:
+def _multistate(options: argparse.Namespace, model: MultistateModel, time: str) -> _Layout:
     if options.transitions:
-        columns = {"time": options.time, "state": options.transitions}
+        columns = {"time": time, "state": options.transitions}
         return _Layout(Cohort.from_transitions, {"model": model, **columns}, [*columns.values()])
     if options.entry:
         states = {
             state: [each.strip() for each in text.split(",")] for state, text in options.entry
         }
-        arguments = {"model": model, "states": states, "time": options.time}
-        named = [options.time, *(name for each in states.values() for name in each[:2])]
+        arguments = {"model": model, "states": states, "time": time}
+        named = [time, *(name for each in states.values() for name in each[:2])]
         return _Layout(Cohort.from_wide, arguments, named, may_name_subjects)
     given = _given(options, "start", "stop", "from_state", "to_state", "status")
     columns = {"stop": "Tstop", "to_state": "to"}
     columns |= {name: _optional(column) for name, column in given.items()}
-    optional = dict(OPTIONAL_COLUMNS[name] for name in OPTIONAL_COLUMNS if name not in given)
+    optional = frozenset().union(
+        *(OPTIONAL_COLUMNS[name] for name in OPTIONAL_COLUMNS.keys() - given)
+    )
     arguments = {"model": model, "states": dict(options.label), **columns}
     return _Layout(Cohort.from_stays, arguments, [*columns.values()], optional=optional)
 
@@ -179,9 +140,9 @@ def _optional(column: str) -> str | None:
 
 
 def parse_model(texts: Sequence[str]) -> MultistateModel:
-    """The model that is written as `STATE: EXIT, EXIT; STATE: EXIT`."""
+    """The model that is written as `STATE: EXIT, EXIT; STATE: EXIT`, or with arrows."""
     exits: dict[str, list[str]] = {}
-    for part in filter(str.strip, ";".join(texts).split(";")):
+    for part in filter(str.strip, re.split(";|,(?=[^,;]*(?::|->))", ";".join(texts))):
         origin, *targets = (each.strip() for each in re.split(":|->", part))
         names = [name.strip() for name in "".join(targets).split(",")]
         if len(targets) != 1 or not all([origin, *names]):
@@ -192,49 +153,38 @@ def parse_model(texts: Sequence[str]) -> MultistateModel:
     return MultistateModel(exits)
 
 
-def _others(options: argparse.Namespace, layout: _Layout, named: list[str]) -> pd.DataFrame | None:
-    """The columns that no flag names and that bear on the layout. None if they cannot be read."""
-    # A pipe can be read only once.
-    if not (layout.looks_at or layout.optional) or not Path(options.file).expanduser().is_file():
-        return None
-    # The columns in use are read again in their own right, which reports whatever matters.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            whole = read_table(options.file, text=named[:1], sheet=options.sheet, **_forms(options))
-        except DataError:
-            return None
-    taken, optional = set(map(fold, named)), set().union(*layout.optional.values())
-    looks_at = layout.looks_at or (lambda name: False)
-    wanted = [
-        fold(each) not in taken and (fold(each) in optional or looks_at(each)) for each in whole
-    ]
-    return whole.loc[:, wanted]
-
-
-def _forms(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in ("day_first", "decimal", "encoding")}
-
-
-def _table(
-    options: argparse.Namespace, file: str, columns: list[str], codes: list[str], sheet: str | None
-) -> pd.DataFrame:
-    own, measured = set(map(fold, columns)), set(map(fold, options.measured))
-    labels = [
-        name
-        for name in options.categorical
-        if fold(name) in own or (file == options.file and fold(name) not in measured)
-    ]
-    frame = read_table(
-        file, columns=columns, categorical=labels, text=codes, sheet=sheet, **_forms(options)
+def _reading(
+    options: argparse.Namespace, columns: list[str], codes: list[str], sheet: str | None
+) -> Options:
+    own = set(map(fold, columns))
+    return Options(
+        columns=tuple(columns),
+        categorical=tuple(name for name in options.categorical if fold(name) in own),
+        text=tuple(codes),
+        day_first=options.day_first,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        sheet=sheet,
     )
+
+
+def _table(file: str, reading: Options, flags: dict[str, str]) -> pd.DataFrame:
+    """The file's table. `flags` says how to name another column than each default one."""
+    try:
+        frame = read_file(file, reading)
+    except DataError as error:
+        for name, flag in flags.items():
+            if f"There is no column {name!r}." in str(error):
+                raise DataError(f"{error} Name another with {flag}.") from None
+        raise
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="data row")
     return frame
 
 
 def _with_measurements(cohort: Cohort, options: argparse.Namespace) -> Cohort:
     id, time = options.measurement_id or options.id, options.measurement_time or "time"
-    columns = [id, time, *options.measured]
-    table = _table(options, options.measurements, columns, [id], options.measurement_sheet)
+    reading = _reading(options, [id, time, *options.measured], [id], options.measurement_sheet)
+    flags = {time: "--measurement-time", id: "--measurement-id"}
+    table = _table(options.measurements, reading, flags)
     choices = _given(options, "missing", "repeated", "outside")
     return cohort.with_measurements(table, id=id, time=time, columns=options.measured, **choices)

@@ -1,6 +1,64 @@
 """The flags that say how the files become a cohort."""
 
+import argparse
+from collections.abc import Sequence
 from typing import Any
+
+from msinterv.errors import DataError, DataWarning, warn
+
+_MEASURING = ("measured", "measurement_id", "measurement_time", "measurement_sheet")
+# Each flag that only some layouts take, and the flags that choose those.
+_ONLY_WITH = {
+    "time_varying": ("intervals", "periods", "stays"),
+    "model": ("stays", "transitions", "entry"),
+    **dict.fromkeys(("start", "stop", "from_state", "to_state", "status", "label"), ("stays",)),
+    "unmodelled": ("entry",),
+    **dict.fromkeys((*_MEASURING, "repeated", "outside"), ("measurements",)),
+}
+_NEEDS = {
+    "intervals": ("id", "treated"),
+    "periods": ("id", "treated"),
+    "stays": ("id", "model"),
+    "transitions": ("id", "model"),
+    "entry": ("model",),
+    "measurements": ("id", "measured"),
+}
+_NEVER_WITH = {
+    "model": ("treated", "competing", "event", "treatment_time"),
+    "entry": ("censored",),
+    "stays": ("time",),
+    "periods": ("time", "treatment_time"),
+}
+_INSTEAD = {
+    "start": " With one treatment and no model, write --intervals START STOP.",
+    "stays": " A row's time is its --stop.",
+    "model": " The states come from --to-state, --transitions or --entry.",
+}
+
+
+def check_flags(options: argparse.Namespace) -> None:
+    """Refuse a flag that would go unused, or that lacks another."""
+
+    def given(name: str) -> bool:
+        return bool(getattr(options, name))
+
+    def spelled(names: Sequence[str], between: str) -> str:
+        return f" {between} ".join(f"--{name.replace('_', '-')}" for name in names)
+
+    for name, others in _ONLY_WITH.items():
+        if given(name) and not any(map(given, others)):
+            instead = _INSTEAD["start"] if name in ("start", "stop") else ""
+            raise DataError(f"{spelled([name], '')} needs {spelled(others, 'or')}.{instead}")
+    for name, others in _NEEDS.items():
+        if given(name) and not all(map(given, others)):
+            raise DataError(f"--{name} needs {spelled(others, 'and')}.")
+    for name, others in _NEVER_WITH.items():
+        if given(name) and (extra := list(filter(given, others))):
+            instead = _INSTEAD.get(name, "")
+            raise DataError(f"{spelled(extra, 'and')} cannot be used with --{name}.{instead}")
+    # Released commands may have these, and must keep running.
+    if options.intervals and (extra := list(filter(given, ("time", "treatment_time")))):
+        warn(DataWarning(f"--intervals leaves {spelled(extra, 'and')} unused."))
 
 
 def names(text: str) -> list[str]:
@@ -22,7 +80,7 @@ def columns(group: Any) -> None:
         ("--time", "the time of the event or of censoring"),
         ("--event", "0 for censoring, and 1, 2, ... or labels for the causes"),
     ]:
-        add(flag, metavar="COLUMN", default=flag[2:], help=f"{text} (default: %(default)s)")
+        add(flag, metavar="COLUMN", help=f"{text} (default: {flag[2:]})")
     add("--competing", **_SEVERAL, help="an indicator for each other cause, if --event is one")
     _single(
         group,

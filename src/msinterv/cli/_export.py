@@ -9,19 +9,23 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from msinterv.cli._messages import printable
+from msinterv.cli._messages import in_flags, printable
 from msinterv.results.contrast import Contrast
 from msinterv.results.result import Result
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
+_CAUTION = re.compile(r"^(Warning|Note): .*", re.MULTILINE)
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?")
 
 
 def as_table(result: Result, contrasts: Sequence[Contrast], band: bool, warnings: bool) -> str:
-    """The cohort's counts and the library's own print-outs."""
+    """The library's own print-outs. A contrast keeps its warnings, since it is what gets quoted."""
     if not warnings:
         result = attrs.evolve(result, warnings=(), cohort=attrs.evolve(result.cohort, notes=()))
-    parts = [repr(each) for each in (result.cohort, result, *contrasts)]
+    parts = [
+        _CAUTION.sub(lambda line: in_flags(line[0]), repr(each))
+        for each in (result.cohort, result, *contrasts)
+    ]
     if band:
         table = _stacked([result, *contrasts], band)
         keys = list(table.columns[: table.columns.get_loc("estimate") + 1])
@@ -47,10 +51,15 @@ def as_json(
         "estimand": result.label,
         "level": result.level,
         "subjects": len(result.cohort),
+        "ties": result.cohort.ties,
         "counts": _records(result.cohort.counts()),
         "interventions": dict(result.interventions),
         "estimates": _records(result.to_frame(band=band)),
-        "contrasts": [row for each in contrasts for row in _records(each.to_frame(band=band))],
+        "contrasts": [
+            row | {"warnings": [in_flags(str(warning)) for warning in each.warnings]}
+            for each in contrasts
+            for row in _records(each.to_frame(band=band))
+        ],
         "warnings": list(warnings),
     }
     return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"

@@ -5,14 +5,14 @@ import sys
 from collections.abc import Callable
 
 _OPTIONS = (
-    "bootstrap|by|censored|cluster|covariates|encoding|estimand|event|folds|grid|id|interval|last|"
+    "bootstrap|by|from_state|censored|cluster|covariates|encoding|estimand|event|folds|grid|id|interval|last|"
     "learners|level|max_weight|origin|outcome|regressor|repeats|seed|sheet|start|status|time_varying|"
     "ties|times|treated|treatment_time|weights"
 )
 _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\b(missing|outside|repeated|ties|unmodelled)=[\"'](\w+)[\"']", r"--\1 \2"),
     (r"(?:categorical=\[.*?\]|decimal='\.' or decimal=','|\w+=) \((--[\w-]+)\)", r"\1"),
-    (r" \(in Python, .*?\)| If it is not needed, leave it out with columns=\.", ""),
+    (r" \(in Python, .*?\)", ""),
     (r"convert the column with \.astype\('category'\)", "name the column in --categorical"),
     (r"Cohort\.from_(intervals|periods|stays|transitions)", r"--\1"),
     (r"a MultistateModel", "a --model"),
@@ -27,7 +27,7 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"too, as in event=\[.*?\]", "in --competing"),
     (r"A list in event=", "--competing"),
     (r"censored=\[(.*?)\]", lambda found: "--censored " + found[1].replace(", ", " --censored ")),
-    (r"\b(treatment_time|start)=None", r"\1=none"),
+    (r"\b(treatment_time|start|status)=None", r"\1=none"),
     (r"TreatBy\(time, last=\.\.\.\)", "--treat-by TIME --last SPAN"),
     (r"TreatWhen\(condition, within=\.\.\.\)", "--when CONDITION WITHIN"),
     (r"TreatUniformly\(start, end\)", "--uniformly A B"),

@@ -65,7 +65,7 @@ def parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     estimate.add_argument(
-        "file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R"
+        "file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R"
     )
     for title, add_flags in [
         ("columns", _data_flags.columns),
