@@ -10,7 +10,8 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import Bools, Floats
 from msinterv_learners.columns import ENTRY, listed, require
-from msinterv_learners.subjects import subject_shares
+from msinterv_learners.spelling import advising
+from msinterv_learners.subjects import has_entry_time, subject_shares
 
 
 class Design(Protocol):
@@ -64,6 +65,9 @@ class MainEffects:
         covariates: dict[str, _Levels | None] = {}
         names: list[str] = []
         notes = []
+        if stays.split and not has_entry_time(stays):
+            # Where it is 0 for everyone, nobody expects this term or a note on it.
+            excluded = [*excluded, ENTRY]
         for name, column in stays.covariates.items():
             if name in excluded:
                 continue
@@ -72,8 +76,8 @@ class MainEffects:
                 levels = _Levels.of(name, column.array, stays.weights * subject_shares(stays))
                 if levels.unseen:
                     notes.append(
-                        f"No stay in this fit has {name!r} equal to {listed(levels.unseen)}. Such "
-                        "subjects get the average effect of the other levels."
+                        f"No subject in this fit has {name!r} equal to {listed(levels.unseen)}. "
+                        "Such subjects get the average effect of the other levels."
                     )
                 elif not levels.names:
                     notes.append(f"Left out as constant: {name!r}.")
@@ -112,4 +116,5 @@ def design_of(stays: msi.Stays, formula: str | None, excluded: Sequence[str] = (
         return MainEffects.of(stays, excluded)
     from msinterv_learners.formula import Formula
 
-    return Formula.of(formula, stays)
+    with advising(formula, stays.covariates):
+        return Formula.of(formula, stays)

@@ -1,20 +1,23 @@
 """Designs given by a formula. Importing this module imports formulaic."""
 
-import ast
-import re
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import attrs
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 import msinterv as msi
 from msinterv_learners.arrays import Floats
-from msinterv_learners.columns import ENTRY, listed, require
-from msinterv_learners.subjects import entry_column, entry_times, has_entry_time
+from msinterv_learners.columns import ENTRY, listed
+from msinterv_learners.formula_text import Text
+from msinterv_learners.spelling import called, idle_powers
+from msinterv_learners.subjects import count_subjects, entry_column, entry_times
 
 
 def _level_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
@@ -27,48 +30,92 @@ def _centred_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> A
     return TRANSFORMS["cr"](x, *args, _state=_state, **{"constraints": "center", **options})
 
 
+def _category(x: Any, *args: Any, **options: Any) -> Any:
+    """`C()`, in which a level from outside the cohort has zeros, with a warning.
+
+    Formulaic gives such a level zeros too, but by a way that pandas is closing.
+    """
+    encode = TRANSFORMS["C"](x, *args, **options).__formulaic_metadata__.encoder
+
+    def encoder(values: Any, encoder_state: dict[str, Any], **more: Any) -> Any:
+        values = pd.Series(getattr(values, "__wrapped__", values))
+        levels = list(options.get("levels", encoder_state.get("categories", ())))
+        known = values.isin(levels).to_numpy()
+        if not levels or known.all():
+            return encode(values, encoder_state=encoder_state, **more)
+        # The engine asks about every time at which treatment could start.
+        if values.name != ENTRY:
+            note = (
+                f"A term in C() has only the levels {listed(levels)}. Subjects with another get "
+                "the effect of the level whose coefficient is 0."
+            )
+            warnings.warn(msi.WorkingModelWarning(note), stacklevel=1)
+        encoded = encode(values.where(known, levels[0]), encoder_state=encoder_state, **more)
+        zeroed = np.asarray(encoded.__wrapped__) * known[:, None]
+        return FactorValues(zeroed, metadata=encoded.__formulaic_metadata__)
+
+    spans = options.get("spans_intercept", True)
+    return FactorValues(x, kind="categorical", spans_intercept=spans, encoder=encoder)
+
+
 _CONTEXT = {
     "bs": stateful_transform(_level_spline),
     "cr": stateful_transform(_centred_spline),
     "cs": stateful_transform(_centred_spline),
+    "sqrt": np.sqrt,
+    "C": _category,
 }
+# Formulaic holds several copies of what it encodes.
+_CHUNK = 1 << 18
 
 
-def _variables(factor: Any, known: set[str]) -> set[str]:
-    """The columns that a factor reads, found without evaluating it."""
-    if factor.eval_method.value == "lookup":
-        return {factor.expr}
-    quoted = re.compile(r"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)")
-    names = {"".join(groups) for groups in quoted.findall(factor.expr)}
-    nodes = ast.walk(ast.parse(quoted.sub("0", factor.expr), mode="eval"))
-    bare = {node.id for node in nodes if isinstance(node, ast.Name)}
-    builtin = {"abs", "bool", "float", "int", "range", "round"}
-    return names | {name for name in bare if name in known or name not in {*TRANSFORMS, *builtin}}
+@attrs.frozen(eq=False)
+class _Inputs:
+    """The `columns` that a formula reads, as formulaic is given them."""
+
+    text: Text
+    columns: set[str]
+
+    def frame(self, covariates: pd.DataFrame, entry: Floats) -> pd.DataFrame:
+        found = {name: covariates[name].array for name in covariates if name in self.columns}
+        found |= {each: found[name] for each, name in self.text.aliases.items() if name in found}
+        for function in called(self.text.plain):
+            found.pop(function, None)
+        return pd.DataFrame({**found, ENTRY: entry}, copy=False)
+
+    def levels(self, factors: Iterable[Any], stays: msi.Stays) -> dict[str, Any]:
+        """The state in which formulaic gives each `C()` the cohort's levels, as a category has."""
+        if stays.everyone is None:
+            return {}
+        found: dict[str, Any] = {}
+        for factor in factors:
+            columns = self.text.columns(factor, {*TRANSFORMS, *_CONTEXT}, stays)
+            if factor.expr.startswith("C(") and ENTRY not in columns:
+                distinct = stays.everyone[sorted(columns)].drop_duplicates()
+                frame = self.frame(distinct, np.zeros(len(distinct)))
+                found |= _evaluated([Term([factor])], frame, {}).model_spec.encoder_state
+        return found
 
 
-def _terms(text: str, stays: msi.Stays) -> dict[Any, set[str]]:
-    """The terms that apply in this state, each with the columns that it reads."""
-    parsed = formulaic.Formula(text)
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise msi.DataError(f"Give only the right-hand side of the formula {text!r}.")
-    terms = {}
-    for term in parsed:
-        factors = [_variables(factor, set(stays.covariates.columns)) for factor in term.factors]
-        columns = set().union(*factors)
-        require(sorted(columns), stays, "The formula")
-        if columns and (has_entry_time(stays) or {ENTRY} not in factors):
-            terms[term] = columns
-    return terms
+def _evaluated(terms: Iterable[Any], frame: pd.DataFrame, levels: dict[str, Any]) -> Any:
+    # The intercept gives categoricals a reference level, and is then dropped.
+    with np.errstate(all="ignore"):
+        return formulaic.Formula(["1", *terms]).get_model_matrix(
+            frame, context=_CONTEXT, output="numpy", na_action="ignore", encoder_state=levels
+        )
 
 
 def _without_repeats(stays: msi.Stays, columns: set[str]) -> msi.Stays:
     """A row for each of a subject's values, so that knots do not depend on where rows are cut."""
     if not stays.split:
         return stays
-    values = stays.covariates[[name for name in stays.covariates if name in columns]]
     keys = pd.util.hash_array(stays.groups)
-    if values.shape[1]:
-        keys += 3 * pd.util.hash_pandas_object(values, index=False, categorize=False).to_numpy()
+    for name, column in stays.covariates.items():
+        if name in columns:
+            keys = (
+                pd.util.hash_array(keys)
+                + pd.util.hash_pandas_object(column, index=False).to_numpy()
+            )
     repeats = pd.Series(keys).duplicated().to_numpy()
     return stays.take(~repeats) if repeats.any() else stays
 
@@ -78,6 +125,7 @@ class _Part:
     """Some of a design's terms: their `rows` in it, and the range that each had in fitting."""
 
     spec: Any
+    inputs: _Inputs
     rows: list[int]
     low: Floats
     high: Floats
@@ -86,7 +134,8 @@ class _Part:
         if not self.rows or not entry.size:
             return np.zeros((len(self.rows), entry.size))
         with np.errstate(all="ignore"):
-            found = self.spec.get_model_matrix(covariates.assign(**{ENTRY: entry}), _CONTEXT)
+            frame = self.inputs.frame(covariates, entry)
+            found = self.spec.get_model_matrix(frame, _CONTEXT)
         matrix = np.asarray(found, dtype=float).T
         # A hypothetical entry can leave a term's domain, as 0 does that of log(entry_time).
         return np.where(np.isfinite(matrix), matrix, np.where(matrix > 0, self.high, self.low))
@@ -104,37 +153,37 @@ class Formula:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, text: str, stays: msi.Stays) -> Self:
+    def of(cls, formula: str, stays: msi.Stays) -> Self:
+        text = Text.of(formula)
         try:
-            terms = _terms(text, stays)
-            stays = _without_repeats(stays, set().union(*terms.values()))
-            # The intercept gives categoricals a reference level, and is then dropped.
-            with np.errstate(all="ignore"):
-                found = formulaic.Formula(["1", *terms]).get_model_matrix(
-                    stays.covariates.assign(**{ENTRY: entry_times(stays)}),
-                    context=_CONTEXT,
-                    output="numpy",
-                    na_action="ignore",
-                )
+            terms = text.terms(stays, {*TRANSFORMS, *_CONTEXT})
+            inputs = _Inputs(text, set().union(*terms.values()))
+            stays = _without_repeats(stays, inputs.columns)
+            levels = inputs.levels({each for term in terms for each in term.factors}, stays)
+            found = _evaluated(terms, inputs.frame(stays.covariates, entry_times(stays)), levels)
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
             raise msi.DataError(
-                f"The formula {text!r} cannot be used for {stays.role!r}: {error}"
+                f"The formula {formula!r} cannot be used for {stays.role!r}: "
+                f"{text.restored(str(error))}"
             ) from error
         spec, matrix = found.model_spec, np.asarray(found, dtype=float).T[1:]
-        names = list(spec.column_names[1:])
+        plain = list(spec.column_names[1:])
+        names = [text.restored(name) for name in plain]
         bad = ~np.isfinite(matrix)
         if bad.any():
+            count = count_subjects(stays.take(bad.any(axis=0)))
             raise msi.DataError(
                 f"{listed([names[row] for row in np.flatnonzero(bad.any(axis=1))])} in the formula "
-                f"for {stays.role!r} is missing or infinite for {bad.any(axis=0).sum()} stays. "
-                "Keep the values in the function's domain, as in log(x + 1)."
+                f"for {stays.role!r} is missing or infinite for {count} subjects. Keep the values "
+                "in the function's domain, as in log(x + 1)."
             )
+
+        low, high = matrix.min(axis=1, keepdims=True), matrix.max(axis=1, keepdims=True)
 
         def part(belongs: Callable[[set[str]], bool]) -> _Part:
             subset = spec.subset([term for term, columns in terms.items() if belongs(columns)])
-            rows = [names.index(name) for name in subset.column_names]
-            held = matrix[rows]
-            return _Part(subset, rows, held.min(axis=1)[:, None], held.max(axis=1)[:, None])
+            rows = [plain.index(name) for name in subset.column_names]
+            return _Part(subset, inputs, rows, low[rows], high[rows])
 
         design = cls(
             part(lambda columns: ENTRY not in columns),
@@ -142,6 +191,7 @@ class Formula:
             part(lambda columns: columns > {ENTRY}),
             stays.split,
             names,
+            idle_powers(formula),
         )
         design._check_rowwise(stays, matrix)
         return design
@@ -152,9 +202,9 @@ class Formula:
             return
         # Those with the lowest and with the highest values have a mean and a median of their own.
         order = np.lexsort(matrix)
+        slack = 1e-8 * np.maximum(matrix.max(axis=1), -matrix.min(axis=1))[:, None]
         for rows in (order[: min(order.size // 3, 50)], order[-1:]):
             again = self.matrix(stays.covariates.iloc[rows], stays.entry[rows])
-            slack = 1e-8 * np.abs(matrix).max(axis=1, keepdims=True)
             changed = np.flatnonzero((np.abs(again - matrix[:, rows]) > slack).any(axis=1))
             if changed.size:
                 raise msi.DataError(
@@ -166,8 +216,10 @@ class Formula:
     def matrix(self, covariates: pd.DataFrame, entry: Floats) -> Floats:
         entry = entry_column(covariates) if self._split else entry
         matrix = np.empty((len(self.names), entry.size))
-        for part in (self._of_covariates, self._of_entry, self._of_both):
-            matrix[part.rows] = part.matrix(covariates, entry)
+        for first in range(0, entry.size, _CHUNK):
+            some = slice(first, first + _CHUNK)
+            for part in (self._of_covariates, self._of_entry, self._of_both):
+                matrix[part.rows, some] = part.matrix(covariates.iloc[some], entry[some])
         return matrix
 
     def linear(

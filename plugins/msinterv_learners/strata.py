@@ -99,19 +99,21 @@ class Strata:
         return [label.removeprefix(", ") or "all" for label in labels]
 
     def have_gaps(self, stays: msi.Stays) -> bool:
-        """Whether some combination of the covariates' known levels has no stays."""
+        """Whether some combination of the cohort's levels has no stays."""
         splits = [split for split in self._splits if split.name != ENTRY]
         dtypes = [stays.covariates[split.name].dtype for split in splits]
         possible = math.prod(
             len(getattr(dtype, "categories", split.values))
             for dtype, split in zip(dtypes, splits, strict=True)
         )
-        return bool(splits) and splits[-1].keys.size < possible
+        if not splits or splits[-1].keys.size < possible:
+            return bool(splits)
+        return stays.everyone is not None and bool((self.by_covariates(stays.everyone) < 0).any())
 
     def unseen_rule(self) -> str:
         names = listed([name for name in self.names if name != ENTRY])
         return (
-            f"Some strata of {names} have no stays in this fit. Subjects in them get the hazard "
+            f"Some strata of {names} have no subjects in this fit. Those in them get the hazard "
             "of all strata pooled."
         )
 

@@ -9,8 +9,13 @@ from msinterv_learners.columns import ENTRY
 
 
 def has_entry_time(stays: msi.Stays) -> bool:
-    """Whether the state comes after the first, so that subjects enter it at times of their own."""
-    return ENTRY in stays.covariates if stays.split else stays.delayed_entry
+    """Whether any of the cohort enters the state after time 0, at a time of their own.
+
+    Nobody does in the first state, nor after a treatment that is given at baseline or never.
+    """
+    if not stays.split:
+        return stays.delayed_entry
+    return bool(entry_column(stays.covariates if stays.everyone is None else stays.everyone).any())
 
 
 def entry_column(covariates: pd.DataFrame) -> Floats:

@@ -1,5 +1,6 @@
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -81,7 +82,7 @@ def test_a_level_that_a_fold_never_sees_is_named():
         ("bs(xx, df=4)", "'xx'.*Did you mean 'x'"),
         ("time ~ x", "only the right-hand side"),
         ("x + (", "cannot be used for 'event'"),
-        ("log(x)", r"'log\(x\)'.*missing or infinite for \d+ stays"),
+        ("log(x)", r"'log\(x\)'.*missing or infinite for \d+ subjects"),
         ("I(x - np.mean(x))", "changes with the other subjects"),
         ("I(x > np.median(x))", "changes with the other subjects"),
     ],
@@ -89,3 +90,59 @@ def test_a_level_that_a_fold_never_sees_is_named():
 def test_a_bad_formula_is_refused(formula, message):
     with pytest.raises(msi.DataError, match=message):
         fitted(formula, simulated_stays())
+
+
+@pytest.mark.parametrize(
+    "formula", ["I(scale(X) + scale(X) ** 2)", "bs(X + X ** 3, df=4) + X:g", "scale(X * abs(X))"]
+)
+@pytest.mark.parametrize("name", ["wait.time", "wait", "class", "scale"])
+def test_a_back_quoted_name_can_be_used_twice_in_a_term_that_learns(formula, name):
+    stays = simulated_stays()
+    renamed = attrs.evolve(stays, covariates=stays.covariates.rename(columns={"x": name}))
+    plain = fitted(formula.replace("X", "x"), stays)
+    quoted = fitted(formula.replace("X", f"`{name}`"), renamed)
+    assert_allclose(
+        curves(quoted, renamed.covariates[:5], 0, [2]), curves(plain, stays.covariates[:5], 0, [2])
+    )
+    assert all(name in term for term in quoted.summary().index)
+
+
+def test_a_transform_that_is_called_twice_keeps_what_both_calls_learnt():
+    stays = simulated_stays()
+    z = f"((x - {stays.covariates.x.mean()}) / {stays.covariates.x.std()})"
+    found, expected = (
+        curves(fitted(f"I({each} + {each} ** 2)", stays), stays.covariates[:5], 0, [2])
+        for each in ("scale(x)", z)
+    )
+    assert_allclose(found, expected)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("formula", ["C(stage)", "C(stage) * x", "C(stage > 1) + C(stage > 2)"])
+@pytest.mark.parametrize("lacking", [1, 3])
+def test_a_number_has_the_cohorts_levels_as_a_category_does(formula, lacking):
+    stays, stage = simulated_stays(), np.arange(200.0) % 3 + 1
+    found = []
+    for column in (stage, pd.Categorical(stage, ordered=True)):
+        everyone = stays.covariates.assign(stage=column)
+        some = attrs.evolve(stays, covariates=everyone, everyone=everyone).take(stage != lacking)
+        hazard = fitted(formula, some)
+        assert "C(stage" in hazard.notes[0]
+        found.append(curves(hazard, everyone, 0, [2]))
+    assert_allclose(*found)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("formula", "reference"),
+    [("C(stage)", 1), ("C(stage) * x", 1), ("C(stage, contr.treatment(base=2))", 2)],
+)
+def test_a_number_from_outside_the_cohort_is_the_reference_level_with_a_warning(formula, reference):
+    stays = simulated_stays()
+    stays = attrs.evolve(stays, covariates=stays.covariates.assign(stage=np.arange(200.0) % 3 + 1))
+    hazard = fitted(formula, stays)
+    assert not hazard.notes
+    subjects = stays.covariates[:3].assign(x=0.5, stage=[9.0, reference, 3.0])
+    with pytest.warns(msi.WorkingModelWarning, match="only the levels 1.0, 2.0, 3.0"):
+        unseen, base, other = curves(hazard, subjects, 0, [2])[:, 0]
+    assert unseen == pytest.approx(base) != other

@@ -71,6 +71,10 @@ class _Boosted(msi.Regression):
         logits[self.gained] += self.tables.logits(codes) + self.shift
         return expit(logits).T
 
+    @property
+    def notes(self) -> Sequence[str]:
+        return self.start.notes
+
 
 @attrs.frozen
 class BoostedGLM(msi.Regressor):

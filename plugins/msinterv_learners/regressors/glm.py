@@ -10,6 +10,7 @@ import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.regressors.encoding import Encoding, EveryColumn
 from msinterv_learners.regressors.logit import Logit, expit
+from msinterv_learners.spelling import idle_powers
 
 
 @attrs.frozen(eq=False)
@@ -18,6 +19,7 @@ class FittedGLM(msi.Regression):
 
     encoding: Encoding
     model: Logit
+    notes: tuple[str, ...] = ()
 
     def logits(self, covariates: pd.DataFrame) -> Floats:
         """`(times, subjects)`: infinite for an outcome that was always 0 or always 1."""
@@ -62,7 +64,8 @@ class GLM(msi.Regressor):
             from msinterv_learners.regressors.terms import Terms
 
             encoding, matrix = Terms.of(self.formula, covariates)
-        return FittedGLM(encoding, Logit.fit(matrix, by_time(outcomes), weights))
+        model = Logit.fit(matrix, by_time(outcomes), weights)
+        return FittedGLM(encoding, model, idle_powers(self.formula or ""))
 
     def check_covariates(self, names: Sequence[str]) -> None:
         if self.formula is not None:

@@ -20,14 +20,15 @@ from formulaic.transforms import TRANSFORMS
 import msinterv as msi
 from msinterv_learners.arrays import Floats
 from msinterv_learners.columns import ENTRY, nearest
+from msinterv_learners.formula_text import Text
 from msinterv_learners.regressors.encoding import indicators
+from msinterv_learners.spelling import QUOTED, advising, check_calls
 
 _IN_SOME_FITS = (ENTRY, "time_left", "stopped_treatment")
-_QUOTED = re.compile(r"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)")
 _NOT_COLUMNS = {"np", "contr", "bool", "float", "int"}
 _CURVES = {"bs": 3, "cr": 3, "cs": 3, "cc": 3, "poly": 1}  # With the size that each has unasked.
 _LEARNING = {*_CURVES, "center", "scale", "standardize"}
-_FUNCTIONS = {**TRANSFORMS, "C": lambda values, *_, **__: pd.Categorical(values)}
+_FUNCTIONS = {**TRANSFORMS, "sqrt": np.sqrt, "C": lambda values, *_, **__: pd.Categorical(values)}
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +49,7 @@ def _compiled(text: str) -> _Expression:
         quoted[name := f"_quoted_{len(quoted)}"] = "".join(match.groups(""))
         return name
 
-    tree = ast.parse(_QUOTED.sub(alias, text).strip(), mode="eval")
+    tree = ast.parse(QUOTED.sub(alias, text).strip(), mode="eval")
     called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     columns: dict[str, str] = {}
     for node in ast.walk(tree):
@@ -72,37 +73,37 @@ def _compiled(text: str) -> _Expression:
 @functools.lru_cache(maxsize=256)
 def _parsed(formula: str) -> list[tuple[list[str], set[str]]]:
     """Each term's factors, and the columns that it reads."""
+    check_calls(formula, _FUNCTIONS, has_strata=False)
+    text = Text.of(formula)
     try:
-        parsed = formulaic.Formula(formula)
+        parsed = formulaic.Formula(text.plain)
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise msi.DataError(f"Give only the right-hand side of the formula {formula!r}.")
         terms = [
-            [
-                f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
-                for factor in term.factors
-                if factor.eval_method.value != "literal"
-            ]
+            [text.code(factor) for factor in term.factors if factor.eval_method.value != "literal"]
             for term in parsed
         ]
         return [
-            (term, {name for text in term for name in _compiled(text).columns.values()})
+            (term, {name for code in term for name in _compiled(code).columns.values()})
             for term in terms
             if term
         ]
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise msi.DataError(f"The regressor's formula {formula!r} is not valid: {error}") from error
+        said = text.restored(str(error))
+        raise msi.DataError(f"The regressor's formula {formula!r} is not valid: {said}") from error
 
 
 def usable_terms(formula: str, names: Collection[str]) -> list[list[str]]:
     """The factors of each term that these columns allow. A name that no fit has is an error."""
-    terms, present = _parsed(formula), set(names)
-    for _, columns in terms:
-        for name in sorted(columns.difference(present, _IN_SOME_FITS)):
-            known = list(dict.fromkeys([*names, *_IN_SOME_FITS]))
-            raise msi.DataError(
-                f"The regressor's formula names {name!r}, which is not one of the cohort's "
-                f"covariates. {nearest(name, known)}"
-            )
+    with advising(formula, names):
+        terms, present = _parsed(formula), set(names)
+        for _, columns in terms:
+            for name in sorted(columns.difference(present, _IN_SOME_FITS)):
+                known = list(dict.fromkeys([*names, *_IN_SOME_FITS]))
+                raise msi.DataError(
+                    f"The regressor's formula names {name!r}, which is not one of the cohort's "
+                    f"covariates. {nearest(name, known)}"
+                )
     return [factors for factors, columns in terms if columns <= present]
 
 
@@ -217,7 +218,8 @@ class Terms:
         """The encoding, and its `(columns, subjects)` for these rows."""
         terms = usable_terms(formula, covariates.columns.tolist())
         factors = {text: _Factor(text) for term in terms for text in term}
-        blocks = {text: factor.learn(covariates) for text, factor in factors.items()}
+        with advising(formula, covariates):
+            blocks = {text: factor.learn(covariates) for text, factor in factors.items()}
         return cls(terms, factors), _products(terms, blocks, len(covariates))
 
     def matrix(self, covariates: pd.DataFrame) -> Floats:

@@ -154,7 +154,7 @@ def test_an_unknown_name_is_refused_with_the_nearest():
         ("x +* (", "not valid"),
         ("log(x)", "domain"),
         ("bs(log(x), df=4)", "domain"),
-        ("spline(x)", "'spline' is not defined"),
+        ("spline(x)", "not a function of formulas"),
         ("I(x > np.median(x))", "changes with the other subjects"),
         ("I(x - x.mean())", "changes with the other subjects"),
         (["x"], "must be text"),
