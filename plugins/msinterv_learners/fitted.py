@@ -18,3 +18,9 @@ class Fitted(msi.Hazard):
 
     def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
         return self.for_subjects(covariates)(entry, times)
+
+
+def notes_of(hazard: msi.Hazard) -> Sequence[str]:
+    """The notes of a fit that is part of another, whose own could hide a failure to converge."""
+    silent = not hazard.converged and not hazard.notes
+    return ["The fit did not converge."] if silent else hazard.notes

@@ -1,12 +1,16 @@
+import pickle
+
 import attrs
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import msinterv as msi
 from msinterv.datasets import stanford
 from msinterv.simulation import Scenario
+from stay_examples import curves, simulated_stays
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.SupportWarning")
 
@@ -71,3 +75,56 @@ def test_a_learner_registered_at_run_time_works_in_worker_processes():
             assert_allclose(estimates("local", 2), estimates("nelson_aalen", 1))
     finally:
         msi.unregister(name)
+
+
+def test_a_start_registered_at_run_time_travels_with_the_booster():
+    class Notebook:
+        @msi.hookimpl
+        def msinterv_learners(self):
+            return {"local": lambda: msi.get_learner("cox", penalty=0.5)}
+
+    name = msi.register(Notebook)
+    try:
+        sent = pickle.dumps(msi.get_learner("boosting", start="local", max_rounds=0))
+    finally:
+        # A worker process has never heard of it.
+        msi.unregister(name)
+    stays = simulated_stays()
+    found, expected = (
+        curves(learner.fit(stays, 0), stays.covariates, 0, [1])
+        for learner in (pickle.loads(sent), msi.get_learner("cox", penalty=0.5))
+    )
+    assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("changing", [(), ["marker"]])
+@pytest.mark.parametrize(
+    "learner",
+    [
+        "cox",
+        "boosting",
+        msi.get_learner("cox", formula="x * entry_time + cr(entry_time, df=3)"),
+        msi.get_learner("lifelines", formula="x + entry_time"),
+    ],
+)
+def test_treatment_at_baseline_brings_no_word_of_entry_time(learner, changing):
+    random = np.random.default_rng(0)
+    subject, start = np.divmod(np.arange(300), 2)
+    columns = {
+        "id": subject,
+        "start": start,
+        "stop": start + np.where(start, random.random(300), 1),
+    }
+    rows = pd.DataFrame(columns).assign(
+        event=start * (random.random(300) < 0.6),
+        treated=subject % 2,
+        x=random.normal(size=150)[subject],
+        marker=random.normal(size=300),
+    )
+    cohort = msi.Cohort.from_intervals(
+        rows, treated="treated", covariates=["x"], time_varying=changing
+    )
+    strategies = {"treated": msi.TreatBy(0)}
+    result = msi.estimate(cohort, strategies, [1.5], learners=learner, folds=1)
+    assert not [each for each in result.warnings if "entry_time" in str(each)]
+    assert result.working_models["censoring_after_treatment"].summary().size

@@ -10,66 +10,28 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
+from msinterv_learners.adapters._lifelines_options import (
+    as_fitter,
+    check_arguments,
+    is_semiparametric,
+)
 from msinterv_learners.adapters._shared import (
     Adapted,
     Features,
     fallback,
-    first_sentence,
     needs_penalty,
     ranked,
     steps_at,
-    warnings_as_notes,
 )
 from msinterv_learners.arrays import Floats
-from msinterv_learners.columns import as_names, nearest
+from msinterv_learners.columns import as_names, listed
 from msinterv_learners.cox.coefficients import Coefficients
 from msinterv_learners.cox.problem import CoxProblem
-from msinterv_learners.subjects import count_subjects
+from msinterv_learners.library_warnings import Report, first_sentence, reporting_lifelines
 
 _FALLS = (
     "The fitted cumulative hazard falls for some subjects. It is held level until it rises again."
 )
-
-
-def _fitter(choice: Any) -> Any:
-    import lifelines
-    from lifelines.fitters import ParametricRegressionFitter, RegressionFitter
-
-    if isinstance(choice, str):
-        known = {
-            name: found
-            for name, found in vars(lifelines).items()
-            if inspect.isclass(found) and issubclass(found, RegressionFitter)
-        }
-        if choice not in known:
-            raise msi.DataError(
-                f"lifelines has no regression fitter {choice!r}. {nearest(choice, list(known))}"
-            )
-        try:
-            choice = known[choice]()
-        except (TypeError, AssertionError) as error:
-            raise msi.DataError(f"{choice} needs options, so pass an instance: {error}") from None
-    if not isinstance(choice, RegressionFitter) or isinstance(
-        choice, lifelines.CoxTimeVaryingFitter
-    ):
-        raise msi.DataError(
-            "fitter must be a lifelines regression fitter for baseline covariates, such as "
-            f'"CoxPHFitter" or WeibullAFTFitter(), not {choice!r}.'
-        )
-    if vars(choice).get("strata") and not _is_semiparametric(choice):
-        raise msi.DataError(
-            "Strata work with CoxPHFitter's default baseline alone. Put the covariate in the "
-            'formula, or use the learner "cox".'
-        )
-    choice = copy.deepcopy(choice)
-    if isinstance(choice, ParametricRegressionFitter):
-        # The columns come centred, and the generalised gamma has no intercept by default.
-        choice.fit_intercept = True
-    return choice
-
-
-def _is_semiparametric(fitter: Any) -> bool:
-    return vars(fitter).get("baseline_estimation_method") == "breslow"
 
 
 @attrs.frozen(eq=False)
@@ -83,88 +45,120 @@ class Lifelines(msi.Learner):
     formula
         As for the bundled Cox learner. The fitter receives the columns, centred.
     fit_arguments
-        Further arguments of the fitter's `fit`, such as `{"ancillary": True}`.
+        Further arguments of the fitter's `fit`, such as `{"ancillary": True}`. Among them,
+        `formula` and `strata` name the cohort's covariates.
     """
 
-    fitter: Any = attrs.field(default="CoxPHFitter", converter=_fitter)
+    fitter: Any = attrs.field(default="CoxPHFitter", converter=as_fitter)
     formula: str | None = attrs.field(default=None, kw_only=True)
     fit_arguments: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        check_arguments(self.fitter, self.formula, self.fit_arguments)
 
     @property
     def handles_delayed_entry(self) -> bool:
         return "entry_col" in inspect.signature(self.fitter.fit).parameters
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
+        from formulaic.errors import FormulaicError
         from lifelines.exceptions import ConvergenceError
 
         name = type(self.fitter).__name__
         if stays.delayed_entry and not self.handles_delayed_entry:
             raise msi.DataError(f"{name} cannot take the delayed entry of {stays.role!r}.")
-        strata = as_names(vars(self.fitter).get("strata"))
-        problem = CoxProblem.of(stays, self.formula, strata, from_entry=False)
+        strata = as_names(self.fit_arguments.get("strata") or vars(self.fitter).get("strata"))
+        formula = self.formula or self.fit_arguments.get("formula")
+        problem = CoxProblem.of(stays, formula, strata, from_entry=False)
         features = Features.of(problem)
         if problem.subjects < 2:
             return fallback(problem, f"{name} cannot be fitted to one subject.")
         if not np.any(getattr(self.fitter, "penalizer", 1)) and needs_penalty(problem):
             return fallback(problem, f"{name} has no finite fit without a penalizer.")
         try:
-            if _is_semiparametric(self.fitter):
+            if is_semiparametric(self.fitter):
                 return self._semiparametric(problem, features)
             if self.handles_delayed_entry:
                 return self._parametric(problem, features)
             return self._additive(problem, features)
         except (ConvergenceError, np.linalg.LinAlgError, ZeroDivisionError) as error:
-            return fallback(problem, f"{name} could not be fitted ({first_sentence(error)}).")
+            reason = f"{name} could not be fitted ({first_sentence(error)})."
+            return fallback(problem, reason, converged=False)
+        except msi.DataError:
+            raise
+        except (ValueError, TypeError, LookupError, AssertionError, FormulaicError) as error:
+            raise msi.DataError(
+                f"{name} cannot be fitted for {stays.role!r}, whose columns are "
+                f"{listed(problem.design.names, 20)}. Check its options and fit_arguments. "
+                f"lifelines says: {type(error).__name__}: {error}"
+            ) from error
 
     def _fitted(
-        self, stays: msi.Stays, frame: pd.DataFrame, start: Floats, stop: Floats, notes: list[str]
+        self,
+        problem: CoxProblem,
+        features: Features,
+        start: Floats,
+        stop: Floats,
+        report: Report,
     ) -> Any:
         """A fitted copy of the fitter. The stays that are never at risk are no part of its data."""
-        frame = frame.assign(_stop=stop, _event=stays.event, _weight=stays.weights)
+        from lifelines import CRCSplineFitter
+
+        stays, fitter = problem.stays, copy.deepcopy(self.fitter)
+        frame = features.frame(stays.covariates, stays.entry)
         arguments = {"weights_col": "_weight", **self.fit_arguments}
+        # The design has applied these.
+        arguments.pop("strata", None)
+        if not self.formula:
+            arguments.pop("formula", None)
+        if isinstance(fitter, CRCSplineFitter):
+            spline = {f"gamma{knot}_": "1" for knot in range(fitter.n_baseline_knots)}
+            arguments.setdefault("regressors", {"beta_": list(frame), **spline})
+        frame = frame.assign(_stop=stop, _event=stays.event, _weight=stays.weights)
         if stays.delayed_entry:
             frame["_start"], arguments["entry_col"] = start, "_start"
-        fitter = copy.deepcopy(self.fitter)
+        if is_semiparametric(fitter):
+            fitter.strata = "_stratum" if problem.strata.names else None
+            if fitter.strata:
+                frame["_stratum"] = problem.strata.codes(stays)
+            fitter.penalizer = _of_kept(fitter.penalizer, features, stays.role)
         if stays.split:
             # lifelines applies its penalty once for each row.
-            fitter.penalizer = fitter.penalizer * count_subjects(stays) / (stop > start).sum()
-        if _is_semiparametric(fitter):
-            fitter.strata = "_stratum" if "_stratum" in frame else None
-        with warnings_as_notes("lifelines", notes):
+            fitter.penalizer = fitter.penalizer * problem.subjects / (stop > start).sum()
+        with reporting_lifelines(report):
             return fitter.fit(frame[stop > start], "_stop", "_event", **arguments)
 
     def _semiparametric(self, problem: CoxProblem, features: Features) -> msi.Hazard:
         """lifelines' coefficients with our baseline, because its own ignores delayed entry."""
-        stays, kept, notes = problem.stays, features.kept, list(features.notes)
+        kept, report = features.kept, Report(list(features.notes))
         values, variances = np.zeros(kept.size), np.full(kept.size, np.nan)
+        penalised = np.zeros_like(kept)
         if kept.any():
-            frame = features.frame(stays.covariates, stays.entry)
-            names = list(frame.columns)
-            if problem.strata.names:
-                frame["_stratum"] = problem.strata.codes(stays)
-            start, stop, _ = ranked(stays)
-            fitter = self._fitted(stays, frame, start, stop, notes)
-            values[kept] = fitter.params_[names] * problem.scale[kept]
-            variances[kept] = (fitter.standard_errors_[names] * problem.scale[kept]) ** 2
-        penalised = kept & bool(np.any(self.fitter.penalizer))
-        return problem.hazard(Coefficients(values, variances, penalised, notes, True))
+            start, stop, _ = ranked(problem.stays)
+            fitter = self._fitted(problem, features, start, stop, report)
+            values[kept] = fitter.params_[features.names] * problem.scale[kept]
+            variances[kept] = (fitter.standard_errors_[features.names] * problem.scale[kept]) ** 2
+            penalised[kept] = fitter.penalizer > 0
+        fitted = Coefficients(values, variances, penalised, report.notes, report.converged)
+        return problem.hazard(fitted)
 
     def _parametric(self, problem: CoxProblem, features: Features) -> msi.Hazard:
         """A recorded time stands for the stretch up to the next, with an event in its middle.
 
         So events at time 0, and on the day of entry, have the positive exposure that they need.
         """
-        stays, notes = problem.stays, [*problem.design.notes, *features.notes]
+        stays, report = problem.stays, Report([*problem.design.notes, *features.notes])
         stop = stays.exit + stays.resolution * (~stays.preempted - stays.event / 2)
         frame = features.frame(stays.covariates, stays.entry)
-        fitter = self._fitted(stays, frame, stays.entry, stop, notes)
+        fitter = self._fitted(problem, features, stays.entry, stop, report)
         curves = _Smooth(fitter, stays.resolution)
         probe = curves.total(frame.iloc[:1000], np.quantile(stop, np.linspace(0.02, 1, 50)))
         if not np.isfinite(probe).all() or (np.diff(probe) < -1e-9).any():
-            return fallback(
-                problem, f"{type(fitter).__name__} gave an infinite or negative hazard."
-            )
-        return Adapted(features, curves, _summary(fitter), notes=notes)
+            reason = f"{type(fitter).__name__} gave an infinite or negative hazard."
+            return fallback(problem, reason, converged=report.converged)
+        return Adapted(
+            features, curves, _summary(fitter), notes=report.notes, converged=report.converged
+        )
 
     def _additive(self, problem: CoxProblem, features: Features) -> msi.Hazard:
         stays, notes = problem.stays, [*problem.design.notes, *features.notes]
@@ -174,19 +168,32 @@ class Lifelines(msi.Learner):
         event_times = np.append(0.0, np.unique(stop[stays.event]))
         stop = event_times[event_times.searchsorted(stop, side="right") - 1]
         frame = features.frame(stays.covariates, stays.entry)
-        fitter = self._fitted(stays, frame, start, stop, notes)
+        fitter = self._fitted(problem, features, start, stop, Report(notes))
         probe = fitter.predict_cumulative_hazard(frame.iloc[:1000])
         notes += [_FALLS] * bool((np.diff(probe, axis=0, prepend=0) < -1e-9).any())
         steps = times[probe.index.to_numpy(dtype=int) // 2 - 1]
         if not steps.size:
-            return fallback(problem, f"{type(fitter).__name__} has too few stays to fit.")
+            return fallback(problem, f"{type(fitter).__name__} has too few subjects to fit.")
         if steps[-1] < stays.exit[stays.event].max():
             notes.append(f"lifelines stops at time {steps[-1]:g}, so later events have no hazard.")
         return Adapted(features, _Stepped(fitter, steps), _summary(fitter), notes=notes)
 
 
+def _of_kept(penalizer: Any, features: Features, role: str) -> Any:
+    """A Cox model's penalty, of which an array loses the entries of the columns left out."""
+    if not np.ndim(penalizer) or np.size(penalizer) in (1, features.kept.sum()):
+        return np.asarray(penalizer, dtype=float) if np.ndim(penalizer) else penalizer
+    if np.size(penalizer) != features.kept.size:
+        raise msi.DataError(
+            f"The penalizer has {np.size(penalizer)} values, but {role!r} has the columns "
+            f"{listed(features.design.names, 20)}. Give one number, or one for each column. "
+            "A formula without entry_time gives every working model the same columns."
+        )
+    return np.asarray(penalizer, dtype=float)[features.kept]
+
+
 def _summary(fitter: Any) -> pd.DataFrame:
-    with warnings_as_notes("lifelines", []):
+    with reporting_lifelines(Report()):
         table = fitter.summary
     names = {"coef": "coefficient", "se(coef)": "se"}
     return table[list(names)].rename(columns=names) if "coef" in table else table

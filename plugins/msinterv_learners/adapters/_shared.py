@@ -1,9 +1,7 @@
 """What the adapters have in common."""
 
-import contextlib
-import threading
-import warnings
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 from typing import Self
 
 import attrs
@@ -11,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.arrays import Bools, Floats
+from msinterv_learners.arrays import Bools, Curves, Floats
 from msinterv_learners.cox.coefficients import screen
 from msinterv_learners.cox.problem import CoxProblem
 from msinterv_learners.design import Design
@@ -19,40 +17,21 @@ from msinterv_learners.fitted import Fitted
 
 _CHUNK = 256
 
-# Python's warning filters are global, so fits that record warnings must take turns.
-_recording = threading.RLock()
-
-
-@contextlib.contextmanager
-def warnings_as_notes(library: str, notes: list[str]) -> Iterator[None]:
-    """Add the library's warnings about convergence to `notes`.
-
-    Its others are about its own standard errors or its optimiser's trial steps, neither of which
-    reaches an estimate.
-    """
-    with _recording, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
-    for each in caught:
-        if each.category.__name__ == "ConvergenceWarning":
-            note = f"{library} warns: {first_sentence(each.message)}."
-            notes += [note] * (note not in notes)
-
-
-def first_sentence(message: object) -> str:
-    return " ".join(str(message).split()).partition(". ")[0].removesuffix(".")
-
 
 def needs_penalty(problem: CoxProblem) -> bool:
     """Whether the events are separated or too few, where other solvers run off or fail."""
     return bool(problem.solve(0.0).penalised.any())
 
 
-def fallback(problem: CoxProblem, reason: str) -> msi.Hazard:
-    """The bundled Cox fit, with a note that says why it stands in."""
+def fallback(problem: CoxProblem, reason: str, *, converged: bool = True) -> msi.Hazard:
+    """The bundled Cox fit, with a note that says why it stands in.
+
+    It counts as not `converged` if it stands in for a fit that was tried and failed.
+    """
     fitted = problem.solve(0.0)
     note = f"{reason} The bundled Cox model is used instead."
-    return problem.hazard(attrs.evolve(fitted, notes=[note, *fitted.notes]))
+    notes, converged = [note, *fitted.notes], converged and fitted.converged
+    return problem.hazard(attrs.evolve(fitted, notes=notes, converged=converged))
 
 
 def ranked(stays: msi.Stays) -> tuple[Floats, Floats, Floats]:
@@ -69,7 +48,7 @@ def ranked(stays: msi.Stays) -> tuple[Floats, Floats, Floats]:
 class Features:
     """The design's useful columns, centred so that a huge covariate cannot overflow."""
 
-    _design: Design
+    design: Design
     _center: Floats
     kept: Bools
     notes: list[str]
@@ -82,10 +61,13 @@ class Features:
             *screen(problem.likelihood(), problem.design.names, problem.subjects),
         )
 
+    @property
+    def names(self) -> list[str]:
+        return [name for name, kept in zip(self.design.names, self.kept, strict=True) if kept]
+
     def frame(self, covariates: pd.DataFrame, entry: Floats) -> pd.DataFrame:
-        matrix = self._design.matrix(covariates, entry) - self._center[:, None]
-        names = [name for name, kept in zip(self._design.names, self.kept, strict=True) if kept]
-        return pd.DataFrame(matrix[self.kept].T, columns=names)
+        matrix = self.design.matrix(covariates, entry) - self._center[:, None]
+        return pd.DataFrame(matrix[self.kept].T, columns=self.names)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -100,7 +82,10 @@ class Adapted(Fitted):
     _curves: Callable[[pd.DataFrame, Floats, Floats], Floats]
     _summary: pd.DataFrame
 
-    def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
+    def for_subjects(self, covariates: pd.DataFrame) -> Curves:
+        return functools.partial(self._predict, covariates)
+
+    def _predict(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
         found = np.zeros((entry.size, times.size))
         features = self._features.frame(covariates, entry)
         for start in range(0, entry.size if times.size else 0, _CHUNK):

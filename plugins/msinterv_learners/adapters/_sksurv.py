@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
+from msinterv_learners import estimators
 from msinterv_learners.adapters._shared import (
     Adapted,
     Features,
     fallback,
-    first_sentence,
     needs_penalty,
     ranked,
     steps_at,
-    warnings_as_notes,
 )
 from msinterv_learners.arrays import Floats
 from msinterv_learners.columns import nearest
 from msinterv_learners.cox.problem import CoxProblem
+from msinterv_learners.library_warnings import Report, first_sentence, reporting
 
 # A tree's survival function takes its increments as step probabilities, as the engine does.
 _PREDICT = "predict_survival_function"
@@ -58,17 +58,10 @@ def _estimator(choice: Any) -> Any:
             f"RandomSurvivalForest(), not {choice!r}."
         )
     choice = clone(choice)
-    if "fit_baseline_model" in choice.get_params():
-        choice.set_params(fit_baseline_model=True)
+    last = estimators.last_step(choice)[1]
+    if "fit_baseline_model" in last.get_params():
+        last.set_params(fit_baseline_model=True)
     return choice
-
-
-def _last_step(estimator: Any) -> tuple[str, Any]:
-    """The prefix of a pipeline's last step, and that step."""
-    if not hasattr(estimator, "steps"):
-        return "", estimator
-    name, last = estimator.steps[-1]
-    return f"{name}__", last
 
 
 @attrs.frozen(eq=False)
@@ -96,11 +89,11 @@ class ScikitSurvival(msi.Learner):
         return type(self.estimator).__name__ != "CoxPHSurvivalAnalysis"
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
-        last = _last_step(self.estimator)[1]
+        last = estimators.last_step(self.estimator)[1]
         name = type(last).__name__
         if stays.delayed_entry:
             raise msi.DataError(f"{name} cannot take the delayed entry of {stays.role!r}.")
-        arguments = self._weight_argument(stays)
+        weights = _weights(last, stays)
         problem = CoxProblem.of(stays, self.formula, (), from_entry=False)
         features = Features.of(problem)
         if not features.kept.any():
@@ -111,41 +104,44 @@ class ScikitSurvival(msi.Learner):
         _, stop, times = ranked(stays)
         outcome = np.empty(len(stays), dtype=[("event", bool), ("time", float)])
         outcome["event"], outcome["time"] = stays.event, stop
-        estimator, notes = self._seeded(seed), [*problem.design.notes, *features.notes]
+        estimator = estimators.seeded(self.estimator, seed % 2**32)
+        report = Report([*problem.design.notes, *features.notes])
         frame = features.frame(stays.covariates, stays.entry)
         try:
-            with warnings_as_notes("scikit-survival", notes):
-                estimator.fit(frame, outcome, **arguments)
+            with reporting("scikit-survival", report):
+                estimators.fit(estimator, frame, outcome, weights)
                 curve = getattr(estimator, _PREDICT)(frame.iloc[:1])[0]
-        except (ArithmeticError, ValueError) as error:
+        except (ArithmeticError, ValueError, NotImplementedError) as error:
             if not _is_numerical(error):
-                raise
-            return fallback(problem, f"{name} could not be fitted ({first_sentence(error)}).")
+                raise msi.DataError(
+                    f"{name} cannot be fitted for {stays.role!r}. Check its options: {error}"
+                ) from error
+            reason = f"{name} could not be fitted ({first_sentence(error)})."
+            return fallback(problem, reason, converged=False)
         # A preempted exit has an odd rank and no jump, so it can join the time after it.
         steps = times[(curve.x.astype(int) + 1) // 2 - 1]
         summary = pd.DataFrame({"stays": len(stays), "events": stays.event.sum()}, index=[name])
-        return Adapted(features, _Stepped(estimator, steps), summary, notes=notes)
+        curves = _Stepped(estimator, steps)
+        return Adapted(features, curves, summary, notes=report.notes, converged=report.converged)
 
-    def _seeded(self, seed: int) -> Any:
-        from sklearn.base import clone
 
-        unset = [
-            key
-            for key, value in self.estimator.get_params().items()
-            if key.endswith("random_state") and value is None
-        ]
-        return clone(self.estimator).set_params(**dict.fromkeys(unset, seed % 2**32))
+def _weights(last: Any, stays: msi.Stays) -> Floats | None:
+    """The case weights, if they differ, for an estimator that makes full use of them."""
+    from sksurv import ensemble
 
-    def _weight_argument(self, stays: msi.Stays) -> dict[str, Floats]:
-        if np.ptp(stays.weights) == 0:
-            return {}
-        prefix, last = _last_step(self.estimator)
-        if "sample_weight" not in inspect.signature(last.fit).parameters:
-            raise msi.DataError(
-                f"{type(last).__name__} cannot take the cohort's case weights. Use a forest or "
-                'gradient boosting, or the learner "cox".'
-            )
-        return {f"{prefix}sample_weight": stays.weights / stays.weights.mean()}
+    if np.ptp(stays.weights) == 0:
+        return None
+    # These take sample_weight, but leave it out of their risk sets and their baseline hazard.
+    boosting = (
+        ensemble.GradientBoostingSurvivalAnalysis,
+        ensemble.ComponentwiseGradientBoostingSurvivalAnalysis,
+    )
+    if isinstance(last, boosting) or "sample_weight" not in inspect.signature(last.fit).parameters:
+        raise msi.DataError(
+            f"{type(last).__name__} cannot take the cohort's case weights. Use a survival forest, "
+            'or the learner "boosting" or "cox".'
+        )
+    return stays.weights / stays.weights.mean()
 
 
 def _is_numerical(error: Exception) -> bool:

@@ -22,7 +22,7 @@ from msinterv_learners.adaptive._shared import (
 )
 from msinterv_learners.adaptive._start import ConstantStart, FittedStart, Start
 from msinterv_learners.arrays import Curves, Floats
-from msinterv_learners.fitted import Fitted
+from msinterv_learners.fitted import Fitted, notes_of
 from msinterv_learners.subjects import entry_column
 
 _FEWEST_EVENTS = 10
@@ -70,10 +70,14 @@ class Boosting(msi.Learner):
     max_rounds: int = attrs.field(default=500, validator=whole_number(0))
     learning_rate: float = attrs.field(default=0.25, validator=_check_rate)
     max_depth: int = attrs.field(default=3, validator=whole_number(1, 8))
+    _learner: msi.Learner | None = attrs.field(init=False, eq=False, repr=False)
+
+    @_learner.default
+    def _look_up_start(self) -> msi.Learner | None:
+        # A worker process does not know the names that were registered at run time.
+        return None if self.start == "constant" else as_learner(self.start)
 
     def __attrs_post_init__(self) -> None:
-        if self.start != "constant":
-            as_learner(self.start)
         if self.regressor is None:
             return
         methods = [getattr(self.regressor, name, None) for name in ("fit", "predict")]
@@ -91,7 +95,7 @@ class Boosting(msi.Learner):
 
     @property
     def handles_delayed_entry(self) -> bool:
-        return self.start == "constant" or as_learner(self.start).handles_delayed_entry
+        return self._learner is None or self._learner.handles_delayed_entry
 
     @property
     def needs_cross_fitting(self) -> bool:
@@ -100,7 +104,7 @@ class Boosting(msi.Learner):
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         start = self._start(stays, seed)
         pieces = Pieces.of(stays, self.pieces)
-        notes, boosted = tuple(start.hazard.notes), Boosted()
+        notes, boosted = tuple(notes_of(start.hazard)), Boosted()
         if start.reproduces_fit(stays):
             boosted = self._boost(stays, start, pieces, seed)
         elif self.start in ("cox", "nelson_aalen"):
@@ -114,6 +118,8 @@ class Boosting(msi.Learner):
                 "proportional hazards and one baseline that jumps at the event times. Use 'cox', "
                 "'nelson_aalen' or 'constant', or put both learners in a super learner."
             )
+        report = boosted.report
+        notes += tuple(report.notes)
         if boosted.gain < _LEAST_GAIN:
             boosted = Boosted()
         if not boosted.stopped:
@@ -122,14 +128,14 @@ class Boosting(msi.Learner):
                 "max_rounds or learning_rate.",
             )
         table = {"rounds": boosted.rounds, "held-out gain": boosted.gain, **boosted.details}
-        converged = start.hazard.converged and boosted.stopped
+        converged = start.hazard.converged and boosted.stopped and report.converged
         fit = start, pieces, boosted.multiplier, stays.split, table
         return _BoostedHazard(*fit, notes=notes, converged=converged)
 
     def _start(self, stays: msi.Stays, seed: int) -> Start:
-        if self.start == "constant":
+        if self._learner is None:
             return ConstantStart.of(stays)
-        return FittedStart.of(as_learner(self.start).fit(stays, seed), stays)
+        return FittedStart.of(self._learner.fit(stays, seed), stays)
 
     def _boost(self, stays: msi.Stays, start: Start, pieces: Pieces, seed: int) -> Boosted:
         events = groups_with_events(stays)

@@ -1,16 +1,17 @@
 """A user's scikit-learn-style regressor as the multiplier, stopped early on held-out subjects."""
 
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
 import msinterv as msi
+from msinterv_learners import estimators
 from msinterv_learners.adaptive._rows import Pieces, Rows
 from msinterv_learners.adaptive._shared import Boosted, rounds_to_keep
 from msinterv_learners.arrays import Bools, Floats, Ints
+from msinterv_learners.library_warnings import Report, reporting
+from msinterv_learners.stages import by_stage, predict
 
 # A tree with no event in a leaf predicts 0, which would rule out any held-out event there.
 _LIMIT = 1e3
@@ -53,35 +54,25 @@ def _checked_log(model: Any, predicted: Any) -> Floats:
 
 
 def _log_multiplier(model: Any, table: Floats, stage: int | None) -> Floats:
-    if stage is None:
-        return _checked_log(model, model.predict(table))
-    return _checked_log(model, next(itertools.islice(model.staged_predict(table), stage - 1, None)))
+    return _checked_log(model, predict(model, table, stage))
 
 
-def _stages(model: Any, table: Floats) -> Iterator[Floats]:
-    return (_checked_log(model, predicted) for predicted in model.staged_predict(table))
-
-
-def _fitted(regressor: Any, table: Floats, rate: Floats, weights: Floats, seed: int) -> Any:
-    from sklearn.base import clone
+def _fitted(
+    regressor: Any, table: Floats, rate: Floats, weights: Floats, seed: int, report: Report
+) -> Any:
     from sklearn.utils.validation import has_fit_parameter
 
-    model = clone(regressor, safe=False)
-    options = model.get_params() if hasattr(model, "get_params") else {}
-    for name, value in options.items():
-        if name.split("__")[-1] == "random_state" and value is None:
-            model.set_params(**{name: seed})
-    last, prefix = model, ""
-    while hasattr(last, "steps"):
-        step, last = last.steps[-1]
-        prefix += f"{step}__"
+    model = estimators.prepared(regressor, seed)
+    last = estimators.last_step(model)[1]
+    name = type(last).__name__
     try:
-        model.fit(table, rate, **{f"{prefix}sample_weight": weights})
+        with reporting(name, report, mute_others=False):
+            estimators.fit(model, table, rate, weights)
     except TypeError as error:
         if has_fit_parameter(last, "sample_weight"):
             raise
         raise msi.DataError(
-            f"The regressor {type(last).__name__} must take sample_weight in fit(), which carries "
+            f"The regressor {name} must take sample_weight in fit(), which carries "
             f"each row's time at risk. Choose one that does. ({error})"
         ) from error
     return model
@@ -92,15 +83,18 @@ def regress(
 ) -> Boosted:
     """Fit once without each `(folds, rows)` held-out set, then stop and shrink on those sets.
 
-    A regressor with `staged_predict` is stopped like the built-in trees. Any regressor's
+    A regressor that predicts by stages is stopped like the built-in trees. Any regressor's
     multiplier is then raised to the best power between 0, which is the start, and 1.
     """
     axes = np.array(pieces.shape) > (0, 1, 1)
     cells = np.array(np.unravel_index(rows.cell, pieces.shape))
     table = np.vstack([features[:, rows.stay], cells[axes]]).T
     observed, expected = rows.weights * rows.event, rows.weights * rows.exposure
+    report = Report()
     models = [
-        _fitted(regressor, table[seen], observed[seen] / expected[seen], expected[seen], seed)
+        _fitted(
+            regressor, table[seen], observed[seen] / expected[seen], expected[seen], seed, report
+        )
         for seen in ~held_out
     ]
     tests = [(model, table[unseen], unseen) for model, unseen in zip(models, held_out, strict=True)]
@@ -108,19 +102,22 @@ def regress(
     def gain(logs: Floats, unseen: Bools) -> float:
         return float((observed[unseen] * logs - expected[unseen] * np.expm1(logs)).sum())
 
-    stage = None
-    if hasattr(models[0], "staged_predict"):
-        paths = [[gain(logs, unseen) for logs in _stages(m, x)] for m, x, unseen in tests]
-        # Regressors that stop themselves may differ in length.
-        stage = 1 + int(np.argmax([sum(gains) for gains in zip(*paths, strict=False)]))
+    paths = [
+        {at: gain(_checked_log(model, rate), unseen) for at, rate in by_stage(model, x)}
+        for model, x, unseen in tests
+    ]
+    # Regressors that stop themselves may differ in length.
+    shared = sorted(set(paths[0]).intersection(*paths))
+    stage = max(shared, key=lambda at: sum(path[at] for path in paths), default=None)
     predicted = [(_log_multiplier(m, x, stage), unseen) for m, x, unseen in tests]
     gains = [sum(gain(power * logs, unseen) for logs, unseen in predicted) for power in _POWERS]
     best = int(np.argmax(gains))
     if stage is not None:
-        stage = min(rounds_to_keep(stage), *map(len, paths))
+        stage = min(rounds_to_keep(stage), *map(max, paths))
     return Boosted(
         multiplier=_Regressors(models, stage, _POWERS[best], axes),
         rounds=stage or 1,
         gain=gains[best],
         details={"power": _POWERS[best]},
+        report=report,
     )

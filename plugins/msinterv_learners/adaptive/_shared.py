@@ -9,6 +9,7 @@ import numpy as np
 
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.library_warnings import Report
 from msinterv_learners.subjects import entry_times
 
 
@@ -31,6 +32,8 @@ class Boosted:
         Whether that had stopped rising.
     details
         More rows for the summary.
+    report
+        What a user's regressor said of its fits.
     """
 
     multiplier: Multiplier | None = None
@@ -38,6 +41,7 @@ class Boosted:
     gain: float = 0.0
     stopped: bool = True
     details: Mapping[str, float] = attrs.field(factory=dict)
+    report: Report = attrs.field(factory=Report)
 
 
 def rounds_to_keep(best: int) -> int:

@@ -15,7 +15,7 @@ from msinterv_learners.adaptive._shared import (
 )
 from msinterv_learners.adaptive._stacking import Grid, mix_curves, mix_hazards
 from msinterv_learners.arrays import Curves, Floats
-from msinterv_learners.fitted import Fitted
+from msinterv_learners.fitted import Fitted, notes_of
 
 _Choice = str | msi.Learner
 _Library = tuple[tuple[str, msi.Learner], ...]
@@ -89,7 +89,7 @@ class SuperLearner(msi.Learner):
             for (label, learner), weight in zip(self.library, weights, strict=True)
             if weight > 0
         }
-        notes += [f"{label}: {note}" for label, fit in fits.items() for note in fit.notes]
+        notes += [f"{label}: {note}" for label, fit in fits.items() for note in notes_of(fit)]
         table = pd.DataFrame(
             {"weight": [*weights, 1.0], "loss": losses},
             index=pd.Index([*labels, "combination"], name="learner"),

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners import estimators, stages
+from msinterv_learners.arrays import Bools, Floats, Ints
+from msinterv_learners.library_warnings import Report, reporting
 from msinterv_learners.regressors.encoding import EveryColumn
 from msinterv_learners.regressors.glm import by_time
 
 _FEW_ROWS = 20
+_LEAST_GROUPS = 30
 _CHECKED_ROWS = 500
 _NOTABLE_CLIPPING = 0.01
 
@@ -52,7 +55,8 @@ class ScikitLearn(msi.Regressor):
 
     The estimator gets an array with an indicator for each level of a category, and weights with
     mean 1. A pipeline with a `ColumnTransformer` gets the table itself. The weighted mean serves
-    where nothing varies, and where the estimator refuses a fit to fewer than 20 rows.
+    where nothing varies, and where the estimator refuses a fit to fewer than 20 rows. A booster
+    gets as many rounds as do best on a held-out third of 30 or more subjects or clusters.
 
     Parameters
     ----------
@@ -68,7 +72,7 @@ class ScikitLearn(msi.Regressor):
 
         if isinstance(self.estimator, type):
             raise msi.DataError(f"Pass an instance of the regressor: {self.estimator.__name__}().")
-        last = _last_step(self.estimator)[0]
+        last = estimators.last_step(self.estimator)[1]
         if not all(hasattr(last, method) for method in ("fit", "predict", "get_params")):
             raise msi.DataError(
                 f"{self.estimator!r} is no regressor. Pass a registered name such as 'boosting', "
@@ -90,15 +94,9 @@ class ScikitLearn(msi.Regressor):
     def fit(
         self, covariates: pd.DataFrame, outcomes: Floats, weights: Floats, groups: Ints, seed: int
     ) -> msi.Regression:
-        from sklearn.base import clone
         from sklearn.compose import ColumnTransformer
 
-        options = self.estimator.get_params()
-        seeds = {
-            name: seed % (1 << 31)
-            for name, value in options.items()
-            if value is None and name.rpartition("__")[2] == "random_state"
-        }
+        options, report = self.estimator.get_params(), Report()
         encoding = EveryColumn.of(covariates)
         varies = np.ptp(encoding.matrix(covariates), axis=1).any()
         by_name = any(isinstance(value, ColumnTransformer) for value in options.values())
@@ -106,10 +104,13 @@ class ScikitLearn(msi.Regressor):
         means = np.average(columns, axis=1, weights=weights)
         fitted = _Fitted(None if by_name else encoding, means, {})
         table = _table(fitted.encoding, covariates)
+        held_out = _held_out(groups, seed)
         for time in np.flatnonzero(varies & (np.ptp(columns, axis=1) > 0)):
-            model = clone(self.estimator).set_params(**seeds)
+            model = estimators.prepared(self.estimator, seed % (1 << 31))
             try:
-                model.fit(table, columns[time], **{_last_step(model)[1]: weights})
+                with reporting(_name(model), report, mute_others=False):
+                    _stop_early(model, table, columns[time], weights, held_out)
+                    estimators.fit(model, table, columns[time], weights)
             except Exception as error:
                 if isinstance(error, ValueError) and weights.size < _FEW_ROWS:
                     continue
@@ -119,35 +120,50 @@ class ScikitLearn(msi.Regressor):
                     f"columns {list(covariates)}.{hint} It said: {error}"
                 ) from error
             fitted.models[int(time)] = model
-        some = covariates.iloc[:: -(-weights.size // _CHECKED_ROWS)]
-        if len(some) < 100:
-            return fitted
-        found = fitted.unclipped(some)
-        if np.abs(found - found.clip(0, 1)).mean(axis=0).max() < _NOTABLE_CLIPPING:
-            return fitted
-        note = (
-            f"The regressor {_name(self.estimator)} often predicts outside 0 to 1, and those "
-            "predictions were moved to the nearer end. 'glm', 'boosting' or a forest stays inside."
-        )
-        return attrs.evolve(fitted, notes=(note,))
+        some, notes = covariates.iloc[:: -(-weights.size // _CHECKED_ROWS)], report.notes
+        if len(some) >= 100:
+            found = fitted.unclipped(some)
+            if np.abs(found - found.clip(0, 1)).mean(axis=0).max() >= _NOTABLE_CLIPPING:
+                notes.append(
+                    f"The regressor {_name(self.estimator)} often predicts outside 0 to 1, and "
+                    "those predictions were moved to the nearer end. 'glm', 'boosting' or a forest "
+                    "stays inside."
+                )
+        return attrs.evolve(fitted, notes=tuple(notes))
 
     @property
     def needs_cross_fitting(self) -> bool:
         return True
 
 
+def _held_out(groups: Ints, seed: int) -> Bools:
+    """`(subjects,)`: a third of the groups, or none if they are too few to judge by."""
+    distinct, group = np.unique(groups, return_inverse=True)
+    third = np.random.default_rng(seed).permutation(distinct.size) % 3 == 0
+    return third[group] & (distinct.size >= _LEAST_GROUPS)
+
+
+def _stop_early(model: Any, table: Any, outcome: Floats, weights: Floats, held_out: Bools) -> None:
+    """Give an unfitted booster the number of rounds that does best on the rows held out."""
+    from sklearn.base import clone
+
+    # The rounds cannot be judged where the few events have all been held out.
+    if not (stages.has_stages(model) and held_out.any() and np.ptp(outcome[~held_out])):
+        return
+    trial = clone(model)
+    estimators.fit(trial, table[~held_out], outcome[~held_out], weights[~held_out])
+    errors = {
+        rounds: (np.clip(found, 0, 1) - outcome[held_out]) ** 2 @ weights[held_out]
+        for rounds, found in stages.by_stage(trial, table[held_out])
+    }
+    # XGBoost's forest has one round, and there `n_estimators` counts the trees in it.
+    if len(errors) > 1:
+        stages.set_rounds(model, min(errors, key=errors.__getitem__))
+
+
 def _table(encoding: EveryColumn | None, covariates: pd.DataFrame) -> Any:
     return covariates.copy() if encoding is None else encoding.matrix(covariates).T
 
 
-def _last_step(estimator: Any) -> tuple[Any, str]:
-    """The regressor at the end of any pipelines, and the name under which it gets its weights."""
-    if not hasattr(estimator, "steps"):
-        return estimator, "sample_weight"
-    name, step = estimator.steps[-1]
-    last, argument = _last_step(step)
-    return last, f"{name}__{argument}"
-
-
 def _name(estimator: Any) -> str:
-    return type(_last_step(estimator)[0]).__name__
+    return type(estimators.last_step(estimator)[1]).__name__

@@ -50,10 +50,8 @@ class _Sample:
     logits: Floats  # (times, rows)
 
     def take(self, rows: Ints, fold: Ints) -> Self:
-        codes, outcomes, logits = (
-            each.take(rows, axis=1) for each in (self.codes, self.outcomes, self.logits)
-        )
-        return type(self)(codes, fold, self.weights[rows], outcomes, logits)
+        outcomes, logits = (each.take(rows, axis=1) for each in (self.outcomes, self.logits))
+        return type(self)(self.codes.take(rows, axis=1), fold, self.weights[rows], outcomes, logits)
 
     def leaves(self, splits: list[tuple[Ints, Ints]]) -> Ints:
         node = self.fold
@@ -76,7 +74,8 @@ def _splits(codes: Ints, fold: Ints, sums: Floats, dispersion: Floats) -> list[t
 
     `sums` is `(2, times, rows)`: the slope and the curvature of the log-likelihood.
     """
-    features, node, splits = len(codes), fold, []
+    features, node = len(codes), fold
+    splits: list[tuple[Ints, Ints]] = []
     slots = codes + BINS * np.arange(features)[:, None]
     repeated = np.tile(sums.reshape(-1, node.size), features)
     prior = _SHRINKAGE * dispersion[:, None, None, None]

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+import sklearn
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, PoissonRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import SplineTransformer
+from sklearn.preprocessing import SplineTransformer, StandardScaler
 from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
 from threadpoolctl import threadpool_limits
 
@@ -69,3 +70,76 @@ def test_unsuitable_regressors_are_refused_with_the_reason(simulate, curved):
         Boosting(start="constant", regressor=LinearRegression()).fit(steep, 0)
     with pytest.raises(msi.DataError, match="Set it on the regressor"):
         Boosting(regressor=PoissonRegressor(), max_depth=2)
+
+
+class Overshooting:
+    """Its third round is the truth by magnitude, and later ones turn the effect upside down."""
+
+    def fit(self, table, rate, sample_weight):
+        far = abs(table[:, 0]) > 1
+        self.rates = np.bincount(far, rate * sample_weight) / np.bincount(far, sample_weight)
+
+    def after(self, table, rounds):
+        power = 1 - abs(rounds - 3) / 10
+        return self.rates[(abs(table[:, 0]) > 1).astype(int)] ** power
+
+
+class LikeLightGBM(Overshooting):
+    @property
+    def booster_(self):
+        return self
+
+    def current_iteration(self):
+        return 30
+
+    def predict(self, table, num_iteration=30):
+        return self.after(table, num_iteration)
+
+
+class LikeXGBoost(Overshooting):
+    booster = None
+
+    def get_booster(self):
+        return self
+
+    def num_boosted_rounds(self):
+        return 30
+
+    def predict(self, table, iteration_range=(0, 30)):
+        return self.after(table, iteration_range[1])
+
+
+@pytest.mark.parametrize("regressor", [LikeLightGBM(), LikeXGBoost()])
+def test_a_booster_without_staged_predict_is_stopped_early(curved, regressor):
+    summary = Boosting(regressor=regressor).fit(curved, 0).summary()["value"]
+    assert summary["rounds"] == 3 + 3 // 2
+    assert summary["power"] > 0.8
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("library", "name", "objective"),
+    [("lightgbm", "LGBMRegressor", "poisson"), ("xgboost", "XGBRegressor", "count:poisson")],
+)
+def test_the_real_boosters_are_stopped_early_and_in_silence(
+    curved, capfd, library, name, objective
+):
+    regressor = getattr(pytest.importorskip(library), name)(
+        objective=objective, n_estimators=150, max_depth=3, early_stopping_rounds=5, n_jobs=1
+    )
+    pipeline = make_pipeline(StandardScaler(), regressor)
+    found, built_in = (Boosting(regressor=each).fit(curved, 0) for each in (pipeline, None))
+    summary = found.summary()["value"]
+    assert 1 < summary["rounds"] < 150
+    assert summary["held-out gain"] > 0.6 * built_in.summary()["value"]["held-out gain"]
+    assert np.isfinite(found.cumulative(curved.covariates, curved.entry, TIMES)).all()
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_regressor_that_does_not_converge_says_so_under_metadata_routing_too(curved):
+    regressor = make_pipeline(SplineTransformer(), PoissonRegressor(alpha=1e-3, max_iter=1))
+    with sklearn.config_context(enable_metadata_routing=True):
+        fit = Boosting(regressor=regressor).fit(curved, 0)
+    assert not fit.converged
+    assert "did not converge. PoissonRegressor warns" in fit.notes[0]

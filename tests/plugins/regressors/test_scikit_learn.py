@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import ExtraTreesRegressor
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
+from sklearn.ensemble import ExtraTreesRegressor, GradientBoostingRegressor
+from sklearn.linear_model import Lasso, LassoCV, LinearRegression, LogisticRegression, Ridge
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -93,3 +94,42 @@ def test_only_the_adaptive_regressors_ask_for_cross_fitting():
     assert msi.get_regressor("sklearn", estimator=Ridge()).needs_cross_fitting
     assert msi.get_regressor("boosting").needs_cross_fitting
     assert not msi.get_regressor("glm").needs_cross_fitting
+
+
+def test_weights_reach_a_pipeline_under_metadata_routing():
+    pipeline = make_pipeline(StandardScaler(), LinearRegression())
+    with sklearn.config_context(enable_metadata_routing=True):
+        found = fit(pipeline).predict(FRAME)
+    np.testing.assert_allclose(found, fit(LinearRegression()).predict(FRAME))
+
+
+@pytest.mark.filterwarnings("error")
+def test_fits_that_do_not_converge_give_one_note():
+    (note,) = fit(Lasso(1e-9, max_iter=1, tol=0)).notes
+    assert note.startswith("The fit did not converge. Lasso warns")
+
+
+def error_of(estimator):
+    """The outcomes' noise has a standard deviation of 0.087, which a fit must not follow."""
+    truth = 0.45 + 0.05 * FRAME[["x"]].to_numpy()
+    return np.sqrt(np.mean((fit(estimator).predict(FRAME) - truth) ** 2))
+
+
+def test_a_booster_is_stopped_before_it_follows_the_noise():
+    booster = GradientBoostingRegressor(n_estimators=60, learning_rate=0.5)
+    assert error_of(make_pipeline(StandardScaler(), booster)) < 0.05
+    assert booster.n_estimators == 60
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("library", "name", "options"),
+    [
+        ("lightgbm", "LGBMRegressor", {"min_child_samples": 2, "early_stopping_rounds": 5}),
+        ("xgboost", "XGBRegressor", {"early_stopping_rounds": 5}),
+        ("xgboost", "XGBRFRegressor", {"max_depth": 3}),
+    ],
+)
+def test_lightgbm_and_xgboost_are_stopped_too_and_in_silence(capfd, library, name, options):
+    assert error_of(getattr(pytest.importorskip(library), name)(n_jobs=1, **options)) < 0.05
+    assert capfd.readouterr() == ("", "")
