@@ -4,6 +4,7 @@
     python benchmarks/machine_learning.py flexible    # three scenarios that Cox models get wrong
     python benchmarks/machine_learning.py robustness  # each working model wrong in turn
     python benchmarks/machine_learning.py stanford    # ten seeds on 103 real patients
+    python benchmarks/machine_learning.py regressors  # needs lightgbm and xgboost
 
 Each prints the rows of a table in docs/machine-learning.md as they finish.
 """
@@ -207,8 +208,40 @@ def stanford(args):
             show(learner, name, f"{finite}/10", *(f"{min(x):.2f} to {max(x):.2f}" for x in spans))
 
 
+def regressors(args):
+    """The held-out gain over Cox of other libraries' trees, as the `event` model's multiplier."""
+    from lightgbm import LGBMRegressor
+    from sklearn.ensemble import HistGradientBoostingRegressor
+    from xgboost import XGBRegressor
+
+    choices = {
+        "built-in trees": None,
+        "LightGBM": LGBMRegressor(objective="poisson", n_jobs=1),
+        "XGBoost": XGBRegressor(objective="count:poisson", n_jobs=1),
+        "scikit-learn": HistGradientBoostingRegressor(loss="poisson"),
+        "LightGBM, depth 3": LGBMRegressor(
+            objective="poisson", max_depth=3, n_estimators=300, n_jobs=1
+        ),
+        "XGBoost, depth 3": XGBRegressor(objective="count:poisson", max_depth=3, n_jobs=1),
+    }
+    seeds, scenarios = range(args.replicates or 5), (nonlinear, interactions)
+    cohorts = [[each().cohort(2000, seed=seed) for seed in seeds] for each in scenarios]
+
+    def gain(cohort, regressor):
+        learner = msi.get_learner("boosting", regressor=regressor)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", msi.MsintervWarning)
+            result = msi.estimate(cohort, NEVER, TIMES, learners={"event": learner}, folds=1)
+        (fit,) = result.working_models["event"].fits.values()
+        return fit.summary()["value"]["held-out gain"]
+
+    header("Regressor", *(each.__name__ for each in scenarios))
+    for label, regressor in choices.items():
+        show(label, *(f"{np.mean([gain(c, regressor) for c in each]):.0f}" for each in cohorts))
+
+
 def main():
-    tables = {each.__name__: each for each in (paper, flexible, robustness, stanford)}
+    tables = {each.__name__: each for each in (paper, flexible, robustness, stanford, regressors)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", choices=tables)
     parser.add_argument("--learner", default="boosting", help="for paper and flexible")

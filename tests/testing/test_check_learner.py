@@ -31,7 +31,7 @@ def test_a_built_in_learner_passes(name, options):
 
 
 def test_every_built_in_learner_is_checked():
-    bundled = msi.plugins().query("plugin == 'msinterv_learners'").name
+    bundled = msi.plugins().query("plugin == 'msinterv_learners' and kind == 'learner'").name
     assert set(bundled) == {name for name, _ in OPTIONS}
 
 

@@ -1,6 +1,7 @@
 """The contract test for regressors."""
 
 import contextlib
+import copy
 
 import numpy as np
 import pandas as pd
@@ -44,9 +45,9 @@ def check_regressor(regressor: Regressor | str, *, covariates: pd.DataFrame | No
         regressor.check_covariates(list(frame))
         found = _predictions(regressor, frame, outcomes, weights)
         _require_means(found, _MEANS, "Fit each column of `outcomes`, and keep their order.")
-        copy = sent_to_a_worker(regressor, "it")
+        sent = sent_to_a_worker(regressor, "it")
         require(
-            np.allclose(_predictions(copy, frame, outcomes, weights), found, rtol=0, atol=1e-9),
+            np.allclose(_predictions(sent, frame, outcomes, weights), found, rtol=0, atol=1e-9),
             "gives different fits to the same rows. Take all randomness from `seed`.",
         )
     with blaming(who, "with weights"):
@@ -92,8 +93,8 @@ def _predictions(
 ) -> Floats:
     """Fit, predict for these rows or for others, and check all that needs no truth."""
     arrays = outcomes, weights, np.arange(weights.size) // 2
-    table, given = covariates.copy(), [each.copy() for each in arrays]
-    fitted = regressor.fit(table, given[0], given[1], given[2], 1)
+    table, given = covariates.copy(), copy.deepcopy(arrays)
+    fitted = regressor.fit(table, *given, 1)
     require(
         isinstance(fitted, Regression), f"returned {type(fitted).__name__}, not a msi.Regression."
     )
