@@ -10,22 +10,21 @@ import attrs
 import pandas as pd
 
 from msinterv.cli._messages import in_flags, printable
+from msinterv.errors import MsintervWarning
 from msinterv.results.contrast import Contrast
 from msinterv.results.result import Result
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
-_CAUTION = re.compile(r"^(Warning|Note): .*", re.MULTILINE)
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?")
 
 
 def as_table(result: Result, contrasts: Sequence[Contrast], band: bool, warnings: bool) -> str:
     """The library's own print-outs. A contrast keeps its warnings, since it is what gets quoted."""
-    if not warnings:
-        result = attrs.evolve(result, warnings=(), cohort=attrs.evolve(result.cohort, notes=()))
-    parts = [
-        _CAUTION.sub(lambda line: in_flags(line[0]), repr(each))
-        for each in (result.cohort, result, *contrasts)
-    ]
+    notes = tuple(map(in_flags, result.cohort.notes)) if warnings else ()
+    cohort = attrs.evolve(result.cohort, notes=notes)
+    shown = attrs.evolve(result, cohort=cohort, warnings=_reworded(result) if warnings else ())
+    compared = [attrs.evolve(each, warnings=_reworded(each)) for each in contrasts]
+    parts = [repr(each) for each in (cohort, shown, *compared)]
     if band:
         table = _stacked([result, *contrasts], band)
         keys = list(table.columns[: table.columns.get_loc("estimate") + 1])
@@ -56,13 +55,17 @@ def as_json(
         "interventions": dict(result.interventions),
         "estimates": _records(result.to_frame(band=band)),
         "contrasts": [
-            row | {"warnings": [in_flags(str(warning)) for warning in each.warnings]}
+            row | {"warnings": [*map(str, _reworded(each))]}
             for each in contrasts
             for row in _records(each.to_frame(band=band))
         ],
         "warnings": list(warnings),
     }
     return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"
+
+
+def _reworded(part: Result | Contrast) -> tuple[MsintervWarning, ...]:
+    return tuple(MsintervWarning(in_flags(str(warning))) for warning in part.warnings)
 
 
 def _stacked(parts: Sequence[Result | Contrast], band: bool) -> pd.DataFrame:
