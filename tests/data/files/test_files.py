@@ -155,6 +155,15 @@ def test_long_ids_keep_every_digit(read):
     assert read(f"id,b\n{ids[0]},1\n\n{ids[1]},2\n")["id"].tolist() == ids
 
 
+@pytest.mark.parametrize("late", ["007", "3a", "1.10", "+7", " 07"])
+@pytest.mark.parametrize("row", ["{},1\n", "1,{}\n"])
+def test_an_odd_id_far_down_the_file_stays_as_written(read, row, late):
+    text = row.format("id").replace("1", "x") + "".join(map(row.format, range(500)))
+    assert read(text, text=["id"])["id"].tolist() == list(range(500))
+    ids = read(text + row.format(late), text=["id"])["id"]
+    assert ids.tolist() == [*map(str, range(500)), late.strip()]
+
+
 def test_ids_and_codes_stay_as_written(read):
     text = "id,site,zip,case,n\n1,1.1,007,a,10\n\n3a,1.10,7,A,9\n"
     frame = read(text, text=["ID", "site", "zip", "case", "n"])

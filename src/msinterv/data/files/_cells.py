@@ -285,10 +285,11 @@ def _codes(name: str, column: pd.Series, declared: bool) -> Any:
 def _plain_integers(column: pd.Series) -> Ints | None:
     """The cells as integers, if each is a whole number or is written just as one would be."""
     cells = column.to_numpy(dtype=object)
-    kind = pd.api.types.infer_dtype(cells, skipna=False)
-    if kind not in ("string", "mixed-integer"):
+    if not cells.size or not {*map(type, cells)} <= {int, str}:
         return None
-    texts = cells if kind == "string" else [str(cell) for cell in cells if type(cell) is not int]
+    texts = [*filter(str.__instancecheck__, cells)]
+    if not texts:
+        return None
     return cells.astype(np.int64) if _WHOLE.fullmatch("\0".join(texts) + "\0") else None
 
 

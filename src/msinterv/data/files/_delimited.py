@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import functools
 import io
 import itertools
 import re
@@ -58,8 +59,13 @@ def read_delimited(file: Path, options: Options) -> Raw:
     data = _with_whole_footnotes(data, start, separator, len(names))
     codes, remarks = _codes(names, body, data[start : start + 100_000], separator, options)
     text = sorted(codes.union(_text_columns(names, body, options)))
+    counts = [at for at in text if at not in codes and _counts(at, names, body, options)]
+    counts = [at for at in counts if not _may_be_padded(data, start, separator if at else "\n")]
+    parse = functools.partial(_parsed, data, start, separator, decimal, len(names))
     try:
-        frame = _parsed(data, start, separator, decimal, len(names), text)
+        frame = parse([at for at in text if at not in counts])
+        if any(frame[at].dtype != np.int64 for at in counts):
+            frame = parse(text)
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         if "out of memory" in str(error):
             raise MemoryError from None
@@ -161,6 +167,19 @@ def _text_columns(names: list[str], body: list[list[str]], options: Options) -> 
     labels = set(map(fold, options.categorical + options.text))
     ids = {at for row in body[:20] for at, cell in enumerate(row) if _LONG_ID.fullmatch(cell)}
     return [at for at, name in enumerate(names) if fold(name) in labels or at in ids]
+
+
+def _counts(at: int, names: list[str], body: list[list[str]], options: Options) -> bool:
+    """Whether these ids begin as plain whole numbers, which are far quicker to read as such."""
+    return fold(names[at]) not in map(fold, options.categorical) and all(
+        at < len(row) and re.fullmatch("[0-9]{1,15}", row[at]) for row in body
+    )
+
+
+def _may_be_padded(data: bytes, start: int, before: str) -> bool:
+    """Whether any cell that follows the character `before` has a sign, or zeros in front."""
+    pattern = re.compile(re.escape(before.encode()) + rb'[ "]*+(?:[-+]\d+[^\d.]|0\d)')
+    return pattern.search(data, start - 1) is not None
 
 
 def _codes(

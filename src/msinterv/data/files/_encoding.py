@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zlib
@@ -28,8 +29,9 @@ _ASK = "Pass encoding= (--encoding), or save the file as UTF-8."
 
 def unpacked(file: Path, most: int | None = None) -> bytes:
     """The file's bytes, or those that it unpacks to. `most` asks for the first ones only."""
-    with file.open("rb") as source:
-        module = _compression(source.peek(8))
+    with file.open("rb") if most else io.BytesIO(file.read_bytes()) as source:
+        module = _compression(source.read(8))
+        source.seek(0)
         if module is None:
             return source.read(most)
         chunks, size = [], 0

@@ -51,6 +51,12 @@ def read_history(
     first_rows = row[np.roll(np.diff(subject, append=-1) != 0, 1)]
     columns, measured = {}, {}
     for name, covariate in covariates.items():
+        if opens.all() and not covariate.missing.any():
+            # The usual long table, which has no room for the arrays below.
+            values = covariate.values[order]
+            columns[str(name)], earliest = covariate.decoded(values), values[first_rows]
+            measured[str(name)] = Measured(opens, time[first_rows], covariate.decoded(earliest))
+            continue
         at = np.flatnonzero(~covariate.missing[order])
         new, values = _opens(subject[at], time[at]), covariate.values[order[at]]
         if not new.all():

@@ -88,10 +88,15 @@ def negative(times: Floats) -> Bools:
 
 def merged(columns: Sequence[Floats]) -> list[Floats]:
     """The columns with their finite times merged, all together, where only noise parts them."""
-    times = np.concatenate(columns)
-    finite = np.isfinite(times)
-    times[finite] = merge_close(times[finite])
-    return list(times.reshape(len(columns), -1))
+    distinct = np.unique(np.concatenate([np.unique(each[np.isfinite(each)]) for each in columns]))
+    target = merge_close(distinct)
+    # Few times move, if any, and a table may have millions.
+    old, new = distinct[distinct != target], target[distinct != target]
+    columns = [each + 0.0 for each in columns]
+    for each in columns if old.size else ():
+        at = old.searchsorted(each).clip(max=old.size - 1)
+        np.copyto(each, new[at], where=old[at] == each)
+    return columns
 
 
 def _compact(columns: dict[Hashable, pd.Series], lead: Hashable) -> dict[Hashable, pd.Series]:
