@@ -17,7 +17,7 @@ plugins:
             filters:
               - "!^_"
               # Shared between the library's own packages, and not offered to users.
-              - "!^(of|influence|quantity|heading|footnotes|visits|take|facts)$"
+              - "!^(of|from_imputations|influence|quantity|heading|footnotes|visits|take|facts)$"
               - "!^(ties_known|in_periods|history|stopped)$"
               - "!^(unconfound|at_strength|strength_scale)$"
             heading_level: 3
@@ -37,6 +37,7 @@ nav:
       - interventions.md
       - learners.md
       - machine-learning.md
+      - regressors.md
       - results.md
       - checks.md
       - multistate.md

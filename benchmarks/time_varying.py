@@ -98,11 +98,11 @@ def cases():
 
 
 def replicate(scenario, strategies, time, n, settings, seed):
-    cohort = scenario.cohort(n, seed)
-    if settings in WRONG.values():
-        cohort = cohort.with_history(first=["marker"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", msi.MsintervWarning)
+        cohort = scenario.cohort(n, seed)
+        if settings in WRONG.values():
+            cohort = cohort.with_history(first=["marker"])
         result = msi.estimate(cohort, strategies, time, n_jobs=1, seed=seed + 1, **settings)
     wald = result.to_frame(interval="wald")
     return result.to_frame().assign(wald_lower=wald["lower"], wald_upper=wald["upper"])

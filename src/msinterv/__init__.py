@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from msinterv import datasets
 from msinterv.analyses.estimation import estimate
+from msinterv.analyses.pooling import pool
 from msinterv.contracts.estimand import Estimand, Rewards
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.learner import CERTAIN, Hazard, Learner, Stays, ZeroHazard, design_matrix
@@ -50,6 +51,7 @@ from msinterv.interventions.windows import (
 )
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
+from msinterv.results.pooled import PooledResult
 from msinterv.results.result import Result
 from msinterv.results.working_models import TimeGrid, WorkingModel
 
@@ -86,6 +88,7 @@ __all__ = [
     "NeverTreat",
     "PluginError",
     "PluginWarning",
+    "PooledResult",
     "Regression",
     "Regressor",
     "Result",
@@ -121,6 +124,7 @@ __all__ = [
     "get_regressor",
     "hookimpl",
     "plugins",
+    "pool",
     "read_table",
     "register",
     "timing_profile",

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from msinterv._util.options import confidence_level, one_of, whole_number
 from msinterv.analyses import arguments
+from msinterv.analyses.pooling import impute_and_pool
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.contracts.frailty import Frailty
@@ -54,6 +55,7 @@ def estimate(
     level: float = 0.95,
     interval: Interval = "score",
     bootstrap: int = 200,
+    imputations: int = 20,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -101,8 +103,11 @@ def estimate(
         plus or minus a multiple of its standard error.
     bootstrap
         The number of resamples, used only if an intervention has no influence function.
+    imputations
+        How often to impute and analyse a cohort that was read with `missing="impute"` and has gaps.
+        The answer is then a `PooledResult`.
     seed
-        Decides the folds, the learners' own randomness, the resamples and the bands.
+        Decides the folds, the learners' own randomness, the resamples, imputations and bands.
     n_jobs
         The number of joblib workers, or -1 for all. By default large jobs use every core. It does
         not change the numbers.
@@ -114,6 +119,7 @@ def estimate(
     Martinussen, Knudsen and Rytgaard, "Debiased inference for stochastic treatment interventions
     with survival outcomes".
     """
+    given = dict(locals())
     if not isinstance(cohort, Cohort):
         raise DataError(
             f"estimate needs a Cohort, not a {type(cohort).__name__}. Build one with "
@@ -123,6 +129,12 @@ def estimate(
     level, seed = confidence_level(level), whole_number("seed", seed, 0)
     one_of("interval", interval, INTERVALS)
     whole_number("bootstrap", bootstrap, 2)
+    imputations = whole_number("imputations", imputations, 2)
+    if cohort.covariates.isna().any(axis=None):
+        return impute_and_pool(
+            lambda complete: estimate(**given | {"cohort": complete, "progress": False}),
+            *(cohort, imputations, seed, progress),
+        )
     strategies = parse_strategies(interventions, model)
     chosen = choose_learners(learners, model, stopping=cohort.stopped is not None)
     regression = choose_regressor(regressor)

@@ -17,7 +17,6 @@ from msinterv.contracts.frailty import Frailty
 from msinterv.display.tables import Printable, Quantity
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
-from msinterv.inference.curves import Curve
 from msinterv.inference.influence import SCALES
 from msinterv.interventions.frailty import GammaFrailty
 from msinterv.results.estimates import concerning, warning_lines
@@ -146,11 +145,11 @@ def frailty_check(
     @functools.cache
     def rows(strength: float) -> list[dict[str, float]]:
         assumed = influence.asked_again(strategies=pair, frailty=template.at_strength(strength))
-        curves = (assumed.contrast(first, second, scale, g) for g in range(len(analysis.labels)))
+        curves = (
+            assumed.contrast_summary(first, second, scale, g) for g in range(len(analysis.labels))
+        )
         tables = (
-            intervals.columns(
-                Curve.of(each), contrast_scale, result.level, result.interval, False, 0
-            )
+            intervals.columns(each, contrast_scale, result.level, result.interval, False, 0)
             for each in curves
         )
         return [{name: float(values[at]) for name, values in each.items()} for each in tables]

@@ -1,5 +1,6 @@
 """The estimate against the timing of a window, from one set of fits."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
@@ -17,8 +18,8 @@ from msinterv.display.tables import Printable, Quantity
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
-from msinterv.inference.curves import Curve, Linear
-from msinterv.inference.influence import SCALES
+from msinterv.inference.curves import Linear
+from msinterv.inference.influence import SCALES, Influence
 from msinterv.interventions.windows import TreatInWindow
 from msinterv.results.estimates import Interval, warning_lines
 from msinterv.results.result import Result
@@ -64,11 +65,15 @@ class TimingProfile(Printable):
         """The column that the curves run along."""
         return "half_width" if self.centers.size == 1 < self.half_widths.size else "center"
 
-    def _window(self, name: str, group: int) -> Iterator[Linear]:
-        influence = self.result.influence
-        if self._scale is None:
-            return influence.curve(name, group)
-        return influence.contrast(name, _REFERENCE, self._scale, group)
+    def _through(self, names: list[str], group: int, influence: Influence) -> Iterator[Linear]:
+        """One curve through these windows, for each split."""
+        points = [
+            influence.curve(name, group)
+            if self._scale is None
+            else influence.contrast(name, _REFERENCE, self._scale, group)
+            for name in names
+        ]
+        return map(Linear.joined, zip(*points, strict=True))
 
     def to_frame(self, *, interval: Interval | None = None, band: bool = False) -> pd.DataFrame:
         """The tidy table: `center`, `half_width`, then the columns of a result or a contrast.
@@ -86,8 +91,8 @@ class TimingProfile(Printable):
         for (group, label), windows in itertools.product(
             enumerate(influence.analysis.labels), curves
         ):
-            points = [self._window(_name(*window), group) for window in windows]
-            curve = Curve.of(map(Linear.joined, zip(*points, strict=True)))
+            names = [_name(*window) for window in windows]
+            curve = influence.summarised(functools.partial(self._through, names, group), group)
             found = intervals.columns(
                 curve, scale, result.level, kind, band, influence.analysis.seed
             )

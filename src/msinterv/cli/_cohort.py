@@ -186,5 +186,5 @@ def _with_measurements(cohort: Cohort, options: argparse.Namespace) -> Cohort:
     reading = _reading(options, [id, time, *options.measured], [id], options.measurement_sheet)
     flags = {time: "--measurement-time", id: "--measurement-id"}
     table = _table(options.measurements, reading, flags)
-    choices = _given(options, "missing", "repeated", "outside")
+    choices = _given(options, "repeated", "outside", *["missing"] * (options.missing == "drop"))
     return cohort.with_measurements(table, id=id, time=time, columns=options.measured, **choices)

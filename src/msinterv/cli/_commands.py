@@ -24,7 +24,7 @@ from msinterv.results.result import Result
 
 _PASSED_ON = (
     *("outcome", "folds", "repeats", "grid", "max_weight"),
-    *("level", "interval", "bootstrap", "seed", "n_jobs", "progress"),
+    *("level", "interval", "bootstrap", "imputations", "seed", "n_jobs", "progress"),
 )
 _FIGURES = (".png", ".svg", ".pdf")
 

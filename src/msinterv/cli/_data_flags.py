@@ -96,9 +96,9 @@ def columns(group: Any) -> None:
     add("--censored", action="append", metavar="VALUE", help="a value of --event for censoring")
     add(
         "--missing",
-        choices=["error", "drop"],
+        choices=["error", "drop", "impute"],
         default="error",
-        help="what to do with incomplete subjects (default: error)",
+        help="what to do with incomplete subjects; impute is for covariates (default: error)",
     )
     add(
         "--ties",

@@ -12,6 +12,7 @@ import pandas as pd
 from msinterv.cli._messages import in_flags, printable
 from msinterv.errors import MsintervWarning
 from msinterv.results.contrast import Contrast
+from msinterv.results.pooled import PooledResult
 from msinterv.results.result import Result
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
@@ -61,6 +62,8 @@ def as_json(
         ],
         "warnings": list(warnings),
     }
+    if isinstance(result, PooledResult):
+        content |= {"imputations": len(result.imputations), "missing": _records(result.missing)}
     return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"
 
 

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Callable
 
 _OPTIONS = (
-    "bootstrap|by|from_state|censored|cluster|covariates|encoding|estimand|event|folds|grid|id|interval|last|"
-    "learners|level|max_weight|origin|outcome|regressor|repeats|seed|sheet|start|status|time_varying|"
-    "ties|times|treated|treatment_time|weights"
+    "bootstrap|by|from_state|censored|cluster|covariates|encoding|estimand|event|folds|grid|id|"
+    "imputations|interval|last|learners|level|max_weight|origin|outcome|regressor|repeats|seed|"
+    "sheet|start|status|time_varying|ties|times|treated|treatment_time|weights"
 )
 _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\b(missing|outside|repeated|ties|unmodelled)=[\"'](\w+)[\"']", r"--\1 \2"),

@@ -175,6 +175,7 @@ def _analysis(group: Any) -> None:
     add("--level", type=float, help="of the intervals (default: 0.95)")
     add("--interval", choices=["score", "transformed", "wald"], help="default: score")
     add("--bootstrap", type=int, metavar="N", help="resamples for treatment at an exact time")
+    add("--imputations", type=int, metavar="N", help="with --missing impute (default: 20)")
     add(
         "--max-weight",
         type=float,

@@ -37,6 +37,13 @@ class Visits:
     target: Ints
 
 
+def missing_table(gaps: pd.DataFrame) -> pd.DataFrame:
+    """`Cohort.missing`, from `(subjects, covariates)` booleans."""
+    counts = gaps.loc[:, gaps.any()].sum().astype(int)
+    columns = {"covariate": counts.index, "missing": counts.to_numpy()}
+    return pd.DataFrame(columns).assign(share=lambda table: table["missing"] / len(gaps))
+
+
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Cohort(FromTables):
     """Subjects' paths through a multistate model, with their covariates.
@@ -50,7 +57,7 @@ class Cohort(FromTables):
         The states and transitions.
     covariates
         `(subjects, covariates)`: the baseline values, as float and categorical columns with text
-        names, indexed from 0.
+        names, indexed from 0. Only `missing="impute"` leaves any of them missing.
     ids
         `(subjects,)`: the user's name for each subject.
     weights
@@ -214,6 +221,10 @@ class Cohort(FromTables):
             rows += [(origin, *each) for each in zip(targets, counts, strict=True)]
         return pd.DataFrame(rows, columns=["origin", "target", "count"])
 
+    def missing(self) -> pd.DataFrame:
+        """A row for each incomplete `covariate`: the number `missing`, and its `share`."""
+        return missing_table(self.covariates.isna())
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each stay, subject by subject: id, state, entry, exit and target."""
         parts = []
@@ -236,6 +247,8 @@ class Cohort(FromTables):
         last = max(visits.exit.max(initial=0.0) for visits in self.visits.values())
         facts = [f"Cohort of {counted(len(self), 'subject')}, followed up to time {last:.6g}"]
         facts.append(f"Covariates: {summary.covariates(self.covariates)}")
+        if len(gaps := self.missing()):
+            facts.append(f"To be imputed: {summary.missing(gaps)}")
         if self.history is not None:
             rows = f"{self.history.time.size / len(self):.3g} times a subject"
             facts.append(f"Changing: {summary.covariates(self.history.values)}; recorded at {rows}")

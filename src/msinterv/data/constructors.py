@@ -16,6 +16,8 @@ from msinterv.data.layouts.treatment import OneRow
 from msinterv.data.layouts.wide import Wide
 from msinterv.errors import DataError
 
+Missing = Literal["error", "drop", "impute"]
+
 
 class FromTables(abc.ABC):
     """The constructors of `Cohort`."""
@@ -37,7 +39,7 @@ class FromTables(abc.ABC):
         origin: Hashable = None,
         treated: Hashable = None,
         censored: object = None,
-        missing: Literal["error", "drop"] = "error",
+        missing: Missing = "error",
         ties: Ties | None = None,
     ) -> Self:
         """Read a table with one row for each subject.
@@ -73,7 +75,8 @@ class FromTables(abc.ABC):
             The value of `event` that means censoring, or a list of them.
         missing
             "drop" leaves out, with a warning, the subjects who have a missing value or a negative
-            or infinite time.
+            or infinite time. "impute" keeps those who lack a baseline covariate, for `estimate` to
+            impute. Times and events are never imputed.
         ties
             Where a start of treatment comes among the things that happen at one time. With
             "treatment_first", the default here, whoever has the event or is censored at a time was
@@ -105,7 +108,7 @@ class FromTables(abc.ABC):
         cluster: Hashable = None,
         origin: Hashable = None,
         censored: object = None,
-        missing: Literal["error", "drop"] = "error",
+        missing: Missing = "error",
         ties: Ties | None = None,
     ) -> Self:
         """Read `(start, stop]` rows, as in lifelines and R. The subjects are sorted by id.
@@ -150,7 +153,7 @@ class FromTables(abc.ABC):
         cluster: Hashable = None,
         origin: Hashable = None,
         censored: object = None,
-        missing: Literal["error", "drop"] = "error",
+        missing: Missing = "error",
         ties: Ties | None = None,
     ) -> Self:
         """Read a row for each subject and period. Period k is the interval `(k, k + 1]`.
@@ -191,7 +194,7 @@ class FromTables(abc.ABC):
         cluster: Hashable = None,
         origin: Hashable = None,
         censored: object = None,
-        missing: Literal["error", "drop"] = "error",
+        missing: Missing = "error",
         ties: Ties | None = None,
     ) -> Self:
         """Read the multistate layouts of R's mstate, etm and survival.
@@ -245,7 +248,7 @@ class FromTables(abc.ABC):
         cluster: Hashable = None,
         origin: Hashable = None,
         censored: object = CENSORED,
-        missing: Literal["error", "drop"] = "error",
+        missing: Missing = "error",
         ties: Ties | None = None,
     ) -> Self:
         """Read a row for each entry into a state after the first. The subjects are sorted by id.
@@ -280,7 +283,7 @@ class FromTables(abc.ABC):
         cluster: Hashable = None,
         origin: Hashable = None,
         unmodelled: Literal["error", "ignore"] = "error",
-        missing: Literal["error", "drop"] = "error",
+        missing: Missing = "error",
         ties: Ties | None = None,
     ) -> Self:
         """Read a table with one row for each subject and a time column for each state.

@@ -66,8 +66,8 @@ class Table:
     """
 
     def __init__(self, frame: Any, id: Hashable, missing: str, *, long: bool) -> None:
-        if missing not in ("error", "drop"):
-            raise DataError(f"missing= must be 'error' or 'drop', not {missing!r}.")
+        if missing not in ("error", "drop", "impute"):
+            raise DataError(f"missing= must be 'error', 'drop' or 'impute', not {missing!r}.")
         self.frame = _as_frame(frame)
         if isinstance(id, str) and id in self.frame.index.names and id not in self.frame.columns:
             self.frame = self.frame.reset_index(id)
@@ -106,6 +106,11 @@ class Table:
                 "This layout has one row a subject. Remove the copies, or use "
                 "Cohort.from_intervals or Cohort.from_periods for several rows a subject.",
             )
+
+    @property
+    def imputes(self) -> bool:
+        """Whether a baseline covariate may be missing."""
+        return self._missing == "impute"
 
     def has(self, name: Hashable) -> bool:
         """Whether there is such a column."""
@@ -166,6 +171,11 @@ class Table:
             self._mark(absent, f"{problem} for {who}.", repair)
 
     def _mark(self, subjects: Bools | Ints, reason: str, repair: str) -> None:
+        if self.imputes:
+            raise DataError(
+                f"{reason} Only missing baseline covariates are imputed, and never times, events "
+                f"or anything else. {repair}, or take these subjects out of the table."
+            )
         if self._missing == "error":
             raise DataError(
                 f'{reason} {repair}, or pass missing="drop" to leave these subjects out.'
@@ -274,7 +284,8 @@ class Table:
             return values
         shared = np.empty(len(self.ids), dtype=values.dtype)
         shared[self.subject] = values
-        self.check(shared[self.subject] != values, f"Column {name!r} changes between rows", repair)
+        differs = (shared[self.subject] != values) & ~pd.isna(values)
+        self.check(differs, f"Column {name!r} changes between rows", repair)
         return shared
 
 

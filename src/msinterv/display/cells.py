@@ -26,6 +26,8 @@ _DECIMALS = {
     "standardised_difference": 2,
     "unadjusted": 2,
     "expected": 1,
+    "df": 0,
+    "missing_share": 2,
     "hazard_ratio": 3,
 }
 _MOST_DECIMALS = 8

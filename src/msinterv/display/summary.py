@@ -18,6 +18,13 @@ def covariates(frame: pd.DataFrame) -> str:
     return (", ".join(names) or "none") + f" and {more} more" * (more > 0)
 
 
+def missing(table: pd.DataFrame) -> str:
+    """Each incomplete covariate, with how much of it is missing."""
+    return ", ".join(
+        f"{name} ({count:,} missing, {100 * share:.3g}%)" for name, count, share in table.to_numpy()
+    )
+
+
 def as_text(facts: Sequence[str], counts: pd.DataFrame, notes: Sequence[str]) -> str:
     """The first fact as a heading, then the transitions, the other facts and the notes."""
     arrows = [f"{row[0]} -> {row[1]}" for row in counts.to_numpy()]

@@ -83,6 +83,8 @@ class Curve:
     degrees_of_freedom: Floats = attrs.field(
         default=attrs.Factory(lambda self: np.full(self.se.shape, np.inf), takes_self=True)
     )
+    # Of a curve pooled over imputations: the share of its variance that lies between them.
+    missing_share: Floats | None = None
 
     @classmethod
     def of(cls, splits: Iterable[Linear]) -> "Curve":

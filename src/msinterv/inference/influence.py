@@ -1,7 +1,7 @@
 """The influence values of an analysis, from which every estimate and contrast follows."""
 
 import functools
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -13,7 +13,7 @@ from msinterv.engine.evaluation import Evaluated, evaluate
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
-from msinterv.inference.curves import Linear
+from msinterv.inference.curves import Curve, Linear
 from msinterv.inference.followers import followers_of, unseen_together
 from msinterv.inference.intervals import Scale
 
@@ -40,6 +40,16 @@ class Influence:
         targets = attrs.evolve(self.analysis.targets, **changes)
         analysis = attrs.evolve(self.analysis, targets=targets)
         return Influence(analysis=analysis, fits=self.fits, found=evaluate(analysis, self.fits)[0])
+
+    def summarised(self, splits: Callable[["Influence"], Iterable[Linear]], *groups: int) -> Curve:
+        """The curve of a quantity in these `groups`, over the splits and any imputations."""
+        return Curve.of(splits(self))
+
+    def summary(self, name: str, group: int) -> Curve:
+        return self.summarised(lambda each: each.curve(name, group), group)
+
+    def contrast_summary(self, first: str, second: str, scale: str, group: int) -> Curve:
+        return self.summarised(lambda each: each.contrast(first, second, scale, group), group)
 
     def strategy(self, name: str) -> Strategy:
         for each in self.analysis.targets.strategies:

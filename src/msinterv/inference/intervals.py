@@ -145,4 +145,6 @@ def columns(
     if band:
         limits = scale.interval(curve, simultaneous(curve, level, seed), interval)
         found["band_lower"], found["band_upper"] = limits
+    if curve.missing_share is not None:
+        found |= {"df": curve.degrees_of_freedom, "missing_share": curve.missing_share}
     return found

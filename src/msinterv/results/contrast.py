@@ -9,8 +9,8 @@ import numpy as np
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.errors import DataError, SupportWarning, warn
-from msinterv.inference.curves import Curve
-from msinterv.inference.influence import SCALES, compared
+from msinterv.inference.curves import Linear
+from msinterv.inference.influence import SCALES, Influence, compared
 from msinterv.results.estimates import Estimates, concerning, warning_lines
 
 
@@ -36,7 +36,7 @@ class Contrast(Estimates):
         influence, scale = result.influence, one_of("scale", scale, SCALES)
         name = f"{first} {SCALES[scale]} {second}"
         curves = {
-            (name, label): Curve.of(influence.contrast(first, second, scale, group))
+            (name, label): influence.contrast_summary(first, second, scale, group)
             for group, label in enumerate(influence.analysis.labels)
         }
         undefined = np.any([np.isnan(curve.estimate) for curve in curves.values()], axis=0)
@@ -67,11 +67,15 @@ class Contrast(Estimates):
             raise DataError("Only a contrast from an analysis with by= has subgroups to compare.")
         influence, (name, _) = self.influence, next(iter(self._curves))
         groups = influence.group(first), influence.group(second)
-        within = (influence.contrast(self.first, self.second, self.scale, each) for each in groups)
+
+        def splits(of: Influence) -> Iterable[Linear]:
+            within = (of.contrast(self.first, self.second, self.scale, each) for each in groups)
+            return compared(zip(*within, strict=True), self.scale)
+
         label = f" {SCALES[self.scale]} ".join(
             str(influence.analysis.labels[each]) for each in groups
         )
-        curve, warnings = Curve.of(compared(zip(*within, strict=True), self.scale)), self.warnings
+        curve, warnings = influence.summarised(splits, *groups), self.warnings
         if (zero := np.isnan(curve.estimate)).any() and curve.sides:
             zero &= ~np.isnan(curve.sides[0].estimate + curve.sides[1].estimate)
         if zero.any():

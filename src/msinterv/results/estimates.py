@@ -95,7 +95,7 @@ class Estimates(Printable):
             for curve in self._curves.values()
         ]
         for part in parts * monotone:
-            for name in part.keys() - {"se", "one_step", "plug_in"}:
+            for name in part.keys() - {"se", "one_step", "plug_in", "df", "missing_share"}:
                 part[name] = intervals.projected(part[name], self._trend > 0)
             part["estimate"] = part["estimate"].clip(self._range.low, self._range.high)
         keys = [key for key in self._curves for _ in self.times]
@@ -145,5 +145,9 @@ class Estimates(Printable):
             notes.append(
                 "A one-step value left the estimand's range, and the estimate is at the range's "
                 "end. The column one_step has the raw value."
+            )
+        if any(each.missing_share is not None for each in self._curves.values()):
+            notes.append(
+                "missing_share is the share of the variance that the missing values cause."
             )
         return notes

@@ -4,10 +4,10 @@ import contextlib
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
+from typing import Any
 
 import attrs
 
-from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
 from msinterv.engine.strategy import Strategy
 
@@ -15,9 +15,9 @@ _LIBRARIES = ("msinterv", "numpy", "scipy", "pandas", "formulaic", "scikit-learn
 _KNOWN_MODULES = {"builtins", "__main__", "msinterv", "msinterv_learners", "msinterv_estimands"}
 
 
-def assumptions(cohort: Cohort, frailty: Frailty | None) -> dict[str, str]:
+def assumptions(cohort: Cohort, arguments: Mapping[str, Any]) -> dict[str, str]:
     """Each assumption behind a causal reading, by name."""
-    adjusted = "the baseline covariates"
+    adjusted, frailty = "the baseline covariates", arguments["frailty"]
     if cohort.history is not None:
         adjusted += " and the latest values of those that change"
     opening = f"Given {adjusted},"
@@ -44,6 +44,12 @@ def assumptions(cohort: Cohort, frailty: Frailty | None) -> dict[str, str]:
             "Some subjects stop treatment. A strategy leaves that as observed unless it is "
             f"sustained, and then those who stop must, given {adjusted}, have had the same "
             "prospects on treatment as those who go on."
+        )
+    if "imputations" in arguments:
+        found["Missing at random"] = (
+            "Whether a covariate is missing may depend on what was recorded, the treatment and the "
+            "outcome included, but not otherwise on its own value. The model that imputes it must "
+            "be near the truth."
         )
     return found | {
         "Consistency": (

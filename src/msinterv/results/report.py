@@ -63,12 +63,14 @@ def write(
         "Contrasts": _contrasts(contrasts),
         "Diagnostics": report.support_section(tables, SHADED, subject_data),
         "Working models": report.models_section(diagnostics.working_models, summaries),
-        "Assumptions": [page.definitions(methods.assumptions(cohort, settings["frailty"]))],
+        "Assumptions": [page.definitions(methods.assumptions(cohort, settings))],
         "Settings and versions": report.settings_section(str(grid), *used),
     }
     if not contrasts:
         del sections["Contrasts"]
     lead = [page.paragraph(f"{line}.") for line in estimates.heading()]
+    if "imputations" in settings:
+        lead.append(page.note("The diagnostics and the working models are the first imputation's."))
     if subject_data:
         lead.append(page.warning_list(["This page names individual subjects."]))
     title = f"{estimates.label} under treatment strategies" if title is None else title
@@ -114,7 +116,8 @@ def checked_contrasts(contrasts: object, result: Estimates) -> list[Contrast]:
                 f"contrasts= holds a {type(each).__name__}. Give a list of contrasts, as in "
                 '[result.contrast("early", "never")].'
             )
-        if each.influence.analysis.splits is not result.influence.analysis.splits:
+        mine, theirs = result.influence, each.influence
+        if theirs.analysis.splits is not mine.analysis.splits or type(theirs) is not type(mine):
             raise DataError(
                 f"The contrast of {each.first!r} with {each.second!r} comes from another analysis, "
                 "which this page's settings and diagnostics would not describe. Make it from this "

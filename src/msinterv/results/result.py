@@ -18,7 +18,6 @@ from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference.influence import Influence
-from msinterv.inference.intervals import Curve
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import Estimates
@@ -66,6 +65,8 @@ class Result(Estimates):
         influence: Influence,
         settings: Mapping[str, Any],
         warnings: tuple[MsintervWarning, ...],
+        cohort: Cohort | None = None,
+        **more: Any,
     ) -> Self:
         analysis, payoffs = influence.analysis, influence.analysis.targets.payoffs
         return cls(
@@ -75,19 +76,20 @@ class Result(Estimates):
             level=settings["level"],
             interval=settings["interval"],
             curves={
-                (name, label): Curve.of(influence.curve(name, group))
+                (name, label): influence.summary(name, group)
                 for name in influence.found
                 for group, label in enumerate(analysis.labels)
             },
             range=influence.range,
             influence=influence,
             trend=_trend(payoffs),
-            cohort=analysis.cohort,
+            cohort=analysis.cohort if cohort is None else cohort,
             interventions={each.name: each.describe() for each in analysis.targets.strategies},
             working_models=working_models(analysis, influence.fits),
             grid=TimeGrid(payoffs.grid.follow_up_ends, payoffs.grid.exact),
             settings=settings,
             warnings=warnings,
+            **more,
         )
 
     def contrast(
@@ -142,7 +144,7 @@ class Result(Estimates):
             raise DataError("There is no state to stack. Name at least one in states=.")
         drawn, names = [self.influence.strategy(intervention)], map(model.state, states)
         asked = {name: self._asked(_InState(), name, drawn).influence for name in names}
-        shares = {k: Curve.of(each.curve(intervention, at)).estimate for k, each in asked.items()}
+        shares = {k: each.summary(intervention, at).estimate for k, each in asked.items()}
         table, label = pd.DataFrame(shares, self.times), self.influence.analysis.labels[at]
         title = intervention + ("" if self.by is None else f", {self.by} = {plain(label)}")
         return stacked.draw(table, title, ax, causes=set(table) <= set(model.absorbing))

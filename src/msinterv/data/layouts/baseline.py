@@ -27,7 +27,7 @@ class Baseline:
     clusters: tuple[Hashable, Ints] | None
 
     def per_subject(self, table: Table, changes: str) -> tuple[pd.DataFrame, Floats, Ints | None]:
-        """Covariates, weights and clusters, once no value is missing.
+        """Covariates, weights and clusters, once no unusable value is left.
 
         `changes` says how this layout takes a covariate that changes.
         """
@@ -59,12 +59,32 @@ class BaselineColumns:
         """Read them. `outcomes` says what each column that cannot be a covariate is."""
         covariates = read_covariates(table, self.covariates, outcomes)
         for name, covariate in covariates.items():
-            table.unusable(covariate.missing, f"Covariate {name!r} is missing")
+            if table.imputes:
+                covariates[name] = _kept_for_imputation(table, name, covariate)
+            else:
+                repair = 'Repair the values, pass missing="impute" to impute them'
+                table.unusable(covariate.missing, f"Covariate {name!r} is missing", repair=repair)
         return Baseline(
             covariates,
             None if self.weights is None else (self.weights, _weights(table, self.weights)),
             None if self.cluster is None else (self.cluster, _clusters(table, self.cluster)),
         )
+
+
+def _kept_for_imputation(table: Table, name: Hashable, covariate: Covariate) -> Covariate:
+    """The covariate, missing only for the subjects who have it on none of their rows."""
+    if not (known := ~covariate.missing).any():
+        raise DataError(
+            f"Covariate {name!r} is missing for everyone, so there is nothing to impute it from. "
+            "Take it out of covariates=."
+        )
+    source = np.full(len(table.ids), -1)
+    source[table.subject[known]] = np.flatnonzero(known)
+    source = source[table.subject]
+    return attrs.evolve(
+        covariate,
+        values=np.where(known | (source < 0), covariate.values, covariate.values[source]),
+    )
 
 
 def _note_numeric_id(table: Table, name: Hashable, values: NDArray[np.float64]) -> None:

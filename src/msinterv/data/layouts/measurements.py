@@ -55,7 +55,8 @@ class Measurements:
 
     def read(self, frame: Any, cohort: FollowUp) -> tuple[Ints, History, list[str]]:
         """The subjects who remain, their history, and what the user was warned of."""
-        table = Table(frame, self.id, self.missing, long=True)
+        missing = one_of("value of missing= for measurements", self.missing, ("error", "drop"))
+        table = Table(frame, self.id, missing, long=True)
         member = _members(table.ids, cohort.ids)
         problem = f"Column {self.id!r} of the measurements has an id that is not in the cohort"
         ids = f"The cohort's ids are {listed(cohort.ids[:4], 3)}"

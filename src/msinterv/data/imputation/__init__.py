@@ -1,0 +1,1 @@
+"""Filling in missing baseline covariates, several times over."""

@@ -1,0 +1,91 @@
+"""What a missing covariate is predicted from: the other covariates, and all that happened later.
+
+An imputation that ignored treatment or the outcome would weaken the covariate's ties to them, and
+so bring back part of the confounding that the covariate is there to remove.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from msinterv._util.arrays import Bools, Floats, Ints, ratio
+from msinterv.data.cohort import Cohort, Visits
+from msinterv.data.history import History
+
+# A category with more levels enters by the target's mean in each level, as clusters do.
+MOST_LEVELS = 50
+# Such a mean is drawn toward the overall one, as by this many more subjects.
+_PRIOR_SUBJECTS = 5.0
+
+
+def encoded(column: pd.Series) -> Floats:
+    """`(subjects, columns)`: the number, or an indicator for each of the commonest levels."""
+    if column.dtype != "category":
+        return column.to_numpy(float)[:, None]
+    codes = column.cat.codes.to_numpy()
+    counts = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories))
+    return (codes[:, None] == np.argsort(-counts, kind="stable")[:MOST_LEVELS]).astype(float)
+
+
+def standardised(columns: list[Floats], subjects: int) -> Floats:
+    """These `(subjects, columns)` side by side, without those that are constant."""
+    matrix = np.hstack([np.empty((subjects, 0)), *columns])
+    matrix = matrix[:, np.ptp(matrix, axis=0) > 1e-12 * np.abs(matrix).max(axis=0, initial=0.0)]
+    return (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
+
+
+def among_the_others(target: Floats, known: Bools, groups: Ints) -> Floats:
+    """`(subjects, columns)`: the centred `target`'s mean among the rest of each one's group."""
+    centred = np.where(known[:, None], target - target[known].mean(axis=0), 0.0)
+    sums = np.column_stack([np.bincount(groups, each) for each in centred.T])
+    others = np.bincount(groups, known)[groups] - known
+    return (sums[groups] - centred) / (others + _PRIOR_SUBJECTS)[:, None]
+
+
+def from_follow_up(cohort: Cohort, complete: Floats) -> list[Floats]:
+    """For each transition and each censoring: whether it happened, and the hazard run until then.
+
+    Under proportional hazards these two carry what follow-up says of a covariate (White and
+    Royston 2009). `complete` is `(subjects, columns)`: the covariates that nobody lacks.
+    """
+    found = [np.log(cohort.weights)[:, None]]
+    if cohort.stopped is not None:
+        found.append(np.isfinite(cohort.stopped)[:, None].astype(float))
+    if cohort.history is not None:
+        found += _from_history(cohort.history)
+    for visits in cohort.visits.values():
+        for target in np.unique(visits.target):
+            happened = visits.target == target
+            hazard = _adjusted(_nelson_aalen(visits, happened), happened, complete[visits.subject])
+            found.append(np.zeros((len(cohort), 3)))
+            found[-1][visits.subject] = np.column_stack([happened, hazard, np.log1p(hazard)])
+    return found
+
+
+def _from_history(history: History) -> Iterator[Floats]:
+    """The first value of each covariate that changes, and the mean of its values."""
+    first = history.first_rows()
+    rows = np.diff(first, append=history.subject.size)[:, None]
+    for name in history.values:
+        values = encoded(history.values[name])
+        yield from (values[first], np.add.reduceat(values, first) / rows)
+
+
+def _nelson_aalen(visits: Visits, happened: Bools) -> Floats:
+    """`(stays,)`: the hazard from each entry to its exit, both included."""
+    times, events = np.unique(visits.exit[happened], return_counts=True)
+    entered = np.sort(visits.entry).searchsorted(times, "right")
+    total = np.append(0.0, np.cumsum(events / (entered - np.sort(visits.exit).searchsorted(times))))
+    return total[times.searchsorted(visits.exit, "right")] - total[times.searchsorted(visits.entry)]
+
+
+def _adjusted(hazard: Floats, happened: Bools, covariates: Floats) -> Floats:
+    """The hazard times each subject's relative risk, from a Poisson regression."""
+    if not covariates.size or happened.sum() < 2 * covariates.shape[1]:
+        return hazard
+    from sklearn.linear_model import PoissonRegressor
+
+    model = PoissonRegressor(alpha=1 / hazard.sum(), solver="newton-cholesky")
+    model.fit(covariates, ratio(happened.astype(float), hazard, 0.0), sample_weight=hazard)
+    return hazard * model.predict(covariates)
