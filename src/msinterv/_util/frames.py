@@ -1,8 +1,20 @@
 """Frames from frames, without the copies that `assign` and `reset_index` make."""
 
+from typing import Any
+
 import pandas as pd
 
 from msinterv._util.arrays import Ints
+
+
+def arrays_of(frame: pd.DataFrame) -> dict[str, Any]:
+    """Each column as an array or a `Categorical`, which are far quicker to index."""
+    return {
+        str(name): column.array
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        else column.to_numpy()
+        for name, column in frame.items()
+    }
 
 
 def with_columns(frame: pd.DataFrame, columns: dict[str, object]) -> pd.DataFrame:

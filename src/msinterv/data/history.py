@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import arrays_of
 from msinterv.errors import DataError, unknown_name
 
 
@@ -63,8 +64,12 @@ class History:
 
     def at(self, rows: Ints, times: Floats) -> pd.DataFrame:
         """The values of these rows, as they stand at these times."""
-        values = self.values.take(rows).reset_index(drop=True)
-        return values.assign(**{name: (times - values[name]).clip(0) for name in self.clocks})
+        return pd.DataFrame(self.columns_at(rows, times), pd.RangeIndex(rows.size))
+
+    def columns_at(self, rows: Ints, times: Floats) -> dict[str, Any]:
+        """`at`, as arrays."""
+        columns = {name: values[rows] for name, values in arrays_of(self.values).items()}
+        return columns | {name: (times - columns[name]).clip(0) for name in self.clocks}
 
     def first_rows(self) -> Ints:
         """`(subjects,)`: each one's row at time 0."""

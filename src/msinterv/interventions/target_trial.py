@@ -76,6 +76,8 @@ class TreatBy(Rule):
         return self.time - self.last, self.time
 
     def describe(self) -> str:
+        if not self.time:
+            return "Treatment starts at time 0"
         if not self.last:
             return f"Treatment starts as observed, and at time {self.time:g} at the latest"
         return (

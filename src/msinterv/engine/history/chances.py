@@ -55,6 +55,8 @@ class Chances:
 
     def staying(self, chances: Floats) -> Floats:
         """The chance of letting this many opportunities go."""
+        if not chances.any():
+            return np.ones(chances.size)
         return np.exp(-self.hazard * chances) * (1 - chances / self.left).clip(0)
 
     def taking(self, chances: Floats | float) -> Floats:

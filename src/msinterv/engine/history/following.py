@@ -48,10 +48,8 @@ class Follower:
         self._paths, self._hazards, self._at_baseline = paths, hazards, at_baseline
         analysis = self._analysis = paths.analysis
         assert analysis.regressor is not None
-        self._payoffs, self.untreated = (
-            analysis.targets.payoffs,
-            paths.exposures(paths.untreated, hazards),
-        )
+        self._payoffs = analysis.targets.payoffs
+        self.untreated = paths.exposures(paths.untreated, hazards, for_weights=True)
         self._treated: dict[bool, _Treated] = {}
         self.fit = Fitter(
             regressor=analysis.regressor,
@@ -108,7 +106,8 @@ class Follower:
 
     def _after_treatment(self, sustained: bool) -> _Treated:
         if sustained not in self._treated:
-            exposures = self._paths.exposures(self._paths.treated[sustained], self._hazards)
+            phase = self._paths.treated[sustained]
+            exposures = self._paths.exposures(phase, self._hazards, for_weights=True)
             plan = [Chances.none(len(each)) for each in exposures.phase.cells]
             course = Course(self._payoffs, exposures, plan, self.fit)
             self._treated[sustained] = _Treated(

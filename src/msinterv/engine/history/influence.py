@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats
+from msinterv._util.arrays import Floats
 from msinterv._util.frames import with_columns
 from msinterv.engine.history.chances import OVER, Chances
 from msinterv.engine.history.hazards import Exposures
@@ -218,8 +218,8 @@ class Course:
         return earned
 
     def _by_subject(self, cell: int, values: Floats) -> Floats:
-        first: Bools = self._phase.cells[cell].first
-        return values if first.all() else np.add.reduceat(values, np.flatnonzero(first))
+        pieces = self._phase.cells[cell]
+        return values if pieces.one_each else np.add.reduceat(values, np.flatnonzero(pieces.first))
 
     def _add_terms(
         self, cell: int, own: tuple[Floats, Floats], entering: tuple[Floats, Floats] | None

@@ -9,7 +9,7 @@ from msinterv._util.arrays import Bools
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.history.hazards import Exposures, Kind, role, rows_at_risk
-from msinterv.engine.history.pieces import Phase
+from msinterv.engine.history.pieces import CENSORED, Phase
 from msinterv.engine.history.roles import move_of
 from msinterv.engine.history.scope import (
     along_history,
@@ -70,6 +70,9 @@ class Paths:
         """What a working model learns from, among the `chosen` subjects."""
         return rows_at_risk(*self.models[name], self.analysis.unit, chosen)
 
-    def exposures(self, phase: Phase, hazards: RowHazards) -> Exposures:
+    def exposures(self, phase: Phase, hazards: RowHazards, for_weights: bool = False) -> Exposures:
+        """The weights can do without censoring that comes only after the last report time."""
         lead = hazards[role(phase, "lead")] if phase.has_lead else ZeroHazard()
-        return Exposures(phase, lead, hazards[role(phase, "censoring")])
+        lost = phase.whole.stop[phase.whole.ending == CENSORED] < self.timeline.edges[-1]
+        idle = for_weights and not lost.any()
+        return Exposures(phase, lead, ZeroHazard() if idle else hazards[role(phase, "censoring")])

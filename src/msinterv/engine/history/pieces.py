@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import arrays_of
 from msinterv.data.cohort import Cohort
 from msinterv.data.history import History
 from msinterv.engine.history.timeline import Timeline
@@ -46,16 +47,26 @@ class Pieces:
     @functools.cached_property
     def first(self) -> Bools:
         """Whether it is its subject's first."""
-        return np.diff(self.subject, prepend=-1) != 0
+        found = np.ones(len(self), dtype=bool)
+        np.not_equal(self.subject[1:], self.subject[:-1], out=found[1:])
+        return found
 
-    @property
+    @functools.cached_property
     def last(self) -> Bools:
-        return np.roll(self.first, -1)
+        return np.concatenate([self.first[1:], self.first[:1]])
+
+    @functools.cached_property
+    def one_each(self) -> bool:
+        """Whether no subject has several, as in a period."""
+        return bool(self.first.all())
 
     def carried(self, running: Floats, values: Floats, combine: np.ufunc) -> Floats:
         """Fold each piece's value into its subject's `running` one, and give that from before."""
-        before, chosen = np.empty(len(self)), np.flatnonzero(self.first)
-        follows = np.append(~self.first[1:], False)
+        if self.one_each:
+            before = running[self.subject]
+            running[self.subject] = combine(before, values)
+            return before
+        before, chosen, follows = np.empty(len(self)), np.flatnonzero(self.first), ~self.last
         while chosen.size:
             who = self.subject[chosen]
             before[chosen] = running[who]
@@ -76,11 +87,17 @@ class Phase:
         self.cohort, self.timeline, self.state = cohort, timeline, state
         self.treated, self.until_stopping = state != cohort.model.initial, until_stopping
         self.whole = self._whole()
+        self._baseline, self._entry = arrays_of(cohort.covariates), np.zeros(len(cohort))
+        self._entry[cohort.visits[state].subject] = cohort.visits[state].entry
         self._frames: dict[int, pd.DataFrame] = {}
 
     @functools.cached_property
     def cells(self) -> list[Pieces]:
         return list(self._cut())
+
+    @functools.cached_property
+    def _size(self) -> int:
+        return sum(map(len, self.cells))
 
     @property
     def has_lead(self) -> bool:
@@ -88,7 +105,7 @@ class Phase:
 
     def is_small(self, columns: int) -> bool:
         """Whether this many numbers for every piece are few enough to keep."""
-        return columns * sum(map(len, self.cells)) < _CACHED_VALUES
+        return columns * self._size < _CACHED_VALUES
 
     def jumps_after(self, cell: int) -> bool:
         """Whether V jumps where the cell ends: at an atom, or a time when many are measured."""
@@ -113,12 +130,11 @@ class Phase:
     def known(self, pieces: Pieces) -> pd.DataFrame:
         """The baseline covariates, the current ones and, after treatment, its time."""
         cohort, who = self.cohort, pieces.subject
-        columns: dict[str, Any] = {k: each.array[who] for k, each in cohort.covariates.items()}
+        columns = {name: values[who] for name, values in self._baseline.items()}
         if cohort.history is not None:
-            columns |= {k: v.array for k, v in cohort.history.at(pieces.row, pieces.start).items()}
+            columns |= cohort.history.columns_at(pieces.row, pieces.start)
         if self.treated:
-            visits = cohort.visits[self.state]
-            columns[ENTRY] = visits.entry[visits.subject.searchsorted(who)]
+            columns[ENTRY] = self._entry[who]
             if cohort.stopped is not None:
                 stopped = (cohort.stopped[who] <= pieces.start) & (not self.until_stopping)
                 columns[STOPPED] = stopped.astype(float)

@@ -5,6 +5,7 @@ last in a tie. To put it first, every exit is moved an instant later. An atom is
 instant: it holds one opportunity of treatment, and no time passes in it.
 """
 
+import functools
 from typing import Self
 
 import attrs
@@ -25,7 +26,7 @@ _STARTS_IN_A_POOL = 10
 _INSTANT = 2.0**-46
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, slots=False)
 class Timeline:
     """Cells up to the last report time.
 
@@ -114,7 +115,12 @@ class Timeline:
 
     def size(self, cell: int) -> float:
         """The opportunities in a whole cell."""
-        return float(self.count(cell, self.edges[cell : cell + 1], self.edges[cell + 1 :][:1])[0])
+        return self._sizes[cell]
+
+    @functools.cached_property
+    def _sizes(self) -> list[float]:
+        ends = self.edges[:, None]
+        return [float(self.count(c, ends[c], ends[c + 1])[0]) for c in range(len(self))]
 
     def moment_from(self, times: Floats, *, exits: bool = False, closed: bool = True) -> Ints:
         """The first of the `moments` after each time, or at it if `closed`; perhaps as `exits`."""

@@ -63,8 +63,8 @@ def at_report_times(exposures: Exposures, plan: Sequence[Chances]) -> tuple[Floa
     phase, reports = exposures.phase, exposures.phase.timeline.reports
     weight, peak, starting = (np.full(len(phase.cohort), each) for each in (1.0, 1.0, 0.0))
     found = np.ones((2, len(phase.cohort), reports.size))
-    for cell, (pieces, *own) in enumerate(zip(phase.cells, exposures.cells, plan, strict=True)):
-        weights, last = Weights.of(pieces, *own), pieces.last  # type: ignore[arg-type]
+    for cell, (pieces, exposure) in enumerate(zip(phase.cells, exposures.cells, strict=True)):
+        weights, last = Weights.of(pieces, exposure, plan[cell]), pieces.last
         leads = pieces.ending == LEAD
         # Censoring at the cell's very end comes after a report time there.
         lost = (pieces.ending == CENSORED) & (pieces.stop < phase.timeline.edges[cell + 1])
