@@ -196,6 +196,7 @@ SWAPPED = "a,b\n" + "".join(f"1970-0{n}-03,1\n" for n in range(1, 7)) + "25/03/1
     ("content", "message"),
     [
         ("a,b\n1,2\n1,2\n3,4,5\n6,7\n", "Row 4 has 3 cells"),
+        ("a,b\n1,x\n2,y\0\n", "Line 3 has a NUL"),
         ("id,age\n1,30,5\n2,40,25\n", "Row 2 has 3 cells"),
         ("a,b\n3,4,5\n1,2\n1,2\n6,7\n", "Row 2 has 3 cells"),
         ('a,b,c\n1,"x,3\n2,y,4\n3,z",5\n4,w,6\n', "quotation mark in row 2"),

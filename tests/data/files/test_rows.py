@@ -73,6 +73,7 @@ def test_an_unusual_first_or_last_subject_is_kept(read, content):
     [
         LABELS + NAMES,
         NAMES + LABELS,
+        NAMES + ",,,[a]\n",
         "Patient,Days,Died,Years\n" + NAMES,
         NAMES + ",days,0/1 code,years\n",
         "Registry\n\n" + LABELS + NAMES + ",(days),,(years)\n",

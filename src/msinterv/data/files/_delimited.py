@@ -1,21 +1,26 @@
 """CSV, TSV and their relatives."""
 
 import collections
-import csv
 import functools
 import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from msinterv._util.text import MISSING, counted, fold, trim
+from msinterv._util.text import MISSING, fold, trim
 from msinterv.data.files._encoding import as_utf8, unpacked
-from msinterv.data.files._header import find_header, is_value
+from msinterv.data.files._header import find_header
+from msinterv.data.files._lines import (
+    audit,
+    needs_audit,
+    rows_of_cells,
+    start_of_row,
+    with_whole_footnotes,
+)
 from msinterv.data.files._numbers import is_padded, proven_marks
 from msinterv.data.files._raw import HEAD, Options, Raw, check_width, numbered
 from msinterv.errors import DataError
@@ -43,7 +48,7 @@ def read_delimited(file: Path, options: Options) -> Raw:
     if data[:100].lstrip()[:1] in (b"<", b"{") and data[-100:].rstrip()[-1:] in (b">", b"}"):
         raise DataError("This is HTML, XML or JSON. Save the table as CSV or xlsx.")
     separator = _separator(data)
-    head = list(itertools.islice(_rows(data, separator), HEAD))
+    head = list(itertools.islice(rows_of_cells(data, separator), HEAD))
     check_width(max(map(len, head), default=0))
     if _DECLARED.match(data):
         head[0] = []
@@ -55,8 +60,8 @@ def read_delimited(file: Path, options: Options) -> Raw:
     proven = marks.pop() if len(marks) == 1 else None
     # Without commas between the cells, and with no proof, 1.234 may be a thousand: keep it as text.
     decimal = options.decimal or proven or ("." if separator == "," else _NO_MARK)
-    start = _start_of_row(data, separator, first)
-    data = _with_whole_footnotes(data, start, separator, len(names))
+    start = start_of_row(data, separator, first)
+    data = with_whole_footnotes(data, start, separator, len(names))
     codes, remarks = _codes(names, body, data[start : start + 100_000], separator, options)
     text = sorted(codes.union(_text_columns(names, body, options)))
     counts = [at for at in text if at not in codes and _counts(at, names, body, options)]
@@ -69,34 +74,13 @@ def read_delimited(file: Path, options: Options) -> Raw:
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         if "out of memory" in str(error):
             raise MemoryError from None
-        _audit(data, separator, first, len(names), notes)
+        audit(data, separator, first, len(names), notes)
         raise DataError(f"The rows cannot be split into cells: {error}".strip()) from None
-    if _needs_audit(data, start, separator, frame):
-        _audit(data, separator, first, len(names), notes)
+    if needs_audit(data, start, separator, frame):
+        audit(data, separator, first, len(names), notes)
     frame.columns = names
     frame = numbered(frame, first + 1)
     return Raw(frame, notes, remarks, codes=codes, separator=separator, decimal=proven)
-
-
-def _lines(data: bytes) -> io.TextIOWrapper:
-    return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
-
-
-def _rows(data: bytes, separator: str) -> Iterator[list[str]]:
-    reader = csv.reader(_lines(data), delimiter=separator, skipinitialspace=True)
-    try:
-        yield from reader
-    except csv.Error as error:
-        raise DataError(
-            f"Line {reader.line_num} cannot be split into cells: {error}. Look above it for a "
-            "quotation mark that is never closed."
-        ) from None
-
-
-def _start_of_row(data: bytes, separator: str, row: int) -> int:
-    reader = csv.reader(_lines(data), delimiter=separator, skipinitialspace=True)
-    collections.deque(itertools.islice(reader, row), maxlen=0)
-    return sum(len(line.encode()) for line in itertools.islice(_lines(data), reader.line_num))
 
 
 def _separator(data: bytes) -> str:
@@ -105,7 +89,7 @@ def _separator(data: bytes) -> str:
 
     def fit(separator: str) -> float:
         try:
-            rows = itertools.islice(_rows(data, separator), HEAD)
+            rows = itertools.islice(rows_of_cells(data, separator), HEAD)
             widths = collections.Counter(len(row) for row in rows if any(row))
         except DataError:
             return 0
@@ -143,23 +127,6 @@ def _names(
             "was taken as an R row name. If a name is missing instead, add it."
         )
     return ["", *header]
-
-
-def _with_whole_footnotes(data: bytes, start: int, separator: str, width: int) -> bytes:
-    """The data, with quotation marks around a last sentence that would make too many cells."""
-    lines = data[max(start, len(data) - 5000) :].splitlines(keepends=True)[1:]
-    notes: list[bytes] = []
-    for line in reversed(lines):
-        if b'"' in line or _has_value(line.decode().split(separator)[:width]):
-            break
-        notes.insert(0, line)
-    quoted = [
-        b'"%b"\n' % line.rstrip()
-        if line.count(separator.encode()) >= width and b" " in line.split(separator.encode())[0]
-        else line
-        for line in notes
-    ]
-    return data if quoted == notes else data.removesuffix(b"".join(notes)) + b"".join(quoted)
 
 
 def _text_columns(names: list[str], body: list[list[str]], options: Options) -> list[int]:
@@ -232,58 +199,4 @@ def _parsed(
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
-        )
-
-
-def _needs_audit(data: bytes, start: int, separator: str, frame: pd.DataFrame) -> bool:
-    """Whether a row may be short, or swallowed by a quotation mark: pandas accepts both."""
-    rows, width = frame.shape
-    if data.find(b'"', start) >= 0 and data.count(b"\n", start, len(data) - 1) + 1 != rows:
-        return True
-    if not frame.iloc[:, -1].isna().any():
-        return False
-    blank = len(re.findall(rb"\n(?=\r?\n)", memoryview(data)[start - 1 :]))
-    # A footnote is short too, and needs no search through a million rows.
-    last = data[max(start, len(data) - 2000) :].decode(errors="ignore").splitlines()[1:][-10:]
-    words = [row for row in csv.reader(last, delimiter=separator) if row and not _has_value(row)]
-    excused = sum(width - len(row) for row in words)
-    return _unquoted_count(data, start, separator) != (rows - blank) * (width - 1) - excused
-
-
-def _has_value(row: list[str]) -> bool:
-    return any(is_value(cell.strip()) for cell in row)
-
-
-def _unquoted_count(data: bytes, start: int, separator: str) -> int:
-    if data.find(b'"', start) < 0:
-        return data.count(separator.encode(), start)
-    octets = np.frombuffer(data, dtype=np.uint8, offset=start)
-    marks = octets[(octets == ord('"')) | (octets == ord(separator))]
-    quote = marks == ord('"')
-    return int(np.count_nonzero(~quote & ~np.logical_xor.accumulate(quote)))
-
-
-def _audit(data: bytes, separator: str, first: int, width: int, notes: list[str]) -> None:
-    """Refuse a row with too many cells, and note those with too few."""
-    short = []
-    for number, row in itertools.islice(enumerate(_rows(data, separator), 1), first, None):
-        if len(row) > width:
-            raise DataError(
-                f"Row {number} has {len(row)} cells, but the header has {width}. Put quotation "
-                f"marks around any cell that contains {separator!r}, or remove the extra cells."
-            )
-        if len(row) < width and _has_value(row):
-            short.append(number)
-        if "\n" in "".join(row) and any(
-            "\n" in cell and cell.count(separator) >= width - 1 > 0 for cell in row
-        ):
-            raise DataError(
-                f"A quotation mark in row {number} is not closed, and its cell swallows the rows "
-                "after it. Remove the mark, or double it."
-            )
-    if short:
-        notes.append(
-            f"The header has {width} cells, but there are fewer in "
-            f"{counted(len(short), 'row')}, first in row {short[0]}. "
-            "Their last columns were read as missing. Is the file cut short?"
         )

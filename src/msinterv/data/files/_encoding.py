@@ -55,7 +55,10 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     encoding = marked or encoding or _unmarked_utf16(data[:1000])
     if encoding is not None:
         data = _decoded(data, encoding).encode()
-    if b"\0" in data:
+    if (nul := data.find(b"\0")) >= 0:
+        if not re.search(rb"[\x01-\x08]", data[: nul + 1000]) and b"\n" in data[:nul]:
+            line = data.count(b"\n", 0, nul) + 1
+            raise DataError(f"Line {line} has a NUL character, which is no text. Remove it.")
         raise DataError(
             "This is neither text nor one of the formats that can be read: CSV, TSV, Excel, "
             "Parquet, Stata, SAS, SPSS and R."

@@ -9,7 +9,7 @@ from msinterv.errors import DataError
 
 _NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d\.?(e[-+]?\d+)?", re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d][\w.]*")
-_UNIT = re.compile(r"(day|week|month|year|hour|yr)s?|kg|[cm]m|mg|mmhg", re.IGNORECASE)
+_UNIT = re.compile(r"(day|week|month|year|hour|yr)s?|kg|[cm]m|mg|mmhg|[(\[].+[)\]]", re.IGNORECASE)
 _USUAL = frozenset({"id", "time", "event", "treatment_time"})
 
 Grid = Sequence[Sequence[str]]
