@@ -5,9 +5,9 @@ import sys
 from collections.abc import Callable
 
 _OPTIONS = (
-    "bootstrap|by|from_state|censored|cluster|covariates|encoding|estimand|event|folds|grid|id|"
+    "bootstrap|by|censored|cluster|covariates|encoding|estimand|event|folds|from_state|grid|id|"
     "imputations|interval|last|learners|level|max_weight|origin|outcome|regressor|repeats|seed|"
-    "sheet|start|status|time_varying|ties|times|treated|treatment_time|weights"
+    "sheet|start|status|ties|time_varying|times|to_state|treated|treatment_time|weights"
 )
 _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\b(missing|outside|repeated|ties|unmodelled)=[\"'](\w+)[\"']", r"--\1 \2"),
@@ -24,10 +24,10 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\(time column, indicator column\)", "TIME,STATUS"),
     (r"\(time column, status column, value\)", "TIME,STATUS,VALUE"),
     (r"the state as \('(.*?)', '(.*?)', 0\)", r"the state as \1,\2,0"),
-    (r"too, as in event=\[.*?\]", "in --competing"),
+    (r"too(, as in event=\[.*?\]| in event=)", "in --competing"),
     (r"A list in event=", "--competing"),
     (r"censored=\[(.*?)\]", lambda found: "--censored " + found[1].replace(", ", " --censored ")),
-    (r"\b(treatment_time|start|status)=None", r"\1=none"),
+    (r"\b(treatment_time|start|status|to_state)=None", r"\1=none"),
     (r"TreatBy\(time, last=\.\.\.\)", "--treat-by TIME --last SPAN"),
     (r"TreatWhen\(condition, within=\.\.\.\)", "--when CONDITION WITHIN"),
     (r"TreatUniformly\(start, end\)", "--uniformly A B"),

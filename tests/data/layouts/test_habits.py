@@ -146,3 +146,9 @@ def test_a_code_for_censoring_is_not_lost_behind_its_label():
 def test_an_empty_column_of_rs_logical_type_means_that_nobody_is_treated():
     frame = pd.DataFrame({"time": [1], "event": 1, "treatment_time": pd.array([None], "boolean")})
     assert Cohort.from_frame(frame).to_frame()["target"].tolist() == ["event"]
+
+
+def test_causes_that_differ_by_a_slip_of_the_finger_are_named():
+    frame = pd.DataFrame({"time": 1, "event": ["alive", "dead", "dead."], "treatment_time": None})
+    with pytest.warns(DataWarning, match=r"'dead', 'dead\.', which are taken as different"):
+        Cohort.from_frame(frame)

@@ -115,3 +115,17 @@ def test_a_status_that_may_or_may_not_be_mstates_is_refused():
         Cohort.from_stays(frame, MODEL)
     known = Cohort.from_stays(frame.assign(istate=["well", "well", "ill"]), MODEL)
     assert known.to_frame()["target"].tolist() == ["censored", "ill", "dead"]
+
+
+def test_daily_rows_of_subjects_who_may_have_begun_ill_do_not_pass_in_silence():
+    def daily(*paths):
+        rows = [
+            (id, day, state)
+            for id, path in enumerate(paths)
+            for day, state in enumerate(path.split(), 1)
+        ]
+        return pd.DataFrame(rows, columns=["id", "Tstop", "to"])
+
+    with pytest.warns(DataWarning, match="already has a later state for 5 subjects"):
+        Cohort.from_stays(daily(*["ill ill"] * 5, "well ill"), MODEL)
+    assert not Cohort.from_stays(daily(*["ill ill", "well ill"] * 5), MODEL).notes

@@ -10,7 +10,7 @@ from msinterv._util.arrays import Bools, Ints
 from msinterv._util.text import NO, YES, fold, listed
 from msinterv.contracts.model import MultistateModel
 from msinterv.data import limits
-from msinterv.data.layouts.suspicions import marks_censoring, note_lost, note_reversed
+from msinterv.data.layouts.suspicions import marks_censoring, note_alike, note_lost, note_reversed
 from msinterv.data.table import Table, as_numbers
 from msinterv.errors import DataError, unknown_name
 
@@ -60,7 +60,8 @@ def _from_codes(
     table: Table, name: Hashable, censored: object, needed: Bools | bool
 ) -> tuple[Ints, MultistateModel]:
     codes, values = table.words(name)
-    table.unusable((codes < 0) & needed, f"Column {name!r} is missing")
+    repair = "If a competing event came first, list its indicator too in event=. Else fill it in"
+    table.unusable((codes < 0) & needed, f"Column {name!r} is missing", repair=repair)
     if not values.size:
         table.unusable(codes < 0, f"Column {name!r} is missing")
     if values.size > 4 * limits.CAUSES:
@@ -102,6 +103,7 @@ def _from_codes(
         name,
     )
     note_lost(table, causes.values(), f"Column {name!r}", _also_censored(values, words, ends))
+    note_alike(table, name, causes.values())
     position = {word: at for at, word in enumerate(causes)}
     cause = np.array([position.get(word, -1) for word in words] + [UNKNOWN], dtype=np.intp)[codes]
     return cause, _model(name, list(causes.values()))

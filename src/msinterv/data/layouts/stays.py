@@ -138,7 +138,8 @@ class Stays(Layout):
     ) -> Ints:
         """`(rows,)`: the label's number where the row is `used`, and `NO_MOVE` elsewhere."""
         numbers = np.where(used, _numbered(table, name, labels, others), NO_MOVE)
-        table.unusable(numbers == _MISSING, f"Column {name!r} is missing")
+        repair = 'Name the state, or write "none" where a row enters none'
+        table.unusable(numbers == _MISSING, f"Column {name!r} is missing", repair=repair)
         if (unknown := numbers == _UNKNOWN).any():
             codes, values = table.labels(name)
             label = state_name(values[code := codes[unknown].min()])
@@ -170,12 +171,27 @@ class Stays(Layout):
         columns = [name for name in (self.from_state, self.to_state) if name is not None]
         found = Rows(rows, subject, stop, source, target)
         stays = follow(table, self.model, labels, found, [*columns, self.stop])
+        if self.from_state is None:
+            self._note_early_moves(table, found, first)
         starts = np.empty(order.size)
         starts[order] = start[kept.cumsum() - 1]
         # Whoever enters a state at a row's end is at risk there from the next row on. A row of
         # length 0 shows that the table does not keep to that.
         instant = ((start == stop) & (start > 0)).any()
         return Paths(self.model, stays, starts, ties=None if instant else "treatment_last")
+
+    def _note_early_moves(self, table: Table, rows: Rows, first: Bools) -> None:
+        """Warn where a heap of moves on the first row suggests that they began in that state."""
+        moved = rows.target > 0
+        early = first & moved & ~np.roll(first, -1) & (np.roll(rows.target, -1) == rows.target)
+        next_ = ~first & moved & np.roll(first & (rows.target == 0), 1)
+        if (rows.target == 0).any() and early.sum() >= max(5, 4 * next_.sum()):
+            table.notes.append(
+                f"The first row of column {self.to_state!r} already has a later state for "
+                f"{table.who(rows.row[early], self.to_state)}. They count as starting in "
+                f"{self.model.initial!r} and moving at that row's end. If the column is the state "
+                "during each row, pass it as from_state=, with to_state=None."
+            )
 
     def _overlap(self) -> str:
         if self.status is not None:

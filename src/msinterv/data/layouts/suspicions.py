@@ -1,5 +1,6 @@
 """Tables that can be read as asked, but whose names and labels suggest that they should not be."""
 
+import collections
 import re
 from collections.abc import Hashable, Iterable
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Ints
-from msinterv._util.text import counted, fold, listed
+from msinterv._util.text import counted, fold, listed, unaccented
 from msinterv.data.table import Table, factorized, find_column
 
 _NUMBER = r"(id|no|nr|num|number|code|key)"
@@ -103,6 +104,18 @@ def note_lost(table: Table, causes: Iterable[str], where: str, repair: str) -> N
             f"{where} has {listed(lost)}, which is taken as an event that ends follow-up. That "
             f"lowers the risk of every other event. If it means that the outcome is not known, "
             f"{repair}."
+        )
+
+
+def note_alike(table: Table, name: Hashable, causes: Iterable[str]) -> None:
+    """Warn of causes such as "dead" and "dead.", which are likely to be one."""
+    spellings = collections.defaultdict(list)
+    for cause in causes:
+        spellings[unaccented(cause).strip(" .,;:!?*'\"")].append(cause)
+    if alike := [each for group in spellings.values() if len(group) > 1 for each in group]:
+        table.notes.append(
+            f"Column {name!r} has the labels {listed(alike)}, which are taken as different "
+            "causes. If they mean the same, spell them alike."
         )
 
 
