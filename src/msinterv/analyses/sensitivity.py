@@ -19,6 +19,7 @@ from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.influence import SCALES
 from msinterv.interventions.frailty import GammaFrailty
+from msinterv.results.contrast import warn_of_missing_ratio
 from msinterv.results.estimates import concerning, warning_lines
 from msinterv.results.result import Result
 
@@ -182,14 +183,16 @@ def frailty_check(
             | {"interval": reaches(_LIMITS), "estimate": reaches(["estimate"])}
             | {"excludes_null": not lower <= null <= upper}
         )
-    pair_name = f"{first} {SCALES[scale]} {second}"
+    pair_name, frame = f"{first} {SCALES[scale]} {second}", pd.DataFrame(table)
+    undefined = np.unique(frame["time"][frame["estimate"].isna()])
+    own = warn_of_missing_ratio(second, undefined)
     return FrailtyCheck(
         label=f"{result.label} {scale} at time {result.times[at]:g}, {pair_name}",
         strength_label=strength_label,
         frailty=template,
         tipping_points=pd.DataFrame(tipping),
-        warnings=concerning(result.warnings, first, second),
-        table=pd.DataFrame(table),
+        warnings=concerning(result.warnings, first, second) + own,
+        table=frame,
         null=null,
         level=result.level,
     )

@@ -21,7 +21,7 @@ from msinterv.inference import intervals
 from msinterv.inference.curves import Linear
 from msinterv.inference.influence import SCALES, Influence
 from msinterv.interventions.windows import TreatInWindow
-from msinterv.results.estimates import Interval, warning_lines
+from msinterv.results.estimates import Estimates, Interval, warning_lines
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
@@ -46,19 +46,17 @@ class TimingProfile(Printable):
         The paper's u* and b.
     result
         The analysis behind it, with one intervention for each window.
+    warnings
+        Every warning that the analysis gave, and any of the comparison's own.
     """
 
     label: str
     centers: Floats
     half_widths: Floats
     result: Result
+    warnings: tuple[MsintervWarning, ...]
     # "difference" or "ratio" if the windows are compared with a reference.
     _scale: str | None
-
-    @property
-    def warnings(self) -> tuple[MsintervWarning, ...]:
-        """Every warning that the analysis gave."""
-        return self.result.warnings
 
     @property
     def _along(self) -> str:
@@ -133,7 +131,7 @@ class TimingProfile(Printable):
     def footnotes(self) -> list[str]:
         reference = self.result.interventions.get(_REFERENCE)
         notes = [] if reference is None else [f"Reference: {reference}."]
-        return notes + warning_lines(self.warnings)
+        return notes + Estimates.footnotes(self.result) + warning_lines(self.warnings)
 
 
 def timing_profile(
@@ -175,10 +173,16 @@ def timing_profile(
         choices[_name(center, width)] = window if transition is None else {transition: window}
     result = estimate(cohort, choices, time, **options)
     quantity = result.label if reference is None else f"{result.label} {scale}"
+    warnings = result.warnings
+    if reference is not None and scale == "ratio":
+        # Every window has the same denominator, so one of them tells for all.
+        one = result.contrast(_name(middles[0], widths[0]), _REFERENCE, scale)
+        warnings += tuple(each for each in one.warnings if each not in result.warnings)
     return TimingProfile(
         label=f"{quantity} at time {result.times[0]:g}",
         centers=middles,
         half_widths=widths,
         result=result,
+        warnings=warnings,
         scale=None if reference is None else scale,
     )

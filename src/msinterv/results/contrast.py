@@ -41,11 +41,7 @@ class Contrast(Estimates):
         }
         undefined = np.any([np.isnan(curve.estimate) for curve in curves.values()], axis=0)
         warnings = concerning(result.warnings, first, second)
-        if undefined.any():
-            when = _listed(result.times[undefined])
-            problem = f"{second!r} is 0 at time {when}, so the ratio is missing there."
-            warnings += (SupportWarning(problem, interventions=[second]),)
-            warn(warnings[-1])
+        warnings += warn_of_missing_ratio(second, result.times[undefined])
         return cls(
             label=f"{result.label} {scale}",
             times=result.times,
@@ -100,6 +96,15 @@ class Contrast(Estimates):
 
     def footnotes(self) -> list[str]:
         return [*super().footnotes(), *warning_lines(self.warnings)]
+
+
+def warn_of_missing_ratio(second: str, times: Floats) -> tuple[SupportWarning, ...]:
+    """Issue and return the warning for a ratio to `second` that is missing at any `times`."""
+    if not times.size:
+        return ()
+    problem = f"{second!r} is 0 at time {_listed(times)}, so the ratio is missing there."
+    warn(warning := SupportWarning(problem, interventions=[second]))
+    return (warning,)
 
 
 def _listed(times: Floats) -> str:
