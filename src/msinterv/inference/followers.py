@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import attrs
 import numpy as np
 import pandas as pd
 
@@ -11,10 +10,11 @@ from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import Rule
 from msinterv.contracts.transform import checked_transform, parts
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Support
 from msinterv.errors import DataError, PluginError
-from msinterv.inference.unseen import Followers, Unseen, coincide, unseen
+from msinterv.inference.unseen import Followers, Unseen, alone, coincide, together
 
 # An event at a time drawn evenly from a span takes a share U of it, and adds E(U²)/E(U) of the span
 # to the variance for each unit that it adds to the mean.
@@ -29,10 +29,16 @@ def followers_of(
     payoffs, blocks = analysis.targets.payoffs, support.subjects
     cases, entries = (np.concatenate([getattr(b, k) for b in blocks]) for k in ("cases", "entries"))
     cases = cases / cases.sum()
-    weight, earned, still_open = np.zeros((3, cases.size + 1, payoffs.times.size))
+    low, high = payoffs.rewards.bounds(payoffs.model, payoffs.times)
+    per_unit = ratio(np.ones(1), high - low, 0.0)
+    weight, outcome = np.zeros((2, cases.size + 1, payoffs.times.size))
     np.concatenate([each.weight for each in blocks], out=weight[:-1])
-    np.concatenate([each.earned for each in blocks], out=earned[:-1])
+    np.concatenate([each.earned for each in blocks], out=outcome[:-1])
+    at_stake = _at_stake(payoffs, entries, weight)
     weight[:-1] *= cases[:, None]
+    outcome += payoffs.at_start - low
+    outcome *= per_unit
+    outcome[-1] = share = (estimate - low) * per_unit
     missing = (1 - weight.sum(axis=0)).clip(0)
     if not strategy.has_influence_function:
         # Nobody starts at the very time that it asks for, so it rests on all who start at any time.
@@ -42,30 +48,30 @@ def followers_of(
         weight[:-1] += np.outer(stand_ins / stand_ins.sum(), missing)
     else:
         weight[-1] = missing * ((support.at_risk == 0) | (missing == 1))
-        earned[-1] = ratio(np.einsum("it,it->t", weight, earned), 1 - missing, 0.0)
-    still_open[:-1], still_open[-1] = _still_open(analysis, entries), 1.0
-    low, high = payoffs.rewards.bounds(payoffs.model, payoffs.times)
-    weight /= weight.sum(axis=0)
     return Followers(
-        weight=weight, earned=earned, still_open=still_open, estimate=estimate, low=low, high=high
+        weight=weight, outcome=outcome, at_stake=at_stake, estimate=share, width=high - low
     )
 
 
-def _still_open(analysis: Analysis, entries: Floats) -> Floats | float:
-    """`(subjects, times)`: the share of the range that opens after each one's latest entry."""
-    payoffs = analysis.targets.payoffs
+def _at_stake(payoffs: Payoffs, entries: Floats, weight: Floats) -> Floats:
+    """Shaped as `weight`: the share of the range that each one's event would typically take.
+
+    For a risk that is all of it. Someone treated just before the report time has little time left
+    to lose at their full weight, but had all of it to lose at a weight of 1.
+    """
     if not payoffs.rewards.per_time:
-        return 1.0
+        return np.broadcast_to(1.0, weight.shape)
 
     def span(times: Floats) -> Floats:
         return np.ptp(payoffs.rewards.bounds(payoffs.model, times), axis=0)
 
     whole, at_once = span(payoffs.times), span(np.zeros(1))
-    past = np.zeros((len(entries), whole.size))
+    past = np.zeros_like(weight)
     for entry in entries.T:
-        spans = span(np.minimum(entry, payoffs.times[-1]))
-        np.maximum(past, spans[:, None], out=past, where=entry[:, None] <= payoffs.times)
-    return ratio(at_once + _TYPICAL_LOSS * (whole - past), whole, 1.0)
+        spans = span(np.minimum(entry, payoffs.times[-1]))[:, None]
+        np.maximum(past[:-1], spans, out=past[:-1], where=entry[:, None] <= payoffs.times)
+    left = np.maximum(whole - past, (whole - at_once) / np.maximum(weight, 1))
+    return ratio(at_once + _TYPICAL_LOSS * left, whole, 1.0)
 
 
 def unseen_together(
@@ -73,24 +79,13 @@ def unseen_together(
 ) -> list[Unseen]:
     """For each of some strategies in one group, such that they can be combined."""
     source = group, *(each.name for each in strategies)
-    found = unseen(followers, source)
-    if len(strategies) == 1 or not (by_chance := coincide(followers)).any():
-        return found
-    covariates = analysis.cohort.covariates[analysis.group == group]
-    alike = [_alike(analysis, strategies[0], each, covariates) for each in strategies[1:]]
-    by_chance &= ~np.all(alike, axis=0)
-    # Strategies can coincide because nobody has yet done what tells them apart, such as start in
-    # the window. The data then say nothing of how they differ, so each moves on its own.
-    for own, each in enumerate(found):
-        jumps, still_open, counts = (
-            x.copy() for x in (each.jumps, each.still_open, each.followers)
-        )
-        for moves in (jumps, still_open):
-            moves[:, 1 + own, by_chance] = moves[:, 0, by_chance]
-            moves[:, 0, by_chance] = 0
-        counts[1:, by_chance] = counts[0, by_chance]
-        found[own] = attrs.evolve(each, followers=counts, jumps=jumps, still_open=still_open)
-    return found
+    if len(strategies) == 1:
+        return [alone(followers[0], source)]
+    if (untold := coincide(followers)).any():
+        covariates = analysis.cohort.covariates[analysis.group == group]
+        alike = [_alike(analysis, strategies[0], each, covariates) for each in strategies[1:]]
+        untold &= ~np.all(alike, axis=0)
+    return together(followers, untold, source)
 
 
 def _alike(

@@ -83,8 +83,7 @@ class Scale:
     def _fixed(self, curve: Curve) -> Bools:
         """Where a contrast is at its null, and no event could have made it otherwise."""
         assert self.null is not None
-        reach = (curve.unseen.reach(1.0, side) for side in (-1, 1))
-        return self._rounding(curve.estimate - self.null, curve.se, *reach)
+        return self._rounding(curve.estimate - self.null, curve.se, *curve.unseen.span)
 
 
 def _two_sided(statistic: Floats, degrees_of_freedom: Floats) -> Floats:

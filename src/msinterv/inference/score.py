@@ -14,20 +14,46 @@ from msinterv.inference.curves import Curve
 from msinterv.inference.unseen import Unseen
 
 _HALVINGS = 42
+# Variance beyond this multiple of the binomial one does not come from the followers' outcomes, so
+# it does not change with them.
+_MOST_DISPERSION = 3.0
 
 
 def margin(se: Floats, unseen: Unseen, critical: Floats | float, side: Floats | float) -> Floats:
     """`(points,)`: how far the interval runs from the estimate.
 
-    At a distance d the variance is se² + b·d, and the third cumulant b times that. With z for
-    `critical`, the margin solves d + b(z² - 1)/6 = z·sqrt(se² + b·d), which is the score test
-    with Cornish and Fisher's correction for skewness. It is never less than `unseen.reach`.
+    Each kind of follower gets Wilson's limit, with a variance that is scaled so that the kinds
+    together give `se`. Their distances add in squares, as in Newcombe's interval for a difference.
     """
-    slope, square = side * unseen.slope(se), np.square(critical)
-    # The correction is for the tails. Nearer in, it would push the estimate out of its interval.
-    skew = slope * np.maximum(square - 1, 0) / 6
-    root = square * slope / 2 + critical * np.sqrt(se**2 + slope * (square * slope / 4 - skew))
-    return np.maximum(np.maximum(root, 0) - skew, unseen.reach(critical, side))
+    count, square = unseen.followers, np.square(critical)
+    # From here on each share is counted in the direction in which it has to move.
+    rises = side * unseen.span > 0
+    share, heavy = (np.where(rises, each, 1 - each) for each in (unseen.share, unseen.heavy_share))
+    binomial = share * (1 - share) / count
+    scale, unexplained = _dispersion(se, unseen.span**2 * binomial, count)
+    growth = square * scale / count
+
+    def wilson(start: Floats) -> Floats:
+        """The root of d² = z²·scale·(binomial + (h(start + d) - h(start)) / count)."""
+        shift = growth * (0.5 - start)
+        return (shift + np.sqrt(shift**2 + (1 + growth) * square * scale * binomial)) / (1 + growth)
+
+    # Whatever was seen, a share z²/(m + z²) of the followers may have an outcome that none had.
+    distance = np.maximum(wilson(heavy), (1 - share) * square / (count + square))
+    if len(count) == 1:
+        # One strategy pools light followers and heavy ones, and the change may lie with either.
+        distance = np.maximum(distance, wilson(share))
+    return np.sqrt(np.square(unseen.span * distance).sum(axis=0) + square * unexplained)
+
+
+def _dispersion(se: Floats, variances: Floats, count: Floats) -> tuple[Floats, Floats]:
+    """`(points,)`: `se`² as a multiple of the kinds' binomial `variances`, and a remainder."""
+    binomial = variances.sum(axis=0)
+    # The standard error divides by n - 1. That alone is no sign of more than binomial variance.
+    allowed = (variances / np.maximum(count - 1, 1)).sum(axis=0)
+    variance = np.minimum(se**2, np.maximum(binomial, se**2 - allowed))
+    scale = np.minimum(ratio(variance, binomial, 1.0), _MOST_DISPERSION)
+    return scale, (variance - scale * binomial).clip(0)
 
 
 def limit(curve: Curve, critical: Floats | float, side: Floats | float) -> Floats:

@@ -1,7 +1,8 @@
 """What the events that did not happen would have done to an estimate.
 
-Influence values show only what happened. The followers' weights also show what could have: how
-far one more event, or one fewer, would move the estimate.
+Influence values show only what happened. The followers' weights also show what could have. Here a
+quantity is taken as a sum of a few shares, each among one kind of follower, whose variance is
+known at any value that the share might have.
 """
 
 from collections.abc import Hashable, Sequence
@@ -11,83 +12,61 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, ratio
 
-# A kind's mean outcome is drawn toward its strategy's, as by this many more followers.
-_PRIOR_FOLLOWERS = 4.0
 # The weights are kept in single precision.
 _ROUNDING = 1e-6
-# Keeps a mean outcome off the ends of its range, so that its variance has a direction to grow in.
-_INSIDE = 1e-9
+# An estimate this near an end of its range is there but for rounding error.
+_AT_THE_END = 1e-12
+_ARRAYS = ("span", "followers", "share", "heavy_share")
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Unseen:
-    """How a quantity moves if one follower's outcome goes to either end of its range.
+    """A quantity as the sum of `span` times `share`. Each array is `(kinds, points)`.
 
     It is linear in the quantity, as influence values are: add these, and multiply by `(points,)`.
 
     Attributes
     ----------
+    span
+        How far the quantity moves as this kind's share goes from 0 to 1.
     followers
-        `(kinds, points)`: the effective number of each kind of follower.
-    jumps
-        `(2, kinds, points)`: the move for the lowest outcome, and for the highest.
-    still_open
-        `(2, kinds, points)`: the part of it that is not settled before the follower gains their
-        weight. Someone treated just before the report time has little time left to lose.
+        Their effective number: the size of a binomial sample that would be as precise.
+    share
+        Their mean outcome, as a share of the estimand's range.
+    heavy_share
+        The same by squared weight, as the variance counts them.
     source
         The same for quantities whose kinds are the same people.
     """
 
+    span: Floats
     followers: Floats
-    jumps: Floats
-    still_open: Floats
+    share: Floats
+    heavy_share: Floats
     source: Hashable = attrs.field(factory=object)
 
     def __mul__(self, factor: Floats | float) -> "Unseen":
-        return attrs.evolve(self, jumps=self.jumps * factor, still_open=self.still_open * factor)
+        return attrs.evolve(self, span=self.span * factor)
 
     def __add__(self, other: "Unseen") -> "Unseen":
         if self.source != other.source:
-            return Unseen.joined([self, other], axis=-2)
-        jumps, still_open = self.jumps + other.jumps, self.still_open + other.still_open
-        return attrs.evolve(self, jumps=jumps, still_open=still_open)
+            return Unseen.joined([self, other], axis=0)
+        return attrs.evolve(self, span=self.span + other.span)
 
     @classmethod
-    def joined(cls, parts: Sequence["Unseen"], axis: int = -1) -> "Unseen":
-        """Through the points of several, or with `axis=-2` through their kinds."""
-        arrays = zip(*((p.followers, p.jumps, p.still_open) for p in parts), strict=True)
-        followers, jumps, still_open = (np.concatenate(each, axis) for each in arrays)
-        return cls(followers=followers, jumps=jumps, still_open=still_open)
+    def joined(cls, parts: Sequence["Unseen"], axis: int = 1) -> "Unseen":
+        """Through the points of several, or with `axis=0` through their kinds."""
+        return cls(**{k: np.concatenate([getattr(p, k) for p in parts], axis) for k in _ARRAYS})
 
     @classmethod
     def mean(cls, parts: Sequence["Unseen"]) -> "Unseen":
         """Over splits into folds, or any other repeats of one analysis."""
-        arrays = zip(*((p.followers, p.jumps, p.still_open) for p in parts), strict=True)
-        followers, jumps, still_open = (np.mean(each, axis=0) for each in arrays)
-        return attrs.evolve(parts[0], followers=followers, jumps=jumps, still_open=still_open)
+        means = {k: np.mean([getattr(p, k) for p in parts], axis=0) for k in _ARRAYS}
+        return attrs.evolve(parts[0], **means)
 
     def clustered(self, design_effect: Floats) -> "Unseen":
-        """Followers whose outcomes go together count as fewer and heavier ones."""
-        return attrs.evolve(self * design_effect, followers=self.followers / design_effect)
-
-    def slope(self, se: Floats) -> Floats:
-        """`(points,)`: how fast the variance `se`² grows as the quantity rises.
-
-        It grows in proportion to the variance that outcomes at the two ends would have, which for
-        one strategy is p(1 - p). No sum of independent terms has a slope beyond its `se`.
-        """
-        variances = self.followers * (-self.jumps.prod(axis=0)).clip(0)
-        total = variances.sum(axis=0)
-        growth = ratio((variances * self.jumps.sum(axis=0)).sum(axis=0), total**2, 0.0)
-        return (se**2 * growth).clip(-se, se)
-
-    def reach(self, critical: Floats | float, side: Floats | float) -> Floats:
-        """`(points,)`: how far outcomes that nobody had could take it, down (-1) or up (1).
-
-        This is Wilson's limit after no events, in the kind of follower for whom it is widest.
-        """
-        hidden = self.followers * critical**2 / (self.followers + critical**2 + 1e-300)
-        return (self.still_open * (side * hidden)).max(axis=(0, 1), initial=0.0)
+        """Followers whose outcomes go together count as fewer."""
+        return attrs.evolve(self, followers=self.followers / design_effect)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -97,30 +76,45 @@ class Followers:
     Attributes
     ----------
     weight
-        `(subjects, times)`: each one's share of the estimate.
-    earned
-        `(subjects, times)`: each one's outcome, up to a constant.
-    still_open
-        `(subjects, times)`: how much of the range an event of theirs would span, from 0 to 1.
-    estimate, low, high
-        `(times,)`: the estimate and its range.
+        `(subjects, times)`: each one's weight, over the size of the group. They sum to about 1.
+    outcome
+        `(subjects, times)`: what each one earned, as a share of the range.
+    at_stake
+        `(subjects, times)`: the share of the range that an event of theirs would typically take.
+    estimate, width
+        `(times,)`: the estimate as a share of the range, and the range's width.
     """
 
     weight: Floats
-    earned: Floats
-    still_open: Floats
+    outcome: Floats
+    at_stake: Floats
     estimate: Floats
-    low: Floats
-    high: Floats
+    width: Floats
 
-    def moves(self, kind: Floats, count: Floats) -> tuple[Floats, Floats]:
-        """The `jumps` and `still_open`, `(2, times)`, of a follower drawn with chances `kind`."""
-        apart = np.einsum("it,it->t", kind - self.weight, self.earned)
-        mean = self.estimate + apart * count / (count + _PRIOR_FOLLOWERS)
-        margin = _INSIDE * (self.high - self.low)
-        room = np.array([self.low, self.high]) - mean.clip(self.low + margin, self.high - margin)
-        weight = kind * self.weight
-        return room * weight.sum(axis=0), room * np.einsum("it,it->t", weight, self.still_open)
+    def kind(self, weight: Floats) -> Floats:
+        """`(3, times)`: the `followers`, `share` and `heavy_share` of some part of the weight.
+
+        Where that part is empty, one follower like the rest stands in.
+        """
+        total, squares = weight.sum(axis=0), np.square(weight)
+        at_stake, heavy = (np.einsum("it,it->t", squares, x) for x in (self.at_stake, self.outcome))
+        found = (
+            ratio(total**2, at_stake, 1.0),
+            ratio(np.einsum("it,it->t", weight, self.outcome), total),
+            ratio(heavy, squares.sum(axis=0)),
+        )
+        return np.where(np.isnan(found), self.estimate, found)
+
+    def calibrated(self, kinds: Floats, mean: Floats) -> Floats:
+        """`kinds` with their shares moved as their `mean` must move to be the estimate.
+
+        The followers' plain mean is near the one-step estimate, but is not it.
+        """
+        estimate = np.where(self.estimate > _AT_THE_END, self.estimate, 0.0)
+        estimate = np.where(estimate < 1 - _AT_THE_END, estimate, 1.0)
+        lowered = kinds[1:] * ratio(estimate, mean, 1.0)
+        raised = 1 - (1 - kinds[1:]) * ratio(1 - estimate, 1 - mean, 1.0)
+        return np.concatenate([kinds[:1], np.where(estimate < mean, lowered, raised).clip(0, 1)])
 
 
 def coincide(strategies: Sequence[Followers]) -> Bools:
@@ -129,20 +123,45 @@ def coincide(strategies: Sequence[Followers]) -> Bools:
     return np.all([np.abs(s.weight - first).sum(axis=0) < _ROUNDING for s in strategies], axis=0)
 
 
-def unseen(strategies: Sequence[Followers], source: Hashable) -> list[Unseen]:
-    """For each of some strategies in one group, on kinds of follower that they have in common.
+def alone(strategy: Followers, source: Hashable) -> Unseen:
+    """For one strategy, whose followers are all of one kind."""
+    kind = strategy.kind(strategy.weight)
+    followers, share, heavy = strategy.calibrated(kind, kind[1])[:, None]
+    span = strategy.width[None]
+    return Unseen(span=span, followers=followers, share=share, heavy_share=heavy, source=source)
+
+
+def together(strategies: Sequence[Followers], untold: Bools, source: Hashable) -> list[Unseen]:
+    """For each of several strategies in one group, on kinds of follower that they have in common.
 
     One kind is the weight that all the strategies share, and each has a kind for the rest of its
     weight. So an event that counts alike for two strategies leaves their difference alone.
+
+    At the times `untold` the strategies coincide only because nobody has yet done what tells them
+    apart, such as start in the window. There they share nothing, so that each can move on its own.
     """
-    kinds = [strategies[0].weight]
-    if len(strategies) > 1:
-        shared, apart = np.min([s.weight for s in strategies], axis=0), ~coincide(strategies)
-        kinds = [shared, *((each.weight - shared) * apart for each in strategies)]
-    kinds = [ratio(kind, kind.sum(axis=0), 0.0) for kind in kinds]
-    counts = np.array([ratio(np.ones(1), np.einsum("it,it->t", k, k), 0.0) for k in kinds])
-    moves = (
-        np.stack([each.moves(*kind) for kind in zip(kinds, counts, strict=True)], axis=2)
-        for each in strategies
-    )
-    return [Unseen(followers=counts, jumps=m[0], still_open=m[1], source=source) for m in moves]
+    same = coincide(strategies)
+    shared = np.min([each.weight for each in strategies], axis=0) * ~untold
+    # The last row stands for missing followers, who are not the same people under two strategies.
+    shared[-1] *= same
+    common = shared.sum(axis=0) / np.mean([each.weight.sum(axis=0) for each in strategies], axis=0)
+    common[same & ~untold] = 1.0
+    kinds = []
+    for each in strategies:
+        rest = each.weight - shared
+        rest[rest < _ROUNDING * shared] = 0.0
+        both = np.stack([each.kind(shared), each.kind(rest)], axis=1)
+        kinds.append(each.calibrated(both, common * both[1, 0] + (1 - common) * both[1, 1]))
+    in_common = np.mean([each[:, 0] for each in kinds], axis=0)
+    followers, share, heavy = np.stack([in_common, *(each[:, 1] for each in kinds)], axis=1)
+    spans = (np.vstack([common, np.outer(own, 1 - common)]) for own in np.eye(len(strategies)))
+    return [
+        Unseen(
+            span=span * each.width,
+            followers=followers,
+            share=share,
+            heavy_share=heavy,
+            source=source,
+        )
+        for span, each in zip(spans, strategies, strict=True)
+    ]
