@@ -28,8 +28,9 @@ def generated(rng):
     before, after, loss = (rng.choice([1e-9, 0.02, 0.3, 3.0][:k]) for k in (3, 4, 3))
     start, death = rng.exponential(8, n), rng.exponential(1 / before, n)
     end = np.minimum(rng.exponential(1 / loss, n), 8)
-    # Each site has someone treated in both windows, or the analysis would rightly be refused.
-    start[:4], death[:4], end[:4] = 2.6, 9, 8
+    # Without someone treated in both windows, and someone followed to the end, the analysis would
+    # rightly be refused.
+    start[:5], death[:5], end[:5] = [2.6, 2.6, 2.6, 2.6, 10], 9, 8
     death = np.where(start < death, start + rng.exponential(1 / after, n), death)
     time = np.minimum(death, end)
     start = np.where(start < time, start, np.nan)
