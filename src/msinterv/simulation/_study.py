@@ -16,7 +16,8 @@ from msinterv.analyses.estimation import estimate
 from msinterv.contracts.estimand import Estimand
 from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.registry import resolve
-from msinterv.engine.fitting.learners import choose_learners
+from msinterv.engine.fitting.learners import choose_learners, choose_regressor
+from msinterv.engine.history.roles import STOPPING, move_of
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import SCALES
 from msinterv.simulation._performance import KEYS, performance
@@ -180,8 +181,11 @@ def _resolved(options: Mapping[str, Any], model: MultistateModel) -> dict[str, A
     if "estimand" in options:
         options["estimand"] = resolve("estimand", Estimand, options["estimand"])
     if "learners" in options:
-        chosen = choose_learners(options["learners"], model)
+        chosen = choose_learners(options["learners"], model, stopping=True)
         options["learners"] = {role: chosen[move] for role, move in model.roles.items()}
+        options["learners"][STOPPING] = chosen[move_of(STOPPING, model)]
+    if "regressor" in options:
+        options["regressor"] = choose_regressor(options["regressor"])
     return options
 
 
