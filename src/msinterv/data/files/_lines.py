@@ -60,12 +60,16 @@ def needs_audit(data: bytes, start: int, separator: str, frame: pd.DataFrame) ->
         return True
     if not frame.iloc[:, -1].isna().any():
         return False
-    blank = len(re.findall(rb"\n(?=\r?\n)", memoryview(data)[start - 1 :]))
     # A footnote is short too, and needs no search through a million rows.
     last = data[max(start, len(data) - 2000) :].decode(errors="ignore").splitlines()[1:][-10:]
     words = [row for row in csv.reader(last, delimiter=separator) if row and not _has_value(row)]
     excused = sum(width - len(row) for row in words)
-    return _unquoted_count(data, start, separator) != (rows - blank) * (width - 1) - excused
+    lacking = rows * (width - 1) - excused - _unquoted_count(data, start, separator)
+    # Blank lines lack their separators too. Most are at the end, so look there first.
+    return all(
+        lacking != (width - 1) * len(re.findall(rb"\n(?=\r?\n)", memoryview(data)[at - 1 :]))
+        for at in (max(start, len(data) - 2000), start)
+    )
 
 
 def _has_value(row: list[str]) -> bool:
