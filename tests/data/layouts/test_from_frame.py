@@ -152,7 +152,7 @@ def test_coded_untreated_need_the_indicator(code):
         ({}, {"id": list("abcdb")}, "repeats the id for 1 subject: id 'b'"),
         ({}, {"id": ["a", None, "c", "d", "e"]}, "no id for 1 row: row 1"),
         ({"time": "tim"}, {}, "Did you mean 'time'"),
-        ({"missing": "ignore"}, {}, "'error' or 'drop'"),
+        ({"missing": "ignore"}, {}, "'error', 'drop' or 'impute'"),
         ({"weights": "w"}, {"w": [1, 0, 1, 1, 1]}, "'w' is not a positive.*id 'b'.*leave them out"),
         ({"cluster": "c"}, {"c": 1}, "one cluster"),
         ({"covariates": ["age"]}, {"age": [1, 2, nan, 4, 5]}, "'age' is missing.*id 'c'"),
