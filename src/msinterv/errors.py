@@ -18,11 +18,15 @@ class MsintervWarning(UserWarning):
     """The base class of every msinterv warning.
 
     `interventions` names those that it concerns. With none named, it concerns the whole analysis.
+    `per_estimand` says that it need not hold for another estimand from the same working models.
     """
 
-    def __init__(self, *args: object, interventions: Iterable[str] = ()) -> None:
+    def __init__(
+        self, *args: object, interventions: Iterable[str] = (), per_estimand: bool = False
+    ) -> None:
         super().__init__(*args)
         self.interventions = tuple(interventions)
+        self.per_estimand = per_estimand
 
 
 class DataWarning(MsintervWarning):

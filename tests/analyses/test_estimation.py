@@ -27,7 +27,7 @@ NEVER = {"never": msi.NeverTreat()}
         ({"times": [-1]}, "times must be"),
         ({"times": []}, "times must be"),
         ({"times": [np.nan]}, "times must be"),
-        ({"times": pd.to_timedelta([30], "D")}, "times must be"),
+        ({"times": pd.to_datetime(["1970-01-31"])}, "times must be"),
         ({"estimand": "rsik"}, "Did you mean 'risk'"),
         ({"outcome": "death"}, "no state 'death'"),
         ({"learners": "coxx"}, "Did you mean 'cox'"),

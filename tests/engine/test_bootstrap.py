@@ -19,8 +19,15 @@ def half_treated_at_once(copies=1):
     )
 
 
+class AtOnce(msi.Intervention):
+    has_influence_function = False
+
+    def transform(self, untreated, times, covariates):
+        return 0 * untreated
+
+
 def analyse(cohort, **options):
-    interventions = {"at once": msi.TreatAt(0), "never": msi.NeverTreat()}
+    interventions = {"at once": AtOnce(), "never": msi.NeverTreat()}
     return msi.estimate(cohort, interventions, [1], learners="nelson_aalen", **options)
 
 

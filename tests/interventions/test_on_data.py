@@ -73,7 +73,7 @@ def test_a_stratum_with_nobody_treated_in_the_window_is_refused():
     paths = [[(1, "treated"), (3, "event")], [(2, "treated"), (3, "event")]] * 2
     cohort = cohort_of([*paths, [(3, "event")]], covariates={"group": list("ababb")})
     learner = msi.get_learner("nelson_aalen", strata=["group"])
-    with pytest.raises(msi.DataError, match=r"3 of 5 stays.*widen the window"):
+    with pytest.raises(msi.DataError, match=r"3 of 5 subjects.*group = 'b'.*widen the window"):
         estimate(cohort, {"early": msi.TreatFromStart(1)}, [3], learners=learner)
 
 

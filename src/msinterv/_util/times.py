@@ -1,12 +1,48 @@
-"""When two times are the same time."""
+"""Times as the user gives them, and when two are the same time."""
+
+import datetime
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msinterv._util.arrays import Floats
+from msinterv.errors import DataError
 
 # Far above the rounding error of unit conversions and date arithmetic, and far below one second
 # in a lifetime (4e-10 of 80 years).
 TOLERANCE = 1e-11
+
+
+def _days(value: Any) -> Any:
+    if not isinstance(value, datetime.timedelta | np.timedelta64):
+        return value
+    if isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] in ("M", "Y"):
+        raise DataError(f"Months and years vary in length, so give {value} in days.")
+    return pd.Timedelta(value) / pd.Timedelta(days=1)
+
+
+def in_days(values: Any) -> Any:
+    """One time or several, with any duration as a number of days. The rest is left as it is."""
+    if isinstance(values, list | tuple):
+        return [in_days(each) for each in values]
+    if isinstance(values, np.ndarray | pd.Series | pd.Index) and values.dtype.kind in "mO":
+        return [_days(each) for each in np.asarray(values).ravel()]
+    return _days(values)
+
+
+def as_time(value: Any) -> float:
+    """A time since entry: a number in the data's unit, or a duration, which counts in days."""
+    days = _days(value)
+    try:
+        if not isinstance(days, np.datetime64):
+            return float(days)
+    except (TypeError, ValueError):
+        pass
+    raise DataError(
+        f"A time must be a number in the data's unit, counted from entry, or a duration such as "
+        f"pandas.Timedelta(days=30); not {value!r}."
+    )
 
 
 def _typical(times: Floats) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Literal
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,7 +16,8 @@ from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis, Targets, at_baseline
 from msinterv.engine.bootstrap import resampled_estimates
-from msinterv.engine.checks import cautions
+from msinterv.engine.checks import cautions, question
+from msinterv.engine.checks.estimates import about_estimates
 from msinterv.engine.checks.history import about_history, check_regressor
 from msinterv.engine.checks.limits import refuse_if_too_large
 from msinterv.engine.evaluation import evaluate
@@ -72,7 +74,7 @@ def estimate(
         A name for each intervention. In a general model, each is a strategy:
         `{(origin, target): intervention}`, with at most one exit of each state.
     times
-        The report times.
+        The report times, in the data's unit. A `Timedelta` counts as days.
     estimand
         A registered name, such as "risk", "survival" or "rmst", or an `Estimand`.
     outcome
@@ -96,7 +98,8 @@ def estimate(
     frailty
         An unmeasured variable to correct for, at an assumed strength.
     max_weight
-        Scale down the correction of any subject whose weight passes this. Off by default.
+        Scale down the correction of any subject whose weight passes this. By default only
+        extreme held-out weights are scaled down, with a warning; infinity leaves those too.
     level, interval
         The confidence level, and the kind of interval. "score" also holds when events are few,
         "transformed" is symmetric on a scale that keeps it in range, and "wald" is the estimate
@@ -153,7 +156,10 @@ def estimate(
     state = None if outcome is None else model.state(outcome)
     rewards = checked_rewards(estimand, model, state, used)
     group, labels = arguments.subgroups(cohort, by)
-    told = cautions.about_data(cohort, strategies, observed[0][-1])
+    as_asked, end = strategies, observed[0][-1]
+    told = question.about_data(at_baseline(cohort), strategies, end)
+    told += question.about_times(cohort, used, end)
+    strategies = [question.on_these_data(at_baseline(cohort), each, end) for each in strategies]
     steps = choose_grid(at_baseline(cohort), observed, strategies, used, grid)
     refuse_if_too_large(len(cohort), steps, used.size, len(strategies) * repeats)
     refuse_forced_treatment(
@@ -184,15 +190,19 @@ def estimate(
     )
     fits = fit_working_models(analysis)
     found, incidents = evaluate(analysis, fits)
-    told += cautions.about_forced_treatment(analysis, incidents)
+    if (possible := question.as_the_fits_allow(strategies, as_asked, incidents)) != strategies:
+        strategies, targets = possible, attrs.evolve(analysis.targets, strategies=possible)
+        analysis = attrs.evolve(analysis, targets=targets)
+        found, incidents = evaluate(analysis, fits)
+    told += cautions.about_forced_treatment(analysis, found, incidents)
     told += cautions.about_grid(steps, strategies, used[-1])
     told += cautions.about_fits(analysis, fits, incidents)
     told += about_history(analysis, incidents)
-    told += cautions.about_support(analysis, found, by)
     resamples = None
     if not all(each.has_influence_function for each in strategies):
         resamples = resampled_estimates(analysis, bootstrap)
         told += _about_resamples(len(resamples), bootstrap)
+    told += about_estimates(analysis, found, resamples, by, grid)
     for warning in told:
         warn(warning)
     settings = {"times": asked.tolist(), "estimand": estimand, "outcome": state, "grid": grid}

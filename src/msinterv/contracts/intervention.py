@@ -79,6 +79,13 @@ class Intervention(abc.ABC):
         """
         return ()
 
+    def for_data(self, treatment_times: Floats, covariates: pd.DataFrame) -> "Intervention":
+        """The same intervention, in a form that has an influence function if these data allow it.
+
+        The arguments are those of `check_data`. `TreatAt` uses it where many start at its time.
+        """
+        return self
+
     def adherence(
         self, untreated: Floats, times: Floats, covariates: pd.DataFrame
     ) -> Floats | None:

@@ -98,6 +98,15 @@ def parts(change: Intervention, covariates: pd.DataFrame) -> list[tuple[Interven
     ]
 
 
+def for_data(
+    change: Intervention, treatment_times: Floats, covariates: pd.DataFrame
+) -> Intervention:
+    """`change.for_data`, if it has no influence function and `vouches_for` that method."""
+    if change.has_influence_function or not vouches_for(change, "for_data"):
+        return change
+    return change.for_data(treatment_times, covariates)
+
+
 def _pace(untreated: Floats, direction: Floats) -> Floats:
     """`(subjects,)`: the fastest relative change in a row, or in one of its drops; at least 1."""
     drop, loss = -np.diff(untreated, prepend=1.0), np.diff(direction, prepend=0.0)

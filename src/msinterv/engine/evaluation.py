@@ -12,6 +12,7 @@ from msinterv.contracts.learner import design_matrix
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis, Targets, last_seen
 from msinterv.engine.fitting.working_models import LARGE_COHORT, Fits
+from msinterv.engine.held_out import ScaledDown, scale_down
 from msinterv.engine.history.paths import Paths
 from msinterv.engine.history.scope import along_history
 from msinterv.engine.prediction import Hazards
@@ -49,12 +50,18 @@ class Evaluated:
         `(subjects,)`: c*(L) in the first state that is intervened on, or NaN.
     support
         For each group.
+    rows
+        For each group, the positions in the cohort of each of its `support.subjects`.
+    scaled_down
+        For each group in which held-out weights passed their bound.
     """
 
     influence: Floats
     plug_in: Floats
     adherence: Floats
     support: dict[int, Support] = attrs.field(factory=dict)
+    rows: dict[int, list[Ints]] = attrs.field(factory=dict)
+    scaled_down: dict[int, ScaledDown] = attrs.field(factory=dict)
 
     @classmethod
     def empty(cls, subjects: int, groups: int, times: int) -> "Evaluated":
@@ -108,7 +115,7 @@ class _Summary:
         truncated = np.zeros(targets.payoffs.times.size, dtype=np.intp)
         if not strategy.has_influence_function:
             correction = np.zeros_like(correction)
-        elif targets.max_weight is not None:
+        elif targets.max_weight is not None and targets.max_weight < np.inf:
             truncated = (followed.peak > targets.max_weight).sum(axis=0)
             correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
         value = followed.value + targets.payoffs.at_start
@@ -161,8 +168,22 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
                 for strategy, part in zip(strategies, parts, strict=True):
                     whole = found[strategy.name][repeat]
                     whole.influence[rows], whole.adherence[rows] = part.influence, part.adherence
-                    whole.add(int(analysis.group[rows[0]]), part.plug_in[0], part.support[0])
+                    group = int(analysis.group[rows[0]])
+                    whole.add(group, part.plug_in[0], part.support[0])
+                    whole.rows.setdefault(group, []).append(rows)
+    if targets.max_weight is None and analysis.splits[0].any():
+        for strategy in (each for each in targets.strategies if each.has_influence_function):
+            for whole in found[strategy.name]:
+                _bound_held_out_weights(analysis, whole)
     return found, incidents
+
+
+def _bound_held_out_weights(analysis: Analysis, found: Evaluated) -> None:
+    totals = analysis.group_weights()
+    for group, rows in found.rows.items():
+        plug_in, support = found.plug_in[group] / totals[group], found.support[group]
+        if changed := scale_down(analysis, np.concatenate(rows), found.influence, plug_in, support):
+            found.support[group], found.scaled_down[group] = changed
 
 
 # A repeat, some subjects of one group, what each strategy gives them, and what the user must know.

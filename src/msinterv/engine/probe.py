@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.transform import (
     NO_SUPPORT,
@@ -39,6 +39,24 @@ def _some_subjects(covariates: pd.DataFrame) -> pd.DataFrame:
     return ordered.iloc[ranks].reset_index(drop=True)
 
 
+def tried_out(
+    change: Intervention, times: Floats, covariates: pd.DataFrame, treated: Bools | None = None
+) -> tuple[Floats, Floats] | None:
+    """A made-up G and its G̃, `(subjects, times)`, for a few subjects; or None if it cannot be had.
+
+    G drops at each of the times, or only where `treated` is true.
+    """
+    subjects = _some_subjects(covariates)
+    drops = np.ones(times.size) if treated is None else treated
+    curve = np.tile(np.exp(-np.cumsum(drops) / times.size), (len(subjects), 1))
+    try:
+        with np.errstate(all="ignore"):
+            return curve, checked_transform(change, curve, times, subjects)
+    except PluginError:
+        # A window of one time is empty on a made-up curve. The real curves are checked.
+        return None
+
+
 def refuse_forced_treatment(
     strategies: Sequence[Strategy], times: Floats, tied: Floats, covariates: pd.DataFrame
 ) -> None:
@@ -55,16 +73,10 @@ def refuse_forced_treatment(
     for change, rows in (part for whole in wholes for part in parts(whole, covariates)):
         if not change.has_influence_function or not _unknown(change):
             continue
-        subjects = _some_subjects(covariates.iloc[rows])
         for drops in (on_time, ~on_time | np.isin(twins, tied)):
-            curve = np.tile(np.exp(-np.cumsum(drops) / times.size), (len(subjects), 1))
-            try:
-                with np.errstate(all="ignore"):
-                    changed = checked_transform(change, curve, twins, subjects)
-            except PluginError:
-                # A window of one time is empty on a made-up curve. The real curves are checked.
+            if (tried := tried_out(change, twins, covariates.iloc[rows], drops)) is None:
                 continue
-            forced = -np.diff(changed, prepend=1.0).min(axis=0) * ~drops
+            forced = -np.diff(tried[1], prepend=1.0).min(axis=0) * ~drops
             if forced.max() > 1e-9:
                 raise PluginError(
                     f"The intervention {type(change).__name__} starts treatment near time "

@@ -34,11 +34,15 @@ ExitOrder: TypeAlias = tuple[tuple[str, Exits], ...]
 
 @attrs.frozen(eq=False)
 class Strategy:
-    """For each state that is intervened on, the exit and its intervention."""
+    """For each state that is intervened on, the exit and its intervention.
+
+    `words` says, by state, what an intervention comes to where its own description would mislead.
+    """
 
     name: str
     model: MultistateModel
     changes: Mapping[str, tuple[str, Intervention]]
+    words: Mapping[str, str] = attrs.field(factory=dict)
 
     def at(self, state: str) -> Intervention | None:
         return self.changes[state][1] if state in self.changes else None
@@ -67,9 +71,9 @@ class Strategy:
         if not self.changes:
             return "Treatment starts as observed"
         return "; ".join(
-            change.describe()
-            if (state, target) == self.model.treatment
-            else f"From {state} to {target}, counted from entry: {change.describe()}"
+            f"From {state} to {target}, counted from entry: "
+            * ((state, target) != self.model.treatment)
+            + self.words.get(state, change.describe())
             for state, (target, change) in self.changes.items()
         )
 

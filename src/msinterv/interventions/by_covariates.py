@@ -9,6 +9,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.transform import for_data
 from msinterv.errors import DataError, unknown_name
 
 
@@ -100,6 +101,14 @@ class ByCovariates(Intervention):
     @property
     def has_influence_function(self) -> bool:
         return all(choice.has_influence_function for choice in self.choices.values())
+
+    def for_data(self, treatment_times: Floats, covariates: pd.DataFrame) -> Intervention:
+        suited = {
+            label: for_data(choice, treatment_times[rows], covariates.iloc[rows])
+            for label, choice, rows in self._groups(covariates)
+        }
+        changed = ByCovariates(self.rule, {**self.choices, **suited})
+        return changed if changed.has_influence_function else self
 
     def check_data(
         self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, ratio
+from msinterv._util.times import as_time
 from msinterv.contracts.rule import Rule
 from msinterv.interventions.validators import finite, non_negative
 
@@ -81,7 +82,7 @@ class ScaleHazard(Rule):
 class DelayUntil(Rule):
     """No treatment before `time`, and the observed treatment hazard from `time` on."""
 
-    time: float = attrs.field(converter=float, validator=non_negative)
+    time: float = attrs.field(converter=as_time, validator=non_negative)
 
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         first = int(np.searchsorted(times, self.time))
@@ -116,7 +117,7 @@ class DelayUntil(Rule):
 class StopAfter(Rule):
     """Treatment starts as observed up to and including `time`, and never after it."""
 
-    time: float = attrs.field(converter=float, validator=non_negative)
+    time: float = attrs.field(converter=as_time, validator=non_negative)
 
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         last = np.searchsorted(times, self.time, side="right") - 1

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.times import as_time
 from msinterv.contracts import registry
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import TRIGGER_TIME, Rule
+from msinterv.contracts.transform import for_data
 from msinterv.errors import DataError, unknown_name
 from msinterv.interventions.validators import finite
 from msinterv.interventions.windows import TreatInWindow
@@ -20,8 +22,8 @@ from msinterv.interventions.windows import TreatInWindow
 class TreatUniformly(Rule):
     """Treatment starts at a time drawn uniformly from `start` to `end`, both included."""
 
-    start: float = attrs.field(converter=float, validator=finite)
-    end: float = attrs.field(converter=float, validator=finite)
+    start: float = attrs.field(converter=as_time, validator=finite)
+    end: float = attrs.field(converter=as_time, validator=finite)
 
     def __attrs_post_init__(self) -> None:
         if self.start > self.end:
@@ -39,7 +41,7 @@ class TreatUniformly(Rule):
     def check_data(
         self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
     ) -> Sequence[str]:
-        window = TreatInWindow((self.start + self.end) / 2, (self.end - self.start) / 2, self.end)
+        window = TreatInWindow.between(self.start, self.end, tau=self.end)
         return window.check_data(treatment_times, follow_up, covariates)
 
     def describe(self) -> str:
@@ -59,8 +61,8 @@ class TreatBy(Rule):
         times need it, because nobody is seen to start at exactly the deadline.
     """
 
-    time: float = attrs.field(converter=float, validator=finite)
-    last: float = attrs.field(default=0.0, converter=float, validator=finite)
+    time: float = attrs.field(converter=as_time, validator=finite)
+    last: float = attrs.field(default=0.0, converter=as_time, validator=finite)
 
     def __attrs_post_init__(self) -> None:
         if self.last > self.time:
@@ -100,7 +102,7 @@ class TreatWhen(Rule):
     """
 
     condition: str | Callable[[pd.DataFrame], Any]
-    within: float = attrs.field(default=0.0, converter=float, validator=finite)
+    within: float = attrs.field(default=0.0, converter=as_time, validator=finite)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.condition, str) and not callable(self.condition):
@@ -132,6 +134,17 @@ class TreatWhen(Rule):
 
     def deadline(self, times: Floats, now: pd.DataFrame) -> Floats:
         return now[TRIGGER_TIME].to_numpy() + self.within
+
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        if self.within <= follow_up:
+            return []
+        return [
+            f"The grace period of {self.within:g} is longer than all follow-up, which ends at "
+            f"{follow_up:g}, so at most {follow_up / self.within:.0%} of those who meet the "
+            "condition start in time. Check that it is in the data's unit of time."
+        ]
 
     @property
     def _words(self) -> str:
@@ -175,6 +188,9 @@ class Sustained(Intervention):
         self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
     ) -> Sequence[str]:
         return self.intervention.check_data(treatment_times, follow_up, covariates)
+
+    def for_data(self, treatment_times: Floats, covariates: pd.DataFrame) -> Intervention:
+        return Sustained(for_data(self.intervention, treatment_times, covariates))
 
     @property
     def has_influence_function(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 
+from msinterv._util.times import as_time
 from msinterv.errors import DataError
 
 
@@ -25,6 +26,6 @@ def finite(instance: object, field: "attrs.Attribute[Any]", value: float) -> Non
 
 
 OPTIONAL_TIME: dict[str, Any] = {
-    "converter": attrs.converters.optional(float),
+    "converter": attrs.converters.optional(as_time),
     "validator": attrs.validators.optional(finite),
 }

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
-from msinterv._util.times import TOLERANCE, snap
+from msinterv._util.times import TOLERANCE, as_time, snap
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.tilt import Tilt
 from msinterv.errors import DataError, unknown_name
 from msinterv.interventions.validators import OPTIONAL_TIME, finite, non_negative
+
+# With so many starts at one time, the data give that time a probability of its own.
+_MANY_STARTS = 10
 
 
 class _Window(Tilt):
@@ -66,8 +70,8 @@ class TreatInWindow(_Window):
         Cut the window off at this time and never read it as open-ended, as the paper does.
     """
 
-    center: float = attrs.field(converter=float, validator=finite)
-    half_width: float = attrs.field(converter=float, validator=non_negative)
+    center: float = attrs.field(converter=as_time, validator=finite)
+    half_width: float = attrs.field(converter=as_time, validator=non_negative)
     tau: float | None = attrs.field(default=None, **OPTIONAL_TIME)
 
     def __attrs_post_init__(self) -> None:
@@ -84,12 +88,45 @@ class TreatInWindow(_Window):
     def includes_never(self, follow_up: float) -> bool:
         return self.tau is None and super().includes_never(follow_up)
 
+    @staticmethod
+    def between(start: Any, end: Any, tau: Any = None) -> "TreatInWindow":
+        """The window from `start` to `end`, both included."""
+        start, end = as_time(start), as_time(end)
+        if not 0 <= start <= end < math.inf:
+            raise DataError(
+                f"TreatInWindow.between needs 0 <= start <= end, not {start:g} and {end:g}. For a "
+                "window with no end, use DelayUntil."
+            )
+        return TreatInWindow((start + end) / 2, (end - start) / 2, tau)
+
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        cautions = list(super().check_data(treatment_times, follow_up, covariates))
+        if mistaken := _as_from_and_to(self):
+            cautions.append(
+                f"{mistaken} write TreatInWindow.between({self.center:g}, {self.half_width:g}). "
+                f"If the window is as you meant it, write TreatFromStart({self.window[1]:g})."
+            )
+        return cautions
+
+
+def _as_from_and_to(window: "TreatInWindow | TreatInSmoothWindow") -> str:
+    """The start of a caution, if the centre and the half-width look like a window's two ends."""
+    center, half_width = window.center, window.half_width
+    if not 0 < center < half_width * (1 - TOLERANCE) < math.inf:
+        return ""
+    return (
+        f"{type(window).__name__}({center:g}, {half_width:g}) takes a centre and a half-width, so "
+        f"it runs from 0 to {window.window[1]:g}. For {center:g} to {half_width:g},"
+    )
+
 
 @attrs.frozen
 class TreatFromStart(TreatInWindow):
     """Treatment starts `within` this time of entry: the window from 0 to `within`."""
 
-    within: float = attrs.field(converter=float, validator=non_negative)
+    within: float = attrs.field(converter=as_time, validator=non_negative)
     tau: float | None = attrs.field(default=None, **OPTIONAL_TIME)
     center: float = attrs.field(init=False, repr=False, default=0.0)
     half_width: float = attrs.field(
@@ -111,8 +148,8 @@ class TreatInSmoothWindow(_Window):
     The kernel is "epanechnikov", "biweight" or "triangular". The window is never open-ended.
     """
 
-    center: float = attrs.field(converter=float, validator=finite)
-    half_width: float = attrs.field(converter=float, validator=finite)
+    center: float = attrs.field(converter=as_time, validator=finite)
+    half_width: float = attrs.field(converter=as_time, validator=finite)
     kernel: str = "epanechnikov"
 
     def __attrs_post_init__(self) -> None:
@@ -132,6 +169,15 @@ class TreatInSmoothWindow(_Window):
     def includes_never(self, follow_up: float) -> bool:
         return False
 
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        cautions = list(super().check_data(treatment_times, follow_up, covariates))
+        if mistaken := _as_from_and_to(self):
+            meant = TreatInWindow.between(self.center, self.half_width)
+            cautions.append(f"{mistaken} give it {meant.center:g} and {meant.half_width:g}.")
+        return cautions
+
     def grid_times(self) -> Sequence[float]:
         # The kernel bends within the window, so a narrow one needs steps of its own.
         return tuple(np.linspace(*self.window, 9))
@@ -146,10 +192,11 @@ class TreatAt(Intervention):
 
     In continuous time nobody is treated at exactly that time, so the estimand has no influence
     function and no one-step estimate. It gets a plug-in estimate with a bootstrap interval, which
-    holds only if the working models are right.
+    holds only if the working models are right. Where at least 10 subjects start at that very time,
+    as in monthly data, it gets a one-step estimate like any window.
     """
 
-    time: float = attrs.field(converter=float, validator=finite)
+    time: float = attrs.field(converter=as_time, validator=finite)
 
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         return np.ones_like(untreated) * (times < self.time)
@@ -170,9 +217,30 @@ class TreatAt(Intervention):
         seen = treatment_times[~np.isnan(treatment_times)]
         if not seen.size:
             raise DataError("Nobody was treated, so the data say nothing of life after treatment.")
-        if not seen.min() <= self.time <= seen.max():
+        if not seen.min() <= snap(np.array([self.time]), np.unique(seen))[0] <= seen.max():
             return [
                 f"Treatment at {self.time:g} is an extrapolation: treatment was seen only from "
                 f"{seen.min():g} to {seen.max():g}."
             ]
         return []
+
+    def for_data(self, treatment_times: Floats, covariates: pd.DataFrame) -> Intervention:
+        starts = np.isclose(treatment_times, self.time, rtol=TOLERANCE, atol=0).sum()
+        return _AtACommonTime(self) if starts >= _MANY_STARTS else self
+
+
+@attrs.frozen(repr=False)
+class _AtACommonTime(Tilt):
+    """`TreatAt`, where the data give its time a probability: a window of that one time."""
+
+    asked: TreatAt
+
+    @property
+    def window(self) -> tuple[float, float]:
+        return self.asked.time, self.asked.time
+
+    def describe(self) -> str:
+        return self.asked.describe()
+
+    def __repr__(self) -> str:
+        return repr(self.asked)

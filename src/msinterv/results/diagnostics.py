@@ -7,13 +7,16 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, ratio
+from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.options import one_of
 from msinterv.contracts.learner import design_matrix
 from msinterv.display.diagnostic_tables import KINDS, OVER_TIME, Tables, as_html, as_text, kinds_of
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.calibration import balance_over_time, calibration
-from msinterv.engine.checks.cautions import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
+from msinterv.engine.checks.followers import Followers
+from msinterv.engine.checks.kinds import kinds_of as kinds_of_subject
+from msinterv.engine.checks.positivity import lost_to_censoring
+from msinterv.engine.checks.support import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
 from msinterv.engine.evaluation import Evaluated
 from msinterv.inference.influence import Influence
 from msinterv.results.working_models import WorkingModel
@@ -50,7 +53,8 @@ class Diagnostics:
     support
         For each intervention and time: `at_risk` (followers still under follow-up),
         `effective_n` (Kish's), `mean_weight` (near 1 if the weights' models are right),
-        `largest_weight`, `lowest_censoring_survival` and `truncated` (subjects).
+        `largest_weight`, `lowest_censoring_survival` (0 once a whole kind of subject is censored)
+        and `truncated` (subjects whose weights were scaled down).
     adherence
         For each intervention that has one, quantiles of c*(L): the chance of being treated in the
         window unprompted.
@@ -100,6 +104,8 @@ class Diagnostics:
             ]
             table = pd.DataFrame(columns=["intervention", "group"])
             table = pd.concat(parts, ignore_index=True) if parts else table
+            if key == "support" and parts:
+                table.loc[_lost(influence, regular), "lowest_censoring_survival"] = 0.0
             tables[key] = table.drop(columns="group") if by is None else table
         tables["balance_over_time"] = balance_over_time(analysis, influence.fits)
         judged = calibration(analysis, influence.fits)
@@ -155,6 +161,18 @@ def _support(analysis: Analysis, found: Evaluated, group: int, times: Floats) ->
         "lowest_censoring_survival": ratio(np.ones(1), support.inverse_censoring),
         "truncated": support.truncated,
     }
+
+
+def _lost(influence: Influence, names: Sequence[str]) -> Bools:
+    """For each row of `support`: whether censoring has taken every follower of some kind."""
+    analysis = influence.analysis
+    kinds = list(kinds_of_subject(analysis.at_baseline.covariates))
+    followers = (
+        Followers.of(analysis, influence.strategy(name), influence.found[name][0], group)
+        for name in names
+        for group in range(len(analysis.labels))
+    )
+    return np.concatenate([lost_to_censoring(each, kinds) for each in followers])
 
 
 def _adherence(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:

@@ -14,9 +14,10 @@ from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Cohort
 from msinterv.display.cells import plain
 from msinterv.engine.bootstrap import resampled_estimates
+from msinterv.engine.checks.estimates import about_estimates
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
-from msinterv.errors import DataError, MsintervWarning
+from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import Influence
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
@@ -103,7 +104,15 @@ class Result(Estimates):
     ) -> "Result":
         """The same analysis for another estimand or outcome, from the same working models."""
         chosen = registry.resolve("estimand", Estimand, estimand)
-        return self._asked(chosen, outcome, self.influence.analysis.targets.strategies)
+        result = self._asked(chosen, outcome, self.influence.analysis.targets.strategies)
+        new, told = result.influence, set(map(str, self.warnings))
+        own = about_estimates(
+            new.analysis, new.found, new.resamples, self.by, self.settings["grid"]
+        )
+        for warning in (each for each in own if str(each) not in told):
+            warn(warning)
+        shared = (each for each in self.warnings if not each.per_estimand)
+        return attrs.evolve(result, warnings=(*shared, *own))
 
     def _asked(
         self, chosen: Estimand, outcome: str | int | None, strategies: Sequence[Strategy]

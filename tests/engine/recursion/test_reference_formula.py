@@ -55,7 +55,7 @@ def held_out(result, learner):
 def assert_matches(cohort, strategies, times, learner, folds, estimand="risk", outcome=None):
     learner = Recording(learner)
     options = {"estimand": estimand, "outcome": outcome, "folds": folds, "learners": learner}
-    result = estimate(cohort, strategies, times, **options)
+    result = estimate(cohort, strategies, times, **options, max_weight=np.inf)
     fitted = Fitted(result, held_out(result, learner) if folds > 1 else None)
     for row, (name, strategy) in enumerate(strategies.items()):
         values, influences = fitted.values(strategy, estimand, outcome)

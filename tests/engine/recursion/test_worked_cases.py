@@ -138,5 +138,5 @@ def test_a_held_out_subject_who_outlives_a_certain_step_is_reported():
         result = msi.estimate(
             cohort, {"never": msi.NeverTreat()}, [1], learners="nelson_aalen", folds=2
         )
-    assert any("certain of a transition that 1 stay" in str(each.message) for each in caught)
+    assert any("at a time that 1 subject passed" in str(each.message) for each in caught)
     assert_close(influence(result)[0, :, 0], [1, 0])

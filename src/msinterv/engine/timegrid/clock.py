@@ -59,13 +59,14 @@ def clock(grid: Grid, entry_cell: int, change: Intervention) -> Clock:
     entry, knots = grid.times[entry_cell], knots_of(change)
     times = snap(grid.times[entry_cell:] - entry, knots, entry)
     if grid.observed is not None and change.has_influence_function:
-        # A treatment that was put just before its recorded time is still inside a closed window.
+        # A treatment that was put just before its recorded time keeps its side of a window's end.
         starts = grid.times[entry_cell:]
         recorded = grid.observed.take(grid.observed.searchsorted(starts), mode="clip")
         moved = (recorded > starts) & (starts == grid.last_seen[entry_cell:])
         since = np.where(moved, recorded, starts)
         since = snap(since - since[0], knots, entry)
-        times = np.maximum.accumulate(np.where(np.isin(since, knots), since, times))
+        across = knots.searchsorted(np.minimum(times, since)) < knots.searchsorted(since, "right")
+        times = np.maximum.accumulate(np.where(across, since, times))
     if entry_cell <= grid.first_start or not knots.size or grid.exact:
         return Clock(times)
     ends = snap(grid.last_start[entry_cell:] - entry, knots, entry)

@@ -1,0 +1,21 @@
+"""The warnings that are worked out again for each estimand."""
+
+from collections.abc import Mapping, Sequence
+
+from msinterv._util.arrays import Floats
+from msinterv.engine.analysis import Analysis
+from msinterv.engine.checks.support import about_support
+from msinterv.engine.checks.ties import about_ties
+from msinterv.engine.evaluation import Evaluated
+from msinterv.errors import MsintervWarning
+
+
+def about_estimates(
+    analysis: Analysis,
+    found: Mapping[str, Sequence[Evaluated]],
+    resamples: Floats | None,
+    by: str | None,
+    grid: str | int,
+) -> list[MsintervWarning]:
+    """`by` and `grid` are as `estimate` takes them."""
+    return [*about_support(analysis, found, by), *about_ties(analysis, found, resamples, grid)]

@@ -1,0 +1,92 @@
+"""Who follows a strategy, subject by subject, for the checks that need more than totals."""
+
+import functools
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.engine.analysis import Analysis, last_seen
+from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.probe import tried_out
+from msinterv.engine.strategy import Strategy
+from msinterv.engine.tallies import Support
+
+
+@attrs.frozen(eq=False, slots=False)
+class Followers:
+    """One strategy in one group, under one split into folds.
+
+    Attributes
+    ----------
+    rows
+        `(subjects,)`: the group's positions in the cohort, in the order of every array here.
+    """
+
+    analysis: Analysis
+    strategy: Strategy
+    support: Support
+    rows: Ints
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, strategy: Strategy, found: Evaluated, group: int
+    ) -> "Followers":
+        return cls(analysis, strategy, found.support[group], np.concatenate(found.rows[group]))
+
+    @property
+    def times(self) -> Floats:
+        return self.analysis.targets.payoffs.times
+
+    @functools.cached_property
+    def cases(self) -> Floats:
+        """`(subjects,)`: the case weights."""
+        return self.analysis.cohort.weights[self.rows]
+
+    @functools.cached_property
+    def last_seen(self) -> Floats:
+        """`(subjects,)`."""
+        return last_seen(self.analysis.cohort)[self.rows]
+
+    @functools.cached_property
+    def weight(self) -> Floats:
+        """`(subjects, times)`: 0 for those who do not follow it."""
+        if self.strategy.has_influence_function:
+            return np.concatenate([each.weight for each in self.support.subjects])
+        # Nobody starts at the very time that it asks for, so all who are not lost stand in.
+        return ((self.last_seen[:, None] >= self.times) | ~self.censored[:, None]).astype(float)
+
+    @functools.cached_property
+    def censored(self) -> Bools:
+        """`(subjects,)`: whose follow-up ends in censoring."""
+        found = np.zeros(len(self.analysis.cohort), dtype=bool)
+        for visits in self.analysis.cohort.visits.values():
+            found[visits.subject[visits.target < 0]] = True
+        return found[self.rows]
+
+    @functools.cached_property
+    def at_risk(self) -> Bools:
+        """`(subjects, times)`: who follows it and is still under follow-up."""
+        return (self.weight > 0) & (self.last_seen[:, None] >= self.times)
+
+    @functools.cached_property
+    def had_event(self) -> Bools:
+        """`(subjects, times)`: who has made a move that the estimand counts."""
+        return np.concatenate([each.earned != 0 for each in self.support.subjects])
+
+    def entered(self, state: str) -> Bools:
+        """`(subjects, times)`: who has entered a transient state."""
+        column = self.strategy.model.transient.index(state)
+        entries = np.concatenate([each.entries[:, column] for each in self.support.subjects])
+        return self.analysis.targets.payoffs.grid.counted_from(entries)[:, None] <= self.times
+
+    @functools.cached_property
+    def over(self) -> Bools:
+        """`(times,)`: whether the strategy itself has by then ended everyone's follow-up."""
+        model, payoffs = self.strategy.model, self.analysis.targets.payoffs
+        target, change = self.strategy.changes.get(model.initial, (model.initial, None))
+        if change is not None and not model.exits(target):
+            times = np.union1d(payoffs.grid.times, self.times)
+            if tried := tried_out(change, times, self.analysis.at_baseline.covariates):
+                return np.less(tried[1][:, times.searchsorted(self.times)].max(axis=0), 1e-9)
+        return np.zeros(self.times.size, dtype=bool)

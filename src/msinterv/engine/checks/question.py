@@ -1,0 +1,163 @@
+"""What can be said of the interventions and the report times before anything is fitted."""
+
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._util.arrays import Floats
+from msinterv._util.times import TOLERANCE
+from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.transform import for_data, is_plain_tilt, parts
+from msinterv.data.cohort import Cohort
+from msinterv.engine.probe import tried_out
+from msinterv.engine.strategy import Strategy
+from msinterv.engine.tallies import Incidents
+from msinterv.engine.timegrid.clock import knots_of
+from msinterv.errors import DataError, MsintervWarning, SupportWarning
+
+_TRIED_TIMES = 200
+# Years for days are out by a factor of 365. Day 30 in ten years of follow-up is no mistake.
+_FAR_TOO_EARLY, _SHARE_OF_EVENTS = 1 / 200, 0.05
+_MANY_UNITS = 100
+
+
+@attrs.frozen(eq=False)
+class _Waiting:
+    """What the data show of one exit: the arguments of `Intervention.check_data`."""
+
+    waits: Floats
+    follow_up: float
+    covariates: pd.DataFrame
+
+    @classmethod
+    def of(cls, cohort: Cohort, state: str, target: str, end: float) -> "_Waiting":
+        visits, covariates = cohort.visits[state], cohort.covariates
+        treated = visits.target == cohort.model.exits(state).index(target)
+        if visits.subject.size < len(cohort):
+            covariates = covariates.take(visits.subject).reset_index(drop=True)
+        waits = np.where(treated, visits.exit - visits.entry, np.nan)
+        return cls(waits, end - visits.entry.min(initial=end), covariates)
+
+    def of_parts(self, change: Intervention) -> Iterator[tuple[Intervention, "_Waiting"]]:
+        for part, rows in parts(change, self.covariates):
+            yield part, _Waiting(self.waits[rows], self.follow_up, self.covariates.iloc[rows])
+
+    def times(self, change: Intervention) -> Floats:
+        """Times across follow-up on which to try an intervention, its own included."""
+        knots = knots_of(change)
+        return np.union1d(
+            np.linspace(0, self.follow_up, _TRIED_TIMES), knots[knots <= self.follow_up]
+        )
+
+    def is_outlasted_by(self, change: Intervention) -> bool:
+        return bool((knots_of(change) > self.follow_up * (1 + TOLERANCE)).any())
+
+
+def on_these_data(cohort: Cohort, strategy: Strategy, end: float) -> Strategy:
+    """The strategy in the form that the data allow, with words for what it then comes to."""
+    changes, words = {}, {}
+    for state, (target, change) in strategy.changes.items():
+        seen = _Waiting.of(cohort, state, target, end)
+        change = for_data(change, seen.waits, seen.covariates)
+        changes[state] = target, change
+        if seen.is_outlasted_by(change):
+            words[state] = _what_it_comes_to(change, seen)
+    return attrs.evolve(strategy, changes=changes, words=words)
+
+
+def as_the_fits_allow(
+    strategies: Sequence[Strategy], as_asked: Sequence[Strategy], incidents: Incidents
+) -> list[Strategy]:
+    """Go back to the plug-in where a fold or a stratum lacks what the whole cohort has."""
+    forced = {name for name, _ in +incidents.forced}
+    return [
+        attrs.evolve(each, changes=asked.changes)
+        if each.name in forced and not asked.has_influence_function
+        else each
+        for each, asked in zip(strategies, as_asked, strict=True)
+    ]
+
+
+def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
+    ends = f"follow-up ends at {seen.follow_up:g}"
+    if (tried := tried_out(change, seen.times(change), seen.covariates)) is not None:
+        for words, same in (("starts as observed", tried[0]), ("never starts", 1.0)):
+            if np.allclose(tried[1], same, rtol=0, atol=1e-9):
+                return f"Treatment {words} ({ends}, before time {knots_of(change)[-1]:g})"
+    if is_plain_tilt(change) and change.includes_never(seen.follow_up):
+        return f"{change.describe()}, or never ({ends})"
+    return f"{change.describe()} ({ends})"
+
+
+def about_data(cohort: Cohort, strategies: Sequence[Strategy], end: float) -> list[MsintervWarning]:
+    """Each intervention's own check of the data, which may raise, and the general ones."""
+    found: list[MsintervWarning] = []
+    for strategy in strategies:
+        for state, (target, change) in strategy.changes.items():
+            seen = _Waiting.of(cohort, state, target, end)
+            where = repr(strategy.name) + ("" if cohort.model.treatment else f", in {state!r}")
+            try:
+                cautions = list(change.check_data(seen.waits, seen.follow_up, seen.covariates))
+            except DataError as error:
+                raise DataError(f"{where}: {error}") from None
+            general = list(_unit(change, seen))
+            if not any("extrapolation" in each for each in cautions):
+                general += [m for each in seen.of_parts(change) for m in _extrapolation(*each)]
+            if message := " ".join([*cautions, *general]):
+                found.append(SupportWarning(f"{where}: {message}", interventions=[strategy.name]))
+    return found
+
+
+def _unit(change: Intervention, seen: _Waiting) -> Iterator[str]:
+    last, waits = knots_of(change).max(initial=0.0), seen.waits[~np.isnan(seen.waits)]
+    if seen.is_outlasted_by(change):
+        yield (
+            f"Time {last:g} is past all follow-up. Check that it is in the data's unit of time. "
+            f"What is estimated is this: {_what_it_comes_to(change, seen)}."
+        )
+    elif 0 < last < 1 and seen.follow_up >= _MANY_UNITS and waits.size and not (waits % 1).any():
+        yield (
+            f"Time {last:g} is less than one step of these data, whose treatment times are whole "
+            f"numbers up to {waits.max():g}. Check that it is in the data's unit of time."
+        )
+
+
+def _extrapolation(change: Intervention, seen: _Waiting) -> Iterator[str]:
+    if change.has_influence_function:
+        return
+    waits = seen.waits[~np.isnan(seen.waits)]
+    first, last = (waits.min(), waits.max()) if waits.size else (np.inf, -np.inf)
+    times = np.union1d(seen.times(change), [first, last] if waits.size else [])
+    slack = TOLERANCE * seen.follow_up
+    inside = (first - slack <= times) & (times <= last + slack)
+    if (tried := tried_out(change, times, seen.covariates, inside)) is None:
+        return
+    outside = times[(-np.diff(tried[1], prepend=1.0).min(axis=0) > 1e-9) & ~inside]
+    if outside.size:
+        span = " to ".join(dict.fromkeys(f"{each:.3g}" for each in outside[[0, -1]]))
+        observed = f"only from {first:g} to {last:g}" if waits.size else "in nobody"
+        yield f"Treatment at about {span} is an extrapolation: treatment was seen {observed}."
+
+
+def about_times(cohort: Cohort, times: Floats, end: float) -> Iterator[MsintervWarning]:
+    """Report times so early that they are probably in another unit than the data."""
+    events = np.concatenate(
+        [
+            visits.exit[visits.target == position]
+            for state, visits in cohort.visits.items()
+            for position, target in enumerate(cohort.model.exits(state))
+            if not cohort.model.exits(target)
+        ]
+    )
+    last, seen = times[-1], np.count_nonzero(events <= times[-1])
+    if not last or not events.size:
+        return
+    if not seen or (last <= _FAR_TOO_EARLY * end and seen <= _SHARE_OF_EVENTS * events.size):
+        problem = f"only {seen:,} of {events.size:,} events come" if seen else "no event comes"
+        yield SupportWarning(
+            f"The last report time is {last:g}, and {problem} by then. The first is at "
+            f"{events.min():g}, and follow-up runs to {end:g}. Check that times= is in the data's "
+            "unit of time."
+        )

@@ -1,0 +1,167 @@
+"""Whether enough subjects, of every kind, stand behind each estimate."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from msinterv._util.arrays import Floats
+from msinterv.contracts.transform import declares
+from msinterv.engine.analysis import Analysis
+from msinterv.engine.checks import positivity
+from msinterv.engine.checks.followers import Followers
+from msinterv.engine.checks.kinds import Kind, kinds_of
+from msinterv.engine.checks.wording import TIMES_NAMED, subjects, when
+from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.recursion.payoffs import Payoffs
+from msinterv.engine.strategy import Strategy
+from msinterv.engine.tallies import Support
+from msinterv.errors import MsintervWarning, SupportWarning
+
+FEW_AT_RISK = 10
+HEAVY_SHARE = 0.1
+LOW_CENSORING_SURVIVAL = 0.05
+LOW_MEAN_WEIGHT = 0.7
+# A smaller shortfall counts too, if it is so many standard errors.
+_SHORT_MEAN_WEIGHT, _BEYOND_CHANCE = 0.9, 5.0
+# Events after treatment are missed once the treated stand for this share of the followers.
+_TREATED_SHARE = 0.2
+
+
+def about_support(
+    analysis: Analysis, found: Mapping[str, Sequence[Evaluated]], by: str | None
+) -> Iterator[MsintervWarning]:
+    """The warnings for each strategy and subgroup."""
+    kinds = list(kinds_of(analysis.at_baseline.covariates))
+    for strategy in analysis.targets.strategies:
+        splits = found[strategy.name]
+        for group, label in enumerate(analysis.labels):
+            who = repr(strategy.name) + ("" if by is None else f" where {by} is {label!r}")
+            followers = Followers.of(analysis, strategy, splits[0], group)
+            messages = *_shortfalls(followers, kinds, who), *_bounds(analysis, splits, group, who)
+            for message in messages:
+                yield SupportWarning(message, interventions=[strategy.name], per_estimand=True)
+
+
+def _shortfalls(followers: Followers, kinds: Sequence[Kind], who: str) -> Iterator[str]:
+    if followers.strategy.has_influence_function:
+        weights = _weights(followers.support, followers.cases.sum(), followers.times)
+        if thin := "; ".join([*_few_at_risk(followers), *weights]):
+            yield f"Thin support for {who}: {thin}. See diagnostics()."
+        if np.ptp(followers.analysis.unit[followers.rows]) == 0:
+            yield f"{who} has no standard error, because it rests on one subject or one cluster."
+    elif (few := (followers.at_risk.sum(axis=0) < FEW_AT_RISK) & ~followers.over).any():
+        yield (
+            f"Thin support for {who}: {when(followers.times, few)} fewer than {FEW_AT_RISK} "
+            "subjects remain at risk."
+        )
+    if missing := "; ".join(positivity.in_words(followers, kinds)):
+        yield (
+            f"Positivity fails for {who}: {missing}. What becomes of such subjects is the working "
+            "models' guess, which the interval does not allow for. Report an earlier time, choose "
+            "a strategy that they follow, or restrict the cohort."
+        )
+    if none := "; ".join(_no_events(followers)):
+        yield (
+            f"No events for {who}: {none}. The standard error cannot show what was never seen, so "
+            'rely on the "score" interval alone.'
+        )
+
+
+def _bounds(analysis: Analysis, splits: Sequence[Evaluated], group: int, who: str) -> Iterator[str]:
+    counts = np.max([each.support[group].truncated for each in splits], axis=0)
+    if not counts.any():
+        return
+    times = when(analysis.targets.payoffs.times, counts > 0)
+    if (most := analysis.targets.max_weight) is not None:
+        yield (
+            f"For {who}, the weights of {counts.max()} subject(s) were truncated at {most:g} "
+            f"{times}. That trades variance for bias."
+        )
+        return
+    scaled = [each.scaled_down[group] for each in splits if group in each.scaled_down]
+    ids = analysis.cohort.ids[np.unique(np.concatenate([each.rows for each in scaled]))]
+    yield (
+        f"For {who}, held-out weights of up to {max(each.largest for each in scaled):.3g} would "
+        f"sway the estimate {times}: the models that were fitted without a subject find their "
+        'follow-up very unlikely. Check those subjects\' data. max_weight=float("inf") leaves the '
+        f"weights as they are. They were scaled down for {subjects(ids)}"
+    )
+
+
+def _few_at_risk(followers: Followers) -> Iterator[str]:
+    strategy, at_risk, times = followers.strategy, followers.support.at_risk, followers.times
+    change = strategy.at(strategy.model.initial)
+    never = strategy.model.treatment and change and change.never_treats
+    few = (at_risk < FEW_AT_RISK) & ~followers.over
+    named = np.flatnonzero(few)
+    if named.size > TIMES_NAMED:
+        yield f"{when(times, few)} fewer than {FEW_AT_RISK} who followed it remain at risk"
+        named = named[[0, -1]]
+    for at in named:
+        count = at_risk[at]
+        noun, remain = ("subject", "remains") if count == 1 else ("subjects", "remain")
+        who = f"untreated {noun}" if never else f"{noun} who followed it"
+        yield f"at time {times[at]:g} {f'only {count}' if count else 'no'} {who} {remain} at risk"
+    if (few := followers.over & (np.count_nonzero(followers.weight, axis=0) < FEW_AT_RISK)).any():
+        yield f"{when(times, few)} fewer than {FEW_AT_RISK} subjects have followed it"
+
+
+def _weights(support: Support, total: float, times: Floats) -> Iterator[str]:
+    if (heavy := support.heaviest > HEAVY_SHARE * total).any():
+        share = support.heaviest.max() / total
+        words = f"{'up to ' * (int(heavy.sum()) > 1)}{share:.0%} of the"
+        words = "more than the whole" if share > 1 else words
+        yield f"{when(times, heavy)} one subject stands for {words} cohort"
+    mean, error = support.total / total, np.sqrt(support.squares) / total
+    least = np.clip(1 - _BEYOND_CHANCE * error, LOW_MEAN_WEIGHT, _SHORT_MEAN_WEIGHT)
+    if (light := mean < least).any():
+        words = f"{'as little as ' * (int(light.sum()) > 1)}{mean[light].min():.2f}"
+        yield (
+            f"{when(times, light)} the weights average {words} in place of 1, so part of the "
+            "cohort has nobody to stand for it"
+        )
+    if (low := support.inverse_censoring * LOW_CENSORING_SURVIVAL > 1).any():
+        at = support.inverse_censoring.argmax()
+        if low.sum() > 1:
+            yield f"{when(times, low)} the censoring survival is below {LOW_CENSORING_SURVIVAL}"
+        lowest = 1 / support.inverse_censoring[at]
+        yield f"by time {times[at]:g} the censoring survival falls to {lowest:.2g}"
+
+
+def _rests_on_events(strategy: Strategy, payoffs: Payoffs) -> bool:
+    """Whether the estimand counts a move that can happen, and none that the strategy decides."""
+    changed = {(state, target): change for state, (target, change) in strategy.changes.items()}
+    reached, counts = {strategy.model.initial}, False
+    for state in strategy.model.transient:
+        for target in strategy.model.exits(state) if state in reached else ():
+            change, paid = changed.get((state, target)), payoffs.by_step[state, target].any()
+            if declares(change, "never_treats"):
+                continue
+            if paid and change is not None:
+                return False
+            reached.add(target)
+            counts |= bool(paid)
+    return counts
+
+
+def _no_events(followers: Followers) -> Iterator[str]:
+    strategy, times = followers.strategy, followers.times
+    model, payoffs = strategy.model, followers.analysis.targets.payoffs
+    if not _rests_on_events(strategy, payoffs):
+        return
+    events = followers.had_event & (followers.weight > 0)
+    some = events.any(axis=0)
+    who = "nobody" + " who followed it" * strategy.has_influence_function
+    if (none := ~some & (times > 0) & followers.weight.any(axis=0)).any():
+        yield f"{when(times, none)} {who} has had an event"
+    for state, (target, change) in strategy.changes.items():
+        paid = any(payoffs.by_step[target, each].any() for each in model.exits(target))
+        if not paid or declares(change, "never_treats"):
+            continue
+        treated = followers.entered(target)
+        many = np.average(followers.weight * treated, 0, followers.cases) > _TREATED_SHARE
+        if not strategy.has_influence_function:
+            many = times > min(change.grid_times(), default=0.0)
+        if (none := many & some & ~(events & treated).any(axis=0)).any():
+            move = "treatment" if (state, target) == model.treatment else f"entering {target!r}"
+            yield f"{when(times, none)} {who} has had an event after {move}"

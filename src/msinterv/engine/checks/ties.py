@@ -1,0 +1,169 @@
+"""Whether an order of ties that nobody has stated makes a difference.
+
+Repeating the analysis would double its cost. The shift is measured on Nelson-Aalen hazards within a
+few strata of the chance of treatment instead: they are quick to fit, and a few subjects then give
+the whole plug-in.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Floats, Ints, ratio
+from msinterv.contracts import registry
+from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard, design_matrix
+from msinterv.contracts.model import CENSORED
+from msinterv.data.cohort import Cohort, Ties
+from msinterv.engine.analysis import Analysis, Targets, last_seen
+from msinterv.engine.checks.at_baseline import AtBaseline
+from msinterv.engine.checks.wording import when
+from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.fitting.working_models import fit_working_models
+from msinterv.engine.history.scope import along_history
+from msinterv.engine.recursion.influence import Block
+from msinterv.engine.recursion.payoffs import Payoffs
+from msinterv.engine.strategy import Strategy
+from msinterv.engine.timegrid.spacing import choose_grid, observed_times
+from msinterv.engine.timegrid.ties import ends_by_lead, exit_orders, starts_and_ends
+from msinterv.errors import DataWarning, MsintervWarning
+
+NOTABLE_SHIFT = 0.25
+# The shift is about the chance of a tie times treatment's cumulative hazard, seldom above this.
+_MOST_HAZARD = 8.0
+_SUBJECTS = 48
+_STRATUM, _MOST_STRATA, _TREATED_IN_A_STRATUM = "stratum of treatment", 4, 40
+
+
+class _Unused(Learner):
+    """The plug-in does not depend on censoring."""
+
+    def fit(self, stays: Stays, seed: int) -> Hazard:
+        return ZeroHazard()
+
+
+def about_ties(
+    analysis: Analysis,
+    found: Mapping[str, Sequence[Evaluated]],
+    resamples: Floats | None,
+    grid: str | int,
+) -> Iterator[MsintervWarning]:
+    """Try the other order, if ties are common enough for it to move an estimate."""
+    cohort, payoffs = analysis.cohort, analysis.targets.payoffs
+    if cohort.ties_known or not (chance := _chance_of_a_tie(analysis)):
+        return
+    errors = _standard_errors(analysis, found, resamples)
+    span = np.ptp(payoffs.rewards.bounds(payoffs.model, payoffs.times), axis=0)
+    errors[errors <= 1e-9 * span] = np.inf
+    errors = errors.min(axis=1)
+    if not (NOTABLE_SHIFT * errors < _MOST_HAZARD * chance * span).any():
+        return
+    other: Ties = "treatment_last" if cohort.ties == "treatment_first" else "treatment_first"
+    shift = ratio(np.abs(shift_between_orders(analysis, grid)), errors, 0.0)
+    for name, own in zip(found, shift, strict=True):
+        if not (affected := own >= NOTABLE_SHIFT).any():
+            continue
+        yield DataWarning(
+            f"The order of ties matters for {name!r} {when(payoffs.times, affected)}. Treatment "
+            f'often ties with an event or with censoring, and the cohort was read with ties="'
+            f'{cohort.ties}" by default. ties="{other}" would move the estimate by up to about '
+            f"{own.max():.2g} standard errors. State the order when you build the cohort: "
+            '"treatment_first" if someone treated at a time can still have the event at that '
+            'time, and "treatment_last" if they had to survive it to be treated.',
+            interventions=[name],
+            per_estimand=True,
+        )
+
+
+def _chance_of_a_tie(analysis: Analysis) -> float:
+    """The mean, over the treatments, of the share of those under follow-up who leave just then."""
+    cohort, payoffs, chance = analysis.cohort, analysis.targets.payoffs, 0.0
+    for exit_order in exit_orders(analysis.targets.strategies):
+        starts, ends = map(np.sort, starts_and_ends(cohort, exit_order))
+        starts = starts[starts <= payoffs.times[-1]]
+        tied = ends.searchsorted(starts, "right") - ends.searchsorted(starts)
+        if cohort.model.treatment is None:
+            tied += starts.searchsorted(starts, "right") - starts.searchsorted(starts) - 1
+        leads = [(state, exits.lead) for state, exits in exit_order.items() if exits.lead]
+        counts_treatment = any(payoffs.by_step[each].any() for each in leads)
+        if counts_treatment and np.isin(starts, payoffs.times).any():
+            return 1.0
+        if tied.any():
+            present = len(cohort) - np.sort(last_seen(cohort)).searchsorted(starts)
+            chance = max(chance, float(np.mean(tied / present)))
+    return chance
+
+
+def _standard_errors(
+    analysis: Analysis, found: Mapping[str, Sequence[Evaluated]], resamples: Floats | None
+) -> Floats:
+    """`(strategies, groups, times)`."""
+    errors = np.empty((len(found), len(analysis.labels), analysis.targets.payoffs.times.size))
+    for at, strategy in enumerate(analysis.targets.strategies):
+        if resamples is not None and not strategy.has_influence_function:
+            errors[at] = resamples[:, at].std(axis=0)
+            continue
+        values = found[strategy.name][0].influence
+        for group in range(len(analysis.labels)):
+            scores = (values - analysis.mean(values, group)).T * analysis.shares(group)
+            errors[at, group] = [np.linalg.norm(np.bincount(analysis.unit, s)) for s in scores]
+    return errors
+
+
+def shift_between_orders(analysis: Analysis, grid: str | int) -> Floats:
+    """`(strategies, times)`: about how much higher the estimates are with treatment last."""
+    cohort = attrs.evolve(analysis.at_baseline, stopped=None)
+    rules = along_history(cohort, analysis.targets.strategies)
+    step, strategies = analysis.targets.payoffs.grid.resolution, []
+    for each in analysis.targets.strategies:
+        held = {state: (to, AtBaseline(rule, step)) for state, (to, rule) in each.changes.items()}
+        strategies.append(attrs.evolve(each, changes=held) if each in rules else each)
+    stratum, some = _stratified(cohort, strategies[0])
+    cohort = attrs.evolve(cohort, covariates=cohort.covariates.assign(**{_STRATUM: stratum}))
+    orders: tuple[Ties, Ties] = "treatment_first", "treatment_last"
+    first, last = (
+        _plug_in(analysis, attrs.evolve(cohort, ties=each), strategies, some, grid)
+        for each in orders
+    )
+    return last - first
+
+
+def _stratified(cohort: Cohort, strategy: Strategy) -> tuple[Floats, Ints]:
+    """`(subjects,)`: strata of a linear score for treatment; and a few who stand for everyone."""
+    treated = ends_by_lead(cohort, *strategy.exit_order[0])
+    design = design_matrix(cohort.covariates)[0]
+    design = ratio(design - design.mean(axis=0), design.std(axis=0), 0.0)
+    slopes = np.linalg.pinv(design.T @ design, 1e-10, hermitian=True) @ (treated @ design)
+    score = np.round(design @ slopes, 9)
+    order = np.argsort(score)
+    share = np.cumsum(cohort.weights[order]) / cohort.weights.sum()
+    strata = np.clip(treated.sum() // _TREATED_IN_A_STRATUM, 1, _MOST_STRATA)
+    cuts = score[order[share.searchsorted(np.arange(1, strata) / strata)]]
+    some = order[share.searchsorted((np.arange(_SUBJECTS) + 0.5) / _SUBJECTS)]
+    return cuts.searchsorted(score).astype(float), some
+
+
+def _plug_in(
+    whole: Analysis, cohort: Cohort, strategies: Sequence[Strategy], some: Ints, request: str | int
+) -> Floats:
+    """`(strategies, times)`: the plug-in values under Nelson-Aalen hazards."""
+    payoffs = whole.targets.payoffs
+    if cohort.ties != whole.cohort.ties:
+        grid = choose_grid(cohort, observed_times(cohort), strategies, payoffs.times, request)
+        payoffs = Payoffs.of(payoffs.model, grid, payoffs.rewards, payoffs.times)
+    learner = registry.get_learner("nelson_aalen", strata=[_STRATUM])
+    analysis = attrs.evolve(
+        whole,
+        cohort=cohort,
+        targets=Targets(payoffs=payoffs, strategies=strategies),
+        learners={move: _Unused() if move[1] == CENSORED else learner for move in whole.learners},
+        splits=[np.zeros(len(cohort), dtype=np.intp)],
+        n_jobs=1,
+        progress=False,
+    )
+    blocks = {
+        order: Block(payoffs, dict(order), cohort.take(some), hazards[0, 0])
+        for order, hazards in fit_working_models(analysis).at_baseline.items()
+    }
+    values = [blocks[s.exit_order].follow(cohort.model.initial, s).value for s in strategies]
+    return np.mean(values, axis=1)

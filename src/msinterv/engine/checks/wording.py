@@ -1,0 +1,36 @@
+"""How a warning names times and subjects."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from msinterv._util.arrays import Bools, Floats
+from msinterv._util.text import counted, shown
+
+TIMES_NAMED = 6
+_SUBJECTS_NAMED = 10
+
+
+def _and(words: Sequence[str]) -> str:
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def when(times: Floats, affected: Bools) -> str:
+    """Every affected report time: "at times 3 and 5", or for many "from time 3 on"."""
+    at = np.flatnonzero(affected)
+    if at.size <= TIMES_NAMED:
+        return f"at time{'s' * (at.size > 1)} {_and([f'{each:g}' for each in times[at]])}"
+    words = []
+    for run in np.split(at, np.flatnonzero(np.diff(at) > 1) + 1):
+        end = "on" if run[-1] == times.size - 1 else f"to {times[run[-1]]:g}"
+        first = f"time {times[run[0]]:g}"
+        words.append(f"at {first}" if run.size == 1 else f"from {first} {end}")
+    return _and(words)
+
+
+def subjects(ids: pd.Index) -> str:
+    """As in "2 subjects: id 7, id 9". It must end a warning, so that a report can leave it out."""
+    named = [f"id {shown(each)}" for each in ids[:_SUBJECTS_NAMED]]
+    more = ", ..." * (len(ids) > len(named))
+    return f"{counted(len(ids), 'subject')}: {', '.join(named)}{more}"
