@@ -1,6 +1,7 @@
 """The frailty check: a contrast across strengths, and its tipping points."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import msinterv as msi
@@ -58,3 +59,15 @@ def test_a_binary_confounders_ratios_change_in_proportion_on_the_log_scale(resul
 def test_a_time_that_was_not_estimated_is_refused(result):
     with pytest.raises(msi.DataError, match=r"not among the result's times, \[1.0, 2.0\]"):
         msi.frailty_check(result, "early", "never", time=1.5)
+
+
+def test_a_time_can_be_a_duration(result):
+    check = msi.frailty_check(result, "early", "never", strengths=[0], time=pd.Timedelta(hours=24))
+    assert check.to_frame()["time"].tolist() == [1]
+
+
+def test_the_heading_describes_a_strength_that_is_in_the_table(result):
+    check = msi.frailty_check(result, "early", "never", strengths=[0.01, 0.02])
+    printed = " ".join(repr(check).split())
+    assert "frailty with variance 0.02 " in printed
+    assert "variance 2" not in printed

@@ -34,3 +34,12 @@ def test_a_band_over_the_centres_lies_between_pointwise_and_bonferroni():
     critical = (table["band_upper"] - table["estimate"]) / table["se"]
     assert set(table["group"]) == {"north", "south"}
     assert critical.between(2.1, 2.49).all()
+
+
+def test_a_window_that_reaches_back_to_the_start_is_not_taken_for_a_mistake():
+    cohort = uncensored.cohort()
+    profile = msi.timing_profile(cohort, centers=0.2, half_widths=0.5, time=2, **OPTIONS)
+    alone = msi.estimate(cohort, {"w": msi.TreatInWindow(0.2, 0.5)}, [2], **OPTIONS)
+    np.testing.assert_allclose(profile.to_frame()[NUMBERS], alone.to_frame()[NUMBERS])
+    assert any("half-width" in str(each) for each in alone.warnings)
+    assert not any("half-width" in str(each) for each in profile.warnings)

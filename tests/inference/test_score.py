@@ -88,7 +88,9 @@ def test_no_events_among_a_dozen_treated_prove_nothing(estimand, scale):
         msi.Cohort.from_frame(arms((0, 12), (6, 60))), ARMS, [8], estimand=estimand
     )
     assert row(result.contrast(*ARMS), interval="wald")["p_value"] < 0.05
-    assert row(result.contrast(*ARMS, scale))["p_value"] > 0.2
+    contrast = result.contrast(*ARMS, scale)
+    assert row(contrast)["p_value"] > 0.2
+    assert "Warning: No events for 'treated'" in repr(contrast)
 
 
 def test_no_deaths_after_early_surgery_prove_nothing():
@@ -101,6 +103,7 @@ def test_no_deaths_after_early_surgery_prove_nothing():
     contrast = result.contrast("early", "never")
     assert row(contrast, interval="transformed")["p_value"] < 0.02
     assert row(contrast)["p_value"] > 0.05
+    assert "Warning: No events for 'early'" in repr(contrast)
     assert row(result)["upper"] == pytest.approx(wilson(0, 60)[1] + 1 / 200, abs=0.003)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats
 from msinterv._util.options import numbers, one_of
+from msinterv._util.times import as_time
 from msinterv.analyses import arguments
 from msinterv.contracts.frailty import Frailty
 from msinterv.display.tables import Printable, Quantity
@@ -199,7 +200,8 @@ def frailty_check(
 
 
 def _position(times: Floats, time: float | None) -> int:
-    close = np.flatnonzero(np.isclose(times, times[-1] if time is None else time, 1e-9, 0))
+    wanted = times[-1] if time is None else as_time(time)
+    close = np.flatnonzero(np.isclose(times, wanted, 1e-9, 0))
     if not close.size:
         raise DataError(f"time={time!r} is not among the result's times, {times.tolist()}.")
     return int(close[0])

@@ -20,7 +20,7 @@ from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.curves import Linear
 from msinterv.inference.influence import SCALES, Influence
-from msinterv.interventions.windows import TreatInWindow
+from msinterv.interventions.windows import TreatFromStart, TreatInWindow
 from msinterv.results.estimates import Estimates, Interval, warning_lines
 from msinterv.results.result import Result
 
@@ -170,6 +170,9 @@ def timing_profile(
     choices: dict[str, Choice] = {} if reference is None else {_REFERENCE: reference}
     for center, width in itertools.product(middles, widths):
         window = TreatInWindow(center, width, tau)
+        if 0 < center < width:
+            # The same window. Written the first way, it would be taken for a mistake.
+            window = TreatFromStart(center + width, tau)
         choices[_name(center, width)] = window if transition is None else {transition: window}
     result = estimate(cohort, choices, time, **options)
     quantity = result.label if reference is None else f"{result.label} {scale}"
