@@ -33,8 +33,12 @@ nav:
   - Tutorial: index.md
   - Analysing:
       - data.md
+      - measurements.md
+      - multistate-data.md
       - files.md
+      - missing.md
       - interventions.md
+      - time-varying.md
       - learners.md
       - machine-learning.md
       - regressors.md

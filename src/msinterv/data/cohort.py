@@ -154,6 +154,9 @@ class Cohort(FromTables):
     ) -> Self:
         """This cohort with covariates that sum up the past of those that change.
 
+        A `(start, stop]` row that repeats every value of the row before it is no new measurement,
+        unless it is one of a regular series, such as months.
+
         Parameters
         ----------
         lag

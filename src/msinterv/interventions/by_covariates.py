@@ -35,11 +35,15 @@ class ByCovariates(Intervention):
             raise DataError("ByCovariates: choices must map each label to an intervention.")
 
     def _labels(self, covariates: pd.DataFrame) -> Any:
-        if isinstance(self.rule, str):
-            if self.rule not in covariates:
-                raise DataError(unknown_name("covariate", self.rule, covariates.columns))
-            return covariates[self.rule].to_numpy()
-        labels = np.asarray(self.rule(covariates))
+        try:
+            found = covariates[self.rule] if isinstance(self.rule, str) else self.rule(covariates)
+        except KeyError as error:
+            raise DataError(
+                f"{unknown_name('covariate', error.args[0], covariates.columns)} ByCovariates "
+                "chooses at baseline. For a covariate that changes, use TreatWhen, or add its "
+                "first value with cohort.with_history(first=...)."
+            ) from error
+        labels = np.asarray(found)
         if labels.shape != (len(covariates),):
             raise DataError("ByCovariates: the rule must return one label for each subject.")
         return labels

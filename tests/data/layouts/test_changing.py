@@ -234,3 +234,20 @@ def test_measurements_on_another_scale_than_the_cohort_do_not_pass_in_silence():
         cohort.with_measurements(labs((0, 0, 1), (0, 4, 2)), columns="egfr")
     with pytest.raises(DataError, match="Read the cohort with origin="):
         patients().with_measurements(labs((7, "2020-01-01", 1)), columns="egfr")
+
+
+@pytest.mark.parametrize(
+    ("starts", "lags", "since"),
+    [
+        ([0, 0.7, 1.1, 2.9, 3.2], [5, 5, 5, 6, 6], [0, 0, 0.4, 0, 0.3]),
+        ([0, 1, 2, 3, 3.2], [5, 5, 6, 6, 6], [0, 0, 0, 0, 0.2]),
+    ],
+    ids=["irregular", "monthly"],
+)
+def test_a_row_that_is_only_split_is_no_new_measurement(starts, lags, since):
+    rows = pd.DataFrame({"id": 1, "start": starts, "stop": [*starts[1:], 4], "event": 0})
+    rows = rows.assign(treated=[0, 0, 0, 0, 1], cd4=[5, 6, 6, 7, 7])
+    cohort = Cohort.from_intervals(rows, time_varying="cd4").with_history(lag="cd4", since="cd4")
+    now = cohort.history.at(np.arange(5), np.array(starts))
+    assert now["cd4_lag"].tolist() == lags
+    np.testing.assert_allclose(now["cd4_since"], since)

@@ -121,3 +121,10 @@ def test_a_rule_in_the_same_call_leaves_a_baseline_cohorts_other_estimates_alone
     alone = numbers(cohort, {"window": IN_PERIODS["window"]}, 8, grid="auto")
     chosen = {"window": IN_PERIODS["window"], "by": msi.TreatBy(3)}
     np.testing.assert_array_equal(numbers(cohort, chosen, 8, grid="auto")[:1], alone)
+
+
+def test_the_start_of_treatment_does_not_leak_into_a_lag_or_a_clock():
+    cohort = at_visits(VISITS).with_history(lag="marker", since="marker")
+    fit = msi.estimate(cohort, {"never": "never"}, 2, grid=6).working_models["treatment"].summary()
+    # Neither has any effect in the scenario.
+    assert (fit["coefficient"] / fit["se"])[["marker_lag", "marker_since"]].abs().max() < 3

@@ -107,3 +107,10 @@ def test_an_exact_time_on_fine_times_gets_a_plug_in_and_a_bootstrap():
     assert np.isnan(table["one_step"][0])
     assert table["se"][0] > 0
     assert table["plug_in"][0] == pytest.approx(table["plug_in"][1], abs=0.02)
+
+
+def test_a_choice_at_baseline_cannot_look_at_what_changes():
+    cohort = marker_scenario(periods=True).cohort(100, seed=0)
+    choices = {True: msi.TreatBy(2), False: msi.NeverTreat()}
+    with pytest.raises(msi.DataError, match=r"no covariate 'marker'.*use TreatWhen"):
+        msi.estimate(cohort, {"it": msi.ByCovariates(lambda c: c["marker"] > 0, choices)}, 6)

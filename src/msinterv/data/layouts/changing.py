@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -82,6 +83,30 @@ def read_history(
         measured=measured,
     )
     return history.without_unused_levels()
+
+
+def without_repeats(history: History) -> History:
+    """The history of `(start, stop]` rows, in which a mere split is no new measurement.
+
+    Rows are cut where treatment starts, and repeat the values before the cut. To count that as a
+    measurement would write the start of treatment into every lag and time since measurement.
+    Where most rows have one length, each regular step is a measurement whatever its values.
+    """
+    later = np.flatnonzero(history.time > 0)
+    for name in history.values:
+        values = history.values[name].values
+        later = later[np.asarray(values[later] == values[later - 1])]
+    if not later.size:
+        return history
+    gaps = np.diff(history.time)[history.time[1:] > 0]
+    usual = np.quantile(gaps, 0.5, method="higher")
+    if np.isclose(gaps, usual, rtol=1e-6, atol=0).mean() > 0.5:
+        steps = history.time[later] / usual
+        later = later[np.abs(steps - steps.round()) > 1e-4]
+    new = np.ones(history.time.size, dtype=bool)
+    new[later] = False
+    measured = {k: attrs.evolve(each, rows=each.rows & new) for k, each in history.measured.items()}
+    return attrs.evolve(history, measured=measured)
 
 
 def _opens(subject: Ints, time: Floats) -> Bools:

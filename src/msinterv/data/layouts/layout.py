@@ -10,7 +10,7 @@ from msinterv._util.arrays import Floats, Ints
 from msinterv._util.options import one_of
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.layouts.baseline import BaselineColumns
-from msinterv.data.layouts.changing import read_history, require_first_values
+from msinterv.data.layouts.changing import read_history, require_first_values, without_repeats
 from msinterv.data.layouts.covariates import column_names, read_covariates
 from msinterv.data.layouts.suspicions import note_repeated_subjects
 from msinterv.data.table import Table
@@ -112,6 +112,7 @@ def read_cohort(
     if changing and paths.starts is not None:
         repair = "An interval of length 0 must have the values of the one that follows it."
         history = read_history(table, paths.starts, changing, layout.times()[0], repair)
+        history = history if layout.in_periods else without_repeats(history)
     for note in table.notes:
         warn(DataWarning(note))
     return paths.stays, {
