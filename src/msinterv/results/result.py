@@ -105,14 +105,10 @@ class Result(Estimates):
         """The same analysis for another estimand or outcome, from the same working models."""
         chosen = registry.resolve("estimand", Estimand, estimand)
         result = self._asked(chosen, outcome, self.influence.analysis.targets.strategies)
-        new, told = result.influence, set(map(str, self.warnings))
-        own = about_estimates(
-            new.analysis, new.found, new.resamples, self.by, self.settings["grid"]
-        )
-        for warning in (each for each in own if str(each) not in told):
+        told = set(map(str, self.warnings))
+        for warning in (each for each in result.warnings if str(each) not in told):
             warn(warning)
-        shared = (each for each in self.warnings if not each.per_estimand)
-        return attrs.evolve(result, warnings=(*shared, *own))
+        return result
 
     def _asked(
         self, chosen: Estimand, outcome: str | int | None, strategies: Sequence[Strategy]
@@ -126,7 +122,9 @@ class Result(Estimates):
             resamples = resampled_estimates(new.analysis, self.settings["bootstrap"])
             new = attrs.evolve(new, resamples=resamples)
         settings = {**self.settings, "estimand": chosen, "outcome": state}
-        return self.of(new, settings, self.warnings)
+        shared = (each for each in self.warnings if not each.per_estimand)
+        own = about_estimates(new.analysis, new.found, new.resamples, self.by, settings["grid"])
+        return self.of(new, settings, (*shared, *own))
 
     def plot_stacked(
         self,

@@ -13,9 +13,10 @@ FRAME = years(1500, seed=1)
 MONTHS = rounded(FRAME, 12)
 
 
-def test_the_stated_shift_is_that_of_repeating_the_analysis():
+@pytest.mark.parametrize("n", [1500, 8000])
+def test_the_stated_shift_is_that_of_repeating_the_analysis(n):
     first, last = (
-        estimate(read(MONTHS, **ties), NEVER | NATURAL, [12, 24])
+        estimate(read(rounded(years(n, seed=1), 12), **ties), NEVER | NATURAL, [12, 24])
         for ties in ({}, {"ties": "treatment_last"})
     )
     shifts = np.abs(column(last, "estimate") - column(first, "estimate")) / column(first, "se")

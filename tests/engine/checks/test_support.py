@@ -107,3 +107,15 @@ def test_warnings_use_the_words_of_the_field():
     result = estimate(read(frame), NEVER, [10], folds=2, learners="nelson_aalen")
     assert told(result, "certain of a transition")
     assert not re.search(r"\b(stay|cell|block)s?\b", " ".join(told(result)))
+
+
+def test_a_pooled_result_has_them_for_another_estimand_too():
+    frame = years(200, seed=4)
+    cause = np.where(frame["time"] > 2, "relapse", "death")
+    frame["event"] = np.where(frame["event"], cause, "censored")
+    cohorts = [read(frame.assign(x=frame["x"] + shift), censored="censored") for shift in (0, 1)]
+    pooled = msi.pool([estimate(each, NATURAL, [1], outcome="death") for each in cohorts])
+    with pytest.warns(msi.SupportWarning, match="No events") as caught:
+        relapses = pooled.for_estimand(outcome="relapse")
+    assert len(caught) == len(relapses.warnings) == 1
+    assert not relapses.for_estimand(outcome="death").warnings

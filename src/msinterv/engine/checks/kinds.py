@@ -14,7 +14,7 @@ from msinterv._util.text import shown
 _FEW_VALUES = 10
 _MOST_LEVELS = 200
 _MOST_COMBINATIONS = 64
-_TAILS = (0.02, 0.1, 0.25)
+_TAILS = (0.05, 0.1, 0.25)
 # In standard deviations, as the quartiles give them.
 _OUTLYING = 5.0
 

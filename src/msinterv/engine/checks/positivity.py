@@ -14,7 +14,8 @@ from msinterv.engine.checks.wording import when
 
 # A kind whose followers have all had the event is not missed: their weights still add up to it.
 _MISSED_OF_KIND = 0.1
-# So much of the cohort is always worth a warning, and less if it passes half a standard error.
+# So much of the cohort is worth a warning. Models extrapolate well enough into a covariate's last
+# few values, but not to a level of its own: that counts once it passes half a standard error.
 _MISSED_OF_COHORT, _HALF_AN_ERROR = 0.02, 0.25
 # A small kind can run out by chance, but not where this many were to be expected.
 _BEYOND_CHANCE = 7.0
@@ -44,7 +45,7 @@ def gaps(followers: Followers, kinds: Iterable[Kind]) -> list[Gap]:
     if not counts.any():
         return []
     throughout = followers.rows[at_risk[:, counts > 0].all(axis=1)]
-    least = min(_MISSED_OF_COHORT, _HALF_AN_ERROR / math.sqrt(subjects))
+    least_of_level = min(_MISSED_OF_COHORT, _HALF_AN_ERROR / math.sqrt(subjects))
     found = []
     for kind in kinds:
         if kind.members[throughout].any():
@@ -55,6 +56,7 @@ def gaps(followers: Followers, kinds: Iterable[Kind]) -> list[Gap]:
         notable = counts * members.mean() >= _BEYOND_CHANCE
         notable |= kind.is_level & (missed >= _LARGE_LEVEL) & (counts > 0)
         affected = notable & ~at_risk[members].any(axis=0)
+        least = least_of_level if kind.is_level else _MISSED_OF_COHORT
         affected &= missed > max(_MISSED_OF_KIND * shares.sum(), least)
         if affected.any():
             found.append(

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints, ratio
 from msinterv.contracts import registry
@@ -31,7 +32,7 @@ from msinterv.errors import DataWarning, MsintervWarning
 NOTABLE_SHIFT = 0.25
 # The shift is about the chance of a tie times treatment's cumulative hazard, seldom above this.
 _MOST_HAZARD = 8.0
-_SUBJECTS = 48
+_SUBJECTS, _MOST_ON_A_PATH = 24, 750
 _STRATUM, _MOST_STRATA, _TREATED_IN_A_STRATUM = "stratum of treatment", 4, 40
 
 
@@ -112,7 +113,7 @@ def _standard_errors(
 
 def shift_between_orders(analysis: Analysis, grid: str | int) -> Floats:
     """`(strategies, times)`: about how much higher the estimates are with treatment last."""
-    cohort = attrs.evolve(analysis.at_baseline, stopped=None)
+    cohort = _thinned(attrs.evolve(analysis.at_baseline, stopped=None))
     rules = along_history(cohort, analysis.targets.strategies)
     step, strategies = analysis.targets.payoffs.grid.resolution, []
     for each in analysis.targets.strategies:
@@ -126,6 +127,23 @@ def shift_between_orders(analysis: Analysis, grid: str | int) -> Floats:
         for each in orders
     )
     return last - first
+
+
+def _thinned(cohort: Cohort) -> Cohort:
+    """Evenly spaced subjects from each common path, weighted to stand for it. Rare paths stay."""
+    if len(cohort) <= _MOST_ON_A_PATH:
+        return cohort
+    path, ends = np.zeros(len(cohort), dtype=np.intp), last_seen(cohort)
+    for state, visits in cohort.visits.items():
+        path *= len(cohort.model.exits(state)) + 2
+        path[visits.subject] += visits.target + 2
+    first_exit, kept, weights = cohort.visits[cohort.model.initial].exit, [], []
+    for rows in (np.flatnonzero(path == each) for each in pd.unique(path)):
+        rows = rows[np.lexsort([ends[rows], first_exit[rows]])]
+        starts = np.unique(np.arange(_MOST_ON_A_PATH) * rows.size // _MOST_ON_A_PATH)
+        kept.append(rows[(starts + np.append(starts[1:], rows.size)) // 2])
+        weights.append(np.add.reduceat(cohort.weights[rows], starts))
+    return attrs.evolve(cohort.take(np.concatenate(kept)), weights=np.concatenate(weights))
 
 
 def _stratified(cohort: Cohort, strategy: Strategy) -> tuple[Floats, Ints]:
@@ -149,7 +167,8 @@ def _plug_in(
     """`(strategies, times)`: the plug-in values under Nelson-Aalen hazards."""
     payoffs = whole.targets.payoffs
     if cohort.ties != whole.cohort.ties:
-        grid = choose_grid(cohort, observed_times(cohort), strategies, payoffs.times, request)
+        everyone = attrs.evolve(whole.at_baseline, ties=cohort.ties)
+        grid = choose_grid(everyone, observed_times(everyone), strategies, payoffs.times, request)
         payoffs = Payoffs.of(payoffs.model, grid, payoffs.rewards, payoffs.times)
     learner = registry.get_learner("nelson_aalen", strata=[_STRATUM])
     analysis = attrs.evolve(
@@ -158,6 +177,7 @@ def _plug_in(
         targets=Targets(payoffs=payoffs, strategies=strategies),
         learners={move: _Unused() if move[1] == CENSORED else learner for move in whole.learners},
         splits=[np.zeros(len(cohort), dtype=np.intp)],
+        unit=np.arange(len(cohort)),
         n_jobs=1,
         progress=False,
     )
