@@ -134,8 +134,10 @@ def estimate(
     whole_number("bootstrap", bootstrap, 2)
     imputations = whole_number("imputations", imputations, 2)
     if cohort.covariates.isna().any(axis=None):
+        del given["cohort"]
+        given["progress"] = False
         return impute_and_pool(
-            lambda complete: estimate(**given | {"cohort": complete, "progress": False}),
+            lambda complete: estimate(complete, **given),
             *(cohort, imputations, seed, progress),
         )
     strategies = parse_strategies(interventions, model)

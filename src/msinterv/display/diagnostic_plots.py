@@ -221,7 +221,9 @@ def _balance_over_time(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     for number, covariate in enumerate(shown):
         rows = table[table["covariate"] == covariate]
         middle, look = (rows["start"] + rows["time"]) / 2, style.look(number, linestyle="-")
-        ax.plot(middle, rows["unadjusted"], **look | {"linestyle": ":", "fillstyle": "none"})
+        faint = dict(look)
+        faint.update(linestyle=":", fillstyle="none")
+        ax.plot(middle, rows["unadjusted"], **faint)
         lines += ax.plot(
             middle, rows["standardised_difference"], label=covariate, gid="series", **look
         )

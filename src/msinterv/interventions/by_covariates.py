@@ -107,11 +107,10 @@ class ByCovariates(Intervention):
         return all(choice.has_influence_function for choice in self.choices.values())
 
     def for_data(self, treatment_times: Floats, covariates: pd.DataFrame) -> Intervention:
-        suited = {
-            label: for_data(choice, treatment_times[rows], covariates.iloc[rows])
-            for label, choice, rows in self._groups(covariates)
-        }
-        changed = ByCovariates(self.rule, {**self.choices, **suited})
+        suited: dict[Any, Any] = dict(self.choices)
+        for label, choice, rows in self._groups(covariates):
+            suited[label] = for_data(choice, treatment_times[rows], covariates.iloc[rows])
+        changed = ByCovariates(self.rule, suited)
         return changed if changed.has_influence_function else self
 
     def check_data(

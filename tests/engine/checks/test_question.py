@@ -63,6 +63,12 @@ def test_so_are_the_strategies_of_target_trials_warned_of(change):
     assert told(estimate(followed_along_history(YEARS), {"mine": change}, [2]), "unit of time")
 
 
+def test_a_rare_choice_keeps_its_place_in_the_description():
+    choices = {True: msi.NeverTreat(), False: msi.StopAfter(90)}
+    rule = msi.ByCovariates(lambda rows: rows["x"].between(0, 0.1), choices)
+    assert "never starts" in estimate(YEARS, {"mine": rule}, [2]).interventions["mine"]
+
+
 def test_years_on_data_in_days():
     assert told(estimate(DAYS, {"mine": msi.DelayUntil(0.25)}, [365]), "unit of time")
 

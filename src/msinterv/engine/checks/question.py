@@ -82,10 +82,13 @@ def as_the_fits_allow(
 
 def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
     ends = f"follow-up ends at {seen.follow_up:g}"
-    if (tried := tried_out(change, seen.times(change), seen.covariates)) is not None:
-        for words, same in (("starts as observed", tried[0]), ("never starts", 1.0)):
-            if np.allclose(tried[1], same, rtol=0, atol=1e-9):
-                return f"Treatment {words} ({ends}, before time {knots_of(change)[-1]:g})"
+    tried = [tried_out(p, own.times(p), own.covariates) for p, own in seen.of_parts(change)]
+    ends_before = f"({ends}, before time {knots_of(change)[-1]:g})"
+    if all(each and np.allclose(each[1], 1.0, rtol=0, atol=1e-9) for each in tried):
+        return f"Treatment never starts {ends_before}"
+    if all(each and np.allclose(each[1], each[0], rtol=0, atol=1e-9) for each in tried):
+        kept_up = "; once started, it never stops" * change.prevents_stopping
+        return f"Treatment starts as observed {ends_before}{kept_up}"
     if is_plain_tilt(change) and change.includes_never(seen.follow_up):
         return f"{change.describe()}, or never ({ends})"
     return f"{change.describe()} ({ends})"

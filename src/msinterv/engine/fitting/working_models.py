@@ -60,9 +60,9 @@ def _visits(analysis: Analysis, job: _Job) -> tuple[Visits, Periods | None]:
     lead = ends_by_lead(cohort, state, exit_order[state])
     at_once = visits.exit - visits.entry < 0.75 * grid.resolution
     if target == exit_order[state].lead:
-        acts_at_entry = state == cohort.model.initial or (at_once & lead).any()
+        acts_at_entry = state == cohort.model.initial or bool((at_once & lead).any())
     else:
-        acts_at_entry = state == cohort.model.initial and (at_once & ~lead).any()
+        acts_at_entry = state == cohort.model.initial and bool((at_once & ~lead).any())
     return visits, None if acts_at_entry else Periods(grid.observed, grid.resolution)
 
 
