@@ -261,6 +261,7 @@ def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Batc
                 )
     incidents.softened.update(follower.softened)
     incidents.regressions.update(follower.fit.notes)
+    incidents.smoothed.update(follower.smoothed)
     batches[0][3].update(incidents)
     return batches
 

@@ -135,6 +135,8 @@ class Incidents:
         For each strategy along the history, the case weight that it treats where the fit is 0.
     regressions
         The notes of the value regressions.
+    smoothed
+        The strategies for which starts at own visits had to be taken as smooth in time.
     """
 
     softened: Counter[str] = attrs.field(factory=Counter)
@@ -142,11 +144,13 @@ class Incidents:
     stays: Counter[tuple[str, str]] = attrs.field(factory=Counter)
     unsupported: dict[str, float] = attrs.field(factory=dict)
     regressions: dict[str, None] = attrs.field(factory=dict)
+    smoothed: dict[str, None] = attrs.field(factory=dict)
 
     def update(self, other: "Incidents") -> None:
         self.softened.update(other.softened)
         self.forced.update(other.forced)
         self.stays.update(other.stays)
         self.regressions.update(other.regressions)
+        self.smoothed.update(other.smoothed)
         for name, weight in other.unsupported.items():
             self.unsupported[name] = self.unsupported.get(name, 0.0) + weight

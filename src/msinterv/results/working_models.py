@@ -11,7 +11,8 @@ from msinterv.contracts.learner import Hazard, Learner
 from msinterv.contracts.model import CENSORED
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.working_models import Fits
-from msinterv.engine.history.roles import STOPPING, move_of
+from msinterv.engine.history.own_visits import OwnVisits
+from msinterv.engine.history.roles import AT_VISITS, BETWEEN_VISITS, STOPPING, move_of
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -61,11 +62,14 @@ def working_models(analysis: Analysis, fits: Fits) -> dict[str, WorkingModel]:
         if cohort.stopped is not None and role == STOPPING:
             ends = np.where(cohort.stopped[cohort.visits[state].subject] < np.inf, -2, ends)
         codes = [STOPPING, CENSORED, *model.exits(state)]
+        events = int(np.count_nonzero(ends == codes.index(target) - 2))
+        if role in (AT_VISITS, BETWEEN_VISITS) and (own := OwnVisits.of(cohort)) is not None:
+            events = int(np.count_nonzero(own.starts == (role == AT_VISITS)))
         found[role] = WorkingModel(
             role=role,
             learner=analysis.learners[move],
             stays=ends.size,
-            events=int(np.count_nonzero(ends == codes.index(target) - 2)),
+            events=events,
             fits=by_role[role],
         )
     return found

@@ -248,6 +248,6 @@ def test_a_row_that_is_only_split_is_no_new_measurement(starts, lags, since):
     rows = pd.DataFrame({"id": 1, "start": starts, "stop": [*starts[1:], 4], "event": 0})
     rows = rows.assign(treated=[0, 0, 0, 0, 1], cd4=[5, 6, 6, 7, 7])
     cohort = Cohort.from_intervals(rows, time_varying="cd4").with_history(lag="cd4", since="cd4")
-    now = cohort.history.at(np.arange(5), np.array(starts))
+    now = cohort.history.at(cohort.history.time.searchsorted(starts, "right") - 1, np.array(starts))
     assert now["cd4_lag"].tolist() == lags
     np.testing.assert_allclose(now["cd4_since"], since)

@@ -69,14 +69,6 @@ def test_periods_in_which_nobody_starts_are_named():
         msi.estimate(cohort, {"it": msi.TreatBy(3)}, 6)
 
 
-def test_starts_that_come_only_at_irregular_visits_get_a_warning():
-    rows = marker_scenario().frame(300, seed=1)
-    rows["marker"] += 0.01 * rows["treated"]
-    cohort = msi.Cohort.from_intervals(rows, time_varying=["marker"])
-    with pytest.warns(msi.DataWarning, match="own visits"):
-        msi.estimate(cohort, {"it": "never"}, 1)
-
-
 @pytest.mark.parametrize("periods", [False, True])
 def test_well_supported_strategies_get_no_warning(periods):
     cohort = marker_scenario(periods).cohort(2000, seed=2)

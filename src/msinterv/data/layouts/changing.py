@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import rows_of
 from msinterv.data.history import History, Measured
 from msinterv.data.layouts.covariates import Covariate
 from msinterv.data.table import Table
@@ -86,7 +87,7 @@ def read_history(
 
 
 def without_repeats(history: History) -> History:
-    """The history of `(start, stop]` rows, in which a mere split is no new measurement.
+    """The history of `(start, stop]` rows, without those that are mere splits.
 
     Rows are cut where treatment starts, and repeat the values before the cut. To count that as a
     measurement would write the start of treatment into every lag and time since measurement.
@@ -103,10 +104,15 @@ def without_repeats(history: History) -> History:
     if np.isclose(gaps, usual, rtol=1e-6, atol=0).mean() > 0.5:
         steps = history.time[later] / usual
         later = later[np.abs(steps - steps.round()) > 1e-4]
-    new = np.ones(history.time.size, dtype=bool)
-    new[later] = False
-    measured = {k: attrs.evolve(each, rows=each.rows & new) for k, each in history.measured.items()}
-    return attrs.evolve(history, measured=measured)
+    if not later.size:
+        return history
+    kept = np.delete(np.arange(history.time.size), later)
+    return History(
+        subject=history.subject[kept],
+        time=history.time[kept],
+        values=rows_of(history.values, kept),
+        measured={k: attrs.evolve(v, rows=v.rows[kept]) for k, v in history.measured.items()},
+    )
 
 
 def _opens(subject: Ints, time: Floats) -> Bools:

@@ -39,7 +39,7 @@ def _of_rows(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
     for fold in np.unique(analysis.splits[0]).tolist():
         hazards, held_out = fits.current[0, fold], analysis.splits[0] == fold
         for role, (phase, kind) in paths.models.items():
-            exposures = paths.exposures(phase, hazards)
+            exposures = paths.exposures(phase, hazards, smooth=kind == "lead")
             found[role].append(balance.calibration(exposures, kind, hazards[role], held_out))
     return {role: np.concatenate(each, axis=1) for role, each in found.items()}
 
@@ -101,8 +101,8 @@ def balance_over_time(analysis: Analysis, fits: Fits) -> pd.DataFrame:
     for fold in np.unique(analysis.splits[0]).tolist():
         follower, held_out = fits.follower(paths, 0, fold), analysis.splits[0] == fold
         for strategy in paths.strategies:
-            plan = follower.plan(strategy)[0]
-            totals[strategy.name].append(balance.start_totals(follower.untreated, plan, held_out))
+            plan, exposures, _ = follower.plan(strategy)
+            totals[strategy.name].append(balance.start_totals(exposures, plan, held_out))
     names, edges = design_matrix(paths.untreated.frame(0))[1], paths.timeline.edges
     tables = {name: balance.balance(np.sum(each, 0), edges, names) for name, each in totals.items()}
     return pd.concat(tables, names=["intervention", None]).reset_index(0).reset_index(drop=True)

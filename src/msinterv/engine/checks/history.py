@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from msinterv.contracts.regressor import Regressor
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Analysis, last_seen
+from msinterv.engine.analysis import Analysis
 from msinterv.engine.history.influence import TIME_LEFT
+from msinterv.engine.history.own_visits import OwnVisits
 from msinterv.engine.history.pieces import ENTRY, STOPPED
 from msinterv.engine.tallies import Incidents
 from msinterv.errors import (
     DataError,
-    DataWarning,
     MsintervWarning,
     SupportWarning,
     WorkingModelWarning,
@@ -48,32 +46,12 @@ def about_history(analysis: Analysis, incidents: Incidents) -> Iterator[Msinterv
             f"{problem} That part rests on the value regressions alone. {repair}",
             interventions=[strategy.name],
         )
-    yield from _about_visits(analysis.cohort)
-
-
-def _about_visits(cohort: Cohort) -> Iterator[MsintervWarning]:
-    """A start that can come only at one's own visits has no hazard between them."""
-    if cohort.history is None:
-        return
-    history, treated = cohort.history, cohort.visits[cohort.model.transient[1]]
-    start = np.full(len(cohort), np.nan)
-    start[treated.subject] = treated.entry
-    at_visit = (history.time == start[history.subject]) & (history.time > 0)
-    # Rows that are split at the start of treatment repeat the values of the row before.
-    rows = np.flatnonzero(at_visit)
-    new = (history.values.take(rows).to_numpy() != history.values.take(rows - 1).to_numpy()).any(
-        axis=1
-    )
-    times, later = history.time[rows[new]], np.count_nonzero(treated.entry)
-    if times.size < max(later / 2, 10):
-        return
-    distinct, counts = np.unique(history.time, return_counts=True)
-    followed = len(cohort) - np.sort(last_seen(cohort)).searchsorted(times)
-    if np.median(counts[distinct.searchsorted(times)] / followed) < 0.5:
-        yield DataWarning(
-            f"{times.size / later:.0%} of the starts of treatment fall on the subject's own "
-            "visits, which come at different times for different subjects. The hazard of "
-            "treatment is modelled as smooth in time, so the weights are approximate. Add the time "
-            "since the last measurement with cohort.with_history(since=...), or group time into "
-            "periods that hold about one visit each."
-        )
+    if incidents.smoothed and (own := OwnVisits.of(analysis.cohort)) is not None:
+        for name in incidents.smoothed:
+            yield SupportWarning(
+                f"{own.share:.0%} of the starts of treatment fall on the subject's own visits, but "
+                f"{name!r} also starts it between visits. Its weights take the hazard of treatment "
+                "as smooth in time, so its estimate is approximate. A strategy that acts at visits "
+                "needs no such step: TreatWhen with no grace period, ScaleHazard, or never.",
+                interventions=[name],
+            )

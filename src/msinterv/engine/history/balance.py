@@ -9,7 +9,7 @@ from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.frames import rows_of
 from msinterv.contracts.learner import Hazard, design_matrix
 from msinterv.engine.history.chances import Chances
-from msinterv.engine.history.hazards import Exposures, Kind, seen_by
+from msinterv.engine.history.hazards import Exposures, Kind, concerns, seen_by
 from msinterv.engine.history.pieces import CENSORED, LEAD
 from msinterv.engine.history.weights import Weights
 
@@ -65,18 +65,21 @@ def balance(totals: Floats, edges: Floats, names: Sequence[str]) -> pd.DataFrame
 def calibration(exposures: Exposures, kind: Kind, hazard: Hazard, chosen: Bools) -> Floats:
     """`(4, pieces)`: case weight, predicted hazard, observed and expected events."""
     phase, found = exposures.phase, [np.empty((4, 0))]
-    timeline = phase.timeline
+    timeline, end = phase.timeline, phase.timeline.edges[-1:]
+    if kind == "at visits" and timeline.own_visits is not None:
+        end = timeline.own_visits.period(end).astype(float)
     for cell, (pieces, exposure) in enumerate(zip(phase.cells, exposures.cells, strict=True)):
-        happened = pieces.ending == (LEAD if kind == "lead" else CENSORED)
+        happened = pieces.ending == (CENSORED if kind == "censoring" else LEAD)
         if kind == "censoring":
             expected = exposure.lost - np.expm1(-exposure.lost_at_end)
         elif phase.treated:
             expected = -np.expm1(-exposure.lead) if timeline.atom[cell] else exposure.lead
         else:
             expected = -np.expm1(-exposure.rate) * (exposure.chances + happened)
-        if (kept := chosen[pieces.subject] & (happened | (expected > 0))).any():
+        kept = chosen[pieces.subject] & (happened | (expected > 0)) & concerns(kind, phase, pieces)
+        if kept.any():
             frame = rows_of(seen_by(kind, phase.frame(cell)), np.flatnonzero(kept))
-            predicted = hazard.cumulative(frame, np.zeros(len(frame)), timeline.edges[-1:])[:, 0]
+            predicted = hazard.cumulative(frame, np.zeros(len(frame)), end)[:, 0]
             weights = phase.cohort.weights[pieces.subject[kept]]
             found.append(np.array([weights, predicted, happened[kept], expected[kept]]))
     return np.concatenate(found, axis=1)

@@ -64,6 +64,16 @@ class Chances:
         return -np.expm1(-self.hazard) + 1 / (self.left - chances).clip(1)
 
 
+def starts_between_visits(plan: Sequence[Chances], exposures: Exposures) -> bool:
+    """Whether a strategy has anyone due for treatment when they have no visit."""
+    phase = exposures.phase
+    for pieces, exposure, chances in zip(phase.cells, exposures.cells, plan, strict=True):
+        due = (chances.left < np.inf) & (chances.untreated > OVER) & (exposure.chances > 0.5)
+        if (due & ~phase.at_visit(pieces)).any():
+            return True
+    return False
+
+
 class Strategist:
     """Follows one strategy forward through the time before treatment.
 
@@ -184,6 +194,8 @@ class Strategist:
         sudden &= (self._untreated[pieces.subject] > OVER) & (
             (pieces.stop > pieces.start) | (pieces.ending == LEAD)
         )
+        if self._exposures.at_visits is not None:
+            sudden &= ~self._phase.at_visit(pieces)
         if sudden.any() and not (opportunities.tied or timeline.alone[cell]):
             raise DataError(
                 f"{self._name!r} starts treatment at an exact time, such as {due[sudden].min():g}, "

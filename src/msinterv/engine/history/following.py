@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats
-from msinterv.engine.history.chances import Chances, Strategist
+from msinterv.engine.history.chances import Chances, Strategist, starts_between_visits
 from msinterv.engine.history.drawn import Drawn, residual_term
 from msinterv.engine.history.hazards import Exposures
 from msinterv.engine.history.influence import Course
@@ -49,7 +49,9 @@ class Follower:
         analysis = self._analysis = paths.analysis
         assert analysis.regressor is not None
         self._payoffs = analysis.targets.payoffs
-        self.untreated = paths.exposures(paths.untreated, hazards, for_weights=True)
+        self._untreated = paths.exposures(paths.untreated, hazards, for_weights=True)
+        # The strategies whose weights take the hazard of treatment as smooth, though it is not.
+        self.smoothed: dict[str, None] = {}
         self._treated: dict[bool, _Treated] = {}
         self.fit = Fitter(
             regressor=analysis.regressor,
@@ -62,11 +64,11 @@ class Follower:
     @property
     def softened(self) -> Counter[str]:
         return sum(
-            (each.exposures.softened for each in self._treated.values()), self.untreated.softened
+            (each.exposures.softened for each in self._treated.values()), self._untreated.softened
         )
 
-    def plan(self, strategy: Strategy) -> tuple[list[Chances], Drawn | None]:
-        """The strategy's chances in each cell, and the law of any start drawn at baseline."""
+    def plan(self, strategy: Strategy) -> tuple[list[Chances], Exposures, Drawn | None]:
+        """The chances in each cell, the hazards that they meet, and any law drawn at baseline."""
         analysis, drawn = self._analysis, None
         parts = parts_of(strategy, analysis.cohort)
         if others := [(part, rows) for part, rows in parts if not is_rule(part)]:
@@ -75,18 +77,29 @@ class Follower:
                 analysis, self._paths.timeline, others, order, self._at_baseline[order]
             )
         laws = None if drawn is None else drawn.untreated
-        return list(Strategist(strategy.name, parts, self.untreated, laws)), drawn
+        exposures, own = self._untreated, self._paths.timeline.own_visits
+        plan = list(Strategist(strategy.name, parts, exposures, laws))
+        if own is not None and own.nearly_all and starts_between_visits(plan, exposures):
+            exposures = self._smooth
+            plan = list(Strategist(strategy.name, parts, exposures, laws))
+            self.smoothed[strategy.name] = None
+        return plan, exposures, drawn
+
+    @functools.cached_property
+    def _smooth(self) -> Exposures:
+        paths = self._paths
+        return paths.exposures(paths.untreated, self._hazards, smooth=True, for_weights=True)
 
     def follow(self, strategy: Strategy) -> tuple[Followed, Drawn | None, Floats]:
         """Everyone's influence values; any law drawn at baseline; and `Course.unsupported`."""
-        plan, drawn = self.plan(strategy)
+        plan, untreated, drawn = self.plan(strategy)
         treated = None
         if treats(strategy, self._analysis.cohort):
             treated = self._after_treatment(prevents_stopping(strategy, self._analysis.cohort))
         later = None if treated is None else treated.course
-        course = Course(self._payoffs, self.untreated, plan, self.fit, later)
-        weight, peak, starting = at_report_times(self.untreated, plan)
-        total, inverse_censoring = course.terms, self.untreated.inverse_censoring
+        course = Course(self._payoffs, untreated, plan, self.fit, later)
+        weight, peak, starting = at_report_times(untreated, plan)
+        total, inverse_censoring = course.terms, untreated.inverse_censoring
         if treated is not None:
             total = total + starting[:, None] * treated.course.terms
             peak = np.maximum(peak, np.where(weight > 0, weight * treated.peak, 0.0))
@@ -94,7 +107,7 @@ class Follower:
             inverse_censoring = inverse_censoring * treated.exposures.inverse_censoring
             if drawn is not None and drawn.change.any():
                 courses = treated.course, self._never
-                total += residual_term(drawn, self._analysis, self.untreated, *courses, self.fit)
+                total += residual_term(drawn, self._analysis, untreated, *courses, self.fit)
         followed = Followed(
             value=course.value,
             correction=total - course.value,
@@ -117,5 +130,5 @@ class Follower:
 
     @functools.cached_property
     def _never(self) -> Course:
-        plan = [Chances.none(len(each)) for each in self.untreated.phase.cells]
-        return Course(self._payoffs, self.untreated, plan, self.fit)
+        plan = [Chances.none(len(each)) for each in self._untreated.phase.cells]
+        return Course(self._payoffs, self._untreated, plan, self.fit)

@@ -9,26 +9,34 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import rows_of
 from msinterv.contracts import model
 from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
 from msinterv.engine.history.pieces import CENSORED, CONTINUES, LEAD, STOPPED, Phase, Pieces
-from msinterv.engine.history.roles import STOPPING
+from msinterv.engine.history.roles import AT_VISITS, BETWEEN_VISITS, STOPPING
 from msinterv.engine.prediction import checked_curves
 from msinterv.engine.recursion.laws import CERTAIN_STEP, LARGEST_HAZARD
 
-Kind = Literal["lead", "censoring"]
+# Where treatment tends to start at own visits, the lead is also fitted in two parts.
+Kind = Literal["lead", "censoring", "at visits", "between visits"]
 
 
 def role(phase: Phase, kind: Kind) -> str:
     """The working model's name."""
     if kind == "censoring":
         return phase.cohort.model.role(phase.state, model.CENSORED)
-    return STOPPING if phase.treated else "treatment"
+    lead = STOPPING if phase.treated else "treatment"
+    return {"at visits": AT_VISITS, "between visits": BETWEEN_VISITS}.get(kind, lead)
 
 
 def seen_by(kind: Kind, frame: pd.DataFrame) -> pd.DataFrame:
     """The columns that a working model gets. Whoever can stop has not yet stopped."""
     return frame.drop(columns=STOPPED) if kind == "lead" and STOPPED in frame else frame
+
+
+def concerns(kind: Kind, phase: Phase, pieces: Pieces) -> Bools | bool:
+    """`(pieces,)`: those that a working model is about."""
+    return kind in ("lead", "censoring") or phase.at_visit(pieces) == (kind == "at visits")
 
 
 def rows_at_risk(phase: Phase, kind: Kind, unit: Ints, chosen: Bools) -> Stays:
@@ -38,27 +46,32 @@ def rows_at_risk(phase: Phase, kind: Kind, unit: Ints, chosen: Bools) -> Stays:
         # The time since a measurement moves on between measurements.
         parts = zip(*(attrs.astuple(each, recurse=False) for each in phase.cells), strict=True)
         pieces = Pieces(*map(np.concatenate, parts))
-    event = pieces.ending == (LEAD if kind == "lead" else CENSORED)
-    if kind == "lead":
+    event = pieces.ending == (CENSORED if kind == "censoring" else LEAD)
+    if kind != "censoring":
         first, stop = timeline.moment_from(pieces.start), timeline.moment_from(pieces.stop) + event
     else:
         first, stop = (
             timeline.moment_from(each, exits=True, closed=False)
             for each in (pieces.start, pieces.stop)
         )
-    kept = np.flatnonzero((first < stop) & chosen[pieces.subject])
+    kept = np.flatnonzero((first < stop) & chosen[pieces.subject] & concerns(kind, phase, pieces))
     pieces, moments = pieces.take(kept), timeline.moments
+    entry, exit = moments[first[kept]], moments[stop[kept] - 1]
+    resolution = float(np.diff(moments).min()) if moments.size > 1 else 1.0
+    if kind == "at visits" and timeline.own_visits is not None:
+        entry = exit = timeline.own_visits.period(entry).astype(float)
+        resolution = 1.0
     return Stays(
         role=role(phase, kind),
         covariates=seen_by(kind, phase.known(pieces)),
-        entry=moments[first[kept]],
-        exit=moments[stop[kept] - 1],
+        entry=entry,
+        exit=exit,
         event=event[kept],
         preempted=(pieces.ending >= 0) & (kind == "censoring"),
         weights=phase.cohort.weights[pieces.subject],
         groups=unit[pieces.subject],
         delayed_entry=True,
-        resolution=float(np.diff(moments).min()) if moments.size > 1 else 1.0,
+        resolution=resolution,
         split=True,
         everyone=None if chosen.all() else seen_by(kind, phase.known(phase.whole)),
     )
@@ -93,9 +106,13 @@ class Exposures:
 
     `inverse_censoring` is `(subjects, times)`: 1 / K at each report time, or at the phase's end.
     `softened` counts, by role, the pieces that outlive a step which the fit holds certain.
+    With a hazard `at_visits`, the `lead` is that between them.
     """
 
-    def __init__(self, phase: Phase, lead: Hazard, censoring: Hazard) -> None:
+    def __init__(
+        self, phase: Phase, lead: Hazard, censoring: Hazard, at_visits: Hazard | None = None
+    ) -> None:
+        self.at_visits = at_visits
         self.phase, self._hazards = phase, {"lead": lead, "censoring": censoring}
         self.softened: Counter[str] = Counter()
         self.inverse_censoring = np.ones((len(phase.cohort), phase.timeline.reports.size))
@@ -113,7 +130,12 @@ class Exposures:
                 lead = self._soften("lead", lead, True)
             elif not phase.treated and timeline.size(cell):
                 chances = timeline.count(cell, pieces.start, pieces.stop)
-                rate = self._soften("lead", self._pooled(cell), chances > 0)
+                rate, visit = self._pooled(cell), phase.at_visit(pieces)
+                # In continuous time the count is exact to seven digits, and one must be 1.
+                chances[visit] = chances[visit].round()
+                if self.at_visits is not None:
+                    rate[visit] = self._at_visits(cell, np.flatnonzero(visit))
+                rate = self._soften("lead", rate, chances > 0)
                 lead = rate * chances
             if not timeline.atom[cell] and not isinstance(self._hazards["censoring"], ZeroHazard):
                 lost, lost_at_end = self._censoring(cell, pieces)
@@ -158,6 +180,18 @@ class Exposures:
         )
         chances = np.diff(timeline.opportunities.before(pool.clip(0)))[0]
         return total if timeline.alone[cell] else total / max(chances, 1.0)
+
+    def _at_visits(self, cell: int, pieces: Ints) -> Floats:
+        """The hazard of each of these pieces' one opportunity."""
+        phase, own = self.phase, self.phase.timeline.own_visits
+        assert own is not None
+        assert self.at_visits is not None
+        periods, found = own.period(phase.cells[cell].start[pieces]), np.empty(pieces.size)
+        for period in np.unique(periods):
+            rows, now = pieces[periods == period], np.full(1, float(period))
+            curves = checked_curves(self.at_visits, AT_VISITS, rows_of(phase.frame(cell), rows))
+            found[periods == period] = curves(now.repeat(rows.size), now)[:, 0]
+        return found
 
     def _censoring(self, cell: int, pieces: Pieces) -> tuple[Floats, Floats]:
         timeline = self.phase.timeline

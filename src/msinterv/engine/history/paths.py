@@ -10,7 +10,7 @@ from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.history.hazards import Exposures, Kind, role, rows_at_risk
 from msinterv.engine.history.pieces import CENSORED, Phase
-from msinterv.engine.history.roles import move_of
+from msinterv.engine.history.roles import AT_VISITS, BETWEEN_VISITS, move_of
 from msinterv.engine.history.scope import (
     along_history,
     prevents_stopping,
@@ -45,7 +45,12 @@ class Paths:
         self.treated: dict[bool, Phase] = {}
         # Each working model's phase and kind, by role.
         self.models: dict[str, tuple[Phase, Kind]] = {}
-        self._add(self.untreated, "lead", "censoring")
+        own = self.timeline.own_visits
+        if own is None or own.nearly_all:
+            self._add(self.untreated, "lead")
+        if own is not None:
+            self._add(self.untreated, "at visits", "between visits")
+        self._add(self.untreated, "censoring")
         if treating:
             self.treated[False] = Phase(cohort, self.timeline, cohort.model.transient[1])
             self._add(self.treated[False], "censoring")
@@ -70,9 +75,17 @@ class Paths:
         """What a working model learns from, among the `chosen` subjects."""
         return rows_at_risk(*self.models[name], self.analysis.unit, chosen)
 
-    def exposures(self, phase: Phase, hazards: RowHazards, for_weights: bool = False) -> Exposures:
-        """The weights can do without censoring that comes only after the last report time."""
-        lead = hazards[role(phase, "lead")] if phase.has_lead else ZeroHazard()
+    def exposures(
+        self, phase: Phase, hazards: RowHazards, *, smooth: bool = False, for_weights: bool = False
+    ) -> Exposures:
+        """With `smooth`, own visits get no hazard of their own.
+
+        The weights can do without censoring that comes only after the last report time.
+        """
         lost = phase.whole.stop[phase.whole.ending == CENSORED] < self.timeline.edges[-1]
         idle = for_weights and not lost.any()
-        return Exposures(phase, lead, ZeroHazard() if idle else hazards[role(phase, "censoring")])
+        censoring = ZeroHazard() if idle else hazards[role(phase, "censoring")]
+        if AT_VISITS in hazards and not (smooth or phase.treated):
+            return Exposures(phase, hazards[BETWEEN_VISITS], censoring, hazards[AT_VISITS])
+        lead = hazards[role(phase, "lead")] if phase.has_lead else ZeroHazard()
+        return Exposures(phase, lead, censoring)

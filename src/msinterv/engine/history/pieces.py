@@ -86,6 +86,10 @@ class Phase:
     ) -> None:
         self.cohort, self.timeline, self.state = cohort, timeline, state
         self.treated, self.until_stopping = state != cohort.model.initial, until_stopping
+        # For each row of the history: when its visit is over, or minus infinity.
+        self._visit_ends: Floats | None = None
+        if (own := timeline.own_visits) and cohort.history is not None and not self.treated:
+            self._visit_ends = np.where(own.rows, timeline.just_after(cohort.history.time), -np.inf)
         self.whole = self._whole()
         self._baseline, self._entry = arrays_of(cohort.covariates), np.zeros(len(cohort))
         self._entry[cohort.visits[state].subject] = cohort.visits[state].entry
@@ -117,6 +121,12 @@ class Phase:
         following = self.cells[cell + 1]
         measured = history.time[following.row] == timeline.edges[cell + 1]
         return bool(measured.sum() > _MANY * following.first.sum())
+
+    def at_visit(self, pieces: Pieces) -> Bools:
+        """`(pieces,)`: whether it holds the opportunity of treatment at one of the own visits."""
+        if self._visit_ends is None:
+            return np.zeros(len(pieces), dtype=bool)
+        return pieces.start < self._visit_ends[pieces.row]
 
     def frame(self, cell: int) -> pd.DataFrame:
         """What is known at the start of each of a cell's pieces."""
@@ -154,6 +164,11 @@ class Phase:
             starts = ending == cohort.model.exits(self.state).index(cohort.model.transient[1])
             ending[starts], end[starts] = LEAD, visits.exit[starts]
         subject, time, row = _changes(cohort, self.treated)
+        if self._visit_ends is not None:
+            # A visit's one opportunity is a piece of its own.
+            after = np.flatnonzero(self._visit_ends > -np.inf)
+            subject, row = (np.insert(each, after + 1, each[after]) for each in (subject, row))
+            time = np.insert(time, after + 1, self._visit_ends[after])
         until = np.where(np.diff(subject, append=-1) == 0, np.roll(time, -1), np.inf)
         stay = np.full(len(cohort), -1)
         stay[visits.subject] = np.arange(end.size)

@@ -15,6 +15,7 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
 from msinterv.engine.history.opportunities import Opportunities
+from msinterv.engine.history.own_visits import OwnVisits
 from msinterv.engine.timegrid.grid import Grid
 
 _CELLS = 24
@@ -42,6 +43,8 @@ class Timeline:
         `(times,)`: the edge of each report time.
     moments
         Every distinct time in the data, in order.
+    own_visits
+        Those at which treatment tends to start, if there are any.
     instant, delay
         The length of an atom, and how much later than recorded an exit is placed.
     """
@@ -53,6 +56,7 @@ class Timeline:
     reports: Ints
     opportunities: Opportunities
     moments: Floats
+    own_visits: OwnVisits | None
     instant: float
     delay: float
 
@@ -87,21 +91,30 @@ class Timeline:
         origin = [-instant] * bool(not delay and (times[0] == 0 or (exits == 0).any()))
         edges = np.unique(np.concatenate([origin, [0.0], atoms, atoms + instant, later]))
         edges = edges[edges <= end]
-        is_alone = np.isin(edges[:-1], alone)
+        is_alone, own = np.isin(edges[:-1], alone), OwnVisits.of(cohort)
+        pooled = starts if own is None or own.nearly_all else starts[~own.starts]
         return cls(
             edges=edges,
             atom=np.isin(edges[:-1], atoms),
             alone=is_alone,
-            pool=_pools(edges, is_alone, np.sort(starts)),
+            pool=_pools(edges, is_alone, np.sort(pooled)),
             reports=edges.searchsorted(times + delay),
             opportunities=opportunities,
             moments=moments,
+            own_visits=own,
             instant=instant,
             delay=delay,
         )
 
     def __len__(self) -> int:
         return self.atom.size
+
+    def just_after(self, times: Floats) -> Floats:
+        """The end of the one opportunity of treatment at each of these times."""
+        if self.opportunities.times is not None:
+            return times + self.instant
+        in_atom = np.isin(times, self.edges[:-1][self.atom])
+        return times + np.where(in_atom, self.instant, self.opportunities.spacing)
 
     def active(self, cell: int) -> slice:
         """The report times by which the cell is over."""
