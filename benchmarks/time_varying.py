@@ -113,7 +113,7 @@ def rows(name, case, args):
     question = {key: settings[key] for key in ("estimand", "outcome") if key in settings}
     truth = scenario.truth(strategies, time, n=args.paths, n_jobs=args.jobs, **question).to_frame()
     # The large cohorts are for the bias alone.
-    seeds = range(args.replicates if n == 2000 else max(args.replicates // 50, 2))
+    seeds = range(args.replicates if n == 2000 else max(args.replicates // 20, 2))
     tables = Parallel(args.jobs)(delayed(replicate)(*case, seed) for seed in seeds)
     table = pd.concat(tables).merge(truth, on=["intervention", "time"])
     for strategy, each in table.groupby("intervention", sort=False):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats
-from msinterv._util.times import merge_close
+from msinterv._util.times import in_days, merge_close
 from msinterv.errors import DataError, unknown_name
 
 
@@ -26,7 +26,7 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
 def numbers(name: str, values: ArrayLike) -> Floats:
     """One or more finite numbers from 0 up, in order and without repeats."""
     try:
-        given: Any = np.asarray(values)
+        given: Any = np.asarray(in_days(values))
         found = np.empty(0) if given.dtype.kind in "mM" else given.astype(float).ravel()
     except (TypeError, ValueError):
         found = np.empty(0)

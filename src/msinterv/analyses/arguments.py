@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.options import numbers
-from msinterv._util.times import in_days, snap
+from msinterv._util.times import snap
 from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
 from msinterv.errors import DataError, unknown_name
@@ -18,7 +18,7 @@ MOST_GROUPS = 100
 
 def report_times(times: ArrayLike, observed: Floats) -> tuple[Floats, Floats]:
     """The report times as they were asked for, and as the data have them."""
-    asked = numbers("times", in_days(times))
+    asked = numbers("times", times)
     used = snap(asked, observed)
     if used[-1] > observed[-1]:
         raise DataError(

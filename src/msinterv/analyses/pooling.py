@@ -1,6 +1,7 @@
 """One result from several imputations of the missing covariates: anyone's, or the library's."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ def impute_and_pool(
 
 
 def _checked(results: object) -> list[Result]:
-    given = list(results) if isinstance(results, Iterable) else [results]
+    given: list[Any] = list(results) if isinstance(results, Iterable) else [results]
     for each in given:
         if isinstance(each, PooledResult):
             raise DataError("One of these results is pooled already. Pool its .imputations.")

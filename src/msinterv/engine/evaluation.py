@@ -262,6 +262,7 @@ def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Batc
     incidents.softened.update(follower.softened)
     incidents.regressions.update(follower.fit.notes)
     incidents.smoothed.update(follower.smoothed)
+    incidents.idle_triggers.update(follower.idle_triggers)
     batches[0][3].update(incidents)
     return batches
 

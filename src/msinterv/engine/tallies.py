@@ -137,6 +137,8 @@ class Incidents:
         The notes of the value regressions.
     smoothed
         The strategies for which starts at own visits had to be taken as smooth in time.
+    idle_triggers
+        For each rule whose condition makes no difference, why.
     """
 
     softened: Counter[str] = attrs.field(factory=Counter)
@@ -145,6 +147,7 @@ class Incidents:
     unsupported: dict[str, float] = attrs.field(factory=dict)
     regressions: dict[str, None] = attrs.field(factory=dict)
     smoothed: dict[str, None] = attrs.field(factory=dict)
+    idle_triggers: dict[str, str] = attrs.field(factory=dict)
 
     def update(self, other: "Incidents") -> None:
         self.softened.update(other.softened)
@@ -152,5 +155,6 @@ class Incidents:
         self.stays.update(other.stays)
         self.regressions.update(other.regressions)
         self.smoothed.update(other.smoothed)
+        self.idle_triggers.update(other.idle_triggers)
         for name, weight in other.unsupported.items():
             self.unsupported[name] = self.unsupported.get(name, 0.0) + weight

@@ -2,6 +2,7 @@
 
 import warnings
 
+import attrs
 import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
@@ -106,3 +107,29 @@ def test_a_choice_at_baseline_cannot_look_at_what_changes():
     choices = {True: msi.TreatBy(2), False: msi.NeverTreat()}
     with pytest.raises(msi.DataError, match=r"no covariate 'marker'.*use TreatWhen"):
         msi.estimate(cohort, {"it": msi.ByCovariates(lambda c: c["marker"] > 0, choices)}, 6)
+
+
+@pytest.mark.filterwarnings("ignore::msinterv.SupportWarning")
+def test_a_small_cohort_with_monthly_starts_and_exact_deaths_takes_a_threshold():
+    long = attrs.evolve(marker_scenario(periods=True), periods=40, follow_up=None)
+    rows = long.frame(60, seed=3)
+    starts = rows[rows["treated"] == 1].groupby("id")["period"].min()
+    assert starts.value_counts().median() < 3
+    early = rows["event"] * np.random.default_rng(0).random(len(rows))
+    exact = rows.assign(start=30 * rows["period"], stop=30 * (rows["period"] + 1 - early))
+    chosen = {"when": msi.TreatWhen("marker > 0.3")}
+    cohort = msi.Cohort.from_intervals(exact, covariates=["x"], time_varying=["marker"])
+    found, periods = (
+        msi.estimate(each, chosen, time).to_frame().iloc[0]
+        for each, time in ((cohort, 360), (in_periods(rows), 12))
+    )
+    assert found["estimate"] == pytest.approx(periods["estimate"], abs=periods["se"])
+
+
+@pytest.mark.filterwarnings("ignore::msinterv.SupportWarning")
+@pytest.mark.parametrize(
+    ("condition", "words"), [("marker > 350", "never holds"), ("marker < 350", "for everyone")]
+)
+def test_a_condition_that_makes_no_difference_gets_a_warning(condition, words):
+    with pytest.warns(msi.DataWarning, match=f"The condition of 'it'.* {words}"):
+        msi.estimate(in_periods(), {"it": msi.TreatWhen(condition, within=1)}, 4)

@@ -11,6 +11,7 @@ from msinterv.engine.history.pieces import ENTRY, STOPPED
 from msinterv.engine.tallies import Incidents
 from msinterv.errors import (
     DataError,
+    DataWarning,
     MsintervWarning,
     SupportWarning,
     WorkingModelWarning,
@@ -45,6 +46,11 @@ def about_history(analysis: Analysis, incidents: Incidents) -> Iterator[Msinterv
         yield SupportWarning(
             f"{problem} That part rests on the value regressions alone. {repair}",
             interventions=[strategy.name],
+        )
+    for name, why in incidents.idle_triggers.items():
+        yield DataWarning(
+            f"The condition of {name!r} {why}. Check its unit, and the spelling of any level.",
+            interventions=[name],
         )
     if incidents.smoothed and (own := OwnVisits.of(analysis.cohort)) is not None:
         for name in incidents.smoothed:

@@ -100,6 +100,7 @@ class Strategist:
             self._part[rows] = position
         self._untreated, self._since = np.ones(subjects), np.full(subjects, np.inf)
         self._due = np.full(subjects, np.inf)
+        self._with_trigger: set[int] = set()
 
     def __iter__(self) -> Iterator[Chances]:
         cells = zip(self._phase.cells, self._exposures.cells, strict=True)
@@ -109,6 +110,13 @@ class Strategist:
                 self._untreated, found.staying(exposure.chances), np.multiply
             )
             yield attrs.evolve(found, untreated=untreated)
+
+    def idle_trigger(self) -> str:
+        """Once it has been followed: in words, why a trigger makes no difference; or nothing."""
+        since = self._since[np.isin(self._part, list(self._with_trigger))]
+        if since.size and np.isinf(since).all():
+            return "never holds for anyone who is untreated, up to the last report time"
+        return "holds for everyone at time 0" if since.size and not since.any() else ""
 
     def _chances(self, cell: int, pieces: Pieces, exposure: Exposure) -> Chances:
         found, part = Chances.none(len(pieces)), self._part[pieces.subject]
@@ -121,8 +129,10 @@ class Strategist:
                 own = self._by_rule(change, cell, mine, exposure)
             else:
                 own = self._as_drawn(cell, pieces.take(mine))
+            if "time_left" in own:
+                self._with_trigger.add(position)
             for name, each in own.items():
-                unset = np.inf if name in ("left", "since", "time_left") else 0.0
+                unset = np.inf if name in ("left", "time_left") else 0.0
                 values.setdefault(name, np.full(len(pieces), unset))[mine] = each
         stratum = None if len(self._changes) == 1 else 2 * part
         time_left = values.pop("time_left", None)
@@ -196,7 +206,7 @@ class Strategist:
         )
         if self._exposures.at_visits is not None:
             sudden &= ~self._phase.at_visit(pieces)
-        if sudden.any() and not (opportunities.tied or timeline.alone[cell]):
+        if sudden.any() and not (opportunities.coarse or timeline.alone[cell]):
             raise DataError(
                 f"{self._name!r} starts treatment at an exact time, such as {due[sudden].min():g}, "
                 "but these times are too fine for the data to show anyone doing so. Give the start "

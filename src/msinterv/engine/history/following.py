@@ -52,6 +52,7 @@ class Follower:
         self._untreated = paths.exposures(paths.untreated, hazards, for_weights=True)
         # The strategies whose weights take the hazard of treatment as smooth, though it is not.
         self.smoothed: dict[str, None] = {}
+        self.idle_triggers: dict[str, str] = {}
         self._treated: dict[bool, _Treated] = {}
         self.fit = Fitter(
             regressor=analysis.regressor,
@@ -78,7 +79,9 @@ class Follower:
             )
         laws = None if drawn is None else drawn.untreated
         exposures, own = self._untreated, self._paths.timeline.own_visits
-        plan = list(Strategist(strategy.name, parts, exposures, laws))
+        plan = list(strategist := Strategist(strategy.name, parts, exposures, laws))
+        if idle := strategist.idle_trigger():
+            self.idle_triggers[strategy.name] = idle
         if own is not None and own.nearly_all and starts_between_visits(plan, exposures):
             exposures = self._smooth
             plan = list(Strategist(strategy.name, parts, exposures, laws))

@@ -8,13 +8,15 @@ from typing import Self
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, Ints
 from msinterv._util.times import snap
 
 _FINEST = 1e-9
 _LARGEST_LATTICE = 1_000_000
 # Times count as tied once the typical time of treatment is shared by this many subjects.
 _TIED = 3
+# Starts that share times on a lattice of at most this many steps are in periods, however few.
+_MOST_PERIODS = 150
 
 
 @attrs.frozen(eq=False)
@@ -28,28 +30,34 @@ class Opportunities:
     times
         `(opportunities,)`: up to the end of follow-up. None in continuous time.
     tied
-        Whether single opportunities hold enough starts to be asked about.
+        Whether single opportunities hold enough starts for a hazard of their own.
+    coarse
+        Whether a single opportunity has a chance of treatment that the data can show.
     """
 
     spacing: float
     times: Floats | None
     tied: bool
+    coarse: bool
 
     @classmethod
     def of(cls, starts: Floats, exits: Floats, known: Floats, in_periods: bool) -> Self:
         """From the times of treatment and of leaving. `known` has every distinct time, in order."""
         distinct, counts = np.unique(starts, return_counts=True)
         tied = in_periods or (distinct.size > 1 and np.median(counts) >= _TIED)
-        spacing = 1.0 if in_periods else _spacing(distinct if tied else np.append(distinct, exits))
+        spacing = 1.0 if in_periods else _spacing(distinct)
+        coarse = bool(tied or (spacing and _in_steps(distinct, counts, spacing)))
+        if not coarse:
+            spacing = _spacing(np.append(distinct, exits))
         if spacing and known[-1] / spacing < _LARGEST_LATTICE:
             steps = np.arange(int(known[-1] / spacing + 1e-6) + 1)
             lattice = snap((spacing * steps).astype(float), known, 1e4 * spacing)
             # Visits at 0, 1, 3, 6 and 12 are whole numbers too, but nothing can happen between.
             if not tied or in_periods or distinct[-1] / spacing < 2 * distinct.size:
-                return cls(spacing, lattice, bool(tied))
+                return cls(spacing, lattice, bool(tied), coarse)
         if tied:
-            return cls(float(np.median(np.diff(distinct))), distinct, True)
-        return cls(_FINEST * (known[-1] or 1.0), None, False)
+            return cls(float(np.median(np.diff(distinct))), distinct, True, True)
+        return cls(_FINEST * (known[-1] or 1.0), None, False, False)
 
     def before(self, times: Floats) -> Floats:
         """How many come before each time."""
@@ -64,6 +72,12 @@ class Opportunities:
         times = times + 1e-6 * self.spacing
         later = np.floor((times - self.times[-1]).clip(0) / self.spacing)
         return self.times.searchsorted(times) + later
+
+
+def _in_steps(distinct: Floats, counts: Ints, spacing: float) -> bool:
+    """Whether the starts after time 0 lie on a short lattice, and most share their time."""
+    later = counts[distinct > 0]
+    return distinct[-1] / spacing <= _MOST_PERIODS and later[later > 1].sum() > later.sum() / 2
 
 
 def _spacing(times: Floats) -> float | None:
