@@ -56,3 +56,4 @@ nav:
       - validation.md
       - performance.md
       - api.md
+      - upgrading.md

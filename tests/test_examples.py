@@ -51,3 +51,12 @@ def test_the_simulated_insemination_cohort_has_the_papers_shape(run, capsys):
     for rows in found["panels"]:
         end = rows.iloc[-1]
         assert end["estimate"] == pytest.approx(end["truth"], abs=3 * end["se"])
+
+
+def test_the_target_trial_example_finds_what_baseline_values_miss(run, capsys):
+    found, figures = run("when_to_start.py")
+    assert figures == {"when-to-start-simulated"}
+    assert capsys.readouterr().out.startswith("SIMULATED DATA")
+    table, naive = found["table"], found["naive"].iloc[-1]
+    assert ((table["estimate"] - table["truth"]).abs() < 3 * table["se"]).all()
+    assert naive["upper"] < table["truth"].iloc[-1]

@@ -60,7 +60,9 @@ def check_intervention(
     with blaming(who, "on the covariates"):
         pieces = parts(change, subjects)
     for part, rows in pieces:
-        for end in ends if isinstance(part, Rule) and vouches_for(part, "hazard") else ():
+        if not (isinstance(part, Rule) and vouches_for(part, "hazard")):
+            continue
+        for end in ends:
             with blaming(f"The rule {type(part).__name__}", f"at times from 0 to {end:g}"):
                 check_rule(part, subjects.iloc[np.resize(rows, _SUBJECTS)], end)
     if any(is_plain_rule(part) for part, _ in pieces):
