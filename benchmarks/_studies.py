@@ -20,6 +20,7 @@ def options(description: str, cases: Iterable[str], default=None) -> argparse.Na
     parser.add_argument("--paths", type=int, default=1_000_000, help="simulated for the truth")
     parser.add_argument("--jobs", type=int, default=-1, help="the numbers do not depend on it")
     parser.add_argument("--grid", type=int, help="cells in the time grid; fewer are faster")
+    parser.add_argument("--interval", choices=["score", "transformed"], default="score")
     parser.add_argument("--only", nargs="+", choices=cases, default=default or cases)
     return parser.parse_args()
 
@@ -38,6 +39,7 @@ def run(label, args, scenario, interventions, times, *, seed, truth=None, **sett
         seed=seed,
         n_jobs=args.jobs,
         grid=args.grid or "auto",
+        interval=args.interval,
         **settings,
     )
     warned = outcome.warnings.drop_duplicates(["replicate", "category"])["category"]

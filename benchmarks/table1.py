@@ -45,13 +45,13 @@ def main():
             f"{100 * one_step['wald_coverage']:.1f}",
         )
         printed = (*(f"{x:.3f}" for x in paper[:-1]), paper[-1])
-        for source, figures, default in [
+        for source, figures, covered in [
             ("paper", printed, ""),
             ("msinterv", found, f"{100 * one_step['coverage']:.1f}"),
         ]:
             measures = dict(zip(COLUMNS, figures, strict=True))
             rows.append(
-                {"Models": models, "n": n, "Source": source, **measures, "Default %": default}
+                {"Models": models, "n": n, "Source": source, **measures, f"{args.interval.title()} %": covered}
             )
         misses += [f"{label}: {what}" for what, met in checks(models, one_step, plug_in) if not met]
     print(f"\n{_studies.markdown(rows)}\n")
