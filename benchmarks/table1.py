@@ -51,7 +51,13 @@ def main():
         ]:
             measures = dict(zip(COLUMNS, figures, strict=True))
             rows.append(
-                {"Models": models, "n": n, "Source": source, **measures, f"{args.interval.title()} %": covered}
+                {
+                    "Models": models,
+                    "n": n,
+                    "Source": source,
+                    **measures,
+                    f"{args.interval.title()} %": covered,
+                }
             )
         misses += [f"{label}: {what}" for what, met in checks(models, one_step, plug_in) if not met]
     print(f"\n{_studies.markdown(rows)}\n")

@@ -33,7 +33,7 @@ def workload(rows, names=("never", "by 3")):
     return msi.estimate(cohort, strategies, rows["period"].max() + 1, n_jobs=1).to_frame()
 
 
-def clone_censor_weight(rows):
+def clone_censor_weight(rows, weight_models):
     import ccw
 
     # It wants the start of treatment alone, and an event on the row after its period.
@@ -43,7 +43,7 @@ def clone_censor_weight(rows):
     estimator = ccw.CCW(
         spec=ccw.DataSpec("id", "period", "start", "event", (), ("x",), ("marker",)),
         strategies={"never": ccw.NoInitiationThrough(11), "by 3": ccw.InitiateBy(3)},
-        weight_models="x + marker",
+        weight_models=weight_models,
         censoring_model="treatment_probability",
         followup_end=12,
     )
@@ -89,18 +89,20 @@ def peers():
     rows = marker_scenario(periods=True).frame(2000, seed=1)
     runs = {
         "msinterv, 2 strategies": lambda: workload(rows),
-        "clone-censor-weight, 2": clone_censor_weight(rows),
+        # An intercept for each period is what a Cox model's baseline hazard amounts to.
+        "clone-censor-weight, 2": clone_censor_weight(rows, "C(time) + x + marker"),
+        "the same, with one intercept": clone_censor_weight(rows, "x + marker"),
         "msinterv, 3 strategies": lambda: workload(rows, STRATEGIES),
         "pygformula, 3": g_formula(rows),
     }
     for name, run in runs.items():
         run()
-        seconds, found = timed(run, 5)
+        seconds, found = timed(run, 9)
         if isinstance(found, pd.DataFrame):
             cells = {r.intervention: f"{r.estimate:.3f} ({r.se:.3f})" for r in found.itertuples()}
         else:
             cells = {strategy: f"{risk:.3f}" for strategy, risk in found.items()}
-        yield {"": name, "Seconds": f"{seconds:.2f}", **dict.fromkeys(STRATEGIES, ""), **cells}
+        yield {"": name, "Seconds": f"{seconds:.3f}", **dict.fromkeys(STRATEGIES, ""), **cells}
 
 
 def registry_scale():

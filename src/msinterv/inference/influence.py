@@ -114,9 +114,7 @@ class Influence:
         own = [np.multiply(each, factor, out=each) for each in centred]
         if clusters is None:
             return own, np.ones(1)
-        totals: list[Floats] = [
-            np.array([np.bincount(clusters, at) for at in each.T]).T for each in own
-        ]
+        totals = [np.array([np.bincount(clusters, at) for at in each.T], float).T for each in own]
         together, apart = (np.square(each).sum(axis=(0, 1)) for each in (totals, own))
         # With no events the scores are rounding error, and say nothing of the clusters.
         varies = apart > (1e-12 * (self.range.high - self.range.low)) ** 2

@@ -56,7 +56,8 @@ class Unseen:
     @classmethod
     def joined(cls, parts: Sequence["Unseen"], axis: int = 1) -> "Unseen":
         """Through the points of several, or with `axis=0` through their kinds."""
-        return cls(**{k: np.concatenate([getattr(p, k) for p in parts], axis) for k in _ARRAYS})
+        arrays = {k: np.concatenate([getattr(p, k) for p in parts], axis) for k in _ARRAYS}
+        return cls(source=object(), **arrays)
 
     @classmethod
     def mean(cls, parts: Sequence["Unseen"]) -> "Unseen":
