@@ -115,8 +115,8 @@ def registry_scale():
     }
     scenario = attrs.evolve(marker_scenario(periods=True), hazards=hazards, periods=60)
     first = None
-    for n, repeats in ((10_000, 3), (100_000, 1)):
-        seconds, peak, _ = in_fresh_process(workload, scenario, n, repeats)
+    for n in (10_000, 100_000):
+        seconds, peak, _ = in_fresh_process(workload, scenario, n, repeats=5)
         first = first or seconds
         yield {
             "Subjects": f"{n:,}",

@@ -162,6 +162,21 @@ def test_with_many_events_the_interval_is_walds(estimand):
         assert ((score[LIMITS] - wald[LIMITS]).abs().max(axis=1) < 0.15 * wald["se"]).all()
 
 
+@pytest.mark.parametrize("estimand", ["risk", "rmst"])
+def test_a_large_cohorts_report_times_may_go_through_a_few_at_once(estimand, monkeypatch):
+    strategies = {"window": msi.TreatInWindow(0.8, 0.3), "never": msi.NeverTreat()}
+    cohort, times = paper_scenario().cohort(150, seed=1), [0.2, 0.4, 0.501, 1, 2]
+
+    def tables():
+        result = msi.estimate(cohort, strategies, times, estimand=estimand)
+        contrasts = (result.contrast(*strategies, scale) for scale in ("difference", "ratio"))
+        return pd.concat([each.to_frame() for each in (result, *contrasts)])
+
+    at_once = tables()
+    monkeypatch.setattr("msinterv.inference.followers._ELEMENTS_AT_ONCE", 2 * len(cohort))
+    pd.testing.assert_frame_equal(tables(), at_once, atol=1e-10)
+
+
 def test_a_band_is_wilsons_interval_at_a_higher_level():
     frame = uncensored.frame()
     result = msi.estimate(uncensored.cohort(), {"natural": "natural_course"}, [0.05, 0.5, 2])

@@ -73,7 +73,9 @@ class History:
 
     def first_rows(self) -> Ints:
         """`(subjects,)`: each one's row at time 0."""
-        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+        first = np.ones(self.subject.size, dtype=bool)
+        np.not_equal(self.subject[1:], self.subject[:-1], out=first[1:])
+        return np.flatnonzero(first)
 
     def take(self, subjects: Ints) -> Self:
         """The history of these subjects, who may repeat."""

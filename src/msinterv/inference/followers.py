@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -20,25 +21,54 @@ from msinterv.inference.unseen import Followers, Unseen, alone, coincide, togeth
 # to the variance for each unit that it adds to the mean.
 _TYPICAL_LOSS = 2 / 3
 _SUBJECTS_TRIED = 64
+# A large cohort goes through a few report times at once, to save memory.
+_ELEMENTS_AT_ONCE = 4_000_000
+
+
+def unseen_of(
+    analysis: Analysis,
+    strategies: Sequence[Strategy],
+    supports: Sequence[Support],
+    estimates: Sequence[Floats],
+    group: int,
+) -> list[Unseen]:
+    """For each of some strategies in one group, such that they can be combined."""
+    source = group, *(each.name for each in strategies)
+    step, pieces = max(_ELEMENTS_AT_ONCE // len(analysis.cohort), 1), []
+    for first in range(0, analysis.targets.payoffs.times.size, step):
+        at = slice(first, first + step)
+        followers = [
+            followers_of(analysis, *each, at)
+            for each in zip(strategies, supports, estimates, strict=True)
+        ]
+        if len(strategies) == 1:
+            pieces.append([alone(followers[0], source)])
+            continue
+        if (untold := coincide(followers)).any():
+            covariates = analysis.cohort.covariates[analysis.group == group]
+            alike = [_alike(analysis, strategies[0], each, covariates) for each in strategies[1:]]
+            untold &= ~np.all(alike, axis=0)[at]
+        pieces.append(together(followers, untold, source))
+    return [attrs.evolve(Unseen.joined(each), source=source) for each in zip(*pieces, strict=True)]
 
 
 def followers_of(
-    analysis: Analysis, strategy: Strategy, support: Support, estimate: Floats
+    analysis: Analysis, strategy: Strategy, support: Support, estimate: Floats, at: slice
 ) -> Followers:
-    """The last row is no subject. It carries any weight for which nobody is left."""
+    """`at` some report times. The last row is no subject, but any weight for which none is left."""
     payoffs, blocks = analysis.targets.payoffs, support.subjects
     cases, entries = (np.concatenate([getattr(b, k) for b in blocks]) for k in ("cases", "entries"))
     cases = cases / cases.sum()
-    low, high = payoffs.rewards.bounds(payoffs.model, payoffs.times)
+    low, high = (each[at] for each in payoffs.rewards.bounds(payoffs.model, payoffs.times))
     per_unit = ratio(np.ones(1), high - low, 0.0)
-    weight, outcome = np.zeros((2, cases.size + 1, payoffs.times.size))
-    np.concatenate([each.weight for each in blocks], out=weight[:-1])
-    np.concatenate([each.earned for each in blocks], out=outcome[:-1])
-    at_stake = _at_stake(payoffs, entries, weight)
+    weight, outcome = np.zeros((2, cases.size + 1, low.size))
+    np.concatenate([each.weight[:, at] for each in blocks], out=weight[:-1])
+    np.concatenate([each.earned[:, at] for each in blocks], out=outcome[:-1])
+    at_stake = _at_stake(payoffs, payoffs.times[at], entries, weight)
     weight[:-1] *= cases[:, None]
-    outcome += payoffs.at_start - low
+    outcome += payoffs.at_start[at] - low
     outcome *= per_unit
-    outcome[-1] = share = (estimate - low) * per_unit
+    outcome[-1] = share = (estimate[at] - low) * per_unit
     missing = (1 - weight.sum(axis=0)).clip(0)
     if not strategy.has_influence_function:
         # Nobody starts at the very time that it asks for, so it rests on all who start at any time.
@@ -47,13 +77,13 @@ def followers_of(
         stand_ins = cases * moved if moved.any() else cases
         weight[:-1] += np.outer(stand_ins / stand_ins.sum(), missing)
     else:
-        weight[-1] = missing * ((support.at_risk == 0) | (missing == 1))
+        weight[-1] = missing * ((support.at_risk[at] == 0) | (missing == 1))
     return Followers(
         weight=weight, outcome=outcome, at_stake=at_stake, estimate=share, width=high - low
     )
 
 
-def _at_stake(payoffs: Payoffs, entries: Floats, weight: Floats) -> Floats:
+def _at_stake(payoffs: Payoffs, times: Floats, entries: Floats, weight: Floats) -> Floats:
     """Shaped as `weight`: the share of the range that each one's event would typically take.
 
     For a risk that is all of it. Someone treated just before the report time has little time left
@@ -62,30 +92,16 @@ def _at_stake(payoffs: Payoffs, entries: Floats, weight: Floats) -> Floats:
     if not payoffs.rewards.per_time:
         return np.broadcast_to(1.0, weight.shape)
 
-    def span(times: Floats) -> Floats:
-        return np.ptp(payoffs.rewards.bounds(payoffs.model, times), axis=0)
+    def span(ends: Floats) -> Floats:
+        return np.ptp(payoffs.rewards.bounds(payoffs.model, ends), axis=0)
 
-    whole, at_once = span(payoffs.times), span(np.zeros(1))
+    whole, at_once = span(times), span(np.zeros(1))
     past = np.zeros_like(weight)
     for entry in entries.T:
-        spans = span(np.minimum(entry, payoffs.times[-1]))[:, None]
-        np.maximum(past[:-1], spans, out=past[:-1], where=entry[:, None] <= payoffs.times)
+        spans = span(np.minimum(entry, times[-1]))[:, None]
+        np.maximum(past[:-1], spans, out=past[:-1], where=entry[:, None] <= times)
     left = np.maximum(whole - past, (whole - at_once) / np.maximum(weight, 1))
     return ratio(at_once + _TYPICAL_LOSS * left, whole, 1.0)
-
-
-def unseen_together(
-    analysis: Analysis, strategies: Sequence[Strategy], followers: Sequence[Followers], group: int
-) -> list[Unseen]:
-    """For each of some strategies in one group, such that they can be combined."""
-    source = group, *(each.name for each in strategies)
-    if len(strategies) == 1:
-        return [alone(followers[0], source)]
-    if (untold := coincide(followers)).any():
-        covariates = analysis.cohort.covariates[analysis.group == group]
-        alike = [_alike(analysis, strategies[0], each, covariates) for each in strategies[1:]]
-        untold &= ~np.all(alike, axis=0)
-    return together(followers, untold, source)
 
 
 def _alike(

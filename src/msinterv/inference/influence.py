@@ -14,7 +14,7 @@ from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.curves import Curve, Linear
-from msinterv.inference.followers import followers_of, unseen_together
+from msinterv.inference.followers import unseen_of
 from msinterv.inference.intervals import Scale
 
 SCALES = {"difference": "-", "ratio": "/"}
@@ -77,12 +77,9 @@ class Influence:
         shares, total = analysis.shares(group), analysis.group_weights()[group]
         for found in zip(*(self.found[name] for name in names), strict=True):
             means = [analysis.mean(each.influence, group) for each in found]
-            followers = [
-                followers_of(analysis, strategy, each.support[group], mean.clip(low, high))
-                for strategy, each, mean in zip(strategies, found, means, strict=True)
-            ]
-            unseen = unseen_together(analysis, strategies, followers, group)
-            del followers
+            estimates = [mean.clip(low, high) for mean in means]
+            supports = [each.support[group] for each in found]
+            unseen = unseen_of(analysis, strategies, supports, estimates, group)
             if resampled:
                 scores = [self._resampled_scores(name, group) for name in names]
             else:
@@ -91,7 +88,7 @@ class Influence:
                 unseen = [each.clustered(effect) for each in unseen]
             yield [
                 Linear(
-                    estimate=mean.clip(low, high),
+                    estimate=estimates[at],
                     one_step=mean if strategy.has_influence_function else mean * np.nan,
                     # Only rounding error can take a plug-in out of range.
                     plug_in=(found[at].plug_in[group] / total).clip(low, high),

@@ -18,7 +18,8 @@ def refuse_if_too_large(subjects: int, grid: Grid, times: int, curves: int) -> N
             'too large for memory and time. Use grid="auto" or a number such as grid=200, and '
             "fewer report times if there are thousands. To check the grid, double the number."
         )
-    kept = 8 * subjects * times * (curves + 3)
+    # For each curve, the influence values and the weights in single precision; then working copies.
+    kept = subjects * times * (12 * curves + 24)
     if kept > 0.8 * total_memory():
         raise DataError(
             f"The influence values would take {kept / 1e9:.0f} GB of memory, and there is "

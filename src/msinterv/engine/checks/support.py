@@ -159,7 +159,8 @@ def _no_events(followers: Followers) -> Iterator[str]:
         if not paid or declares(change, "never_treats"):
             continue
         treated = followers.entered(target)
-        many = np.average(followers.weight * treated, 0, followers.cases) > _TREATED_SHARE
+        total = np.einsum("i,it,it->t", followers.cases, followers.weight, treated)
+        many = total > _TREATED_SHARE * followers.cases.sum()
         if not strategy.has_influence_function:
             many = times > min(change.grid_times(), default=0.0)
         if (none := many & some & ~(events & treated).any(axis=0)).any():
