@@ -123,7 +123,8 @@ class Bench:
 
     def run(self, **options):
         """The one-step and the plug-in's performance, each indexed by intervention."""
-        found = study(self.scenario, self.interventions, TIMES, **self.options, **options)
+        options |= self.options | {"interval": "transformed"}
+        found = study(self.scenario, self.interventions, TIMES, **options)
         table = found.to_frame().set_index(["estimator", "intervention"])
         if (table["replicates"] < found.replicates).any():
             print(
