@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
-from msinterv.contracts.learner import Hazard
+from msinterv.contracts.learner import Hazard, Stays
 from msinterv.contracts.model import MultistateModel, Transition
 from msinterv.errors import PluginError
 
@@ -61,6 +61,23 @@ def checked_curves(
         return hazard
 
     return checked
+
+
+def check_ignores_row_start(fit: Hazard, rows: Stays) -> None:
+    """Refuse a fit to split rows that takes a row's start for the time of entry into the state."""
+    some = np.flatnonzero(rows.event)
+    some = some[rows.entry[some].argsort()[:8]]
+    entry, last = rows.entry[some], rows.exit[rows.event].max()
+    times = np.linspace(entry.max(), last, 5)
+    curves = checked_curves(fit, rows.role, rows.covariates.take(some).reset_index(drop=True))
+    early, late = (curves(each, times[2:]) for each in (entry, np.full_like(entry, times[1])))
+    if not np.allclose(np.diff(early), np.diff(late), rtol=1e-5, atol=1e-9 * early.max()):
+        raise PluginError(
+            f"The hazard from {type(fit).__name__}, the working model {rows.role!r}, depends on "
+            "where a row begins. Where `stays.split`, a learner must take the time of entry into "
+            "the state from the covariate `entry_time`, and never from `entry`. Test it with "
+            "msinterv.testing.check_learner(learner, split=True)."
+        )
 
 
 def _fault(hazard: Floats, entry: Floats, times: Floats) -> str:

@@ -133,3 +133,21 @@ def test_a_small_cohort_with_monthly_starts_and_exact_deaths_takes_a_threshold()
 def test_a_condition_that_makes_no_difference_gets_a_warning(condition, words):
     with pytest.warns(msi.DataWarning, match=f"The condition of 'it'.* {words}"):
         msi.estimate(in_periods(), {"it": msi.TreatWhen(condition, within=1)}, 4)
+
+
+class SinceEntry(msi.Learner):
+    """Right for whole stays. On split rows it would start its clock again at every visit."""
+
+    def fit(self, stays, seed):
+        return RisingHazard()
+
+
+class RisingHazard(msi.Hazard):
+    def cumulative(self, covariates, entry, times):
+        return 0.01 * (times - entry[:, None]).clip(0) ** 2
+
+
+@pytest.mark.parametrize("cohort", [VISITS, in_periods(marker_scenario(True).frame(300, seed=1))])
+def test_a_learner_that_counts_time_from_the_start_of_a_row_is_refused(cohort):
+    with pytest.raises(msi.PluginError, match=r"RisingHazard.*'treatment'.*where a row begins"):
+        msi.estimate(cohort, {"never": msi.NeverTreat()}, 2, learners=SinceEntry())

@@ -112,11 +112,11 @@ class Intervals(Layout):
         start, stop, treated, cause = starts[order], stops[order], treated[order], cause[order]
         check_unbroken(table, order, start, stop, self.times())
         subject = table.subject[order]
-        last = np.diff(subject, append=-1) != 0
+        last, events = np.diff(subject, append=-1) != 0, listed(event_columns(self.event))
         if (bad := ~last & (cause >= 0)).any():
             table.refuse(
                 order[bad],
-                f"Follow-up goes on after an event in column {self.event!r}",
+                f"Follow-up goes on after an event in column {events}",
                 "Mark the event on the last interval only, and name in censored= any other value "
                 "that means no event. An event that does not end follow-up can be a state of a "
                 "MultistateModel, with Cohort.from_stays.",
@@ -124,7 +124,7 @@ class Intervals(Layout):
             )
         if (unknown := cause == UNKNOWN).any():
             if (bad := unknown & ~last).any():
-                problem = f"The outcome in {self.event!r} is missing before the last row"
+                problem = f"The outcome in {events} is missing before the last row"
                 table.refuse(order[bad], problem, "Fill it in.", *self.times())
             self._note_unknown(table, order[unknown])
             stop[unknown], cause[unknown] = start[unknown], -1

@@ -17,7 +17,7 @@ from msinterv.engine.history.following import Follower
 from msinterv.engine.history.paths import Paths, RowHazards
 from msinterv.engine.history.roles import GIVEN_BASELINE
 from msinterv.engine.history.scope import along_history, needs_baseline_fits
-from msinterv.engine.prediction import Hazards
+from msinterv.engine.prediction import Hazards, check_ignores_row_start
 from msinterv.engine.strategy import ExitOrder
 from msinterv.engine.timegrid.ties import ends_by_lead, in_order
 from msinterv.errors import PluginError
@@ -105,6 +105,8 @@ def _fit(
             f"{type(learner).__name__}.fit returned {type(hazard).__name__}; it must return a "
             "msinterv.Hazard."
         )
+    if stays.split:
+        check_ignores_row_start(hazard, stays)
     return hazard if periods is None else ByPeriod(hazard, periods)
 
 

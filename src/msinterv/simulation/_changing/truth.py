@@ -11,6 +11,7 @@ from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import Rule
 from msinterv.contracts.transform import checked_transform, declares, is_plain_tilt, vouches_for
+from msinterv.engine.history.scope import is_rule
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError
 from msinterv.simulation._changing.observed import untreated_from_baseline
@@ -59,10 +60,6 @@ def _pieces(
         yield change, rows, sustained
 
 
-def _is_rule(change: Intervention) -> bool:
-    return isinstance(change, Rule) and vouches_for(change, "hazard")
-
-
 def _run(
     process: Process, question: Question, runs: int, n: int, stream: np.random.SeedSequence
 ) -> list[Tally]:
@@ -74,7 +71,7 @@ def _run(
         change
         for each in strategies
         for change, _, _ in _pieces(each.at("untreated"), process.now(drawn), np.arange(n))
-        if change is not None and not _is_rule(change)
+        if change is not None and not is_rule(change)
     ]
     profile = np.arange(n) // (PATHS_PER_PROFILE if transforms else 1)
     profiles = take(drawn, np.arange(profile[-1] + 1))
@@ -158,7 +155,7 @@ def _starts(
     starts = Starts.as_observed(process, everyone.size)
     for change, rows, sustained in _pieces(strategy.at("untreated"), covariates, everyone):
         starts.sustained[rows] = sustained
-        if isinstance(change, Rule) and _is_rule(change):
+        if isinstance(change, Rule) and is_rule(change):
             starts.rules.append((change, np.isin(everyone, rows)))
         elif change is not None and law is not None:
             starts.planned[rows] = law.draw(change, covariates, rows)
