@@ -106,7 +106,8 @@ def _standard_errors(
             continue
         values = found[strategy.name][0].influence
         for group in range(len(analysis.labels)):
-            scores = (values - analysis.mean(values, group)).T * analysis.shares(group)
+            means, shares = analysis.mean(values, group), analysis.shares(group)
+            scores = ((values[:, time] - mean) * shares for time, mean in enumerate(means))
             errors[at, group] = [np.linalg.norm(np.bincount(analysis.unit, s)) for s in scores]
     return errors
 
