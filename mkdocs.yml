@@ -18,6 +18,8 @@ plugins:
               - "!^_"
               # Shared between the library's own packages, and not offered to users.
               - "!^(of|from_imputations|influence|quantity|heading|footnotes|visits|take|facts)$"
+              - "!^(shared|trend|caveats|for_journal|for_figure|shows_followers|between_subgroups)$"
+              - "!^(characteristics|at_time_0|labels|exclusions|reworded)$"
               - "!^(ties_known|in_periods|history|stopped)$"
               - "!^(unconfound|at_strength|strength_scale)$"
             heading_level: 3

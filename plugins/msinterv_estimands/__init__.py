@@ -1,9 +1,10 @@
-"""The bundled estimands."""
+"""The bundled estimands, and quantities that are derived from them."""
 
 from collections.abc import Callable
 
 import msinterv as msi
 from msinterv_estimands.events import RMST, Risk, Survival, TimeLost
+from msinterv_estimands.quantities import odds, odds_ratio, prevented_fraction
 from msinterv_estimands.states import Occupation, Reached, TimeInState
 
 __all__ = ["RMST", "Occupation", "Reached", "Risk", "Survival", "TimeInState", "TimeLost"]
@@ -20,3 +21,8 @@ def msinterv_estimands() -> dict[str, Callable[..., msi.Estimand]]:
         "reached": Reached,
         "time_in_state": TimeInState,
     }
+
+
+@msi.hookimpl
+def msinterv_quantities() -> dict[str, Callable[..., object]]:
+    return {"odds": odds, "odds_ratio": odds_ratio, "prevented_fraction": prevented_fraction}

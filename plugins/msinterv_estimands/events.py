@@ -35,7 +35,12 @@ class Risk(msi.Estimand):
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
         cause, words = _cause(model, outcome, "the risk")
-        return msi.Rewards(label=f"Risk{words}", on_entry={cause: 1.0})
+        return msi.Rewards(
+            label=f"Risk{words}",
+            on_entry={cause: 1.0},
+            named="Risk of {outcome}",
+            higher_is_better=False,
+        )
 
 
 @attrs.frozen
@@ -44,7 +49,12 @@ class Survival(msi.Estimand):
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
         alive, words = _free_of_every_cause(model)
-        return msi.Rewards(label=f"Survival{words}", at_time=alive)
+        return msi.Rewards(
+            label=f"Survival{words}",
+            at_time=alive,
+            named="Survival free of {events}",
+            higher_is_better=True,
+        )
 
 
 @attrs.frozen
@@ -53,7 +63,12 @@ class RMST(msi.Estimand):
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
         alive, words = _free_of_every_cause(model)
-        return msi.Rewards(label=f"Restricted mean survival time{words}", per_time=alive)
+        return msi.Rewards(
+            label=f"Restricted mean survival time{words}",
+            per_time=alive,
+            named="Restricted mean time free of {events}",
+            higher_is_better=True,
+        )
 
 
 @attrs.frozen
@@ -62,4 +77,9 @@ class TimeLost(msi.Estimand):
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
         cause, words = _cause(model, outcome, "the time lost")
-        return msi.Rewards(label=f"Restricted mean time lost{words}", per_time={cause: 1.0})
+        return msi.Rewards(
+            label=f"Restricted mean time lost{words}",
+            per_time={cause: 1.0},
+            named="Restricted mean time lost to {outcome}",
+            higher_is_better=False,
+        )

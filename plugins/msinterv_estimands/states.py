@@ -21,7 +21,11 @@ class Occupation(msi.Estimand):
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
         state = _named(model, outcome)
-        return msi.Rewards(label=f"Probability of being in state {state}", at_time={state: 1.0})
+        return msi.Rewards(
+            label=f"Probability of being in state {state}",
+            at_time={state: 1.0},
+            named="Probability of being in state {outcome}",
+        )
 
 
 @attrs.frozen
@@ -30,7 +34,11 @@ class Reached(msi.Estimand):
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
         state = _named(model, outcome)
-        return msi.Rewards(label=f"Probability of reaching state {state}", on_entry={state: 1.0})
+        return msi.Rewards(
+            label=f"Probability of reaching state {state}",
+            on_entry={state: 1.0},
+            named="Probability of reaching state {outcome}",
+        )
 
 
 @attrs.frozen
@@ -49,6 +57,10 @@ class TimeInState(msi.Estimand):
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
         if self.weights is None:
             state = _named(model, outcome)
-            return msi.Rewards(label=f"Expected time in state {state}", per_time={state: 1.0})
+            return msi.Rewards(
+                label=f"Expected time in state {state}",
+                per_time={state: 1.0},
+                named="Expected time in state {outcome}",
+            )
         worth = {model.state(state): float(weight) for state, weight in self.weights.items()}
         return msi.Rewards(label="Expected weighted time", per_time=worth)

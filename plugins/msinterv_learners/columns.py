@@ -1,6 +1,7 @@
 """The names that a learner's options can refer to."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 
 import msinterv as msi
@@ -42,3 +43,12 @@ def require(names: Iterable[str], stays: msi.Stays, option: str) -> None:
                 f"{option} of the working model {stays.role!r} names {name!r}, which is not one "
                 f"of the cohort's covariates. {nearest(name, [*columns, ENTRY])}"
             )
+
+
+def used_by(formula: str | None, covariates: Sequence[str]) -> list[str]:
+    """The covariates that a formula names. No formula means all of them."""
+    return [
+        name
+        for name in covariates
+        if formula is None or re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", formula)
+    ]

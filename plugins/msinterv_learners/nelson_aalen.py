@@ -1,5 +1,6 @@
 """The Nelson-Aalen learner."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import attrs
@@ -37,6 +38,9 @@ class NelsonAalen(msi.Learner):
     time_scale: Literal["baseline", "entry"] = attrs.field(
         default="baseline", validator=time_scale_is_known
     )
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        return "stratified " * bool(self.strata) + "Nelson-Aalen estimates", self.strata
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         def jumps(risk_sets: RiskSets) -> Floats:

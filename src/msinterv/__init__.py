@@ -62,6 +62,10 @@ if TYPE_CHECKING:
     from msinterv.analyses.sensitivity import FrailtyCheck, frailty_check
     from msinterv.analyses.timing import TimingProfile, timing_profile
     from msinterv.data.files import read_table
+    from msinterv.results.derived import Derived
+    from msinterv.results.landmark import Landmark
+    from msinterv.results.number_needed import NumberNeeded
+    from msinterv.results.quantiles import Quantiles
 
 __version__ = "0.1.0"
 
@@ -74,6 +78,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DelayUntil",
+    "Derived",
     "Diagnostics",
     "Estimand",
     "FrailtyCheck",
@@ -81,14 +86,17 @@ __all__ = [
     "Hazard",
     "Identification",
     "Intervention",
+    "Landmark",
     "Learner",
     "MsintervWarning",
     "MultistateModel",
     "NaturalCourse",
     "NeverTreat",
+    "NumberNeeded",
     "PluginError",
     "PluginWarning",
     "PooledResult",
+    "Quantiles",
     "Regression",
     "Regressor",
     "Result",
@@ -134,6 +142,10 @@ __all__ = [
 # What most analyses do not use is imported when it is first asked for.
 _ON_DEMAND = {
     "read_table": "data.files",
+    "Derived": "results.derived",
+    "Landmark": "results.landmark",
+    "NumberNeeded": "results.number_needed",
+    "Quantiles": "results.quantiles",
     **dict.fromkeys(
         ("Identification", "SharedCause", "check_identification"), "analyses.identification"
     ),

@@ -12,6 +12,12 @@ __all__ = ["stanford"]
 
 # 17 December 1970, in years since the programme began.
 _LATE = 3.2115
+_LABELS = {
+    "age": "Age minus 48 years",
+    "surgery": "Prior bypass surgery",
+    "year": "Year of the programme",
+    "late": "Accepted late",
+}
 
 
 def stanford(*, covariates: Iterable[str] = ("age", "surgery")) -> Cohort:
@@ -34,9 +40,11 @@ def stanford(*, covariates: Iterable[str] = ("age", "surgery")) -> Cohort:
     """
     frame = _stanford_intervals()
     frame["late"] = frame["year"] > _LATE
-    return Cohort.from_intervals(
+    cohort = Cohort.from_intervals(
         frame, treated="transplant", covariates=covariates, ties="treatment_first"
     )
+    labels = {name: words for name, words in _LABELS.items() if name in cohort.covariates}
+    return cohort.labelled(unit="days", event="death", treatment="transplant", covariates=labels)
 
 
 def _stanford_intervals() -> pd.DataFrame:

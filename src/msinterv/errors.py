@@ -1,9 +1,11 @@
 """Errors and warnings."""
 
+import copy
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Self
 
 
 class DataError(ValueError):
@@ -19,14 +21,27 @@ class MsintervWarning(UserWarning):
 
     `interventions` names those that it concerns. With none named, it concerns the whole analysis.
     `per_estimand` says that it need not hold for another estimand from the same working models.
+    `gist` is what it means for the last report time, in a clinician's words: "" if nothing, and
+    None if the message itself says so.
     """
 
     def __init__(
-        self, *args: object, interventions: Iterable[str] = (), per_estimand: bool = False
+        self,
+        *args: object,
+        interventions: Iterable[str] = (),
+        per_estimand: bool = False,
+        gist: str | None = None,
     ) -> None:
         super().__init__(*args)
         self.interventions = tuple(interventions)
         self.per_estimand = per_estimand
+        self.gist = gist
+
+    def reworded(self, change: Callable[[str], str]) -> Self:
+        """The same warning, with its words changed."""
+        other = copy.copy(self)
+        other.args, other.gist = (change(str(self)),), self.gist and change(self.gist)
+        return other
 
 
 class DataWarning(MsintervWarning):

@@ -12,6 +12,7 @@ from matplotlib.transforms import Bbox
 import msinterv as msi
 from display_examples import AWKWARD, FIVE_STATES, HIDDEN, drawn, new_axes, walked
 from msinterv.display import diagram
+from msinterv.display.flow import Flow
 from msinterv.display.graph_layout import lay_out
 
 MODELS = [
@@ -59,7 +60,9 @@ def test_each_count_lies_on_the_arrow_between_its_states():
 def test_text_fits_its_box_and_no_label_covers_another(exits, shrink):
     cohort = walked(exits)
     figure = Figure(
-        figsize=np.multiply(diagram.size(cohort.model, cohort.counts()), shrink),
+        figsize=np.multiply(
+            diagram.size(Flow.of(cohort.model, cohort.counts(), cohort.labels)), shrink
+        ),
         layout="constrained",
         dpi=200,
     )

@@ -21,8 +21,7 @@ from display_examples import (
     quietly,
     walked,
 )
-from msinterv.display.page import figure as drawn_figure
-from msinterv.results import report
+from msinterv.display.reporting.blocks import Figure
 
 
 @pytest.fixture(scope="module")

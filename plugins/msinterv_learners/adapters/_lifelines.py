@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -24,7 +24,7 @@ from msinterv_learners.adapters._shared import (
     steps_at,
 )
 from msinterv_learners.arrays import Floats
-from msinterv_learners.columns import as_names, listed
+from msinterv_learners.columns import as_names, listed, used_by
 from msinterv_learners.cox.coefficients import Coefficients
 from msinterv_learners.cox.problem import CoxProblem
 from msinterv_learners.library_warnings import Report, first_sentence, reporting_lifelines
@@ -60,6 +60,16 @@ class Lifelines(msi.Learner):
     def handles_delayed_entry(self) -> bool:
         return "entry_col" in inspect.signature(self.fitter.fit).parameters
 
+    @property
+    def _terms(self) -> tuple[str | None, tuple[str, ...]]:
+        """The formula and the strata, wherever they were given."""
+        strata = as_names(self.fit_arguments.get("strata") or vars(self.fitter).get("strata"))
+        return self.formula or self.fit_arguments.get("formula"), strata
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        formula, strata = self._terms
+        return f"lifelines' {type(self.fitter).__name__}", [*used_by(formula, covariates), *strata]
+
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         from formulaic.errors import FormulaicError
         from lifelines.exceptions import ConvergenceError
@@ -67,9 +77,7 @@ class Lifelines(msi.Learner):
         name = type(self.fitter).__name__
         if stays.delayed_entry and not self.handles_delayed_entry:
             raise msi.DataError(f"{name} cannot take the delayed entry of {stays.role!r}.")
-        strata = as_names(self.fit_arguments.get("strata") or vars(self.fitter).get("strata"))
-        formula = self.formula or self.fit_arguments.get("formula")
-        problem = CoxProblem.of(stays, formula, strata, from_entry=False)
+        problem = CoxProblem.of(stays, *self._terms, from_entry=False)
         features = Features.of(problem)
         if problem.subjects < 2:
             return fallback(problem, f"{name} cannot be fitted to one subject.")

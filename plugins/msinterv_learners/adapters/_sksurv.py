@@ -1,6 +1,7 @@
 """The estimators of scikit-survival as learners."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -18,7 +19,7 @@ from msinterv_learners.adapters._shared import (
     steps_at,
 )
 from msinterv_learners.arrays import Floats
-from msinterv_learners.columns import nearest
+from msinterv_learners.columns import nearest, used_by
 from msinterv_learners.cox.problem import CoxProblem
 from msinterv_learners.library_warnings import Report, first_sentence, reporting
 
@@ -87,6 +88,11 @@ class ScikitSurvival(msi.Learner):
     @property
     def needs_cross_fitting(self) -> bool:
         return type(self.estimator).__name__ != "CoxPHSurvivalAnalysis"
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        return f"scikit-survival's {type(self.estimator).__name__}", used_by(
+            self.formula, covariates
+        )
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         last = estimators.last_step(self.estimator)[1]

@@ -1,7 +1,7 @@
 """A piecewise-constant multiplier, boosted on top of a simple fit."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -100,6 +100,14 @@ class Boosting(msi.Learner):
     @property
     def needs_cross_fitting(self) -> bool:
         return True
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        return (
+            "gradient boosting"
+            if self.regressor is None
+            else f"{type(self.regressor).__name__} regressions",
+            covariates,
+        )
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         start = self._start(stays, seed)

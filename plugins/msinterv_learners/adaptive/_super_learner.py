@@ -1,6 +1,6 @@
 """A mixture of learners, weighted by cross-validated likelihood."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -70,6 +70,11 @@ class SuperLearner(msi.Learner):
     @property
     def needs_cross_fitting(self) -> bool:
         return True
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        parts = [learner.in_words(covariates) for _, learner in self.library]
+        words = ", ".join(dict.fromkeys(each for each, _ in parts))
+        return f"a super learner ({words})", [name for _, used in parts for name in used]
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         labels = [label for label, _ in self.library]

@@ -1,13 +1,14 @@
 """The Cox learner."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import attrs
 
 import msinterv as msi
 from msinterv_learners.baseline import time_scale_is_known
-from msinterv_learners.columns import as_names
+from msinterv_learners.columns import as_names, used_by
 from msinterv_learners.cox.problem import CoxProblem
 
 
@@ -48,6 +49,11 @@ class Cox(msi.Learner):
             raise msi.DataError(f"penalty must be finite and at least 0, not {self.penalty:g}.")
         if not isinstance(self.formula, str | None):
             raise msi.DataError(f'formula must be text such as "age + sex", not {self.formula!r}.')
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        kind = "stratified " * bool(self.strata) + "ridge-penalised " * bool(self.penalty)
+        clock = " in the time since entering the state" * (self.time_scale == "entry")
+        return f"{kind}Cox models{clock}", [*used_by(self.formula, covariates), *self.strata]
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         problem = CoxProblem.of(stays, self.formula, self.strata, self.time_scale == "entry")

@@ -105,6 +105,9 @@ class BoostedGLM(msi.Regressor):
                 f"learning_rate must be above 0 and at most 1, not {self.learning_rate:g}."
             )
 
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        return "logistic models with gradient boosting", covariates
+
     def fit(
         self, covariates: pd.DataFrame, outcomes: Floats, weights: Floats, groups: Ints, seed: int
     ) -> msi.Regression:

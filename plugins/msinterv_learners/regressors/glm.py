@@ -8,6 +8,7 @@ import pandas as pd
 
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.columns import used_by
 from msinterv_learners.regressors.encoding import Encoding, EveryColumn
 from msinterv_learners.regressors.logit import Logit, expit
 from msinterv_learners.spelling import idle_powers
@@ -52,6 +53,9 @@ class GLM(msi.Regressor):
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.formula, str | None):
             raise msi.DataError(f'formula must be text such as "age + sex", not {self.formula!r}.')
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        return "logistic models", used_by(self.formula, covariates)
 
     def fit(
         self, covariates: pd.DataFrame, outcomes: Floats, weights: Floats, groups: Ints, seed: int

@@ -1,6 +1,7 @@
 """Any scikit-learn regressor that takes sample weights."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -90,6 +91,9 @@ class ScikitLearn(msi.Regressor):
                 "weights for treatment and censoring. Choose one that does."
             )
         object.__setattr__(self, "estimator", clone(self.estimator))
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        return type(self.estimator).__name__, covariates
 
     def fit(
         self, covariates: pd.DataFrame, outcomes: Floats, weights: Floats, groups: Ints, seed: int

@@ -2,7 +2,7 @@
 
 import string
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -81,6 +81,11 @@ def listed(values: Iterable[object], most: int = 8) -> str:
     """The first few values, as a message quotes them."""
     every = list(values)
     return ", ".join(map(shown, every[:most])) + (", ..." if len(every) > most else "")
+
+
+def in_a_row(words: Sequence[str], last: str = "and") -> str:
+    """As in "a, b and c"."""
+    return "".join(words) if len(words) < 2 else f"{', '.join(words[:-1])} {last} {words[-1]}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -188,7 +188,8 @@ def estimate(
         n_jobs=n_jobs,
         progress=progress,
         regressor=regression,
-        merges_cells=isinstance(grid, str),
+        grid=grid,
+        bootstrap=bootstrap,
     )
     fits = fit_working_models(analysis)
     found, incidents = evaluate(analysis, fits)
@@ -202,9 +203,10 @@ def estimate(
     told += about_history(analysis, incidents)
     resamples = None
     if not all(each.has_influence_function for each in strategies):
-        resamples = resampled_estimates(analysis, bootstrap)
+        resamples = resampled_estimates(analysis)
         told += _about_resamples(len(resamples), bootstrap)
-    told += about_estimates(analysis, found, resamples, by, grid)
+    told = [each.reworded(cohort.labels.worded) for each in told]
+    told += about_estimates(analysis, found, resamples, by)
     for warning in told:
         warn(warning)
     settings = {"times": asked.tolist(), "estimand": estimand, "outcome": state, "grid": grid}
@@ -225,4 +227,7 @@ def _about_resamples(kept: int, drawn: int) -> list[SupportWarning]:
     )
     if kept < max(drawn / 2, 2):
         raise DataError(f"{problem} Widen the window, or merge the small subgroups.")
-    return [SupportWarning(f"{problem} The intervals rest on the others.")] * (kept < drawn)
+    gist = "Some intervals may be too narrow, because a strategy or a subgroup has few subjects."
+    return [SupportWarning(f"{problem} The intervals rest on the others.", gist=gist)] * (
+        kept < drawn
+    )

@@ -15,12 +15,14 @@ from msinterv._util.options import numbers, one_of
 from msinterv._util.times import as_time
 from msinterv.analyses import arguments
 from msinterv.contracts.frailty import Frailty
-from msinterv.display.tables import Printable, Quantity
+from msinterv.display.disclosure import Disclosure
+from msinterv.display.printable import Illustration, Printable
+from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.influence import SCALES
 from msinterv.interventions.frailty import GammaFrailty
-from msinterv.results.contrast import warn_of_missing_ratio
+from msinterv.results.contrast import compared_in_words, warn_of_missing_ratio
 from msinterv.results.estimates import concerning, warning_lines
 from msinterv.results.result import Result
 
@@ -57,8 +59,11 @@ class FrailtyCheck(Printable):
     tipping_points: pd.DataFrame
     warnings: tuple[MsintervWarning, ...]
     _table: pd.DataFrame
-    _null: float
-    _level: float
+    _described: Quantity
+
+    @property
+    def quantity(self) -> Quantity:
+        return self._described
 
     def to_frame(self) -> pd.DataFrame:
         """The tidy table: `strength`, then the columns of a contrast."""
@@ -68,21 +73,23 @@ class FrailtyCheck(Printable):
         """Draw the contrast and its interval against the strength, with the tipping points."""
         from msinterv.display import plots
 
-        quantity = Quantity(self.label, self._level, None, self._null)
         return plots.sensitivity(
-            self._table, quantity, ax, self.strength_label, self.tipping_points
+            self._table, self.quantity, ax, self.strength_label, self.tipping_points
         )
+
+    def for_figure(self, rule: Disclosure) -> Illustration:
+        return self.plot, (6.4, 4.0), f"{self.heading()[0]}."
 
     def heading(self) -> list[str]:
         none = self.frailty.strength_scale[1]
         strongest = max(self._table["strength"], key=lambda each: _distance(each, none))
         return [
-            f"{self.label}, with {self._level * 100:g}% confidence intervals",
+            f"{self.quantity.title}, with {self.quantity.level * 100:g}% confidence intervals",
             f"The strength is the {self.strength_label.lower()}. At {strongest:g}: "
             f"{self.frailty.at_strength(strongest).describe()}.",
         ]
 
-    def footnotes(self) -> list[str]:
+    def caveats(self) -> list[str]:
         notes = []
         for row in self.tipping_points.to_dict("records"):
             interval, estimate = (
@@ -96,8 +103,10 @@ class FrailtyCheck(Printable):
             )
             where = f"In the group {row['group']}, the" if "group" in row else "The"
             notes.append(f"{where} {words}. The estimate reaches the null {estimate}.")
-        notes.append("The strength is an assumption. These data cannot estimate it.")
-        return notes + warning_lines(self.warnings)
+        return [*notes, "The strength is an assumption. These data cannot estimate it."]
+
+    def footnotes(self) -> list[str]:
+        return [*self.caveats(), *warning_lines(self.warnings)]
 
 
 def frailty_check(
@@ -186,7 +195,9 @@ def frailty_check(
         )
     pair_name, frame = f"{first} {SCALES[scale]} {second}", pd.DataFrame(table)
     undefined = np.unique(frame["time"][frame["estimate"].isna()])
-    own = warn_of_missing_ratio(second, undefined)
+    quantity = compared_in_words(result.quantity, scale)
+    own = warn_of_missing_ratio(second, undefined, quantity.labels)
+    words = f"{quantity.label} at {quantity.labels.time(result.times[at])}, {pair_name}"
     return FrailtyCheck(
         label=f"{result.label} {scale} at time {result.times[at]:g}, {pair_name}",
         strength_label=strength_label,
@@ -194,8 +205,7 @@ def frailty_check(
         tipping_points=pd.DataFrame(tipping),
         warnings=concerning(result.warnings, first, second) + own,
         table=frame,
-        null=null,
-        level=result.level,
+        described=attrs.evolve(quantity, label=words),
     )
 
 

@@ -14,13 +14,16 @@ from msinterv._util.arrays import Floats
 from msinterv._util.options import numbers, one_of
 from msinterv.analyses.estimation import estimate
 from msinterv.data.cohort import Cohort
-from msinterv.display.tables import Printable, Quantity
+from msinterv.display.disclosure import Disclosure
+from msinterv.display.printable import Illustration, Printable
+from msinterv.display.tables import Quantity
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.curves import Linear
 from msinterv.inference.influence import SCALES, Influence
 from msinterv.interventions.windows import TreatFromStart, TreatInWindow
+from msinterv.results.contrast import compared_in_words
 from msinterv.results.estimates import Estimates, Interval, warning_lines
 from msinterv.results.result import Result
 
@@ -120,18 +123,32 @@ class TimingProfile(Printable):
             raise DataError(
                 "The band runs over the centres. For one over half-widths, give one centre."
             )
-        result, null = self.result, None if self._scale is None else float(self._scale == "ratio")
-        notes = [] if null is None else [f"Reference: {result.interventions[_REFERENCE]}"]
-        quantity = Quantity(self.label, result.level, result.by, null)
-        return plots.profile(self.to_frame(band=band), quantity, ax, along, notes)
+        return plots.profile(self.to_frame(band=band), self.quantity, ax, along, self._reference)
+
+    @property
+    def quantity(self) -> Quantity:
+        own = self.result.quantity
+        own = own if self._scale is None else compared_in_words(own, self._scale)
+        return attrs.evolve(own, label=f"{own.label} at {own.labels.time(self.result.times[0])}")
+
+    @property
+    def _reference(self) -> list[str]:
+        words = self.result.interventions.get(_REFERENCE)
+        return [] if words is None else [f"Reference: {self.result.cohort.labels.worded(words)}"]
+
+    def for_figure(self, rule: Disclosure) -> Illustration:
+        return self.plot, (6.4, 4.0), f"{self.heading()[0]}."
 
     def heading(self) -> list[str]:
-        return [f"{self.label}, by the window of treatment", *self.result.heading()[1:]]
+        window = self.quantity.labels.worded("by the window of treatment")
+        return [f"{self.quantity.title}, {window}", *self.result.heading()[1:]]
+
+    def caveats(self) -> list[str]:
+        return [*(f"{each}." for each in self._reference), *self.result.caveats()]
 
     def footnotes(self) -> list[str]:
-        reference = self.result.interventions.get(_REFERENCE)
-        notes = [] if reference is None else [f"Reference: {reference}."]
-        return notes + Estimates.footnotes(self.result) + warning_lines(self.warnings)
+        notes = [*self.caveats(), *Estimates.footnotes(self.result)]
+        return [*dict.fromkeys(notes), *warning_lines(self.warnings)]
 
 
 def timing_profile(

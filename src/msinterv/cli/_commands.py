@@ -16,6 +16,7 @@ from msinterv.cli._cohort import read_cohort
 from msinterv.cli._messages import printable, tell
 from msinterv.contracts import registry
 from msinterv.data.cohort import Cohort
+from msinterv.display.disclosure import Disclosure
 from msinterv.errors import DataError, unknown_name
 from msinterv.interventions.hazard import NeverTreat
 from msinterv.interventions.windows import TreatFromStart
@@ -41,9 +42,10 @@ def run_estimate(options: argparse.Namespace, warnings: Sequence[str]) -> None:
         raise DataError("--between compares a contrast in two subgroups: add --by and --contrast.")
     _check_paths([options.file, options.measurements], options.output, options.report, options.plot)
     _check_figure(options.plot)
+    _check_report(options)
 
     covariates, by = _covariates(options.covariates, options.by, options.first)
-    cohort = read_cohort(options, covariates)
+    cohort = _labelled(read_cohort(options, covariates), options)
     suffix = Path(options.output or "").suffix.lower()
     form = options.format or {".csv": "csv", ".json": "json"}.get(suffix, "table")
     if form != "table" or options.output:
@@ -73,9 +75,14 @@ def run_estimate(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     else:
         sys.stdout.write(text)
     if options.plot:
-        _save_figure(options.plot, [result, *contrasts], options.band)
+        _save_figure(options.plot, [result, *contrasts], options.band, min_count=options.min_count)
     if options.report:
-        result.report(options.report, contrasts=contrasts or None)
+        result.report(
+            options.report,
+            contrasts=contrasts or None,
+            title=options.title,
+            min_count=options.min_count,
+        )
 
 
 def run_demo(options: argparse.Namespace) -> None:
@@ -116,6 +123,16 @@ def _spelled(text: str, names: Sequence[str]) -> str:
     return text if text in names else next((n for n in names if fold(n) == fold(text)), text)
 
 
+def _labelled(cohort: Cohort, options: argparse.Namespace) -> Cohort:
+    states, names = cohort.model.states, list(cohort.at_time_0().columns)
+    return cohort.labelled(event=options.event_label).labelled(
+        unit=options.unit,
+        event={_spelled(name, states): text for name, text in options.cause_label},
+        treatment=options.treatment_label,
+        covariates={_spelled(name, names): text for name, text in options.covariate_label},
+    )
+
+
 def _counts(cohort: Cohort) -> str:
     entered, treatment = cohort.counts().groupby("target")["count"].sum(), cohort.model.treatment
     events = int(entered[list(cohort.model.absorbing)].sum())
@@ -150,21 +167,41 @@ def _check_paths(sources: Sequence[str | None], *outputs: str | None) -> None:
         taken[path] = "another output"
 
 
+def _check_report(options: argparse.Namespace) -> None:
+    if options.title and not options.report:
+        raise DataError("--title is the report's. Add --report PATH.")
+    if options.min_count is not None and not (options.report or options.plot):
+        raise DataError(
+            "--min-count acts on --report and --plot, so add one of them. The table, the CSV and "
+            "the JSON keep every count."
+        )
+    Disclosure.of(options.min_count)
+    if options.report:
+        from msinterv.results.reporting.writing import format_for
+
+        format_for(options.report)
+
+
 def _check_figure(path: str | None) -> None:
     if path and Path(path).suffix.lower() not in _FIGURES:
         raise DataError(f"The figure's name must end in {', '.join(_FIGURES)}, not as {path} does.")
 
 
 def _save_figure(
-    path: str, panels: Sequence[Result | Contrast], band: bool, title: str = "", unit: str = ""
+    path: str,
+    panels: Sequence[Result | Contrast],
+    band: bool,
+    title: str = "",
+    unit: str = "",
+    min_count: int | None = None,
 ) -> None:
     from matplotlib.figure import Figure
 
     across = min(len(panels), 2)
     down = -(-len(panels) // across)
-    figure = Figure(figsize=(5.8 * across, 4.2 * down), layout="constrained")
+    figure = Figure(figsize=(6.2 * across, 4.8 * down), layout="constrained")
     for number, panel in enumerate(panels, start=1):
-        axes = panel.plot(figure.add_subplot(down, across, number), band=band)
+        axes = panel.plot(figure.add_subplot(down, across, number), band=band, min_count=min_count)
         if unit:
             axes.set_xlabel(unit)
     if title:

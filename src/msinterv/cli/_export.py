@@ -49,6 +49,7 @@ def as_json(
     """One object, in which a number that is missing or infinite is null."""
     content = {
         "estimand": result.label,
+        "labels": attrs.asdict(result.cohort.labels),
         "level": result.level,
         "subjects": len(result.cohort),
         "ties": result.cohort.ties,

@@ -35,6 +35,8 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"only Sustained\(\.\.\.\)", "only --sustained"),
     (r"Write it as \{\(origin, target\): intervention\}", "Follow it with --on FROM TO"),
     (r", as in frame\[.*?> 0\]", ""),
+    (r"Name each, as in event=\{.*?\}", "Name each with --cause-label"),
+    (r"\bmin_count must", "--min-count must"),
     (r"\bn_jobs=", "--jobs "),
     (r"See diagnostics\(\)\.", "See the diagnostics of msinterv estimate --report."),
 ]

@@ -73,6 +73,7 @@ def parser() -> argparse.ArgumentParser:
         ("covariates that change", _data_flags.changing),
         ("strategies", _strategies),
         ("analysis", _analysis),
+        ("the study's words", _labels),
         ("output", _output),
         ("what the file may leave open", _data_flags.file),
     ]:
@@ -81,7 +82,7 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "--plot", metavar="PATH", default="msinterv-demo.png", help="default: %(default)s"
     )
-    command("plugins", "List the learners, regressors, estimands and interventions.")
+    command("plugins", "List the learners, regressors, estimands, interventions and quantities.")
     return main
 
 
@@ -185,13 +186,27 @@ def _analysis(group: Any) -> None:
     add("--jobs", type=int, dest="n_jobs", metavar="N", help="parallel workers")
 
 
+def _labels(group: Any) -> None:
+    add = group.add_argument
+    add("--unit", metavar="TEXT", help="of time, such as months (default: days, with dates)")
+    add("--event-label", metavar="TEXT", help="the event, such as death")
+    add("--treatment-label", metavar="TEXT", help="the treatment, such as transplant")
+    for flag, what, text in [
+        ("--cause-label", "CAUSE", "one of several causes, or any state"),
+        ("--covariate-label", "COLUMN", 'a covariate, as in age "Age, years"'),
+    ]:
+        add(flag, nargs=2, action="append", default=[], metavar=(what, "TEXT"), help=text)
+
+
 def _output(group: Any) -> None:
     add = group.add_argument
     add("--format", choices=["table", "csv", "json"], help="default: table, or as --output ends")
     add("--output", metavar="PATH", help="write there, and not to standard output")
     add("--band", action="store_true", help="add simultaneous confidence bands")
     add("--plot", metavar="PATH", help="save the curves, as .png, .svg or .pdf")
-    add("--report", metavar="PATH", help="save a self-contained HTML report")
+    add("--report", metavar="PATH", help="save a report: as Word if it ends in .docx, or HTML")
+    add("--title", metavar="TEXT", help="of the report")
+    add("--min-count", type=int, metavar="N", help="suppress smaller counts in the report and plot")
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,

@@ -34,6 +34,11 @@ class Rewards:
     clock
         The time that counts for `per_time`, as a non-decreasing function of the time since
         baseline. A discount is a clock that slows down.
+    named
+        The label where the event has a name, as in "Risk of {outcome}". `{events}` stands for
+        every absorbing state.
+    higher_is_better
+        Whether more of it is good, taking the event to be bad. None if that cannot be said.
     """
 
     label: str
@@ -41,6 +46,8 @@ class Rewards:
     at_time: Mapping[str, float] = attrs.field(factory=dict)
     per_time: Mapping[str, float] = attrs.field(factory=dict)
     clock: Callable[[Floats], Floats] = _elapsed
+    named: str | None = None
+    higher_is_better: bool | None = None
 
     def paid(self, origin: str | None, target: str, when: Floats, times: Floats) -> Floats:
         """`(moves, times)`: what a move made at each time in `when` adds by each report time.

@@ -167,6 +167,10 @@ class Learner(abc.ABC):
         """Whether the learner is data-adaptive, so that cross-fitting should be the default."""
         return False
 
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        """For a report's methods: what it fits, and which of these covariates it uses."""
+        return f"the learner {type(self).__name__}", covariates
+
     @staticmethod
     def collected_warnings() -> contextlib.AbstractContextManager[list[Warning]]:
         """A list that takes this thread's warnings while another library fits, to make notes of.

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
 
 _GROUP = "msinterv"
-_KINDS = ("learner", "estimand", "intervention", "regressor")
+_HOOKS = {
+    **{kind: f"msinterv_{kind}s" for kind in ("learner", "estimand", "intervention", "regressor")},
+    "quantity": "msinterv_quantities",
+}
 # The names of the first release. Any other that msinterv has yields to a plugin's, which may be
 # the older of the two.
 _RESERVED = {
@@ -34,7 +37,8 @@ _RESERVED = {
 _hookspec = pluggy.HookspecMarker(_GROUP)
 
 hookimpl = pluggy.HookimplMarker(_GROUP)
-"""Marks a hook: `msinterv_learners`, `_estimands`, `_interventions` or `_regressors`."""
+"""Marks a hook: `msinterv_learners`, `_estimands`, `_interventions`, `_regressors` or
+`_quantities`."""
 
 
 class _Specs:
@@ -55,6 +59,10 @@ class _Specs:
     @_hookspec
     def msinterv_regressors(self) -> Mapping[str, Callable[..., Regressor]] | None:
         """The plugin's regressors."""
+
+    @_hookspec
+    def msinterv_quantities(self) -> Mapping[str, Callable[..., Any]] | None:
+        """The plugin's functions for `Result.derive`."""
 
 
 CORE_INTERVENTIONS: dict[str, Callable[..., Intervention]] = {}
@@ -159,7 +167,7 @@ class _Registry:
             claims = self._claims(plugin, name, source)
         except pluggy.PluginValidationError as error:
             self.manager.unregister(name=name)
-            hooks = ", ".join(f"msinterv_{kind}s()" for kind in _KINDS)
+            hooks = ", ".join(f"{hook}()" for hook in _HOOKS.values())
             raise PluginError(
                 f"The plugin {name!r} has a bad hook: {error}\nThe hooks are {hooks}, and they "
                 "take no arguments."
@@ -174,8 +182,7 @@ class _Registry:
 
     def _claims(self, plugin: object, name: str, source: str) -> dict[tuple[str, str], _Entry]:
         claims = {}
-        for kind in _KINDS:
-            hook_name = f"msinterv_{kind}s"
+        for kind, hook_name in _HOOKS.items():
             hooks = getattr(self.manager.hook, hook_name).get_hookimpls()
             own = [hook.function for hook in hooks if hook.plugin is plugin]
             if not own and callable(getattr(plugin, hook_name, None)):
@@ -261,16 +268,25 @@ def plugins() -> pd.DataFrame:
     """What can be asked for by name: a table with the columns kind, name, plugin and source."""
     entries = _registry().entries
     rows = [(kind, name, entry.plugin, entry.source) for (kind, name), entry in entries.items()]
-    rows.sort(key=lambda row: _KINDS.index(row[0]))
+    rows.sort(key=lambda row: list(_HOOKS).index(row[0]))
     return pd.DataFrame(rows, columns=["kind", "name", "plugin", "source"])
 
 
-def _build(kind: str, base: Any, name: str, options: Mapping[str, Any]) -> Any:
+def _entry(kind: str, name: str) -> _Entry:
     registry = _registry()
     entry = registry.entries.get((kind, name))
     if entry is None:
         known = [each for each_kind, each in registry.entries if each_kind == kind]
         raise DataError(" ".join([unknown_name(kind, name, known), *registry.failures.values()]))
+    return entry
+
+
+def get_quantity(name: str) -> Callable[..., Any]:
+    return _entry("quantity", name).factory
+
+
+def _build(kind: str, base: Any, name: str, options: Mapping[str, Any]) -> Any:
+    entry = _entry(kind, name)
     signature = inspect.signature(entry.factory)
     try:
         signature.bind(**options)

@@ -49,6 +49,10 @@ class Regressor(abc.ABC):
     def check_covariates(self, names: Sequence[str]) -> None:  # noqa: B027
         """Raise `DataError` if the options name a column that is not among these."""
 
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        """For a report's methods: what it fits, and which of these covariates it uses."""
+        return f"the regressor {type(self).__name__}", covariates
+
     @property
     def needs_cross_fitting(self) -> bool:
         """Whether the regressor is data-adaptive, so that cross-fitting should be the default."""

@@ -1,6 +1,6 @@
 """A validated cohort."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import attrs
@@ -11,13 +11,18 @@ from msinterv._util.arrays import Floats, Ints
 from msinterv._util.options import as_names
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED, MultistateModel
+from msinterv.data import description
 from msinterv.data.constructors import FromTables
 from msinterv.data.history import History, without_unused_levels
+from msinterv.data.labelling import relabelled
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.layout import Layout, read_cohort
 from msinterv.data.layouts.layout import Ties as Ties
 from msinterv.data.layouts.measurements import FollowUp, Measurements
-from msinterv.display import summary
+from msinterv.display import baseline, summary
+from msinterv.display.disclosure import Disclosure
+from msinterv.display.flow import Flow
+from msinterv.display.labels import Labels, capitalised
 from msinterv.errors import DataError
 
 if TYPE_CHECKING:
@@ -88,6 +93,9 @@ class Cohort(FromTables):
     stopped: Floats | None = None
     # `(subjects,)`: the date or number that is each one's time 0, if the table's times had one.
     origins: pd.Index | None = None
+    labels: Labels = attrs.field(factory=Labels)
+    # Each reason for which subjects were dropped, with how many no earlier reason accounts for.
+    exclusions: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def _read(
@@ -139,11 +147,12 @@ class Cohort(FromTables):
         """
         visits = Measurements(id, time, columns, missing, repeated, outside)
         self._check_unused(map(str, visits.columns))
-        kept, history, notes = visits.read(table, self._follow_up())
+        kept, history, read = visits.read(table, self._follow_up())
         cohort = self if kept.size == len(self) else self._only(kept)
         if cohort.history is not None:
             history = cohort.history.joined(history)
-        return attrs.evolve(cohort, history=history, notes=(*self.notes, *notes))
+        notes, exclusions = (*self.notes, *read.notes), (*self.exclusions, *read.exclusions)
+        return attrs.evolve(cohort, history=history, notes=notes, exclusions=exclusions)
 
     def with_history(
         self,
@@ -182,6 +191,65 @@ class Cohort(FromTables):
             history = history.with_clock(name, f"{name}_since")
         firsts = {f"{name}_first": history.first_values(name) for name in first}
         return attrs.evolve(self, history=history, covariates=self.covariates.assign(**firsts))
+
+    def labelled(
+        self,
+        *,
+        unit: str | None = None,
+        event: str | Mapping[Any, str] | None = None,
+        treatment: str | None = None,
+        covariates: Mapping[Any, str] | None = None,
+    ) -> Self:
+        """This cohort with the study's own words, for print-outs, plots, warnings and the report.
+
+        Nothing is converted or renamed: arguments and data frames keep the names that they had.
+        What is not given keeps its label.
+
+        Parameters
+        ----------
+        unit
+            The unit of time, in the plural. A cohort that was read from dates has "days".
+        event
+            The event, as in "death". With several causes or states, a dict from each to its label.
+        treatment
+            As in "transplant".
+        covariates
+            A dict from names to labels, as in `{"age": "Age, years"}`.
+        """
+        names = [*self.covariates, *(() if self.history is None else self.history.values)]
+        given: dict[str, Any] = {"unit": unit, "event": event, "treatment": treatment}
+        labels = relabelled(self.labels, self.model, names, **given, covariates=covariates)
+        return attrs.evolve(self, labels=labels)
+
+    def baseline_table(self, *, min_count: int | None = None) -> pd.DataFrame:
+        """The baseline characteristics as a paper gives them, as text.
+
+        It has a column for everyone and, with one treatment, for those who were and were not
+        treated during follow-up. Those two are not the groups that the strategies compare. A
+        covariate that changes has its value at time 0. Case weights enter all but the counts.
+
+        Parameters
+        ----------
+        min_count
+            Suppress smaller counts, and those that would give them away.
+        """
+        return self.characteristics(Disclosure.of(min_count))
+
+    def characteristics(self, rule: Disclosure, withheld: Collection[int] = ()) -> pd.DataFrame:
+        columns = {"All": np.ones(len(self), dtype=bool)}
+        if self.model.treatment is not None:
+            treated = np.isin(np.arange(len(self)), self.visits[self.model.treatment[1]].subject)
+            name = self.labels.treatment or self.labels.state(self.model.treatment[1])
+            other = "Not treated" if name == "treated" else f"Without {name}"
+            columns |= {capitalised(name): treated, other: ~treated}
+        sizes = {name: int(each.sum()) for name, each in columns.items()}
+        found = description.characteristics(self.at_time_0(), self.weights, columns, self.labels)
+        return baseline.table(sizes, found, rule, withheld)
+
+    def at_time_0(self) -> pd.DataFrame:
+        if self.history is None:
+            return self.covariates
+        return self.covariates.join(self.history.at(self.history.first_rows(), np.zeros(len(self))))
 
     def _check_unused(self, names: Iterable[str]) -> None:
         for name in names:
@@ -244,17 +312,19 @@ class Cohort(FromTables):
         """Draw the model, with the number of transitions seen on each arrow."""
         from msinterv.display import diagram
 
-        return diagram.draw(self.model, self.counts(), ax)
+        return diagram.draw(Flow.of(self.model, self.counts(), self.labels), ax)
 
     def facts(self) -> list[str]:
         last = max(visits.exit.max(initial=0.0) for visits in self.visits.values())
-        facts = [f"Cohort of {counted(len(self), 'subject')}, followed up to time {last:.6g}"]
-        facts.append(f"Covariates: {summary.covariates(self.covariates)}")
+        labels = self.labels
+        facts = [f"Cohort of {counted(len(self), 'subject')}, followed up to {labels.time(last)}"]
+        facts.append(f"Covariates: {summary.covariates(self.covariates, labels)}")
         if len(gaps := self.missing()):
-            facts.append(f"To be imputed: {summary.missing(gaps)}")
+            facts.append(f"To be imputed: {summary.missing(labels.table(gaps))}")
         if self.history is not None:
             rows = f"{self.history.time.size / len(self):.3g} times a subject"
-            facts.append(f"Changing: {summary.covariates(self.history.values)}; recorded at {rows}")
+            changing = summary.covariates(self.history.values, labels)
+            facts.append(f"Changing: {changing}; recorded at {rows}")
         if self.in_periods:
             facts.append("Time counts whole periods, from the start of the first")
         if self.model.treatment is not None:
@@ -263,7 +333,7 @@ class Cohort(FromTables):
                 facts.append("Everyone who is treated starts at time 0")
         if self.stopped is not None:
             stop = int(np.isfinite(self.stopped).sum())
-            facts.append(f"Treatment stops for {counted(stop, 'subject')}")
+            facts.append(labels.worded(f"Treatment stops for {counted(stop, 'subject')}"))
         if (self.weights != 1).any():
             facts.append(f"Weights: {self.weights.min():.4g} to {self.weights.max():.4g}")
         if self.clusters is not None:
@@ -271,10 +341,10 @@ class Cohort(FromTables):
         return facts
 
     def __repr__(self) -> str:
-        return summary.as_text(self.facts(), self.counts(), self.notes)
+        return summary.as_text(self.facts(), self.labels.table(self.counts()), self.notes)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self.facts(), self.counts(), self.notes)
+        return summary.as_html(self.facts(), self.labels.table(self.counts()), self.notes)
 
     def __len__(self) -> int:
         return self.weights.size

@@ -63,6 +63,10 @@ class Table:
         What the user is to be warned of.
     origins
         `(subjects,)`: the date or number that is each one's time 0, once times are counted from it.
+    unit
+        "days" once dates or time spans have been read.
+    exclusions
+        Each reason for which subjects were dropped, with how many no earlier reason accounts for.
     """
 
     def __init__(self, frame: Any, id: Hashable, missing: str, *, long: bool) -> None:
@@ -74,6 +78,8 @@ class Table:
         self.id, self.long, self._missing = id, long, missing
         self.notes: list[str] = []
         self.origins: pd.Index | None = None
+        self.unit: str | None = None
+        self.exclusions: list[tuple[str, int]] = []
         self._columns: dict[Hashable, pd.Series] = {}
         self._reasons: list[str] = []
         self._dropped: list[str] = []
@@ -159,7 +165,7 @@ class Table:
     ) -> None:
         """Refuse these rows, or mark their subjects for `without_unusable` if that was asked."""
         if bad.any():
-            self._mark(self.subject[bad], f"{problem} for {self.who(bad, *columns)}.", repair)
+            self._mark(self.subject[bad], problem, self.who(bad, *columns), repair)
 
     def require_rows(self, problem: str, repair: str) -> None:
         """`unusable`, for the subjects who have no row."""
@@ -168,9 +174,10 @@ class Table:
             who = (
                 f"{counted(int(absent.sum()), 'subject')}: id {listed(self.ids[absent], _EXAMPLES)}"
             )
-            self._mark(absent, f"{problem} for {who}.", repair)
+            self._mark(absent, problem, who, repair)
 
-    def _mark(self, subjects: Bools | Ints, reason: str, repair: str) -> None:
+    def _mark(self, subjects: Bools | Ints, problem: str, who: str, repair: str) -> None:
+        reason, before = f"{problem} for {who}.", int(self._unusable.sum())
         if self.imputes:
             raise DataError(
                 f"{reason} Only missing baseline covariates are imputed, and never times, events "
@@ -182,6 +189,8 @@ class Table:
             )
         self._unusable[subjects] = True
         self._reasons.append(reason)
+        if more := int(self._unusable.sum()) - before:
+            self.exclusions.append((problem, more))
 
     def drop_unusable(self) -> Bools:
         """`(subjects,)`: who remains. The others get a note."""
@@ -206,6 +215,7 @@ class Table:
             frame = frame.set_axis(self.ids[keep])
         rest = Table(frame, self.id, self._missing, long=self.long)
         rest._noun, rest._dropped, rest.notes = self._noun, self._dropped, [*self._dropped]
+        rest.exclusions = self.exclusions
         return rest
 
     def renumber(self, position: Ints, ids: pd.Index) -> None:

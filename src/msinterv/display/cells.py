@@ -16,7 +16,7 @@ MISSING = "NA"
 # These share a unit, and so their decimals.
 _ESTIMATES = ("estimate", "se", "lower", "upper", "one_step", "plug_in", "band_lower", "band_upper")
 # These say which row it is, and are shown as the user gave them.
-_KEYS = ("intervention", "group", "start", "time", "center", "half_width", "strength", "id")
+_KEYS = ("start", "time", "center", "half_width", "strength", "probability")
 _DECIMALS = {
     "effective_n": 1,
     "mean_weight": 2,
@@ -120,7 +120,7 @@ def _format(column: pd.Series, shared: int | None) -> Callable[[Any], str]:
         show = plain
     elif name == "p_value":
         show = _p_value
-    elif name in _KEYS:
+    elif str(name).partition(" (")[0] in _KEYS:
         show = _key_format(column)
     elif name in _ESTIMATES and shared is not None:
         show = _fixed(shared)

@@ -39,7 +39,7 @@ _TITLES = {
     "at_risk": "Followers still at risk",
     "weights": "Largest weight",
     "censoring": "Lowest censoring survival",
-    "adherence": "Adherence",
+    "adherence": "Starting in the window unprompted",
     "influence": "Most influential subjects",
     "balance": "Covariate balance",
     OVER_TIME: "Balance at the start of treatment",
@@ -139,7 +139,7 @@ def _over_time(
     if column == "at_risk":
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     ax.set_ylim(0, 1.08 * _largest(diagnostics["support"][column], max(threshold or 0, 1)))
-    style.name_axes(ax, "Time", label)
+    style.name_axes(ax, diagnostics.labels.with_unit("Time"), label)
     return lines
 
 
@@ -158,7 +158,7 @@ def _adherence(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     style.name_rows(ax, names)
     ax.set_xlim(-0.02, 1.02)
     note = "(median, middle 50% and 90%, range)"
-    style.name_axes(ax, "Chance of treatment in the window, c*(L)", note=note)
+    style.name_axes(ax, diagnostics.labels.worded("Chance of treatment in the window"), note=note)
     return []
 
 
@@ -177,15 +177,14 @@ def _influence(diagnostics: Tables, ax: Axes) -> list[Line2D]:
                 textcoords="offset points",
                 ha="right" if shifts[0] > 0 else "left",
                 fontsize="small",
-                **style.PLAIN,
+                **style.literal(rows["id"].iloc[0]),
             )
         names.append(name)
     style.name_rows(ax, names)
     reach = 1.1 * _largest(table["shift_in_se"], 0.1)
     ax.set_xlim(-reach, reach)
-    style.name_axes(
-        ax, f"Shift in the estimate at time {table['time'].iloc[0]:g}, in standard errors"
-    )
+    when = diagnostics.labels.time(table["time"].iloc[0])
+    style.name_axes(ax, f"Shift in the estimate at {when}, in standard errors")
     return []
 
 
@@ -204,7 +203,7 @@ def _balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     ax.set_xlim(-reach, reach)
     total = diagnostics["balance"]["covariate"].nunique()
     some = f"; the {names.size} largest of {total}" * (names.size < total)
-    label = f"Standardised difference at time {table['time'].iloc[0]:g}"
+    label = f"Standardised difference at {diagnostics.labels.time(table['time'].iloc[0])}"
     style.name_axes(ax, label, note=f"(weighted followers minus cohort; shaded ±{_BALANCED}{some})")
     return lines
 
@@ -228,7 +227,7 @@ def _balance_over_time(diagnostics: Tables, ax: Axes) -> list[Line2D]:
             middle, rows["standardised_difference"], label=covariate, gid="series", **look
         )
     note = f"(followers of {plain(name)}; dotted: before adjustment; shaded ±{_BALANCED})"
-    style.name_axes(ax, "Time", "Standardised difference", note=note)
+    style.name_axes(ax, diagnostics.labels.with_unit("Time"), "Standardised difference", note=note)
     return lines
 
 

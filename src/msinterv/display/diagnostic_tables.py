@@ -1,10 +1,11 @@
 """The diagnostics' tables: the rows that matter most, as text and as HTML."""
 
 from collections.abc import Iterator, Mapping
-from typing import TypeAlias
 
+import attrs
 import pandas as pd
 
+from msinterv.display.labels import Labels
 from msinterv.display.tables import (
     escaped,
     for_notebook,
@@ -14,8 +15,17 @@ from msinterv.display.tables import (
     text_table,
 )
 
-Tables: TypeAlias = Mapping[str, pd.DataFrame]
-"""The attributes of `Diagnostics`, by name."""
+
+@attrs.frozen(eq=False)
+class Tables:
+    """The attributes of `Diagnostics` by name, which it gives out in the study's words."""
+
+    tables: Mapping[str, pd.DataFrame]
+    labels: Labels
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self.labels.table(self.tables[name])
+
 
 KINDS = ("at_risk", "weights", "censoring", "adherence", "influence", "balance", "calibration")
 # One more kind, and its table, where some strategy is followed along the history.
@@ -79,7 +89,7 @@ def _digest(diagnostics: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
     which = f"the {_MOST_COVARIATES} least balanced covariates" if some else "the covariates"
     tables = {
         "Support: the followers still at risk, and their weights": diagnostics["support"],
-        "Adherence: the chance of being treated in the window unprompted": diagnostics["adherence"],
+        "The chance of being treated in the window unprompted": diagnostics["adherence"],
         "The most influential subject at the last time": at_last_time(
             most_influential(diagnostics["influential"])
         ),
@@ -89,7 +99,11 @@ def _digest(diagnostics: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
         ),
         "Working models": diagnostics["working_models"],
     }
-    return ((title, table) for title, table in tables.items() if not table.empty)
+    return (
+        (diagnostics.labels.worded(title), diagnostics.labels.timed(table))
+        for title, table in tables.items()
+        if not table.empty
+    )
 
 
 def kinds_of(diagnostics: Tables) -> tuple[str, ...]:

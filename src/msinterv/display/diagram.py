@@ -4,15 +4,15 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import FancyBboxPatch, Polygon
 from matplotlib.textpath import text_to_path
 
 from msinterv._util.arrays import Floats
-from msinterv.contracts.model import CENSORED, MultistateModel, Transition
-from msinterv.display import style
+from msinterv.contracts.model import CENSORED, Transition
+from msinterv.display import fonts, style
+from msinterv.display.flow import Flow
 from msinterv.display.graph_layout import Placement, lay_out
 
 # In points, at the diagram's natural size.
@@ -25,26 +25,23 @@ _INK = "#333333"
 class _Diagram:
     names: Mapping[str, str]
     details: Mapping[str, str]
-    counts: Mapping[Transition, int]
     placement: Placement
 
     @classmethod
-    def of(cls, model: MultistateModel, table: pd.DataFrame) -> "_Diagram":
-        counts = {(origin, target): n for origin, target, n in table.to_numpy()}
-        subjects = sum(n for (origin, _), n in counts.items() if origin == model.initial)
-        names = {state: style.wrapped(state, 16) for state in model.states}
+    def of(cls, flow: Flow) -> "_Diagram":
+        model = flow.model
+        names = {state: style.wrapped(flow.labels.state(state), 16) for state in model.states}
         details, sizes = {}, {}
         for state, name in names.items():
-            entered = sum(n for (_, target), n in counts.items() if target == state)
-            lines = [f"n = {subjects if state == model.initial else entered:,}"]
+            lines = [f"n = {flow[state]}".replace("= <", "< ")]
             if model.exits(state):
-                lines.append(f"{counts[state, CENSORED]:,} censored")
+                lines.append(f"{flow[state, CENSORED]} censored")
             details[state] = "\n".join(lines)
             width = max(_width(name, _NAME), _width(details[state], _SMALL), 44.0)
             height = _height(name, _NAME) + _height(details[state], _SMALL)
             sizes[state] = width + 2.5 * _PAD, height + 1.5 * _PAD
-        gap = 52.0 + _width(f"{subjects:,}", _SMALL) + 2.0 * len(model.transitions)
-        return cls(names, details, counts, lay_out(model, sizes, gap))
+        gap = 52.0 + _width(flow[model.initial], _SMALL) + 2.0 * len(model.transitions)
+        return cls(names, details, lay_out(model, sizes, gap))
 
     @property
     def corners(self) -> Floats:
@@ -61,14 +58,14 @@ class _Diagram:
         return width, height
 
 
-def size(model: MultistateModel, counts: pd.DataFrame) -> tuple[float, float]:
+def size(flow: Flow) -> tuple[float, float]:
     """The diagram's natural width and height, in inches."""
-    return _Diagram.of(model, counts).inches
+    return _Diagram.of(flow).inches
 
 
-def draw(model: MultistateModel, counts: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Draw the states and the transitions, with `counts`: origin, target and count."""
-    diagram = _Diagram.of(model, counts)
+def draw(flow: Flow, ax: Axes | None = None) -> Axes:
+    """Draw the states and the transitions, with their counts."""
+    diagram, model = _Diagram.of(flow), flow.model
     new = ax is None
     ax = style.axes(ax, diagram.inches)
     corners = diagram.corners
@@ -84,14 +81,13 @@ def draw(model: MultistateModel, counts: pd.DataFrame, ax: Axes | None = None) -
         _box(ax, diagram, state, scale, absorbing=not model.exits(state))
     places = _label_places(diagram.placement)
     for move, points in diagram.placement.arrows.items():
-        count = diagram.counts[move]
-        colour, dashes = (_INK, "-") if count else ("#888888", "--")
+        colour, dashes = (_INK, "-") if flow.counts[move] else ("#888888", "--")
         ax.plot(*points[:-2].T, color=colour, linestyle=dashes, linewidth=scale, gid="arrow")
         ax.add_patch(Polygon(points[-1] + _HEAD, color=colour, linewidth=0))
         ax.text(
             places[move][0],
             places[move][1],
-            f"{count:,}",
+            flow[move],
             fontsize=(_SMALL + 1) * scale,
             color=_INK,
             ha="center",
@@ -103,7 +99,7 @@ def draw(model: MultistateModel, counts: pd.DataFrame, ax: Axes | None = None) -
 
 
 def _width(text: str, points: float) -> float:
-    font = FontProperties(size=points)
+    font = FontProperties(family=fonts.families(text), size=points)
     measure = text_to_path.get_text_width_height_descent
     return max(measure(line, font, ismath=False)[0] for line in text.split("\n"))
 
@@ -129,7 +125,7 @@ def _box(ax: Axes, diagram: _Diagram, state: str, scale: float, *, absorbing: bo
     name, details = diagram.names[state], diagram.details[state]
     x = left + width / 2
     y = bottom + (height + _height(details, _SMALL) - _height(name, _NAME)) / 2
-    centred = {"ha": "center", **style.PLAIN}
+    centred = {"ha": "center", **style.literal(name)}
     ax.text(x, y, name, va="bottom", fontsize=_NAME * scale, color="black", **centred)
     ax.text(x, y - 2, details, va="top", fontsize=_SMALL * scale, color=_INK, **centred)
 

@@ -9,25 +9,26 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
 from msinterv.display import style
+from msinterv.display.labels import Labels
 
 # With so few times an area would be mostly interpolation.
 _MOST_BARS = 6
 _HATCHES = ("", "//", "..", "\\\\", "xx", "--")
 
 
-def draw(table: pd.DataFrame, title: str, ax: Axes | None, *, causes: bool) -> Axes:
+def draw(table: pd.DataFrame, title: str, labels: Labels, ax: Axes | None, *, causes: bool) -> Axes:
     """Stack the columns, the first at the bottom, over the index's times: as bars if few."""
     times, shares = table.index.to_numpy(), table.to_numpy().T
     tops = shares.cumsum(axis=0)
     ax = style.axes(ax, (style.SIZE[0] + 0.8, style.SIZE[1]))
     layers: list[Artist] = []
     for at, (state, share, top) in enumerate(zip(table.columns, shares, tops, strict=True)):
-        look = {"label": state, "gid": "layer", **_fill(at)}
+        look = {"label": labels.state(state), "gid": "layer", **_fill(at)}
         if times.size > _MOST_BARS:
             layers.append(ax.fill_between(times, top - share, top, **look))
         else:
             bars = ax.bar(np.arange(times.size), share, 0.6, top - share, **look)
-            bars[0].set_label(state)
+            bars[0].set_label(look["label"])
             layers.append(bars[0])
     if times.size > _MOST_BARS:
         ax.set_xlim(times[0], times[-1])
@@ -37,9 +38,11 @@ def draw(table: pd.DataFrame, title: str, ax: Axes | None, *, causes: bool) -> A
     highest = float(tops.max())
     ax.set_ylim(0, max(min(1.08 * highest, 1.0), highest) or 1.0)
     style.name_axes(
-        ax, "Time", "Cumulative incidence, stacked" if causes else "Probability, stacked"
+        ax,
+        labels.with_unit("Time"),
+        "Cumulative incidence, stacked" if causes else "Probability, stacked",
     )
-    ax.set_title(style.wrapped(title, 56), fontsize="medium", **style.PLAIN)
+    ax.set_title(style.wrapped(title, 56), fontsize="medium", **style.literal(title))
     style.legend(ax, layers[::-1], notes=["Cause" if causes else "State"], outside=True)
     return ax
 

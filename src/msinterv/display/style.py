@@ -13,20 +13,27 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
+from msinterv.display import fonts
 from msinterv.display.cells import plain
+from msinterv.display.tables import Quantity
 from msinterv.errors import DataError
 
 # Okabe and Ito's palette for colour-blind readers, without the yellow that vanishes on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#555555"
 SIZE = (6.4, 4.2)
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 # The three cycles have no common factor, so no two curves look the same, even in greyscale.
 _DASHES = ("-", (0, (5, 2)), (0, (1, 1.5)), (0, (6, 2, 1, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = "os^DvP"
 _LEGEND_INSIDE = 5
 _LEGEND_ROWS = 16
+
+
+def literal(*texts: object) -> dict[str, Any]:
+    """The properties that draw these texts as they are, in any script that has a font."""
+    family = fonts.families("".join(map(str, texts)))
+    return {"parse_math": False, "usetex": False, "fontfamily": family}
 
 
 def look(series: int, **changes: Any) -> dict[str, Any]:
@@ -64,13 +71,27 @@ def wrapped(text: object, width: int) -> str:
 
 
 def name_axes(ax: Axes, x: str, y: str = "", *, note: str = "") -> None:
-    ax.set_xlabel(f"{wrapped(x, 60)}\n{wrapped(note, 60)}".rstrip(), **PLAIN)
-    ax.set_ylabel(wrapped(y, 44), **PLAIN)
+    ax.set_xlabel(f"{wrapped(x, 60)}\n{wrapped(note, 60)}".rstrip(), **literal(x, note))
+    ax.set_ylabel(wrapped(y, 44), **literal(y))
+
+
+def scaled(axis: Axis, quantity: Quantity) -> str:
+    """Give an axis the ticks that suit a quantity, and return its name with the unit."""
+    if axis.get_scale() == "log":
+        plain_log_ticks(axis)
+    if quantity.measure != "probability":
+        return quantity.title
+    axis.set_major_formatter(ticker.FuncFormatter(_per_cent))
+    return f"{quantity.label} ({'%' if quantity.null is None else 'percentage points'})"
+
+
+def _per_cent(value: float, _: int) -> str:
+    return ticker.Formatter.fix_minus(f"{round(100 * value, 9):zg}")
 
 
 def name_rows(ax: Axes, names: Sequence[object]) -> None:
     """Label the rows 0, 1, ... from the top down."""
-    ax.set_yticks(range(len(names)), [wrapped(each, 32) for each in names], **PLAIN)
+    ax.set_yticks(range(len(names)), [wrapped(each, 32) for each in names], **literal(*names))
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 
@@ -105,7 +126,7 @@ def legend(
         ncols=1 + (len(handles) - 1) // _LEGEND_ROWS,
         **place,
     )
-    box.get_title().set(color=GREY, **PLAIN)
+    box.get_title().set(color=GREY, **literal(*notes))
     _fill_in(box, handles)
 
 
@@ -120,7 +141,7 @@ def figure_legend(figure: Figure, handles: Sequence[Artist]) -> None:
 def _fill_in(box: Legend, handles: Sequence[Artist]) -> None:
     # The labels go in afterwards: matplotlib drops an entry whose label starts with an underscore.
     for text, handle in zip(box.get_texts(), handles, strict=True):
-        text.set(text=wrapped(handle.get_label(), 34), **PLAIN)
+        text.set(text=wrapped(handle.get_label(), 34), **literal(handle.get_label()))
 
 
 def plain_log_ticks(axis: Axis) -> None:

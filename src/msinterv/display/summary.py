@@ -6,16 +6,18 @@ import pandas as pd
 
 from msinterv._util.text import counted
 from msinterv.display import tables
+from msinterv.display.labels import Labels
 
 
-def covariates(frame: pd.DataFrame) -> str:
+def covariates(frame: pd.DataFrame, labels: Labels) -> str:
     """The first names, with the number of levels of each category."""
     names = [
         f"{name} ({counted(len(dtype.categories), 'level')})" if dtype == "category" else name
-        for name, dtype in frame.dtypes.iloc[:20].items()
+        for name, dtype in frame.dtypes.iloc[:20].rename(labels.covariate).items()
     ]
     more = frame.shape[1] - len(names)
-    return (", ".join(names) or "none") + f" and {more} more" * (more > 0)
+    between = "; " if any("," in each for each in names) else ", "
+    return (between.join(names) or "none") + f" and {more} more" * (more > 0)
 
 
 def missing(table: pd.DataFrame) -> str:

@@ -1,15 +1,18 @@
 """Tables as text and as HTML."""
 
-import abc
 import html
 import textwrap
 import unicodedata
 from collections.abc import Sequence
+from typing import Literal
 
 import attrs
 import pandas as pd
 
 from msinterv.display.cells import Cells, plain
+from msinterv.display.labels import Labels
+
+Measure = Literal["probability", "time", "number"]
 
 _WIDTH = 88
 _MOST_ROWS = 60
@@ -18,31 +21,23 @@ _ALL_ROWS = "Some rows are not shown. to_frame() has them all."
 
 @attrs.frozen
 class Quantity:
-    """What a table estimates. `null` is the value that means no effect: 1 only for a ratio."""
+    """What a table estimates, in the study's words.
+
+    `null` is the value that means no effect: 1 only for a ratio. A difference has the `measure`
+    of its two sides, and a ratio is a number.
+    """
 
     label: str
     level: float
     by: str | None
     null: float | None
+    labels: Labels = attrs.field(factory=Labels)
+    measure: Measure = "number"
 
-
-class Printable(abc.ABC):
-    """A table that prints itself, in a terminal or a notebook, between a heading and footnotes."""
-
-    @abc.abstractmethod
-    def to_frame(self) -> pd.DataFrame: ...
-
-    @abc.abstractmethod
-    def heading(self) -> list[str]: ...
-
-    @abc.abstractmethod
-    def footnotes(self) -> list[str]: ...
-
-    def __repr__(self) -> str:
-        return as_text(self.heading(), self.to_frame(), self.footnotes())
-
-    def _repr_html_(self) -> str:
-        return as_html(self.heading(), self.to_frame(), self.footnotes())
+    @property
+    def title(self) -> str:
+        """The label, with the unit of a time."""
+        return self.labels.with_unit(self.label) if self.measure == "time" else self.label
 
 
 def as_text(heading: Sequence[str], table: pd.DataFrame, footnotes: Sequence[str]) -> str:
@@ -66,12 +61,17 @@ def escaped(text: object) -> str:
 
 def html_table(table: pd.DataFrame, most: int | None = _MOST_ROWS) -> str:
     """An escaped table of about `most` rows, which says where it leaves some out."""
-    cells = Cells.of(table, most)
+    return html_cells(Cells.of(table, most))
+
+
+def html_cells(cells: Cells) -> str:
     sides = ["right" if numeric else "left" for numeric in cells.numeric]
 
     def line(row: list[str] | int, tag: str = "td") -> str:
         if isinstance(row, int):
-            return f'<tr><td colspan="{len(sides)}" style="text-align:center">{_gap(row)}</td></tr>'
+            return (
+                f'<tr><td colspan="{len(sides)}" style="text-align:center">{gap_of(row)}</td></tr>'
+            )
         inner = (
             f'<{tag} style="text-align:{side}">{escaped(cell)}</{tag}>'
             for side, cell in zip(sides, row, strict=True)
@@ -82,7 +82,7 @@ def html_table(table: pd.DataFrame, most: int | None = _MOST_ROWS) -> str:
     return f"<table><thead>{line(cells.header, 'th')}</thead><tbody>\n{body}\n</tbody></table>"
 
 
-def _gap(rows: int) -> str:
+def gap_of(rows: int) -> str:
     return f"... {rows:,} rows not shown ..."
 
 
@@ -101,7 +101,7 @@ def text_table(table: pd.DataFrame) -> str:
 
     def line(row: list[str] | int) -> str:
         if isinstance(row, int):
-            return f"  {_gap(row)}"
+            return f"  {gap_of(row)}"
         gaps = (" " * (width - _columns(cell)) for cell, width in zip(row, widths, strict=True))
         padded = zip(row, gaps, cells.numeric, strict=True)
         return "  ".join(

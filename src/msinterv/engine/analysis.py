@@ -40,9 +40,10 @@ class Analysis:
     group, labels
         `(subjects,)`: the subgroup, as a position among the labels. With no subgroups the one
         label is None.
-    regressor, merges_cells
-        For the strategies that are followed along the history: what fits the value regressions,
-        and whether it does so on fewer cells than the grid has.
+    regressor
+        What fits the value regressions, for the strategies that are followed along the history.
+    grid, bootstrap
+        As `estimate` takes them.
     """
 
     cohort: Cohort
@@ -56,7 +57,13 @@ class Analysis:
     n_jobs: int | None
     progress: bool | None
     regressor: Regressor | None = None
-    merges_cells: bool = True
+    grid: str | int = "auto"
+    bootstrap: int = 200
+
+    @property
+    def merges_cells(self) -> bool:
+        """Whether the value regressions have fewer cells than the grid."""
+        return isinstance(self.grid, str)
 
     @functools.cached_property
     def at_baseline(self) -> Cohort:
@@ -89,8 +96,7 @@ def at_baseline(cohort: Cohort) -> Cohort:
     """The cohort as it is known at time 0: the first values of what changes are covariates too."""
     if cohort.history is None:
         return cohort
-    first = cohort.history.at(cohort.history.first_rows(), np.zeros(len(cohort)))
-    return attrs.evolve(cohort, covariates=cohort.covariates.join(first), history=None)
+    return attrs.evolve(cohort, covariates=cohort.at_time_0(), history=None)
 
 
 def last_seen(cohort: Cohort) -> Floats:

@@ -43,9 +43,9 @@ def _resampled(analysis: Analysis, members: Ints, starts: Ints, draw: int) -> Fl
     )
 
 
-def resampled_estimates(analysis: Analysis, draws: int) -> Floats:
+def resampled_estimates(analysis: Analysis) -> Floats:
     """`(resamples, strategies, groups, times)`, without the resamples that gave no estimate."""
-    rank = content_rank(analysis.cohort)
+    rank, draws = content_rank(analysis.cohort), analysis.bootstrap
     members = np.lexsort([rank, unit_rank(rank, analysis.unit)[analysis.unit]])
     starts = np.flatnonzero(np.diff(analysis.unit[members], prepend=-1, append=-1))
     found = parallel.run(

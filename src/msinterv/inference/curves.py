@@ -1,6 +1,6 @@
 """Curves of estimates with their errors: for one split into folds, and over all the splits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import attrs
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats
 from msinterv.inference.unseen import Unseen
+
+_ARRAYS = ("estimate", "one_step", "plug_in", "scores")
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -36,6 +38,9 @@ class Linear:
             unseen=self.unseen + other.unseen * -1.0,
         )
 
+    def __mul__(self, factor: Floats) -> "Linear":
+        return Linear(**{name: getattr(self, name) * factor for name in (*_ARRAYS, "unseen")})
+
     def __truediv__(self, other: "Linear") -> "Linear":
         def over(top: Floats | float, bottom: Floats) -> Floats:
             return top / np.where(np.abs(bottom) > 1e-12, bottom, np.nan)
@@ -55,7 +60,7 @@ class Linear:
         """One curve through the points of several."""
         arrays = {
             name: np.concatenate([getattr(each, name) for each in parts], axis=-1)
-            for name in ("estimate", "one_step", "plug_in", "scores")
+            for name in _ARRAYS
         }
         sides = [cls.joined(side) for side in zip(*(each.sides for each in parts), strict=True)]
         if sides and all(p.sides[0].unseen.source == p.sides[1].unseen.source for p in parts):
@@ -85,6 +90,9 @@ class Curve:
     )
     # Of a curve pooled over imputations: the share of its variance that lies between them.
     missing_share: Floats | None = None
+    # Of a function of estimates: `(2, points)`, its limits, given how far its first-order part may
+    # fall and rise.
+    image: Callable[[Floats, Floats], Floats] | None = None
 
     @classmethod
     def of(cls, splits: Iterable[Linear]) -> "Curve":

@@ -9,8 +9,10 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, ratio
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.evaluation import Evaluated, evaluate
 from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.other_times import curve_times, fits_for, retimed
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.curves import Curve, Linear
@@ -40,6 +42,55 @@ class Influence:
         targets = attrs.evolve(self.analysis.targets, **changes)
         analysis = attrs.evolve(self.analysis, targets=targets)
         return Influence(analysis=analysis, fits=self.fits, found=evaluate(analysis, self.fits)[0])
+
+    @property
+    def times(self) -> Floats:
+        return self.analysis.targets.payoffs.times
+
+    @property
+    def imputations(self) -> int:
+        return 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each subject's influence value is unbiased for their own outcome."""
+        return True
+
+    @property
+    def first(self) -> "Influence":
+        """The first of any imputations."""
+        return self
+
+    def each(self, change: Callable[["Influence"], "Influence"]) -> "Influence":
+        """After a change that any imputations each get."""
+        return change(self)
+
+    def at(self, times: Floats, **options: Any) -> "Influence":
+        """At other times, from the same fits.
+
+        The options are other `rewards`, some of the `strategies`, a new `grid`, and `resample`,
+        which if false leaves out any bootstrap.
+        """
+        analysis, strategies = self.analysis, options.pop("strategies", None)
+        resample = options.pop("resample", True)
+        targets = attrs.evolve(
+            analysis.targets, strategies=strategies or analysis.targets.strategies
+        )
+        analysis = retimed(attrs.evolve(analysis, targets=targets), times, **options)
+        fits = fits_for(analysis, self.analysis, self.fits)
+        new = Influence(analysis=analysis, fits=fits, found=evaluate(analysis, fits)[0])
+        if resample and new.needs_resamples(*new.found):
+            return attrs.evolve(new, resamples=resampled_estimates(analysis))
+        return new
+
+    @functools.cached_property
+    def along_curve(self) -> "Influence":
+        """At enough times to draw, up to the last report time."""
+        return self.at(curve_times(self.analysis, self.imputations))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # It is many times the size of the rest.
+        return {name: each for name, each in vars(self).items() if name != "along_curve"}
 
     def summarised(self, splits: Callable[["Influence"], Iterable[Linear]], *groups: int) -> Curve:
         """The curve of a quantity in these `groups`, over the splits and any imputations."""

@@ -77,8 +77,8 @@ class Scale:
 
     def _rounding(self, *errors: Floats) -> Bools:
         """Before a window opens, two curves differ by rounding error alone."""
-        size = 1.0 if self.link == "log" else self.high - self.low
-        return np.abs(errors).max(axis=0) <= 1e-9 * size
+        width = self.high - self.low
+        return np.abs(errors).max(axis=0) <= 1e-9 * np.where(np.isfinite(width), width, 1.0)
 
     def _fixed(self, curve: Curve) -> Bools:
         """Where a contrast is at its null, and no event could have made it otherwise."""

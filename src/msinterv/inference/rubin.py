@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import ratio
+from msinterv._util.arrays import Floats, ratio
 from msinterv.inference.curves import Curve, Linear
 from msinterv.inference.influence import Influence
 from msinterv.inference.unseen import Unseen
@@ -70,14 +70,33 @@ class Pooled(Influence):
 
     @classmethod
     def of(cls, members: Sequence[Influence]) -> "Pooled":
-        return cls(members=members, **attrs.asdict(members[0], recurse=False))
+        own = {name: getattr(members[0], name) for name in attrs.fields_dict(Influence)}
+        return cls(members=members, **own)
+
+    @property
+    def imputations(self) -> int:
+        return len(self.members)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.first.is_plain
+
+    @property
+    def first(self) -> Influence:
+        return self.members[0]
+
+    def each(self, change: Callable[[Influence], Influence]) -> "Pooled":
+        return self.of(list(map(change, self.members)))
+
+    def at(self, times: Floats, **options: Any) -> "Pooled":
+        return self.each(lambda member: member.at(times, **options))
 
     def summarised(self, splits: Callable[[Influence], Iterable[Linear]], *groups: int) -> Curve:
         units = np.mean([_units(each, groups) for each in self.members])
         return combined([each.summarised(splits) for each in self.members], max(units - 1, 1))
 
     def asked_again(self, **changes: Any) -> "Pooled":
-        return self.of([each.asked_again(**changes) for each in self.members])
+        return self.each(lambda member: member.asked_again(**changes))
 
 
 def _units(influence: Influence, groups: Sequence[int]) -> int:

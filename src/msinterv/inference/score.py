@@ -58,6 +58,9 @@ def _dispersion(se: Floats, variances: Floats, count: Floats) -> tuple[Floats, F
 
 def limit(curve: Curve, critical: Floats | float, side: Floats | float) -> Floats:
     """`(points,)`: one limit, not yet cut to any range."""
+    if curve.image is not None:
+        ends = curve.image(*(margin(curve.se, curve.unseen, critical, way) for way in (-1, 1)))
+        return np.where(np.less(side, 0), ends[0], ends[1])
     if not curve.sides:
         return curve.estimate + side * margin(curve.se, curve.unseen, critical, side)
     if curve.sides[0].sides:

@@ -1,17 +1,22 @@
 """One intervention against another."""
 
 from collections.abc import Hashable, Iterable
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
+from msinterv.display.labels import Labels, uncapitalised
+from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, SupportWarning, warn
 from msinterv.inference.curves import Linear
 from msinterv.inference.influence import SCALES, Influence, compared
-from msinterv.results.estimates import Estimates, concerning, warning_lines
+from msinterv.results.estimates import Curves, Estimates, concerning, warning_lines
+
+if TYPE_CHECKING:
+    from msinterv.results.number_needed import NumberNeeded
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -29,66 +34,100 @@ class Contrast(Estimates):
     first: str
     second: str
     scale: str
-    _between_groups: bool = False
+    _source: Estimates
+    # The positions of two subgroups, if it compares them.
+    _groups: tuple[int, int] | None = None
 
     @classmethod
     def of(cls, result: Estimates, first: str, second: str, scale: str) -> Self:
-        influence, scale = result.influence, one_of("scale", scale, SCALES)
-        name = f"{first} {SCALES[scale]} {second}"
-        curves = {
-            (name, label): influence.contrast_summary(first, second, scale, group)
-            for group, label in enumerate(influence.analysis.labels)
-        }
+        quantity, scale = result.quantity, one_of("scale", scale, SCALES)
+        curves, limits = _within(result.influence, first, second, scale)
         undefined = np.any([np.isnan(curve.estimate) for curve in curves.values()], axis=0)
         warnings = concerning(result.warnings, first, second)
-        warnings += warn_of_missing_ratio(second, result.times[undefined])
+        warnings += warn_of_missing_ratio(second, result.times[undefined], quantity.labels)
         return cls(
+            **result.shared(warnings=warnings),
             label=f"{result.label} {scale}",
-            times=result.times,
-            by=result.by,
-            level=result.level,
-            interval=result.interval,
-            warnings=warnings,
+            words=compared_in_words(quantity, scale).label,
+            measure=compared_in_words(quantity, scale).measure,
             curves=curves,
-            range=influence.contrast_scale(scale),
-            influence=influence,
+            range=limits,
             first=first,
             second=second,
             scale=scale,
+            source=result,
         )
 
-    def between(self, first: Hashable, second: Hashable) -> "Contrast":
-        """This contrast in the subgroup `first`, minus (for a ratio, over) that in `second`."""
-        if self.by is None or self._between_groups:
-            raise DataError("Only a contrast from an analysis with by= has subgroups to compare.")
-        influence, (name, _) = self.influence, next(iter(self._curves))
-        groups = influence.group(first), influence.group(second)
+    def _summary(self, influence: Influence) -> Curves:
+        if self._groups is None:
+            return _within(influence, self.first, self.second, self.scale)
+        return self._between(influence, self._groups)
 
+    def _between(self, influence: Influence, groups: tuple[int, int]) -> Curves:
         def splits(of: Influence) -> Iterable[Linear]:
             within = (of.contrast(self.first, self.second, self.scale, each) for each in groups)
             return compared(zip(*within, strict=True), self.scale)
 
-        label = f" {SCALES[self.scale]} ".join(
-            str(influence.analysis.labels[each]) for each in groups
-        )
-        curve, warnings = influence.summarised(splits, *groups), self.warnings
+        sign, labels = f" {SCALES[self.scale]} ", influence.analysis.labels
+        key = sign.join([self.first, self.second]), sign.join(str(labels[g]) for g in groups)
+        curve = influence.summarised(splits, *groups)
+        return {key: curve}, influence.contrast_scale(self.scale, differences=2)
+
+    def between(self, first: Hashable, second: Hashable) -> "Contrast":
+        """This contrast in the subgroup `first`, minus (for a ratio, over) that in `second`."""
+        if self.by is None or self._groups is not None:
+            raise DataError("Only a contrast from an analysis with by= has subgroups to compare.")
+        groups = self.influence.group(first), self.influence.group(second)
+        curves, limits = self._between(self.influence, groups)
+        (curve,), warnings = curves.values(), self.warnings
         if (zero := np.isnan(curve.estimate)).any() and curve.sides:
             zero &= ~np.isnan(curve.sides[0].estimate + curve.sides[1].estimate)
         if zero.any():
-            problem = (
+            problem = self.quantity.labels.worded(
                 f"The ratio in the subgroup {second!r} is 0 at time {_listed(self.times[zero])}, "
                 "so the ratio between subgroups is missing there."
             )
             warnings += (SupportWarning(problem, interventions=[self.first]),)
             warn(warnings[-1])
+        which = f": the {self.scale} between subgroups"
         return attrs.evolve(
             self,
-            label=f"{self.label}: the {self.scale} between subgroups",
-            curves={(name, label): curve},
+            label=self.label + which,
+            words=self._words + which,
+            curves=curves,
             warnings=warnings,
-            range=influence.contrast_scale(self.scale, differences=2),
-            between_groups=True,
+            range=limits,
+            groups=groups,
         )
+
+    def number_needed(self, *, higher_is_better: bool | None = None) -> "NumberNeeded":
+        """How many must follow `first` in place of `second` for one more to benefit, or be harmed.
+
+        Parameters
+        ----------
+        higher_is_better
+            By default the event is taken to be bad. For the risk of a good one, pass True.
+        """
+        from msinterv.results.number_needed import NumberNeeded
+
+        if self._measure != "probability" or self._groups is not None:
+            raise DataError(
+                "The number needed to treat is one over a difference in risk or in survival, and "
+                f"this is: {self.label}. Take it from a difference of two such estimates."
+            )
+        return NumberNeeded.of(self, higher_is_better)
+
+    @property
+    def between_subgroups(self) -> bool:
+        return self._groups is not None
+
+    def caveats(self) -> list[str]:
+        # Those of a landmark go with it, but not those of strategies that play no part here.
+        others = Estimates.caveats(self._source)
+        return [
+            *(each for each in self._source.caveats() if each not in others),
+            *super().caveats(),
+        ]
 
     @property
     def _names(self) -> Iterable[str]:
@@ -98,12 +137,33 @@ class Contrast(Estimates):
         return [*super().footnotes(), *warning_lines(self.warnings)]
 
 
-def warn_of_missing_ratio(second: str, times: Floats) -> tuple[SupportWarning, ...]:
+def _within(influence: Influence, first: str, second: str, scale: str) -> Curves:
+    curves = {
+        (f"{first} {SCALES[scale]} {second}", label): influence.contrast_summary(
+            first, second, scale, group
+        )
+        for group, label in enumerate(influence.analysis.labels)
+    }
+    return curves, influence.contrast_scale(scale)
+
+
+def compared_in_words(quantity: Quantity, scale: str) -> Quantity:
+    """What a difference or a ratio of this quantity is."""
+    label = f"{'Ratio of' if scale == 'ratio' else 'Difference in'} {uncapitalised(quantity.label)}"
+    return attrs.evolve(
+        quantity,
+        label=label if " " in quantity.label else f"{quantity.label} {scale}",
+        null=float(scale == "ratio"),
+        measure="number" if scale == "ratio" else quantity.measure,
+    )
+
+
+def warn_of_missing_ratio(second: str, times: Floats, labels: Labels) -> tuple[SupportWarning, ...]:
     """Issue and return the warning for a ratio to `second` that is missing at any `times`."""
     if not times.size:
         return ()
     problem = f"{second!r} is 0 at time {_listed(times)}, so the ratio is missing there."
-    warn(warning := SupportWarning(problem, interventions=[second]))
+    warn(warning := SupportWarning(labels.worded(problem), interventions=[second], gist=""))
     return (warning,)
 
 

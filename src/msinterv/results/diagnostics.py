@@ -11,6 +11,7 @@ from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.options import one_of
 from msinterv.contracts.learner import design_matrix
 from msinterv.display.diagnostic_tables import KINDS, OVER_TIME, Tables, as_html, as_text, kinds_of
+from msinterv.display.labels import Labels
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.calibration import balance_over_time, calibration
 from msinterv.engine.checks.followers import Followers
@@ -56,8 +57,8 @@ class Diagnostics:
         `largest_weight`, `lowest_censoring_survival` (0 once a whole kind of subject is censored)
         and `truncated` (subjects whose weights were scaled down).
     adherence
-        For each intervention that has one, quantiles of c*(L): the chance of being treated in the
-        window unprompted.
+        For each intervention that has one, quantiles of the chance of being treated in the window
+        unprompted, which the paper calls c*(L).
     influential
         For each intervention and time, the subjects who move the estimate most: their `id`, the
         `shift` that each gives the estimate, and that shift in standard errors, `shift_in_se`.
@@ -83,6 +84,7 @@ class Diagnostics:
     working_models: pd.DataFrame
     calibration: pd.DataFrame
     balance_over_time: pd.DataFrame
+    _labels: Labels = attrs.field(factory=Labels)
 
     @classmethod
     def of(
@@ -110,7 +112,10 @@ class Diagnostics:
         tables["balance_over_time"] = balance_over_time(analysis, influence.fits)
         judged = calibration(analysis, influence.fits)
         return cls(
-            **tables, working_models=_models(models, judged), calibration=_calibration(judged)
+            **tables,
+            working_models=_models(models, judged),
+            calibration=_calibration(judged),
+            labels=analysis.cohort.labels,
         )
 
     def plot(
@@ -144,7 +149,9 @@ class Diagnostics:
 
 
 def tables_of(diagnostics: Diagnostics) -> Tables:
-    return attrs.asdict(diagnostics, recurse=False)
+    fields = attrs.asdict(diagnostics, recurse=False)
+    labels = fields.pop("_labels")
+    return Tables(fields, labels)
 
 
 _Parts = Iterator[dict[str, object]]

@@ -1,7 +1,7 @@
 """What a result and a contrast have in common: curves over the report times."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
-from msinterv.display.tables import Printable, Quantity
+from msinterv.display.disclosure import Disclosure
+from msinterv.display.printable import Illustration, Printable
+from msinterv.display.tables import Measure, Quantity
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.curves import Curve
@@ -26,6 +28,17 @@ _NO_INFLUENCE_FUNCTION = (
 )
 
 Interval = Literal["score", "transformed", "wald"]
+Curves: TypeAlias = tuple[Mapping[tuple[str, Hashable], Curve], Scale]
+"""A curve for each name and subgroup, and their range."""
+
+
+def summaries(influence: Influence) -> Curves:
+    """Each strategy's curve."""
+    groups = list(enumerate(influence.analysis.labels))
+    curves = {
+        (name, label): influence.summary(name, g) for name in influence.found for g, label in groups
+    }
+    return curves, influence.range
 
 
 def concerning(warnings: Iterable[MsintervWarning], *names: str) -> tuple[MsintervWarning, ...]:
@@ -65,10 +78,27 @@ class Estimates(Printable):
     _range: Scale
     influence: Influence
     # 1 for a quantity that cannot fall over time, -1 for one that cannot rise, and otherwise 0.
-    _trend: int = 0
+    trend: int = 0
+    # The label in the study's words.
+    _words: str
+    _measure: Measure = "number"
+
+    def shared(self, **changes: Any) -> dict[str, Any]:
+        """The attributes that whatever is made of these estimates starts from."""
+        names = "times", "by", "level", "interval", "warnings", "influence"
+        return {name: getattr(self, name) for name in names} | changes
+
+    def _summary(self, influence: Influence) -> Curves:
+        """Its curves and their range, from the influence values at any times."""
+        return summaries(influence)
 
     def to_frame(
-        self, *, interval: Interval | None = None, band: bool = False, monotone: bool = False
+        self,
+        *,
+        interval: Interval | None = None,
+        band: bool = False,
+        monotone: bool = False,
+        curve: bool = False,
     ) -> pd.DataFrame:
         """The tidy table, with one row for each curve and time.
 
@@ -84,40 +114,86 @@ class Estimates(Printable):
             Add `band_lower` and `band_upper`, which hold for all of a curve's times at once.
         monotone
             Project the estimates and their limits onto the nearest monotone curve.
+        curve
+            In place of the report times, give the many that `plot` draws.
         """
         kind = one_of("interval", interval or self.interval, intervals.INTERVALS)
-        if monotone and not self._trend:
+        if monotone and not self.trend:
             raise DataError(f"{self.label} can rise and fall, so it has no monotone projection.")
-        parts = [
-            intervals.columns(
-                curve, self._range, self.level, kind, band, self.influence.analysis.seed
-            )
-            for curve in self._curves.values()
-        ]
+        times, curves, scale = self.times, self._curves, self._range
+        if curve:
+            times = self.influence.along_curve.times
+            curves, scale = self._summary(self.influence.along_curve)
+        seed = self.influence.analysis.seed
+        parts = [intervals.columns(c, scale, self.level, kind, band, seed) for c in curves.values()]
         for part in parts * monotone:
             for name in part.keys() - {"se", "one_step", "plug_in", "df", "missing_share"}:
-                part[name] = intervals.projected(part[name], self._trend > 0)
-            part["estimate"] = part["estimate"].clip(self._range.low, self._range.high)
-        keys = [key for key in self._curves for _ in self.times]
+                part[name] = intervals.projected(part[name], self.trend > 0)
+            part["estimate"] = part["estimate"].clip(scale.low, scale.high)
+        keys = [key for key in curves for _ in times]
         table: dict[str, object] = {"intervention": [name for name, _ in keys]}
         if self.by is not None:
             table["group"] = [group for _, group in keys]
-        table["time"] = np.tile(self.times, len(parts))
+        table["time"] = np.tile(times, len(parts))
         table |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return pd.DataFrame(table)
 
     def plot(
-        self, ax: "Axes | None" = None, *, band: bool = False, monotone: bool = False
+        self,
+        ax: "Axes | None" = None,
+        *,
+        band: bool = False,
+        monotone: bool = False,
+        curve: bool = True,
+        at_risk: bool = True,
+        min_count: int | None = None,
     ) -> "Axes":
-        """Draw the curves with their intervals, or with `band` their simultaneous bands."""
-        from msinterv.display import plots
+        """Draw the curves, from the start of follow-up to the last report time.
 
-        table = self.to_frame(band=band, monotone=monotone)
-        return plots.curves(table, self.quantity, ax, ["Monotone projection"] * monotone)
+        Parameters
+        ----------
+        band
+            Draw simultaneous bands in place of pointwise intervals.
+        monotone
+            Draw the monotone projection.
+        curve
+            If false, draw the report times alone: with one time, as a forest plot.
+        at_risk
+            Under the strategies' own curves, write how many follow each and are still at risk.
+        min_count
+            Suppress smaller numbers at risk, and pool the steps that fewer events make.
+        """
+        from msinterv.display import journal_curves, plots
+        from msinterv.results.drawing import drawing
+
+        rule, notes = Disclosure.of(min_count), ["Monotone projection"] * monotone
+        curve &= bool(self.times[-1] > 0)
+        table = self.to_frame(band=band, monotone=monotone, curve=curve)
+        if not curve:
+            return plots.points(table, self.quantity, ax, notes)
+        drawn = drawing(self.influence, table, rule, at_risk and self.shows_followers, notes)
+        return journal_curves.draw(drawn, self.quantity, ax)
+
+    def for_figure(self, rule: Disclosure) -> Illustration:
+        from msinterv.display import journal_curves
+
+        caption = (
+            f"{self.quantity.label}, with {self.level * 100:g}% confidence intervals at each time."
+        )
+        if self.shows_followers:
+            caption += " Those at risk have followed the strategy so far, and are under follow-up."
+        inches = journal_curves.size(len(self._curves), self.shows_followers)
+        return lambda ax: self.plot(ax, min_count=rule.least), inches, caption
+
+    @property
+    def shows_followers(self) -> bool:
+        """Whether each curve is one strategy's."""
+        return False
 
     @property
     def quantity(self) -> Quantity:
-        return Quantity(self.label, self.level, self.by, self._range.null)
+        labels = self.influence.analysis.cohort.labels
+        return Quantity(self._words, self.level, self.by, self._range.null, labels, self._measure)
 
     @property
     def _names(self) -> Iterable[str]:
@@ -134,11 +210,14 @@ class Estimates(Printable):
 
     def heading(self) -> list[str]:
         """The lines above the table in a print-out."""
-        return [f"{self.label}, with {self.level * 100:g}% confidence intervals"]
+        return [f"{self.quantity.title}, with {self.level * 100:g}% confidence intervals"]
+
+    def caveats(self) -> list[str]:
+        return self._without_influence(self._names)
 
     def footnotes(self) -> list[str]:
         """The lines below it."""
-        notes = self._without_influence(self._names)
+        notes = self.caveats()
         width = self._range.high - self._range.low
         tolerance = 1e-9 * np.where(np.isfinite(width), width, 1.0)
         if any((np.abs(c.one_step - c.estimate) > tolerance).any() for c in self._curves.values()):

@@ -72,7 +72,11 @@ class PooledResult(Result):
         )
 
     def heading(self) -> list[str]:
-        gaps = f" of {summary.missing(self.missing)}" if len(self.missing) else ""
+        gaps = (
+            f" of {summary.missing(self.cohort.labels.table(self.missing))}"
+            if len(self.missing)
+            else ""
+        )
         return [
             *super().heading(),
             f"Pooled by Rubin's rules over {len(self.imputations)} imputations{gaps}",
@@ -99,4 +103,5 @@ def _merged(warnings: Sequence[Sequence[MsintervWarning]]) -> Iterator[MsintervW
             yield first
             continue
         where = f"{count} of {total} imputations" + "; the details are the first's" * (not same)
-        yield type(first)(f"{first} (In {where}.)", interventions=first.interventions)
+        gist = next((each.gist for each in (first, *others) if each.gist != ""), "")
+        yield type(first)(f"{first} (In {where}.)", interventions=first.interventions, gist=gist)

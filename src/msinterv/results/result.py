@@ -2,39 +2,42 @@
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
-from msinterv.contracts.model import MultistateModel
 from msinterv.data.cohort import Cohort
-from msinterv.display.cells import plain
+from msinterv.display.printable import Printable
+from msinterv.display.tables import Measure
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks.estimates import about_estimates
+from msinterv.engine.other_times import curve_times
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import Influence
+from msinterv.results.by_strategy import ByStrategy
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
-from msinterv.results.estimates import Estimates
+from msinterv.results.estimates import summaries
 from msinterv.results.working_models import TimeGrid, WorkingModel, working_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from msinterv.results.landmark import Landmark
+    from msinterv.results.quantiles import Quantiles
 
-class _InState(Estimand):
-    def rewards(self, model: MultistateModel, outcome: str | None) -> Rewards:
-        return Rewards(label=f"Probability of being in state {outcome}", at_time={str(outcome): 1})
+_MOST_CAUSES = 6
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Result(Estimates):
+class Result(ByStrategy):
     """Estimates for each intervention, subgroup and time, from `estimate`.
 
     Attributes
@@ -76,14 +79,14 @@ class Result(Estimates):
             by=settings["by"],
             level=settings["level"],
             interval=settings["interval"],
-            curves={
-                (name, label): influence.summary(name, group)
-                for name in influence.found
-                for group, label in enumerate(analysis.labels)
-            },
+            curves=summaries(influence)[0],
             range=influence.range,
             influence=influence,
             trend=_trend(payoffs),
+            words=analysis.cohort.labels.quantity(
+                payoffs.rewards, payoffs.model, settings["outcome"]
+            ),
+            measure=_measure(payoffs),
             cohort=analysis.cohort if cohort is None else cohort,
             interventions={each.name: each.describe() for each in analysis.targets.strategies},
             working_models=working_models(analysis, influence.fits),
@@ -93,11 +96,31 @@ class Result(Estimates):
             **more,
         )
 
-    def contrast(
-        self, first: str, second: str, scale: Literal["difference", "ratio"] = "difference"
-    ) -> Contrast:
-        """The intervention `first` minus, or over, `second`, within each subgroup."""
-        return Contrast.of(self, first, second, scale)
+    def quantile(self, probability: ArrayLike = 0.5) -> "Quantiles":
+        """The time by which this share has had the event, under each intervention.
+
+        It inverts the risk or the survival curve over all of follow-up, whatever the report times.
+        Give a list for several.
+        """
+        from msinterv.results.quantiles import Quantiles
+
+        rewards, model = self.influence.analysis.targets.payoffs.rewards, self.cohort.model
+        paid = [
+            state
+            for state in model.states
+            if rewards.on_entry.get(state) or rewards.at_time.get(state)
+        ]
+        states = paid if self.trend > 0 else [state for state in model.states if state not in paid]
+        return Quantiles.of(self, probability, self.cohort.labels.events(states))
+
+    def given_survival(self, to: float) -> "Landmark":
+        """The estimand among those who, under each intervention, are event-free at the time `to`.
+
+        It has the report times after that one, and needs no new fits.
+        """
+        from msinterv.results.landmark import Landmark
+
+        return Landmark.of(self, to)
 
     def for_estimand(
         self, estimand: Estimand | str = "risk", *, outcome: str | int | None = None
@@ -119,11 +142,11 @@ class Result(Estimates):
         payoffs = Payoffs.of(model, old.grid, rewards, old.times)
         new = self.influence.asked_again(payoffs=payoffs, strategies=strategies)
         if not all(each.has_influence_function for each in strategies):
-            resamples = resampled_estimates(new.analysis, self.settings["bootstrap"])
+            resamples = resampled_estimates(new.analysis)
             new = attrs.evolve(new, resamples=resamples)
         settings = {**self.settings, "estimand": chosen, "outcome": state}
         shared = (each for each in self.warnings if not each.per_estimand)
-        own = about_estimates(new.analysis, new.found, new.resamples, self.by, settings["grid"])
+        own = about_estimates(new.analysis, new.found, new.resamples, self.by)
         return self.of(new, settings, (*shared, *own))
 
     def plot_stacked(
@@ -150,11 +173,15 @@ class Result(Estimates):
         if not len(states):
             raise DataError("There is no state to stack. Name at least one in states=.")
         drawn, names = [self.influence.strategy(intervention)], map(model.state, states)
-        asked = {name: self._asked(_InState(), name, drawn).influence for name in names}
-        shares = {k: each.summary(intervention, at).estimate for k, each in asked.items()}
-        table, label = pd.DataFrame(shares, self.times), self.influence.analysis.labels[at]
-        title = intervention + ("" if self.by is None else f", {self.by} = {plain(label)}")
-        return stacked.draw(table, title, ax, causes=set(table) <= set(model.absorbing))
+        times = curve_times(self.influence.analysis, self.influence.imputations)
+        shares, labels = {}, self.cohort.labels
+        for name in names:
+            rewards = Rewards(label=name, at_time={name: 1.0})
+            asked = self.influence.at(times, rewards=rewards, strategies=drawn)
+            shares[name] = asked.summary(intervention, at).estimate
+        table, label = pd.DataFrame(shares, times), self.influence.analysis.labels[at]
+        title = intervention + ("" if self.by is None else f", {labels.group(self.by, label)}")
+        return stacked.draw(table, title, labels, ax, causes=set(table) <= set(model.absorbing))
 
     def influence_values(self, intervention: str, *, repeat: int = 0) -> pd.DataFrame:
         """The uncentred influence values, with a row for each subject and a column for each time.
@@ -180,34 +207,55 @@ class Result(Estimates):
         contrasts: Sequence[Contrast] | None = None,
         title: str | None = None,
         subject_data: bool = False,
+        extras: Sequence[Printable] | Mapping[str, Printable] = (),
+        min_count: int | None = None,
     ) -> None:
-        """Write one self-contained HTML page that holds the whole analysis.
+        """Write the whole analysis for a clinical reader, with the diagnostics as an appendix.
 
         Parameters
         ----------
+        path
+            A name that ends in .docx gets a Word file, and any other one self-contained HTML.
         contrasts
-            By default, the difference of each intervention from a reference.
+            By default, each intervention against a reference.
         title
-            The page's heading.
+            The report's heading.
         subject_data
-            Also list the most influential subjects. Otherwise the page holds no subject's data.
+            Also list the most influential subjects. Otherwise it holds no subject's data.
+        extras
+            Further analyses to show, such as a frailty check, a timing profile, quantiles or
+            another result. A dict gives each its heading.
+        min_count
+            Suppress smaller counts, and those that would give them away.
         """
-        from msinterv.results import report
+        from msinterv.results.reporting import writing
 
-        report.write(
+        writing.write(
             self,
-            report.default_contrasts(self)
-            if contrasts is None
-            else report.checked_contrasts(contrasts, self),
             path=path,
+            contrasts=contrasts,
             title=title,
             subject_data=subject_data,
+            extras=extras,
+            min_count=min_count,
+            cohort=self.cohort,
+            imputed=getattr(self, "missing", self.cohort.missing()),
+            causes=self._other_causes,
             diagnostics=self.diagnostics(),
             models=self.working_models,
             grid=self.grid,
-            settings=self.settings,
-            warnings=self.warnings,
+            arguments=self.settings,
         )
+
+    def _other_causes(self) -> list["Result"]:
+        """If this is about one of a few competing causes, the same for the others."""
+        targets, causes = self.influence.analysis.targets, self.cohort.model.absorbing
+        rewards, own = targets.payoffs.rewards, self.settings["outcome"]
+        paid = {*rewards.on_entry, *rewards.at_time, *rewards.per_time}
+        if paid != {own} or own not in causes or len(causes) > _MOST_CAUSES:
+            return []
+        others = (cause for cause in causes if cause != own)
+        return [self._asked(self.settings["estimand"], each, targets.strategies) for each in others]
 
     def heading(self) -> list[str]:
         learners = dict.fromkeys(
@@ -220,16 +268,31 @@ class Result(Estimates):
         crossed += f", {repeats} repeats" * (repeats > 1)
         return [
             *super().heading(),
-            f"{len(self.cohort):,} subjects; {', '.join(learners)}; {crossed}; {self.grid}",
+            f"{len(self.cohort):,} subjects; {', '.join(learners)}; {crossed}",
             *([] if frailty is None else [f"Assumed: {frailty.describe()}"]),
         ]
 
     def footnotes(self) -> list[str]:
         return [
-            *(f"{name}: {words}." for name, words in self.interventions.items()),
+            *(
+                f"{name}: {self.cohort.labels.worded(words)}."
+                for name, words in self.interventions.items()
+            ),
             *super().footnotes(),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
+
+
+def _measure(payoffs: Payoffs) -> Measure:
+    rewards = payoffs.rewards
+    lumps, rates = (
+        {*rewards.on_entry.values(), *rewards.at_time.values()},
+        rewards.per_time.values(),
+    )
+    if not rates:
+        low, high = rewards.bounds(payoffs.model, payoffs.times[-1:])
+        return "probability" if lumps <= {0, 1} and low[0] == 0 and high[0] == 1 else "number"
+    return "time" if not any(lumps) and all(0 <= each <= 1 for each in rates) else "number"
 
 
 def _trend(payoffs: Payoffs) -> int:

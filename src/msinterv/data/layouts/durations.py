@@ -38,6 +38,8 @@ def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list
     if origin is not None:
         _missing(table, origin, columns[origin].isna().to_numpy(), "is missing")
     _check_kinds(kinds, origin)
+    if set(kinds.values()) - {"numbers"}:
+        table.unit = "days"
     start = columns[origin] if origin in kinds else None
     if start is not None and start.notna().all():
         if table.long:

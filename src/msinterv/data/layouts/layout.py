@@ -14,6 +14,7 @@ from msinterv.data.layouts.changing import read_history, require_first_values, w
 from msinterv.data.layouts.covariates import column_names, read_covariates
 from msinterv.data.layouts.suspicions import note_repeated_subjects
 from msinterv.data.table import Table
+from msinterv.display.labels import Labels
 from msinterv.errors import DataWarning, warn
 
 Ties = Literal["treatment_first", "treatment_last"]
@@ -128,4 +129,6 @@ def read_cohort(
         "history": history,
         "stopped": paths.stopped,
         "origins": table.origins,
+        "labels": Labels(unit=table.unit),
+        "exclusions": tuple(table.exclusions),
     }

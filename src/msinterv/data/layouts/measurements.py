@@ -53,8 +53,8 @@ class Measurements:
         if not self.columns:
             raise DataError("Name what was measured in columns=.")
 
-    def read(self, frame: Any, cohort: FollowUp) -> tuple[Ints, History, list[str]]:
-        """The subjects who remain, their history, and what the user was warned of."""
+    def read(self, frame: Any, cohort: FollowUp) -> tuple[Ints, History, Table]:
+        """The subjects who remain, their history, and the table with its notes."""
         missing = one_of("value of missing= for measurements", self.missing, ("error", "drop"))
         table = Table(frame, self.id, missing, long=True)
         member = _members(table.ids, cohort.ids)
@@ -83,7 +83,7 @@ class Measurements:
         )
         for note in table.notes:
             warn(DataWarning(note))
-        return kept, attrs.evolve(history, subject=kept.searchsorted(history.subject)), table.notes
+        return kept, attrs.evolve(history, subject=kept.searchsorted(history.subject)), table
 
     def _times(
         self, table: Table, covariates: dict[Hashable, Covariate], cohort: FollowUp

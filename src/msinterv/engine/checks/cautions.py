@@ -10,7 +10,7 @@ from msinterv.contracts.transform import NO_SUPPORT, is_plain_tilt, parts
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.kinds import what_sets_apart
-from msinterv.engine.checks.wording import subjects
+from msinterv.engine.checks.wording import FITTED_OTHERWISE, nobody_like_them, subjects
 from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
@@ -44,6 +44,7 @@ def about_grid(
                 f"against the grid's steps of about {np.median(widths):.3g}, which blurs its ends. "
                 'Give grid= a larger number, or "exact".',
                 interventions=[strategy.name],
+                gist=f"The timing of {strategy.name!r} is blurred, because its window is short.",
             )
 
 
@@ -54,18 +55,20 @@ def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator
         for note in (hazard.notes or ([] if hazard.converged else ["It did not converge."]))
     )
     for role, note in notes:
-        yield WorkingModelWarning(f"The working model {role!r}: {note}")
+        yield WorkingModelWarning(f"The working model {role!r}: {note}", gist=FITTED_OTHERWISE)
     for role, count in (+incidents.softened).items():
         yield WorkingModelWarning(
             f"The working model {role!r} is certain of a transition at a time that "
             f"{counted(count, 'subject')} passed without it, which would give them an infinite "
             "weight. For them, it was given a probability of one half. It happens where a fold or "
-            "a state has very few at risk."
+            "a state has very few at risk.",
+            gist=FITTED_OTHERWISE,
         )
     if analysis.cohort.clusters is not None and (count := analysis.unit.max() + 1) < FEW_CLUSTERS:
         yield SupportWarning(
             f"There are only {count} clusters. With so few, cluster-robust standard errors tend "
-            "to be too small."
+            "to be too small.",
+            gist=f"With only {count} clusters, the intervals may be too narrow.",
         )
 
 
@@ -86,6 +89,7 @@ def about_forced_treatment(
             yield SupportWarning(
                 f"{problem} They are treated at the window's end. {_NOBODY_LIKE_THEM}",
                 interventions=[name],
+                gist=nobody_like_them(name),
             )
         elif change and any(is_plain_tilt(each) for each, _ in parts(change, cohort.covariates)):
             who = np.any([each.adherence <= 0 for each in found[name]], axis=0)

@@ -15,7 +15,7 @@ def about_estimates(
     found: Mapping[str, Sequence[Evaluated]],
     resamples: Floats | None,
     by: str | None,
-    grid: str | int,
 ) -> list[MsintervWarning]:
-    """`by` and `grid` are as `estimate` takes them."""
-    return [*about_support(analysis, found, by), *about_ties(analysis, found, resamples, grid)]
+    """`by` is as `estimate` takes it."""
+    told = *about_support(analysis, found, by), *about_ties(analysis, found, resamples)
+    return [each.reworded(analysis.cohort.labels.worded) for each in told]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msinterv.contracts.regressor import Regressor
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.checks.wording import FITTED_OTHERWISE, nobody_like_them
 from msinterv.engine.history.influence import TIME_LEFT
 from msinterv.engine.history.own_visits import OwnVisits
 from msinterv.engine.history.pieces import ENTRY, STOPPED
@@ -28,7 +29,7 @@ def check_regressor(regressor: Regressor, cohort: Cohort) -> None:
 
 def about_history(analysis: Analysis, incidents: Incidents) -> Iterator[MsintervWarning]:
     for note in incidents.regressions:
-        yield WorkingModelWarning(f"The value regressions: {note}")
+        yield WorkingModelWarning(f"The value regressions: {note}", gist=FITTED_OTHERWISE)
     total = analysis.cohort.weights.sum() * len(analysis.splits)
     for strategy in analysis.targets.strategies:
         share = min(incidents.unsupported.get(strategy.name, 0.0) / total, 1.0)
@@ -46,6 +47,7 @@ def about_history(analysis: Analysis, incidents: Incidents) -> Iterator[Msinterv
         yield SupportWarning(
             f"{problem} That part rests on the value regressions alone. {repair}",
             interventions=[strategy.name],
+            gist=nobody_like_them(strategy.name),
         )
     for name, why in incidents.idle_triggers.items():
         yield DataWarning(
@@ -60,4 +62,6 @@ def about_history(analysis: Analysis, incidents: Incidents) -> Iterator[Msinterv
                 "as smooth in time, so its estimate is approximate. A strategy that acts at visits "
                 "needs no such step: TreatWhen with no grace period, ScaleHazard, or never.",
                 interventions=[name],
+                gist=f"The estimate for {name!r} is approximate: it starts treatment between "
+                "visits, and in the data treatment tends to start at one.",
             )

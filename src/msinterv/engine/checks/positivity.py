@@ -86,9 +86,9 @@ def lost_to_censoring(followers: Followers, kinds: Iterable[Kind]) -> Bools:
     return np.any([np.zeros(followers.times.size, dtype=bool), *lost], axis=0)
 
 
-def in_words(followers: Followers, kinds: Iterable[Kind]) -> Iterator[str]:
+def in_words(followers: Followers, found: Iterable[Gap]) -> Iterator[str]:
     named: list[Gap] = []
-    for gap in gaps(followers, kinds):
+    for gap in found:
         if not any(
             (gap.members <= each.members).all() and (gap.affected <= each.affected).all()
             for each in named

@@ -47,7 +47,6 @@ def about_ties(
     analysis: Analysis,
     found: Mapping[str, Sequence[Evaluated]],
     resamples: Floats | None,
-    grid: str | int,
 ) -> Iterator[MsintervWarning]:
     """Try the other order, if ties are common enough for it to move an estimate."""
     cohort, payoffs = analysis.cohort, analysis.targets.payoffs
@@ -60,7 +59,7 @@ def about_ties(
     if not (NOTABLE_SHIFT * errors < _MOST_HAZARD * chance * span).any():
         return
     other: Ties = "treatment_last" if cohort.ties == "treatment_first" else "treatment_first"
-    shift = ratio(np.abs(shift_between_orders(analysis, grid)), errors, 0.0)
+    shift = ratio(np.abs(shift_between_orders(analysis, analysis.grid)), errors, 0.0)
     for name, own in zip(found, shift, strict=True):
         if not (affected := own >= NOTABLE_SHIFT).any():
             continue
@@ -73,6 +72,8 @@ def about_ties(
             'time, and "treatment_last" if they had to survive it to be treated.',
             interventions=[name],
             per_estimand=True,
+            gist=f"The estimate for {name!r} depends on which came first when treatment and an "
+            "event were recorded at the same time, and that was not stated." * bool(affected[-1]),
         )
 
 

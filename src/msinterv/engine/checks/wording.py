@@ -1,32 +1,35 @@
 """How a warning names times and subjects."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats
-from msinterv._util.text import counted, shown
+from msinterv._util.text import counted, in_a_row, shown
 
 TIMES_NAMED = 6
 _SUBJECTS_NAMED = 10
 
+FITTED_OTHERWISE = "A statistical model behind the estimates could not be fitted quite as planned."
 
-def _and(words: Sequence[str]) -> str:
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+
+def nobody_like_them(name: str) -> str:
+    return (
+        f"The estimate for {name!r} is partly a guess: it treats some subjects at times when "
+        "nobody like them was treated."
+    )
 
 
 def when(times: Floats, affected: Bools) -> str:
     """Every affected report time: "at times 3 and 5", or for many "from time 3 on"."""
     at = np.flatnonzero(affected)
     if at.size <= TIMES_NAMED:
-        return f"at time{'s' * (at.size > 1)} {_and([f'{each:g}' for each in times[at]])}"
+        return f"at time{'s' * (at.size > 1)} {in_a_row([f'{each:g}' for each in times[at]])}"
     words = []
     for run in np.split(at, np.flatnonzero(np.diff(at) > 1) + 1):
         end = "on" if run[-1] == times.size - 1 else f"to {times[run[-1]]:g}"
         first = f"time {times[run[0]]:g}"
         words.append(f"at {first}" if run.size == 1 else f"from {first} {end}")
-    return _and(words)
+    return in_a_row(words)
 
 
 def subjects(ids: pd.Index) -> str:

@@ -1,0 +1,52 @@
+"""How many subjects enter each state and make each move, as a diagram or a report shows them."""
+
+from collections.abc import Hashable, Mapping
+from typing import Self
+
+import attrs
+import pandas as pd
+
+from msinterv.contracts.model import CENSORED, MultistateModel
+from msinterv.display.disclosure import Disclosure
+from msinterv.display.labels import Labels
+
+
+@attrs.frozen(eq=False)
+class Flow:
+    """A state's key stands for those who enter it, and `(origin, target)` for those who move."""
+
+    model: MultistateModel
+    labels: Labels
+    counts: Mapping[Hashable, int]
+    disclosure: Disclosure
+    withheld: frozenset[Hashable]
+
+    @classmethod
+    def of(
+        cls,
+        model: MultistateModel,
+        table: pd.DataFrame,
+        labels: Labels,
+        disclosure: Disclosure | None = None,
+    ) -> Self:
+        """`table` has the columns origin, target and count."""
+        moves = {(origin, target): int(count) for origin, target, count in table.to_numpy()}
+        sums = [[s, *(move for move in moves if move[0] == s)] for s in model.transient]
+        sums += [[s, *(move for move in moves if move[1] == s)] for s in model.states[1:]]
+        counts: dict[Hashable, int] = dict(moves.items())
+        counts |= {state: sum(counts[each] for each in parts) for state, *parts in sums}
+        rule = Disclosure() if disclosure is None else disclosure
+        withheld = rule.withheld(counts, sums, known=[model.initial])
+        return cls(model, labels, counts, rule, frozenset(withheld))
+
+    def __getitem__(self, key: Hashable) -> str:
+        return self.disclosure.count(self.counts[key], key in self.withheld)
+
+    def table(self) -> pd.DataFrame:
+        name = self.labels.state
+        rows = [
+            (name(origin), name(target), self[origin, target])
+            for origin in self.model.transient
+            for target in (*self.model.exits(origin), CENSORED)
+        ]
+        return pd.DataFrame(rows, columns=["From", "To", "Subjects"])

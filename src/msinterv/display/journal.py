@@ -1,0 +1,118 @@
+"""Numbers as a journal prints them: "38% (26 to 52)"."""
+
+import math
+from typing import Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv.display.cells import plain
+from msinterv.display.tables import Quantity
+
+_MOST_DECIMALS = 6
+
+
+def number(value: float, decimals: int) -> str:
+    if math.isnan(value):
+        return "NA"
+    return f"{value:z,.{decimals}f}".replace("inf", "∞").replace("-", "−")
+
+
+def decimals_for(size: float, digits: int) -> int:
+    """The decimals that show a number of this size with so many digits."""
+    if not 1e-12 < size < math.inf:
+        return 0
+    return min(max(digits - 1 - math.floor(math.log10(size)), 0), _MOST_DECIMALS)
+
+
+def p_value(value: float) -> str:
+    if math.isnan(value):
+        return "NA"
+    return "<0.001" if value < 0.001 else f"{value:.3f}" if value < 0.1 else f"{value:.2f}"
+
+
+@attrs.frozen
+class Style:
+    """How to write the estimates of one table. `sign` follows an estimate, and not its limits."""
+
+    factor: float
+    decimals: int
+    sign: str
+    null: float | None
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, quantity: Quantity) -> Self:
+        """With two digits of the largest number, and an interval at least 3 last digits wide."""
+        share = quantity.measure == "probability"
+        values = table[["estimate", "lower", "upper"]].to_numpy(float) * (100 if share else 1)
+        values = np.where(np.isfinite(values), values, np.nan)
+        widths = values[:, 2] - values[:, 1]
+        widths = widths[widths > 1e-9]
+        sizes = np.abs(values[:, 0] if quantity.null is None else values)
+        decimals = max(
+            decimals_for(np.nanmax(sizes, initial=0.0), 2),
+            decimals_for(float(np.median(widths)) / 3, 1) if widths.size else 0,
+            2 * (quantity.null == 1),
+        )
+        sign = "%" * (share and quantity.null is None)
+        return cls(100 if share else 1, decimals, sign, quantity.null)
+
+    def estimate(self, value: float) -> str:
+        return number(value * self.factor, self.decimals) + self.sign * math.isfinite(value)
+
+    def limits(self, lower: float, upper: float) -> str:
+        return f"{self.limit(lower)} to {self.limit(upper)}"
+
+    def limit(self, value: float) -> str:
+        """With more digits if it would be rounded onto the null, and so change the conclusion."""
+        value, decimals = value * self.factor, self.decimals
+        if self.null is not None and math.isfinite(value) and abs(value - self.null) > 1e-9:
+            while round(value, decimals) == self.null and decimals < _MOST_DECIMALS:
+                decimals += 1
+        return number(value, decimals)
+
+    def __call__(self, estimate: float, lower: float, upper: float) -> str:
+        if math.isnan(lower) and math.isnan(upper):
+            return self.estimate(estimate)
+        return f"{self.estimate(estimate)} ({self.limits(lower, upper)})"
+
+    def column(self, table: pd.DataFrame) -> list[str]:
+        return [self(*row) for row in table[["estimate", "lower", "upper"]].to_numpy(float)]
+
+
+def units(quantity: Quantity) -> str:
+    """What an estimate is counted in, unless it says so itself."""
+    if quantity.measure == "probability":
+        return "" if quantity.null is None else "percentage points"
+    return (quantity.labels.unit or "") * (quantity.measure == "time")
+
+
+def header(words: str, quantity: Quantity) -> str:
+    unit = units(quantity)
+    return f"{words}{f', {unit}' * bool(unit)} ({quantity.level * 100:g}% CI)"
+
+
+def keys(table: pd.DataFrame, quantity: Quantity) -> pd.DataFrame:
+    """The columns of a tidy table that say which row it is, as text under the study's names."""
+    labels = quantity.labels
+    names = {
+        "intervention": "Strategy" if quantity.null is None else "Comparison",
+        "group": "Subgroup" if quantity.by is None else labels.covariate(quantity.by),
+        "time": labels.with_unit("Time"),
+        "center": labels.with_unit("Centre of the window"),
+        "half_width": labels.with_unit("Half-width"),
+    }
+    shown = table.iloc[:, : table.columns.get_loc("estimate")].reset_index(drop=True)
+    headers = [names.get(name, labels.covariate(name).replace("_", " ")) for name in shown]
+    texts = shown.map(lambda each: f"{each:.6g}" if isinstance(each, float) else plain(each))
+    return texts.set_axis([each[:1].upper() + each[1:] for each in headers], axis=1)
+
+
+def table(tidy: pd.DataFrame, quantity: Quantity) -> pd.DataFrame:
+    """A tidy table with each estimate and its interval in one column, all as text."""
+    found = keys(tidy, quantity)
+    found[header("Estimate", quantity)] = Style.of(tidy, quantity).column(tidy)
+    if "p_value" in tidy:
+        found["P value"] = list(map(p_value, tidy["p_value"]))
+    return found

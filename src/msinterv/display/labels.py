@@ -1,0 +1,124 @@
+"""The study's own words for its unit of time, its treatment, its states and its covariates."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+
+import attrs
+import pandas as pd
+
+from msinterv._util.text import in_a_row
+from msinterv.contracts.estimand import Rewards
+from msinterv.contracts.model import MultistateModel
+from msinterv.display.cells import plain
+
+NUMBER = r"\d+(?:\.\d+)?(?:e[+-]\d+)?"
+QUOTED = r"""(?<!\w)'[^']*'(?!\w)|"[^"]*\""""
+
+_UNITS = ("seconds", "minutes", "hours", "days", "weeks", "months", "years", "periods", "cycles")
+_COLUMNS_OF_TIMES = ("time", "start", "center", "half_width")
+_TIMES = rf"{NUMBER}(?:(?:, | and | to ){NUMBER}(?![\d%]))*"
+_BEFORE_A_TIME = "ends at|censored at|within|then to|near|runs to|first is at|seen only from"
+_AFTER_A_COVARIATE = r"(?= ?[<>]| [=!]=? | up to | from | is )"
+
+
+def capitalised(text: str) -> str:
+    """For the start of a sentence. A word such as "eGFR" is left as it is."""
+    first = text.partition(" ")[0]
+    return text[:1].upper() + text[1:] if first.islower() else text
+
+
+def uncapitalised(text: str) -> str:
+    """For the middle of a sentence. A word such as "RMST" is left as it is."""
+    first = text.partition(" ")[0]
+    return text[:1].lower() + text[1:] if first[1:].islower() else text
+
+
+@attrs.frozen
+class Labels:
+    """What `Cohort.labelled` was given. Whatever has no label goes by its name."""
+
+    unit: str | None = None
+    treatment: str | None = None
+    states: Mapping[str, str] = attrs.field(factory=dict)
+    covariates: Mapping[str, str] = attrs.field(factory=dict)
+
+    def time(self, value: float) -> str:
+        """As in "365 days", or with no unit "time 365"."""
+        return f"time {value:g}" if self.unit is None else self.span(f"{value:g}")
+
+    def span(self, number: str) -> str:
+        """A length of time, which is written already, with any unit."""
+        if self.unit is None:
+            return number
+        return f"{number} {self.unit[:-1] if number == '1' and self.unit in _UNITS else self.unit}"
+
+    def with_unit(self, words: str) -> str:
+        """The name of an axis or a column of times."""
+        return words if self.unit is None else f"{words} ({self.unit})"
+
+    def covariate(self, name: str) -> str:
+        """A covariate, or one level of it in a design matrix, as in "stage[II]"."""
+        if name in self.covariates:
+            return self.covariates[name]
+        stem, bracket, level = name.partition("[")
+        return self.covariates.get(stem, stem) + bracket + level
+
+    def group(self, by: str, label: object) -> str:
+        return f"{self.covariate(by)} = {plain(label)}"
+
+    def state(self, name: str) -> str:
+        if name in self.states or self.treatment is None:
+            return self.states.get(name, name)
+        return {"untreated": f"without {self.treatment}", "treated": self.treatment}.get(name, name)
+
+    def events(self, names: Sequence[str]) -> str:
+        """Entering any of these states, for the middle of a sentence."""
+        words = map(self.state, names)
+        known = [
+            {"event": "the event"}.get(each, "cause " * each.isdigit() + each) for each in words
+        ]
+        return in_a_row(known, "or")
+
+    def quantity(self, rewards: Rewards, model: MultistateModel, outcome: str | None) -> str:
+        """An estimand's label, with the event in it if the event has a name."""
+        words = rewards.named
+        if words is None:
+            return rewards.label
+        one = self.events([outcome or model.absorbing[0]])
+        every = self.events(model.absorbing)
+        # "Survival free of death" says no more than "Survival".
+        if every == one == "the event" or ("{events}" in words and every.casefold() == "death"):
+            return rewards.label
+        return re.sub(r"\{(outcome|events)\}", lambda m: one if m[1] == "outcome" else every, words)
+
+    def worded(self, text: str) -> str:
+        """A sentence that speaks of "time 30", "treatment" and "age = 50", in the study's words.
+
+        That way a plugin's descriptions and cautions get them too. Whatever is in quotes is a
+        name, and is left alone.
+        """
+        rules: dict[str, Callable[[str], str]] = {QUOTED: str}
+        if self.covariates:
+            names = "|".join(map(re.escape, sorted(self.covariates, key=len, reverse=True)))
+            rule = rf"(?:(?<=with )|(?<=and )|(?<=that )|(?<=[Ii]f )|(?<=where ))(?:{names})"
+            rules[rule + _AFTER_A_COVARIATE] = self.covariate
+        if self.unit is not None:
+            rules[rf"\b[Tt]imes? {_TIMES}"] = lambda found: self.span(found.partition(" ")[2])
+            rules[rf"\b(?:{_BEFORE_A_TIME}) {_TIMES}"] = self.span
+        if (treatment := self.treatment) is not None:
+            rules[r"\btreatment\b(?!=)"] = lambda _: treatment
+            rules[r"\bTreatment\b"] = lambda _: capitalised(treatment)
+        actions = list(rules.values())
+        pattern = "|".join(f"({each})" for each in rules)
+        return re.sub(pattern, lambda found: actions[(found.lastindex or 1) - 1](found[0]), text)
+
+    def timed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table to be printed, with the unit after the name of each column of times."""
+        return table.rename(columns={name: self.with_unit(name) for name in _COLUMNS_OF_TIMES})
+
+    def table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table to be shown, with its states and covariates by their labels."""
+        changes = {"covariate": self.covariate, "term": self.covariate}
+        changes |= {"origin": self.state, "target": self.state}
+        names = [name for name in changes if list(table.columns).count(name) == 1]
+        return table.assign(**{name: table[name].map(str).map(changes[name]) for name in names})

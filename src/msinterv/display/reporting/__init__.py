@@ -1,0 +1,1 @@
+"""A report as blocks of text, tables and figures, and those blocks as HTML or Word."""

@@ -1,0 +1,79 @@
+"""An analysis at other times than its report times: along a curve, or around a quantile."""
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Bools, Floats
+from msinterv._util.times import snap
+from msinterv.contracts.estimand import Rewards
+from msinterv.engine.analysis import Analysis
+from msinterv.engine.fitting.working_models import Fits, fit_working_models
+from msinterv.engine.history.paths import Paths
+from msinterv.engine.history.scope import along_history
+from msinterv.engine.recursion.payoffs import Payoffs
+from msinterv.engine.timegrid.spacing import choose_grid, observed_times
+
+# Each point of a curve holds a value for each subject, so a large cohort's smooth curves get few.
+_VALUES_HELD = 20_000_000
+_LEAST_POINTS, _MOST_POINTS = 20, 600
+# Each point has value regressions of its own.
+_MOST_POINTS_ALONG_HISTORY = 64
+
+
+def retimed(
+    analysis: Analysis, times: Floats, rewards: Rewards | None = None, grid: str | int | None = None
+) -> Analysis:
+    """It keeps its grid if that has these times, unless a new `grid` is asked for."""
+    old, cohort = analysis.targets.payoffs, analysis.at_baseline
+    observed, strategies = observed_times(cohort), analysis.targets.strategies
+    times = snap(snap(times, observed[0]), old.times)
+    new = choose_grid(cohort, observed, strategies, times, grid or analysis.grid)
+    # Past the last report time, the old grid is too coarse.
+    suits = times[-1] <= old.times[-1] and np.isin(times, old.grid.ends).all()
+    if grid is None and suits and new.treatment_last <= old.grid.treatment_last:
+        new = old.grid
+    payoffs = Payoffs.of(old.model, new, rewards or old.rewards, times)
+    return attrs.evolve(analysis, targets=attrs.evolve(analysis.targets, payoffs=payoffs))
+
+
+def fits_for(new: Analysis, old: Analysis, fits: Fits) -> Fits:
+    """The `old` analysis's fits, unless the rows that they learn from depend on the times."""
+    mine, theirs, history = new.targets.payoffs, old.targets.payoffs, new.cohort.history
+    differ = mine.grid.treatment_last != theirs.grid.treatment_last
+    differ |= history is not None and bool(history.clocks) and mine.times[-1] > theirs.times[-1]
+    return fit_working_models(new) if differ else fits
+
+
+def most_points(analysis: Analysis, imputations: int) -> int:
+    copies = len(analysis.targets.strategies) * len(analysis.splits) * imputations
+    regressed = along_history(analysis.cohort, analysis.targets.strategies)
+    most = _MOST_POINTS_ALONG_HISTORY if regressed else _MOST_POINTS
+    return min(max(_VALUES_HELD // (len(analysis.cohort) * copies), _LEAST_POINTS), most)
+
+
+def thinned(times: Floats, most: int) -> Floats:
+    """About `most` of them, evenly spread, with the first and the last."""
+    return times[
+        np.unique(np.linspace(0, times.size - 1, min(most, times.size)).round().astype(int))
+    ]
+
+
+def curve_times(analysis: Analysis, imputations: int) -> Floats:
+    """From 0 to the last report time, the times at which its own steps end.
+
+    A curve through these needs no other grid, so it passes through the table's estimates.
+    """
+    payoffs = analysis.targets.payoffs
+    ends = payoffs.grid.follow_up_ends
+    ends = ends[ends <= payoffs.times[-1]]
+    if along_history(analysis.cohort, analysis.targets.strategies):
+        timeline = Paths(analysis).timeline
+        ends = ends[np.isin(ends + timeline.delay, timeline.edges)]
+    return np.union1d(thinned(ends, most_points(analysis, imputations)), [0.0, *payoffs.times])
+
+
+def none_between(analysis: Analysis, times: Floats) -> Bools:
+    """`(times,)`: whether nothing was observed between each time and the one before it."""
+    observed = observed_times(analysis.cohort)[0]
+    after_previous = observed.searchsorted(np.append(-np.inf, times[:-1]), side="right")
+    return after_previous >= observed.searchsorted(times)

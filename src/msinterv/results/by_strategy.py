@@ -1,0 +1,46 @@
+"""Estimates with a curve for each intervention, which can be compared and combined."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+import attrs
+
+from msinterv.results.contrast import Contrast
+from msinterv.results.estimates import Estimates
+
+if TYPE_CHECKING:
+    from msinterv.results.derived import Derived
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class ByStrategy(Estimates):
+    """What a result and its landmark version have in common."""
+
+    @property
+    def shows_followers(self) -> bool:
+        return True
+
+    def contrast(
+        self, first: str, second: str, scale: Literal["difference", "ratio"] = "difference"
+    ) -> Contrast:
+        """The intervention `first` minus, or over, `second`, within each subgroup."""
+        return Contrast.of(self, first, second, scale)
+
+    def derive(
+        self, function: Callable[..., Any] | str, /, *, label: str | None = None, **options: Any
+    ) -> "Derived":
+        """Any smooth function of the estimates, with its interval, at each time and subgroup.
+
+        Parameters
+        ----------
+        function
+            It is given a dict with each intervention's estimate at one time, and returns a number,
+            or a dict of numbers. Or the name of a registered quantity, such as "odds_ratio".
+        label
+            What to call the quantity.
+        **options
+            Passed on to the function.
+        """
+        from msinterv.results.derived import Derived
+
+        return Derived.of(self, function, label, options)

@@ -1,0 +1,141 @@
+"""The top of a report: the question and its answer, with no term of the method."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from msinterv._util.text import in_a_row
+from msinterv.display import journal
+from msinterv.display.flow import Flow
+from msinterv.display.labels import capitalised, uncapitalised
+from msinterv.display.reporting import blocks
+from msinterv.display.reporting.blocks import Block, Definitions, Paragraph
+from msinterv.display.tables import Quantity
+from msinterv.errors import MsintervWarning
+from msinterv.results.contrast import Contrast
+from msinterv.results.estimates import Estimates
+from msinterv.results.reporting.privacy import Privacy
+
+_MOST_GROUPS, _MOST_CONTRASTS, _MOST_COVARIATES = 3, 4, 8
+
+
+def quoted(name: str) -> str:
+    return f"“{name}”"
+
+
+def gist_of(warning: MsintervWarning) -> str:
+    return str(warning) if warning.gist is None else warning.gist
+
+
+def when(quantity: Quantity, time: float) -> str:
+    return f"{'up to' if quantity.measure == 'time' else 'at'} {quantity.labels.time(time)}"
+
+
+def lead(
+    result: Estimates,
+    contrasts: Sequence[Contrast],
+    flow: Flow,
+    adjusted: Sequence[str],
+    arguments: Mapping[str, Any],
+    privacy: Privacy,
+) -> Iterator[Block]:
+    quantity, labels = result.quantity, result.quantity.labels
+    strategies = result.influence.analysis.targets.strategies
+    which = "this strategy" if len(strategies) == 1 else "each of these strategies"
+    yield Paragraph(
+        f"What would the {uncapitalised(quantity.label)} have been "
+        f"{when(quantity, result.times[-1])}, had all {flow[flow.model.initial]} subjects followed "
+        f"{which}?"
+    )
+    yield Definitions({each.name: f"{labels.worded(each.describe())}." for each in strategies})
+    own = [c for c in contrasts if c.influence is result.influence and not c.between_subgroups]
+    yield from (Paragraph(each, "answer") for each in _answers(result, own[:_MOST_CONTRASTS]))
+    # Those about one strategy's support say the most.
+    gists = [gist_of(each) for each in sorted(result.warnings, key=lambda w: not w.interventions)]
+    gists += [
+        f"The estimate for {each.name!r} holds only if the statistical models are right, because "
+        "hardly anyone was treated at exactly that time."
+        for each in strategies
+        if not each.has_influence_function
+    ]
+    gists += ["This report names individual subjects."] * privacy.subject_data
+    told = privacy.messages(filter(None, gists))
+    for each in strategies:
+        told = [words.replace(repr(each.name), quoted(each.name)) for words in told]
+    yield from blocks.cautions(told)
+    yield Paragraph(_conditions(result, adjusted, arguments))
+    yield from blocks.notes([privacy.rule.note()] * bool(privacy.rule))
+
+
+def _answers(result: Estimates, contrasts: Sequence[Contrast]) -> Iterator[str]:
+    quantity, groups = result.quantity, result.influence.analysis.labels
+    tidy, frames = result.to_frame(), [each.to_frame() for each in contrasts]
+    table, *others = (each[each["time"] == result.times[-1]] for each in (tidy, *frames))
+    # Rounded as in the tables.
+    style = journal.Style.of(tidy, quantity)
+    styles = {
+        each.scale: journal.Style.of(
+            pd.concat([f for c, f in zip(contrasts, frames, strict=True) if c.scale == each.scale]),
+            each.quantity,
+        )
+        for each in contrasts
+    }
+    level, unit = f"{quantity.level * 100:g}% confidence interval", journal.units(quantity)
+    for at, label in enumerate(groups[:_MOST_GROUPS]):
+        rows = table.iloc[at :: len(groups)].to_dict("records")
+        parts = [
+            f"{style.estimate(row['estimate'])}{f' {unit}' * bool(unit)} "
+            f"({f'{level} ' * (at == number == 0)}{style.limits(row['lower'], row['upper'])}) "
+            f"with {quoted(row['intervention'])}"
+            for number, row in enumerate(rows)
+        ]
+        where = "" if result.by is None else f"where {quantity.labels.group(result.by, label)}, "
+        what = f"{uncapitalised(quantity.label)} {when(quantity, result.times[-1])}"
+        sentence = f"{where}the {what} would have been {in_a_row(parts)}."
+        compared = (
+            _compared(each, frame.iloc[at], styles[each.scale])
+            for each, frame in zip(contrasts, others, strict=True)
+        )
+        yield " ".join([capitalised(sentence), *compared])
+    if len(groups) > _MOST_GROUPS:
+        yield f"The results below give all {len(groups)} subgroups."
+
+
+def _compared(contrast: Contrast, row: pd.Series, style: journal.Style) -> str:
+    estimate, lower, upper = row[["estimate", "lower", "upper"]]
+    first, second = quoted(contrast.first), quoted(contrast.second)
+    if pd.isna(estimate):
+        return f"The ratio of {first} to {second} is undefined."
+    unsure = ", which is compatible with no difference" * bool(lower <= (style.null or 0) <= upper)
+    if contrast.scale == "ratio":
+        return (
+            f"With {first} it is {style(estimate, lower, upper)} times that with {second}{unsure}."
+        )
+
+    def size(value: float, unit: str = "") -> str:
+        way = "lower" if value < 0 else "higher"
+        return " ".join(filter(None, [style.limit(abs(value)), unit, way]))
+
+    limits = f"{size(lower)} to {size(upper)}"
+    if not unsure:
+        limits = style.limits(*sorted([abs(lower), abs(upper)]))
+    change = size(estimate, journal.units(contrast.quantity))
+    return f"With {first} it is {change} than with {second} ({limits}){unsure}."
+
+
+def _conditions(result: Estimates, adjusted: Sequence[str], arguments: Mapping[str, Any]) -> str:
+    names = [quoted(each) if "," in each else each for each in adjusted[:_MOST_COVARIATES]]
+    names += [f"{len(adjusted) - len(names)} more"] * (len(adjusted) > len(names))
+    treatment = result.quantity.labels.treatment or "treatment"
+    text = f"These estimates come from observational data, and allow for {in_a_row(names)}."
+    if not adjusted:
+        text = "These estimates come from observational data, and allow for no other factor."
+    if arguments["frailty"] is not None:
+        text += " They also allow for one unmeasured factor, whose strength is assumed."
+    if "imputations" in arguments:
+        text += " Missing values were filled in by multiple imputation."
+    return (
+        f"{text} They are effects of the strategies only if nothing else drives both {treatment} "
+        "and the outcome."
+    )

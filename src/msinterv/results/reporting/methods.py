@@ -1,0 +1,218 @@
+"""A report's methods, in words that are true to the settings."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from msinterv._util.text import in_a_row
+from msinterv.contracts.model import CENSORED
+from msinterv.data.cohort import Cohort
+from msinterv.display.labels import capitalised, uncapitalised
+from msinterv.display.reporting.blocks import Block, Bullets, Heading, Paragraph
+from msinterv.engine.history.scope import prevents_stopping
+from msinterv.errors import WorkingModelWarning
+from msinterv.results.estimates import Estimates
+from msinterv.results.reporting.answer import quoted
+from msinterv.results.working_models import WorkingModel
+
+_INTERVALS = {
+    "score": "are score intervals, which allow for few events",
+    "transformed": "were computed on the logit scale, or for a ratio the log scale",
+    "wald": "are Wald intervals",
+}
+_FOR_THE_AUTHORS = (
+    "Where the data come from, and why they suit the question.",
+    "Who was eligible, what marks the start of follow-up, and who was left out before the data "
+    "reached this analysis.",
+    "How the treatment, the outcome and the covariates were defined and recorded, and why these "
+    "covariates were chosen.",
+    "Where the emulation departs from the trial that one would have liked to run, and what that "
+    "means for the conclusions.",
+    "Any protocol or registration, approvals, funding, competing interests, and how to get the "
+    "data and the code.",
+)
+
+
+def _used(cohort: Cohort, fitter: Any) -> tuple[str, list[str]]:
+    names = list(cohort.at_time_0().columns)
+    words, used = fitter.in_words(names)
+    return words, [name for name in names if name in used]
+
+
+def _adjusting(
+    cohort: Cohort, models: Mapping[str, WorkingModel], arguments: Mapping[str, Any]
+) -> list[str]:
+    fitters = [each.learner for role, each in models.items() if "censor" not in role]
+    fitters += [arguments["regressor"]] if "regressor" in arguments else []
+    used = {name for each in fitters for name in _used(cohort, each)[1]}
+    return [name for name in cohort.at_time_0() if name in used]
+
+
+def adjusted_for(
+    cohort: Cohort, models: Mapping[str, WorkingModel], arguments: Mapping[str, Any]
+) -> list[str]:
+    """The labels of the covariates that some model of treatment or of the outcome uses."""
+    return list(map(cohort.labels.covariate, _adjusting(cohort, models, arguments)))
+
+
+def section(
+    result: Estimates,
+    cohort: Cohort,
+    models: Mapping[str, WorkingModel],
+    arguments: Mapping[str, Any],
+    versions: Mapping[str, str],
+) -> Iterator[Block]:
+    yield Paragraph(" ".join(_design(result, cohort)))
+    analysis = *_models(result, cohort, models, arguments), *_inference(result, cohort, arguments)
+    yield Paragraph(f"{' '.join(analysis)} We used msinterv {versions['msinterv']}.")
+    yield Paragraph(
+        "The estimator is that of Martinussen, Knudsen and Rytgaard, “Debiased inference for "
+        "stochastic treatment interventions with survival outcomes”"
+        + ", extended to covariates that change and to rules by sequential regression"
+        * ("regressor" in arguments)
+        + ".",
+        "note",
+    )
+    yield Heading("What only the authors can add")
+    yield Bullets(_FOR_THE_AUTHORS)
+
+
+def _design(result: Estimates, cohort: Cohort) -> Iterator[str]:
+    labels, model = cohort.labels, cohort.model
+    strategies, treatment = (
+        result.influence.analysis.targets.strategies,
+        labels.treatment or "treatment",
+    )
+    names = in_a_row([quoted(each.name) for each in strategies])
+    noun = "strategy" if len(strategies) == 1 else "strategies"
+    yield f"We emulated a target trial of the {noun} {names}."
+    yield (
+        f"Every subject was followed from time 0 until {labels.events(model.absorbing)}, or "
+        "censoring, and counted toward a strategy for as long as their course agreed with it."
+    )
+    times = labels.worded(f"time {in_a_row([f'{each:g}' for each in result.times[-6:]])}")
+    yield (
+        f"We estimated the {uncapitalised(result.quantity.label)} at {times}"
+        f"{', and at earlier times,' * (result.times.size > 6)} had everyone followed the strategy "
+        "and nobody been lost to follow-up: the analogue of a per-protocol effect."
+    )
+    if len(model.absorbing) > 1:
+        yield "Competing events were left to happen, and were not treated as censoring."
+    if cohort.stopped is not None:
+        kept = [quoted(each.name) for each in strategies if prevents_stopping(each, cohort)]
+        but = f", except under {in_a_row(kept)}, where nobody stops" * bool(kept)
+        yield f"Stopping {treatment} was left as observed{but}."
+    if result.by is not None:
+        by = _listed(cohort, [result.by])
+        yield f"Estimates were made within each value of {by}, from shared models."
+    order = "before" if cohort.ties == "treatment_first" else "after"
+    yield f"{capitalised(treatment)} at the same time as an event was taken to come {order} it."
+
+
+def _listed(cohort: Cohort, names: Sequence[str]) -> str:
+    labels = list(map(cohort.labels.covariate, names))
+    return in_a_row([quoted(each) if "," in each else each for each in labels]) or "no covariate"
+
+
+def _role(role: str, cohort: Cohort) -> str:
+    """A working model's name, in the study's words."""
+    labels, model = cohort.labels, cohort.model
+    if role not in model.roles:
+        return labels.worded(role.replace("_", " "))
+    origin, target = model.roles[role]
+    if model.treatment is None:
+        return f"{labels.state(origin)} to {labels.state(target)}"
+    treatment = labels.treatment or "treatment"
+    if (origin, target) == model.treatment:
+        return treatment
+    what = "censoring" if target == CENSORED else labels.events([target])
+    return f"{what} {'before' if origin == model.initial else 'after'} {treatment}"
+
+
+def _models(
+    result: Estimates,
+    cohort: Cohort,
+    models: Mapping[str, WorkingModel],
+    arguments: Mapping[str, Any],
+) -> Iterator[str]:
+    adjusting, strategies = (
+        _adjusting(cohort, models, arguments),
+        result.influence.analysis.targets.strategies,
+    )
+    fixed = [name for name in adjusting if name in cohort.covariates]
+    changing = [name for name in adjusting if name not in fixed]
+    parts = [f"{_listed(cohort, fixed)} at baseline"] * bool(fixed)
+    parts += [f"the latest recorded values of {_listed(cohort, changing)}"] * bool(changing)
+    yield (
+        f"In place of randomisation, we adjusted for {', and for '.join(parts)}."
+        if parts
+        else "We adjusted for no covariate."
+    )
+
+    def fitted(fitter: Any) -> str:
+        words, used = _used(cohort, fitter)
+        return words + f" on {_listed(cohort, used)}" * (used != adjusting)
+
+    roles: dict[str, list[str]] = {}
+    for role, model in models.items():
+        if model.events:
+            roles.setdefault(fitted(model.learner), []).append(_role(role, cohort))
+    for words, names in roles.items():
+        hazards = f"hazard{'s' * (len(names) > 1)} of {in_a_row(names)}"
+        yield f"The {hazards} came from {words}."
+    if "regressor" in arguments:
+        yield (
+            "The expected outcome given the current covariates came from sequential regressions, "
+            f"backward in time, with {fitted(arguments['regressor'])}."
+        )
+    if any(isinstance(each, WorkingModelWarning) for each in result.warnings):
+        yield "Some fits had to depart from this, as the warnings in the appendix say."
+    if (folds := arguments["folds"]) > 1:
+        repeats = f", repeated {arguments['repeats']} times with the median reported" * (
+            arguments["repeats"] > 1
+        )
+        yield f"The models were cross-fitted in {folds} folds{repeats}."
+    if plain := [quoted(each.name) for each in strategies if not each.has_influence_function]:
+        resamples = len(np.asarray(result.influence.resamples))
+        yield (
+            f"For {in_a_row(plain)}, the estimate is the models' own prediction, with a standard "
+            f"error from {resamples} bootstrap resamples."
+        )
+    if len(plain) < len(strategies):
+        yield (
+            f"{'Otherwise, the' if plain else 'The'} models' predictions were debiased by a "
+            "one-step correction, and standard errors came from the influence function."
+        )
+
+
+def _inference(result: Estimates, cohort: Cohort, arguments: Mapping[str, Any]) -> Iterator[str]:
+    if np.ptp(cohort.weights):
+        yield "Subjects counted by their sampling weights."
+    if cohort.clusters is not None:
+        yield f"Standard errors allowed for {np.unique(cohort.clusters).size:,} clusters."
+    found = result.influence.found.values()
+    bounded = any(
+        each.truncated.any()
+        for splits in found
+        for split in splits
+        for each in split.support.values()
+    )
+    if (most := arguments["max_weight"]) is not None and most < np.inf:
+        yield f"A subject's correction was scaled down where their weight passed {most:g}."
+    elif bounded:
+        yield "Extreme cross-fitted weights were scaled down."
+    if arguments["frailty"] is not None:
+        yield f"We corrected for an assumed unmeasured variable. {arguments['frailty'].describe()}."
+    if cohort.exclusions:
+        yield "Subjects with missing or unusable values were excluded."
+    if "imputations" in arguments:
+        count, gaps = arguments["imputations"], list(cohort.missing()["covariate"])
+        yield (
+            f"Missing values of {_listed(cohort, gaps)} were imputed {count} times by chained "
+            "equations, given the other covariates, the treatment and the outcome, and the "
+            "estimates were pooled by Rubin's rules."
+            if gaps
+            else f"The estimates from {count} imputed data sets were pooled by Rubin's rules."
+        )
+    yield f"The {result.level * 100:g}% confidence intervals {_INTERVALS[result.interval]}."

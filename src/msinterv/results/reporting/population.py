@@ -1,0 +1,193 @@
+"""The parts of a report that say who was studied, and how they were followed."""
+
+import itertools
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from msinterv._util.arrays import Floats
+from msinterv._util.text import in_a_row
+from msinterv.contracts.model import CENSORED
+from msinterv.data import description
+from msinterv.data.cohort import Cohort
+from msinterv.display import diagram, journal, journal_curves
+from msinterv.display.flow import Flow
+from msinterv.display.labels import Labels, capitalised
+from msinterv.display.reporting import blocks
+from msinterv.display.reporting.blocks import Block, Figure, Paragraph, Table
+from msinterv.engine.analysis import last_seen
+from msinterv.results.estimates import Estimates
+from msinterv.results.reporting.privacy import Privacy
+
+
+def subjects(cohort: Cohort, flow: Flow, privacy: Privacy) -> Iterator[Block]:
+    analysed, rule = flow[cohort.model.initial], privacy.rule
+    if cohort.exclusions:
+        counts: dict[Hashable, int] = dict(enumerate(count for _, count in cohort.exclusions))
+        counts["read"] = len(cohort) + sum(counts.values())
+        # The number analysed is known, so it is no part of the sum to be hidden. The total goes
+        # first, since any other reason's count would still leave a narrow range.
+        small = any(map(rule.is_small, counts.values()))
+        rows = [("In the data", rule.count(counts["read"], small))]
+        rows += [
+            (f"Excluded: {_reason(reason, cohort)}", rule.count(count))
+            for reason, count in cohort.exclusions
+        ]
+        table = pd.DataFrame([*rows, ("Analysed", analysed)], columns=["", "Subjects"])
+        yield Table.of(
+            table, "The flow of subjects. Each is counted under the first reason that applies."
+        )
+    else:
+        yield Paragraph(f"All {analysed} subjects in the data were analysed.")
+    # With small counts suppressed, the note on exclusions would give away the total.
+    notes = [each for each in cohort.notes if not (rule and each.startswith("Dropped "))]
+    yield from blocks.cautions(privacy.messages(notes))
+    yield Figure(
+        lambda figure: diagram.draw(flow, figure.add_subplot()),
+        diagram.size(flow),
+        "The subjects who entered each state, were censored in it, and made each transition, over "
+        "all of follow-up.",
+    )
+
+
+def _reason(reason: str, cohort: Cohort) -> str:
+    for name, label in cohort.labels.covariates.items():
+        reason = reason.replace(f"Covariate {name!r}", label)
+    return reason
+
+
+def baseline(cohort: Cohort, flow: Flow, imputed: pd.DataFrame) -> Iterator[Block]:
+    if cohort.at_time_0().columns.empty:
+        yield Paragraph("The cohort has no covariates.")
+        return
+    treatment, notes = cohort.model.treatment, []
+    withheld = [1] if treatment in flow.withheld else []
+    table = cohort.characteristics(flow.disclosure, withheld)
+    yield Table.grouped(table, "The subjects at the start of follow-up.")
+    if treatment is not None:
+        notes.append(
+            "The last two columns go by what happened during follow-up. They are not the groups "
+            "that are compared: every strategy applies to all the subjects."
+        )
+    if len(cohort.missing()):
+        notes.append("Percentages are of the known values.")
+    elif len(imputed):
+        gaps = cohort.labels.table(imputed).to_numpy()
+        counts = in_a_row([f"{flow.disclosure.count(n)} of {name}" for name, n, _ in gaps])
+        notes.append(f"It includes the first imputation's values for those missing: {counts}.")
+    else:
+        notes.append("Among those analysed, no value is missing.")
+    notes += ["The counts are not weighted, and the rest is."] * bool(np.ptp(cohort.weights))
+    yield from blocks.notes([" ".join(notes)])
+
+
+def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
+    model, labels, ends = cohort.model, cohort.labels, last_seen(cohort)
+    censored = np.zeros(len(cohort), dtype=bool)
+    for visits in cohort.visits.values():
+        censored[visits.subject[visits.target < 0]] = True
+    text = f"Follow-up lasted {_median(ends, cohort.weights, labels)}."
+    potential = description.potential_follow_up(ends, censored, cohort.weights)
+    if np.isfinite(potential):
+        text += f" By the reverse Kaplan-Meier method the median is {_span(potential, labels)}."
+    if not flow.disclosure:
+        text += f" The longest is {_span(ends.max(), labels)}."
+    text += f" The total person-time is {_span(ends.sum(), labels)}."
+    outcomes = [f"{labels.events([state])} for {flow[state]}" for state in model.absorbing]
+    hidden = any((state, CENSORED) in flow.withheld for state in model.transient)
+    lost = flow.disclosure.count(
+        int(censored.sum()), hidden or bool(flow.withheld & {*model.absorbing})
+    )
+    yield Paragraph(f"{text} It ended in {in_a_row([*outcomes, f'censoring for {lost}'])}.")
+    changed = [
+        (state, target)
+        for each in result.influence.analysis.targets.strategies
+        for state, (target, _) in each.changes.items()
+    ]
+    for move in dict.fromkeys(changed or filter(None, [model.treatment])):
+        yield from _starts(cohort, flow, move, float(result.times[-1]))
+    yield from _followers(result, flow)
+
+
+def _span(value: float, labels: Labels) -> str:
+    return labels.span(_number(value))
+
+
+def _number(value: float) -> str:
+    text = journal.number(value, journal.decimals_for(value, 2 + (value < 10)))
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def _median(times: Floats, weights: Floats, labels: Labels) -> str:
+    low, median, high = description.quartiles(times, weights)
+    spread = f"interquartile range {_number(low)} to {_number(high)}"
+    return f"a median of {_span(median, labels)} ({spread})"
+
+
+def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> Iterator[Block]:
+    """When a transition that the strategies act on was made."""
+    visits, labels, rule = cohort.visits[move[0]], cohort.labels, flow.disclosure
+    moved = visits.target == cohort.model.exits(move[0]).index(move[1])
+    waits, name = (visits.exit - visits.entry)[moved], labels.treatment or "treatment"
+    if move != cohort.model.treatment:
+        name = f"the move from {labels.state(move[0])} to {labels.state(move[1])}"
+    text = f"{capitalised(name)} was seen in {flow[move]} of {flow[move[0]]} subjects"
+    if not waits.size or rule.is_small(waits.size):
+        yield Paragraph(f"{text}.")
+        return
+    yield Paragraph(
+        f"{text}, after {_median(waits, cohort.weights[visits.subject[moved]], labels)}."
+    )
+    edges = _edges(waits, last, labels.unit)
+    counts = np.bincount(edges.searchsorted(waits), minlength=edges.size + 1)
+    names = ["At 0", *(f"After {a:g}, up to {b:g}" for a, b in itertools.pairwise(edges))]
+    names.append(f"After {edges[-1]:g}")
+    keys: dict[Hashable, int] = {**dict(enumerate(counts)), move: waits.size}
+    hidden = rule.withheld(keys, [list(keys)], flow.withheld & {move}, known=[move])
+    rows = [
+        (
+            names[at],
+            rule.count(count, at in hidden) + f" ({100 * count / waits.size:.0f})" * (not hidden),
+        )
+        for at, count in enumerate(counts)
+        if count or 0 < at < edges.size
+    ]
+    columns = [labels.with_unit("Time"), "Subjects" + ", n (%)" * (not hidden)]
+    yield Table.of(pd.DataFrame(rows, columns=columns), f"When {name} started.")
+
+
+def _edges(waits: Floats, last: float, unit: str | None) -> Floats:
+    end = min(float(np.quantile(waits, 0.9)), last)
+    return journal_curves.ticks(0.0, end, unit, not (waits % 1).any()) if end else np.zeros(1)
+
+
+def _followers(result: Estimates, flow: Flow) -> Iterator[Block]:
+    influence, count, labels = result.influence, flow.disclosure.count, flow.labels
+    last = labels.time(result.times[-1])
+    rows = [
+        (
+            name,
+            count(sum(s.at_risk[0] for s in start)),
+            *(count(sum(getattr(s, key)[-1] for s in end)) for key in ("events", "at_risk")),
+        )
+        for name in influence.found
+        if not influence.needs_resamples(name)
+        for start, end in [
+            (each.found[name][0].support.values() for each in (influence.along_curve, influence))
+        ]
+    ]
+    if rows:
+        columns = [
+            "Strategy",
+            "Following it at the start",
+            f"Outcomes by {last}",
+            f"Still at risk at {last}",
+        ]
+        yield Table.of(pd.DataFrame(rows, columns=columns), "The subjects behind each strategy.")
+        yield from blocks.notes(
+            [
+                "A subject follows every strategy that agrees with what they have done so far, so "
+                "one subject can count in several rows."
+            ]
+        )

@@ -1,0 +1,137 @@
+"""Putting a report together, and writing it."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from msinterv._util.output import write_whole
+from msinterv.data.cohort import Cohort
+from msinterv.display.disclosure import Disclosure
+from msinterv.display.flow import Flow
+from msinterv.display.reporting import appendix, blocks, html
+from msinterv.display.reporting.blocks import Block, Definitions, Heading, Paragraph
+from msinterv.errors import DataError, MsintervWarning, warn
+from msinterv.results.by_strategy import ByStrategy
+from msinterv.results.contrast import Contrast
+from msinterv.results.diagnostics import SHADED, Diagnostics, tables_of
+from msinterv.results.estimates import Estimates
+from msinterv.results.reporting import answer, comparisons, findings, methods, population, settings
+from msinterv.results.reporting.assumptions import assumptions
+from msinterv.results.reporting.privacy import Privacy
+from msinterv.results.working_models import TimeGrid, WorkingModel
+
+_OTHER_FORMATS = (
+    "pdf doc docm dotx odt rtf txt md rmd qmd rst tex ps epub xls xlsx ods ppt pptx odp csv tsv "
+    "json xml png jpg jpeg svg tif tiff ipynb zip"
+)
+_LIMITS = {
+    "score": "are score limits, which allow for few events",
+    "transformed": "are computed on a scale that keeps them in range",
+    "wald": "are Wald's",
+}
+
+
+def format_for(path: str | os.PathLike[str]) -> Callable[[blocks.Document], str | bytes]:
+    """What a file of this name gets."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".docx":
+        from msinterv.display.reporting import word
+
+        return word.file
+    if suffix[1:] in _OTHER_FORMATS.split():
+        warn(
+            MsintervWarning(
+                f"The report is written as HTML, though its name ends in {suffix}. Name it .html "
+                "or .docx. A browser or Word can save either as a PDF."
+            )
+        )
+    return html.page
+
+
+def write(
+    result: ByStrategy,
+    *,
+    path: str | os.PathLike[str],
+    contrasts: Sequence[Contrast] | None,
+    title: str | None,
+    subject_data: bool,
+    extras: object,
+    min_count: int | None,
+    cohort: Cohort,
+    imputed: pd.DataFrame,
+    causes: Callable[[], Sequence[Estimates]],
+    diagnostics: Diagnostics,
+    models: Mapping[str, WorkingModel],
+    grid: TimeGrid,
+    arguments: Mapping[str, Any],
+) -> None:
+    """Write it whole or not at all. See `Result.report`.
+
+    `imputed` is the table of what was missing, and `causes` gives the competing risks.
+    """
+    if not isinstance(title, str | None):
+        raise DataError(f"title must be text, not {title!r}.")
+    flow = Flow.of(cohort.model, cohort.counts(), cohort.labels, Disclosure.of(min_count))
+    privacy = Privacy(subject_data, flow.disclosure, [flow.counts[key] for key in flow.withheld])
+    further, render, rule = findings.checked_extras(extras), format_for(path), privacy.rule
+    if contrasts is None:
+        compared = comparisons.default_contrasts(result)
+    else:
+        compared = comparisons.checked_contrasts(contrasts, result)
+    adjusted = methods.adjusted_for(cohort, models, arguments)
+    strategies, tables = result.influence.analysis.targets.strategies, tables_of(diagnostics)
+    versions = settings.versions(strategies, arguments)
+    # The contrasts repeat the analysis's warnings, and may add their own.
+    told = [*result.warnings, *(warning for each in compared for warning in each.warnings)]
+    first = blocks.notes(["These are the first imputation's."] * ("imputations" in arguments))
+    summaries = {role: model.summary() for role, model in models.items()}
+    sections = {
+        "Subjects": population.subjects(cohort, flow, privacy),
+        "Baseline characteristics": population.baseline(cohort, flow, imputed),
+        "Follow-up": population.follow_up(cohort, flow, result),
+        "Results": [
+            *findings.main(result, compared, privacy),
+            *findings.competing(causes()),
+        ],
+        "Further analyses": findings.further(further, told, privacy),
+        "Methods": methods.section(result, cohort, models, arguments, versions),
+        "Assumptions": [Definitions(assumptions(cohort, arguments, bool(adjusted)))],
+    }
+    technical: dict[str, Iterable[Block]] = {
+        "Warnings": blocks.cautions(privacy.messages(told))
+        or [Paragraph("The analysis gave no warning.")],
+        "Estimates": _in_full(result, compared, rule),
+        "Diagnostics": [*first, *appendix.diagnostics(tables, SHADED, subject_data, rule)],
+        "Working models": [*first, *appendix.working_models(tables, summaries, rule)],
+        "Settings and versions": [
+            Paragraph(
+                "With the same data, these arguments of msinterv.estimate repeat the analysis. Its "
+                f"time grid had {len(grid):,} steps, and was {'not ' * (not grid.exact)}exact."
+            ),
+            Definitions(settings.settings(strategies, arguments), code=True),
+            Heading("Versions"),
+            Paragraph(", ".join(map(" ".join, versions.items())) + "."),
+        ],
+    }
+    if title is None:
+        treatment = cohort.labels.treatment or "treatment"
+        title = f"{result.quantity.label} under strategies for {treatment}"
+    lead = answer.lead(result, compared, flow, adjusted, arguments, privacy)
+    write_whole(path, render(blocks.Document.of(title, lead, sections, technical)))
+
+
+def _in_full(result: Estimates, contrasts: Sequence[Contrast], rule: Disclosure) -> Iterator[Block]:
+    yield Paragraph(
+        "The estimate is the debiased one-step value, kept inside the possible range; se is its "
+        f"standard error, and the limits {_LIMITS[result.interval]}. The plug-in is the working "
+        "models' value before the correction."
+    )
+    for each in (result, *contrasts):
+        table, quantity = each.to_frame(), each.quantity
+        if quantity.by is not None:
+            table["group"] = [quantity.labels.group(quantity.by, label) for label in table["group"]]
+        yield from (Heading(quantity.title), appendix.table(table, quantity.labels, rule))
+        yield from blocks.notes(Estimates.footnotes(each))
