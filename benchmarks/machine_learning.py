@@ -192,7 +192,7 @@ def robustness(args):
 def stanford(args):
     cohort = datasets.stanford()
     interventions = NEVER | {"within 30 days": msi.TreatFromStart(within=30)}
-    header("Learner", "Strategy", "Finite", "Risk at day 180", "SE")
+    header("Learner", "Strategy", "Risk at day 180", "SE")
     for learner in ("cox", "boosting", "super_learner"):
         tables = []
         for seed in range(10):
@@ -204,9 +204,8 @@ def stanford(args):
             tables.append(result.to_frame())
         for name in interventions:
             rows = [table[table["intervention"] == name].set_index("time") for table in tables]
-            finite = sum(np.isfinite(each[["one_step", "se"]]).all(axis=None) for each in rows)
             spans = np.array([each.loc[180, ["one_step", "se"]] for each in rows], dtype=float).T
-            show(learner, name, f"{finite}/10", *(f"{min(x):.2f} to {max(x):.2f}" for x in spans))
+            show(learner, name, *(f"{x.min():.2f} to {x.max():.2f}" for x in spans))
 
 
 def regressors(args):

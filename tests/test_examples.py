@@ -29,7 +29,7 @@ def run(tmp_path, monkeypatch):
 def test_the_stanford_example_reaches_the_conclusions_in_the_docs(run, capsys):
     with pytest.warns(msi.SupportWarning) as caught:
         found, figures = run("stanford.py")
-    assert any("365 only 2 untreated" in str(each.message) for each in caught)
+    assert any("365 days only 2 untreated" in str(each.message) for each in caught)
     names = ("difference", "risks-by-period", "contrasts-by-period", "diagnostics", "frailty")
     assert figures == {f"stanford-{name}" for name in names}
     # The paper finds no significant difference, overall or between the periods.

@@ -96,7 +96,7 @@ def test_a_subclass_with_its_own_transform_does_not_inherit_a_derivative():
 
 def test_stanford_warns_that_two_untreated_patients_remain_at_a_year():
     cohort = msi.datasets.stanford(covariates=["age"])
-    with pytest.warns(msi.SupportWarning, match="'never'.* 365 only 2 untreated") as caught:
+    with pytest.warns(msi.SupportWarning, match="'never'.* 365 days only 2 untreated") as caught:
         result = msi.estimate(cohort, NEVER, [90, 365])
     assert caught[0].filename == __file__
     assert "time 90" not in str(caught[0].message)

@@ -214,3 +214,31 @@ def test_plugins_lists_the_names(run):
 def test_the_module_runs_as_a_program():
     command = [sys.executable, "-m", "msinterv", "--version"]
     assert subprocess.check_output(command, text=True) == f"msinterv {msi.__version__}\n"
+
+
+def test_the_studys_words_reach_the_table_and_the_report(run, tmp_path):
+    words = "--unit weeks --event-label stroke --treatment-label statin --covariate-label AGE Age"
+    status, out, _ = run(
+        f"{NEVER} --covariates age {words} --report r.html --min-count 5 --title T"
+    )
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert not status
+    assert all(each in out for each in ("Risk of stroke", "time (weeks)", "Statin never starts"))
+    assert all(each in page for each in ("<h1>T</h1>", "stroke at 50 weeks", "for Age.", "&lt;5"))
+    content = json.loads(run(f"{NEVER} --unit weeks --cause-label event stroke --format json")[1])
+    assert (content["estimand"], content["labels"]["states"]) == ("Risk", {"event": "stroke"})
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--min-count 5", "acts on --report and --plot"),
+        ("--min-count 0 --report r.html", "--min-count must be"),
+        ("--title T", "Add --report"),
+        ("--covariate-label age Age", "no covariate 'age'"),
+    ],
+)
+def test_words_and_rules_that_would_do_nothing_are_refused(run, flags, message):
+    status, _, error = run(f"{NEVER} {flags}")
+    assert status == 1
+    assert message in error

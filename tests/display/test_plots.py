@@ -28,19 +28,19 @@ def ribbon(collection, x):
 )
 def test_many_times_give_a_line_and_a_named_ribbon_for_each_group(band, limits, words):
     result, ax = analysis(MANY, by="sex", level=0.9), new_axes()
-    assert result.plot(ax, band=band) is ax
+    assert result.plot(ax, band=band, curve=False) is ax
     parts = result.to_frame(band=band).groupby(["intervention", "group"])
     for (_, rows), line, area in zip(parts, drawn(ax, "estimate"), ax.collections, strict=True):
         assert_allclose(line.get_xydata(), rows[["time", "estimate"]])
         assert_allclose(ribbon(area, MANY), rows[limits])
     assert legend(ax) == ["early, sex = f", "early, sex = m", "never, sex = f", "never, sex = m"]
     assert ax.get_legend().get_title().get_text() == words
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time", "Risk")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time", "Risk (%)")
     assert not drawn(ax, "null")
 
 
 def test_few_times_give_whiskers_that_are_all_in_view():
-    ax, table = analysis().plot(new_axes()), analysis().to_frame()
+    ax, table = analysis().plot(new_axes(), curve=False), analysis().to_frame()
     ends = np.concatenate(
         [each.get_ydata().reshape(-1, 3)[:, :2] for each in drawn(ax, "interval")]
     )
@@ -51,14 +51,17 @@ def test_few_times_give_whiskers_that_are_all_in_view():
 
 def test_one_time_gives_a_row_for_each_estimate():
     contrast = analysis((2.0,), by="sex").contrast("early", "never")
-    ax, table = contrast.plot(new_axes()), contrast.to_frame()
+    ax, table = contrast.plot(new_axes(), curve=False), contrast.to_frame()
     rows = [each.get_text() for each in ax.get_yticklabels()]
     assert rows == ["early - never, sex = f", "early - never, sex = m"]
     points = [each.get_xydata()[0] for each in drawn(ax, "estimate")]
     assert_allclose(points, np.column_stack([table["estimate"], [0, 1]]))
     ends = [each.get_segments()[0][:, 0] for each in ax.collections]
     assert_allclose(ends, table[["lower", "upper"]])
-    assert ax.get_xlabel() == "Risk difference at time 2\n(95% pointwise intervals)"
+    assert (
+        ax.get_xlabel()
+        == "Risk difference at time 2 (percentage points)\n(95% pointwise intervals)"
+    )
     assert ax.get_xlim()[1] >= 0
 
 
@@ -74,7 +77,7 @@ def test_a_contrast_shows_its_null(scale, null, axis):
 
 def test_undefined_ratios_are_gaps_that_the_legend_counts():
     ratio = quietly(analysis((1e-6, 1.0, 2.0)).contrast, "early", "never", "ratio")
-    ax = ratio.plot(new_axes())
+    ax = ratio.plot(new_axes(), curve=False)
     assert np.isnan(drawn(ax, "estimate")[0].get_ydata()).tolist() == [True, False, False]
     assert "1 undefined, not drawn" in ax.get_legend().get_title().get_text()
     assert ax.get_xlim()[0] <= 1e-6
@@ -109,14 +112,15 @@ def test_a_second_plot_on_the_same_axes_adds_curves_that_look_different():
     analysis(names=("a", "b")).plot(ax, band=True)
     assert legend(ax) == ["early", "never", "a", "b"]
     lines = drawn(ax, "estimate")
-    assert len({x.get_color() for x in lines}) == len({x.get_marker() for x in lines}) == 4
+    assert len({x.get_color() for x in lines}) == 4
+    assert [each.get_text() for each in drawn(ax, "at risk of")] == legend(ax)
     notes = ax.get_legend().get_title().get_text()
     assert notes == "95% pointwise intervals\n95% simultaneous bands"
 
 
 @pytest.mark.parametrize("times", [(2.0,), (1.0, 2.0)])
 def test_names_stay_text(times):
-    ax = analysis(times, (AWKWARD, HIDDEN)).plot(new_axes())
+    ax = analysis(times, (AWKWARD, HIDDEN)).plot(new_axes(), curve=len(times) > 1)
     ax.figure.savefig(io.BytesIO(), format="png")
     texts = ax.get_yticklabels() if len(times) == 1 else ax.get_legend().get_texts()
     assert [each.get_text() for each in texts] == [AWKWARD, HIDDEN]

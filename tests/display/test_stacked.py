@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msinterv as msi
-from display_examples import AWKWARD, HIDDEN, analysis, drawn, legend, new_axes
+from display_examples import AWKWARD, HIDDEN, analysis, drawn, frame, legend, new_axes, quietly
 
 TIMES = tuple(np.linspace(0.2, 2.0, 10))
 
@@ -26,15 +26,19 @@ def test_causes_stack_up_to_their_separately_estimated_risks():
     assert len({layer.get_hatch() for layer in drawn(ax, "layer")}) == 2
 
 
-def test_few_times_give_bars_of_every_state_that_reach_one():
-    result = analysis(names=(AWKWARD, HIDDEN))
+def test_few_distinct_times_give_bars_of_every_state_that_reach_one():
+    data = frame().assign(
+        time=lambda t: np.ceil(t["time"]), treatment_time=lambda t: t["treatment_time"] // 1
+    )
+    strategies = {AWKWARD: msi.NaturalCourse(), HIDDEN: msi.NeverTreat()}
+    result = quietly(msi.estimate, msi.Cohort.from_frame(data), strategies, [0, 1, 2])
     ax = result.plot_stacked(HIDDEN, ax=new_axes())
     ax.figure.savefig(io.BytesIO(), format="svg")
     event, treated, untreated = np.reshape(drawn(ax, "layer"), (3, 3))
     assert_allclose([bar.get_height() for bar in event], result.to_frame()["estimate"][3:])
     assert_allclose([bar.get_height() for bar in treated], 0, atol=1e-12)
     assert_allclose([bar.get_y() + bar.get_height() for bar in untreated], 1)
-    assert [each.get_text() for each in ax.get_xticklabels()] == ["0.5", "1", "2"]
+    assert [each.get_text() for each in ax.get_xticklabels()] == ["0", "1", "2"]
     assert (ax.get_title(), legend(ax)) == (HIDDEN, ["untreated", "treated", "event"])
 
 

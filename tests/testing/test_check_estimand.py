@@ -10,7 +10,9 @@ ALIVE = {"untreated": 1.0, "treated": 1.0}
 
 
 @pytest.mark.parametrize("model", [None, DEEPER])
-@pytest.mark.parametrize("name", msi.plugins().query("plugin == 'msinterv_estimands'").name)
+@pytest.mark.parametrize(
+    "name", msi.plugins().query("plugin == 'msinterv_estimands' and kind == 'estimand'").name
+)
 def test_a_built_in_estimand_passes(name, model):
     assert check_estimand(name, model=model) is None
 

@@ -61,7 +61,7 @@ def _rows(
     parts = covariate.counts if isinstance(covariate, Categories) else known[None]
     counts = np.vstack([parts, covariate.missing, totals])
     rows, columns = map(range, counts.shape)
-    sums = [[(row, column) for row in rows] for column in columns]
+    sums = [[(row, column) for row in rows[::-1]] for column in columns]
     sums += [[(row, column) for column in columns] for row in rows if len(columns) > 1]
     hidden = rule.withheld(
         {at: counts[at] for at in itertools.product(rows, columns)},
@@ -72,18 +72,13 @@ def _rows(
     if isinstance(covariate, Numbers):
         yield from _summaries(covariate.summaries, known, rule)
     else:
-        for row, level in enumerate(covariate.levels):
-            if covariate.levels != ["no", "yes"] or row:
-                # A share and its count would give away the number that they are a share of.
-                texts = [
-                    rule.count(count, (row, at) in hidden)
-                    + f" ({number(100 * share, 0 if known[0] < 1000 else 1)})"
-                    * (known[at] > 0 and not {(r, at) for r in (row, *rows[-2:])} & hidden)
-                    for at, (count, share) in enumerate(
-                        zip(counts[row], covariate.shares[row], strict=True)
-                    )
-                ]
-                yield [f"{level}, n (%)", *texts]
+        # A share and its count would give away the number that they are a share of.
+        bases = [known[at] and not {(r, at) for r in rows[-2:]} & hidden for at in columns]
+        for row, level in list(enumerate(covariate.levels))[covariate.levels == ["no", "yes"] :]:
+            texts = [rule.count(counts[row, at], (row, at) in hidden) for at in columns]
+            for at in (at for at in columns if bases[at] and (row, at) not in hidden):
+                texts[at] += f" ({number(100 * covariate.shares[row, at], int(known[0] >= 1000))})"
+            yield [f"{level}, n (%)", *texts]
     if covariate.missing.any():
         gaps = enumerate(covariate.missing)
         yield ["missing, n", *(rule.count(n, (rows[-2], at) in hidden) for at, n in gaps)]

@@ -5,7 +5,9 @@ from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Self
 
 import attrs
+import numpy as np
 
+from msinterv._util.arrays import Ints
 from msinterv._util.options import whole_number
 from msinterv.display.labels import NUMBER, QUOTED
 
@@ -47,20 +49,26 @@ class Disclosure:
         already: Collection[Hashable] = (),
         known: Collection[Hashable] = (),
     ) -> set[Hashable]:
-        """The counts to hide, so that no sum has just one of them hidden.
+        """The counts to hide, so that no small one follows from those that are shown.
 
-        Each of the `sums` lists a total and its parts. Some counts are hidden `already`. Those
-        that are `known` from elsewhere are chosen last.
+        Each of the `sums` lists a total and then its parts. Some counts are hidden `already`, and
+        must stay secret too. Those that are `known` from elsewhere are chosen last.
         """
-        hidden = {key for key, count in counts.items() if self.is_small(count)} | set(already)
-        sums, before = list(sums), -1
-        while before < len(hidden):
-            before = len(hidden)
-            for keys in sums:
-                shown = [key for key in keys if key not in hidden]
-                if len(shown) == len(keys) - 1 and shown:
-                    hidden.add(min(shown, key=lambda k: (not counts[k], k in known, counts[k])))
-        return hidden
+        keys = list(counts)
+        secret = [at for at, k in enumerate(keys) if self.is_small(counts[k]) or k in already]
+        equations = np.array(
+            [[(k in parts) - (k == total) for k in keys] for total, *parts in sums]
+        )
+        hidden = list(secret)
+        for at in secret if equations.size else ():
+            while (telling := _giving_away(equations, hidden, at)).size:
+                hidden.append(
+                    min(
+                        telling,
+                        key=lambda i: (not counts[keys[i]], keys[i] in known, counts[keys[i]]),
+                    )
+                )
+        return {keys[at] for at in hidden}
 
     def message(self, text: str, also: Collection[int] = ()) -> str:
         """A message with its small counts suppressed, and any that equal one of `also`."""
@@ -83,3 +91,13 @@ class Disclosure:
             f"Counts from 1 to {self.least - 1} are shown as <{self.least}. {WITHHELD} stands for "
             "what is withheld because it rests on so few subjects, or would give such a count away."
         )
+
+
+def _giving_away(equations: Ints, hidden: Sequence[int], target: int) -> Ints:
+    """The counts on show from which the `target` can be worked out, by any chain of sums."""
+    wanted = np.equal(hidden, target)
+    weights = np.linalg.lstsq(equations[:, hidden].T, wanted, rcond=None)[0]
+    combined = weights @ equations
+    if not np.allclose(combined[hidden], wanted):
+        return np.empty(0, dtype=np.intp)
+    return np.setdiff1d(np.flatnonzero(np.abs(combined) > 1e-9), hidden)

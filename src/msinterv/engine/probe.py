@@ -46,6 +46,8 @@ def tried_out(
 
     G drops at each of the times, or only where `treated` is true.
     """
+    if not len(covariates):
+        return None
     subjects = _some_subjects(covariates)
     drops = np.ones(times.size) if treated is None else treated.astype(float)
     curve = np.tile(np.exp(-np.cumsum(drops) / times.size), (len(subjects), 1))

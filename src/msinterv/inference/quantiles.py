@@ -4,7 +4,6 @@ The interval is Brookmeyer and Crowley's (1982): the times at which the curve's 
 the probability. Two quantiles are compared by Zou and Donner's (2008) MOVER, from their limits.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -31,13 +30,15 @@ class Inverse:
     """One strategy's curve in one group, as far as any of its followers are at risk.
 
     It is put together from `pieces`, whose `kept` points are at the `times`. `steps` says where it
-    is known not to move since the time before; elsewhere it is taken as straight.
+    is known not to move since the time before; elsewhere it is taken as straight, but moves only
+    at the `observed` times.
     """
 
     pieces: Sequence[tuple[Curve, Scale]]
     kept: Ints
     times: Floats
     steps: Bools
+    observed: Floats
     rises: bool
     interval: str
 
@@ -52,7 +53,8 @@ class Inverse:
             return math.inf
         if (at := reached[0]) == 0 or self.steps[at]:
             return float(self.times[at])
-        return float(np.interp(probability, shares[at - 1 : at + 1], self.times[at - 1 : at + 1]))
+        between = np.interp(probability, shares[at - 1 : at + 1], self.times[at - 1 : at + 1])
+        return float(min(self.observed[self.observed[:-1].searchsorted(between)], self.times[at]))
 
     def estimate(self, probability: float) -> float:
         """Infinite if it is not reached. Where the curve rests on it, the middle, as in R."""
@@ -81,21 +83,23 @@ class Inverted:
     def of(cls, influence: Influence, probabilities: Floats, rises: bool, kind: str) -> "Inverted":
         analysis, copies = influence.analysis, influence.imputations
         observed, groups = observed_times(analysis.cohort)[0], range(len(analysis.labels))
-        coarse = influence.at(
-            curve_times(retimed(analysis, observed[-1:], grid=analysis.grid), copies)
-        )
+        whole = retimed(analysis, observed[-1:], grid=analysis.grid)
+        coarse = influence.at(curve_times(whole, copies))
+        most = min(most_points(analysis, copies), _FINE_POINTS)
         small = observed.size * len(analysis.cohort) <= _SMALL and analysis.grid == "auto"
         inverses: dict[tuple[str, int], Inverse] = {}
         for strategy in analysis.targets.strategies:
-            inverse = functools.partial(_inverse, strategy.name, rises, kind)
-            own = [inverse(group, coarse) for group in groups]
-            near = np.any([_near(each, probabilities, observed) for each in own], axis=0)
-            if near.any():
-                exact = small and strategy.has_influence_function
-                exact &= not along_history(analysis.cohort, [strategy])
-                times = thinned(observed[near], min(most_points(analysis, copies), _FINE_POINTS))
-                fine = influence.at(times, strategies=[strategy], grid="exact" if exact else None)
-                own = [inverse(group, coarse, fine) for group in groups]
+            exact = small and strategy.has_influence_function
+            exact &= not along_history(analysis.cohort, [strategy])
+            parts = [coarse]
+            while True:
+                own = [_inverse(strategy.name, rises, kind, group, parts) for group in groups]
+                near = np.any([_near(each, probabilities) for each in own], axis=0)
+                # A second, closer look is worth its cost only if it settles the matter.
+                if not near.any() or len(parts) > 1 + (near.sum() <= most):
+                    break
+                options = {"strategies": [strategy], "grid": "exact" if exact else None}
+                parts.append(influence.at(thinned(observed[near], most), **options))
             inverses |= {(strategy.name, group): each for group, each in enumerate(own)}
         return cls(coarse, inverses)
 
@@ -110,8 +114,8 @@ class Inverted:
         return lambda *at: float(across[tuple(times[:-1].searchsorted(at))])
 
 
-def _inverse(name: str, rises: bool, kind: str, group: int, *parts: Influence) -> Inverse:
-    """From the coarse curve, with any fine one in its place wherever that has a time."""
+def _inverse(name: str, rises: bool, kind: str, group: int, parts: Sequence[Influence]) -> Inverse:
+    """From the coarse curve, with any finer one in its place wherever that has a time."""
     times, kept = np.unique(np.concatenate([each.times for each in parts[::-1]]), return_index=True)
     steps = none_between(parts[0].analysis, times)
     known = np.ones(times.size, dtype=bool)
@@ -121,12 +125,14 @@ def _inverse(name: str, rises: bool, kind: str, group: int, *parts: Influence) -
         # The last followers may leave between two of the times.
         known = later | np.append(True, later[:-1] & ~steps[1:])
     pieces = [(each.summary(name, group), each.range) for each in parts[::-1]]
-    return Inverse(pieces, kept[known], times[known], steps[known], rises, kind)
+    observed = observed_times(parts[0].analysis.cohort)[0]
+    return Inverse(pieces, kept[known], times[known], steps[known], observed, rises, kind)
 
 
-def _near(inverse: Inverse, probabilities: Floats, observed: Floats) -> Bools:
-    """Which `observed` times are around a quantile, where the curve has not got them all."""
-    found, times = np.zeros(observed.size, dtype=bool), inverse.times
+def _near(inverse: Inverse, probabilities: Floats) -> Bools:
+    """Which observed times are around a quantile, where the curve has not got them all."""
+    observed, times = inverse.observed, inverse.times
+    found = np.zeros(observed.size, dtype=bool)
     for quantile in filter(math.isfinite, map(inverse.estimate, probabilities)):
         at = int(times.searchsorted(quantile))
         first, last = max(at - 2, 0), min(at + 1, times.size - 1)

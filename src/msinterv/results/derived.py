@@ -145,6 +145,8 @@ def _bound(function: Callable[..., Any], name: str, options: Mapping[str, Any]) 
         )
     try:
         inspect.signature(function).bind({}, **options)
+    except ValueError:
+        pass  # A built-in has no signature to check.
     except TypeError as error:
         raise DataError(
             f"The quantity {name!r} cannot be worked out: {error}. It is given a dict of the "

@@ -2,6 +2,7 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 
 import msinterv as msi
@@ -122,3 +123,15 @@ def test_treating_where_nobody_was_is_an_extrapolation(kind, time, warned):
     cohort = read(FRAME.assign(treatment_time=starts.where(starts.between(0.5, 2))))
     result = estimate(cohort, {"mine": kind(time)}, [3.5], bootstrap=2)
     assert " ".join(told(result)).count("extrapolation") == warned
+
+
+def test_a_window_in_a_state_that_nobody_enters_is_no_crash():
+    model = msi.MultistateModel(
+        {"well": ["ill", "dead"], "ill": ["treated", "dead"], "treated": ["dead"]}
+    )
+    rows = pd.DataFrame({"id": [1, 2], "time": [1.0, 2.0], "state": "dead", "age": [50, 60]})
+    cohort = msi.Cohort.from_transitions(rows, model, covariates=["age"])
+    with pytest.warns(msi.SupportWarning) as caught:
+        result = msi.estimate(cohort, {"late": {("ill", "treated"): msi.DelayUntil(1)}}, [1])
+    assert any("nobody enters this state" in str(each.message) for each in caught)
+    assert result.to_frame()["estimate"].item() == pytest.approx(0.5)

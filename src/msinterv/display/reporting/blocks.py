@@ -80,7 +80,7 @@ class Figure:
             canvas = figure.Figure(figsize=self.inches, layout="constrained")
             self.paint(canvas)
             canvas.savefig(image, **options)
-        return image.getvalue(), "".join(each.get_text() for each in canvas.findobj(text.Text))
+            return image.getvalue(), "".join(each.get_text() for each in canvas.findobj(text.Text))
 
 
 Block: TypeAlias = Heading | Paragraph | Bullets | Definitions | Table | Figure

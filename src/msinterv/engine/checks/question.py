@@ -84,6 +84,8 @@ def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
     ends = f"follow-up ends at {seen.follow_up:g}"
     tried = [tried_out(p, own.times(p), own.covariates) for p, own in seen.of_parts(change)]
     ends_before = f"({ends}, before time {knots_of(change)[-1]:g})"
+    if not seen.waits.size:
+        return f"{change.describe()} (nobody enters this state)"
     if all(each and np.allclose(each[1], 1.0, rtol=0, atol=1e-9) for each in tried):
         return f"Treatment never starts {ends_before}"
     if all(each and np.allclose(each[1], each[0], rtol=0, atol=1e-9) for each in tried):

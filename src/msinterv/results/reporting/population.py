@@ -95,6 +95,7 @@ def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
         text += f" The longest is {_span(ends.max(), labels)}."
     text += f" The total person-time is {_span(ends.sum(), labels)}."
     outcomes = [f"{labels.events([state])} for {flow[state]}" for state in model.absorbing]
+    # It is the sum of the censored in each state, and all the subjects less the events.
     hidden = any((state, CENSORED) in flow.withheld for state in model.transient)
     lost = flow.disclosure.count(
         int(censored.sum()), hidden or bool(flow.withheld & {*model.absorbing})
@@ -143,7 +144,7 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
     counts = np.bincount(edges.searchsorted(waits), minlength=edges.size + 1)
     names = ["At 0", *(f"After {a:g}, up to {b:g}" for a, b in itertools.pairwise(edges))]
     names.append(f"After {edges[-1]:g}")
-    keys: dict[Hashable, int] = {**dict(enumerate(counts)), move: waits.size}
+    keys: dict[Hashable, int] = {move: waits.size, **dict(enumerate(counts))}
     hidden = rule.withheld(keys, [list(keys)], flow.withheld & {move}, known=[move])
     rows = [
         (

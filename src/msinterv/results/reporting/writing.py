@@ -103,7 +103,10 @@ def write(
     technical: dict[str, Iterable[Block]] = {
         "Warnings": blocks.cautions(privacy.messages(told))
         or [Paragraph("The analysis gave no warning.")],
-        "Estimates": _in_full(result, compared, rule),
+        "Estimates": [
+            *(Paragraph(f"{line}.") for line in result.heading()[1:] * (not rule)),
+            *_in_full(result, compared, rule),
+        ],
         "Diagnostics": [*first, *appendix.diagnostics(tables, SHADED, subject_data, rule)],
         "Working models": [*first, *appendix.working_models(tables, summaries, rule)],
         "Settings and versions": [
