@@ -32,7 +32,9 @@ validation:
   anchors: warn
   unrecognized_links: warn
 nav:
+  - What it answers: questions.md
   - Tutorial: index.md
+  - immortal-time.md
   - Analysing:
       - data.md
       - measurements.md
@@ -45,8 +47,10 @@ nav:
       - machine-learning.md
       - regressors.md
       - results.md
+      - derived.md
       - checks.md
       - multistate.md
+      - plots.md
       - report.md
       - command-line.md
       - examples.md

@@ -170,3 +170,9 @@ def test_a_label_in_another_script_is_drawn_with_an_installed_font(tmp_path, mon
     finally:
         for each in caches:
             each.cache_clear()
+
+
+def test_axes_that_share_their_scale_keep_both_plots_in_view():
+    left, right = Figure().subplots(1, 2, sharey=True)
+    top = analysis((2.0,)).plot(left).get_ylim()[1]
+    assert analysis((0.5,)).plot(right).get_ylim()[1] == top

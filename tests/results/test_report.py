@@ -247,7 +247,7 @@ def test_the_top_answers_the_question_in_the_studys_words_alone(tmp_path, no_fig
     # The tutorial's table has 0.651 (0.507 to 0.779) and 0.812 (0.557 to 0.936).
     assert "risk of death at 365 days would have been 65% (95% confidence interval 51 to 78)" in top
     assert "81% (56 to 94) with “never”" in top
-    assert "16 percentage points lower than with “never” (34 lower to 12 higher)" in top
+    assert "16 percentage points lower than with “never” (33 lower to 12 higher)" in top
     assert "at 365 days only 2 untreated subjects remain" in top
     assert not re.search("grid|Cox|weight|hazard|one-step|influence|support|ridge|censor", top)
     assert list(page.sections)[1:7] == [

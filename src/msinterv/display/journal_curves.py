@@ -77,7 +77,7 @@ def draw(drawing: Drawing, quantity: Quantity, ax: Axes | None = None) -> Axes:
     reported = [each.take(np.isin(each.x, drawing.reported)) for each in curves]
     ax = style.axes(ax, size(len(curves), drawing.at_risk is not None))
     earlier = len(series.drawn(ax))
-    seen = ax.get_ylim() if earlier else ()
+    seen = ax.get_ylim() if any(map(series.drawn, ax.get_shared_y_axes().get_siblings(ax))) else ()
     if quantity.null == 1 and series.fits_log_axis([r.take(r.x == r.x[-1]) for r in reported]):
         ax.set_yscale("log")
     if quantity.null is not None:
@@ -99,7 +99,9 @@ def draw(drawing: Drawing, quantity: Quantity, ax: Axes | None = None) -> Axes:
     ends = [first, last + 0.035 * (last - first), *(ax.get_xlim() if earlier else ())]
     if not earlier:
         ax.set_xticks(drawing.ticks, [f"{each:g}" for each in drawing.ticks])
-    ax.set(xlim=(min(ends), max(ends)), ylim=(min([low, *seen]), max([high, *seen])))
+    # Whatever the user draws afterwards still widens the view.
+    ax.set_xlim(min(ends), max(ends), auto=None)
+    ax.set_ylim(min([low, *seen]), max([high, *seen]), auto=None)
     style.name_axes(ax, quantity.labels.with_unit("Time"), style.scaled(ax.yaxis, quantity))
     notes = [*series.notes_on(ax, reported, quantity.level, "band_lower" in table), *drawing.notes]
     if drawing.at_risk is not None and len(curves) + earlier <= _MOST_ROWS:
