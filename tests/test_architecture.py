@@ -41,11 +41,12 @@ def test_slow_libraries_and_plugins_are_imported_only_when_used():
     script = """
 import sys, msinterv
 def loaded(): return sorted({name.split(".")[0] for name in sys.modules} & set(sys.argv))
-assert not [name for name in sys.modules if name.startswith("msinterv_")]
+assert not [name for name in sys.modules if name.startswith(("msinterv_", "numba", "scipy"))]
 msinterv.estimate(msinterv.datasets.stanford(covariates=["age"]), {"": "never"}, [30])
 print(loaded())
 """
-    slow = ["scipy", "lifelines", "sklearn", "matplotlib", "formulaic", "joblib"]
+    # numba brings in a part of SciPy.
+    slow = ["lifelines", "sklearn", "matplotlib", "formulaic", "joblib"]
     run = subprocess.run([sys.executable, "-c", script, *slow], capture_output=True, text=True)
     assert run.stdout.strip() == "[]", run.stderr
 

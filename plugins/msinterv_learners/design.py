@@ -23,6 +23,10 @@ class Design(Protocol):
     @property
     def notes(self) -> Sequence[str]: ...
 
+    @property
+    def is_additive_in_entry(self) -> bool:
+        """Whether no column depends on both the entry time and a covariate."""
+
     def matrix(self, covariates: pd.DataFrame, entry: Floats) -> Floats:
         """`(columns, subjects)`."""
 
@@ -59,6 +63,7 @@ class MainEffects:
     _with_entry: bool
     names: list[str]
     notes: list[str]
+    is_additive_in_entry = True
 
     @classmethod
     def of(cls, stays: msi.Stays, excluded: Sequence[str] = ()) -> Self:

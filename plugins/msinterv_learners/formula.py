@@ -196,6 +196,10 @@ class Formula:
         design._check_rowwise(stays, matrix)
         return design
 
+    @property
+    def is_additive_in_entry(self) -> bool:
+        return not self._of_both.rows
+
     def _check_rowwise(self, stays: msi.Stays, matrix: Floats) -> None:
         """Predictions come in blocks of subjects, so a term must not depend on the other rows."""
         if not any("(" in name for name in self.names):

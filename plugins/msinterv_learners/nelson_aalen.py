@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.arrays import Curves, Floats
+from msinterv_learners.arrays import Curves, Floats, Ints
 from msinterv_learners.baseline import Baseline, time_scale_is_known
 from msinterv_learners.columns import as_names
 from msinterv_learners.fitted import Fitted
@@ -77,6 +77,11 @@ class _NelsonAalenHazard(Fitted):
             return found if len(found) == entry.size else found.repeat(entry.size, axis=0)
 
         return curves
+
+    def proportional(self, covariates: pd.DataFrame) -> tuple[Floats, Ints] | None:
+        if self._baseline.split:
+            return None
+        return np.ones(len(covariates)), self._baseline.strata.by_covariates(covariates)
 
     def summary(self) -> pd.DataFrame:
         """The number of stays and of events in each stratum."""

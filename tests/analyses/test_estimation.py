@@ -80,7 +80,12 @@ def test_a_broken_hazard_is_named_with_its_role(hazard, message):
             return hazard(entry[:, None], times)
 
     with pytest.raises(msi.PluginError, match=f"Broken.*'event_after_treatment'.*{message}"):
-        msi.estimate(uncensored.cohort(), NEVER, [1], learners={"event_after_treatment": Broken()})
+        msi.estimate(
+            uncensored.cohort(),
+            uncensored.INTERVENTIONS,
+            [1],
+            learners={"event_after_treatment": Broken()},
+        )
 
 
 def test_a_subclass_with_its_own_transform_does_not_inherit_a_derivative():

@@ -136,6 +136,16 @@ class _CoxHazard(Fitted):
 
         return curves
 
+    def proportional(self, covariates: pd.DataFrame) -> tuple[Floats, Ints] | None:
+        if self._baseline.split or not self._design.is_additive_in_entry:
+            return None
+        linear = self._design.linear(covariates, self._center, self._fitted.values / self._scale)
+        logs = linear(np.zeros(len(covariates))) - self._top
+        # Near their limit, relative risks are cut off and so are not proportional.
+        if not np.abs(logs).max() < _LOG_RISK_LIMIT / 10:
+            return None
+        return np.exp(logs), self._baseline.strata.by_covariates(covariates)
+
     def summary(self) -> pd.DataFrame:
         """Each term's coefficient, model-based standard error and hazard ratio.
 

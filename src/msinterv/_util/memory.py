@@ -1,9 +1,11 @@
-"""How much memory there is."""
+"""How much memory there is, and when the allocator gives it back."""
 
 import contextlib
 import math
 import os
 import pathlib
+
+import numpy as np
 
 
 def total_memory() -> float:
@@ -15,3 +17,20 @@ def total_memory() -> float:
         with contextlib.suppress(OSError, ValueError):
             found.append(int(pathlib.Path("/sys/fs/cgroup", name).read_text()))
     return min(found)
+
+
+def keep_freed_memory() -> None:
+    """Have the allocator hold on to the few megabytes that each block of subjects frees.
+
+    glibc hands back whatever exceeds twice the largest allocation that it has seen freed, up to
+    32 MB, and every block would then wait for fresh pages. This one is never touched.
+    """
+    np.empty(31_000_000, dtype=np.uint8)
+
+
+def hand_back_freed_memory() -> None:
+    """After a large job, whose threads have each kept some. It does nothing but with glibc."""
+    import ctypes
+
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

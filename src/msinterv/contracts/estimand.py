@@ -54,11 +54,7 @@ class Rewards:
 
         The origin None is the start of follow-up. A path earns the sum over its moves.
         """
-        lump = self.on_entry.get(target, 0.0) + self.at_time.get(target, 0.0)
-        rate = self.per_time.get(target, 0.0)
-        if origin is not None:
-            lump -= self.at_time.get(origin, 0.0)
-            rate -= self.per_time.get(origin, 0.0)
+        lump, rate = amounts(self, origin, target)
         in_time = when[:, None] <= times
         if not rate:
             return lump * in_time.astype(float)
@@ -81,6 +77,15 @@ class Rewards:
         return np.min(possible, axis=0), np.max(possible, axis=0)
 
 
+def amounts(rewards: Rewards, origin: str | None, target: str) -> tuple[float, float]:
+    """What a move earns at once, and how much more for each unit of time after it."""
+    lump = rewards.on_entry.get(target, 0.0) + rewards.at_time.get(target, 0.0)
+    rate = rewards.per_time.get(target, 0.0)
+    if origin is None:
+        return lump, rate
+    return lump - rewards.at_time.get(origin, 0.0), rate - rewards.per_time.get(origin, 0.0)
+
+
 class Estimand(abc.ABC):
     """A quantity to estimate. Its influence function and its range follow from its rewards."""
 
@@ -97,8 +102,8 @@ def checked_rewards(
     rewards = estimand.rewards(model, outcome)
     if not isinstance(rewards, Rewards):
         raise PluginError(f"{who} returned {type(rewards).__name__}; it must return msi.Rewards.")
-    for amounts in (rewards.on_entry, rewards.at_time, rewards.per_time):
-        for state, amount in amounts.items():
+    for paid in (rewards.on_entry, rewards.at_time, rewards.per_time):
+        for state, amount in paid.items():
             if state not in model.states:
                 problem = unknown_name("state", state, model.states)
                 raise PluginError(f"{who} rewards a state that the model lacks. {problem}")

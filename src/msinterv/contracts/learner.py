@@ -132,6 +132,15 @@ class Hazard(abc.ABC):
         """
         return functools.partial(self.cumulative, covariates)
 
+    def proportional(self, covariates: pd.DataFrame) -> tuple[Floats, Ints] | None:
+        """If the hazards are proportional: each subject's relative risk, and a code for a stratum.
+
+        Any two subjects of a stratum must have cumulative hazards in the ratio of their risks, from
+        the same entry, whatever it is, to any time. This is only a shortcut: the engine then asks
+        for the curves of one subject in each stratum.
+        """
+        return None
+
     @property
     def notes(self) -> Sequence[str]:
         """What the user must be told of this fit. Each note becomes a warning."""
@@ -186,6 +195,9 @@ class ZeroHazard(Hazard):
 
     def cumulative(self, covariates: pd.DataFrame, entry: Floats, times: Floats) -> Floats:
         return np.zeros((entry.size, times.size))
+
+    def proportional(self, covariates: pd.DataFrame) -> tuple[Floats, Ints]:
+        return np.ones(len(covariates)), np.zeros(len(covariates), dtype=np.intp)
 
 
 def design_matrix(covariates: pd.DataFrame) -> tuple[Floats, list[str]]:

@@ -1,5 +1,6 @@
 """States and transitions."""
 
+import functools
 import graphlib
 from collections.abc import Mapping, Sequence
 from typing import Self, TypeAlias
@@ -64,17 +65,17 @@ class MultistateModel:
         """The state in which every subject starts."""
         return self.states[0]
 
-    @property
+    @functools.cached_property
     def transient(self) -> tuple[str, ...]:
         """The states that can be left."""
         return tuple(state for state in self.states if self.exits(state))
 
-    @property
+    @functools.cached_property
     def absorbing(self) -> tuple[str, ...]:
         """The states that cannot be left."""
         return tuple(state for state in self.states if not self.exits(state))
 
-    @property
+    @functools.cached_property
     def treatment(self) -> Transition | None:
         """The treatment transition of an illness-death or competing-risks model, else None."""
         transient = self.transient

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.compiled import by_step, kernel
 from msinterv._util.times import TOLERANCE
 from msinterv.contracts.intervention import Intervention
 
@@ -88,29 +89,64 @@ def tilted(
     weights = np.zeros((len(bands) + 1, stop - first))
     for row, band in zip(weights, bands, strict=False):
         row[band.first - first : band.stop - first] = band.weights
-    weights, never = weights[which], np.array([*(band.never for band in bands), True])[which]
-
-    def still_to_come(curve: Floats) -> Floats:
-        mass = np.empty((len(curve), stop - first + 1))
-        np.subtract(curve[:, first:stop], curve[:, first + 1 : stop + 1], out=mass[:, :-1])
-        mass[:, :-1] *= weights
-        mass[:, -1] = curve[:, -1] * never
-        return np.cumsum(mass[:, ::-1], axis=1)[:, ::-1]
-
-    later = still_to_come(untreated)
-    total = later[:, 0]
-    divisor = np.where(total > 0, total, np.inf)[:, None]
-    changed = np.ones((len(untreated), stop + 1))
-    inside = np.divide(later[:, 1:], divisor, out=changed[:, first + 1 :])
+    subjects, curves = len(untreated), [untreated, *([] if direction is None else [direction])]
+    never = np.array([*(band.never for band in bands), True], dtype=float)
+    found, totals = np.empty((len(curves), stop + 1, subjects)), np.empty((len(curves), subjects))
+    which = np.broadcast_to(which, subjects).copy()
+    for at, curve in enumerate(curves):
+        # Before the window, G̃ is 1 whatever the law.
+        found[at, : first + 1] = at == 0
+        _tilt(
+            found[at, first:],
+            totals[at],
+            by_step(curve)[first:],
+            weights,
+            never,
+            which,
+            found[0, first:],
+            totals[0],
+            at > 0,
+        )
+    changed, total = found[0].T, totals[0]
     if (forced := total <= 0).any():
         # With no law to tilt, treatment comes at the window's end. The engine reports it.
         ends = np.array([*(band.stop for band in bands), stop + 1])[which]
-        changed[forced] = np.arange(stop + 1) < np.broadcast_to(ends, forced.shape)[forced, None]
-    if direction is None:
-        return changed, None, total
-    later, moved = still_to_come(direction), np.zeros_like(changed)
-    np.divide(later[:, 1:] - inside * later[:, :1], divisor, out=moved[:, first + 1 :])
-    return changed, moved, total
+        changed[forced] = np.arange(stop + 1) < ends[forced, None]
+    return changed, None if direction is None else found[1].T, total
+
+
+@kernel
+def _tilt(
+    found: Floats,
+    total: Floats,
+    curve: Floats,
+    weights: Floats,
+    never: Floats,
+    which: Ints,
+    tilted: Floats,
+    divisor: Floats,
+    is_change: bool,
+) -> None:
+    """G̃ is the weighted probability that is still to come, over its `total`, c.
+
+    For a change in G, the quotient rule takes G̃ itself, `tilted`, and its c, the `divisor`.
+    """
+    cells, end = weights.shape[1], len(curve) - 1
+    for i in range(total.size):
+        found[cells, i] = curve[end, i] * never[which[i]]
+    for k in range(cells - 1, -1, -1):
+        for i in range(total.size):
+            total[i] = weights[which[i], k]
+        for i in range(total.size):
+            found[k, i] = found[k + 1, i] + total[i] * (curve[k, i] - curve[k + 1, i])
+    for i in range(total.size):
+        total[i], found[0, i] = found[0, i], not is_change
+    for k in range(1, cells + 1):
+        for i in range(total.size if is_change else 0):
+            found[k, i] -= tilted[k, i] * total[i]
+        for i in range(total.size):
+            share = found[k, i] / divisor[i]
+            found[k, i] = share if divisor[i] > 0 else 0.0
 
 
 def _on_steps(

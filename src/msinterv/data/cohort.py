@@ -360,10 +360,12 @@ class Cohort(FromTables):
             visits[state] = Visits(
                 np.flatnonzero(present), old.entry[rows], old.exit[rows], old.target[rows]
             )
+        covariates = self.covariates.take(subjects)
+        covariates.index = pd.RangeIndex(len(subjects))
         return attrs.evolve(
             self,
             visits=visits,
-            covariates=self.covariates.iloc[subjects].reset_index(drop=True),
+            covariates=covariates,
             ids=self.ids[subjects],
             weights=self.weights[subjects],
             clusters=None if self.clusters is None else self.clusters[subjects],

@@ -8,32 +8,34 @@ import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
-from msinterv.contracts.learner import design_matrix
+from msinterv._util.memory import hand_back_freed_memory
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Analysis, Targets, last_seen
-from msinterv.engine.fitting.working_models import LARGE_COHORT, Fits
+from msinterv.engine.analysis import Analysis, Targets
+from msinterv.engine.fitting.deferred import needed_states
+from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
 from msinterv.engine.held_out import ScaledDown, scale_down
 from msinterv.engine.history.paths import Paths
 from msinterv.engine.history.scope import along_history
-from msinterv.engine.prediction import Hazards
+from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.frailty import Corrected
 from msinterv.engine.recursion.influence import Block, Followed
-from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import ExitOrder, Strategy
-from msinterv.engine.tallies import Incidents, Support
+from msinterv.engine.tallies import Columns, Incidents, Own, Support
 
-# Smaller blocks spend their time between NumPy calls, and larger ones waiting for memory. Sizes
-# never depend on n_jobs, so neither does the order in which anything is added up.
+# Smaller blocks spend their time between calls, and larger ones waiting for memory. Sizes never
+# depend on n_jobs, so neither does the order in which anything is added up.
 _BLOCK_ELEMENTS = 300_000
-_TABLE_ELEMENTS = 6_000_000
+_LEDGER_ELEMENTS = 6_000_000
 _LEAST_BLOCK = 64
-_BLOCKS_IN_A_TASK = 2
 
 
-def block_size(payoffs: Payoffs) -> int:
-    in_cache = _BLOCK_ELEMENTS // payoffs.grid.step_ends.size
-    in_table = _TABLE_ELEMENTS // (payoffs.cells * payoffs.times.size)
-    return max(min(in_cache, in_table), _LEAST_BLOCK)
+def block_size(targets: Targets) -> int:
+    payoffs = targets.payoffs
+    steps = payoffs.grid.step_ends.size
+    postings = (
+        2 * len(targets.strategies) * (len(payoffs.accounts) + steps + 2 * payoffs.times.size)
+    )
+    return max(min(_BLOCK_ELEMENTS // steps, _LEDGER_ELEMENTS // postings), _LEAST_BLOCK)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -66,7 +68,7 @@ class Evaluated:
     @classmethod
     def empty(cls, subjects: int, groups: int, times: int) -> "Evaluated":
         return cls(
-            influence=np.empty((subjects, times)),
+            influence=np.empty((times, subjects)).T,
             plug_in=np.zeros((groups, times)),
             adherence=np.full(subjects, np.nan),
         )
@@ -81,23 +83,41 @@ def pieces(rows: Ints, most: int) -> list[Ints]:
 
 
 def _evaluate_task(
-    targets: Targets, cohort: Cohort, hazards: Mapping[ExitOrder, Hazards]
+    targets: Targets, cohort: Cohort, predictors: Mapping[ExitOrder, Predictor]
 ) -> tuple[list[Evaluated], Incidents]:
-    payoffs, incidents = targets.payoffs, Incidents()
-    found = [Evaluated.empty(len(cohort), 1, payoffs.times.size) for _ in targets.strategies]
-    wanted: dict[ExitOrder, list[tuple[Strategy, Evaluated]]] = {
-        exit_order: [] for exit_order in hazards
-    }
-    for strategy, each in zip(targets.strategies, found, strict=True):
-        wanted[strategy.exit_order].append((strategy, each))
+    found, incidents, summarise = {}, Incidents(), _Summary(targets, cohort)
+    peaks = targets.max_weight is not None
     with parallel.single_threaded_blas():
-        for rows in pieces(np.arange(len(cohort)), block_size(payoffs)):
-            subjects = cohort if rows.size == len(cohort) else cohort.take(rows)
-            for exit_order, fitted in hazards.items():
-                peaks = targets.max_weight is not None
-                block = Block(payoffs, dict(exit_order), subjects, fitted, peaks)
-                _evaluate_block(targets, block, rows, wanted[exit_order], incidents)
-    return found, incidents
+        for exit_order, predict in predictors.items():
+            block = Block(targets.payoffs, dict(exit_order), cohort, predict, peaks)
+            wanted = [each for each in targets.strategies if each.exit_order == exit_order]
+            corrected = None if targets.frailty is None else Corrected(block, targets.frailty)
+            for strategy, followed in zip(wanted, block.follow(wanted), strict=True):
+                if corrected is not None:
+                    value, correction = corrected.follow(strategy, followed)
+                    followed = attrs.evolve(followed, value=value, correction=correction)
+                found[strategy] = summarise(
+                    strategy, followed, _policies(block, strategy, incidents)
+                )
+            for state, own in block.own.items():
+                for target, changed in own.softened.items():
+                    incidents.softened[cohort.model.role(state, target)] += int(changed.sum())
+    return [found[each] for each in targets.strategies], incidents
+
+
+def _policies(block: Block, strategy: Strategy, incidents: Incidents) -> Floats:
+    """Note whom the strategy forces into treatment, and return `Evaluated.adherence`."""
+    adherence = np.full(len(block.cohort), np.nan)
+    for state in (each for each in reversed(list(strategy.changes)) if each in block.own):
+        own, policy = block.stays(state), block.policy(state, strategy)
+        assert policy is not None
+        if policy.forced is not None:
+            incidents.forced[strategy.name, state] += int(policy.forced.sum())
+        incidents.stays[strategy.name, state] += int((own.entry < block.payoffs.cells).sum())
+        if policy.adherence is not None:
+            known = ~np.isnan(policy.adherence)
+            adherence[own.rows[known]] = policy.adherence[known]
+    return adherence
 
 
 class _Summary:
@@ -105,52 +125,28 @@ class _Summary:
 
     def __init__(self, targets: Targets, cohort: Cohort) -> None:
         self._targets, self._cohort = targets, cohort
-        self._design = design_matrix(cohort.covariates)[0]
-        self._present = last_seen(cohort)[:, None] >= targets.payoffs.times
-        self._earned = targets.payoffs.earned(cohort)
+        self._own = Own.of(cohort, targets.payoffs), Columns.of(cohort.covariates)
 
-    def __call__(self, strategy: Strategy, followed: Followed) -> tuple[Floats, Floats, Support]:
-        """The influence values, the sum of the plug-in values, and the support."""
-        targets, cohort, correction = self._targets, self._cohort, followed.correction
-        truncated = np.zeros(targets.payoffs.times.size, dtype=np.intp)
+    def __call__(self, strategy: Strategy, followed: Followed, adherence: Floats) -> Evaluated:
+        targets, cases, correction = self._targets, self._cohort.weights, followed.correction
+        truncated, start = (
+            np.zeros(targets.payoffs.times.size, dtype=np.intp),
+            targets.payoffs.at_start,
+        )
         if not strategy.has_influence_function:
             correction = np.zeros_like(correction)
         elif targets.max_weight is not None and targets.max_weight < np.inf:
             truncated = (followed.peak > targets.max_weight).sum(axis=0)
             correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
-        value = followed.value + targets.payoffs.at_start
-        support = Support.of(followed, cohort, self._design, self._present, self._earned, truncated)
-        return value + correction, cohort.weights @ value, support
-
-
-def _evaluate_block(
-    targets: Targets,
-    block: Block,
-    rows: Ints,
-    wanted: Sequence[tuple[Strategy, Evaluated]],
-    incidents: Incidents,
-) -> None:
-    for state, own in block.own.items():
-        for target, changed in own.softened.items():
-            incidents.softened[block.cohort.model.role(state, target)] += int(changed.sum())
-    summarise = _Summary(targets, block.cohort)
-    corrected = None if targets.frailty is None else Corrected(block, targets.frailty)
-    for strategy, found in wanted:
-        followed = block.follow(block.cohort.model.initial, strategy)
-        if corrected is not None:
-            value, correction = corrected.follow(strategy, followed)
-            followed = attrs.evolve(followed, value=value, correction=correction)
-        found.influence[rows[0] : rows[-1] + 1], plug_in, support = summarise(strategy, followed)
-        found.add(0, plug_in, support)
-        for state in (each for each in reversed(list(strategy.changes)) if each in block.own):
-            own, policy = block.own[state], block.policy(state, strategy)
-            assert policy is not None
-            if policy.forced is not None:
-                incidents.forced[strategy.name, state] += int(policy.forced.sum())
-            incidents.stays[strategy.name, state] += int((own.entry < targets.payoffs.cells).sum())
-            if policy.adherence is not None:
-                known = ~np.isnan(policy.adherence)
-                found.adherence[rows[own.rows[known]]] = policy.adherence[known]
+        value = followed.value + start if start.any() else followed.value
+        return Evaluated(
+            influence=value + correction,
+            plug_in=(cases @ value)[None],
+            adherence=adherence,
+            support={
+                0: Support.of(followed.weight, followed.inverse_censoring, *self._own, truncated)
+            },
+        )
 
 
 def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
@@ -165,12 +161,15 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
             some = attrs.evolve(analysis, targets=attrs.evolve(targets, strategies=strategies))
             for repeat, rows, parts, seen in run(some, fits) if strategies else ():
                 incidents.update(seen)
+                at = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < rows.size else rows
                 for strategy, part in zip(strategies, parts, strict=True):
                     whole = found[strategy.name][repeat]
-                    whole.influence[rows], whole.adherence[rows] = part.influence, part.adherence
+                    whole.influence[at], whole.adherence[at] = part.influence, part.adherence
                     group = int(analysis.group[rows[0]])
                     whole.add(group, part.plug_in[0], part.support[0])
                     whole.rows.setdefault(group, []).append(rows)
+    if len(analysis.cohort) >= HUGE_COHORT:
+        hand_back_freed_memory()
     if targets.max_weight is None and analysis.splits[0].any():
         for strategy in (each for each in targets.strategies if each.has_influence_function):
             for whole in found[strategy.name]:
@@ -191,24 +190,35 @@ _Batch = tuple[int, Ints, list[Evaluated], Incidents]
 
 
 def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
-    targets, cohort, size = analysis.targets, analysis.cohort, block_size(analysis.targets.payoffs)
-    work = list(_tasks(analysis.splits, analysis.group, size * _BLOCKS_IN_A_TASK))
+    targets, cohort, size = analysis.targets, analysis.cohort, block_size(analysis.targets)
+    work = list(_tasks(analysis.splits, analysis.group, size))
     exit_orders = dict.fromkeys(each.exit_order for each in targets.strategies)
+    needed = needed_states(targets)
+
+    def tasks() -> Iterator[tuple[Targets, Cohort, dict[ExitOrder, Predictor]]]:
+        for (repeat, fold), blocks in itertools.groupby(work, lambda each: each[:2]):
+            members = np.flatnonzero(analysis.splits[repeat] == fold)
+            covariates = cohort.covariates
+            if members.size < len(cohort):
+                covariates = covariates.take(members).reset_index(drop=True)
+            whole = {
+                each: Predictor.of(
+                    cohort.model, fits.at_baseline[each][repeat, fold], covariates, needed
+                )
+                for each in exit_orders
+            }
+            for *_, rows in blocks:
+                block, among = cohort.take(rows), members.searchsorted(rows)
+                yield targets, block, {k: v.take(among, block.covariates) for k, v in whole.items()}
+
     results = parallel.run(
         _evaluate_task,
-        (
-            (
-                targets,
-                cohort.take(rows),
-                {each: fits.at_baseline[each][repeat, fold] for each in exit_orders},
-            )
-            for repeat, fold, rows in work
-        ),
+        tasks(),
         total=len(work),
         label="Influence values",
         n_jobs=analysis.n_jobs,
         progress=analysis.progress,
-        large=len(cohort) > size * _BLOCKS_IN_A_TASK,
+        large=len(cohort) > 2 * size,
     )
     for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
         yield repeat, rows, parts, seen
@@ -249,16 +259,8 @@ def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Batc
                 theirs = Followed(
                     **{k: v[rows] for k, v in attrs.asdict(followed, recurse=False).items()}
                 )
-                influence, plug_in, support = summarise(strategy, theirs)
                 adherence = np.full(rows.size, np.nan) if drawn is None else drawn.adherence[rows]
-                parts.append(
-                    Evaluated(
-                        influence=influence,
-                        plug_in=plug_in[None],
-                        adherence=adherence,
-                        support={0: support},
-                    )
-                )
+                parts.append(summarise(strategy, theirs, adherence))
     incidents.softened.update(follower.softened)
     incidents.regressions.update(follower.fit.notes)
     incidents.smoothed.update(follower.smoothed)

@@ -10,10 +10,8 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats, Ints, ratio
-from msinterv.contracts.learner import design_matrix
 from msinterv.engine.analysis import Analysis, last_seen
-from msinterv.engine.recursion.influence import Followed
-from msinterv.engine.tallies import Support
+from msinterv.engine.tallies import Columns, Own, Support
 
 _LEAST_BOUND = 20.0
 # Few follow a narrow window, so each of them rightly has a large weight.
@@ -76,12 +74,9 @@ def scale_down(
     influence[rows] = np.where(passed, pulled, influence[rows])
 
     cohort, weight = analysis.cohort.take(rows), weight * factor
-    followed = Followed(
-        value=weight, correction=weight, weight=weight, peak=weight, inverse_censoring=weight
-    )
-    design, earned = design_matrix(cohort.covariates)[0], payoffs.earned(cohort)
+    own = Own.of(cohort, payoffs), Columns.of(cohort.covariates)
     left = attrs.evolve(
-        Support.of(followed, cohort, design, present, earned, passed.sum(axis=0)),
+        Support.of(weight, weight, *own, passed.sum(axis=0)),
         at_risk=support.at_risk,
         events=support.events,
         inverse_censoring=support.inverse_censoring,

@@ -1,17 +1,23 @@
 """Asking the fitted hazards about a block of subjects."""
 
-from collections.abc import Callable, Mapping
-from typing import TypeAlias
+import functools
+from collections.abc import Callable, Container, Mapping
+from typing import Self, TypeAlias
 
+import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.compiled import plain
 from msinterv.contracts.learner import Hazard, Stays
 from msinterv.contracts.model import MultistateModel, Transition
+from msinterv.engine.timegrid.grid import Grid
 from msinterv.errors import PluginError
 
 Hazards: TypeAlias = Mapping[Transition, Hazard]
+
+_MOST_IN_A_TABLE = 2_000_000
 
 
 def from_zero(curves: Callable[[Floats, Floats], Floats], entry: Floats, times: Floats) -> Floats:
@@ -22,20 +28,155 @@ def from_zero(curves: Callable[[Floats, Floats], Floats], entry: Floats, times: 
     return hazard * (times >= 0) if hazard.shape[-1:] == times.shape else hazard
 
 
-class Predictor:
-    """The working models' cumulative hazards for one set of subjects, checked as they come."""
+@attrs.frozen(eq=False)
+class Cumulative:
+    """Cumulative hazards: subject i's in the step k is `risk[i] * table[row[i], columns[k]]`.
 
-    def __init__(self, model: MultistateModel, hazards: Hazards, covariates: pd.DataFrame) -> None:
-        self._model, self._hazards, self._covariates = model, hazards, covariates
-        self._bound: dict[Transition, Callable[[Floats, Floats], Floats]] = {}
+    If `shared`, all have the same row.
+    """
+
+    table: Floats
+    row: Ints
+    risk: Floats
+    columns: Ints
+    shared: bool
+
+    @classmethod
+    def of(cls, hazards: Floats) -> Self:
+        """From `(subjects, steps)`."""
+        table, (subjects, steps) = plain(hazards), hazards.shape
+        return cls(table, np.arange(subjects), np.ones(subjects), np.arange(steps), False)
+
+    @property
+    def parts(self) -> tuple[Floats, Ints, Floats, Ints, bool]:
+        return self.table, self.row, self.risk, self.columns, self.shared
+
+    def dense(self, subjects: Ints | slice) -> Floats:
+        return self.risk[subjects, None] * self.table[self.row[subjects]][:, self.columns]
+
+
+@attrs.frozen(eq=False)
+class _Proportional:
+    """Each subject's `stratum`, and their `risk` relative to its one of the `examples`.
+
+    The examples' curves are worked out once, and kept in `tables` for every block.
+    """
+
+    risk: Floats
+    stratum: Ints
+    examples: pd.DataFrame
+    strata: int
+    tables: dict[bytes, Floats] = attrs.field(factory=dict)
+
+    @classmethod
+    def of(cls, fit: Hazard, role: str, covariates: pd.DataFrame) -> Self | None:
+        if not len(covariates) or (found := fit.proportional(covariates)) is None:
+            return None
+        risk, strata = np.asarray(found[0], dtype=float), np.asarray(found[1])
+        if {risk.shape, strata.shape} != {
+            (len(covariates),)
+        } or not 0 < risk.min() <= risk.max() < np.inf:
+            raise PluginError(
+                f"`proportional` of {type(fit).__name__}, the working model {role!r}, must give "
+                "each subject a positive, finite relative risk and a stratum."
+            )
+        first, stratum = np.zeros(1, dtype=np.intp), np.zeros(risk.size, dtype=np.intp)
+        if strata.min() < strata.max():
+            _, first, stratum = np.unique(strata, return_index=True, return_inverse=True)
+        return cls(risk / risk[first][stratum], stratum, covariates.take(first), first.size)
+
+    def table(
+        self, fit: Hazard, model: MultistateModel, move: Transition, entries: Floats, times: Floats
+    ) -> Floats:
+        """`(strata × entries, times)`."""
+        if (key := times.tobytes()) not in self.tables:
+            role = model.role(*move)
+            strata = np.arange(self.strata)
+            subjects = self.examples.take(strata.repeat(entries.size)).reset_index(drop=True)
+            found = checked_curves(fit, role, subjects)(np.tile(entries, strata.size), times)
+            self.tables[key] = plain(found)
+        return self.tables[key]
+
+
+@attrs.frozen(eq=False, slots=False)
+class Predictor:
+    """The working models' cumulative hazards for some subjects, checked as they come.
+
+    The subjects are the `_rows` of `_everyone`, or with None all of them.
+    """
+
+    _model: MultistateModel
+    _hazards: Hazards
+    _everyone: pd.DataFrame
+    _proportional: Mapping[Transition, _Proportional]
+    _rows: Ints | None = None
+    _bound: dict[Transition, Callable[[Floats, Floats], Floats]] = attrs.field(factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        model: MultistateModel,
+        hazards: Hazards,
+        covariates: pd.DataFrame,
+        states: Container[str] | None = None,
+    ) -> Self:
+        """With `states`, for their exits alone."""
+        own = {move: hazards[move] for move in hazards if states is None or move[0] in states}
+        tried = {k: _Proportional.of(v, model.role(*k), covariates) for k, v in own.items()}
+        return cls(model, own, covariates, {k: v for k, v in tried.items() if v is not None})
+
+    def covers(self, state: str) -> bool:
+        return any(origin == state for origin, _ in self._hazards)
+
+    def __len__(self) -> int:
+        return len(self._everyone) if self._rows is None else self._rows.size
+
+    @functools.cached_property
+    def covariates(self) -> pd.DataFrame:
+        everyone, rows = self._everyone, self._rows
+        return everyone if rows is None else everyone.take(rows).reset_index(drop=True)
+
+    def take(self, rows: Ints, covariates: pd.DataFrame | None = None) -> "Predictor":
+        """For some of the subjects, in order. With their `covariates`, it lets go of the rest."""
+        if rows.size == len(self):
+            return self
+        some = {
+            move: attrs.evolve(each, risk=each.risk[rows], stratum=each.stratum[rows])
+            for move, each in self._proportional.items()
+        }
+        if covariates is not None:
+            return Predictor(self._model, self._hazards, covariates, some)
+        among = rows if self._rows is None else self._rows[rows]
+        return Predictor(self._model, self._hazards, self._everyone, some, among)
 
     def __call__(self, move: Transition, entry: Floats, times: Floats) -> Floats:
         if not times.size:
             return np.zeros((entry.size, 0))
         if move not in self._bound:
             role = self._model.role(*move)
-            self._bound[move] = checked_curves(self._hazards[move], role, self._covariates)
+            self._bound[move] = checked_curves(self._hazards[move], role, self.covariates)
         return self._bound[move](entry, times)
+
+    def _entries(self, move: Transition, grid: Grid) -> Floats:
+        return grid.times[: 2 if move[0] == self._model.initial else None]
+
+    def is_tabled(self, move: Transition, grid: Grid, times: Floats) -> bool:
+        """Whether `on_grid` has one table for all entries, whose rows go by their cells."""
+        own, size = self._proportional.get(move), self._entries(move, grid).size * times.size
+        return own is not None and 0 < own.strata * size <= _MOST_IN_A_TABLE
+
+    def on_grid(
+        self, move: Transition, grid: Grid, cell: Ints | int, times: Floats, some: slice | Ints
+    ) -> Cumulative:
+        """From entry in a `cell`, one for all or for each, to `some` of a grid's set of `times`."""
+        if not self.is_tabled(move, grid, times):
+            entry = np.broadcast_to(grid.times[cell], len(self)).copy()
+            return Cumulative.of(self(move, entry, times[some]))
+        own, entries = self._proportional[move], self._entries(move, grid)
+        table = own.table(self._hazards[move], self._model, move, entries, times)
+        shared = len(table) == entries.size and (isinstance(cell, int) or not np.ptp(cell))
+        columns = np.arange(*some.indices(times.size)) if isinstance(some, slice) else some
+        return Cumulative(table, own.stratum * entries.size + cell, own.risk, columns, shared)
 
 
 def checked_curves(

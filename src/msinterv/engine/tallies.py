@@ -2,47 +2,145 @@
 
 import operator
 from collections import Counter
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.compiled import by_step, kernel, plain
+from msinterv._util.frames import arrays_of
 from msinterv.data.cohort import Cohort
-from msinterv.engine.recursion.influence import Followed
+from msinterv.engine.analysis import last_seen
+from msinterv.engine.recursion.payoffs import Payoffs
 
 # Smaller weights are the rounding error of a numerical derivative.
 _FOLLOWS = 1e-7
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
+
+Singles: TypeAlias = NDArray[np.float32]
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Own:
+    """What some subjects did, whatever the strategy.
+
+    Attributes
+    ----------
+    cases
+        `(subjects,)`: the case weights.
+    present
+        `(subjects,)`: at how many of the report times each is under follow-up.
+    earned
+        `(subjects, times)`: what the subject's own moves have earned.
+    entries
+        `(subjects, states)`: when each transient state was entered, or infinity.
+    """
+
+    cases: Floats
+    present: Ints
+    earned: NDArray[Any]
+    entries: Floats
+
+    @classmethod
+    def of(cls, cohort: Cohort, payoffs: Payoffs) -> Self:
+        entries = np.full((len(cohort), len(cohort.model.transient)), np.inf)
+        for column, state in enumerate(cohort.model.transient):
+            entries[cohort.visits[state].subject, column] = cohort.visits[state].entry
+        # A large cohort's tables take most of the memory, and a risk's holds only 0 and 1.
+        rewards = payoffs.rewards
+        counts = not rewards.per_time and {
+            *rewards.on_entry.values(),
+            *rewards.at_time.values(),
+        } <= {0, 1}
+        return cls(
+            cases=cohort.weights,
+            present=payoffs.times.searchsorted(last_seen(cohort), side="right"),
+            earned=payoffs.earned(cohort).astype(np.int8 if counts else np.float32),
+            entries=entries,
+        )
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Subjects:
     """What is kept of each subject in one block, so that two strategies can be laid side by side.
 
-    Attributes
-    ----------
-    cases
-        `(subjects,)`: the case weights.
-    weight, earned
-        `(subjects, times)`: the weight, and what the subject's own moves have earned.
-    entries
-        `(subjects, states)`: when each transient state was entered, or infinity.
+    `weight` is `(subjects, times)`. Single precision halves the memory. All strategies share `own`.
     """
 
-    cases: Floats
-    weight: NDArray[np.float32]
-    earned: Floats
-    entries: Floats
+    weight: Singles
+    own: Own
+
+
+@attrs.frozen(eq=False)
+class Columns:
+    """The covariates as a design matrix with a column for each number and for every level.
+
+    Only its entries are kept, `(subjects, covariates)`: their `position`, and their `value`.
+    """
+
+    position: Ints
+    value: Floats
+    width: int
 
     @classmethod
-    def of(cls, weight: Floats, cohort: Cohort, earned: Floats) -> Self:
-        entries = np.full((len(cohort), len(cohort.model.transient)), np.inf)
-        for column, state in enumerate(cohort.model.transient):
-            entries[cohort.visits[state].subject, column] = cohort.visits[state].entry
-        # Single precision halves the memory. `earned` is one array for all the strategies.
-        single = weight.clip(0, np.finfo(np.float32).max).astype(np.float32)
-        return cls(cases=cohort.weights, weight=single, earned=earned, entries=entries)
+    def of(cls, covariates: pd.DataFrame) -> Self:
+        position, value = np.zeros(covariates.shape, dtype=np.intp), np.ones(covariates.shape)
+        width = 0
+        for at, column in enumerate(arrays_of(covariates).values()):
+            if isinstance(column, pd.Categorical):
+                position[:, at], width = (
+                    column.codes.astype(np.intp) + width,
+                    width + len(column.categories),
+                )
+            else:
+                position[:, at], value[:, at], width = width, column, width + 1
+        return cls(position, value, width)
+
+
+@kernel
+def _weighted_sums(
+    totals: Floats, weight: Floats, cases: Floats, position: Ints, value: Floats
+) -> None:
+    """`totals` is `(columns, times)`."""
+    weighted = np.empty(len(weight))
+    for i in range(cases.size):
+        for t in range(weighted.size):
+            weighted[t] = weight[t, i] * cases[i]
+        for j in range(position.shape[1]):
+            column, amount = position[i, j], value[i, j]
+            for t in range(weighted.size):
+                totals[column, t] += amount * weighted[t]
+
+
+@kernel
+def _tally(
+    sums: Floats,
+    kept: Singles,
+    weight: Floats,
+    inverse_censoring: Floats,
+    cases: Floats,
+    present: Ints,
+    earned: Bools,
+) -> None:
+    """`sums` is `(7, times)`, in the order of `Support`'s fields."""
+    for t in range(len(weight)):
+        at_risk = events = 0
+        for i in range(cases.size):
+            follows = weight[t, i] > _FOLLOWS
+            kept[t, i] = min(weight[t, i], _LARGEST_SINGLE) if follows else 0.0
+            at_risk += follows & (t < present[i])
+            events += follows & earned[t, i]
+        total = squares = heaviest = largest = inverse = 0.0
+        for i in range(cases.size):
+            weighted = weight[t, i] * cases[i]
+            total, squares = total + weighted, squares + weighted * weighted
+            heaviest, largest = max(heaviest, weighted), max(largest, weight[t, i])
+            inverse = max(inverse, inverse_censoring[t, i] * (weight[t, i] > _FOLLOWS))
+        sums[0, t], sums[1, t], sums[2, t], sums[3, t] = at_risk, events, total, squares
+        sums[4, t], sums[5, t], sums[6, t] = heaviest, largest, inverse
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -64,7 +162,7 @@ class Support:
     truncated
         How many subjects' corrections were scaled down by `max_weight`.
     covariate_totals
-        `(columns, times)`: the weighted sum of each column of the design matrix.
+        `(columns, times)`: the weighted sum of each of the `Columns`.
     subjects
         Each block's. Within a split, every strategy must add the same subjects in the same order.
     """
@@ -82,32 +180,23 @@ class Support:
 
     @classmethod
     def of(
-        cls,
-        followed: Followed,
-        cohort: Cohort,
-        design: Floats,
-        present: Bools,
-        earned: Floats,
-        truncated: Ints,
+        cls, weight: Floats, inverse_censoring: Floats, own: Own, columns: Columns, truncated: Ints
     ) -> Self:
-        """The support in one block.
-
-        `present` and `earned` are `(subjects, times)`: who is under follow-up, and what each one's
-        own moves have earned.
-        """
-        follows = followed.weight > _FOLLOWS
-        weighted = followed.weight * cohort.weights[:, None]
+        """The support in one block. The first two are those of `Followed`."""
+        sums, kept = np.empty((7, truncated.size)), np.empty(weight.T.shape, dtype=np.float32)
+        cases, earned = plain(own.cases), np.ascontiguousarray(own.earned.T != 0)
+        _tally(sums, kept, by_step(weight), by_step(inverse_censoring), cases, own.present, earned)
+        totals = np.zeros((columns.width, truncated.size))
+        _weighted_sums(totals, by_step(weight), cases, columns.position, columns.value)
+        counts = sums[:2].astype(np.intp)
+        found: dict[str, Any] = dict(
+            zip(attrs.fields_dict(cls), [*counts, *sums[2:]], strict=False)
+        )
         return cls(
-            at_risk=(follows & present).sum(axis=0),
-            events=(follows & (earned != 0)).sum(axis=0),
-            total=cohort.weights @ followed.weight,
-            squares=np.einsum("it,it->t", weighted, weighted),
-            heaviest=weighted.max(axis=0),
-            largest=followed.weight.max(axis=0),
-            inverse_censoring=(followed.inverse_censoring * follows).max(axis=0),
+            **found,
             truncated=truncated,
-            covariate_totals=design.T @ weighted,
-            subjects=(Subjects.of(followed.weight * follows, cohort, earned),),
+            covariate_totals=totals,
+            subjects=(Subjects(weight=kept.T, own=own),),
         )
 
     def __add__(self, other: Self) -> Self:

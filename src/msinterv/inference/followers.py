@@ -22,7 +22,7 @@ from msinterv.inference.unseen import Followers, Unseen, alone, coincide, togeth
 _TYPICAL_LOSS = 2 / 3
 _SUBJECTS_TRIED = 64
 # A large cohort goes through a few report times at once, to save memory.
-_ELEMENTS_AT_ONCE = 4_000_000
+_ELEMENTS_AT_ONCE = 1_000_000
 
 
 def unseen_of(
@@ -57,13 +57,15 @@ def followers_of(
 ) -> Followers:
     """`at` some report times. The last row is no subject, but any weight for which none is left."""
     payoffs, blocks = analysis.targets.payoffs, support.subjects
-    cases, entries = (np.concatenate([getattr(b, k) for b in blocks]) for k in ("cases", "entries"))
+    cases, entries = (
+        np.concatenate([getattr(b.own, k) for b in blocks]) for k in ("cases", "entries")
+    )
     cases = cases / cases.sum()
     low, high = (each[at] for each in payoffs.rewards.bounds(payoffs.model, payoffs.times))
     per_unit = ratio(np.ones(1), high - low, 0.0)
-    weight, outcome = np.zeros((2, cases.size + 1, low.size))
+    weight, outcome = np.zeros((2, low.size, cases.size + 1)).transpose(0, 2, 1)
     np.concatenate([each.weight[:, at] for each in blocks], out=weight[:-1])
-    np.concatenate([each.earned[:, at] for each in blocks], out=outcome[:-1])
+    np.concatenate([each.own.earned[:, at] for each in blocks], out=outcome[:-1])
     at_stake = _at_stake(payoffs, payoffs.times[at], entries, weight)
     weight[:-1] *= cases[:, None]
     outcome += payoffs.at_start[at] - low

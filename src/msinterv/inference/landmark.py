@@ -20,7 +20,7 @@ from msinterv.contracts.estimand import Rewards
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.other_times import retimed
-from msinterv.engine.tallies import Support
+from msinterv.engine.tallies import Subjects, Support
 from msinterv.errors import DataError
 from msinterv.inference.influence import Influence
 
@@ -137,10 +137,11 @@ def _support(terms: _Terms, supports: Sequence[Support], alive: Floats) -> Suppo
     starts = [each.analysis.targets.payoffs.at_start for each in terms.parts]
     blocks = []
     for same in zip(*(each.subjects for each in supports), strict=True):
-        outcomes = [each.earned + start for each, start in zip(same, starts, strict=True)]
+        outcomes = [each.own.earned + start for each, start in zip(same, starts, strict=True)]
         outcome, event_free = terms.above_and_below(outcomes)
         weight = (same[0].weight[:, terms.kept] * event_free / alive).astype(np.float32)
-        blocks.append(attrs.evolve(same[0], weight=weight, earned=outcome - starts[0][terms.kept]))
+        earned = (outcome - starts[0][terms.kept]).astype(np.float32)
+        blocks.append(Subjects(weight=weight, own=attrs.evolve(same[0].own, earned=earned)))
     arrays = attrs.asdict(supports[0], recurse=False)
     del arrays["subjects"]
     return Support(**{k: v[..., terms.kept] for k, v in arrays.items()}, subjects=tuple(blocks))

@@ -9,7 +9,6 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.options import one_of
-from msinterv.contracts.learner import design_matrix
 from msinterv.display.diagnostic_tables import KINDS, OVER_TIME, Tables, as_html, as_text, kinds_of
 from msinterv.display.labels import Labels
 from msinterv.engine.analysis import Analysis
@@ -205,15 +204,33 @@ def _influential(analysis: Analysis, found: Evaluated, group: int, times: Floats
         }
 
 
-def _balance(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
-    design, names = design_matrix(analysis.cohort.covariates)
-    support, weights = found.support[group], analysis.cohort.weights * (analysis.group == group)
-    for name, column, totals in zip(names, design.T, support.covariate_totals, strict=True):
-        if np.ptp(column[weights > 0]) == 0:
+def _columns(covariates: pd.DataFrame, shares: Floats) -> Iterator[tuple[int, str, float, float]]:
+    """Each of the `Columns` that varies, but for first levels: its place, name, mean and spread."""
+    first = 0
+    for name, column in covariates.items():
+        if column.dtype != "category":
+            if np.ptp(values := column.to_numpy()):
+                mean = shares @ values
+                yield first, name, mean, np.sqrt(shares @ (values - mean) ** 2)
+            first += 1
             continue
-        mean = np.average(column, weights=weights)
-        spread = np.sqrt(np.average((column - mean) ** 2, weights=weights))
-        weighted = ratio(totals, support.total)
+        codes, levels = column.array.codes, column.dtype.categories
+        sizes, means = (np.bincount(codes, each, len(levels)) for each in (None, shares))
+        for at in filter(None, np.flatnonzero((sizes > 0) & (sizes < codes.size)).tolist()):
+            yield (
+                first + at,
+                f"{name}[{levels[at]}]",
+                means[at],
+                np.sqrt(means[at] * (1 - means[at])),
+            )
+        first += len(levels)
+
+
+def _balance(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
+    support, members = found.support[group], analysis.group == group
+    covariates, shares = analysis.cohort.covariates[members], analysis.shares(group)[members]
+    for column, name, mean, spread in _columns(covariates, shares):
+        weighted = ratio(support.covariate_totals[column], support.total)
         yield {
             "time": times,
             "covariate": name,

@@ -10,6 +10,7 @@ from msinterv._util.arrays import Floats
 from msinterv.contracts.learner import Hazard, Learner
 from msinterv.contracts.model import CENSORED
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.fitting.deferred import Deferred, OnDemand
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history.own_visits import OwnVisits
 from msinterv.engine.history.roles import AT_VISITS, BETWEEN_VISITS, STOPPING, move_of
@@ -27,6 +28,7 @@ class WorkingModel:
         How many stays in the cohort are at risk of it, and how many end in it.
     fits
         The fitted hazard for each `(repeat, fold)`. Without cross-fitting the key is `(0, 0)`.
+        If no strategy needs this model, it is fitted when it is first looked at.
     """
 
     role: str
@@ -52,7 +54,7 @@ class WorkingModel:
 def working_models(analysis: Analysis, fits: Fits) -> dict[str, WorkingModel]:
     """By role. Strategies that order ties differently have fits of their own: the first's."""
     cohort, model = analysis.cohort, analysis.cohort.model
-    by_role: dict[str, dict[tuple[int, int], Hazard]] = {}
+    by_role: dict[str, dict[tuple[int, int], Hazard | Deferred]] = {}
     for role, part, hazard in fits.named(cohort):
         by_role.setdefault(role, {}).setdefault(part, hazard)
     found, order = {}, [*model.roles, *by_role]
@@ -70,7 +72,7 @@ def working_models(analysis: Analysis, fits: Fits) -> dict[str, WorkingModel]:
             learner=analysis.learners[move],
             stays=ends.size,
             events=events,
-            fits=by_role[role],
+            fits=OnDemand(by_role[role]),
         )
     return found
 

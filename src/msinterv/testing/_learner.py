@@ -182,6 +182,15 @@ def _check_curves(hazard: Hazard, covariates: pd.DataFrame, entry: Floats, times
         and same(shortcut(entry, times), curves),
         "has a `for_subjects` that disagrees with its `cumulative`.",
     )
+    if (claim := hazard.proportional(covariates)) is not None:
+        risks, strata = np.asarray(claim[0], dtype=float), np.asarray(claim[1])
+        _, first, stratum = np.unique(strata, return_index=True, return_inverse=True)
+        for start in (together * 0, together):
+            each = hazard.cumulative(covariates, start, times) / risks[:, None]
+            require(
+                same(each, each[first][stratum]),
+                "has a `proportional` that disagrees with its `cumulative`.",
+            )
     require(
         same(sent_to_a_worker(hazard, "its hazard").cumulative(covariates, entry, times), curves),
         "has a hazard that changes when it is pickled.",

@@ -51,14 +51,14 @@ def _of_states(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
     found: dict[str, list[Floats]] = {role: [] for role in model.roles}
     for fold in np.unique(analysis.splits[0]).tolist():
         hazards = parts[0, fold]
-        for rows in pieces(np.flatnonzero(analysis.splits[0] == fold), block_size(payoffs)):
+        for rows in pieces(
+            np.flatnonzero(analysis.splits[0] == fold), block_size(analysis.targets)
+        ):
             cohort = analysis.at_baseline.take(rows)
-            predict = Predictor(model, hazards, cohort.covariates)
+            predict = Predictor.of(model, hazards, cohort.covariates)
             for state, exits in exit_order:
                 if cohort.visits[state].subject.size:
-                    own = own_stays(
-                        cohort, state, exits, payoffs.grid, hazards, predict, dict(exit_order)
-                    )
+                    own = own_stays(cohort, state, dict(exit_order), payoffs.grid, predict)
                     for target, table in _of_stays(analysis, cohort, own, exits).items():
                         found[model.role(state, target)].append(table)
     return {role: np.concatenate([np.empty((4, 0)), *each], axis=1) for role, each in found.items()}
@@ -82,7 +82,7 @@ def _of_stays(analysis: Analysis, cohort: Cohort, own: OwnStays, exits: Exits) -
         found[exits.lead] = table(chances, grid.late_step, grid.late_step <= step, own.by_lead)
     at_risk = steps < step + ~own.by_lead[:, None]
     for position, target in enumerate(exits.others):
-        chances = law.leaving[position] / law.survival[:, :-1]
+        chances = drops(law.spared[position]) / law.survival[:, :-1]
         found[target] = table(chances, steps, at_risk, own.other == position)
     last = grid.follow_up_ends.size - 1
     at = grid.late_step[:last]

@@ -12,6 +12,7 @@ from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.kinds import what_sets_apart
 from msinterv.engine.checks.wording import FITTED_OTHERWISE, nobody_like_them, subjects
 from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.fitting.deferred import Deferred
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Incidents
@@ -52,6 +53,7 @@ def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator
     notes = dict.fromkeys(
         (role, note)
         for role, _, hazard in fits.named(analysis.cohort)
+        if not isinstance(hazard, Deferred)
         for note in (hazard.notes or ([] if hazard.converged else ["It did not converge."]))
     )
     for role, note in notes:

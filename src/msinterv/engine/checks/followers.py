@@ -67,18 +67,18 @@ class Followers:
     @functools.cached_property
     def at_risk(self) -> Bools:
         """`(subjects, times)`: who follows it and is still under follow-up."""
-        return (self.weight > 0) & (self.last_seen[:, None] >= self.times)
+        return (self.weight > 0) & (self.last_seen >= self.times[:, None]).T
 
     @functools.cached_property
     def had_event(self) -> Bools:
         """`(subjects, times)`: who has made a move that the estimand counts."""
-        return np.concatenate([each.earned != 0 for each in self.support.subjects])
+        return np.concatenate([each.own.earned != 0 for each in self.support.subjects])
 
     def entered(self, state: str) -> Bools:
         """`(subjects, times)`: who has entered a transient state."""
         column = self.strategy.model.transient.index(state)
-        entries = np.concatenate([each.entries[:, column] for each in self.support.subjects])
-        return self.analysis.targets.payoffs.grid.counted_from(entries)[:, None] <= self.times
+        entries = np.concatenate([each.own.entries[:, column] for each in self.support.subjects])
+        return (self.analysis.targets.payoffs.grid.counted_from(entries) <= self.times[:, None]).T
 
     @functools.cached_property
     def over(self) -> Bools:

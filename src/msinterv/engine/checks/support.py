@@ -182,23 +182,28 @@ def _no_events(followers: Followers) -> Iterator[tuple[str, Bools]]:
     model, payoffs = strategy.model, followers.analysis.targets.payoffs
     if not _rests_on_events(strategy, payoffs):
         return
-    events = followers.had_event & (followers.weight > 0)
-    some = events.any(axis=0)
+    some = followers.support.events > 0
+    if not strategy.has_influence_function:
+        some = np.count_nonzero(followers.had_event & (followers.weight > 0), axis=0) > 0
     who = "nobody" + " who followed it" * strategy.has_influence_function
     labels = followers.analysis.cohort.labels
     counted = dict.fromkeys(to for (_, to), paid in payoffs.by_step.items() if paid.any())
     event = "an event" + f" ({labels.events(list(counted))})" * bool(counted.keys() & labels.states)
-    if (none := ~some & (times > 0) & followers.weight.any(axis=0)).any():
+    none = ~some & (times > 0)
+    none[none] = followers.weight[:, none].any(axis=0)
+    if none.any():
         yield f"{who} has had {event}", none
     for state, (target, change) in strategy.changes.items():
         paid = any(payoffs.by_step[target, each].any() for each in model.exits(target))
         if not paid or declares(change, "never_treats"):
             continue
         treated = followers.entered(target)
-        total = np.einsum("i,it,it->t", followers.cases, followers.weight, treated)
-        many = total > _TREATED_SHARE * followers.cases.sum()
-        if not strategy.has_influence_function:
-            many = times > min(change.grid_times(), default=0.0)
-        if (none := many & some & ~(events & treated).any(axis=0)).any():
+        none = some & ~(followers.had_event & (followers.weight > 0) & treated).any(axis=0)
+        for at in np.flatnonzero(none):
+            total = followers.cases @ (followers.weight[:, at] * treated[:, at])
+            none[at] = total > _TREATED_SHARE * followers.cases.sum()
+            if not strategy.has_influence_function:
+                none[at] = times[at] > min(change.grid_times(), default=0.0)
+        if none.any():
             move = "treatment" if (state, target) == model.treatment else f"entering {target!r}"
             yield f"{who} has had {event} after {move}", none

@@ -22,6 +22,7 @@ from msinterv.engine.checks.wording import when
 from msinterv.engine.evaluation import Evaluated
 from msinterv.engine.fitting.working_models import fit_working_models
 from msinterv.engine.history.scope import along_history
+from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.influence import Block
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
@@ -183,9 +184,12 @@ def _plug_in(
         n_jobs=1,
         progress=False,
     )
-    blocks = {
-        order: Block(payoffs, dict(order), cohort.take(some), hazards[0, 0])
-        for order, hazards in fit_working_models(analysis).at_baseline.items()
-    }
-    values = [blocks[s.exit_order].follow(cohort.model.initial, s).value for s in strategies]
-    return np.mean(values, axis=1)
+    few = cohort.take(some)
+    values: dict[str, Floats] = {}
+    for order, hazards in fit_working_models(analysis).at_baseline.items():
+        block = Block(
+            payoffs, dict(order), few, Predictor.of(few.model, hazards[0, 0], few.covariates)
+        )
+        own = [each for each in strategies if each.exit_order == order]
+        values |= {s.name: found.value for s, found in zip(own, block.follow(own), strict=True)}
+    return np.mean([values[each.name] for each in strategies], axis=1)

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.learner import Hazard, Stays
 from msinterv.engine.prediction import from_zero
 
@@ -61,6 +61,9 @@ class ByPeriod(Hazard):
         return lambda entry, times: from_zero(
             curves, periods.first_after(entry), periods.ending_at(times)
         )
+
+    def proportional(self, covariates: pd.DataFrame) -> tuple[Floats, Ints] | None:
+        return self.fitted.proportional(covariates)
 
     @property
     def notes(self) -> Sequence[str]:

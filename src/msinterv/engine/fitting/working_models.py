@@ -1,28 +1,32 @@
 """Fitting the working models, once without each fold."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Bools
+from msinterv._util.memory import hand_back_freed_memory
 from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
 from msinterv.data.cohort import Cohort, Visits
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.fitting.deferred import Deferred, OnDemand, needed_states
 from msinterv.engine.fitting.periods import ByPeriod, Periods
 from msinterv.engine.history.following import Follower
 from msinterv.engine.history.paths import Paths, RowHazards
 from msinterv.engine.history.roles import GIVEN_BASELINE
 from msinterv.engine.history.scope import along_history, needs_baseline_fits
-from msinterv.engine.prediction import Hazards, check_ignores_row_start
+from msinterv.engine.prediction import check_ignores_row_start
 from msinterv.engine.strategy import ExitOrder
 from msinterv.engine.timegrid.ties import ends_by_lead, in_order
 from msinterv.errors import PluginError
 
-LARGE_COHORT = 20_000
+LARGE_COHORT, HUGE_COHORT = 20_000, 250_000
 
 
 @attrs.frozen
@@ -122,19 +126,21 @@ class Fits:
         Those given the current covariates. Empty if no strategy is followed along the history.
     """
 
-    at_baseline: Mapping[ExitOrder, Mapping[tuple[int, int], Hazards]]
+    at_baseline: Mapping[ExitOrder, Mapping[tuple[int, int], OnDemand[Transition]]]
     current: Mapping[tuple[int, int], RowHazards]
 
     def follower(self, paths: Paths, repeat: int, fold: int) -> Follower:
         at_baseline = {order: each[repeat, fold] for order, each in self.at_baseline.items()}
         return Follower(paths, self.current[repeat, fold], at_baseline, repeat, fold)
 
-    def named(self, cohort: Cohort) -> Iterator[tuple[str, tuple[int, int], Hazard]]:
+    def named(self, cohort: Cohort) -> Iterator[tuple[str, tuple[int, int], Hazard | Deferred]]:
         """Each fit, after its working model's name and its `(repeat, fold)`."""
         given = "" if cohort.history is None else GIVEN_BASELINE
         for folds in self.at_baseline.values():
             for part, hazards in folds.items():
-                yield from ((cohort.model.role(*k) + given, part, v) for k, v in hazards.items())
+                yield from (
+                    (cohort.model.role(*k) + given, part, v) for k, v in hazards.held.items()
+                )
         for part, by_role in self.current.items():
             yield from ((role, part, hazard) for role, hazard in by_role.items())
 
@@ -156,7 +162,13 @@ def fit_working_models(analysis: Analysis) -> Fits:
     roles = [] if paths is None else list(paths.models)
     parts = [(r, int(fold)) for r, split in enumerate(analysis.splits) for fold in np.unique(split)]
     distinct: list[_Job | str] = [*dict.fromkeys(itertools.chain(*jobs.values())), *roles]
-    work = list(itertools.product(parts, distinct))
+    needed, work = needed_states(analysis.targets), []
+    fitted: dict[tuple[tuple[int, int], _Job | str], Any] = {}
+    for part, job in itertools.product(parts, distinct):
+        if isinstance(job, str) or job.move[0] in needed:
+            work.append((part, job))
+        else:
+            fitted[part, job] = Deferred(functools.partial(_fit, analysis, None, *part, job))
     hazards = parallel.run(
         _fit,
         ((analysis, paths, *part, job) for part, job in work),
@@ -167,10 +179,12 @@ def fit_working_models(analysis: Analysis) -> Fits:
         large=len(cohort) >= LARGE_COHORT,
     )
     with parallel.single_threaded_blas():
-        fitted = dict(zip(work, hazards, strict=True))
+        fitted |= dict(zip(work, hazards, strict=True))
+    if len(cohort) >= HUGE_COHORT:
+        hand_back_freed_memory()
     return Fits(
         {
-            order: {part: {job.move: fitted[part, job] for job in its} for part in parts}
+            order: {part: OnDemand({job.move: fitted[part, job] for job in its}) for part in parts}
             for order, its in jobs.items()
         },
         {part: {role: fitted[part, role] for role in roles} for part in parts if roles},

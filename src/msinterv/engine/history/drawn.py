@@ -60,16 +60,15 @@ class Drawn:
             forced=np.zeros(len(cohort), dtype=bool),
         )
         size = max(_BLOCK_ELEMENTS // payoffs.grid.step_ends.size, 64)
+        everyone = Predictor.of(cohort.model, hazards, cohort.covariates, [cohort.model.initial])
         for change, subjects in parts:
             for rows in np.split(subjects, range(size, subjects.size, size)):
                 block = cohort.take(rows)
-                predict = Predictor(block.model, hazards, block.covariates)
-                own = own_stays(
-                    block, *exit_order[0], payoffs.grid, hazards, predict, dict(exit_order)
-                )
+                predict = everyone.take(rows)
+                own = own_stays(block, block.model.initial, dict(exit_order), payoffs.grid, predict)
                 assert own.law.untreated is not None
                 policy = payoffs.policies.apply(
-                    change, own.law.untreated, own.covariates, own.entry, 0, own.change.untreated
+                    change, own.law.untreated, predict, own.entry, 0, own.change.untreated
                 )
                 found.untreated[rows] = policy.untreated.take(columns, axis=1, mode="clip")
                 for whole, part in zip(

@@ -14,6 +14,7 @@ from msinterv.contracts.frailty import AfterTreatment, Frailty
 from msinterv.engine.recursion.influence import Block, Followed
 from msinterv.engine.recursion.laws import Law
 from msinterv.engine.recursion.policy import Policy
+from msinterv.engine.recursion.weights import leaving_weight
 from msinterv.engine.strategy import Strategy
 
 
@@ -29,14 +30,17 @@ class Corrected:
     """A block of subjects under a frailty. Every strategy shares the corrected hazards."""
 
     def __init__(self, block: Block, frailty: Frailty) -> None:
-        self._block, self._own = block, block.own[block.cohort.model.initial]
+        self._block, self._own = block, block.stays(block.cohort.model.initial)
+        # The weights that the frailty gives may fall on any of the treated.
+        if block.cohort.visits[treated := block.cohort.model.states[1]].subject.size:
+            block.stays(treated)
         self._causal = _causal(block, frailty, self._own.law, self._own.change)
         self._as_fitted = self._own.as_fitted and _causal(block, frailty, self._own.as_fitted, None)
 
     def follow(self, strategy: Strategy, observed: Followed) -> tuple[Floats, Floats]:
         """V and the rest of the influence value, each `(subjects, times)`."""
         block, own = self._block, self._own
-        untreated, treated, ended = block.cohort.model.states
+        untreated = block.cohort.model.initial
         change, policy = strategy.at(untreated), block.policy(untreated, strategy)
         if change is None:
             return observed.value, observed.correction
@@ -48,10 +52,9 @@ class Corrected:
             correction += total.real - value
 
         rows, step = np.arange(own.step.size), np.minimum(own.step, block.axis.early.size - 1)
-        weight = block.leaving_weight(own, policy)[:, None]
+        weight = leaving_weight(block.payoffs.grid, own, policy)[:, None]
         weight *= (self._causal.survival[rows, step].real / own.law.survival[rows, step])[:, None]
-        for target, left in ((treated, own.by_lead), (ended, own.other == 0)):
-            correction[left] += weight[left] * block.rounded_away(untreated, target, rows[left])
+        correction += weight * block.rounded_away(untreated)
         if weight[own.by_lead].any():
             later = _after_treatment(block, self._causal.after)
             correction[own.by_lead] += weight[own.by_lead] * later
@@ -105,7 +108,7 @@ def _value(block: Block, causal: _Causal, policy: Policy | None) -> Duals:
 def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
     """`(stays, times)`: the influence of the treated subjects' own stays on their value."""
     _, treated, ended = block.cohort.model.states
-    own, steps = block.own[treated], block.axis.early.size
+    own, steps = block.stays(treated), block.axis.early.size
     needed, falls = block.payoffs.by_parts((treated, ended))
     entry = np.minimum(block.payoffs.grid.late_step[own.entry], steps - 1)
 
@@ -118,7 +121,5 @@ def _after_treatment(block: Block, after: AfterTreatment) -> Floats:
     correction = dual.change(value(own.law, own.change) - unmoved)
     if own.as_fitted is not None:
         correction += (unmoved - value(own.as_fitted, None)).real
-    died = np.flatnonzero(own.other == 0)
-    weight = block.leaving_weight(own, None)[died, None]
-    correction[died] += weight * block.rounded_away(treated, ended, died)
-    return correction
+    weight = leaving_weight(block.payoffs.grid, own, None)
+    return correction + weight[:, None] * block.rounded_away(treated)

@@ -4,24 +4,27 @@ A stay's term is the derivative of its value along the subject's own residuals. 
 Ω, the product of the weights with which the earlier stays were left.
 """
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.data.cohort import Cohort
-from msinterv.engine.prediction import Hazards, Predictor
+from msinterv.engine.prediction import Predictor
+from msinterv.engine.recursion.ledger import Ledger
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
 from msinterv.engine.recursion.residuals import OwnStays, own_stays
-from msinterv.engine.recursion.values import Values
+from msinterv.engine.recursion.values import Shares, leave, pass_through
+from msinterv.engine.recursion.weights import Weights, leaving_weight
 from msinterv.engine.strategy import Exits, Strategy
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Followed:
-    """The subjects' paths from one state on. Each array is `(subjects, times)`.
+    """The subjects' paths under a strategy. Each array is `(subjects, times)`.
 
     Attributes
     ----------
@@ -49,149 +52,100 @@ class Block:
         payoffs: Payoffs,
         exit_order: Mapping[str, Exits],
         cohort: Cohort,
-        hazards: Hazards,
+        predict: Predictor,
         track_peaks: bool = False,
     ) -> None:
         self.payoffs, self.exit_order, self.cohort = payoffs, exit_order, cohort
-        self.predict = Predictor(cohort.model, hazards, cohort.covariates)
-        self.axis = payoffs.axis(0, payoffs.cells)
-        self.own = {
-            state: own_stays(cohort, state, exits, payoffs.grid, hazards, self.predict, exit_order)
-            for state, exits in exit_order.items()
-            if cohort.visits[state].subject.size
-        }
+        self.predict, self.axis = predict, payoffs.axis(0, payoffs.cells)
+        # The states whose own stays have been needed so far.
+        self.own: dict[str, OwnStays] = {}
         self._track_peaks = track_peaks
-        self._values = Values(payoffs, exit_order, cohort, self.predict)
-        self._followed: dict[tuple[object, ...], Followed] = {}
         self._policies: dict[tuple[str, int, bool], Policy] = {}
+
+    def stays(self, state: str, wanted: Bools | None = None) -> OwnStays:
+        """The own stays there. The first call settles whose are `wanted`: by default everyone's."""
+        if state not in self.own:
+            grid, order = self.payoffs.grid, self.exit_order
+            self.own[state] = own_stays(self.cohort, state, order, grid, self.predict, wanted)
+        return self.own[state]
 
     def policy(self, state: str, strategy: Strategy, as_fitted: bool = False) -> Policy | None:
         """What the strategy does to the own stays in `state`, if it has a lead exit."""
-        change, own = strategy.at(state), self.own[state]
+        change, own = strategy.at(state), self.stays(state)
         fitted = own.as_fitted if as_fitted and own.as_fitted else own.law
         key = state, id(change), as_fitted
         if key not in self._policies and fitted.untreated is not None:
             direction = None if as_fitted else own.change.untreated
             self._policies[key] = self.payoffs.policies.apply(
-                change, fitted.untreated, own.covariates, own.entry, 0, direction
+                change, fitted.untreated, own.predict, own.entry, 0, direction
             )
         return self._policies.get(key)
 
-    def leaving_weight(self, own: OwnStays, policy: Policy | None) -> Floats:
-        """`(stays,)`: the factor by which Ω grows as each stay ends."""
-        grid, stays = self.payoffs.grid, np.arange(own.rows.size)
-        cell = grid.step_cell[own.step]
-        weight = own.inverse_censoring[stays, cell] * (own.by_lead | (own.other >= 0))
-        if policy is None or policy.untreated is own.law.untreated:
-            return weight
-        assert own.law.untreated is not None
-        assert policy.change is not None and own.change.untreated is not None
-
-        def value(curve: Floats, rows: Ints, column: Ints) -> Floats:
-            return curve[rows, np.minimum(column, curve.shape[1] - 1)]
-
-        passed = cell + (own.step == grid.late_step[cell])
-        ratio = value(policy.untreated, stays, passed) / own.law.untreated[stays, passed]
-        rows, at = stays[own.by_lead], cell[own.by_lead]
-        observed, wanted, observed_change, wanted_change = (
-            value(curve, rows, at) - value(curve, rows, at + 1)
-            for curve in (own.law.untreated, policy.untreated, own.change.untreated, policy.change)
-        )
-        # A held-out subject's treatment time is often no jump of the fit. There g̃/g is 0/0, and
-        # its limit is the ratio of the two changes.
-        jump = observed > 1e-9 * own.law.untreated[rows, at]
-        ratio[rows] = np.where(jump, wanted, wanted_change) / np.where(
-            jump, observed, observed_change
-        )
-        return weight * ratio
-
-    def follow(self, state: str, strategy: Strategy) -> Followed:
-        """The paths from `state` on, of the subjects who have a stay in it."""
-        key = strategy.key(state)
-        if key not in self._followed:
-            self._followed[key] = self._follow(state, strategy)
-        return self._followed[key]
-
-    def _follow(self, state: str, strategy: Strategy) -> Followed:
-        own, exits, policy = self.own[state], self.exit_order[state], self.policy(state, strategy)
-        value, correction = self._own_value(state, strategy)
-        factor = self.leaving_weight(own, policy)
-        weight, inverse_censoring, peak = self._while_staying(own, policy)
-        grid = self.payoffs.grid
-        left = own.step[:, None] <= self.payoffs.report_step
-        last_inverse = own.inverse_censoring[np.arange(factor.size), grid.step_cell[own.step]]
-        for target in exits.order:
-            by_lead = target == exits.lead
-            rows = np.flatnonzero(
-                own.by_lead if by_lead else own.other == exits.others.index(target)
-            )
-            if not rows.size:
+    def follow(self, strategies: Sequence[Strategy]) -> list[Followed]:
+        """Take everyone through the states in their order, under each strategy."""
+        payoffs, subjects = self.payoffs, len(self.cohort)
+        books = Ledger.empty(payoffs.accounts, len(strategies), subjects)
+        ledgers = {each: books[at] for at, each in enumerate(strategies)}
+        weights = {each: Weights(payoffs, subjects, self._track_peaks) for each in strategies}
+        rounded: dict[Strategy, list[tuple[Ints, Floats]]] = {each: [] for each in strategies}
+        for state, exits in self.exit_order.items():
+            if state != self.cohort.model.initial:
+                pass_through(books, strategies, payoffs, state, exits, self.predict)
+            weighs = np.any([each.on_entry for each in weights.values()], axis=0)
+            # What a strategy does to a state is checked on all who enter it.
+            weighs |= self.predict.covers(state) and any(each.at(state) for each in strategies)
+            if not weighs[self.cohort.visits[state].subject].any():
                 continue
-            growth, inverse = factor[rows, None], last_inverse[rows, None]
-            later_weight = later_peak = growth
-            if target in self.exit_order and growth.any():
-                later = self.follow(target, strategy)
-                there = np.searchsorted(self.own[target].rows, own.rows[rows])
-                correction[rows] += growth * later.correction[there]
-                later_weight = growth * later.weight[there]
-                inverse = inverse * later.inverse_censoring[there]
-                if self._track_peaks:
-                    later_peak = growth * later.peak[there]
-            correction[rows] += growth * self.rounded_away(state, target, rows)
-            gone = left[rows]
-            weight[rows] = np.where(gone, later_weight, weight[rows])
-            inverse_censoring[rows] = np.where(gone, inverse, inverse_censoring[rows])
-            if self._track_peaks:
-                peak[rows] = np.maximum(peak[rows], gone * later_peak)
-        return Followed(
-            value=value,
-            correction=correction,
-            weight=weight,
-            peak=peak,
-            inverse_censoring=inverse_censoring,
-        )
-
-    def _own_value(self, state: str, strategy: Strategy) -> tuple[Floats, Floats]:
-        own, policy = self.own[state], self.policy(state, strategy)
-        rows = own.rows if own.rows.size < len(self.cohort) else None
-        both = self._values.of_stay(state, strategy, 0, [own.law, own.change], policy, rows)
-        if own.as_fitted is None:
-            return both[0], both[1]
-        # Softening depends on the subject's outcome, so it belongs to the correction.
-        policy = self.policy(state, strategy, as_fitted=True)
-        value = self._values.of_stay(state, strategy, 0, [own.as_fitted], policy, rows)[0]
-        return value, both.sum(axis=0) - value
-
-    def rounded_away(self, state: str, target: str, rows: Ints) -> Floats:
-        """What these stays earn by their true exit times, less what they earn on the grid."""
-        payoffs, own = self.payoffs, self.own[state]
-        if payoffs.grid.exact or not payoffs.rewards.per_time:
-            return np.zeros((1, 1))
-        grid, step = payoffs.grid, own.step[rows]
-        lead = target == self.exit_order[state].lead
-        rounded = grid.times[grid.step_cell[step]] if lead else grid.step_times[step]
-        true, on_grid = (
-            payoffs.rewards.paid(
-                state, target, grid.counted_from(when) if lead else when, payoffs.times
+            own = self.stays(state, weighs)
+            rows = own.rows
+            for strategy in strategies:
+                if not (omega := weights[strategy].on_entry[rows]).any():
+                    continue
+                policy = self.policy(state, strategy)
+                self._own_flows(ledgers[strategy], state, strategy, omega)
+                left = weights[strategy].through(
+                    own, policy, leaving_weight(payoffs.grid, own, policy)
+                )
+                if payoffs.rewards.per_time and not payoffs.grid.exact:
+                    rounded[strategy].append((rows, left[:, None] * self.rounded_away(state)))
+        found = []
+        for strategy in strategies:
+            (value, correction), own_weights = ledgers[strategy].totals(), weights[strategy]
+            for rows, missed in rounded[strategy]:
+                correction[rows] += missed
+            found.append(
+                Followed(value=value, correction=correction, **own_weights.at_report_times())
             )
-            for when in (own.exit_time[rows], rounded)
-        )
-        return true - on_grid
+        return found
 
-    def _while_staying(self, own: OwnStays, policy: Policy | None) -> tuple[Floats, Floats, Floats]:
-        """The weight, its censoring part and its peak, until the stay ends."""
-        report, axis = self.payoffs.report_step, self.axis
+    def _own_flows(self, ledger: Ledger, state: str, strategy: Strategy, omega: Floats) -> None:
+        """Post Ω times the change in the own stays' flows; in the first state, the flows too."""
+        own, none = self.stays(state), np.zeros_like(omega)
+        post = functools.partial(leave, ledger, self.payoffs, state, self.exit_order[state], 0)
+        shares = Shares(omega, none, omega)
+        if state != self.cohort.model.initial:
+            shares = Shares(none, none, omega, own.rows)
+        if own.as_fitted is not None:
+            # Softening depends on the subject's outcome, so it belongs to the correction.
+            as_fitted = self.policy(state, strategy, as_fitted=True)
+            post([own.as_fitted], as_fitted, attrs.evolve(shares, correction=-omega))
+            shares = attrs.evolve(shares, value=none, correction=omega)
+        post([own.law, own.change], self.policy(state, strategy), shares)
 
-        def weights(steps: Ints) -> tuple[Floats, Floats]:
-            inverse = own.inverse_censoring.take(axis.step_cell[steps], axis=1)
-            weight = inverse * (steps < (own.step + ~own.by_lead)[:, None])
-            if policy is not None and own.law.untreated is not None:
-                weight *= policy.untreated.take(axis.after_lead[steps], axis=1, mode="clip")
-                weight /= own.law.untreated.take(axis.after_lead[steps], axis=1)
-            return weight, inverse
-
-        weight, inverse = weights(report)
-        if not self._track_peaks:
-            return weight, inverse, weight
-        peak = np.maximum.accumulate(weights(np.arange(axis.early.size))[0], axis=1)
-        return weight, inverse, np.maximum(peak[:, report], 1.0)
+    def rounded_away(self, state: str) -> Floats:
+        """`(stays, times)`: what each earns by its true exit time, less that on the grid."""
+        payoffs, own, exits = self.payoffs, self.stays(state), self.exit_order[state]
+        grid, found = payoffs.grid, np.zeros((own.rows.size, payoffs.times.size))
+        for target in exits.order if payoffs.rewards.per_time and not grid.exact else ():
+            lead = target == exits.lead
+            rows = own.by_lead if lead else own.other == exits.others.index(target)
+            step = own.step[rows]
+            rounded = grid.times[grid.step_cell[step]] if lead else grid.step_times[step]
+            true, on_grid = (
+                payoffs.rewards.paid(
+                    state, target, grid.counted_from(when) if lead else when, payoffs.times
+                )
+                for when in (own.exit_time[rows], rounded)
+            )
+            found[rows] = true - on_grid
+        return found

@@ -1,4 +1,4 @@
-"""The law of one stay: G, S and f from the cumulative hazards.
+"""The law of one stay: G, S and F from the cumulative hazards.
 
 Curves have one more column than their axis: the first holds the value before entry.
 """
@@ -9,12 +9,15 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.compiled import by_step, exponentiate, inlined, kernel
+from msinterv.engine.prediction import Cumulative
 from msinterv.engine.timegrid.grid import Grid
 
 # A probability of exp(-200) is as good as 0, and a product of three inverses is still finite.
 LARGEST_HAZARD = 200.0
 # A step with more hazard than this is certain for every purpose: 2 in a billion come through.
 CERTAIN_STEP = 20.0
+_LEAST = float(np.exp(-LARGEST_HAZARD))
 
 
 @attrs.frozen(eq=False)
@@ -48,62 +51,99 @@ class Law:
         `(subjects, 1 + cells)`: G. None in a state with no lead exit.
     survival
         `(subjects, 1 + steps)`: S, the probability of no other exit.
-    leaving
-        For each other exit, `(subjects, steps)`: S(k-)·p_jk.
+    spared
+        For each other exit, `(subjects, 1 + steps)`: F, the probability of not having taken it.
+        Its drops are f. With one such exit it is S.
     """
 
     untreated: Floats | None
     survival: Floats
-    leaving: Sequence[Floats]
+    spared: Sequence[Floats]
 
 
-def surviving(hazard: Floats, sign: float = -1.0) -> Floats:
+@inlined
+def hazards_at(
+    found: Floats, table: Floats, row: Ints, risk: Floats, column: int, shared: bool
+) -> None:
+    """One column of a `Cumulative`."""
+    if shared:
+        baseline = table[row[0], column]
+        for i in range(risk.size):
+            found[i] = risk[i] * baseline
+    else:
+        for i in range(risk.size):
+            found[i] = risk[i] * table[row[i], column]
+
+
+@kernel
+def _surviving(
+    curve: Floats, table: Floats, row: Ints, risk: Floats, columns: Ints, shared: bool, sign: float
+) -> None:
+    powers = np.empty(risk.size)
+    for k in range(columns.size):
+        now = curve[k + 1]
+        hazards_at(now, table, row, risk, columns[k], shared)
+        exponentiate(now, sign, LARGEST_HAZARD, powers)
+
+
+def surviving(hazard: Cumulative, sign: float = -1.0) -> Floats:
     """exp(-hazard), or its inverse, after a first column of ones."""
-    if hazard.size and hazard[:, -1].max() > LARGEST_HAZARD:
-        hazard = np.minimum(hazard, LARGEST_HAZARD)
-    curve = np.empty((len(hazard), 1 + hazard.shape[1]))
-    curve[:, 0] = 0.0
-    np.multiply(hazard, sign, out=curve[:, 1:])
-    return np.exp(curve, out=curve)
+    curve = np.empty((1 + hazard.columns.size, hazard.risk.size))
+    curve[0] = 1.0
+    _surviving(curve, *hazard.parts, sign)
+    return curve.T
 
 
 def drops(curve: Floats) -> Floats:
     return curve[:, :-1] - curve[:, 1:]
 
 
-def law(lead: Floats | None, others: Sequence[Floats], axis: Axis, subjects: int) -> Law:
+@kernel
+def _compete(survival: Floats, spared: Floats, alone: Floats, early: Bools) -> None:
+    """S and each F, from each exit's survival if it were `alone`."""
+    exits = len(alone)
+    for k in range(early.size):
+        left = survival[k + 1]
+        for i in range(left.size):
+            left[i] = survival[k, i]
+        for turn in range(exits):
+            # Early halves take the exits in reverse, which cancels the error of any one order.
+            j = exits - 1 - turn if early[k] else turn
+            for i in range(left.size):
+                passes = left[i] * (alone[j, k + 1, i] / alone[j, k, i])
+                spared[j, k + 1, i] = spared[j, k, i] - (left[i] - passes)
+                left[i] = max(passes, _LEAST)
+
+
+def law(lead: Cumulative | None, others: Sequence[Cumulative], axis: Axis, subjects: int) -> Law:
     """The law with these cumulative hazards: the lead's over cells, the others' over steps."""
     untreated = None if lead is None else surviving(lead)
-    if not others:
-        return Law(untreated, np.ones((subjects, 1 + axis.early.size)), [])
-    survival = surviving(sum(others[1:], others[0]))
-    if len(others) == 1:
-        return Law(untreated, survival, [drops(survival)])
-    staying = [np.exp(-np.diff(hazard, prepend=0.0)) for hazard in others]
-    leaving = []
-    for position, own in enumerate(staying):
-        mass = survival[:, :-1] * (1 - own)
-        for rival, chance in enumerate(staying):
-            if rival != position:
-                # Early halves take the exits in reverse, which cancels the error of any one order.
-                mass *= np.where(axis.early == (rival > position), chance, 1.0)
-        leaving.append(mass)
-    return Law(untreated, survival, leaving)
+    alone = [surviving(each) for each in others]
+    if len(alone) == 1:
+        return Law(untreated, alone[0], alone)
+    curves = np.ones((1 + len(alone), 1 + axis.early.size, subjects))
+    if alone:
+        _compete(curves[0], curves[1:], np.stack(list(map(by_step, alone))), axis.early)
+    return Law(untreated, curves[0].T, [each.T for each in curves[1:]])
 
 
-def soften(hazard: Floats, survived: Ints) -> tuple[Floats, Bools]:
+def soften(hazard: Cumulative, survived: Ints) -> tuple[Cumulative, Bools]:
     """Give a chance of one half to any certain step among the first `survived` of a row.
 
     A subject whom the model has not seen can outlive what it holds to be certain, and would get
     an infinite weight. Returns the hazard, and the rows that were changed.
     """
-    changed: Bools = np.zeros(len(hazard), dtype=bool)
-    if not hazard.size or hazard[:, -1].max() < CERTAIN_STEP:
+    changed: Bools = np.zeros(survived.size, dtype=bool)
+    if not hazard.columns.size:
         return hazard, changed
-    jumps = np.diff(hazard, prepend=0.0)
-    outlived = (jumps >= CERTAIN_STEP) & (np.arange(hazard.shape[1]) < survived[:, None])
-    changed = np.count_nonzero(outlived, axis=1) > 0
-    if changed.any():
-        hazard = hazard.copy()
-        hazard[changed] = np.cumsum(np.where(outlived, np.log(2), jumps)[changed], axis=1)
-    return hazard, changed
+    last = hazard.risk * hazard.table[hazard.row, hazard.columns[np.maximum(survived, 1) - 1]]
+    if not (rows := np.flatnonzero(last >= CERTAIN_STEP)).size:
+        return hazard, changed
+    jumps = np.diff(hazard.dense(rows), prepend=0.0)
+    outlived = (jumps >= CERTAIN_STEP) & (np.arange(jumps.shape[1]) < survived[rows, None])
+    changed[rows] = some = outlived.any(axis=1)
+    if not some.any():
+        return hazard, changed
+    softened = hazard.dense(slice(None))
+    softened[changed] = np.cumsum(np.where(outlived, np.log(2), jumps)[some], axis=1)
+    return Cumulative.of(softened), changed

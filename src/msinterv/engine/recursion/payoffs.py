@@ -6,10 +6,11 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
-from msinterv.contracts.estimand import Rewards
+from msinterv.contracts.estimand import Rewards, amounts
 from msinterv.contracts.model import MultistateModel, Transition
 from msinterv.data.cohort import Cohort
 from msinterv.engine.recursion.laws import Axis
+from msinterv.engine.recursion.ledger import Accounts, Route
 from msinterv.engine.recursion.policy import Policies
 from msinterv.engine.timegrid.grid import Grid
 
@@ -29,6 +30,8 @@ class Payoffs:
     by_step, by_cell
         For each transition, `(steps, times)` and `(cells, times)`: what it earns as one of the
         other exits, and as the lead exit.
+    accounts, other_route, lead_route
+        The same for a `Ledger`.
     """
 
     model: MultistateModel
@@ -41,6 +44,9 @@ class Payoffs:
     at_start: Floats
     by_step: Mapping[Transition, Floats]
     by_cell: Mapping[Transition, Floats]
+    accounts: Accounts
+    other_route: Mapping[Transition, Route]
+    lead_route: Mapping[Transition, Route]
     _axes: dict[tuple[int, int], Axis] = attrs.field(factory=dict)
 
     @classmethod
@@ -49,7 +55,13 @@ class Payoffs:
         cells = int(grid.step_cell[report_step[-1]]) + 1
         steps = grid.step_times[: report_step[-1] + 1]
         starts = grid.counted_from(grid.times[:cells])
+        accounts, cell = Accounts(model, rewards, times, cells), grid.step_cell[: steps.size]
+        # With treatment last, the next state's own comes only after a move at the same time.
+        entry = cell + (grid.treatment_last & ~grid.pooled[cell])
         return cls(
+            accounts=accounts,
+            other_route={m: accounts.route(m, steps, entry) for m in model.transitions},
+            lead_route={m: accounts.route(m, starts, np.arange(cells)) for m in model.transitions},
             model=model,
             grid=grid,
             rewards=rewards,
@@ -82,11 +94,17 @@ class Payoffs:
 
     def earned(self, cohort: Cohort) -> Floats:
         """`(subjects, times)`: what each subject's own moves have added to `at_start`."""
-        total = np.zeros((len(cohort), self.times.size))
+        total = np.zeros((self.times.size, len(cohort)))
         for origin, target in self.model.transitions:
             if self.by_step[origin, target].any():
                 visits = cohort.visits[origin]
                 moved = visits.target == self.model.exits(origin).index(target)
-                paid = self.rewards.paid(origin, target, visits.exit[moved], self.times)
-                total[visits.subject[moved]] += paid
-        return total
+                when = np.full(len(cohort), np.inf)
+                when[visits.subject[moved]] = visits.exit[moved]
+                lump, rate = amounts(self.rewards, origin, target)
+                worth: Floats | float = lump
+                if rate:
+                    clock, until = self.rewards.clock, np.minimum(when, self.times[-1])
+                    worth = lump + rate * (clock(self.times)[:, None] - clock(until))
+                total += (when <= self.times[:, None]) * worth
+        return total.T

@@ -2,12 +2,12 @@
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.tilt import Band, Tilt, tilted
 from msinterv.contracts.transform import checked_transform, declares, derivative, is_plain_tilt
+from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.laws import drops
 from msinterv.engine.timegrid.clock import clock
 from msinterv.engine.timegrid.grid import Grid
@@ -70,7 +70,7 @@ class Policies:
         self,
         change: Intervention | None,
         untreated: Floats,
-        covariates: pd.DataFrame,
+        subjects: Predictor,
         entry: Ints,
         start: int = 0,
         direction: Floats | None = None,
@@ -85,7 +85,9 @@ class Policies:
             ones = np.ones((len(untreated), 1))
             return Policy(ones, None if direction is None else 0 * ones)
         # A stay that begins after the last report time earns nothing, under any policy.
-        cells, which = np.unique(np.minimum(entry, self._stop), return_inverse=True)
+        cells, which = np.minimum(entry[:1], self._stop), np.zeros(entry.size, dtype=np.intp)
+        if entry.size > 1 and np.ptp(entry):
+            cells, which = np.unique(np.minimum(entry, self._stop), return_inverse=True)
         cells = cells[cells < self._stop].tolist()
         if not cells:
             return Policy(untreated, direction)
@@ -105,7 +107,7 @@ class Policies:
         adherence = np.full(len(untreated), np.nan)
         for position, cell in enumerate(cells):
             rows = np.flatnonzero(which == position) if staggered else slice(None)
-            theirs = covariates.iloc[rows] if staggered else covariates
+            theirs = subjects.covariates.iloc[rows] if staggered else subjects.covariates
             first = max(cell, self._grid.first_start)
             local, at = clock(self._grid, first, change), first - start
             curve = local.spread(untreated[rows, at:])

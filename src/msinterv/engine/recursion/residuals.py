@@ -1,16 +1,16 @@
 """The subjects' own stays, and the direction in which each moves its fitted law."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.compiled import by_step, kernel
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
-from msinterv.engine.prediction import Hazards, Predictor
-from msinterv.engine.recursion.laws import Axis, Law, drops, law, soften, surviving
+from msinterv.engine.prediction import Cumulative, Predictor
+from msinterv.engine.recursion.laws import Axis, Law, law, soften, surviving
 from msinterv.engine.strategy import Exits, Strategy
 from msinterv.engine.timegrid.grid import Grid
 from msinterv.engine.timegrid.ties import in_order
@@ -24,6 +24,8 @@ class OwnStays:
     ----------
     rows
         The subjects' positions in the block.
+    predict
+        Their hazards and covariates.
     entry, step
         The cell in which a stay begins, and the step in which it ends.
     by_lead, other
@@ -32,6 +34,8 @@ class OwnStays:
         The fitted law given the entry, and the stay's influence on it. See `own_change`.
     inverse_censoring
         `(stays, cells)`: 1 / K(k-).
+    moved, last_inverse
+        Whether it ends by any exit, and 1 / K(k-) in its last cell.
     softened
         For each working model, the stays that outlive one of its certain steps. See `soften`.
     as_fitted
@@ -39,7 +43,7 @@ class OwnStays:
     """
 
     rows: Ints
-    covariates: pd.DataFrame
+    predict: Predictor
     entry: Ints
     step: Ints
     exit_time: Floats
@@ -48,6 +52,8 @@ class OwnStays:
     law: Law
     change: Law
     inverse_censoring: Floats
+    moved: Bools
+    last_inverse: Floats
     softened: Mapping[str, Bools]
     as_fitted: Law | None
 
@@ -60,24 +66,20 @@ def censoring_before(grid: Grid) -> Floats:
 def own_stays(
     cohort: Cohort,
     state: str,
-    exits: Exits,
+    exit_order: Mapping[str, Exits],
     grid: Grid,
-    hazards: Hazards,
-    everyone: Predictor,
-    exit_order: Mapping[str, Exits] | None = None,
+    predict: Predictor,
+    wanted: Bools | None = None,
 ) -> OwnStays:
-    """The stays of `cohort`, a block of subjects, in `state`.
-
-    `exit_order` has the other states' exits, by default as in the natural course.
-    """
-    visits, targets = cohort.visits[state], cohort.model.exits(state)
+    """The stays in `state` of `cohort`, a block of subjects; or of those who are `wanted`."""
+    visits, targets, exits = cohort.visits[state], cohort.model.exits(state), exit_order[state]
     if grid.treatment_last:
-        exit_order = exit_order or dict(Strategy("", cohort.model, {}).exit_order)
-        visits = in_order(cohort, {**exit_order, state: exits}, grid.resolution)[state]
-    covariates, predict = cohort.covariates, everyone
-    if visits.subject.size < len(cohort):
-        covariates = covariates.iloc[visits.subject].reset_index(drop=True)
-        predict = Predictor(cohort.model, hazards, covariates)
+        natural = dict(Strategy("", cohort.model, {}).exit_order)
+        visits = in_order(cohort, {**natural, **exit_order}, grid.resolution)[state]
+    if wanted is not None and not (kept := wanted[visits.subject]).all():
+        arrays = attrs.asdict(visits, recurse=False)
+        visits = attrs.evolve(visits, **{k: v[kept] for k, v in arrays.items() if v is not None})
+    predict = predict.take(visits.subject)
     lead = None if exits.lead is None else targets.index(exits.lead)
     entry, step = grid.place(visits, lead)
     by_lead = visits.target == (-2 if lead is None else lead)
@@ -85,7 +87,7 @@ def own_stays(
     position = [exits.others.index(each) if each in exits.others else -1 for each in targets]
     other = np.array([*position, -1])[visits.target]
 
-    axis, since = Axis.of(grid), grid.times[entry]
+    axis = Axis.of(grid)
     asked = dict.fromkeys(exits.others, (grid.step_ends, step + (visits.target < 0)))
     for rank, target in enumerate(exits.others):
         # In its last step, a stay has outlived the exits that come before its own.
@@ -96,10 +98,10 @@ def own_stays(
     asked[CENSORED] = censoring_before(grid), grid.step_cell[step]
     fitted, used, softened = {}, {}, {}
     for target, (times, survived) in asked.items():
-        fitted[target] = predict((state, target), since, times)
+        fitted[target] = predict.on_grid((state, target), grid, entry, times, slice(None))
         used[target], softened[target] = soften(fitted[target], survived)
 
-    def law_of(hazard: Mapping[str, Floats]) -> Law:
+    def law_of(hazard: Mapping[str, Cumulative]) -> Law:
         lead_hazard = None if exits.lead is None else hazard[exits.lead]
         return law(lead_hazard, [hazard[each] for each in exits.others], axis, step.size)
 
@@ -107,7 +109,7 @@ def own_stays(
     change = own_change(own_law, inverse_censoring, axis, step, by_lead, other)
     return OwnStays(
         rows=visits.subject,
-        covariates=covariates,
+        predict=predict,
         entry=entry,
         step=step,
         exit_time=visits.exit,
@@ -116,23 +118,49 @@ def own_stays(
         law=own_law,
         change=change,
         inverse_censoring=inverse_censoring,
+        moved=visits.target >= 0,
+        last_inverse=inverse_censoring[np.arange(step.size), grid.step_cell[step]],
         softened=softened,
         as_fitted=law_of(fitted) if any(softened[each].any() for each in exits.order) else None,
     )
 
 
-def _relative_change(curve: Floats, weight: Floats, rows: Ints, at: Ints) -> Floats:
-    """The change in log(curve), when `rows` have the event in the steps `at`.
+@kernel
+def _along_residuals(
+    change: Floats,
+    spared_change: Floats,
+    curve: Floats,
+    spared: Floats,
+    inverse_censoring: Floats,
+    cell: Ints,
+    rival: Floats,
+    level: Ints,
+    at_risk_until: Ints,
+    exit: Ints,
+) -> None:
+    """The change in a survival `curve`, and in the curves of any exits that share it.
 
-    `weight` is the at-risk indicator over the probability that nothing else has ended the stay.
+    In the step k, a residual counts by one over the chance that neither censoring, by `cell[k]`,
+    nor the `rival`, by `level[k]`, has ended the stay. `exit` is which one a stay takes in its
+    last step at risk, or -1.
     """
-    inverse = 1 / curve
-    change = np.empty_like(curve)
-    change[:, 0] = 0.0
-    terms = np.subtract(inverse[:, 1:], inverse[:, :-1], out=change[:, 1:])
-    terms *= weight
-    terms[rows, at] = -weight[rows, at] * inverse[rows, at]
-    return np.cumsum(change, axis=1, out=change)
+    relative, weight = np.zeros(exit.size), np.empty(exit.size)
+    for k in range(cell.size):
+        own_cell, own_level = cell[k], level[k]
+        for i in range(exit.size):
+            # Over the chance of being at risk.
+            counts = inverse_censoring[own_cell, i] / (rival[own_level, i] * curve[k, i])
+            weight[i] = counts if k < at_risk_until[i] else 0.0
+        for j in range(len(spared)):
+            for i in range(exit.size):
+                moved = (spared[j, k, i] - spared[j, k + 1, i]) * (relative[i] - weight[i])
+                taken = weight[i] * curve[k, i] * ((exit[i] == j) & (k + 1 == at_risk_until[i]))
+                spared_change[j, k + 1, i] = spared_change[j, k, i] - moved - taken
+        for i in range(exit.size):
+            leaves = (exit[i] >= 0) & (k + 1 == at_risk_until[i])
+            odds = (curve[k, i] - curve[k + 1, i]) / curve[k + 1, i]
+            relative[i] += weight[i] * (-1.0 if leaves else odds)
+            change[k + 1, i] = relative[i] * curve[k + 1, i]
 
 
 def own_change(
@@ -148,28 +176,39 @@ def own_change(
         `(subjects,)`: the step in which the stay ends, whether by the lead exit, and otherwise
         by which of the others (-1 for none).
     """
-    at_risk = np.arange(axis.early.size) < (step + ~by_lead)[:, None]
-    weight = inverse_censoring.take(axis.step_cell, axis=1)
-    weight *= at_risk
-    untreated = None
-    if fitted.untreated is not None:
-        weight /= fitted.untreated.take(axis.after_lead, axis=1)
-        faced = inverse_censoring / fitted.survival.take(axis.late_step, axis=1)
-        faced *= axis.late_step <= step[:, None]
-        treated = np.flatnonzero(by_lead)
-        untreated = _relative_change(
-            fitted.untreated, faced, treated, axis.step_cell[step[treated]]
-        )
-        untreated *= fitted.untreated
 
-    left = np.flatnonzero(other >= 0)
-    relative = _relative_change(fitted.survival, weight, left, step[left])
-    survival = relative * fitted.survival
-    if len(fitted.leaving) == 1:
-        return Law(untreated, survival, [drops(survival)])
-    shared = relative[:, :-1] - weight / fitted.survival[:, :-1]
-    leaving = [mass * shared for mass in fitted.leaving]
-    for position, change in enumerate(leaving):
-        rows = np.flatnonzero(other == position)
-        change[rows, step[rows]] += weight[rows, step[rows]]
-    return Law(untreated, survival, leaving)
+    def changed(
+        curve: Floats,
+        spared: Sequence[Floats],
+        *steps: Ints,
+        rival: Floats,
+        until: Ints,
+        exit: Ints,
+    ) -> list[Floats]:
+        found = np.empty((1 + len(spared), *curve.T.shape))
+        found[:, 0] = 0.0
+        shared = np.stack(list(map(by_step, spared))) if spared else found[1:]
+        _along_residuals(
+            *(found[0], found[1:], by_step(curve), shared, by_step(inverse_censoring)),
+            *(steps[0], by_step(rival), steps[1], until, exit),
+        )
+        return [each.T for each in found]
+
+    untreated, rival, level = None, np.ones((step.size, 1)), np.zeros_like(axis.after_lead)
+    if fitted.untreated is not None:
+        rival, level = fitted.untreated, axis.after_lead
+        cells, faced = np.arange(axis.late_step.size), axis.after_lead[step]
+        (untreated,) = changed(
+            rival, [], cells, axis.late_step, rival=fitted.survival, until=faced, exit=by_lead - 1
+        )
+    several = fitted.spared if len(fitted.spared) > 1 else []
+    survival, *spared = changed(
+        fitted.survival,
+        several,
+        axis.step_cell,
+        level,
+        rival=rival,
+        until=step + ~by_lead,
+        exit=other,
+    )
+    return Law(untreated, survival, spared or [survival] * len(fitted.spared))

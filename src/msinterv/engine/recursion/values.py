@@ -1,171 +1,253 @@
-"""The backward recursion: what it is worth to enter a state."""
+"""The recursion for V, run forward: probability flows out of each state and into the next.
 
-from collections.abc import Mapping, Sequence
+Under a strategy, a stay ends by treatment in the cell k with probability g̃(k)·S(k-), and by the
+other exit j in the step k with probability G̃(k)·f_j(k). Each flow is the drop in one curve times
+the level of its rival. V is the sum of the flows' rewards. It is linear in the flows, so a change
+in them, along a subject's own residuals, goes the same way and gives the correction.
+"""
 
+import functools
+from collections.abc import Sequence
+
+import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats, Ints
-from msinterv.data.cohort import Cohort
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.compiled import by_step, exponentiate, kernel
 from msinterv.engine.prediction import Predictor
-from msinterv.engine.recursion.laws import Axis, Law, drops, law, surviving
+from msinterv.engine.recursion.laws import LARGEST_HAZARD, Law, hazards_at, law, surviving
+from msinterv.engine.recursion.ledger import CORRECTION, VALUE, Ledger, Route
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
 from msinterv.engine.strategy import Exits, Strategy
 
+_EVERYONE = np.empty(0, dtype=np.intp)
+_UNCHANGED = np.empty((0, 0))
+# So many subjects' curves stay in the processor's nearest caches.
+_AT_ONCE = 256
 
-class Values:
-    """The paper's V for one block of subjects, for every state, entry cell and report time.
 
-    A value is worked out when it is first needed, and is then shared by every strategy that
-    agrees from that state on.
+@attrs.frozen(eq=False)
+class Shares:
+    """What the flows out of some stays are multiplied by. Each array is `(stays,)`.
+
+    The flows go to V by `value` and to the correction by `correction`, and any change in them goes
+    to the correction by `weight`. `rows` are the stays' subjects, if not all of the block's.
     """
 
-    def __init__(
-        self, payoffs: Payoffs, exit_order: Mapping[str, Exits], cohort: Cohort, predict: Predictor
-    ) -> None:
-        self._payoffs, self._exit_order, self._cohort = payoffs, exit_order, cohort
-        self._predict = predict
-        self._tables: dict[tuple[object, ...], tuple[Floats, set[int]]] = {}
-        self._by_parts = {
-            state: payoffs.by_parts((state, exits.others[0]))
-            for state, exits in exit_order.items()
-            if exits.lead is None and len(exits.others) == 1
-        }
+    value: Floats
+    correction: Floats
+    weight: Floats
+    rows: Ints = _EVERYONE
 
-    def of_stay(
-        self,
-        state: str,
-        strategy: Strategy,
-        start: int,
-        laws: Sequence[Law],
-        policy: Policy | None,
-        rows: Ints | None = None,
-    ) -> Floats:
-        """The value of a stay under a policy, `(laws, subjects, times)`.
 
-        `laws` is the fitted law from the cell `start` on, and perhaps a change in it, which gives
-        the change in the value. `rows` are the subjects, if not all of the block's.
-        """
-        payoffs, exits = self._payoffs, self._exit_order[state]
-        axis = payoffs.axis(start, self._last_cell(start, policy))
-        total = np.zeros((len(laws), len(laws[0].survival), payoffs.times.size))
-        untreated: list[Floats] = []
-        if policy is not None and policy.untreated.shape[1] > 1:
-            assert exits.lead is not None
-            untreated = [policy.untreated, *([] if policy.change is None else [policy.change])]
-            first, stop = policy.first, min(axis.late_step.size, untreated[0].shape[1] - 1)
-            taken = _product(
-                [drops(each[:, first : stop + 1]) for each in untreated],
-                [each.survival.take(axis.late_step[first:stop], axis=1) for each in laws],
-            )
-            earned = payoffs.by_cell[state, exits.lead][start + first : start + stop]
-            self._add(total, taken, earned, exits.lead, strategy, start + first, rows)
-        still = [each.take(axis.after_lead, axis=1, mode="clip") for each in untreated]
-        for position, target in enumerate(exits.others):
-            taken = _product([each.leaving[position][:, : axis.early.size] for each in laws], still)
-            earned = payoffs.by_step[state, target][axis.steps]
-            self._add(total, taken, earned, target, strategy, start, rows, axis)
-        return total
+@kernel
+def _post(
+    posted: Floats,
+    used: Bools,
+    accounts: Ints,
+    worth: Floats,
+    curve: Floats,
+    curve_change: Floats,
+    rival: Floats,
+    rival_change: Floats,
+    level: Ints,
+    value: Floats,
+    correction: Floats,
+    weight: Floats,
+    rows: Ints,
+) -> None:
+    """Post the drop of `curve` in each step k, times `rival` in the column `level[k]`."""
+    flows, start = np.empty((2, value.size)), 0
+    for k in range(level.size):
+        # Steps that go the same way make one drop.
+        same, matters = k + 1 < level.size and level[k] == level[k + 1], False
+        for way in range(3):
+            matters |= worth[k, way] != 0
+            same = same and accounts[k, way] == accounts[k + 1, way]
+            same = same and worth[k, way] == worth[k + 1, way]
+        if same:
+            continue
+        before, after, at, start, moves = start, k + 1, level[k], k + 1, False
+        for i in range(value.size if matters else 0):
+            flow = (curve[before, i] - curve[after, i]) * rival[at, i]
+            flows[VALUE, i], flows[CORRECTION, i] = value[i] * flow, correction[i] * flow
+            moves |= flow != 0
+        for i in range(value.size if matters and curve_change.size else 0):
+            change = (curve_change[before, i] - curve_change[after, i]) * rival[at, i]
+            change += (curve[before, i] - curve[after, i]) * rival_change[at, i]
+            flows[CORRECTION, i] += weight[i] * change
+            moves |= change != 0
+        for way in range(3 if moves else 0):
+            account, factor = accounts[k, way], worth[k, way]
+            for side in range(2 if factor else 0):
+                for i in range(0 if used[account] else posted.shape[2]):
+                    posted[side, account, i] = 0.0
+                for i in range(0 if rows.size else value.size):
+                    posted[side, account, i] += factor * flows[side, i]
+                for i in range(rows.size):
+                    posted[side, account, rows[i]] += factor * flows[side, i]
+            used[account] |= factor != 0
 
-    def _last_cell(self, start: int, policy: Policy | None) -> int:
-        """The cell from which nothing more is earned in a stay."""
-        if policy is not None:
-            ended = start + policy.untreated.shape[1] - 1
-            curves = policy.untreated, policy.change
-            if ended < self._payoffs.cells and not any(
-                c[:, -1].any() for c in curves if c is not None
-            ):
-                return ended
-        return self._payoffs.cells
 
-    def _add(
-        self,
-        total: Floats,
-        taken: Floats,
-        earned: Floats,
-        target: str,
-        strategy: Strategy,
-        first: int,
-        rows: Ints | None,
-        over_steps: Axis | None = None,
-    ) -> None:
-        """Add what an exit earns, and all that follows it, given its chances from cell `first`."""
-        if earned.any():
-            total += taken @ earned
-        if target not in self._exit_order:
-            return
-        if over_steps is not None and over_steps.early.any():
-            taken = np.add.reduceat(taken, np.append(0, over_steps.late_step[:-1] + 1), axis=2)
-        if over_steps is not None and self._payoffs.grid.treatment_last:
-            taken = self._entering_next(taken, first)
-        needed = first + np.flatnonzero(taken.any(axis=(0, 1)))
-        if not needed.size:
-            return
-        cells = slice(needed[0], needed[-1] + 1)
-        table = self._table(target, strategy, needed)[cells]
-        values = table if rows is None else table.take(rows, axis=1)
-        chances = taken[:, :, cells.start - first : cells.stop - first]
-        onward = (chances.transpose(1, 0, 2) @ values.transpose(1, 0, 2)).transpose(1, 0, 2)
-        total += onward @ -self._by_parts[target][1] if self._deferred(target) else onward
+def _flow(
+    ledger: Ledger,
+    route: Route,
+    curve: Sequence[Floats],
+    rival: Sequence[Floats],
+    level: Ints,
+    shares: Shares,
+) -> None:
+    """Each of the two curves is a value, and perhaps its change."""
+    own, theirs = ([*map(by_step, each), _UNCHANGED][:2] for each in (curve, rival))
+    parts = shares.value, shares.correction, shares.weight, shares.rows
+    _post(ledger.posted, ledger.used, route.accounts, route.worth, *own, *theirs, level, *parts)
 
-    def _entering_next(self, taken: Floats, first: int) -> Floats:
-        """Chances by cell, with those in a cell of one time moved on to the cell after it."""
-        stays = self._payoffs.grid.pooled[first : first + taken.shape[2]]
-        entering = np.pad(taken * ~stays, ((0, 0), (0, 0), (1, 0)))
-        entering[:, :, :-1] += taken * stays
-        return entering[:, :, : self._payoffs.cells - first]
 
-    def _deferred(self, state: str) -> bool:
-        """Whether the state's table holds S - 1 at a few steps, to be turned into values last."""
-        return state in self._by_parts and self._by_parts[state][0].size <= self._payoffs.times.size
+@functools.lru_cache(maxsize=16)
+def _no_rival(subjects: int, curves: int) -> Sequence[Floats]:
+    return np.ones((subjects, 1)), *[np.zeros((subjects, 1))] * (curves - 1)
 
-    def _table(self, state: str, strategy: Strategy, needed: Ints) -> Floats:
-        """`(cells, subjects, times)`: the value of entering `state`, in the cells needed so far."""
-        key, payoffs, deferred = strategy.key(state), self._payoffs, self._deferred(state)
-        if key not in self._tables:
-            width = self._by_parts[state][0].size if deferred else payoffs.times.size
-            self._tables[key] = np.zeros((payoffs.cells, len(self._cohort), width)), set()
-        table, done = self._tables[key]
-        for cell in set(needed.tolist()) - done:
-            entry = np.full(len(self._cohort), payoffs.grid.times[cell])
-            if state not in self._by_parts:
-                table[cell] = self._on_entry(state, strategy, cell, entry)
-            elif table.size:
-                steps, falls = self._by_parts[state]
-                skip = 0 if deferred else steps.searchsorted(payoffs.grid.late_step[cell])
-                if skip < steps.size:
-                    move = state, self._exit_order[state].others[0]
-                    hazard = self._predict(move, entry, payoffs.grid.step_ends[steps[skip:]])
-                    staying = np.negative(hazard, out=table[cell] if deferred else None)
-                    np.exp(staying, out=staying)
-                    staying -= 1.0
-                    if not deferred:
-                        np.matmul(staying, -falls[skip:], out=table[cell])
-            done.add(cell)
-        return table
 
-    def _on_entry(self, state: str, strategy: Strategy, cell: int, entry: Floats) -> Floats:
-        payoffs, exits, change = self._payoffs, self._exit_order[state], strategy.at(state)
-        grid, policy = payoffs.grid, None
+def leave(
+    ledger: Ledger,
+    payoffs: Payoffs,
+    state: str,
+    exits: Exits,
+    start: int,
+    laws: Sequence[Law],
+    policy: Policy | None,
+    shares: Shares,
+) -> None:
+    """Post the flows out of stays. `laws` is theirs from the cell `start`, and any change in it."""
+    axis = payoffs.axis(start, last_cell(payoffs, start, policy))
+    untreated, first = _no_rival(shares.value.size, len(laws)), 0
+    if policy is not None and policy.untreated.shape[1] > 1:
+        assert exits.lead is not None
+        untreated = [policy.untreated, *([] if policy.change is None else [policy.change])]
+        first, stop = policy.first, min(axis.late_step.size, untreated[0].shape[1] - 1)
+        route = payoffs.lead_route[state, exits.lead][start + first : start + stop]
+        treated, level = [each[:, first:] for each in untreated], axis.late_step[first:stop]
+        _flow(ledger, route, treated, [each.survival for each in laws], level, shares)
+    # G̃ is 1 up to the column `first`, and keeps its last value.
+    level = np.minimum(np.maximum(axis.after_lead, first), untreated[0].shape[1] - 1)
+    for position, target in enumerate(exits.others):
+        route = payoffs.other_route[state, target][axis.steps]
+        _flow(ledger, route, [each.spared[position] for each in laws], untreated, level, shares)
+
+
+def last_cell(payoffs: Payoffs, start: int, policy: Policy | None) -> int:
+    """The cell from which nothing more is earned in a stay."""
+    if policy is not None and (ended := start + policy.untreated.shape[1] - 1) < payoffs.cells:
+        curves = policy.untreated, policy.change
+        if not any(each[:, -1].any() for each in curves if each is not None):
+            return ended
+    return payoffs.cells
+
+
+def pass_through(
+    books: Ledger,
+    strategies: Sequence[Strategy],
+    payoffs: Payoffs,
+    state: str,
+    exits: Exits,
+    predict: Predictor,
+) -> None:
+    """Take all that has entered a later state out of it again, by the fitted law at its entry.
+
+    `books` has a ledger for each of the strategies, which share each entry's hazards.
+    """
+    entering = payoffs.accounts.entering(state)
+    wanted = books.used[:, entering].copy()
+    if exits.lead is None and len(exits.others) == 1 and not payoffs.model.exits(exits.others[0]):
+        _to_the_end(books, wanted, payoffs, (state, exits.others[0]), predict)
+        return
+    grid, subjects = payoffs.grid, len(predict)
+    for cell in np.flatnonzero(wanted.any(axis=0)).tolist():
+        changes = {at: strategies[at].at(state) for at in np.flatnonzero(wanted[:, cell]).tolist()}
+        policies: dict[int, Policy | None] = dict.fromkeys(map(id, changes.values()))
         if exits.lead is not None:
-            seen = grid.last_seen[cell : payoffs.policies.looks_until(change, cell)]
-            untreated = surviving(self._predict((state, exits.lead), entry, seen))
-            policy = payoffs.policies.apply(
-                change, untreated, self._cohort.covariates, np.array([cell]), start=cell
+            ahead = slice(
+                cell, max(payoffs.policies.looks_until(c, cell) for c in changes.values())
             )
-        axis = payoffs.axis(cell, self._last_cell(cell, policy))
-        ends = grid.step_ends[axis.steps]
-        others = [self._predict((state, target), entry, ends) for target in exits.others]
-        return self.of_stay(state, strategy, cell, [law(None, others, axis, entry.size)], policy)[0]
+            untreated = surviving(
+                predict.on_grid((state, exits.lead), grid, cell, grid.last_seen, ahead)
+            )
+            for key, change in {id(each): each for each in changes.values()}.items():
+                policies[key] = payoffs.policies.apply(
+                    change, untreated, predict, np.array([cell]), cell
+                )
+        axis = payoffs.axis(cell, max(last_cell(payoffs, cell, each) for each in policies.values()))
+        others = [
+            predict.on_grid((state, target), grid, cell, grid.step_ends, axis.steps)
+            for target in exits.others
+        ]
+        fitted = [law(None, others, axis, subjects)]
+        for at, change in changes.items():
+            value, correction = books.posted[at, :, entering.start + cell]
+            shares = Shares(value, correction, value)
+            leave(books[at], payoffs, state, exits, cell, fitted, policies[id(change)], shares)
 
 
-def _product(first: Sequence[Floats], second: Sequence[Floats]) -> Floats:
-    """The product rule, for factors that are each a value and perhaps its change."""
-    if not second:
-        return np.stack(first)
-    both = np.empty((len(first), *first[0].shape))
-    np.multiply(first[0], second[0], out=both[0])
-    if len(first) > 1:
-        np.multiply(first[1], second[0], out=both[1])
-        both[1] += first[0] * second[1]
-    return both
+@kernel
+def _mix(
+    mixed: Floats,
+    posted: Floats,
+    accounts: Ints,
+    wanted: Bools,
+    skipped: Ints,
+    table: Floats,
+    row: Ints,
+    risk: Floats,
+    columns: Ints,
+    shared: bool,
+) -> None:
+    """Add to each strategy's curves what entered in some cells, times S - 1 from then on.
+
+    The cells follow each other, and so do their rows of the table.
+    """
+    offset, room = mixed.shape[2] - columns.size, np.empty((2, _AT_ONCE))
+    for first in range(0, risk.size, _AT_ONCE):
+        stop = min(first + _AT_ONCE, risk.size)
+        staying, powers = room[0, : stop - first], room[1, : stop - first]
+        their_row, their_risk = row[first:stop], risk[first:stop]
+        for cell in range(accounts.size):
+            account, own = accounts[cell], table[cell:]
+            for k in range(skipped[cell], columns.size):
+                hazards_at(staying, own, their_row, their_risk, columns[k], shared)
+                exponentiate(staying, -1.0, LARGEST_HAZARD, powers)
+                for strategy in range(len(wanted)):
+                    for side in range(2 if wanted[strategy, cell] else 0):
+                        for i in range(staying.size):
+                            # An index that might be negative would stop the loop vectorising.
+                            j = np.uint64(first + i)
+                            entered = posted[strategy, side, account, j]
+                            mixed[strategy, side, offset + k, j] += entered * (staying[i] - 1)
+
+
+def _to_the_end(
+    books: Ledger, wanted: Bools, payoffs: Payoffs, move: tuple[str, str], predict: Predictor
+) -> None:
+    """With one last exit and no rival, the entries' curves can be mixed before they drop.
+
+    They are then needed only after the steps at which the reward changes: for a risk, one for each
+    report time.
+    """
+    steps, grid, subjects = payoffs.by_parts(move)[0], payoffs.grid, books.posted.shape[-1]
+    skipped = steps.searchsorted(grid.late_step[: payoffs.cells])
+    cells = np.flatnonzero(wanted.any(axis=0) & (skipped < steps.size))
+    if not cells.size:
+        return
+    mixed = np.zeros((len(wanted), 2, 1 + steps.size, subjects))
+    apart = np.diff(cells) > predict.is_tabled(move, grid, grid.step_ends)
+    for run in np.split(cells, np.flatnonzero(apart) + 1):
+        first, accounts = int(run[0]), payoffs.accounts.entering(move[0]).start + run
+        hazard = predict.on_grid(move, grid, first, grid.step_ends, steps[skipped[first] :])
+        own = wanted.take(run, axis=1), skipped[run] - skipped[first]
+        _mix(mixed, books.posted, accounts, *own, *hazard.parts)
+    ones, level = np.ones(subjects), np.zeros(steps.size, dtype=np.intp)
+    route, shares = payoffs.other_route[move][steps], Shares(ones, 0 * ones, ones)
+    for at in np.flatnonzero(wanted.any(axis=1)).tolist():
+        _flow(
+            books[at], route, [each.T for each in mixed[at]], _no_rival(subjects, 2), level, shares
+        )

@@ -1,0 +1,124 @@
+"""Loops that numba compiles when they are first called, and keeps on disk.
+
+A kernel's arrays have the subjects last, so that its inner loops run over subjects and vectorise.
+Everywhere else they are first: `by_step` and `.T` turn one into the other, without a copy.
+"""
+
+import functools
+import math
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from msinterv._util.arrays import Floats
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+# Division by 0 gives infinity, as in NumPy, and needs no branch.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_NOTICE = "msinterv is compiling its inner loops for this machine, which takes a few seconds"
+_lock = threading.Lock()
+_helpers: list[Callable[..., Any]] = []
+
+
+def by_step(values: Floats) -> Floats:
+    """From `(subjects, steps)` to `(steps, subjects)`."""
+    return np.ascontiguousarray(values.T)
+
+
+def plain(values: Floats) -> Floats:
+    """A user's array as kernels take it. Another layout, or read-only, would be compiled again."""
+    return np.require(values, float, ["C", "W"])
+
+
+def inlined(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Mark a function that kernels call."""
+    _helpers.append(function)
+    return function
+
+
+def kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile it on first use. It releases the interpreter, so that threads share the work."""
+    ready: list[Callable[..., None]] = []
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> None:
+        if not ready:
+            with _lock:
+                ready[:] = ready or [_compiled(function)]
+        ready[0](*arguments)
+
+    call.compiled = ready  # type: ignore[attr-defined]
+    return call
+
+
+def _compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    import numba
+    from numba.extending import register_jitable
+
+    while _helpers:
+        register_jitable(forceinline=True, **_OPTIONS)(_helpers.pop())
+    try:
+        found, notice = (
+            numba.njit(cache=True, nogil=True, **_OPTIONS)(function),
+            f"{_NOTICE}, once.",
+        )
+    except RuntimeError:
+        found = numba.njit(nogil=True, **_OPTIONS)(function)
+        notice = f"{_NOTICE}. To keep them, set NUMBA_CACHE_DIR to a folder that can be written."
+    _announce_compiling(notice)
+    return found
+
+
+@functools.cache
+def _announce_compiling(notice: str) -> None:
+    """Say why there is a wait, the first time that a kernel is not on disk."""
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        said = False
+
+        def on_start(self, happening: Any) -> None:
+            ours = happening.data["dispatcher"].py_func.__module__.startswith("msinterv.")
+            if ours and not self.said and sys.stderr is not None:
+                self.said = True
+                print(notice, file=sys.stderr, flush=True)
+
+        def on_end(self, happening: Any) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
+
+
+# Adding this rounds to a whole number, and leaves 1023 more than it in the lowest bits.
+_SHIFT = 1.5 * 2.0**52 + 1023
+_LOG_2_HIGH = round(math.log(2) * 2**32) / 2**32
+_LOG_2_LOW = -4.2009150726810846e-11
+_C = tuple(1 / math.factorial(power) for power in range(13))
+
+
+@inlined
+def exponentiate(values: Floats, sign: float, most: float, powers: Floats) -> None:
+    """In place, exp(sign·min(value, most)) to the last digit. `most` is up to 700.
+
+    The library's function would not vectorise. `powers` is as long as `values`, and overwritten.
+    """
+    for i in range(values.size):
+        # Written so that a missing value stays missing.
+        x = sign * (most if values[i] > most else values[i])
+        shifted = x * (1 / math.log(2)) + _SHIFT
+        twos = shifted - _SHIFT
+        values[i] = x - twos * _LOG_2_HIGH - twos * _LOG_2_LOW
+        powers[i] = np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)
+    # Taylor's series for what is left, in parts that the processor can work on side by side.
+    for i in range(values.size):
+        r = values[i]
+        r2 = r * r
+        low = (1 + r * _C[2]) + r2 * (_C[3] + r * _C[4])
+        middle = (_C[5] + r * _C[6]) + r2 * (_C[7] + r * _C[8])
+        high = (_C[9] + r * _C[10]) + r2 * (_C[11] + r * _C[12])
+        values[i] = (1 + r * (low + r2 * r2 * (middle + r2 * r2 * high))) * powers[i]

@@ -1,0 +1,110 @@
+"""Where probability goes when it leaves a state: into rewards, and into the next state.
+
+A reward at a report time t is a lump, plus a rate times the clock at t, for every move made by t.
+So each move is posted once, to the first report time after it, and the postings are summed
+forward at the end. A move into a state that can be left is posted to its cell of entry too.
+"""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.compiled import kernel
+from msinterv.contracts.estimand import Rewards, amounts
+from msinterv.contracts.model import MultistateModel, Transition
+
+VALUE, CORRECTION = 0, 1
+
+
+@attrs.frozen(eq=False)
+class Route:
+    """For a move in each step or cell, `(steps, 3)`: the accounts, and what it is worth to each."""
+
+    accounts: Ints
+    worth: Floats
+
+    def __getitem__(self, steps: slice | Ints) -> "Route":
+        return Route(self.accounts[steps], self.worth[steps])
+
+
+@attrs.frozen(eq=False)
+class Accounts:
+    """A lump for each report time, then any rates, then the cells of each later state."""
+
+    model: MultistateModel
+    rewards: Rewards
+    times: Floats
+    cells: int
+
+    @property
+    def of_rewards(self) -> int:
+        return self.times.size * (1 + bool(self.rewards.per_time))
+
+    def __len__(self) -> int:
+        return self.of_rewards + self.cells * (len(self.model.transient) - 1)
+
+    def entering(self, state: str) -> slice:
+        first = self.of_rewards + self.cells * (self.model.transient.index(state) - 1)
+        return slice(first, first + self.cells)
+
+    def route(self, move: Transition, when: Floats, entry: Ints) -> Route:
+        """For moves at these times, which enter the target in these cells."""
+        (lump, rate), report = amounts(self.rewards, *move), self.times.searchsorted(when)
+        accounts, worth = np.zeros((when.size, 3), dtype=np.intp), np.zeros((when.size, 3))
+        accounts[:, 0], worth[:, 0] = report, lump
+        if rate:
+            worth[:, 0] -= rate * self.rewards.clock(when)
+            accounts[:, 1], worth[:, 1] = self.times.size + report, rate
+        worth[report == self.times.size] = 0.0
+        if move[1] in self.model.transient:
+            accounts[:, 2], worth[:, 2] = self.entering(move[1]).start + entry, entry < self.cells
+        return Route(accounts * (worth != 0), worth)
+
+
+@attrs.frozen(eq=False)
+class Ledger:
+    """One strategy's postings, `(2, accounts, subjects)`: to V, and to the rest of the influence.
+
+    `used` is `(accounts,)`: those that are open. The others hold no numbers yet. The ledgers of
+    several strategies are one with a further axis in front.
+    """
+
+    accounts: Accounts
+    posted: Floats
+    used: Bools
+
+    @classmethod
+    def empty(cls, accounts: Accounts, strategies: int, subjects: int) -> Self:
+        posted = np.empty((strategies, 2, len(accounts), subjects))
+        used = np.tile(np.arange(len(accounts)) < accounts.of_rewards, (strategies, 1))
+        posted[:, :, : accounts.of_rewards] = 0.0
+        return cls(accounts, posted, used)
+
+    def __getitem__(self, strategy: int) -> "Ledger":
+        return Ledger(self.accounts, self.posted[strategy], self.used[strategy])
+
+    def totals(self) -> tuple[Floats, Floats]:
+        """V and the rest, each `(subjects, times)`."""
+        times, rewards = self.accounts.times, self.accounts.rewards
+        found = np.empty((2, times.size, self.posted.shape[2]))
+        clock = np.array(rewards.clock(times) if rewards.per_time else (), dtype=float)
+        _sum_forward(found, self.posted, clock)
+        return found[VALUE].T, found[CORRECTION].T
+
+
+@kernel
+def _sum_forward(found: Floats, posted: Floats, clock: Floats) -> None:
+    times, subjects = found.shape[1:]
+    for side in range(2):
+        for t in range(times):
+            for i in range(subjects):
+                found[side, t, i] = posted[side, t, i]
+            for i in range(subjects if t else 0):
+                found[side, t, i] += found[side, t - 1, i]
+        for i in range(subjects if clock.size else 0):
+            rate = 0.0
+            for t in range(times):
+                rate += posted[side, times + t, i]
+                found[side, t, i] += rate * clock[t]
