@@ -1,5 +1,6 @@
 """Running independent tasks through joblib, with a progress bar on long runs."""
 
+import collections
 import contextlib
 import functools
 import sys
@@ -11,6 +12,8 @@ from msinterv.errors import DataError
 _T = TypeVar("_T")
 
 _QUIET_SECONDS = 2.0
+# So many tasks for each thread are prepared at once.
+_AHEAD = 3
 
 
 @functools.cache
@@ -46,6 +49,33 @@ def _workers(n_jobs: int | None, large: bool) -> int:
     return -1 if large else 1
 
 
+def _backend_is_chosen() -> bool:
+    from joblib.parallel import ThreadingBackend, get_active_backend
+
+    return type(get_active_backend(prefer="threads")[0]) is not ThreadingBackend
+
+
+def _on_threads(
+    function: Callable[..., _T], tasks: Iterable[tuple[Any, ...]], workers: int
+) -> Iterator[_T]:
+    """joblib's own threads would be asked for their results only every hundredth of a second."""
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    import joblib
+
+    workers = workers if workers > 0 else max(joblib.cpu_count() + 1 + workers, 1)
+    pool, waiting = ThreadPoolExecutor(workers), collections.deque[Future[_T]]()
+    try:
+        for task in tasks:
+            waiting.append(pool.submit(function, *task))
+            if len(waiting) > _AHEAD * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def run(
     function: Callable[..., _T],
     tasks: Iterable[tuple[Any, ...]],
@@ -67,6 +97,8 @@ def run(
     results: Iterable[_T]
     if workers == 1 or total <= 1:
         results = (function(*task) for task in tasks)
+    elif prefer == "threads" and not _backend_is_chosen():
+        results = _on_threads(function, tasks, workers)
     else:
         import joblib
 

@@ -132,10 +132,14 @@ def _tilt(
     For a change in G, the quotient rule takes G̃ itself, `tilted`, and its c, the `divisor`.
     """
     cells, end = weights.shape[1], len(curve) - 1
+    band, shared = which[0] if which.size else 0, True
     for i in range(total.size):
         found[cells, i] = curve[end, i] * never[which[i]]
+        shared &= which[i] == band
     for k in range(cells - 1, -1, -1):
-        for i in range(total.size):
+        for i in range(total.size if shared else 0):
+            total[i] = weights[band, k]
+        for i in range(0 if shared else total.size):
             total[i] = weights[which[i], k]
         for i in range(total.size):
             found[k, i] = found[k + 1, i] + total[i] * (curve[k, i] - curve[k + 1, i])

@@ -24,8 +24,8 @@ from msinterv.engine.tallies import Columns, Incidents, Own, Support
 
 # Smaller blocks spend their time between calls, and larger ones waiting for memory. Sizes never
 # depend on n_jobs, so neither does the order in which anything is added up.
-_BLOCK_ELEMENTS = 300_000
-_LEDGER_ELEMENTS = 6_000_000
+_BLOCK_ELEMENTS = 600_000
+_LEDGER_ELEMENTS = 8_000_000
 _LEAST_BLOCK = 64
 
 

@@ -63,13 +63,16 @@ def followers_of(
     cases = cases / cases.sum()
     low, high = (each[at] for each in payoffs.rewards.bounds(payoffs.model, payoffs.times))
     per_unit = ratio(np.ones(1), high - low, 0.0)
-    weight, outcome = np.zeros((2, low.size, cases.size + 1)).transpose(0, 2, 1)
+    weight, outcome = np.empty((2, low.size, cases.size + 1)).transpose(0, 2, 1)
     np.concatenate([each.weight[:, at] for each in blocks], out=weight[:-1])
     np.concatenate([each.own.earned[:, at] for each in blocks], out=outcome[:-1])
+    weight[-1] = outcome[-1] = 0.0
     at_stake = _at_stake(payoffs, payoffs.times[at], entries, weight)
     weight[:-1] *= cases[:, None]
-    outcome += payoffs.at_start[at] - low
-    outcome *= per_unit
+    # A risk needs neither of these passes.
+    if (payoffs.at_start[at] != low).any() or (per_unit != 1).any():
+        outcome += payoffs.at_start[at] - low
+        outcome *= per_unit
     outcome[-1] = share = (estimate[at] - low) * per_unit
     missing = (1 - weight.sum(axis=0)).clip(0)
     if not strategy.has_influence_function:
@@ -85,14 +88,14 @@ def followers_of(
     )
 
 
-def _at_stake(payoffs: Payoffs, times: Floats, entries: Floats, weight: Floats) -> Floats:
+def _at_stake(payoffs: Payoffs, times: Floats, entries: Floats, weight: Floats) -> Floats | None:
     """Shaped as `weight`: the share of the range that each one's event would typically take.
 
     For a risk that is all of it. Someone treated just before the report time has little time left
     to lose at their full weight, but had all of it to lose at a weight of 1.
     """
     if not payoffs.rewards.per_time:
-        return np.broadcast_to(1.0, weight.shape)
+        return None
 
     def span(ends: Floats) -> Floats:
         return np.ptp(payoffs.rewards.bounds(payoffs.model, ends), axis=0)

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, ratio
+from msinterv._util.compiled import by_step, kernel
 
 # The weights are kept in single precision.
 _ROUNDING = 1e-6
@@ -82,13 +83,14 @@ class Followers:
         `(subjects, times)`: what each one earned, as a share of the range.
     at_stake
         `(subjects, times)`: the share of the range that an event of theirs would typically take.
+        None if that is all of it.
     estimate, width
         `(times,)`: the estimate as a share of the range, and the range's width.
     """
 
     weight: Floats
     outcome: Floats
-    at_stake: Floats
+    at_stake: Floats | None
     estimate: Floats
     width: Floats
 
@@ -97,13 +99,10 @@ class Followers:
 
         Where that part is empty, one follower like the rest stands in.
         """
-        total, squares = weight.sum(axis=0), np.square(weight)
-        at_stake, heavy = (np.einsum("it,it->t", squares, x) for x in (self.at_stake, self.outcome))
-        found = (
-            ratio(total**2, at_stake, 1.0),
-            ratio(np.einsum("it,it->t", weight, self.outcome), total),
-            ratio(heavy, squares.sum(axis=0)),
-        )
+        total, squares, at_stake, outcome, heavy = sums = np.empty((5, self.width.size))
+        stakes = np.empty((0, 0)) if self.at_stake is None else by_step(self.at_stake)
+        _sums(sums, by_step(weight), by_step(self.outcome), stakes)
+        found = ratio(total**2, at_stake, 1.0), ratio(outcome, total), ratio(heavy, squares)
         return np.where(np.isnan(found), self.estimate, found)
 
     def calibrated(self, kinds: Floats, mean: Floats) -> Floats:
@@ -116,6 +115,21 @@ class Followers:
         lowered = kinds[1:] * ratio(estimate, mean, 1.0)
         raised = 1 - (1 - kinds[1:]) * ratio(1 - estimate, 1 - mean, 1.0)
         return np.concatenate([kinds[:1], np.where(estimate < mean, lowered, raised).clip(0, 1)])
+
+
+@kernel
+def _sums(sums: Floats, weight: Floats, outcome: Floats, at_stake: Floats) -> None:
+    """Of w, w², w²·at_stake, w·outcome and w²·outcome, at each time."""
+    for t in range(len(weight)):
+        total = squares = staked = plain = heavy = 0.0
+        for i in range(weight.shape[1]):
+            w = weight[t, i]
+            total, squares = total + w, squares + w * w
+            plain, heavy = plain + w * outcome[t, i], heavy + w * w * outcome[t, i]
+        for i in range(at_stake.shape[1]):
+            staked += weight[t, i] ** 2 * at_stake[t, i]
+        sums[0, t], sums[1, t], sums[2, t] = total, squares, staked if at_stake.size else squares
+        sums[3, t], sums[4, t] = plain, heavy
 
 
 def coincide(strategies: Sequence[Followers]) -> Bools:

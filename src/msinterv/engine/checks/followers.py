@@ -34,6 +34,18 @@ class Followers:
     ) -> "Followers":
         return cls(analysis, strategy, found.support[group], np.concatenate(found.rows[group]))
 
+    @functools.cached_property
+    def first_few(self) -> "Followers":
+        """The first block of them. What is found there need not be looked for in the rest."""
+        first = self.support.subjects[:1]
+        if len(self.support.subjects) == 1:
+            return self
+        support, rows = (
+            attrs.evolve(self.support, subjects=first),
+            self.rows[: len(first[0].weight)],
+        )
+        return Followers(self.analysis, self.strategy, support, rows)
+
     @property
     def times(self) -> Floats:
         return self.analysis.targets.payoffs.times
@@ -79,6 +91,12 @@ class Followers:
         column = self.strategy.model.transient.index(state)
         entries = np.concatenate([each.own.entries[:, column] for each in self.support.subjects])
         return (self.analysis.targets.payoffs.grid.counted_from(entries) <= self.times[:, None]).T
+
+    def event_after(self, state: str) -> Bools:
+        """`(times,)`: whether a follower has entered the state, and had an event."""
+        return (
+            np.count_nonzero(self.had_event & (self.weight > 0) & self.entered(state), axis=0) > 0
+        )
 
     @functools.cached_property
     def over(self) -> Bools:

@@ -39,6 +39,10 @@ class Gap:
 
 def gaps(followers: Followers, kinds: Iterable[Kind]) -> list[Gap]:
     """The largest first."""
+    few = followers.first_few
+    to_the_end = few.rows[few.at_risk.all(axis=1)]
+    if not (kinds := [kind for kind in kinds if not kind.members[to_the_end].any()]):
+        return []
     at_risk, cases, subjects = followers.at_risk, followers.cases, followers.rows.size
     # With nobody at risk at all, no kind stands out.
     counts = at_risk.sum(axis=0) * ~followers.over

@@ -42,7 +42,10 @@ class _Waiting:
 
     def of_parts(self, change: Intervention) -> Iterator[tuple[Intervention, "_Waiting"]]:
         for part, rows in parts(change, self.covariates):
-            yield part, _Waiting(self.waits[rows], self.follow_up, self.covariates.iloc[rows])
+            if part is change and rows.size == self.waits.size:
+                yield part, self
+            else:
+                yield part, _Waiting(self.waits[rows], self.follow_up, self.covariates.iloc[rows])
 
     def times(self, change: Intervention) -> Floats:
         """Times across follow-up on which to try an intervention, its own included."""

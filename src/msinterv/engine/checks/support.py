@@ -189,16 +189,17 @@ def _no_events(followers: Followers) -> Iterator[tuple[str, Bools]]:
     labels = followers.analysis.cohort.labels
     counted = dict.fromkeys(to for (_, to), paid in payoffs.by_step.items() if paid.any())
     event = "an event" + f" ({labels.events(list(counted))})" * bool(counted.keys() & labels.states)
-    none = ~some & (times > 0)
-    none[none] = followers.weight[:, none].any(axis=0)
+    if (none := ~some & (times > 0)).any():
+        none &= followers.weight.any(axis=0)
     if none.any():
         yield f"{who} has had {event}", none
     for state, (target, change) in strategy.changes.items():
         paid = any(payoffs.by_step[target, each].any() for each in model.exits(target))
         if not paid or declares(change, "never_treats"):
             continue
-        treated = followers.entered(target)
-        none = some & ~(followers.had_event & (followers.weight > 0) & treated).any(axis=0)
+        if not (some & ~followers.first_few.event_after(target)).any():
+            continue
+        treated, none = followers.entered(target), some & ~followers.event_after(target)
         for at in np.flatnonzero(none):
             total = followers.cases @ (followers.weight[:, at] * treated[:, at])
             none[at] = total > _TREATED_SHARE * followers.cases.sum()

@@ -57,7 +57,10 @@ def choose_grid(
     knots = snap(snap(knots, distinct), named)
     knots = np.unique(knots[knots <= distinct[-1]])
     knots = knots[np.diff(knots, prepend=-1.0) > 1e-12 * knots]
-    orders, from_zero = exit_orders(strategies), np.union1d(distinct, 0.0)
+    orders, from_zero = (
+        exit_orders(strategies),
+        distinct if distinct[0] == 0 else np.append(0.0, distinct),
+    )
     last = cohort.ties == "treatment_last" and order_matters(cohort, orders, times, knots)
     if last:
         ordered = (in_order(cohort, each, smallest_gap(from_zero)) for each in orders)
@@ -65,7 +68,8 @@ def choose_grid(
         moved = np.setdiff1d(exits, distinct)
         where = np.searchsorted(distinct, moved)
         distinct, stays = np.insert(distinct, where, moved), np.insert(stays, where, 1.0)
-    extra = np.setdiff1d(np.union1d(named, knots), distinct, assume_unique=True)
+    extra = np.union1d(named, knots)
+    extra = extra[distinct.take(distinct.searchsorted(extra), mode="clip") != extra]
     where = np.searchsorted(distinct, extra)
     points, counts = np.insert(distinct, where, extra), np.insert(stays, where, 0.0)
     mass, opens = np.ones(points.size), np.ones(points.size, dtype=bool)
