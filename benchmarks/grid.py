@@ -66,8 +66,10 @@ def table(cases, sizes, seeds, finer):
     rows = []
     for case in cases:
         for n in sizes:
-            cells, estimate, se = np.max([compare(case, n, s, finer) for s in range(seeds)], axis=0)
+            found = np.array([compare(case, n, seed, finer) for seed in range(seeds)])
+            cells, estimate, se = found.max(axis=0)
             figures = {"Cells": f"{cells:.0f}", "Estimate": f"{estimate:.3f}", "SE": f"{se:.3f}"}
+            figures["Median cohort"] = f"{np.median(found[:, 1]):.3f}"
             rows.append({"Case": case, "Subjects": f"{n:,}"} | figures)
     return markdown(rows)
 
