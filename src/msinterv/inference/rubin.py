@@ -44,7 +44,6 @@ def combined(curves: Sequence[Curve], complete: float) -> Curve:
     # Where a quantity is fixed by construction, both variances are rounding error.
     real = se > 1e-9 * np.nanmax(np.abs([estimate, se]), initial=1e-3)
     share = np.where(np.isnan(se), np.nan, ratio(np.diagonal(between), variance * real, 0.0))
-    observed = (complete + 1) / (complete + 3) * complete * (1 - share)
     spread = np.where(se > 0, se, np.inf)
     return Curve(
         estimate=estimate,
@@ -56,10 +55,16 @@ def combined(curves: Sequence[Curve], complete: float) -> Curve:
         sides=tuple(
             combined(side, complete) for side in zip(*(c.sides for c in curves), strict=True)
         ),
-        # Below 1 the t has no mean, and the limits would be numbers of no use.
-        degrees_of_freedom=np.maximum(observed / (1 + observed * share**2 / (count - 1)), 1.0),
+        degrees_of_freedom=barnard_rubin(share, count, complete),
         missing_share=share,
     )
+
+
+def barnard_rubin(share: Floats, count: int, complete: float) -> Floats:
+    """The degrees of freedom, where a `share` of the variance lies between `count` imputations."""
+    observed = (complete + 1) / (complete + 3) * complete * (1 - share)
+    # Below 1 the t has no mean, and the limits would be numbers of no use.
+    return np.maximum(observed / (1 + observed * share**2 / (count - 1)), 1.0)
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)

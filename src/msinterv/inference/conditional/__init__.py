@@ -1,0 +1,1 @@
+"""Influence values regressed on baseline covariates: effects, predictions and rules."""
