@@ -59,10 +59,15 @@ if TYPE_CHECKING:
     from msinterv import simulation as simulation
     from msinterv import testing as testing
     from msinterv.analyses.identification import Identification, SharedCause, check_identification
+    from msinterv.analyses.learned_timing import learn_timing
     from msinterv.analyses.sensitivity import FrailtyCheck, frailty_check
     from msinterv.analyses.timing import TimingProfile, timing_profile
     from msinterv.data.files import read_table
     from msinterv.results.derived import Derived
+    from msinterv.results.for_whom.effect import CovariateEffect
+    from msinterv.results.for_whom.examples import Predictions
+    from msinterv.results.for_whom.prediction import PredictionModel
+    from msinterv.results.for_whom.rule import TimingRule
     from msinterv.results.landmark import Landmark
     from msinterv.results.number_needed import NumberNeeded
     from msinterv.results.quantiles import Quantiles
@@ -75,6 +80,7 @@ __all__ = [
     "ByCovariates",
     "Cohort",
     "Contrast",
+    "CovariateEffect",
     "DataError",
     "DataWarning",
     "DelayUntil",
@@ -96,6 +102,8 @@ __all__ = [
     "PluginError",
     "PluginWarning",
     "PooledResult",
+    "PredictionModel",
+    "Predictions",
     "Quantiles",
     "Regression",
     "Regressor",
@@ -111,6 +119,7 @@ __all__ = [
     "Tilt",
     "TimeGrid",
     "TimingProfile",
+    "TimingRule",
     "TreatAt",
     "TreatBy",
     "TreatFromStart",
@@ -131,6 +140,7 @@ __all__ = [
     "get_learner",
     "get_regressor",
     "hookimpl",
+    "learn_timing",
     "plugins",
     "pool",
     "read_table",
@@ -151,6 +161,11 @@ _ON_DEMAND = {
     ),
     **dict.fromkeys(("FrailtyCheck", "frailty_check"), "analyses.sensitivity"),
     **dict.fromkeys(("TimingProfile", "timing_profile"), "analyses.timing"),
+    "learn_timing": "analyses.learned_timing",
+    "CovariateEffect": "results.for_whom.effect",
+    "PredictionModel": "results.for_whom.prediction",
+    "Predictions": "results.for_whom.examples",
+    "TimingRule": "results.for_whom.rule",
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats
-from msinterv._util.times import in_days, merge_close
+from msinterv._util.times import as_time, in_days, merge_close
 from msinterv.errors import DataError, unknown_name
 
 
@@ -33,6 +33,15 @@ def numbers(name: str, values: ArrayLike) -> Floats:
     if not found.size or not np.isfinite(found).all() or (found < 0).any():
         raise DataError(f"{name} must be one or more finite numbers from 0 up, not {values!r}.")
     return np.unique(merge_close(found))
+
+
+def time_position(times: Floats, time: float | None) -> int:
+    """Which of a result's `times` is meant: by default the last."""
+    wanted = times[-1] if time is None else as_time(time)
+    close = np.flatnonzero(np.isclose(times, wanted, 1e-9, 0))
+    if not close.size:
+        raise DataError(f"time={time!r} is not among the result's times, {times.tolist()}.")
+    return int(close[0])
 
 
 def confidence_level(value: float) -> float:

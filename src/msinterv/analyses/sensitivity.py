@@ -11,8 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats
-from msinterv._util.options import numbers, one_of
-from msinterv._util.times import as_time
+from msinterv._util.options import numbers, one_of, time_position
 from msinterv.analyses import arguments
 from msinterv.contracts.frailty import Frailty
 from msinterv.display.disclosure import Disclosure
@@ -146,7 +145,7 @@ def frailty_check(
             "or pass frailty= to estimate."
         )
     contrast_scale = influence.contrast_scale(one_of("scale", scale, SCALES))
-    at = _position(result.times, time)
+    at = time_position(result.times, time)
     strength_label, none, given = template.strength_scale
     if strengths is None:
         strengths = np.linspace(none, given, _DEFAULT_STRENGTHS)
@@ -207,14 +206,6 @@ def frailty_check(
         table=frame,
         described=attrs.evolve(quantity, label=words),
     )
-
-
-def _position(times: Floats, time: float | None) -> int:
-    wanted = times[-1] if time is None else as_time(time)
-    close = np.flatnonzero(np.isclose(times, wanted, 1e-9, 0))
-    if not close.size:
-        raise DataError(f"time={time!r} is not among the result's times, {times.tolist()}.")
-    return int(close[0])
 
 
 def _distance(strength: float, none: float) -> float:

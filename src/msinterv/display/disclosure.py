@@ -15,8 +15,9 @@ WITHHELD = "*"
 
 # In a message, any whole number is taken for a count unless the words around it say otherwise.
 _NO_COUNT = (
-    rf"(?:\b(?:[Tt]imes?|at|by|to|from|near|within|than|place of|length|cause|[Ii]n|is)|[=<>]) "
-    rf"{NUMBER}(?:(?:, | and | to ){NUMBER})*(?![\d,]* (?:of \d|subject|row|event|remain))"
+    rf"(?:\b(?:[Tt]imes?|at|by|to|from|near|within|than|over|most|place of|length|cause|[Ii]n|is)"
+    rf"|[=<>]) {NUMBER}(?:(?:, | and | or | to ){NUMBER})*"
+    r"(?![\d,]* (?:of \d|subject|row|event|remain))"
 )
 _COUNT = re.compile(rf"{QUOTED}|{_NO_COUNT}|(?<![\w.,=\[-])(\d[\d,]*(?<!,))(?![\w%\]]|\.\d)")
 

@@ -1,6 +1,7 @@
-"""Estimates with their intervals: at a few times, over windows, and over strengths of frailty."""
+"""Estimates with their intervals: at a few times, and over windows, frailties and covariates."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 
 from msinterv.display import style
 from msinterv.display.cells import plain
+from msinterv.display.labels import uncapitalised
 from msinterv.display.series import (
     Series,
     apart,
@@ -26,6 +28,7 @@ from msinterv.display.tables import Quantity
 # With so few points a ribbon would show intervals mostly where none was computed.
 _MOST_WHISKERS = 6
 _MOST_MARKERS = 15
+_BOTH = "limits: inner pointwise, outer simultaneous"
 _WINDOW = {"center": "centre", "half_width": "half-width"}
 
 
@@ -107,6 +110,98 @@ def sensitivity(
     style.name_axes(ax, f"{strength} (assumed)", style.scaled(ax.yaxis, quantity))
     notes = notes_on(ax, series, quantity.level, False)
     legend(ax, notes + ["No tipping point in this range"] * (not marks), marks)
+    return ax
+
+
+def along_covariate(
+    table: pd.DataFrame, quantity: Quantity, ax: Axes | None, name: str, notes: Sequence[str]
+) -> Axes:
+    """A contrast against the `value` of the covariate `name`, with both kinds of interval."""
+    pointwise, bands = _both_intervals(table, quantity)
+    ax = _lines(ax, bands, quantity.null, whiskers=bands[0].x.size <= _MOST_WHISKERS)
+    for line, each in zip(drawn(ax)[-len(bands) :], pointwise, strict=True):
+        look: dict[str, Any] = {"color": line.get_color(), "gid": "pointwise"}
+        if bands[0].x.size <= _MOST_WHISKERS:
+            ax.vlines(
+                each.x, each.lower, each.upper, linewidth=3, transform=line.get_transform(), **look
+            )
+        else:
+            ax.fill_between(each.x, each.lower, each.upper, alpha=0.18, linewidth=0, **look)
+            line.set_marker("None" if len(bands) == 1 else line.get_marker())
+    style.name_axes(ax, name, style.scaled(ax.yaxis, quantity))
+    legend(ax, [*notes, *_notes_with_gaps(ax, bands, quantity.level, _BOTH)])
+    return ax
+
+
+def across_categories(
+    table: pd.DataFrame, quantity: Quantity, ax: Axes | None, name: str, notes: Sequence[str]
+) -> Axes:
+    """A row for each `value` of the covariate `name`, with both kinds of interval."""
+    rows = [
+        (named(plain(own["value"].iloc[at]), quantity, group), own.iloc[[at]].assign(value=0))
+        for group, own in groups(table)
+        for at in range(len(own))
+    ]
+    bands = [Series.of(words, row, "value") for words, row in rows]
+    ax = _forest(ax, bands, quantity, True)
+    first, limits = len(drawn(ax)) - len(rows), table[["lower", "upper"]].to_numpy(float)
+    lower, upper = limits.clip(*ax.get_xlim()).T
+    ax.hlines(
+        first + np.arange(len(rows)), lower, upper, style.COLOURS[0], linewidth=3.6, gid="pointwise"
+    )
+    note = "; ".join(_notes_with_gaps(ax, bands, quantity.level, _BOTH))
+    style.name_axes(ax, style.scaled(ax.xaxis, quantity), name, note=f"({note})")
+    title = "\n".join(style.wrapped(each, 70) for each in notes)
+    ax.set_title(title, loc="left", fontsize="small", color=style.GREY, **style.literal(title))
+    return ax
+
+
+def covariate_size(points: Sequence[int], along: bool) -> tuple[float, float]:
+    """In inches, for so many `points` in each subgroup."""
+    return (
+        style.curves_size(len(points)) if along else style.rows_size(sum(points) + len(points) + 1)
+    )
+
+
+def _both_intervals(table: pd.DataFrame, quantity: Quantity) -> tuple[list[Series], list[Series]]:
+    """Each subgroup's curve with its pointwise limits, and with its band."""
+    parts = [(named("Estimate", quantity, group), own) for group, own in groups(table)]
+    pointwise = [Series.of(name, own.drop(columns="band_lower"), "value") for name, own in parts]
+    return pointwise, [Series.of(name, own, "value") for name, own in parts]
+
+
+def _notes_with_gaps(ax: Axes, series: Sequence[Series], level: float, kind: str) -> list[str]:
+    """For a table in which a small count may have been blanked, with this `kind` of interval."""
+    first, *rest = notes_on(ax, series, level, False)
+    gaps = [each.replace("undefined", "undefined or withheld") for each in rest]
+    return [first.replace("pointwise intervals", kind), *gaps]
+
+
+def calibration(table: pd.DataFrame, quantity: Quantity, ax: Axes | None) -> Axes:
+    """Each intervention's estimates against what was `predicted`."""
+    series = [Series.of(name, own, "predicted") for name, own in by_strategy(table, quantity)]
+    ax = style.axes(ax, (5.6, 4.8))
+    for at, each in enumerate(series, start=len(drawn(ax))):
+        look = style.look(at, linewidth=0.9)
+        error_bars(ax, each, look["color"], 0.0)
+        ax.plot(each.x, each.estimate, label=each.name, gid="estimate", zorder=3, **look)
+    ax.autoscale_view()
+    ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(ends, ends, color=style.GREY, linewidth=0.8, zorder=1, gid="null")
+    ax.set(xlim=ends, ylim=ends)
+    what = f"{uncapitalised(quantity.label)} at {quantity.labels.time(table['time'].iloc[0])}"
+    x, y = (
+        style.scaled(axis, attrs.evolve(quantity, label=f"{kind} {what}"))
+        for axis, kind in ((ax.xaxis, "Predicted"), (ax.yaxis, "Observed"))
+    )
+    style.name_axes(ax, x, y)
+    legend(
+        ax,
+        [
+            "Held out, in groups of like predictions",
+            *_notes_with_gaps(ax, series, quantity.level, "intervals"),
+        ],
+    )
     return ax
 
 

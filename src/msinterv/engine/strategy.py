@@ -1,6 +1,6 @@
 """Strategies: which exit of which state is intervened on, and how."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import attrs
@@ -76,6 +76,13 @@ class Strategy:
             + self.words.get(state, change.describe())
             for state, (target, change) in self.changes.items()
         )
+
+
+def reference_among(strategies: Sequence[Strategy]) -> Strategy | None:
+    """Never-treat, or else the natural course, if there is either."""
+    # The natural course passes too, with no changes. The one that withholds most comes first.
+    withholding = [s for s in strategies if all(c.never_treats for _, c in s.changes.values())]
+    return max(withholding, key=lambda each: len(each.changes), default=None)
 
 
 def parse_strategies(choices: Mapping[str, Choice], model: MultistateModel) -> list[Strategy]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
@@ -16,6 +17,7 @@ from msinterv.inference.influence import SCALES, Influence, compared
 from msinterv.results.estimates import Curves, Estimates, concerning, warning_lines
 
 if TYPE_CHECKING:
+    from msinterv.results.for_whom.effect import CovariateEffect
     from msinterv.results.number_needed import NumberNeeded
 
 
@@ -128,6 +130,34 @@ class Contrast(Estimates):
             *(each for each in self._source.caveats() if each not in others),
             *super().caveats(),
         ]
+
+    def by_covariate(
+        self,
+        covariate: str,
+        *,
+        time: float | None = None,
+        at: ArrayLike | None = None,
+        knots: int | None = None,
+    ) -> "CovariateEffect":
+        """This contrast along a baseline covariate, or across its categories.
+
+        Parameters
+        ----------
+        covariate
+            A number with 10 values or fewer counts as a category, unless `at` or `knots` is given.
+        time
+            One of the report times; by default the last.
+        at
+            The values of a number to report. By default, a grid over the middle 95% of subjects.
+        knots
+            Of the natural cubic spline: 4 by default, and 2 for a straight line.
+        """
+        from msinterv.results.for_whom.effect import CovariateEffect
+
+        if self.between_subgroups:
+            raise DataError("Ask by_covariate of the contrast itself, before between().")
+        pair = self.first, self.second
+        return CovariateEffect.of(self, pair, self.scale, covariate, time, at, knots)
 
     @property
     def _names(self) -> Iterable[str]:

@@ -46,6 +46,16 @@ def concerning(warnings: Iterable[MsintervWarning], *names: str) -> tuple[Msinte
     return tuple(w for w in warnings if not w.interventions or set(w.interventions) & set(names))
 
 
+def more_is_better(influence: Influence, given: bool | None) -> bool:
+    """What the user says, or else the estimand."""
+    found = influence.analysis.targets.payoffs.rewards.higher_is_better if given is None else given
+    if not isinstance(found, bool | np.bool_):
+        raise DataError(
+            "Say whether more of this estimand is good, with higher_is_better=True or False."
+        )
+    return bool(found)
+
+
 def warning_lines(warnings: Iterable[MsintervWarning]) -> list[str]:
     return [f"Warning: {warning}" for warning in warnings]
 

@@ -10,8 +10,8 @@ from msinterv.display import journal
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Quantity
-from msinterv.errors import DataError, MsintervWarning
-from msinterv.results.estimates import Estimates, warning_lines
+from msinterv.errors import MsintervWarning
+from msinterv.results.estimates import Estimates, more_is_better, warning_lines
 
 # Before two strategies part, they differ by rounding error.
 _NONE = 1e-12
@@ -40,15 +40,8 @@ class NumberNeeded(Printable):
 
     @classmethod
     def of(cls, contrast: Estimates, higher_is_better: bool | None) -> Self:
-        if higher_is_better is None:
-            higher_is_better = contrast.influence.analysis.targets.payoffs.rewards.higher_is_better
-        if not isinstance(higher_is_better, bool | np.bool_):
-            raise DataError(
-                "Say whether more of this estimand is good, with higher_is_better=True or False."
-            )
-        return cls(
-            warnings=contrast.warnings, contrast=contrast, higher_is_better=bool(higher_is_better)
-        )
+        higher = more_is_better(contrast.influence, higher_is_better)
+        return cls(warnings=contrast.warnings, contrast=contrast, higher_is_better=higher)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each subgroup and time.

@@ -1,7 +1,7 @@
 """The result of an analysis."""
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import attrs
@@ -30,8 +30,10 @@ from msinterv.results.working_models import TimeGrid, WorkingModel, working_mode
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from msinterv.results.for_whom.prediction import PredictionModel
     from msinterv.results.landmark import Landmark
     from msinterv.results.quantiles import Quantiles
+
 
 _MOST_CAUSES = 6
 
@@ -195,6 +197,40 @@ class Result(ByStrategy):
             raise DataError(f"repeat must be from 0 to {len(found) - 1}, not {repeat!r}.")
         times = pd.Index(self.times, name="time")
         return pd.DataFrame(found[repeat].influence, self.cohort.ids, times, copy=True)
+
+    def predict(self, patients: object, **options: Any) -> pd.DataFrame:
+        """Each strategy's value for new patients: a row for each patient, intervention and time.
+
+        `patients` is a DataFrame, or a dict for one patient, and `options` go to
+        `prediction_model`. The columns are `patient` (the index), `intervention`, `time`,
+        `estimate`, `se`, `lower`, `upper` and `flag`, which is empty unless there is reason for
+        doubt. A patient with a missing value or an unseen level gets a model without that
+        covariate.
+        """
+        return self.prediction_model(**options).predict(patients)
+
+    def prediction_model(
+        self,
+        *,
+        covariates: str | Iterable[str] | None = None,
+        regressor: object = None,
+        interventions: str | Iterable[str] | None = None,
+        times: ArrayLike | None = None,
+    ) -> "PredictionModel":
+        """The model behind `predict`, to use again and to check on held-out subjects.
+
+        Parameters
+        ----------
+        covariates, interventions, times
+            Some of the cohort's baseline covariates, and of the result's interventions and times.
+            By default all.
+        regressor
+            A scikit-learn regressor or pipeline, which gives no intervals. By default the model is
+            a logistic regression on splines.
+        """
+        from msinterv.results.for_whom.prediction import PredictionModel
+
+        return PredictionModel.of(self, covariates, regressor, interventions, times)
 
     def diagnostics(self) -> Diagnostics:
         """Support, weights, influence, balance and calibration: when not to believe the numbers."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from msinterv.engine.strategy import reference_among
 from msinterv.errors import DataError
 from msinterv.results.contrast import Contrast
 from msinterv.results.estimates import Estimates
@@ -11,9 +12,7 @@ from msinterv.results.estimates import Estimates
 def default_contrasts(estimates: Estimates) -> list[Contrast]:
     """Each intervention against never-treat, or else the natural course, or else the first."""
     strategies = estimates.influence.analysis.targets.strategies
-    # The natural course passes too, with no changes. The one that withholds most comes first.
-    withholding = [s for s in strategies if all(c.never_treats for _, c in s.changes.values())]
-    reference = max(withholding, key=lambda each: len(each.changes), default=strategies[0])
+    reference = reference_among(strategies) or strategies[0]
     others = (each.name for each in strategies if each is not reference)
     return [Contrast.of(estimates, name, reference.name, "difference") for name in others]
 

@@ -1,0 +1,1 @@
+"""Effects by covariate, predictions for new patients, and a learned rule."""
