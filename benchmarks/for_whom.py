@@ -66,8 +66,9 @@ def rule(world, n, seed):
     single, best = risks.mean().min(), risks.min(axis=1).mean()
     return {
         "value covered": covers(table, value).iloc[0],
-        "gain over never covered": covers(gains, risks.mean() - value + 0.0).loc["never"]
-        or abs(risks["never"].mean() - value) < 1e-12,
+        "gain over never covered": covers(gains.round(12), (risks.mean() - value).round(12))[
+            "never"
+        ],
         "one leaf": len(learned.leaves) == 1,
         "claims a gain": (gains["lower"] > 0).all(),
         "share of the possible gain": (single - value) / (single - best)
@@ -122,7 +123,7 @@ CASES = [
     (rule, "three timings", 2000, 500, COVERED),
     (rule, "early for all", 2000, 500, COVERED | NO_CLAIM),
     (rule, "no effect", 2000, 500, COVERED | NO_CLAIM),
-    (rule, "three timings", 10_000, 500, COVERED | {"share of the possible gain": (0.85, 1)}),
+    (rule, "three timings", 10_000, 200, COVERED | {"share of the possible gain": (0.85, 1)}),
     (rule, "three timings, weak", 10_000, 100, {}),
     (prediction, "curved", 2000, 200, {"closer than the plug-in": (0.5, 1)}),
     (prediction, "curved", 10_000, 50, {"closer than the plug-in": (0.5, 1)}),

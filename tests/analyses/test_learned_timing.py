@@ -8,8 +8,10 @@ import pandas as pd
 import pytest
 
 import msinterv as msi
+import uncensored
 from analysis_examples import PROGRESSION, assert_close, estimate
 from for_whom_examples import ARMS, SATURATED, analysed, by_age, gaps_in, trial, young_gain
+from msinterv.engine.fitting.folds import content_rank
 from msinterv.inference.conditional.outcomes import shuffled_units
 from msinterv.simulation import Scenario
 
@@ -44,6 +46,17 @@ def test_its_value_is_the_mean_among_those_held_out():
     never, now = (result.influence_values(name)[1] for name in ARMS)
     values = never.where(result.cohort.covariates["age"].to_numpy() > 60, now)[held]
     assert_close(age_rule().to_frame().iloc[0][["estimate", "se"]], [values.mean(), values.sem()])
+
+
+def test_cohorts_of_one_size_do_not_hold_out_the_same_ranks_of_follow_up():
+    held = []
+    for seed in (1, 2):
+        frame = uncensored.frame(seed=seed)
+        result = estimate(msi.Cohort.from_frame(frame), {"never": "never"}, 1)
+        ranks = content_rank(result.cohort)
+        held.append(set(ranks[shuffled_units(result.influence, 0)[0] < 120]))
+    # Two independent halves of 240 share 60, give or take 4.
+    assert 45 < len(held[0] & held[1]) < 75
 
 
 def test_it_knows_whether_more_is_better():

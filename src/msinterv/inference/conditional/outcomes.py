@@ -4,6 +4,7 @@ Given the baseline covariates, the mean of an uncentred influence value is the s
 such subjects, up to a product of the working models' errors (Kennedy, 2023).
 """
 
+import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -171,9 +172,16 @@ def shuffled_units(influence: Influence, seed: int) -> list[Ints]:
     those who are held out depend on the others.
     """
     first, *others = (each.analysis for each in imputations(influence))
-    in_order = np.argsort(unit_rank(content_rank(first.cohort), first.unit))
+    rank = content_rank(first.cohort)
+    lowest = unit_rank(rank, first.unit)
+    in_order, paths = np.argsort(lowest), np.zeros(rank.size, dtype="<i8")
+    for visits in first.cohort.visits.values():
+        paths[rank[visits.subject]] += visits.target + 2
+    # The ranks go by follow-up time. With the seed alone, every cohort of one size would hold out
+    # the same ranks, and so err in the same direction.
+    rng = np.random.default_rng([seed, zlib.crc32(paths[lowest[in_order]].tobytes())])
     place = np.empty_like(in_order)
-    place[in_order] = np.random.default_rng(seed).permutation(place.size)
+    place[in_order] = rng.permutation(place.size)
     found, ends = [place[first.unit]], last_seen(first.cohort)
     for each in others:
         rows = pd.Index(first.cohort.ids).get_indexer(each.cohort.ids)
