@@ -48,6 +48,7 @@ nav:
       - regressors.md
       - results.md
       - derived.md
+      - for-whom.md
       - checks.md
       - multistate.md
       - plots.md
