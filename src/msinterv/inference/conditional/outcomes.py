@@ -69,7 +69,7 @@ class PseudoOutcomes:
                 followers = Followers.of(analysis, influence.strategy(name), found, group)
                 rows, blocks = followers.rows, followers.support.subjects
                 weight[rows, column] = np.concatenate([each.weight[:, at] for each in blocks])
-                had_event[rows] = np.concatenate([each.earned[:, at] != 0 for each in blocks])
+                had_event[rows] = np.concatenate([each.own.earned[:, at] != 0 for each in blocks])
                 # Where the strategy itself ends follow-up, to have followed it is all there is.
                 at_risk[rows, column] = present[rows] | followers.over[at]
         splits = zip(*(influence.found[name] for name in names), strict=True)
