@@ -196,7 +196,7 @@ def _learned(
     margin = _BEHIND * (outcomes.high - outcomes.low) * outcomes.cases
     rewards = without_guesses(rewards, inside, margin)
     search = Search.of(outcomes, bins, rewards, inside, least * imputations)
-    tree = learn_tree(search, outcomes.codes, rewards, unit, depth)
+    tree = learn_tree(search, rewards, unit, depth)
     if tree.worth == -np.inf:
         raise DataError(
             f"No rule gives every patient a strategy that {least} or more like them followed. "

@@ -16,7 +16,7 @@ _LEAST_LEAD = 2.5
 _PRICES = np.array([4, 2, 1, 0.5, 0.25, 0.125])
 
 
-def learn_tree(search: Search, codes: Floats, rewards: Floats, unit: Ints, depth: int) -> Node:
+def learn_tree(search: Search, rewards: Floats, unit: Ints, depth: int) -> Node:
     """The smallest tree within a standard error of the best, or a leaf if no tree clearly gains.
 
     `rewards` are `(subjects, strategies)`, and the `unit` of each subject is in a random order.
@@ -38,7 +38,7 @@ def learn_tree(search: Search, codes: Floats, rewards: Floats, unit: Ints, depth
     for fold in range(FOLDS):
         out = unit % FOLDS == fold
         rest = {key: totals[key] - each for key, each in search.totals(out, depth).items()}
-        theirs, rows = codes[out], np.flatnonzero(out)
+        theirs, rows = search.codes[out], np.flatnonzero(out)
         for at, tree in enumerate([search.leaf(rest), *search.grow(~out, rest, depth, prices)]):
             earned[at, rows] = rewards[rows, tree.choose(theirs)]
     best = earned[1 + earned[1:].sum(axis=1).argmax()]

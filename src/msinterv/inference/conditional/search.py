@@ -1,7 +1,8 @@
 """The search for the best tree, on totals by bin.
 
 Every tree of depth 2 is tried, as by Zhou, Athey and Wager (2023), since a first split may be worth
-nothing until the second is made. A deeper tree takes each split with that much foresight.
+nothing until the second is made. A deeper tree takes each split with that much foresight, and
+moves its cut once the branches are known.
 """
 
 import itertools
@@ -38,9 +39,10 @@ def without_guesses(rewards: Floats, in_gaps: Bools, margin: Floats) -> Floats:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Search:
-    """`channels` is `(subjects, channels)`: the case weight, then each part for each strategy."""
+    """`channels` is `(subjects, channels)`: the case weight, then each part by strategy."""
 
     bins: Sequence[Bins]
+    codes: Floats
     channels: Floats
     least_followers: float
 
@@ -57,7 +59,9 @@ class Search:
         cases, weight = outcomes.cases[:, None], outcomes.weight
         parts = [cases, rewards, weight > 0, outcomes.at_risk, cases * weight, cases * in_gaps]
         channels = np.ascontiguousarray(np.hstack(parts))
-        return cls(bins=bins, channels=channels, least_followers=least_followers)
+        return cls(
+            bins=bins, codes=outcomes.codes, channels=channels, least_followers=least_followers
+        )
 
     def totals(self, rows: Bools, depth: int) -> Totals:
         """What a tree of this depth needs to know of these subjects."""
@@ -99,20 +103,41 @@ class Search:
         best = np.where(scores.max(axis=1) > leaf.worth, scores.argmax(axis=1), -1)
         for split in np.unique(best[best >= 0]):
             (at, chosen), those = splits[split], np.flatnonzero(best == split)
-            bins, sides = self.bins[at], []
-            for side in (chosen, ~chosen):
-                if depth == 1:
-                    nodes = [self.leaf({(0,): totals[at,][side]})] * those.size
-                else:
-                    inside = rows & side[bins.of_subject]
-                    theirs = self.totals(inside, depth - 1)
-                    nodes = self.grow(inside, theirs, depth - 1, prices[those])
-                sides.append([(bins.condition(side), each) for each in nodes])
-            for position, branches in zip(those, zip(*sides, strict=True), strict=True):
-                worth = sum(node.worth for _, node in branches) - prices[position]
-                if worth > leaf.worth:
-                    found[position] = Node(leaf.strategy, worth, branches)
+            trees = self._split(rows, totals, at, chosen, depth, prices[those])
+            for position, tree in zip(those, trees, strict=True):
+                if tree.worth > leaf.worth:
+                    found[position] = tree
+            if depth > 2:
+                moved = self._best_cut(rows, at, sets[at], trees[0])
+                if (moved != chosen).any():
+                    trees = self._split(rows, totals, at, moved, depth, prices[those])
+                    for position, tree in zip(those, trees, strict=True):
+                        found[position] = max(found[position], tree, key=lambda each: each.worth)
         return found
+
+    def _split(
+        self, rows: Bools, totals: Totals, at: int, chosen: Bools, depth: int, prices: Floats
+    ) -> list[Node]:
+        """At each price, the best tree that begins with the `chosen` bins of one covariate."""
+        bins, sides = self.bins[at], []
+        for side in (chosen, ~chosen):
+            if depth == 1:
+                nodes = [self.leaf({(0,): totals[at,][side]})] * prices.size
+            else:
+                inside = rows & side[bins.of_subject]
+                nodes = self.grow(inside, self.totals(inside, depth - 1), depth - 1, prices)
+            sides.append([(bins.condition(side), each) for each in nodes])
+        strategy = self.leaf(totals).strategy
+        return [
+            Node(strategy, yes[1].worth + no[1].worth - price, (yes, no))
+            for yes, no, price in zip(*sides, prices, strict=True)
+        ]
+
+    def _best_cut(self, rows: Bools, at: int, sets: Bools, tree: Node) -> Bools:
+        """The set that best parts a tree's two branches, now that they are grown in full."""
+        codes, those, bins = self.codes[rows], np.flatnonzero(rows), self.bins[at]
+        yes, no = (self.channels[those, 1 + node.choose(codes)] for _, node in tree.branches)
+        return sets[(sets @ np.bincount(bins.of_subject[rows], yes - no, bins.count)).argmax()]
 
     def _sets(self, bins: Bins, totals: Floats) -> Bools:
         """`(splits, bins)`: the bins on the first side of each split that is tried."""
