@@ -1,6 +1,6 @@
 """From covariates and entry times to the columns of a regression."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, Self
 
 import attrs
@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.arrays import Bools, Floats
+from msinterv_learners import indicators
+from msinterv_learners.arrays import Bools, Floats, Ints
 from msinterv_learners.columns import ENTRY, listed, require
+from msinterv_learners.indicators import Indicators, other_rows
 from msinterv_learners.spelling import advising
 from msinterv_learners.subjects import has_entry_time, subject_shares
 
@@ -26,6 +28,9 @@ class Design(Protocol):
     def matrix(self, covariates: pd.DataFrame, entry: Floats) -> Floats:
         """`(columns, subjects)`."""
 
+    def compact(self, covariates: pd.DataFrame, entry: Floats) -> tuple[Floats, list[Indicators]]:
+        """For the fit's own stays: `matrix` without the many-level categories, and those."""
+
     def linear(
         self, covariates: pd.DataFrame, center: Floats, coefficients: Floats
     ) -> Callable[[Floats], Floats]:
@@ -34,9 +39,18 @@ class Design(Protocol):
 
 @attrs.frozen(eq=False)
 class _Levels:
-    """`table` is `(columns, levels)`: indicators, and their means for a level with no stays."""
+    """A category's indicators, which take their means for a level with no stays.
 
-    table: Floats
+    Attributes
+    ----------
+    codes
+        `(levels,)`: each level's indicator from 1, or 0 for the reference and -1 for the unseen.
+    means
+        `(indicators,)`.
+    """
+
+    codes: Ints
+    means: Floats
     names: list[str]
     unseen: list[object]
 
@@ -46,9 +60,20 @@ class _Levels:
         shares = np.bincount(column.codes, weights, len(levels)) / weights.sum()
         seen: Bools = shares > 0
         coded = np.flatnonzero(seen)[1:]
-        table = np.where(seen, coded[:, None] == np.arange(len(levels)), shares[coded, None])
         names = [f"{name}[{levels[code]}]" for code in coded]
-        return cls(table, names, [levels[code] for code in np.flatnonzero(~seen)])
+        unseen = [levels[code] for code in np.flatnonzero(~seen)]
+        return cls(np.where(seen, seen.cumsum() - 1, -1), shares[coded], names, unseen)
+
+    def matrix(self, column: pd.Series) -> Floats:
+        """`(indicators, subjects)`."""
+        codes = self.codes[column.array.codes]
+        own = np.arange(1, self.means.size + 1)[:, None] == codes
+        return np.where(codes < 0, self.means[:, None], own)
+
+    def centred(self, column: pd.Series, center: Floats, coefficients: Floats) -> Floats:
+        """`(subjects,)`: `coefficients @ (matrix - center)`, by lookup."""
+        effects = np.concatenate([[0.0], coefficients, [coefficients @ self.means]])
+        return (effects - coefficients @ center)[self.codes[column.array.codes]]
 
 
 @attrs.frozen(eq=False)
@@ -88,25 +113,49 @@ class MainEffects:
         require([ENTRY] * with_entry, stays, "The design")
         return cls(covariates, with_entry, names + [ENTRY] * with_entry, notes)
 
-    def matrix(self, covariates: pd.DataFrame, entry: Floats) -> Floats:
-        matrix = np.empty((len(self.names), entry.size))
-        row = 0
+    def _terms(self) -> Iterator[tuple[str, _Levels | None, Ints]]:
+        """Each covariate, with its levels and its rows among the columns."""
+        first = 0
         for name, levels in self._covariates.items():
-            column = covariates[name]
-            rows = (
-                column.to_numpy()[None] if levels is None else levels.table[:, column.array.codes]
-            )
-            matrix[row : row + len(rows)] = rows
-            row += len(rows)
+            size = 1 if levels is None else len(levels.names)
+            yield name, levels, np.arange(first, first + size)
+            first += size
+
+    def _written(self, covariates: pd.DataFrame, entry: Floats, without: list[Ints]) -> Floats:
+        """The matrix without the rows of some categories."""
+        wanted = other_rows(len(self.names), without)
+        matrix, row = np.empty((wanted.size, entry.size)), 0
+        for name, levels, rows in self._terms():
+            if rows.size and rows[0] in wanted:
+                column = covariates[name]
+                values = column.to_numpy() if levels is None else levels.matrix(column)
+                matrix[row : row + rows.size] = values
+                row += rows.size
         matrix[row:] = entry
         return matrix
+
+    def matrix(self, covariates: pd.DataFrame, entry: Floats) -> Floats:
+        return self._written(covariates, entry, [])
+
+    def compact(self, covariates: pd.DataFrame, entry: Floats) -> tuple[Floats, list[Indicators]]:
+        # Among these stays, only a row that is never at risk can have an unseen level.
+        categories = [
+            Indicators(rows, np.maximum(levels.codes, 0)[covariates[name].array.codes])
+            for name, levels, rows in self._terms()
+            if levels is not None and rows.size > indicators.MANY
+        ]
+        return self._written(covariates, entry, [each.rows for each in categories]), categories
 
     def linear(
         self, covariates: pd.DataFrame, center: Floats, coefficients: Floats
     ) -> Callable[[Floats], Floats]:
         origin, slope = (center[-1], coefficients[-1]) if self._with_entry else (0.0, 0.0)
-        matrix = self.matrix(covariates, np.full(len(covariates), origin))
-        fixed = coefficients @ (matrix - center[:, None])
+        fixed = np.zeros(len(covariates))
+        for name, levels, rows in self._terms():
+            if levels is None:
+                fixed += coefficients[rows] * (covariates[name].to_numpy() - center[rows])
+            else:
+                fixed += levels.centred(covariates[name], center[rows], coefficients[rows])
         return lambda entry: fixed + slope * (entry - origin) if slope else fixed
 
 

@@ -1,8 +1,7 @@
 """Designs given by a formula. Importing this module imports formulaic."""
 
-import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any
 
 import attrs
 import formulaic
@@ -15,7 +14,9 @@ from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 import msinterv as msi
 from msinterv_learners.arrays import Floats
 from msinterv_learners.columns import ENTRY, listed
+from msinterv_learners.formula_levels import Lookup, WithLookups, warn_of_new_level
 from msinterv_learners.formula_text import Text
+from msinterv_learners.indicators import Indicators
 from msinterv_learners.spelling import called, idle_powers
 from msinterv_learners.subjects import count_subjects, entry_column, entry_times
 
@@ -45,11 +46,7 @@ def _category(x: Any, *args: Any, **options: Any) -> Any:
             return encode(values, encoder_state=encoder_state, **more)
         # The engine asks about every time at which treatment could start.
         if values.name != ENTRY:
-            note = (
-                f"A term in C() has only the levels {listed(levels)}. Subjects with another get "
-                "the effect of the level whose coefficient is 0."
-            )
-            warnings.warn(msi.WorkingModelWarning(note), stacklevel=1)
+            warn_of_new_level(levels)
         encoded = encode(values.where(known, levels[0]), encoder_state=encoder_state, **more)
         zeroed = np.asarray(encoded.__wrapped__) * known[:, None]
         return FactorValues(zeroed, metadata=encoded.__formulaic_metadata__)
@@ -153,11 +150,13 @@ class Formula:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, formula: str, stays: msi.Stays) -> Self:
+    def of(cls, formula: str, stays: msi.Stays) -> "Formula | WithLookups":
         text = Text.of(formula)
         try:
-            terms = text.terms(stays, {*TRANSFORMS, *_CONTEXT})
-            inputs = _Inputs(text, set().union(*terms.values()))
+            every = text.terms(stays, {*TRANSFORMS, *_CONTEXT})
+            inputs = _Inputs(text, set().union(*every.values()))
+            lookups = Lookup.among(every, text, stays)
+            terms = {term: columns for term, columns in every.items() if term not in lookups}
             stays = _without_repeats(stays, inputs.columns)
             levels = inputs.levels({each for term in terms for each in term.factors}, stays)
             found = _evaluated(terms, inputs.frame(stays.covariates, entry_times(stays)), levels)
@@ -194,7 +193,10 @@ class Formula:
             idle_powers(formula),
         )
         design._check_rowwise(stays, matrix)
-        return design
+        if not lookups:
+            return design
+        in_order = [lookups.get(term) or len(spec.term_indices[term]) for term in every]
+        return WithLookups.of(design, in_order)
 
     def _check_rowwise(self, stays: msi.Stays, matrix: Floats) -> None:
         """Predictions come in blocks of subjects, so a term must not depend on the other rows."""
@@ -221,6 +223,9 @@ class Formula:
             for part in (self._of_covariates, self._of_entry, self._of_both):
                 matrix[part.rows, some] = part.matrix(covariates.iloc[some], entry[some])
         return matrix
+
+    def compact(self, covariates: pd.DataFrame, entry: Floats) -> tuple[Floats, list[Indicators]]:
+        return self.matrix(covariates, entry), []
 
     def linear(
         self, covariates: pd.DataFrame, center: Floats, coefficients: Floats

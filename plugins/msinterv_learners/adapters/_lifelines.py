@@ -147,7 +147,7 @@ class Lifelines(msi.Learner):
             values[kept] = fitter.params_[features.names] * problem.scale[kept]
             variances[kept] = (fitter.standard_errors_[features.names] * problem.scale[kept]) ** 2
             penalised[kept] = fitter.penalizer > 0
-        fitted = Coefficients(values, variances, penalised, report.notes, report.converged)
+        fitted = Coefficients(values, variances.copy, penalised, report.notes, report.converged)
         return problem.hazard(fitted)
 
     def _parametric(self, problem: CoxProblem, features: Features) -> msi.Hazard:

@@ -1,18 +1,21 @@
 """Finite Cox coefficients from any design, with a note for each liberty taken."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
 
 from msinterv_learners.arrays import Bools, Floats
 from msinterv_learners.columns import listed
-from msinterv_learners.cox.likelihood import Likelihood, Point, Solution, maximise
+from msinterv_learners.cox.likelihood import Information, Likelihood, Point
+from msinterv_learners.cox.newton import Solution, maximise
+from msinterv_learners.indicators import Indicators
 
 # A standard normal prior on the log hazard ratio of one standard deviation. It is tightened
 # tenfold, round by round, while the relative risks are too far apart for floating point.
 _RESCUE = 1.0
 _ROUNDS = 20
+_PANEL = 64
 _TOO_MANY = "event(s), so a ridge penalty was put on {}. Use fewer covariates in this model."
 _SEPARATED = (
     "The events are separated by {}, so a ridge penalty keeps the effect finite. Merge rare "
@@ -23,13 +26,36 @@ _FAILED = "The fit did not converge, even with a penalty. Look for outliers in {
 
 @attrs.frozen(eq=False)
 class Coefficients:
-    """`(columns,)` each, for the standardised design. One left out has 0 and a NaN variance."""
+    """`(columns,)` each, for the standardised design. One left out has 0 and a NaN variance.
+
+    The `variances` are worked out on demand, since with many levels they cost more than the fit.
+    """
 
     values: Floats
-    variances: Floats
+    variances: Callable[[], Floats]
     penalised: Bools
     notes: list[str]
     converged: bool
+
+
+@attrs.define(eq=False)
+class _Variances:
+    """The diagonal of the inverse penalised information, for the `kept` columns."""
+
+    _information: Information
+    _ridge: Floats
+    _kept: Bools
+    _unit: float
+    _found: Floats | None = None
+
+    def __call__(self) -> Floats:
+        if self._found is None:
+            found = np.full(self._kept.size, np.nan)
+            matrix = self._information.matrix()
+            np.fill_diagonal(matrix, matrix.diagonal() + self._ridge)
+            found[self._kept] = np.linalg.inv(matrix).diagonal() / self._unit
+            self._found = found
+        return self._found
 
 
 def standardise(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -53,22 +79,36 @@ def standardise(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return means, scales
 
 
+def indicator_scales(category: Indicators, weights: Floats) -> tuple[Floats, Floats]:
+    """`(indicators,)`: the means and the scales that `standardise` would find."""
+    totals, total = category.totals(weights), weights.sum()
+    means = totals[1:] / total
+    spreads = np.sqrt(means * (totals.sum() - totals[1:]) / max(total - 1, 1))
+    return means, np.where(spreads > 0, spreads, np.inf)
+
+
 def _redundant(start: Point) -> tuple[Bools, Bools]:
-    """The columns that are constant in every risk set, and those that earlier ones determine."""
-    floor = 1e-10 * start.second_moment
-    left = start.information.copy()
-    constant = left.diagonal() <= floor
+    """The columns that are constant in every risk set, and those that earlier ones determine.
+
+    This is Cholesky's method, passing over any column of which nothing is left. It takes a panel
+    of columns at a time, so that thousands cost only a few matrix products.
+    """
+    factor, second_moment = start.information.spread()
+    floor = 1e-10 * second_moment
+    constant = factor.diagonal() <= floor
     collinear = np.zeros_like(constant)
-    for column in np.flatnonzero(~constant):
-        if left[column, column] <= floor[column]:
-            collinear[column] = True
-        else:
-            left -= np.outer(left[column], left[column] / left[column, column])
+    for first in range(0, constant.size, _PANEL):
+        panel = slice(first, first + _PANEL)
+        factor[panel, first:] -= factor[:first, panel].T @ factor[:first, first:]
+        for column, row in enumerate(factor[panel], start=first):
+            row[column:] -= factor[first:column, column] @ factor[first:column, column:]
+            collinear[column] = not constant[column] and row[column] <= floor[column]
+            row[column:] *= 0.0 if constant[column] or collinear[column] else row[column] ** -0.5
     return constant, collinear
 
 
 def _start(likelihood: Likelihood) -> Point:
-    point = likelihood.at(np.zeros(len(likelihood.design)))
+    point = likelihood.at(np.zeros(likelihood.columns))
     assert point is not None
     return point
 
@@ -89,8 +129,8 @@ def _speeds(likelihood: Likelihood, start: Point, ridge: Floats) -> Floats:
     return speeds
 
 
-def _finite(likelihood: Likelihood, start: Point, ridge: Floats) -> tuple[Solution, Bools]:
-    """The maximum, after penalising whichever coefficients run away; and which those are."""
+def _finite(likelihood: Likelihood, start: Point, ridge: Floats) -> tuple[Solution, Floats]:
+    """The maximum, after penalising whichever coefficients run away; and the penalty then."""
     solution, stronger = maximise(likelihood, start, ridge), ridge
     for _ in range(_ROUNDS):
         if solution.converged:
@@ -98,7 +138,7 @@ def _finite(likelihood: Likelihood, start: Point, ridge: Floats) -> tuple[Soluti
         speed = _speeds(likelihood, start, stronger)
         stronger = np.where(speed >= speed.max() / 4, np.maximum(10 * stronger, _RESCUE), stronger)
         solution = maximise(likelihood, start, stronger)
-    return solution, stronger > ridge
+    return solution, stronger
 
 
 def _note(names: Sequence[str], columns: Bools, text: str) -> list[str]:
@@ -128,28 +168,31 @@ def screen(likelihood: Likelihood, names: Sequence[str], subjects: int) -> tuple
 
 
 def estimate(
-    likelihood: Likelihood, names: Sequence[str], penalty: float, subjects: int
+    likelihood: Likelihood, names: Sequence[str], penalty: float, subjects: int, unit: float
 ) -> Coefficients:
-    """Fit the standardised design, with a ridge `penalty` for each subject."""
+    """Fit the standardised design, with a ridge `penalty` for each subject.
+
+    The variances count a weight of 1 as `unit` subjects.
+    """
     penalty *= subjects
-    values, variances = np.zeros(len(names)), np.full(len(names), np.nan)
+    values, unknown = np.zeros(len(names)), np.full(len(names), np.nan).copy
     rescued = np.zeros(len(names), dtype=bool)
     if not names:
-        return Coefficients(values, variances, rescued, [], True)
+        return Coefficients(values, unknown, rescued, [], True)
     start = _start(likelihood)
     kept, notes = _screen(likelihood, start, names, subjects)
     if not kept.any():
-        return Coefficients(values, variances, rescued, notes, True)
+        return Coefficients(values, unknown, rescued, notes, True)
     if not kept.all():
-        likelihood = Likelihood(likelihood.risk_sets, likelihood.design[kept], likelihood.weights)
+        likelihood = likelihood.keeping(kept)
         start = _start(likelihood)
     columns, events = int(kept.sum()), likelihood.risk_sets.events.size
     if columns > events and penalty < _RESCUE:
         penalty = _RESCUE
         notes += _note(names, kept, f"{columns} coefficients are too many for {events} {_TOO_MANY}")
-    solution, rescued[kept] = _finite(likelihood, start, np.full(columns, penalty))
-    converged = solution.converged
+    solution, ridge = _finite(likelihood, start, np.full(columns, penalty))
+    rescued[kept], converged = ridge > penalty, solution.converged
     notes += _note(names, rescued, _SEPARATED) + _note(names, kept & (not converged), _FAILED)
     values[kept] = solution.coefficients
-    variances[kept] = np.linalg.inv(solution.information).diagonal()
+    variances = _Variances(solution.information, ridge, kept, unit)
     return Coefficients(values, variances, rescued | (kept & (penalty > 0)), notes, converged)

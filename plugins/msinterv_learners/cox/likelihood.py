@@ -1,30 +1,66 @@
-"""Cox's partial likelihood with Efron's ties, and Newton's method on it."""
+"""Cox's partial likelihood with Efron's ties, for a design that is written out."""
+
+import functools
+from typing import Protocol
 
 import attrs
 import numpy as np
 
-from msinterv_learners.arrays import Floats
+from msinterv_learners.arrays import Bools, Floats
 from msinterv_learners.risk_sets import RiskSets
 
-_ITERATIONS = 60
-_HALVINGS = 30
 # Millions of rows leave no room for a second copy of the design.
 _CHUNK = 1 << 15
+
+
+class Information(Protocol):
+    """Minus the second derivative of the log-likelihood at some coefficients."""
+
+    def matrix(self) -> Floats:
+        """`(columns, columns)`, as a new array."""
+
+    def solve(self, ridge: Floats, score: Floats) -> Floats:
+        """Newton's step, with `ridge` added to the diagonal. `LinAlgError` if that is singular."""
+
+    def bent(self, step: Floats) -> Floats | None:
+        """A step that should go further uphill than Newton's, if one is known."""
+
+    def spread(self) -> tuple[Floats, Floats]:
+        """A new matrix that is singular in the same directions, and a scale for its diagonal.
+
+        The scale, `(columns,)`, is the second moment from which the rest was subtracted.
+        """
+
+
+@attrs.frozen(eq=False)
+class _Matrix:
+    _values: Floats
+    _second_moment: Floats
+
+    def matrix(self) -> Floats:
+        return self._values.copy()
+
+    def solve(self, ridge: Floats, score: Floats) -> Floats:
+        return np.asarray(np.linalg.solve(self._values + np.diag(ridge), score), dtype=float)
+
+    def bent(self, step: Floats) -> None:
+        return None
+
+    def spread(self) -> tuple[Floats, Floats]:
+        return self.matrix(), self._second_moment
 
 
 @attrs.frozen(eq=False)
 class Point:
     """The log-likelihood and its derivatives at some coefficients.
 
-    `second_moment` is the part of the information's diagonal from which the rest is subtracted,
-    and `smallest` is the least risk-set total, where the largest relative risk is 1.
+    `smallest` is the least risk-set total, where the largest relative risk is 1.
     """
 
     coefficients: Floats
     value: float
     score: Floats
-    information: Floats
-    second_moment: Floats
+    information: Information
     smallest: float
 
 
@@ -36,109 +72,103 @@ class Likelihood:
 
     def __init__(self, risk_sets: RiskSets, design: Floats, weights: Floats) -> None:
         self.risk_sets, self.design, self.weights = risk_sets, design, weights
+        self.columns = len(design)
         tied, events = risk_sets.tied, risk_sets.events
         self._has_ties = tied.size < events.size
         self._observed = design[:, events] @ weights[events]
-        self._event_weights = weights[events]
+        self.event_weights = weights[events]
         if self._has_ties:
             self._slot = slot = risk_sets.stop[events]
             self._remaining = (tied.cumsum()[slot] - np.arange(slot.size)) / tied[slot]
-            self._event_weights = (np.bincount(slot, weights[events]) / tied)[slot]
+            self.event_weights = (np.bincount(slot, weights[events]) / tied)[slot]
 
-    def _totals(self, risks: Floats) -> Floats:
+    def keeping(self, kept: Bools) -> "Likelihood":
+        """The likelihood of some of the columns."""
+        return Likelihood(self.risk_sets, self.design[kept], self.weights)
+
+    @functools.cached_property
+    def _largest(self) -> Floats:
+        return np.maximum(self.design.max(axis=1), -self.design.min(axis=1))
+
+    def reach(self, coefficients: Floats) -> float:
+        """A bound on the size of the linear predictor."""
+        return float(np.abs(coefficients) @ self._largest)
+
+    def plainly_separated(self, ridge: Floats) -> bool:
+        """Whether it is known without a search that this penalty leaves no maximum."""
+        return False
+
+    def totals(self, risks: Floats, columns: Floats | None = None) -> Floats:
         """`(1 + columns, events)`: the sums over each event's risk set, less Efron's share of ties.
 
-        They are of the weighted `risks`, and then of those times each column.
+        They are of the weighted `risks`, and then of those times each of `(columns, at risk)`.
         """
-        surviving = self.risk_sets.surviving(risks, self.design)
-        failing = self.risk_sets.failing(risks, self.design)
+        columns = self.design[:0] if columns is None else columns
+        surviving = self.risk_sets.surviving(risks, columns)
+        failing = self.risk_sets.failing(risks, columns)
         if not self._has_ties:
             return surviving + failing
         tied = self.risk_sets.tied
         return surviving.repeat(tied, axis=1) + self._remaining * failing.repeat(tied, axis=1)
 
+    def accrued(self, shares: Floats) -> Floats:
+        """The transpose of `totals`: each stay's sum of positive `(events,)` shares."""
+        own = shares
+        if self._has_ties:
+            own = np.bincount(self._slot, shares * self._remaining).astype(float)[self._slot]
+            shares = np.bincount(self._slot, shares).astype(float)
+        accrued = self.risk_sets.survived(shares)
+        accrued[self.risk_sets.events] += own
+        return accrued
+
     def jumps(self, risks: Floats) -> Floats:
         """`(slots,)`: Efron's baseline hazard, for these relative risks."""
-        shares = self._event_weights / self._totals(self.weights * risks)[0]
+        shares = self.event_weights / self.totals(self.weights * risks)[0]
         return np.bincount(self._slot, shares).astype(float) if self._has_ties else shares
 
     def at(self, coefficients: Floats) -> Point | None:
         """None if the relative risks are too far apart for floating point."""
-        design, risk_sets = self.design, self.risk_sets
-        risks = coefficients @ design
+        risks = self.linear(coefficients)
         top = risks.max()
         risks -= top
         np.exp(risks, out=risks)
         risks *= self.weights
-        totals = self._totals(risks)
+        totals = self.totals(risks, self._averaged())
         smallest = totals[0].min()
         if not smallest > 1e-200:
             return None
-        shares = own = self._event_weights / totals[0]
-        if self._has_ties:
-            own = np.bincount(self._slot, shares * self._remaining)[self._slot]
-            shares = np.bincount(self._slot, shares)
-        exposure = risk_sets.survived(shares)
-        exposure[risk_sets.events] += own
+        exposure = self.accrued(self.event_weights / totals[0])
         exposure *= risks
-        means = totals[1:] / totals[0]
-        second = np.zeros((len(design), len(design)))
-        for first in range(0, risks.size, _CHUNK):
-            some = design[:, first : first + _CHUNK]
-            second += (some * exposure[first : first + _CHUNK]) @ some.T
         return Point(
             coefficients,
-            self._observed @ coefficients - self._event_weights @ (np.log(totals[0]) + top),
-            self._observed - design @ exposure,
-            second - (means * self._event_weights) @ means.T,
-            second.diagonal(),
+            self._observed @ coefficients - self.event_weights @ (np.log(totals[0]) + top),
+            self._observed - self.sums(exposure),
+            self._information(risks, totals, exposure),
             smallest,
         )
 
+    def linear(self, coefficients: Floats) -> Floats:
+        """`(columns,)` to `(at risk,)`."""
+        return coefficients @ self.design
 
-@attrs.frozen(eq=False)
-class Solution:
-    """Where Newton's method stopped. It has not `converged` if it found no maximum."""
+    def sums(self, values: Floats) -> Floats:
+        """`(at risk,)` to `(columns,)`: the transpose of `linear`."""
+        return self.design @ values
 
-    coefficients: Floats
-    information: Floats
-    converged: bool
+    def _averaged(self) -> Floats | None:
+        """The columns whose totals `_information` needs."""
+        return self.design
 
-
-def _climb(likelihood: Likelihood, point: Point, step: Floats, ridge: Floats) -> Point | None:
-    """The first of the step, its half, its quarter and so on that does not go downhill."""
-    floor = point.value - ridge @ point.coefficients**2 / 2 - 1e-11 * (1 + abs(point.value))
-    for _ in range(_HALVINGS):
-        trial = likelihood.at(point.coefficients + step)
-        if trial is not None and trial.value - ridge @ trial.coefficients**2 / 2 >= floor:
-            return trial
-        step = step / 2
-    return None
+    def _information(self, risks: Floats, totals: Floats, exposure: Floats) -> Information:
+        means = totals[1:] / totals[0]
+        second = second_moments(self.design, exposure)
+        return _Matrix(second - (means * self.event_weights) @ means.T, second.diagonal())
 
 
-def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
-    """Maximise the log-likelihood less `ridge @ coefficients**2 / 2`, for standardised columns."""
-    penalty = np.diag(ridge)
-    reach = np.maximum(likelihood.design.max(axis=1), -likelihood.design.min(axis=1))
-    for _ in range(_ITERATIONS):
-        coefficients, information = point.coefficients, point.information + penalty
-        score = point.score - ridge * coefficients
-        try:
-            step = np.asarray(np.linalg.solve(information, score), dtype=float)
-        except np.linalg.LinAlgError:
-            break
-        size = (np.abs(step) / (1 + np.abs(coefficients))).max()
-        # Under separation the likelihood levels off while the steps stay long.
-        if not np.isfinite(size) or (score @ step < 1e-10 and size > 1e-3):
-            break
-        if size < 1e-6:
-            return Solution(coefficients + step, information, True)
-        # For a rare level with a large effect, a full step would leap far past the maximum.
-        step *= min(1.0, (20 + np.abs(coefficients) @ reach) / (np.abs(step) @ reach))
-        trial = _climb(likelihood, point, step, ridge)
-        if trial is None:
-            break
-        point = trial
-        if point.smallest < 1e-100:
-            break
-    return Solution(point.coefficients, point.information + penalty, False)
+def second_moments(design: Floats, weights: Floats) -> Floats:
+    """`(columns, columns)`: the weighted sums of products of `(columns, at risk)`."""
+    second = np.zeros((len(design), len(design)))
+    for first in range(0, weights.size, _CHUNK):
+        some = design[:, first : first + _CHUNK]
+        second += (some * weights[first : first + _CHUNK]) @ some.T
+    return second

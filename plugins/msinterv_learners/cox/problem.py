@@ -9,10 +9,11 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import Curves, Floats, Ints
 from msinterv_learners.baseline import Baseline, since_entry
-from msinterv_learners.cox.coefficients import Coefficients, estimate, standardise
+from msinterv_learners.cox.coefficients import Coefficients, estimate, indicator_scales, standardise
 from msinterv_learners.cox.likelihood import Likelihood
 from msinterv_learners.design import Design, design_of
 from msinterv_learners.fitted import Fitted
+from msinterv_learners.indicators import Indicators, other_rows
 from msinterv_learners.risk_sets import RiskSets
 from msinterv_learners.strata import Strata
 from msinterv_learners.subjects import has_entry_time, subject_shares
@@ -25,9 +26,10 @@ _LOG_RISK_LIMIT = 300.0
 class CoxProblem:
     """Stays with their risk sets and their standardised design, `(columns, stays)`.
 
-    `matrix` is in the order of the risk sets' rows, followed by the `idle` stays, which are in no
-    risk set. Case weights are divided by `unit`, their mean over the subjects, so that penalties
-    and tolerances do not depend on it.
+    Many-level `categories` are held as codes, and `matrix` has the other columns. Both are in the
+    order of the risk sets' rows, followed by the `idle` stays, which are in no risk set. Case
+    weights are divided by `unit`, their mean over the subjects, so that penalties and tolerances do
+    not depend on it.
     """
 
     stays: msi.Stays
@@ -39,6 +41,7 @@ class CoxProblem:
     subjects: int
     unit: float
     matrix: Floats
+    categories: list[Indicators]
     center: Floats
     scale: Floats
 
@@ -55,8 +58,12 @@ class CoxProblem:
         weights *= stays.weights
         unit = weights.sum() / subjects
         weights /= unit
-        matrix = design.matrix(stays.covariates, stays.entry)
-        center, scale = standardise(matrix, weights)
+        matrix, categories = design.compact(stays.covariates, stays.entry)
+        center, scale = np.empty((2, len(design.names)))
+        rows = other_rows(scale.size, [each.rows for each in categories])
+        center[rows], scale[rows] = standardise(matrix, weights)
+        for each in categories:
+            center[each.rows], scale[each.rows] = indicator_scales(each, weights)
         order = np.append(risk_sets.rows, idle)
         for column in matrix:
             column[:] = column[order]
@@ -70,25 +77,40 @@ class CoxProblem:
             subjects,
             unit,
             matrix,
+            [each.take(order) for each in categories],
             center,
             scale,
         )
 
     def likelihood(self) -> Likelihood:
         rows = self.risk_sets.rows
-        return Likelihood(self.risk_sets, self.matrix[:, : rows.size], self._weights(rows))
+        written = self.risk_sets, self.matrix[:, : rows.size], self._weights(rows)
+        if not self.categories:
+            return Likelihood(*written)
+        from msinterv_learners.cox.many_levels import ManyLevels
+
+        categories = [each.take(slice(rows.size)) for each in self.categories]
+        return ManyLevels(*written, categories, self.center, self.scale)
 
     def _weights(self, rows: Ints) -> Floats:
         return self.stays.weights[rows] / self.unit
 
     def solve(self, penalty: float) -> Coefficients:
         """The coefficients under a ridge `penalty` for each subject."""
-        fitted = estimate(self.likelihood(), list(self.design.names), penalty, self.subjects)
-        return attrs.evolve(fitted, variances=fitted.variances / self.unit)
+        names = list(self.design.names)
+        return estimate(self.likelihood(), names, penalty, self.subjects, self.unit)
+
+    def _linear(self, values: Floats) -> Floats:
+        """`(stays,)`: the linear predictor of the standardised columns, in the matrix's order."""
+        rows = other_rows(values.size, [each.rows for each in self.categories])
+        linear, effects = values[rows] @ self.matrix, values / self.scale
+        for each in self.categories:
+            linear += each.centred(effects, self.center)
+        return linear
 
     def hazard(self, fitted: Coefficients) -> msi.Hazard:
         """The hazard with these coefficients and Efron's baseline."""
-        risks = fitted.values @ self.matrix
+        risks = self._linear(fitted.values)
         top = risks[: self.risk_sets.rows.size].max()
         risks[np.append(self.risk_sets.rows, self.idle)] = _relative_risks(risks - top)
 
@@ -146,7 +168,7 @@ class _CoxHazard(Fitted):
         with np.errstate(over="ignore"):
             columns = {
                 "coefficient": coefficients,
-                "se": np.sqrt(self._fitted.variances) / self._scale,
+                "se": np.sqrt(self._fitted.variances()) / self._scale,
                 "hazard_ratio": np.exp(coefficients),
                 "penalised": self._fitted.penalised,
             }
