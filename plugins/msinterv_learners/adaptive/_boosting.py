@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.adaptive import _trees
 from msinterv_learners.adaptive._regressor import regress
 from msinterv_learners.adaptive._rows import Pieces, Rows, features
 from msinterv_learners.adaptive._shared import (
@@ -21,6 +20,7 @@ from msinterv_learners.adaptive._shared import (
     whole_number,
 )
 from msinterv_learners.adaptive._start import ConstantStart, FittedStart, Start
+from msinterv_learners.adaptive._trees import BINS
 from msinterv_learners.arrays import Curves, Floats
 from msinterv_learners.fitted import Fitted, notes_of
 from msinterv_learners.subjects import entry_column
@@ -66,7 +66,7 @@ class Boosting(msi.Learner):
     start: str | msi.Learner = "cox"
     regressor: Any = None
     folds: int = attrs.field(default=3, validator=whole_number(2))
-    pieces: int = attrs.field(default=8, validator=whole_number(1, _trees.BINS - 1))
+    pieces: int = attrs.field(default=8, validator=whole_number(1, BINS - 1))
     max_rounds: int = attrs.field(default=500, validator=whole_number(0))
     learning_rate: float = attrs.field(default=0.25, validator=_check_rate)
     max_depth: int = attrs.field(default=3, validator=whole_number(1, 8))
@@ -157,8 +157,10 @@ class Boosting(msi.Learner):
         values, names = features(stays.covariates, stays.split)
         if self.regressor is not None:
             return regress(self.regressor, rows, values, pieces, held_out, int(rng.integers(2**31)))
-        settings = _trees.Settings(self.max_rounds, self.max_depth, self.learning_rate)
-        return _trees.boost(rows, values, names, pieces, held_out, settings, rng)
+        from msinterv_learners.adaptive._growing import Settings, boost
+
+        settings = Settings(self.max_rounds, self.max_depth, self.learning_rate)
+        return boost(rows, values, names, pieces, held_out, settings, rng)
 
 
 @attrs.frozen(eq=False)
@@ -172,6 +174,8 @@ class _BoostedHazard(Fitted):
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
         if self.multiplier is None:
             return self.start.hazard.for_subjects(covariates)
+        from msinterv_learners.adaptive._time_loops import accumulate
+
         start, pieces, risk = self.start, self.pieces, self.start.risk(covariates)
         # Every entry time draws on the same few cells, so the trees are asked only once.
         cells = pieces.possible_cells()
@@ -181,20 +185,23 @@ class _BoostedHazard(Fitted):
         column[cells] = np.arange(cells.size)
 
         def cumulative(entry: Floats, times: Floats) -> Floats:
+            # The compiled loop does not check its bounds.
+            if entry.shape != (len(multiplier),):
+                raise msi.DataError(
+                    f"There are {len(multiplier)} subjects, but entry has the shape {entry.shape}."
+                )
             entered = entry_column(covariates) if self.split else entry
             alike = (entry == entry[:1]).all() and (entered == entered[:1]).all()
             distinct, entered = (entry[:1], entered[:1]) if alike else (entry, entered)
             ends, cell = pieces.along(entered)
-            rate = _pick(multiplier, column[cell]) * risk(entry)[:, None]
             first = start.before(distinct)[:, None]
             begins = np.hstack([first, np.maximum(start.through(ends), first)])
-            so_far = np.zeros_like(rate)
-            np.cumsum(rate[:, :-1] * np.diff(begins, axis=1), axis=1, out=so_far[:, 1:])
             stretch = pieces.stretch(entered[:, None], times)
-            within = np.maximum(start.through(times) - _pick(begins, stretch), 0)
-            total = _pick(rate, stretch)
-            total *= within * (times >= distinct[:, None])
-            total += _pick(so_far, stretch)
+            within = np.maximum(start.through(times) - np.take_along_axis(begins, stretch, 1), 0)
+            within *= times >= distinct[:, None]
+            scratch, total = np.empty((2, cell.shape[1])), np.empty((entry.size, times.size))
+            along = column[cell], begins, stretch, within
+            accumulate(multiplier, risk(entry), *along, scratch, total)
             return total
 
         return cumulative
@@ -202,10 +209,3 @@ class _BoostedHazard(Fitted):
     def summary(self) -> pd.DataFrame:
         """The rounds kept, their gain in held-out log-likelihood, and what the splits used."""
         return pd.DataFrame({"value": self.table}, dtype=float)
-
-
-def _pick(table: np.ndarray, columns: np.ndarray) -> Floats:
-    """Each row's own columns, or the same ones for all if `columns` has one row."""
-    if len(columns) == 1:
-        return table.take(columns[0], axis=1)
-    return np.take_along_axis(table, columns, axis=1)

@@ -59,15 +59,12 @@ class Pieces:
         Returns where each stretch but the last ends, `(entries, stretches - 1)`, and each
         stretch's cell, `(entries, stretches)`. Stretches that end before the entry are included.
         """
-        fixed = np.broadcast_to(self.time, (entry.size, self.time.size))
-        ends = np.hstack([fixed, entry[:, None] + self.duration])
-        order = np.argsort(ends, axis=1, kind="stable")
-        time = np.zeros((entry.size, ends.shape[1] + 1), dtype=np.intp)
-        np.cumsum(order < self.time.size, axis=1, out=time[:, 1:])
-        duration = np.arange(time.shape[1]) - time
-        entered = np.searchsorted(self.entry, entry)[:, None]
-        cell = np.ravel_multi_index((time, entered, duration), self.shape)
-        return np.take_along_axis(ends, order, axis=1), np.asarray(cell)
+        from msinterv_learners.adaptive._time_loops import merge_cuts
+
+        ends = np.empty((entry.size, self.time.size + self.duration.size))
+        cell = np.empty((entry.size, ends.shape[1] + 1), dtype=np.intp)
+        merge_cuts(self.time, self.entry, self.duration, entry.astype(float), ends, cell)
+        return ends, cell
 
     def stretch(self, entry: Floats, times: Floats) -> Ints:
         """The stretch that holds each time; the arguments broadcast."""
@@ -109,25 +106,28 @@ class Rows:
     @classmethod
     def of(cls, stays: msi.Stays, start: Start, pieces: Pieces) -> Self:
         """Split the stays at the cuts."""
+        from msinterv_learners.adaptive._time_loops import cut_into_rows
+
         risk = start.risk(stays.covariates)(stays.entry)
         first, before_exit = start.before(stays.entry), start.before(stays.exit)
-        last = np.where(stays.preempted, before_exit, start.through(stays.exit))
+        jump = np.where(stays.preempted, 0.0, start.through(stays.exit) - before_exit) * risk
+        at_exit = np.where(stays.event, _spent_before_event(jump), jump)
         entered = entry_times(stays)
-        ends, cell = pieces.along(entered)
-        clock = np.clip(start.through(ends), first[:, None], before_exit[:, None])
-        exposure = np.diff(np.column_stack([first, clock, before_exit]), axis=1) * risk[:, None]
+        ends, cells = pieces.along(entered if np.ptp(entered) else entered[:1])
+        by_stay = first, before_exit, risk, pieces.stretch(entered, stays.exit), at_exit
 
-        final = np.arange(len(stays)), pieces.stretch(entered, stays.exit)
-        jump = (last - before_exit) * risk
-        exposure[final] += np.where(stays.event, _spent_before_event(jump), jump)
-        event = np.zeros(exposure.shape, dtype=bool)
-        event[final] = stays.event
-
-        kept = exposure > 0
-        stay = np.nonzero(kept)[0]
-        weights = stays.weights[stay] / np.average(stays.weights, weights=subject_shares(stays))
+        most = len(stays) * cells.shape[1]
+        stay, cell = np.empty((2, most), dtype=np.intp)
+        final, exposure = np.empty(most, dtype=bool), np.empty(most)
+        size = cut_into_rows(start.through(ends), cells, *by_stay, stay, cell, final, exposure)
+        stay = stay[:size]
+        weights = stays.weights / np.average(stays.weights, weights=subject_shares(stays))
         return cls(
-            stay=stay, cell=cell[kept], event=event[kept], exposure=exposure[kept], weights=weights
+            stay=stay,
+            cell=cell[:size],
+            event=final[:size] & stays.event[stay],
+            exposure=exposure[:size],
+            weights=weights[stay],
         )
 
 

@@ -1,14 +1,15 @@
 """What the modules here share: types, option checks, quantiles and folds."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol
 
 import attrs
 import numpy as np
+import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.arrays import Bools, Floats, Ints
 from msinterv_learners.library_warnings import Report
 from msinterv_learners.subjects import entry_times
 
@@ -78,13 +79,32 @@ def quantiles(values: Floats, parts: int) -> Floats:
     return np.unique(np.sort(values)[ends])
 
 
+def _ranks(values: Floats | Ints | Bools) -> Ints:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _sort_keys(stays: msi.Stays, *, grouped: bool) -> Iterator[Floats | Ints | Bools]:
+    """`(stays,)` each: what tells stays apart, the most telling first."""
+    yield from (stays.exit, entry_times(stays), stays.preempted, stays.weights)
+    for name in stays.covariates.columns[::-1]:
+        column = stays.covariates[name]
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            yield column.to_numpy()
+        elif grouped:
+            # A group is known by how many of its stays have each level.
+            levels = len(column.dtype.categories)
+            yield from (column.array.codes == code for code in range(levels - 1, 0, -1))
+        else:
+            yield column.array.codes
+
+
 def split_groups(stays: msi.Stays, folds: int, rng: np.random.Generator) -> Ints:
     """Each stay's fold, `(stays,)`, with groups kept whole.
 
     Groups are sorted by their events, then their exit times and so on, and dealt out a few at a
     time. So the events are spread evenly over the folds, and the order of the rows is irrelevant.
     """
-    group = np.unique(stays.groups, return_inverse=True)[1]
+    group = _ranks(stays.groups)
     events, owner = np.bincount(group, stays.event), group
     if stays.split:
         # A group's last row stands for it, so that it does not matter where the others are cut.
@@ -92,13 +112,16 @@ def split_groups(stays: msi.Stays, folds: int, rng: np.random.Generator) -> Ints
         np.maximum.at(latest, group, stays.entry)
         last = stays.entry == latest[group]
         stays, owner = stays.take(last), group[last]
-    tie_breakers = *msi.design_matrix(stays.covariates)[0].T, stays.weights, stays.preempted
-    # Sums of ranks are exact, and the same in any unit.
-    keys = [
-        np.bincount(owner, np.unique(values, return_inverse=True)[1])
-        for values in (*tie_breakers, entry_times(stays), stays.exit)
-    ]
-    order = np.lexsort([*keys, events])[::-1]
+    rank, grouped = events.astype(np.intp), owner.size > events.size
+    for values in _sort_keys(stays, grouped=grouped):
+        if values.min() == values.max():
+            continue
+        # Sums of ranks are exact, and the same in any unit.
+        key = np.bincount(owner, _ranks(values)).astype(np.intp)
+        rank = _ranks(rank * rank.size + (_ranks(key) if grouped else key))
+        if rank.max() == rank.size - 1:
+            break
+    order = np.argsort(rank * rank.size + np.arange(rank.size))[::-1]
     hands = np.tile(np.arange(folds), (-(-order.size // folds), 1))
     fold = np.empty(order.size, dtype=np.intp)
     fold[order] = rng.permuted(hands, axis=1).ravel()[: order.size]
@@ -107,4 +130,4 @@ def split_groups(stays: msi.Stays, folds: int, rng: np.random.Generator) -> Ints
 
 def groups_with_events(stays: msi.Stays) -> int:
     """How many independent units have an event."""
-    return np.unique(stays.groups[stays.event]).size
+    return pd.unique(stays.groups[stays.event]).size

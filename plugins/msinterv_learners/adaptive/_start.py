@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.arrays import Floats
+from msinterv_learners.arrays import Floats, Ints
 
 
 class Start(abc.ABC):
@@ -84,6 +84,7 @@ class FittedStart(Start):
     fit: msi.Hazard
     times: Floats
     clock: Floats  # (jumps + 1,): 0, then the cumulative baseline at each time
+    guide: Ints  # (jumps + 2,): see `_time_loops.look_up`
 
     @classmethod
     def of(cls, fit: msi.Hazard, stays: msi.Stays) -> Self:
@@ -91,17 +92,26 @@ class FittedStart(Start):
         times = np.unique(stays.exit[stays.event])
         first = [int(stays.entry.argmin())]
         baseline = fit.cumulative(stays.covariates.iloc[first], stays.entry[first], times)[0]
-        return cls(fit, times, np.append(0.0, baseline))
+        buckets = (np.append(times[:-1] / times[-1], 1.0) * times.size).astype(np.intp)
+        guide = np.append(0, np.bincount(buckets).cumsum())
+        return cls(fit, times, np.append(0.0, baseline), guide)
 
     @property
     def hazard(self) -> msi.Hazard:
         return self.fit
 
     def through(self, times: Floats) -> Floats:
-        return self.clock[np.searchsorted(self.times, times, side="right")]
+        return self._look_up(times, inclusive=True)
 
     def before(self, times: Floats) -> Floats:
-        return self.clock[np.searchsorted(self.times, times)]
+        return self._look_up(times, inclusive=False)
+
+    def _look_up(self, times: Floats, *, inclusive: bool) -> Floats:
+        from msinterv_learners.adaptive._time_loops import look_up
+
+        asked, found = np.array(times, dtype=float, order="C"), np.empty(times.shape)
+        look_up(self.times, self.guide, self.clock, inclusive, asked.ravel(), found.ravel())
+        return found
 
     def risk(self, covariates: pd.DataFrame) -> Callable[[Floats], Floats]:
         cumulative = self.fit.for_subjects(covariates)

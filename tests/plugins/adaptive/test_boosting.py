@@ -237,3 +237,9 @@ def test_the_start_may_be_any_proportional_cox_model(curved):
 def test_bad_options_are_named(options, message):
     with pytest.raises(msi.DataError, match=message):
         Boosting(**options)
+
+
+def test_entry_times_for_other_subjects_are_refused(curved):
+    fit = Boosting().fit(curved, 0)
+    with pytest.raises(msi.DataError, match="600 subjects"):
+        fit.cumulative(curved.covariates, np.zeros(1), np.ones(3))
