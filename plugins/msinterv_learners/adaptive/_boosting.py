@@ -1,7 +1,7 @@
 """A piecewise-constant multiplier, boosted on top of a simple fit."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -110,7 +110,17 @@ class Boosting(msi.Learner):
         )
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
-        start = self._start(stays, seed)
+        return self.fit_with(lambda learner: learner.fit(stays, seed), stays, seed)
+
+    def fit_with(
+        self, fit_of: Callable[[msi.Learner], msi.Hazard], stays: msi.Stays, seed: int
+    ) -> msi.Hazard:
+        """`fit`, for a caller who may already have the start's fit to these stays."""
+        start: Start
+        if self._learner is None:
+            start = ConstantStart.of(stays)
+        else:
+            start = FittedStart.of(fit_of(self._learner), stays)
         pieces = Pieces.of(stays, self.pieces)
         notes, boosted = tuple(notes_of(start.hazard)), Boosted()
         if start.reproduces_fit(stays):
@@ -139,11 +149,6 @@ class Boosting(msi.Learner):
         converged = start.hazard.converged and boosted.stopped and report.converged
         fit = start, pieces, boosted.multiplier, stays.split, table
         return _BoostedHazard(*fit, notes=notes, converged=converged)
-
-    def _start(self, stays: msi.Stays, seed: int) -> Start:
-        if self._learner is None:
-            return ConstantStart.of(stays)
-        return FittedStart.of(self._learner.fit(stays, seed), stays)
 
     def _boost(self, stays: msi.Stays, start: Start, pieces: Pieces, seed: int) -> Boosted:
         events = groups_with_events(stays)

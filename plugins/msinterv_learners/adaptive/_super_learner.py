@@ -1,12 +1,13 @@
 """A mixture of learners, weighted by cross-validated likelihood."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import attrs
 import numpy as np
 import pandas as pd
 
 import msinterv as msi
+from msinterv_learners.adaptive._boosting import Boosting
 from msinterv_learners.adaptive._shared import (
     as_learner,
     groups_with_events,
@@ -15,6 +16,7 @@ from msinterv_learners.adaptive._shared import (
 )
 from msinterv_learners.adaptive._stacking import Grid, mix_curves, mix_hazards
 from msinterv_learners.arrays import Curves, Floats
+from msinterv_learners.cox.learner import Cox
 from msinterv_learners.fitted import Fitted, notes_of
 
 _Choice = str | msi.Learner
@@ -34,6 +36,26 @@ def _labelled(library: Iterable[_Choice] | Mapping[str, _Choice]) -> _Library:
     if not found:
         raise msi.DataError("The library is empty. Give it learners, such as ['cox', 'boosting'].")
     return tuple(found.items())
+
+
+def _fitter(stays: msi.Stays, seed: int) -> Callable[[msi.Learner], msi.Hazard]:
+    """Fits learners to these stays. A Cox model that is also boosting's start is fitted once."""
+    cox_fits: dict[Cox, msi.Hazard] = {}
+
+    def fit_cox_once(learner: msi.Learner) -> msi.Hazard:
+        if type(learner) is not Cox:
+            return learner.fit(stays, seed)
+        if learner not in cox_fits:
+            cox_fits[learner] = learner.fit(stays, seed)
+        return cox_fits[learner]
+
+    def fit(learner: msi.Learner) -> msi.Hazard:
+        # A subclass may have a `fit` of its own.
+        if type(learner) is Boosting:
+            return learner.fit_with(fit_cox_once, stays, seed)
+        return fit_cox_once(learner)
+
+    return fit
 
 
 @attrs.frozen
@@ -89,8 +111,9 @@ class SuperLearner(msi.Learner):
         else:
             mix = mix_hazards if stays.split else mix_curves
             weights, losses = mix(*self._held_out_hazards(stays, folds, seed), stays)
+        fit_of = _fitter(stays, seed)
         fits = {
-            label: learner.fit(stays, seed)
+            label: fit_of(learner)
             for (label, learner), weight in zip(self.library, weights, strict=True)
             if weight > 0
         }
@@ -111,8 +134,8 @@ class SuperLearner(msi.Learner):
         survived = np.empty((len(stays), len(self.library) + 1))
         fatal = np.empty_like(survived[stays.event])
         for held_out in fold == np.arange(folds)[:, None]:
-            training, testing = stays.take(~held_out), stays.take(held_out)
-            fits = [learner.fit(training, seed) for _, learner in self.library]
+            fit_of, testing = _fitter(stays.take(~held_out), seed), stays.take(held_out)
+            fits = [fit_of(learner) for _, learner in self.library]
             survived[held_out], fatal[held_out[stays.event]] = grid.hazards(fits, testing)
         return survived, fatal
 

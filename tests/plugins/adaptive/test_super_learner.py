@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import msinterv as msi
+from msinterv_learners import Cox
 from msinterv_learners.adaptive import Boosting, SuperLearner
 from msinterv_learners.adaptive._stacking import best_weights
 
@@ -147,3 +148,17 @@ def test_learners_of_one_kind_get_distinct_labels(curved):
 def test_bad_libraries_are_explained(library, message):
     with pytest.raises(msi.DataError, match=message):
         SuperLearner(library)
+
+
+def test_a_cox_model_that_is_also_boostings_start_is_fitted_once(curved, monkeypatch):
+    class Apart(Boosting):
+        """Is given no other learner's fit."""
+
+    fit, fitted = Cox.fit, []
+    monkeypatch.setattr(Cox, "fit", lambda *given: fitted.append(given[0]) or fit(*given))
+    others = {"other": Cox(formula="z"), "cox": "cox"}
+    shared = SuperLearner({**others, "boosting": Boosting()}).fit(curved, 0)
+    # Once without each of three folds, and once to all the stays.
+    assert fitted.count(Cox()) == 4
+    apart = SuperLearner({**others, "boosting": Apart()}).fit(curved, 0)
+    assert shared.summary().equals(apart.summary())
