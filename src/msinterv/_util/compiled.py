@@ -83,7 +83,7 @@ def _announce_compiling(notice: str) -> None:
         said = False
 
         def on_start(self, happening: Any) -> None:
-            ours = happening.data["dispatcher"].py_func.__module__.startswith("msinterv.")
+            ours = happening.data["dispatcher"].py_func.__module__.startswith("msinterv")
             if ours and not self.said and sys.stderr is not None:
                 self.said = True
                 print(notice, file=sys.stderr, flush=True)

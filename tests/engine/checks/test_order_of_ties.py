@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import msinterv as msi
@@ -13,10 +14,13 @@ FRAME = years(1500, seed=1)
 MONTHS = rounded(FRAME, 12)
 
 
-@pytest.mark.parametrize("n", [1500, 8000])
-def test_the_stated_shift_is_that_of_repeating_the_analysis(n):
+@pytest.mark.parametrize(("n", "levels"), [(1500, None), (8000, None), (8000, 40)])
+def test_the_stated_shift_is_that_of_repeating_the_analysis(n, levels):
+    frame = rounded(years(n, seed=1), 12)
+    if levels:
+        frame["x"] = pd.qcut(frame["x"], levels).astype(str)
     first, last = (
-        estimate(read(rounded(years(n, seed=1), 12), **ties), NEVER | NATURAL, [12, 24])
+        estimate(read(frame, **ties), NEVER | NATURAL, [12, 24])
         for ties in ({}, {"ties": "treatment_last"})
     )
     shifts = np.abs(column(last, "estimate") - column(first, "estimate")) / column(first, "se")

@@ -34,6 +34,7 @@ NOTABLE_SHIFT = 0.25
 # The shift is about the chance of a tie times treatment's cumulative hazard, seldom above this.
 _MOST_HAZARD = 8.0
 _SUBJECTS, _MOST_ON_A_PATH = 24, 750
+_MOST_INDICATORS = 32
 _STRATUM, _MOST_STRATA, _TREATED_IN_A_STRATUM = "stratum of treatment", 4, 40
 
 
@@ -152,7 +153,13 @@ def _thinned(cohort: Cohort) -> Cohort:
 def _stratified(cohort: Cohort, strategy: Strategy) -> tuple[Floats, Ints]:
     """`(subjects,)`: strata of a linear score for treatment; and a few who stand for everyone."""
     treated = ends_by_lead(cohort, *strategy.exit_order[0])
-    design = design_matrix(cohort.covariates)[0]
+    covariates = cohort.covariates.copy(deep=False)
+    for name, column in cohort.covariates.select_dtypes("category").items():
+        if len(column.dtype.categories) > _MOST_INDICATORS:
+            # One column, each level's share who are treated, stands for all its indicators.
+            level = np.unique(column.array.codes, return_inverse=True)[1]
+            covariates[name] = (np.bincount(level, treated) / np.bincount(level))[level]
+    design = design_matrix(covariates)[0]
     design = ratio(design - design.mean(axis=0), design.std(axis=0), 0.0)
     slopes = np.linalg.pinv(design.T @ design, 1e-10, hermitian=True) @ (treated @ design)
     score = np.round(design @ slopes, 9)
