@@ -256,7 +256,8 @@ class Recording(Smooth):
 
 def test_a_learner_sees_the_time_of_treatment_and_each_period_at_risk_once():
     rows, learner = person_periods(300, seed=2), Recording()
-    result = estimate(msi.Cohort.from_intervals(rows), {"never": "never"}, 6, learners=learner)
+    natural = {"natural": msi.NaturalCourse()}
+    result = estimate(msi.Cohort.from_intervals(rows), natural, 6, learners=learner)
     after, before = learner.seen["event_after_treatment"], learner.seen["event"]
     assert_close(after.entry, rows[rows["treated"]].groupby("id")["start"].min())
     assert (after.exit - after.entry + 1).sum() == rows["treated"].sum()
