@@ -70,6 +70,9 @@ class _Rest(Protocol):
     @property
     def notes(self) -> Sequence[str]: ...
 
+    @property
+    def is_additive_in_entry(self) -> bool: ...
+
     def matrix(self, covariates: pd.DataFrame, entry: Floats) -> Floats: ...
 
     def linear(
@@ -100,6 +103,10 @@ class WithLookups:
                 names += [next(others) for _ in range(term)]
         rest_rows = other_rows(len(names), [rows for _, rows in lookups])
         return cls(rest, rest_rows, lookups, names, rest.notes)
+
+    @property
+    def is_additive_in_entry(self) -> bool:
+        return self._rest.is_additive_in_entry
 
     def _indicators(self, covariates: pd.DataFrame) -> list[Indicators]:
         return [Indicators(rows, lookup.codes(covariates)) for lookup, rows in self._lookups]

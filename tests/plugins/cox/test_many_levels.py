@@ -14,6 +14,7 @@ from msinterv_learners import Cox, Lifelines, indicators
 from msinterv_learners.cox import moments
 from msinterv_learners.cox.problem import CoxProblem
 from stay_examples import curves, lifelines_cox, simulated_stays, split_rows
+from warning_examples import read, years
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning:msinterv_learners"),
@@ -207,3 +208,19 @@ def test_no_array_has_a_value_for_each_event_and_level(formula):
     finally:
         tracemalloc.stop()
     assert peak < 8 * stays.event.sum() * levels / 2
+
+
+@pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
+@pytest.mark.parametrize("formula", [None, "x + hospital", "C(hospital) + x:entry_time"])
+def test_a_whole_analysis_is_that_with_the_indicators_written_out(formula, monkeypatch):
+    cohort = read(years(800, seed=1).assign(hospital=pd.Categorical(np.arange(800) % LEVELS)))
+    learners = {"default": Cox(), "event_after_treatment": Cox(formula=formula)}
+
+    def analysed():
+        result = msi.estimate(cohort, {"early": msi.TreatFromStart(1)}, [1, 2], learners=learners)
+        return result.to_frame()[["one_step", "plug_in", "se"]]
+
+    coded = analysed()
+    monkeypatch.setattr(indicators, "MANY", 10_000)
+    monkeypatch.setattr(type(Cox().fit(simulated_stays(50), 0)), "proportional", lambda *_: None)
+    assert_allclose(coded, analysed(), rtol=0, atol=1e-6)
