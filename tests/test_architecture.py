@@ -41,7 +41,8 @@ def test_slow_libraries_and_plugins_are_imported_only_when_used():
     script = """
 import sys, msinterv
 def loaded(): return sorted({name.split(".")[0] for name in sys.modules} & set(sys.argv))
-assert not [name for name in sys.modules if name.startswith(("msinterv_", "numba", "scipy"))]
+later = "msinterv_", "msinterv.engine", "numba", "scipy"
+assert not [name for name in sys.modules if name.startswith(later)]
 msinterv.estimate(msinterv.datasets.stanford(covariates=["age"]), {"": "never"}, [30])
 print(loaded())
 """

@@ -4,8 +4,6 @@ import importlib
 from typing import TYPE_CHECKING
 
 from msinterv import datasets
-from msinterv.analyses.estimation import estimate
-from msinterv.analyses.pooling import pool
 from msinterv.contracts.estimand import Estimand, Rewards
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.learner import CERTAIN, Hazard, Learner, Stays, ZeroHazard, design_matrix
@@ -49,28 +47,30 @@ from msinterv.interventions.windows import (
     TreatInSmoothWindow,
     TreatInWindow,
 )
-from msinterv.results.contrast import Contrast
-from msinterv.results.diagnostics import Diagnostics
-from msinterv.results.pooled import PooledResult
-from msinterv.results.result import Result
-from msinterv.results.working_models import TimeGrid, WorkingModel
 
 if TYPE_CHECKING:
     from msinterv import simulation as simulation
     from msinterv import testing as testing
+    from msinterv.analyses.estimation import estimate
     from msinterv.analyses.identification import Identification, SharedCause, check_identification
     from msinterv.analyses.learned_timing import learn_timing
+    from msinterv.analyses.pooling import pool
     from msinterv.analyses.sensitivity import FrailtyCheck, frailty_check
     from msinterv.analyses.timing import TimingProfile, timing_profile
     from msinterv.data.files import read_table
+    from msinterv.results.contrast import Contrast
     from msinterv.results.derived import Derived
+    from msinterv.results.diagnostics import Diagnostics
     from msinterv.results.for_whom.effect import CovariateEffect
     from msinterv.results.for_whom.examples import Predictions
     from msinterv.results.for_whom.prediction import PredictionModel
     from msinterv.results.for_whom.rule import TimingRule
     from msinterv.results.landmark import Landmark
     from msinterv.results.number_needed import NumberNeeded
+    from msinterv.results.pooled import PooledResult
     from msinterv.results.quantiles import Quantiles
+    from msinterv.results.result import Result
+    from msinterv.results.working_models import TimeGrid, WorkingModel
 
 __version__ = "0.1.0"
 
@@ -149,8 +149,16 @@ __all__ = [
     "unregister",
 ]
 
-# What most analyses do not use is imported when it is first asked for.
+# Each is imported when it is first asked for, so reading a cohort or loading a plugin does not wait
+# for the engine.
 _ON_DEMAND = {
+    "estimate": "analyses.estimation",
+    "pool": "analyses.pooling",
+    "Contrast": "results.contrast",
+    "Diagnostics": "results.diagnostics",
+    "PooledResult": "results.pooled",
+    "Result": "results.result",
+    **dict.fromkeys(("TimeGrid", "WorkingModel"), "results.working_models"),
     "read_table": "data.files",
     "Derived": "results.derived",
     "Landmark": "results.landmark",

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 from sklearn.isotonic import isotonic_regression
@@ -51,6 +52,15 @@ def test_a_proportion_gets_the_logit_interval_and_wald_on_request(result):
         table[["lower", "upper"]].T, special.expit([logit - margin, logit + margin])
     )
     np.testing.assert_allclose(wald[["lower", "upper"]].T, [p - Z * se, p + Z * se])
+
+
+def test_every_subject_of_a_large_cohort_counts_in_the_standard_error():
+    time = np.sort(np.random.default_rng(0).exponential(size=10_001)).round(1) + 0.1
+    frame = pd.DataFrame({"time": time, "event": True, "treatment_time": np.nan})
+    result = msi.estimate(
+        msi.Cohort.from_frame(frame), {"natural": msi.NaturalCourse()}, [0.55, 1.05]
+    )
+    np.testing.assert_allclose(natural(result)["se"], stats.sem(time[:, None] <= [0.55, 1.05]))
 
 
 def test_the_level_sets_the_width():

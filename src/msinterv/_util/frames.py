@@ -24,10 +24,13 @@ def with_columns(frame: pd.DataFrame, columns: dict[str, object]) -> pd.DataFram
     return found
 
 
+def copied_rows(frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
+    """A copy of these rows, which may repeat, indexed from 0."""
+    found = frame.take(rows)
+    found.index = pd.RangeIndex(len(rows))
+    return found
+
+
 def rows_of(frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
     """These distinct rows, in order, indexed from 0."""
-    if rows.size == len(frame):
-        return frame
-    found = frame.take(rows)
-    found.index = pd.RangeIndex(rows.size)
-    return found
+    return frame if rows.size == len(frame) else copied_rows(frame, rows)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.frames import copied_rows
 from msinterv._util.options import as_names
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED, MultistateModel
@@ -360,12 +361,10 @@ class Cohort(FromTables):
             visits[state] = Visits(
                 np.flatnonzero(present), old.entry[rows], old.exit[rows], old.target[rows]
             )
-        covariates = self.covariates.take(subjects)
-        covariates.index = pd.RangeIndex(len(subjects))
         return attrs.evolve(
             self,
             visits=visits,
-            covariates=covariates,
+            covariates=copied_rows(self.covariates, subjects),
             ids=self.ids[subjects],
             weights=self.weights[subjects],
             clusters=None if self.clusters is None else self.clusters[subjects],

@@ -8,6 +8,7 @@ import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.frames import rows_of
 from msinterv._util.memory import hand_back_freed_memory
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis, Targets
@@ -198,9 +199,7 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
     def tasks() -> Iterator[tuple[Targets, Cohort, dict[ExitOrder, Predictor]]]:
         for (repeat, fold), blocks in itertools.groupby(work, lambda each: each[:2]):
             members = np.flatnonzero(analysis.splits[repeat] == fold)
-            covariates = cohort.covariates
-            if members.size < len(cohort):
-                covariates = covariates.take(members).reset_index(drop=True)
+            covariates = rows_of(cohort.covariates, members)
             whole = {
                 each: Predictor.of(
                     cohort.model, fits.at_baseline[each][repeat, fold], covariates, needed

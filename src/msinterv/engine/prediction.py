@@ -10,6 +10,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.compiled import plain
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.learner import Hazard, Stays
 from msinterv.contracts.model import MultistateModel, Transition
 from msinterv.engine.timegrid.grid import Grid
@@ -80,9 +81,9 @@ class _Proportional:
                 f"`proportional` of {type(fit).__name__}, the working model {role!r}, must give "
                 "each subject a positive, finite relative risk and a stratum."
             )
-        first, stratum = np.zeros(1, dtype=np.intp), np.zeros(risk.size, dtype=np.intp)
-        if strata.min() < strata.max():
-            _, first, stratum = np.unique(strata, return_index=True, return_inverse=True)
+        if strata.min() == strata.max():
+            return cls(risk / risk[0], np.broadcast_to(np.intp(0), risk.size), covariates[:1], 1)
+        _, first, stratum = np.unique(strata, return_index=True, return_inverse=True)
         return cls(risk / risk[first][stratum], stratum, covariates.take(first), first.size)
 
     def table(
@@ -92,7 +93,7 @@ class _Proportional:
         if (key := times.tobytes()) not in self.tables:
             role = model.role(*move)
             strata = np.arange(self.strata)
-            subjects = self.examples.take(strata.repeat(entries.size)).reset_index(drop=True)
+            subjects = copied_rows(self.examples, strata.repeat(entries.size))
             found = checked_curves(fit, role, subjects)(np.tile(entries, strata.size), times)
             self.tables[key] = plain(found)
         return self.tables[key]
@@ -134,7 +135,7 @@ class Predictor:
     @functools.cached_property
     def covariates(self) -> pd.DataFrame:
         everyone, rows = self._everyone, self._rows
-        return everyone if rows is None else everyone.take(rows).reset_index(drop=True)
+        return everyone if rows is None else copied_rows(everyone, rows)
 
     def take(self, rows: Ints, covariates: pd.DataFrame | None = None) -> "Predictor":
         """For some of the subjects, in order. With their `covariates`, it lets go of the rest."""
@@ -210,7 +211,7 @@ def check_ignores_row_start(fit: Hazard, rows: Stays) -> None:
     some = some[rows.entry[some].argsort()[:8]]
     entry, last = rows.entry[some], rows.exit[rows.event].max()
     times = np.linspace(entry.max(), last, 5)
-    curves = checked_curves(fit, rows.role, rows.covariates.take(some).reset_index(drop=True))
+    curves = checked_curves(fit, rows.role, copied_rows(rows.covariates, some))
     early, late = (curves(each, times[2:]) for each in (entry, np.full_like(entry, times[1])))
     if not np.allclose(np.diff(early), np.diff(late), rtol=1e-5, atol=1e-9 * early.max()):
         raise PluginError(

@@ -95,30 +95,30 @@ class Curve:
     image: Callable[[Floats, Floats], Floats] | None = None
 
     @classmethod
-    def of(cls, splits: Iterable[Linear]) -> "Curve":
+    def of(cls, splits: Iterable["Linear | Summary"]) -> "Curve":
         """The median over the splits, with a variance that includes their spread."""
         with parallel.single_threaded_blas():
-            parts = [_Summary.of(each) for each in splits]
+            parts = [Summary.of(each) if isinstance(each, Linear) else each for each in splits]
         return _pooled(parts)
 
 
 @attrs.frozen(eq=False)
-class _Summary:
+class Summary:
     """A `Linear` with its covariance in the place of its scores, which take far more memory."""
 
     values: Floats
     covariance: Floats
     unseen: Unseen
-    sides: tuple["_Summary", ...]
+    sides: tuple["Summary", ...]
 
     @classmethod
-    def of(cls, split: Linear) -> "_Summary":
+    def of(cls, split: Linear) -> "Summary":
         values = np.array([split.estimate, split.one_step, split.plug_in])
         sides = tuple(map(cls.of, split.sides))
         return cls(values, split.scores.T @ split.scores, split.unseen, sides)
 
 
-def _pooled(parts: Sequence[_Summary]) -> Curve:
+def _pooled(parts: Sequence[Summary]) -> Curve:
     def median(values: Floats) -> Floats:
         return values[0] if len(values) == 1 else np.median(values, axis=0)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -15,11 +15,15 @@ from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.other_times import curve_times, fits_for, retimed
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
-from msinterv.inference.curves import Curve, Linear
+from msinterv.inference.curves import Curve, Linear, Summary
 from msinterv.inference.followers import unseen_of
 from msinterv.inference.intervals import Scale
 
 SCALES = {"difference": "-", "ratio": "/"}
+_SUBJECTS_AT_ONCE = 4096
+
+Splits: TypeAlias = Callable[["Influence"], Iterable[Linear | Summary]]
+"""From influence values to a quantity's curve, for each split into folds."""
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
@@ -92,12 +96,12 @@ class Influence:
         # It is many times the size of the rest.
         return {name: each for name, each in vars(self).items() if name != "along_curve"}
 
-    def summarised(self, splits: Callable[["Influence"], Iterable[Linear]], *groups: int) -> Curve:
+    def summarised(self, splits: Splits, *groups: int) -> Curve:
         """The curve of a quantity in these `groups`, over the splits and any imputations."""
         return Curve.of(splits(self))
 
     def summary(self, name: str, group: int) -> Curve:
-        return self.summarised(lambda each: each.curve(name, group), group)
+        return self.summarised(lambda each: each.summaries(name, group), group)
 
     def contrast_summary(self, first: str, second: str, scale: str, group: int) -> Curve:
         return self.summarised(lambda each: each.contrast(first, second, scale, group), group)
@@ -115,7 +119,8 @@ class Influence:
         raise DataError(unknown_name("group", label, self.analysis.labels))
 
     def needs_resamples(self, *names: str) -> bool:
-        return not all(self.strategy(name).has_influence_function for name in names)
+        strategies = list(map(self.strategy, names))
+        return not all(each.has_influence_function for each in strategies)
 
     def curve(self, name: str, group: int) -> Iterator[Linear]:
         """One strategy in one group, for each split."""
@@ -123,42 +128,70 @@ class Influence:
 
     def curves(self, names: Sequence[str], group: int) -> Iterator[list[Linear]]:
         """Strategies that are to be combined, in one group, for each split."""
-        analysis, low, high = self.analysis, self.range.low, self.range.high
-        strategies, resampled = list(map(self.strategy, names)), self.needs_resamples(*names)
-        shares, total = analysis.shares(group), analysis.group_weights()[group]
+        shares, resampled = self.analysis.shares(group), self.needs_resamples(*names)
         for found in zip(*(self.found[name] for name in names), strict=True):
-            means = [analysis.mean(each.influence, group) for each in found]
-            estimates = [mean.clip(low, high) for mean in means]
-            supports = [each.support[group] for each in found]
-            unseen = unseen_of(analysis, strategies, supports, estimates, group)
+            curves, effect = self._without_scores(names, found, group), np.ones(1)
             if resampled:
                 scores = [self._resampled_scores(name, group) for name in names]
             else:
-                centred = (each.influence - mean for each, mean in zip(found, means, strict=True))
-                scores, effect = self._scores(centred, shares)
-                unseen = [each.clustered(effect) for each in unseen]
+                pairs = zip(found, curves, strict=True)
+                scores, effect = self._scores((f.influence - c.one_step for f, c in pairs), shares)
             yield [
-                Linear(
-                    estimate=estimates[at],
-                    one_step=mean if strategy.has_influence_function else mean * np.nan,
-                    # Only rounding error can take a plug-in out of range.
-                    plug_in=(found[at].plug_in[group] / total).clip(low, high),
-                    scores=scores[at],
-                    unseen=unseen[at],
-                )
-                for at, (strategy, mean) in enumerate(zip(strategies, means, strict=True))
+                attrs.evolve(each, scores=own, unseen=each.unseen.clustered(effect))
+                for each, own in zip(curves, scores, strict=True)
             ]
+
+    def summaries(self, name: str, group: int) -> Iterator[Linear | Summary]:
+        """As `curve`. Where subjects are the units, their scores are never held all at once."""
+        if self.needs_resamples(name) or self.analysis.cohort.clusters is not None:
+            yield from self.curve(name, group)
+            return
+        factor = self._factor(self.analysis.shares(group))
+        for found in self.found[name]:
+            (curve,) = self._without_scores([name], [found], group)
+            covariance = np.zeros((self.times.size, self.times.size))
+            for first in range(0, len(factor), _SUBJECTS_AT_ONCE):
+                some = slice(first, first + _SUBJECTS_AT_ONCE)
+                scores = found.influence[some] - curve.one_step
+                scores *= factor[some]
+                covariance += scores.T @ scores
+            yield attrs.evolve(Summary.of(curve), covariance=covariance)
+
+    def _without_scores(
+        self, names: Sequence[str], found: Sequence[Evaluated], group: int
+    ) -> list[Linear]:
+        analysis, low, high = self.analysis, self.range.low, self.range.high
+        strategies, total = list(map(self.strategy, names)), analysis.group_weights()[group]
+        means = [analysis.mean(each.influence, group) for each in found]
+        estimates = [mean.clip(low, high) for mean in means]
+        supports = [each.support[group] for each in found]
+        unseen = unseen_of(analysis, strategies, supports, estimates, group)
+        return [
+            Linear(
+                estimate=estimates[at],
+                one_step=mean if strategy.has_influence_function else mean * np.nan,
+                # Only rounding error can take a plug-in out of range.
+                plug_in=(found[at].plug_in[group] / total).clip(low, high),
+                scores=np.empty((0, mean.size)),
+                unseen=unseen[at],
+            )
+            for at, (strategy, mean) in enumerate(zip(strategies, means, strict=True))
+        ]
 
     def _resampled_scores(self, name: str, group: int) -> Floats:
         assert self.resamples is not None
         draws = self.resamples[:, list(self.found).index(name), group]
         return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
 
-    def _scores(self, centred: Iterable[Floats], shares: Floats) -> tuple[list[Floats], Floats]:
-        """Each strategy's scores, and `(times,)`: the design effect of any clusters."""
+    def _factor(self, shares: Floats) -> Floats:
+        """`(subjects, 1)`: from centred influence values to scores."""
         clusters = self.analysis.cohort.clusters
         units = np.count_nonzero(shares if clusters is None else np.bincount(clusters, shares))
-        factor = (shares * (np.sqrt(units / (units - 1)) if units > 1 else np.nan))[:, None]
+        return np.asarray(shares * (np.sqrt(units / (units - 1)) if units > 1 else np.nan))[:, None]
+
+    def _scores(self, centred: Iterable[Floats], shares: Floats) -> tuple[list[Floats], Floats]:
+        """Each strategy's scores, and `(times,)`: the design effect of any clusters."""
+        clusters, factor = self.analysis.cohort.clusters, self._factor(shares)
         own = [np.multiply(each, factor, out=each) for each in centred]
         if clusters is None:
             return own, np.ones(1)

@@ -1,14 +1,14 @@
 """Rubin's rules: one curve from the curves of several imputations."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats, ratio
-from msinterv.inference.curves import Curve, Linear
-from msinterv.inference.influence import Influence
+from msinterv.inference.curves import Curve
+from msinterv.inference.influence import Influence, Splits
 from msinterv.inference.unseen import Unseen
 
 
@@ -96,7 +96,7 @@ class Pooled(Influence):
     def at(self, times: Floats, **options: Any) -> "Pooled":
         return self.each(lambda member: member.at(times, **options))
 
-    def summarised(self, splits: Callable[[Influence], Iterable[Linear]], *groups: int) -> Curve:
+    def summarised(self, splits: Splits, *groups: int) -> Curve:
         units = np.mean([_units(each, groups) for each in self.members])
         return combined([each.summarised(splits) for each in self.members], max(units - 1, 1))
 

@@ -55,6 +55,15 @@ def test_events_before_treatment_do_not_hide_that_none_came_after(change, histor
     assert re.search("'mine': at time 2 nobody.* has had an event after treatment", message)
 
 
+@pytest.mark.parametrize("deaths", [0, 1])
+def test_one_event_after_treatment_is_found_in_the_last_of_many_blocks(deaths, monkeypatch):
+    monkeypatch.setattr("msinterv.engine.evaluation.block_size", lambda _: 50)
+    last = pd.DataFrame({"time": [1.0], "event": deaths > 0, "treatment_time": 0.4, "x": 0.0})
+    frame = pd.concat([years(400, seed=3, after=0), last], ignore_index=True)
+    result = estimate(read(frame), EARLY, [2])
+    assert len(told(result, "has had an event after treatment")) == 1 - deaths
+
+
 def test_what_cannot_happen_is_not_missed():
     cohort = read(years(300, seed=3))
     assert not estimate(cohort, NEVER, [0, 1]).warnings

@@ -1,6 +1,7 @@
 """Who follows a strategy, subject by subject, for the checks that need more than totals."""
 
 import functools
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -34,17 +35,16 @@ class Followers:
     ) -> "Followers":
         return cls(analysis, strategy, found.support[group], np.concatenate(found.rows[group]))
 
-    @functools.cached_property
-    def first_few(self) -> "Followers":
-        """The first block of them. What is found there need not be looked for in the rest."""
-        first = self.support.subjects[:1]
-        if len(self.support.subjects) == 1:
-            return self
-        support, rows = (
-            attrs.evolve(self.support, subjects=first),
-            self.rows[: len(first[0].weight)],
-        )
-        return Followers(self.analysis, self.strategy, support, rows)
+    def in_blocks(self) -> Iterator["Followers"]:
+        """A few at a time, to save memory, and time where a check can stop early."""
+        if len(self.support.subjects) == 1 or not self.strategy.has_influence_function:
+            yield self
+            return
+        stop = 0
+        for block in self.support.subjects:
+            first, stop = stop, stop + len(block.weight)
+            support = attrs.evolve(self.support, subjects=(block,))
+            yield Followers(self.analysis, self.strategy, support, self.rows[first:stop])
 
     @property
     def times(self) -> Floats:
@@ -94,9 +94,11 @@ class Followers:
 
     def event_after(self, state: str) -> Bools:
         """`(times,)`: whether a follower has entered the state, and had an event."""
-        return (
-            np.count_nonzero(self.had_event & (self.weight > 0) & self.entered(state), axis=0) > 0
-        )
+        return np.asarray((self.had_event & (self.weight > 0) & self.entered(state)).any(axis=0))
+
+    def weight_in(self, state: str) -> Floats:
+        """`(times,)`: the weight, times case weight, of those who have entered the state."""
+        return np.asarray(self.cases @ (self.weight * self.entered(state)))
 
     @functools.cached_property
     def over(self) -> Bools:

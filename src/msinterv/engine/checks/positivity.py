@@ -39,7 +39,7 @@ class Gap:
 
 def gaps(followers: Followers, kinds: Iterable[Kind]) -> list[Gap]:
     """The largest first."""
-    few = followers.first_few
+    few = next(followers.in_blocks())
     to_the_end = few.rows[few.at_risk.all(axis=1)]
     if not (kinds := [kind for kind in kinds if not kind.members[to_the_end].any()]):
         return []

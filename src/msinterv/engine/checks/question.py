@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
+from msinterv._util.frames import rows_of
 from msinterv._util.times import TOLERANCE
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.transform import for_data, is_plain_tilt, parts
@@ -33,10 +34,9 @@ class _Waiting:
 
     @classmethod
     def of(cls, cohort: Cohort, state: str, target: str, end: float) -> "_Waiting":
-        visits, covariates = cohort.visits[state], cohort.covariates
+        visits = cohort.visits[state]
         treated = visits.target == cohort.model.exits(state).index(target)
-        if visits.subject.size < len(cohort):
-            covariates = covariates.take(visits.subject).reset_index(drop=True)
+        covariates = rows_of(cohort.covariates, visits.subject)
         waits = np.where(treated, visits.exit - visits.entry, np.nan)
         return cls(waits, end - visits.entry.min(initial=end), covariates)
 

@@ -132,6 +132,8 @@ def _few_at_risk(followers: Followers, few: Bools) -> Iterator[str]:
         noun, remain = ("subject", "remains") if count == 1 else ("subjects", "remain")
         who = f"untreated {noun}" if never else f"{noun} who followed it"
         yield f"at time {times[at]:g} {f'only {count}' if count else 'no'} {who} {remain} at risk"
+    if not followers.over.any():
+        return
     if (few := followers.over & (np.count_nonzero(followers.weight, axis=0) < FEW_AT_RISK)).any():
         yield f"{when(times, few)} fewer than {FEW_AT_RISK} subjects have followed it"
 
@@ -190,21 +192,23 @@ def _no_events(followers: Followers) -> Iterator[tuple[str, Bools]]:
     counted = dict.fromkeys(to for (_, to), paid in payoffs.by_step.items() if paid.any())
     event = "an event" + f" ({labels.events(list(counted))})" * bool(counted.keys() & labels.states)
     if (none := ~some & (times > 0)).any():
-        none &= followers.weight.any(axis=0)
+        none &= np.any([block.weight.any(axis=0) for block in followers.in_blocks()], axis=0)
     if none.any():
         yield f"{who} has had {event}", none
     for state, (target, change) in strategy.changes.items():
         paid = any(payoffs.by_step[target, each].any() for each in model.exits(target))
         if not paid or declares(change, "never_treats"):
             continue
-        if not (some & ~followers.first_few.event_after(target)).any():
-            continue
-        treated, none = followers.entered(target), some & ~followers.event_after(target)
-        for at in np.flatnonzero(none):
-            total = followers.cases @ (followers.weight[:, at] * treated[:, at])
-            none[at] = total > _TREATED_SHARE * followers.cases.sum()
-            if not strategy.has_influence_function:
-                none[at] = times[at] > min(change.grid_times(), default=0.0)
+        none, treated = some.copy(), np.zeros(times.size)
+        for block in followers.in_blocks():
+            none &= ~block.event_after(target)
+            if not none.any():
+                break
+            treated += block.weight_in(target)
+        if strategy.has_influence_function:
+            none &= treated > _TREATED_SHARE * followers.cases.sum()
+        else:
+            none &= times > min(change.grid_times(), default=0.0)
         if none.any():
             move = "treatment" if (state, target) == model.treatment else f"entering {target!r}"
             yield f"{who} has had {event} after {move}", none

@@ -10,6 +10,7 @@ import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Bools
+from msinterv._util.frames import copied_rows
 from msinterv._util.memory import hand_back_freed_memory
 from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
@@ -76,7 +77,7 @@ def _stays(analysis: Analysis, training: Bools, job: _Job, visits: Visits) -> St
     subjects, ends = visits.subject[rows], visits.target[rows]
     return Stays(
         role=cohort.model.role(state, target),
-        covariates=cohort.covariates.take(subjects).reset_index(drop=True),
+        covariates=copied_rows(cohort.covariates, subjects),
         entry=visits.entry[rows],
         exit=visits.exit[rows],
         event=ends == (-1 if target == CENSORED else targets.index(target)),
