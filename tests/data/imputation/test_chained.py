@@ -39,7 +39,7 @@ def as_numbers(frame):
 
 
 def test_imputed_values_keep_their_ties_to_the_event_and_to_treatment():
-    full = table()
+    full = table(16_000)
     gaps = with_gaps(full, ["x", "sick", "stage"])
     groups = [full["event"], full["treatment_time"].notna()]
     means = [as_numbers(c.covariates).groupby(groups).mean() for c in imputed(read(gaps), 3, 0)]

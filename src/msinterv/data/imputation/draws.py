@@ -9,6 +9,9 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 
 _DONORS = 10
+# Predictions are compared to this share of the covariate's range. Their last digits depend on the
+# processor and on a row's place in the matrix, and must not tell apart subjects who are alike.
+_RESOLUTION = 1e-9
 _NEWTON_COEFFICIENTS = 1000
 
 
@@ -22,7 +25,8 @@ def number(known: Floats, values: Floats, gaps: Floats, rng: np.random.Generator
     # The ridge is worth one subject. It is there for predictors that are collinear.
     gram = centred.T @ centred + np.eye(known.shape[1])
     slopes = np.linalg.solve(gram, centred.T @ (values[sample] - values[sample].mean()))
-    predicted, wanted = (known @ slopes)[sample], gaps @ slopes
+    slopes /= _RESOLUTION * (np.ptp(values) or 1.0)
+    predicted, wanted = np.rint(known @ slopes)[sample], np.rint(gaps @ slopes)
     order = np.argsort(predicted, kind="stable")
     predicted, donors = predicted[order], min(_DONORS, -(-values.size // 4))
     width = min(2 * donors, values.size)

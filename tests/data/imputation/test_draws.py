@@ -1,0 +1,21 @@
+"""One covariate's draws, from predictors that many subjects share."""
+
+import numpy as np
+import pytest
+
+from msinterv.data.imputation import draws
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_rounding_error_in_the_predictors_changes_no_donor(unit):
+    """Processors differ in the last digit, even between two equal rows of one matrix."""
+    rng = np.random.default_rng(0)
+    exact = rng.integers(3, size=(900, 3)) - 1.0
+    values = unit * (exact[:600] @ [0.5, 0.3, 0.2] + rng.normal(size=600))
+    blurred = exact * (1 + 1e-15 * rng.normal(size=exact.shape))
+    first, second = (
+        draws.number(each[:600], values, each[600:], np.random.default_rng(1))
+        for each in (exact, blurred)
+    )
+    np.testing.assert_array_equal(first, second)
+    assert (exact[first] == exact[600:]).all(axis=1).mean() > 0.9
