@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, ratio
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
 from msinterv.errors import PluginError
 
@@ -45,7 +46,7 @@ class Rule(Intervention):
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         """The rule for covariates that never change, with time running on between the steps."""
         begins, widths = np.append(0.0, times[:-1]), np.diff(times, prepend=0.0)
-        now = covariates.iloc[np.arange(len(covariates)).repeat(times.size)].reset_index(drop=True)
+        now = copied_rows(covariates, np.arange(len(covariates)).repeat(times.size))
         if (met := triggered(self, now)) is not None:
             now[TRIGGER_TIME] = np.where(met, 0.0, np.inf)
         begins, widths = (np.tile(each, len(covariates)) for each in (begins, widths))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.frames import arrays_of
+from msinterv._util.frames import arrays_of, copied_rows
 from msinterv.errors import DataError, unknown_name
 
 
@@ -86,7 +86,7 @@ class History:
             self,
             subject=np.arange(subjects.size).repeat(sizes),
             time=self.time[rows],
-            values=self.values.take(rows).reset_index(drop=True),
+            values=copied_rows(self.values, rows),
             measured={
                 name: Measured(each.rows[rows], each.first_time[subjects], each.earlier[subjects])
                 for name, each in self.measured.items()
@@ -109,7 +109,7 @@ class History:
         for history, key in zip(both, keys, strict=True):
             rows = key.searchsorted(union, "right") - 1
             own = key[rows] == union
-            frames.append(history.values.take(rows).reset_index(drop=True))
+            frames.append(copied_rows(history.values, rows))
             for name, each in history.measured.items():
                 measured[name] = attrs.evolve(each, rows=each.rows[rows] & own)
         return attrs.evolve(

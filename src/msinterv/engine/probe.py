@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.transform import (
     NO_SUPPORT,
@@ -36,7 +37,7 @@ def _some_subjects(covariates: pd.DataFrame) -> pd.DataFrame:
         return covariates.iloc[:1]
     ranks = np.linspace(0, len(covariates) - 1, _SUBJECTS).astype(int)
     ordered = covariates.sort_values(list(covariates.columns[:3]), kind="stable")
-    return ordered.iloc[ranks].reset_index(drop=True)
+    return copied_rows(ordered, ranks)
 
 
 def tried_out(

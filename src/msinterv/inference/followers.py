@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, ratio
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import Rule
 from msinterv.contracts.transform import checked_transform, parts
@@ -119,7 +120,7 @@ def _alike(
     if covariates.shape[1]:
         covariates = covariates.sort_values(list(covariates.columns))
     rows = np.unique(np.linspace(0, len(covariates) - 1, _SUBJECTS_TRIED).astype(int))
-    tried = covariates.iloc[rows].reset_index(drop=True)
+    tried = copied_rows(covariates, rows)
     made_up = np.tile(np.exp(-np.linspace(0, 1, times.size + 1)[1:]), (len(tried), 1))
 
     def changed(change: Intervention | None) -> Floats:

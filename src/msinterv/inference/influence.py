@@ -119,6 +119,7 @@ class Influence:
         raise DataError(unknown_name("group", label, self.analysis.labels))
 
     def needs_resamples(self, *names: str) -> bool:
+        # A list, so that an unknown name is refused wherever it stands.
         strategies = list(map(self.strategy, names))
         return not all(each.has_influence_function for each in strategies)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.model import Transition
 from msinterv.contracts.transform import checked_transform, declares
 from msinterv.engine.strategy import Strategy
@@ -62,7 +63,7 @@ class Policy:
             return None
         if declares(intervention, "never_treats"):
             return np.full(subjects.size, np.inf)
-        covariates = self.covariates.iloc[subjects].reset_index(drop=True)
+        covariates = copied_rows(self.covariates, subjects)
         alone = intervention.leaves_alone(covariates)
         if alone.all():
             return None

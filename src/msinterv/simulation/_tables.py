@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.model import CENSORED, MultistateModel
 from msinterv.data.cohort import Visits
 
@@ -29,7 +30,7 @@ def one_row_a_transition(
         "time": np.concatenate([stays.exit for stays in visits.values()])[order],
         "state": pd.Categorical.from_codes(np.concatenate(codes)[order], labels),
     }
-    rest = baseline.iloc[subject[order]].reset_index(drop=True)
+    rest = copied_rows(baseline, subject[order])
     return pd.concat([pd.DataFrame(moves), rest], axis=1)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats
+from msinterv._util.frames import copied_rows
 from msinterv._util.options import one_of
 from msinterv.analyses.arguments import MOST_GROUPS
 from msinterv.contracts.estimand import Rewards
@@ -170,7 +171,7 @@ def _batch(
     dear = any(is_confounded(world, move) for move in moves)
     profile = np.arange(n) // (PATHS_PER_PROFILE if dear else 1)
     covariates = world.draw("covariates", rng, np.arange(profile[-1] + 1))
-    covariates = covariates.iloc[profile].reset_index(drop=True)
+    covariates = copied_rows(covariates, profile)
     columns = as_columns(covariates, world.draw("latent", rng, np.arange(n)))
     levels = world.levels(rng, n)
     policy = Policy(world, grid, as_in_a_cohort(covariates, n), int(rng.integers(2**63)))

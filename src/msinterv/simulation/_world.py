@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.data.cohort import Visits
 from msinterv.errors import DataError
@@ -76,7 +77,7 @@ class World:
         shared = [name for name in self.shared if name in table]
         if shared:
             of_clusters = draw_table(what, function, rng, int(clusters[-1]) + 1)
-            table[shared] = of_clusters[shared].iloc[clusters].reset_index(drop=True)
+            table[shared] = copied_rows(of_clusters[shared], clusters)
         return table
 
     def levels(self, rng: np.random.Generator, n: int) -> dict[Transition, Floats]:

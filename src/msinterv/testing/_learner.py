@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.learner import Hazard, Learner, Stays
 from msinterv.contracts.registry import resolve
 from msinterv.errors import DataError, WorkingModelWarning
@@ -142,7 +143,7 @@ def _questions(stays: Stays) -> tuple[pd.DataFrame, Floats, Floats]:
     entry = np.linspace(0, end, _SUBJECTS) * stays.delayed_entry
     entry[::2] = stays.entry[rows][::2]
     times = np.sort(np.concatenate([np.linspace(0, end, 30), stays.exit[:10], entry[:10]]))
-    return stays.covariates.iloc[rows].reset_index(drop=True), entry, times
+    return copied_rows(stays.covariates, rows), entry, times
 
 
 def _check_curves(hazard: Hazard, covariates: pd.DataFrame, entry: Floats, times: Floats) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.registry import resolve
 from msinterv.contracts.regressor import Regression, Regressor
 from msinterv.errors import DataError
@@ -53,7 +54,7 @@ def check_regressor(regressor: Regressor | str, *, covariates: pd.DataFrame | No
     with blaming(who, "with weights"):
         # Copies of a row have both outcomes, so that even a fit through every point must average.
         heavy = np.arange(_ROWS) % 2 == 0
-        copies = frame.iloc[np.arange(_ROWS) // 8].reset_index(drop=True)
+        copies = copied_rows(frame, np.arange(_ROWS) // 8)
         found = _predictions(regressor, copies, np.where(heavy, 0.2, 0.8)[:, None], 1 + 8.0 * heavy)
         _require_means(found, np.array([0.26]), "Weight the rows by `weights`.")
     with blaming(who, "on outcomes that are all 0, all 1, or 1 just once"):

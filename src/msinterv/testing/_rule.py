@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.rule import TRIGGER_TIME, Rule, checked_deadline, checked_hazard, triggered
 from msinterv.testing._shared import require, sent_to_a_worker
 
@@ -14,7 +15,7 @@ _NUDGE = 1e-4
 def check_rule(rule: Rule, covariates: pd.DataFrame, end: float) -> None:
     """Ask about each row of `covariates` at many times up to `end`."""
     subjects, random = len(covariates), np.random.default_rng(0)
-    now = covariates.iloc[np.arange(subjects).repeat(_TIMES)].reset_index(drop=True)
+    now = copied_rows(covariates, np.arange(subjects).repeat(_TIMES))
     times = np.tile(np.linspace(0, end, _TIMES), subjects)
     observed = random.uniform(0.1, 3, subjects).repeat(_TIMES) / end
     answers = _answers(rule, observed, times, now)
@@ -25,7 +26,7 @@ def check_rule(rule: Rule, covariates: pd.DataFrame, end: float) -> None:
     )
     every = np.arange(times.size)
     for rows in (every[::-7], *every.reshape(subjects, _TIMES)[:8, ::9]):
-        some = _answers(rule, observed[rows], times[rows], now.iloc[rows].reset_index(drop=True))
+        some = _answers(rule, observed[rows], times[rows], copied_rows(now, rows))
         require(
             np.allclose(some, answers[:, rows], rtol=1e-10, atol=0),
             "gives an answer that depends on the other rows. It is asked about many subjects at "

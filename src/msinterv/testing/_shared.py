@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from msinterv._util.frames import copied_rows
 from msinterv.data.cohort import Cohort
 from msinterv.errors import PluginError
 
@@ -65,4 +66,4 @@ def some_covariates(
         frame, time="_time", event="_event", treatment_time="_treated", covariates=names
     ).covariates
     rows = random.permutation(np.resize(random.permutation(len(typed)), subjects))
-    return typed.iloc[rows].reset_index(drop=True)
+    return copied_rows(typed, rows)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import TRIGGER_TIME, Rule, checked_deadline, checked_hazard, triggered
 from msinterv.contracts.transform import is_plain_rule, parts
@@ -36,7 +37,7 @@ class AtBaseline(Intervention):
         self, rule: Rule, untreated: Floats, times: Floats, covariates: pd.DataFrame
     ) -> Floats:
         """Unlike `Rule.transform`, this starts those who are due at a time at that very time."""
-        now = covariates.iloc[np.arange(len(covariates)).repeat(times.size)].reset_index(drop=True)
+        now = copied_rows(covariates, np.arange(len(covariates)).repeat(times.size))
         if (met := triggered(rule, now)) is not None:
             now[TRIGGER_TIME] = np.where(met, 0.0, np.inf)
         at = np.tile(times, len(covariates))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import Rule
 from msinterv.contracts.transform import checked_transform, declares, is_plain_tilt, vouches_for
@@ -136,7 +137,7 @@ class _Law:
     def draw(self, change: Intervention, covariates: pd.DataFrame, rows: Ints) -> Floats:
         """These subjects' starts under the transform, and NaN for those whom it leaves alone."""
         _, first, place = np.unique(self.profile[rows], return_index=True, return_inverse=True)
-        own = covariates.iloc[rows[first]].reset_index(drop=True)
+        own = copied_rows(covariates, rows[first])
         curves = checked_transform(
             change, self.untreated[self.profile[rows[first]]], self.grid, own
         )
