@@ -2,10 +2,12 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 
 import msinterv as msi
 import uncensored
+from msinterv.engine.fitting.folds import content_rank
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
 
@@ -57,3 +59,19 @@ def test_the_folds_depend_on_the_seed_and_not_on_the_order_of_the_rows():
         for frame, seed in ((FRAME, 1), (FRAME.sample(frac=1, random_state=0), 1), (FRAME, 2))
     )
     assert first == shuffled != other
+
+
+@pytest.mark.parametrize("distinct_times", [1, 12, 200, 10**9])
+def test_subjects_are_ranked_by_time_then_by_event_then_by_covariate(distinct_times):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {
+            "time": rng.integers(distinct_times, size=200) + 1.0,
+            "event": rng.integers(2, size=200),
+            "x": rng.integers(5, size=200),
+            "treatment_time": np.nan,
+        }
+    )
+    rows = list(frame[["time", "event", "x"]].itertuples(index=False))
+    rank = content_rank(msi.Cohort.from_frame(frame, covariates=["x"]))
+    assert np.argsort(rank).tolist() == sorted(range(200), key=rows.__getitem__)

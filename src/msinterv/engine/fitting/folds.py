@@ -26,8 +26,14 @@ def content_rank(cohort: Cohort, paths: tuple[list[Ints], list[Floats]] | None =
         column.array.codes if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
         for _, column in cohort.covariates.items()
     ]
+    # Each key costs a sort, so only those whose times tie are sorted by the others.
+    order = np.lexsort(exits)
+    same = np.all([np.diff(each[order]) == 0 for each in exits], axis=0)
+    tied = np.append(same, False) | np.append(False, same)
+    rows, keys = order[tied], [cohort.weights, *covariates, *targets, *exits]
+    order[tied] = rows[np.lexsort([each[rows] for each in keys])]
     rank = np.empty(len(cohort), dtype=np.intp)
-    rank[np.lexsort([cohort.weights, *covariates, *targets, *exits])] = np.arange(len(cohort))
+    rank[order] = np.arange(len(cohort))
     return rank
 
 

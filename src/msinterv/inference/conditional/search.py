@@ -67,14 +67,16 @@ class Search:
         """What a tree of this depth needs to know of these subjects."""
         from scipy.sparse import csc_array
 
-        own, ends = [each.of_subject[rows] for each in self.bins], np.append(0, np.cumsum(rows))
+        those = np.flatnonzero(rows)
+        own = [each.of_subject.take(those) for each in self.bins]
+        channels, ends = self.channels.take(those, axis=0), np.arange(those.size + 1)
         keys: list[tuple[int, ...]] = [(at,) for at in range(len(own))]
-        found, ones = {}, np.ones(ends[-1])
+        found, ones = {}, np.ones(those.size)
         for key in keys + list(itertools.combinations(range(len(own)), 2)) * (depth > 1):
             shape = [self.bins[at].count for at in key]
             cell = own[key[0]] if len(key) == 1 else own[key[0]] * shape[1] + own[key[1]]
-            summing = csc_array((ones, cell, ends), shape=(np.prod(shape), rows.size))
-            found[key] = (summing @ self.channels).reshape(*shape, -1)
+            summing = csc_array((ones, cell, ends), shape=(np.prod(shape), those.size))
+            found[key] = (summing @ channels).reshape(*shape, -1)
         return found
 
     def worth(self, totals: Floats) -> Floats:
