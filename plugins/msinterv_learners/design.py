@@ -158,7 +158,7 @@ class MainEffects:
         fixed = np.zeros(len(covariates))
         for name, levels, rows in self._terms():
             if levels is None:
-                fixed += coefficients[rows] * (covariates[name].to_numpy() - center[rows])
+                fixed += coefficients[rows[0]] * (covariates[name].to_numpy() - center[rows[0]])
             else:
                 fixed += levels.centred(covariates[name], center[rows], coefficients[rows])
         return lambda entry: fixed + slope * (entry - origin) if slope else fixed

@@ -45,8 +45,9 @@ class NelsonAalen(msi.Learner):
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         def jumps(risk_sets: RiskSets) -> Floats:
             rows = stays.weights[risk_sets.rows], np.empty((0, risk_sets.rows.size))
+            surviving, failing = risk_sets.sums(*rows)
             with np.errstate(divide="ignore"):
-                odds = risk_sets.failing(*rows)[0] / risk_sets.surviving(*rows)[0]
+                odds = failing[0] / surviving[0]
             return np.minimum(np.log1p(odds), msi.CERTAIN)
 
         strata = Strata.of(self.strata, stays)

@@ -1,6 +1,5 @@
 """Who is at risk at each event time, in a form that gives every risk-set sum in linear time."""
 
-from collections.abc import Iterator
 from typing import Self
 
 import attrs
@@ -8,7 +7,7 @@ import numpy as np
 
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
-from msinterv_learners.ranges import running_total, sum_by_range, sum_by_slot
+from msinterv_learners.ranges import sum_by_range, sum_by_slot
 
 
 @attrs.frozen(eq=False)
@@ -38,13 +37,6 @@ def _ranks(ordered: Floats, values: Floats) -> Ints:
     return ranks
 
 
-def _products(weights: Floats, columns: Floats) -> Iterator[Floats]:
-    """The weights, and then their product with each column, one at a time to save memory."""
-    yield weights
-    for column in columns:
-        yield weights * column
-
-
 @attrs.frozen(eq=False, kw_only=True)
 class RiskSets:
     """The stays that are at risk of some event, sorted by stratum and exit.
@@ -70,19 +62,20 @@ class RiskSets:
     stop: Ints
     events: Ints
     tied: Ints
-    _delayed: bool
+    # `first`, or nothing if all are 0; and the slots that nobody survives after some come late.
+    _late: Ints
     _emptied: Ints
 
     @classmethod
     def of(cls, stays: msi.Stays, stratum: Ints | None) -> Self:
         """The risk sets of stays with at least one event."""
+        from msinterv_learners.risk_set_loops import rank_exits
+
         # A stable sort is several times slower, and the order within a tie does not matter.
         rows = stays.exit.argsort()
-        ended, event = stays.exit[rows], stays.event[rows]
-        times = ended[event]
-        times = times[np.append(True, times[1:] > times[:-1])]
-        stop = times.searchsorted(ended)
-        stop += (times.take(stop, mode="clip") == ended) & ~event & ~stays.preempted[rows]
+        ended, event = stays.exit[rows].astype(float, copy=False), stays.event[rows]
+        times, stop = np.empty(np.count_nonzero(event)), np.empty_like(rows)
+        times = times[: rank_exits(ended, event, stays.preempted[rows], times, stop)].copy()
         first = _ranks(times, stays.entry)[rows] if stays.entry.any() else np.zeros_like(stop)
         slots = Slots(times, None)
         if stratum is not None:
@@ -94,7 +87,12 @@ class RiskSets:
         kept = np.flatnonzero(event | (stop > first))
         first, stop, events = first[kept], stop[kept], np.flatnonzero(event[kept])
         tied = np.bincount(stop[events])
-        change = np.bincount(first, None, tied.size + 1) - np.bincount(stop, None, tied.size + 1)
+        delayed, emptied = bool(first.any()), np.empty(0, dtype=np.intp)
+        if delayed:
+            change = np.bincount(first, None, tied.size + 1) - np.bincount(
+                stop, None, tied.size + 1
+            )
+            emptied = np.flatnonzero(change[:-1].cumsum() == 0)
         return cls(
             slots=slots,
             rows=rows[kept],
@@ -102,44 +100,32 @@ class RiskSets:
             stop=stop,
             events=events,
             tied=tied,
-            delayed=bool(first.any()),
-            emptied=np.flatnonzero(change[:-1].cumsum() == 0),
+            late=first if delayed else first[:0],
+            emptied=emptied,
         )
 
-    def failing(self, weights: Floats, columns: Floats) -> Floats:
-        """`(1 + columns, slots)`: the sums over those who have the event.
+    def sums(self, weights: Floats, columns: Floats) -> tuple[Floats, Floats]:
+        """`(1 + columns, slots)` each: the sums over those who survive, and over those who do not.
 
         They are of the `(at risk,)` weights, and then of those times each of `(columns, at risk)`.
         """
-        weights = weights[self.events]
-        values = np.vstack([weights, weights * columns[:, self.events]])
-        if self.tied.size == self.events.size:
-            return values
-        return np.add.reduceat(values, self.tied.cumsum() - self.tied, axis=1)
+        from msinterv_learners.risk_set_loops import sum_by_outcome
 
-    def surviving(self, weights: Floats, columns: Floats) -> Floats:
-        """As `failing`, over those at risk who do not have the event. The weights are positive."""
-        size = self.tied.size
-        change = np.empty((1 + len(columns), size + 1))
-        for index, row in enumerate(_products(weights, columns)):
-            change[index] = np.bincount(self.stop, row, size + 1)
-            if self._delayed:
-                if not index:
-                    # This shows whether running sums are accurate enough.
-                    gross = change[0, :0:-1].cumsum()[::-1]
-                change[index] -= np.bincount(self.first, row, size + 1)
-        if not self._delayed:
-            return change[:, :0:-1].cumsum(axis=1)[:, ::-1]
-        sums = change[:, :0:-1].cumsum(axis=1)[:, ::-1]
-        sums[:, self._emptied] = gross[self._emptied] = 0.0
-        if (gross > 1e6 * sums[0]).any():
-            rows = _products(weights, columns)
-            return np.vstack([sum_by_slot(row[None], self.first, self.stop, size) for row in rows])
-        return sums
+        surviving, failing = np.empty((2, 1 + len(columns), self.tied.size))
+        parts, accurate = (self._late, self.stop, self.events, self._emptied), True
+        for at, column in enumerate([weights[:0], *columns]):
+            own = weights, np.ascontiguousarray(column)
+            accurate &= sum_by_outcome(surviving[at], failing[at], *own, *parts)
+            if not accurate:
+                values = (weights * column if at else weights)[None]
+                surviving[at] = sum_by_slot(values, self.first, self.stop, self.tied.size)[0]
+        return surviving, failing
 
     def survived(self, increments: Floats) -> Floats:
         """`(slots,)` to `(at risk,)`: each stay's sum over the slots that it survives."""
-        total = running_total(increments)
-        if total is None:
-            return sum_by_range(increments, self.first, self.stop)
-        return total[self.stop] - total[self.first] if self._delayed else total[self.stop]
+        from msinterv_learners.risk_set_loops import sum_survived
+
+        found = np.empty(self.stop.size)
+        if sum_survived(found, increments, self._late, self.stop):
+            return found
+        return sum_by_range(increments, self.first, self.stop)

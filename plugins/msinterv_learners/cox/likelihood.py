@@ -75,8 +75,8 @@ class Likelihood:
         self.columns = len(design)
         tied, events = risk_sets.tied, risk_sets.events
         self._has_ties = tied.size < events.size
-        self._observed = design[:, events] @ weights[events]
         self.event_weights = weights[events]
+        self._observed = design.take(events, axis=1) @ self.event_weights
         if self._has_ties:
             self._slot = slot = risk_sets.stop[events]
             self._remaining = (tied.cumsum()[slot] - np.arange(slot.size)) / tied[slot]
@@ -104,10 +104,9 @@ class Likelihood:
         They are of the weighted `risks`, and then of those times each of `(columns, at risk)`.
         """
         columns = self.design[:0] if columns is None else columns
-        surviving = self.risk_sets.surviving(risks, columns)
-        failing = self.risk_sets.failing(risks, columns)
+        surviving, failing = self.risk_sets.sums(risks, columns)
         if not self._has_ties:
-            return surviving + failing
+            return np.add(surviving, failing, out=surviving)
         tied = self.risk_sets.tied
         return surviving.repeat(tied, axis=1) + self._remaining * failing.repeat(tied, axis=1)
 

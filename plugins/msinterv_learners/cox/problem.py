@@ -52,7 +52,9 @@ class CoxProblem:
         strata, design = Strata.of(by, stays), design_of(stays, formula, by)
         from_entry = from_entry and has_entry_time(stays)
         risk_sets = RiskSets.of(since_entry(stays) if from_entry else stays, strata.codes(stays))
-        idle = np.flatnonzero(np.bincount(risk_sets.rows, minlength=len(stays)) == 0)
+        in_none = np.ones(len(stays), dtype=bool)
+        in_none[risk_sets.rows] = False
+        idle = np.flatnonzero(in_none)
         weights = subject_shares(stays)
         subjects = round(weights.sum())
         weights *= stays.weights
