@@ -7,7 +7,7 @@ import pytest
 
 import msinterv as msi
 from display_examples import FIVE_STATES, analysis, cohort, quietly, walked
-from msinterv._util.compiled import exponentiate
+from msinterv._util.compiled import exponential
 from msinterv.engine.prediction import Cumulative
 from msinterv.engine.recursion.laws import surviving
 
@@ -20,8 +20,7 @@ def test_the_exponential_is_numpys_to_the_last_digit(sign):
     np.testing.assert_allclose(found, expected, rtol=2 * np.finfo(float).eps)
     assert found[0] == 1
     # The source means the same uncompiled, as with NUMBA_DISABLE_JIT.
-    plain = hazards[:-1:100, 0].copy()
-    exponentiate(plain, sign, 200.0, np.empty_like(plain))
+    plain = [exponential(sign * min(each, 200.0)) for each in hazards[:-1:100, 0]]
     np.testing.assert_allclose(plain, expected[:-1:100], rtol=1e-14)
 
 

@@ -177,6 +177,23 @@ def test_a_large_cohorts_report_times_may_go_through_a_few_at_once(estimand, mon
     pd.testing.assert_frame_equal(tables(), at_once, atol=1e-10)
 
 
+@pytest.mark.parametrize("estimand", ["risk", "survival"])
+def test_the_engines_sums_give_the_intervals_that_the_followers_rows_do(estimand, monkeypatch):
+    strategies = {"window": msi.TreatInWindow(0.8, 0.3), "never": msi.NeverTreat()}
+    frame = paper_scenario().frame(150, seed=1).assign(w=lambda each: 1 + each.index % 3)
+    cohort = msi.Cohort.from_frame(frame, covariates=["L1", "L2"], weights="w")
+    # By the last time nobody is left to follow never-treat.
+    times = [0.01, 0.4, 0.501, 2, frame["time"].max()]
+    monkeypatch.setattr("msinterv.engine.evaluation.block_size", lambda _: 50)
+
+    def table():
+        return msi.estimate(cohort, strategies, times, estimand=estimand, by="L2").to_frame()
+
+    from_sums = table()
+    monkeypatch.setattr("msinterv.inference.followers._summed", lambda *_: None)
+    pd.testing.assert_frame_equal(table(), from_sums, atol=1e-10, rtol=0)
+
+
 def test_a_band_is_wilsons_interval_at_a_higher_level():
     frame = uncensored.frame()
     result = msi.estimate(uncensored.cohort(), {"natural": "natural_course"}, [0.05, 0.5, 2])

@@ -56,7 +56,9 @@ def test_every_released_plugin_is_registered():
 
 
 @pytest.mark.parametrize("name", RECORD["results"])
-def test_a_released_program_gives_its_released_results(name):
+def test_a_released_program_gives_its_released_results(name, monkeypatch):
+    # The default grid for a later state was corrected on purpose. On the old one, nothing moves.
+    monkeypatch.setattr("msinterv.engine.timegrid.spacing._minds_later_states", lambda *_: False)
     released, current = RECORD["results"][name], programs.results(name)
     for before, now in zip(released["columns"], current["columns"], strict=True):
         assert set(before.split()) <= set(now.split())

@@ -1,4 +1,4 @@
-"""Names for the array types, and division that may meet a 0."""
+"""Names for the array types, and two small operations on arrays."""
 
 from typing import TypeAlias
 
@@ -12,5 +12,12 @@ Bools: TypeAlias = NDArray[np.bool_]
 
 def ratio(top: Floats, bottom: Floats, otherwise: float = np.nan) -> Floats:
     """`top / bottom`, and `otherwise` where `bottom` is not above 0."""
-    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
+    out = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=out, where=bottom > 0)
+
+
+def as_slice(rows: Ints) -> slice | Ints:
+    """The same rows as a slice, if each follows the one before."""
+    if rows.size and 0 <= rows[0] == rows[-1] + 1 - rows.size and (rows[1:] > rows[:-1]).all():
+        return slice(int(rows[0]), int(rows[-1]) + 1)
+    return rows

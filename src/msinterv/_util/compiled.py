@@ -21,6 +21,7 @@ _T = TypeVar("_T")
 # Division by 0 gives infinity, as in NumPy, and needs no branch.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _NOTICE = "msinterv is compiling its inner loops for this machine, which takes a few seconds"
+_NOT_KEPT = ". To keep them, set NUMBA_CACHE_DIR to a folder that can be written."
 _lock = threading.Lock()
 _helpers: list[Callable[..., Any]] = []
 
@@ -43,50 +44,59 @@ def inlined(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
     """Compile it on first use. It releases the interpreter, so that threads share the work."""
+    return _on_first_use(function, _OPTIONS)
+
+
+def summing_kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """A `kernel` whose sums vectorise, because their order is left to the compiler."""
+    return _on_first_use(function, _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}})
+
+
+def _on_first_use(function: Callable[..., None], options: dict[str, Any]) -> Callable[..., None]:
     ready: list[Callable[..., None]] = []
 
     @functools.wraps(function)
     def call(*arguments: Any) -> None:
         if not ready:
             with _lock:
-                ready[:] = ready or [_compiled(function)]
+                ready[:] = ready or [_compiled(function, options)]
         ready[0](*arguments)
 
     call.compiled = ready  # type: ignore[attr-defined]
     return call
 
 
-def _compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
+def _compiled(function: Callable[_P, _T], options: dict[str, Any]) -> Callable[_P, _T]:
     import numba
     from numba.extending import register_jitable
 
     while _helpers:
         register_jitable(forceinline=True, **_OPTIONS)(_helpers.pop())
+    explain_any_wait()
     try:
-        found, notice = (
-            numba.njit(cache=True, nogil=True, **_OPTIONS)(function),
-            f"{_NOTICE}, once.",
-        )
+        return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:
-        found = numba.njit(nogil=True, **_OPTIONS)(function)
-        notice = f"{_NOTICE}. To keep them, set NUMBA_CACHE_DIR to a folder that can be written."
-    _announce_compiling(notice)
-    return found
+        # No folder can be written to, so each process compiles for itself.
+        return numba.njit(nogil=True, **options)(function)
 
 
 @functools.cache
-def _announce_compiling(notice: str) -> None:
-    """Say why there is a wait, the first time that a kernel is not on disk."""
+def explain_any_wait() -> None:
+    """From now on, say why there is a wait, the first time that a loop is not on disk.
+
+    That includes the built-in learners' loops.
+    """
     from numba.core import event
 
     class Listener(event.Listener):  # type: ignore[misc]
         said = False
 
         def on_start(self, happening: Any) -> None:
-            ours = happening.data["dispatcher"].py_func.__module__.startswith("msinterv")
-            if ours and not self.said and sys.stderr is not None:
+            loop = happening.data["dispatcher"]
+            if loop.py_func.__module__.startswith("msinterv") and not self.said and sys.stderr:
                 self.said = True
-                print(notice, file=sys.stderr, flush=True)
+                end = _NOT_KEPT if loop.stats.cache_path is None else ", once."
+                print(_NOTICE + end, file=sys.stderr, flush=True)
 
         def on_end(self, happening: Any) -> None:
             pass
@@ -102,23 +112,15 @@ _C = tuple(1 / math.factorial(power) for power in range(13))
 
 
 @inlined
-def exponentiate(values: Floats, sign: float, most: float, powers: Floats) -> None:
-    """In place, exp(sign·min(value, most)) to the last digit. `most` is up to 700.
-
-    The library's function would not vectorise. `powers` is as long as `values`, and overwritten.
-    """
-    for i in range(values.size):
-        # Written so that a missing value stays missing.
-        x = sign * (most if values[i] > most else values[i])
-        shifted = x * (1 / math.log(2)) + _SHIFT
-        twos = shifted - _SHIFT
-        values[i] = x - twos * _LOG_2_HIGH - twos * _LOG_2_LOW
-        powers[i] = np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)
+def exponential(x: float) -> float:
+    """exp(x) to the last digit, for x within ±700. The library's function would not vectorise."""
+    shifted = x * (1 / math.log(2)) + _SHIFT
+    twos = shifted - _SHIFT
+    power = np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)
     # Taylor's series for what is left, in parts that the processor can work on side by side.
-    for i in range(values.size):
-        r = values[i]
-        r2 = r * r
-        low = (1 + r * _C[2]) + r2 * (_C[3] + r * _C[4])
-        middle = (_C[5] + r * _C[6]) + r2 * (_C[7] + r * _C[8])
-        high = (_C[9] + r * _C[10]) + r2 * (_C[11] + r * _C[12])
-        values[i] = (1 + r * (low + r2 * r2 * (middle + r2 * r2 * high))) * powers[i]
+    r = x - twos * _LOG_2_HIGH - twos * _LOG_2_LOW
+    r2 = r * r
+    low = (1 + r * _C[2]) + r2 * (_C[3] + r * _C[4])
+    middle = (_C[5] + r * _C[6]) + r2 * (_C[7] + r * _C[8])
+    high = (_C[9] + r * _C[10]) + r2 * (_C[11] + r * _C[12])
+    return float((1 + r * (low + r2 * r2 * (middle + r2 * r2 * high))) * power)

@@ -4,7 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from msinterv._util.arrays import Ints
+from msinterv._util.arrays import Ints, as_slice
+
+# From here a slice is quicker to copy, though it takes longer to set up.
+_MANY_ROWS = 10_000
 
 
 def arrays_of(frame: pd.DataFrame) -> dict[str, Any]:
@@ -26,7 +29,8 @@ def with_columns(frame: pd.DataFrame, columns: dict[str, object]) -> pd.DataFram
 
 def copied_rows(frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
     """A copy of these rows, which may repeat, indexed from 0."""
-    found = frame.take(rows)
+    run = as_slice(rows) if len(rows) > _MANY_ROWS else rows
+    found = frame.iloc[run].copy() if isinstance(run, slice) else frame.take(rows)
     found.index = pd.RangeIndex(len(rows))
     return found
 

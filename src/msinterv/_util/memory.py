@@ -1,13 +1,17 @@
 """How much memory there is, and when the allocator gives it back."""
 
 import contextlib
+import functools
 import math
 import os
 import pathlib
 
 import numpy as np
 
+from msinterv._util.scratch import forget_scratch
 
+
+@functools.cache
 def total_memory() -> float:
     """The machine's or the container's memory in bytes, as far as it can be told."""
     found = [math.inf]
@@ -29,8 +33,9 @@ def keep_freed_memory() -> None:
 
 
 def hand_back_freed_memory() -> None:
-    """After a large job, whose threads have each kept some. It does nothing but with glibc."""
+    """After a large job, whose threads have each kept some. Only glibc is asked for its own."""
     import ctypes
 
+    forget_scratch()
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

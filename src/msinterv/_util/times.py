@@ -45,24 +45,29 @@ def as_time(value: Any) -> float:
     )
 
 
-def _typical(times: Floats) -> float:
-    positive = times[(times > 0) & np.isfinite(times)]
-    return float(np.median(positive)) if positive.size else 0.0
-
-
 def merge_close(times: Floats) -> Floats:
-    """Give one value to finite times that differ only by floating-point noise.
+    """Give one value to finite times that differ only by floating-point noise."""
+    distinct, position = np.unique(times, return_inverse=True)
+    return merge_distinct(distinct)[position]
+
+
+def merge_distinct(distinct: Floats) -> Floats:
+    """`merge_close` for times that are sorted and distinct.
 
     The tolerance is relative to the time itself or to a typical time, whichever is larger, so
     the outcome is the same in any unit.
     """
-    distinct, position = np.unique(np.append(times, 0.0), return_inverse=True)
-    scale = np.maximum(np.abs(distinct[1:]), _typical(distinct))
-    first = np.append(True, np.diff(distinct) > TOLERANCE * scale)
-    run = np.cumsum(first) - 1
-    merged = distinct[first]
-    merged[run[position[-1]]] = 0.0
-    return merged[run][position[:-1]]
+    zero, above = (int(distinct.searchsorted(0.0, side)) for side in ("left", "right"))
+    positive = distinct[above : distinct.searchsorted(np.inf)]
+    middle = positive[(positive.size - 1) // 2 : positive.size // 2 + 1]
+    times = np.concatenate([distinct[:zero], [0.0], distinct[above:]])
+    scale = np.maximum(np.abs(times[1:]), middle.mean() if middle.size else 0.0)
+    first = np.append(True, np.diff(times) > TOLERANCE * scale)
+    if not first.all():
+        run, times = np.cumsum(first) - 1, times[first]
+        times[run[zero]] = 0.0
+        times = times[run]
+    return times if above > zero else np.delete(times, zero)
 
 
 def snap(times: Floats, targets: Floats, scale: float = 0.0) -> Floats:

@@ -5,8 +5,10 @@ from typing import Literal
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from msinterv._util.frames import arrays_of
 from msinterv._util.memory import keep_freed_memory
 from msinterv._util.options import confidence_level, one_of, whole_number
 from msinterv.analyses import arguments
@@ -134,7 +136,7 @@ def estimate(
     one_of("interval", interval, INTERVALS)
     whole_number("bootstrap", bootstrap, 2)
     imputations = whole_number("imputations", imputations, 2)
-    if cohort.covariates.isna().any(axis=None):
+    if any(pd.isna(each).any() for each in arrays_of(cohort.covariates).values()):
         del given["cohort"]
         given["progress"] = False
         return impute_and_pool(
@@ -160,9 +162,8 @@ def estimate(
     rewards = checked_rewards(estimand, model, state, used)
     group, labels = arguments.subgroups(cohort, by)
     as_asked, end = strategies, observed[0][-1]
-    told = question.about_data(at_baseline(cohort), strategies, end)
+    strategies, told = question.put_to_data(at_baseline(cohort), strategies, end)
     told += question.about_times(cohort, used, end)
-    strategies = [question.on_these_data(at_baseline(cohort), each, end) for each in strategies]
     steps = choose_grid(at_baseline(cohort), observed, strategies, used, grid)
     refuse_if_too_large(len(cohort), steps, used.size, len(strategies) * repeats)
     refuse_forced_treatment(

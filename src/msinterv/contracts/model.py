@@ -83,7 +83,14 @@ class MultistateModel:
 
     def exits(self, state: str) -> tuple[str, ...]:
         """The states that can follow `state` directly."""
-        return tuple(target for origin, target in self.transitions if origin == state)
+        return self._exits.get(state, ())
+
+    @functools.cached_property
+    def _exits(self) -> dict[str, tuple[str, ...]]:
+        moves = self.transitions
+        return {
+            state: tuple(to for origin, to in moves if origin == state) for state in self.states
+        }
 
     def reachable(self, state: str) -> frozenset[str]:
         """`state` and every state that can come after it."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.compiled import by_step, kernel
+from msinterv._util.scratch import scratch
 from msinterv._util.times import TOLERANCE
 from msinterv.contracts.intervention import Intervention
 
@@ -91,7 +92,7 @@ def tilted(
         row[band.first - first : band.stop - first] = band.weights
     subjects, curves = len(untreated), [untreated, *([] if direction is None else [direction])]
     never = np.array([*(band.never for band in bands), True], dtype=float)
-    found, totals = np.empty((len(curves), stop + 1, subjects)), np.empty((len(curves), subjects))
+    found, totals = scratch(len(curves), stop + 1, subjects), np.empty((len(curves), subjects))
     which = np.broadcast_to(which, subjects).copy()
     for at, curve in enumerate(curves):
         # Before the window, G̃ is 1 whatever the law.
@@ -137,20 +138,22 @@ def _tilt(
         found[cells, i] = curve[end, i] * never[which[i]]
         shared &= which[i] == band
     for k in range(cells - 1, -1, -1):
-        for i in range(total.size if shared else 0):
-            total[i] = weights[band, k]
+        common, earlier, later = weights[band, k], found[k], found[k + 1]
         for i in range(0 if shared else total.size):
-            total[i] = weights[which[i], k]
+            total[i] = weights[np.uint64(which[i]), k]
         for i in range(total.size):
-            found[k, i] = found[k + 1, i] + total[i] * (curve[k, i] - curve[k + 1, i])
+            drop = curve[k, i] - curve[k + 1, i]
+            earlier[i] = later[i] + (common if shared else total[i]) * drop
     for i in range(total.size):
         total[i], found[0, i] = found[0, i], not is_change
     for k in range(1, cells + 1):
+        now = found[k]
         for i in range(total.size if is_change else 0):
-            found[k, i] -= tilted[k, i] * total[i]
-        for i in range(total.size):
-            share = found[k, i] / divisor[i]
-            found[k, i] = share if divisor[i] > 0 else 0.0
+            share = (now[i] - tilted[k, i] * total[i]) / divisor[i]
+            now[i] = share if divisor[i] > 0 else 0.0
+        for i in range(0 if is_change else total.size):
+            share = now[i] / total[i]
+            now[i] = share if total[i] > 0 else 0.0
 
 
 def _on_steps(

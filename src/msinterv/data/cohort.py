@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints, as_slice
 from msinterv._util.frames import copied_rows
 from msinterv._util.options import as_names
 from msinterv._util.text import counted
@@ -352,8 +352,13 @@ class Cohort(FromTables):
 
     def take(self, subjects: Ints) -> Self:
         """The cohort of these subjects, who may repeat."""
-        visits = {}
+        visits, run = {}, as_slice(subjects)
         for state, old in self.visits.items():
+            if isinstance(run, slice):
+                some = slice(*old.subject.searchsorted([run.start, run.stop]))
+                own = old.entry[some].copy(), old.exit[some].copy(), old.target[some].copy()
+                visits[state] = Visits(old.subject[some] - run.start, *own)
+                continue
             rows = np.searchsorted(old.subject, subjects)
             present = rows < old.subject.size
             present[present] = old.subject[rows[present]] == subjects[present]
@@ -365,8 +370,8 @@ class Cohort(FromTables):
             self,
             visits=visits,
             covariates=copied_rows(self.covariates, subjects),
-            ids=self.ids[subjects],
-            weights=self.weights[subjects],
+            ids=self.ids[run],
+            weights=self.weights[run],
             clusters=None if self.clusters is None else self.clusters[subjects],
             history=None if self.history is None else self.history.take(subjects),
             stopped=None if self.stopped is None else self.stopped[subjects],

@@ -80,6 +80,8 @@ class Analysis:
 
     def group_weights(self) -> Floats:
         """`(groups,)`: the sum of the case weights."""
+        if len(self.labels) == 1:
+            return self.cohort.weights.sum(keepdims=True)
         return np.bincount(self.group, self.cohort.weights, len(self.labels)).astype(float)
 
     def shares(self, group: int) -> Floats:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints, as_slice
 from msinterv._util.frames import rows_of
 from msinterv._util.memory import hand_back_freed_memory
 from msinterv.data.cohort import Cohort
@@ -23,11 +23,12 @@ from msinterv.engine.recursion.influence import Block, Followed
 from msinterv.engine.strategy import ExitOrder, Strategy
 from msinterv.engine.tallies import Columns, Incidents, Own, Support
 
-# Smaller blocks spend their time between calls, and larger ones waiting for memory. Sizes never
-# depend on n_jobs, so neither does the order in which anything is added up.
-_BLOCK_ELEMENTS = 600_000
+# Smaller blocks spend their time between calls. Larger ones are no quicker, and take more memory.
+# Sizes never depend on n_jobs, so neither does the order in which anything is added up.
+_BLOCK_ELEMENTS = 700_000
 _LEDGER_ELEMENTS = 8_000_000
 _LEAST_BLOCK = 64
+_BLOCKS_PREDICTED = 40
 
 
 def block_size(targets: Targets) -> int:
@@ -80,7 +81,9 @@ class Evaluated:
 
 
 def pieces(rows: Ints, most: int) -> list[Ints]:
-    return np.array_split(rows, -(-rows.size // most))
+    """Several come in an even number, which two workers can share equally."""
+    count = -(-rows.size // most)
+    return np.array_split(rows, min(count + count % 2, rows.size) if count > 1 else 1)
 
 
 def _evaluate_task(
@@ -116,7 +119,7 @@ def _policies(block: Block, strategy: Strategy, incidents: Incidents) -> Floats:
             incidents.forced[strategy.name, state] += int(policy.forced.sum())
         incidents.stays[strategy.name, state] += int((own.entry < block.payoffs.cells).sum())
         if policy.adherence is not None:
-            known = ~np.isnan(policy.adherence)
+            known = np.flatnonzero(~np.isnan(policy.adherence))
             adherence[own.rows[known]] = policy.adherence[known]
     return adherence
 
@@ -162,7 +165,7 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
             some = attrs.evolve(analysis, targets=attrs.evolve(targets, strategies=strategies))
             for repeat, rows, parts, seen in run(some, fits) if strategies else ():
                 incidents.update(seen)
-                at = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < rows.size else rows
+                at = as_slice(rows)
                 for strategy, part in zip(strategies, parts, strict=True):
                     whole = found[strategy.name][repeat]
                     whole.influence[at], whole.adherence[at] = part.influence, part.adherence
@@ -197,8 +200,8 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
     needed = needed_states(targets)
 
     def tasks() -> Iterator[tuple[Targets, Cohort, dict[ExitOrder, Predictor]]]:
-        for (repeat, fold), blocks in itertools.groupby(work, lambda each: each[:2]):
-            members = np.flatnonzero(analysis.splits[repeat] == fold)
+        for repeat, fold, blocks in _batches(work):
+            members = np.sort(np.concatenate(blocks), kind="stable")
             covariates = rows_of(cohort.covariates, members)
             whole = {
                 each: Predictor.of(
@@ -206,8 +209,11 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
                 )
                 for each in exit_orders
             }
-            for *_, rows in blocks:
-                block, among = cohort.take(rows), members.searchsorted(rows)
+            for rows in blocks:
+                block, among = cohort.take(rows), members.searchsorted(rows[[0, -1]])
+                # Unless subgroups take turns, a block's members follow each other.
+                first, apart = among[0], among[1] - among[0] >= rows.size
+                among = members.searchsorted(rows) if apart else np.arange(first, first + rows.size)
                 yield targets, block, {k: v.take(among, block.covariates) for k, v in whole.items()}
 
     results = parallel.run(
@@ -221,6 +227,14 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
     )
     for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
         yield repeat, rows, parts, seen
+
+
+def _batches(work: Sequence[tuple[int, int, Ints]]) -> Iterator[tuple[int, int, list[Ints]]]:
+    """The blocks of one repeat and fold whose relative risks are worked out together."""
+    for (repeat, fold), tasks in itertools.groupby(work, lambda each: each[:2]):
+        blocks = [rows for *_, rows in tasks]
+        for first in range(0, len(blocks), _BLOCKS_PREDICTED):
+            yield repeat, fold, blocks[first : first + _BLOCKS_PREDICTED]
 
 
 def _along_history(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:

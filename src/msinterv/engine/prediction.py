@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints, as_slice
 from msinterv._util.compiled import plain
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.learner import Hazard, Stays
@@ -86,6 +86,11 @@ class _Proportional:
         _, first, stratum = np.unique(strata, return_index=True, return_inverse=True)
         return cls(risk / risk[first][stratum], stratum, covariates.take(first), first.size)
 
+    def take(self, rows: slice | Ints) -> "_Proportional":
+        risk = self.risk[rows]
+        stratum = self.stratum[rows if self.strata > 1 else slice(risk.size)]
+        return _Proportional(risk, stratum, self.examples, self.strata, self.tables)
+
     def table(
         self, fit: Hazard, model: MultistateModel, move: Transition, entries: Floats, times: Floats
     ) -> Floats:
@@ -141,10 +146,8 @@ class Predictor:
         """For some of the subjects, in order. With their `covariates`, it lets go of the rest."""
         if rows.size == len(self):
             return self
-        some = {
-            move: attrs.evolve(each, risk=each.risk[rows], stratum=each.stratum[rows])
-            for move, each in self._proportional.items()
-        }
+        at = as_slice(rows)
+        some = {move: each.take(at) for move, each in self._proportional.items()}
         if covariates is not None:
             return Predictor(self._model, self._hazards, covariates, some)
         among = rows if self._rows is None else self._rows[rows]
@@ -177,7 +180,8 @@ class Predictor:
         table = own.table(self._hazards[move], self._model, move, entries, times)
         shared = len(table) == entries.size and (isinstance(cell, int) or not np.ptp(cell))
         columns = np.arange(*some.indices(times.size)) if isinstance(some, slice) else some
-        return Cumulative(table, own.stratum * entries.size + cell, own.risk, columns, shared)
+        row = np.full(len(self), cell) if own.strata == 1 else own.stratum * entries.size + cell
+        return Cumulative(table, row, own.risk, columns, shared)
 
 
 def checked_curves(

@@ -1,5 +1,6 @@
 """Strategies: which exit of which state is intervened on, and how."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -32,7 +33,7 @@ class Exits:
 ExitOrder: TypeAlias = tuple[tuple[str, Exits], ...]
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Strategy:
     """For each state that is intervened on, the exit and its intervention.
 
@@ -52,7 +53,7 @@ class Strategy:
         ahead = self.model.reachable(state) if self.changes else ()
         return state, *((each, id(self.at(each))) for each in self.changes if each in ahead)
 
-    @property
+    @functools.cached_property
     def exit_order(self) -> ExitOrder:
         return tuple((state, self._exits(state)) for state in self.model.transient)
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.compiled import by_step, kernel, plain
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.compiled import by_step, inlined, kernel, plain, summing_kernel
 from msinterv._util.frames import arrays_of
+from msinterv._util.searching import ranks
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import last_seen
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -40,7 +41,7 @@ class Own:
     """
 
     cases: Floats
-    present: Ints
+    present: NDArray[np.int32]
     earned: NDArray[Any]
     entries: Floats
 
@@ -57,8 +58,10 @@ class Own:
         } <= {0, 1}
         return cls(
             cases=cohort.weights,
-            present=payoffs.times.searchsorted(last_seen(cohort), side="right"),
-            earned=payoffs.earned(cohort).astype(np.int8 if counts else np.float32),
+            present=ranks(payoffs.times, last_seen(cohort), "right").astype(np.int32),
+            earned=payoffs.earned(cohort, np.int8)
+            if counts
+            else payoffs.earned(cohort).astype(np.float32),
             entries=entries,
         )
 
@@ -68,10 +71,12 @@ class Subjects:
     """What is kept of each subject in one block, so that two strategies can be laid side by side.
 
     `weight` is `(subjects, times)`. Single precision halves the memory. All strategies share `own`.
+    `sums` is `(4, times)`, if known: of w, w², w·earned and w²·earned, where w has the case weight.
     """
 
     weight: Singles
     own: Own
+    sums: Floats | None = None
 
 
 @attrs.frozen(eq=False)
@@ -115,32 +120,48 @@ def _weighted_sums(
                 totals[column, t] += amount * weighted[t]
 
 
-@kernel
+@inlined
+def _rank(value: float) -> int:
+    """Its bits, which are in order from 0 up. Unlike that of floats, their maximum vectorises."""
+    return int(np.float64(value).view(np.int64))
+
+
+@summing_kernel
 def _tally(
     sums: Floats,
     kept: Singles,
     weight: Floats,
     inverse_censoring: Floats,
     cases: Floats,
-    present: Ints,
-    earned: Bools,
+    present: NDArray[np.int32],
+    earned: Singles,
 ) -> None:
-    """`sums` is `(7, times)`, in the order of `Support`'s fields."""
+    """`sums` is `(11, times)`: the first of `Support`'s fields, and then `Subjects.sums`."""
     for t in range(len(weight)):
         at_risk = events = 0
         for i in range(cases.size):
             follows = weight[t, i] > _FOLLOWS
             kept[t, i] = min(weight[t, i], _LARGEST_SINGLE) if follows else 0.0
             at_risk += follows & (t < present[i])
-            events += follows & earned[t, i]
-        total = squares = heaviest = largest = inverse = 0.0
+            events += follows & (earned[t, i] != 0)
+        total = squares = 0.0
         for i in range(cases.size):
             weighted = weight[t, i] * cases[i]
             total, squares = total + weighted, squares + weighted * weighted
-            heaviest, largest = max(heaviest, weighted), max(largest, weight[t, i])
-            inverse = max(inverse, inverse_censoring[t, i] * (weight[t, i] > _FOLLOWS))
         sums[0, t], sums[1, t], sums[2, t], sums[3, t] = at_risk, events, total, squares
-        sums[4, t], sums[5, t], sums[6, t] = heaviest, largest, inverse
+        total = squares = light = heavy = 0.0
+        for i in range(cases.size):
+            w = kept[t, i] * cases[i]
+            total, squares = total + w, squares + w * w
+            light, heavy = light + w * earned[t, i], heavy + w * w * earned[t, i]
+        sums[7, t], sums[8, t], sums[9, t], sums[10, t] = total, squares, light, heavy
+        heaviest = largest = inverse = 0
+        for i in range(cases.size):
+            heaviest = max(heaviest, _rank(weight[t, i] * cases[i]))
+            largest = max(largest, _rank(weight[t, i]))
+            inverse = max(inverse, _rank(inverse_censoring[t, i]) * (weight[t, i] > _FOLLOWS))
+        for at, rank in enumerate((heaviest, largest, inverse)):
+            sums[4 + at, t] = np.int64(rank).view(np.float64)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -183,20 +204,20 @@ class Support:
         cls, weight: Floats, inverse_censoring: Floats, own: Own, columns: Columns, truncated: Ints
     ) -> Self:
         """The support in one block. The first two are those of `Followed`."""
-        sums, kept = np.empty((7, truncated.size)), np.empty(weight.T.shape, dtype=np.float32)
-        cases, earned = plain(own.cases), np.ascontiguousarray(own.earned.T != 0)
+        sums, kept = np.empty((11, truncated.size)), np.empty(weight.T.shape, dtype=np.float32)
+        cases, earned = plain(own.cases), np.ascontiguousarray(own.earned.T, dtype=np.float32)
         _tally(sums, kept, by_step(weight), by_step(inverse_censoring), cases, own.present, earned)
         totals = np.zeros((columns.width, truncated.size))
         _weighted_sums(totals, by_step(weight), cases, columns.position, columns.value)
         counts = sums[:2].astype(np.intp)
         found: dict[str, Any] = dict(
-            zip(attrs.fields_dict(cls), [*counts, *sums[2:]], strict=False)
+            zip(attrs.fields_dict(cls), [*counts, *sums[2:7]], strict=False)
         )
         return cls(
             **found,
             truncated=truncated,
             covariate_totals=totals,
-            subjects=(Subjects(weight=kept.T, own=own),),
+            subjects=(Subjects(weight=kept.T, own=own, sums=sums[7:]),),
         )
 
     def __add__(self, other: Self) -> Self:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, ratio
+from msinterv._util.arrays import Bools, Floats, Ints, ratio
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import Rule
@@ -35,6 +35,10 @@ def unseen_of(
 ) -> list[Unseen]:
     """For each of some strategies in one group, such that they can be combined."""
     source = group, *(each.name for each in strategies)
+    if len(strategies) == 1 and (
+        few := _summed(analysis, strategies[0], supports[0], estimates[0])
+    ):
+        return [alone(*few, source)]
     step, pieces = max(_ELEMENTS_AT_ONCE // len(analysis.cohort), 1), []
     for first in range(0, analysis.targets.payoffs.times.size, step):
         at = slice(first, first + step)
@@ -43,7 +47,7 @@ def unseen_of(
             for each in zip(strategies, supports, estimates, strict=True)
         ]
         if len(strategies) == 1:
-            pieces.append([alone(followers[0], source)])
+            pieces.append([alone(followers[0], followers[0].sums(followers[0].weight), source)])
             continue
         if (untold := coincide(followers)).any():
             covariates = analysis.cohort.covariates[analysis.group == group]
@@ -51,6 +55,32 @@ def unseen_of(
             untold &= ~np.all(alike, axis=0)[at]
         pieces.append(together(followers, untold, source))
     return [attrs.evolve(Unseen.joined(each), source=source) for each in zip(*pieces, strict=True)]
+
+
+def _summed(
+    analysis: Analysis, strategy: Strategy, support: Support, estimate: Floats
+) -> tuple[Followers, Floats] | None:
+    """Followers without their rows, and their `sums`, where the engine's tallies give those."""
+    payoffs, known = (
+        analysis.targets.payoffs,
+        [each.sums for each in support.subjects if each.sums is not None],
+    )
+    if not known or payoffs.rewards.per_time or not strategy.has_influence_function:
+        return None
+    low, high = payoffs.rewards.bounds(payoffs.model, payoffs.times)
+    size = sum(each.own.cases.sum() for each in support.subjects)
+    per_unit, sums = ratio(np.ones(1), high - low, 0.0), np.sum(known, axis=0)
+    weights, share = sums[:2] / [[size], [size**2]], (estimate - low) * per_unit
+    outcomes = (sums[2:] / [[size], [size**2]] + weights * (payoffs.at_start - low)) * per_unit
+    missing = _nobody_left(support.at_risk, (1 - weights[0]).clip(0)) ** [[1], [2]]
+    weights, outcomes, none = weights + missing, outcomes + missing * share, np.empty((0, low.size))
+    rest = Followers(weight=none, outcome=none, at_stake=None, estimate=share, width=high - low)
+    return rest, np.vstack([weights, weights[1], outcomes])
+
+
+def _nobody_left(at_risk: Ints, missing: Floats) -> Floats:
+    """The `missing` weight, where no follower is there to stand for it."""
+    return missing * ((at_risk == 0) | (missing == 1))
 
 
 def followers_of(
@@ -83,7 +113,7 @@ def followers_of(
         stand_ins = cases * moved if moved.any() else cases
         weight[:-1] += np.outer(stand_ins / stand_ins.sum(), missing)
     else:
-        weight[-1] = missing * ((support.at_risk[at] == 0) | (missing == 1))
+        weight[-1] = _nobody_left(support.at_risk[at], missing)
     return Followers(
         weight=weight, outcome=outcome, at_stake=at_stake, estimate=share, width=high - low
     )

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, ratio
-from msinterv._util.compiled import by_step, kernel
+from msinterv._util.compiled import by_step, summing_kernel
 
 # The weights are kept in single precision.
 _ROUNDING = 1e-6
@@ -94,14 +94,19 @@ class Followers:
     estimate: Floats
     width: Floats
 
-    def kind(self, weight: Floats) -> Floats:
-        """`(3, times)`: the `followers`, `share` and `heavy_share` of some part of the weight.
+    def sums(self, weight: Floats) -> Floats:
+        """`(5, times)`: of w, w², w²·at_stake, w·outcome and w²·outcome, for some of the weight."""
+        sums = np.empty((5, self.width.size))
+        stakes = np.empty((0, 0)) if self.at_stake is None else by_step(self.at_stake)
+        _sums(sums, by_step(weight), by_step(self.outcome), stakes)
+        return sums
+
+    def kind(self, sums: Floats) -> Floats:
+        """`(3, times)`: the `followers`, `share` and `heavy_share` of the part with these `sums`.
 
         Where that part is empty, one follower like the rest stands in.
         """
-        total, squares, at_stake, outcome, heavy = sums = np.empty((5, self.width.size))
-        stakes = np.empty((0, 0)) if self.at_stake is None else by_step(self.at_stake)
-        _sums(sums, by_step(weight), by_step(self.outcome), stakes)
+        total, squares, at_stake, outcome, heavy = sums
         found = ratio(total**2, at_stake, 1.0), ratio(outcome, total), ratio(heavy, squares)
         return np.where(np.isnan(found), self.estimate, found)
 
@@ -117,9 +122,8 @@ class Followers:
         return np.concatenate([kinds[:1], np.where(estimate < mean, lowered, raised).clip(0, 1)])
 
 
-@kernel
+@summing_kernel
 def _sums(sums: Floats, weight: Floats, outcome: Floats, at_stake: Floats) -> None:
-    """Of w, w², w²·at_stake, w·outcome and w²·outcome, at each time."""
     for t in range(len(weight)):
         total = squares = staked = plain = heavy = 0.0
         for i in range(weight.shape[1]):
@@ -138,9 +142,9 @@ def coincide(strategies: Sequence[Followers]) -> Bools:
     return np.all([np.abs(s.weight - first).sum(axis=0) < _ROUNDING for s in strategies], axis=0)
 
 
-def alone(strategy: Followers, source: Hashable) -> Unseen:
+def alone(strategy: Followers, sums: Floats, source: Hashable) -> Unseen:
     """For one strategy, whose followers are all of one kind."""
-    kind = strategy.kind(strategy.weight)
+    kind = strategy.kind(sums)
     followers, share, heavy = strategy.calibrated(kind, kind[1])[:, None]
     span = strategy.width[None]
     return Unseen(span=span, followers=followers, share=share, heavy_share=heavy, source=source)
@@ -165,7 +169,7 @@ def together(strategies: Sequence[Followers], untold: Bools, source: Hashable) -
     for each in strategies:
         rest = each.weight - shared
         rest[rest < _ROUNDING * shared] = 0.0
-        both = np.stack([each.kind(shared), each.kind(rest)], axis=1)
+        both = np.stack([each.kind(each.sums(part)) for part in (shared, rest)], axis=1)
         kinds.append(each.calibrated(both, common * both[1, 0] + (1 - common) * both[1, 1]))
     in_common = np.mean([each[:, 0] for each in kinds], axis=0)
     followers, share, heavy = np.stack([in_common, *(each[:, 1] for each in kinds)], axis=1)

@@ -109,3 +109,28 @@ def test_a_later_window_that_the_grid_cannot_resolve_gets_a_warning():
     cohort = msi.simulation.Scenario(hazards, model=model).cohort(400)
     with pytest.warns(msi.SupportWarning, match="short against the grid"):
         msi.estimate(cohort, {"": {("b", "c"): msi.TreatFromStart(0.1)}}, [2], grid=10)
+
+
+def in_weeks(n, ties):
+    frame = paper_scenario().frame(n, seed=0)
+    frame[["time", "treatment_time"]] = np.ceil(frame[["time", "treatment_time"]] * 52)
+    return msi.Cohort.from_frame(frame, covariates=["L1", "L2"], ties=ties)
+
+
+@pytest.mark.parametrize("ties", ["treatment_first", "treatment_last"])
+def test_a_large_cohorts_few_times_before_the_last_report_are_not_pooled(ties):
+    cohort, strategies = in_weeks(6000, ties), {"never": "never", "early": msi.TreatFromStart(16)}
+    default, exact = (
+        msi.estimate(cohort, strategies, [52, 104], grid=grid) for grid in ("auto", "exact")
+    )
+    assert len(default.grid) < len(exact.grid) / 2
+    pd.testing.assert_frame_equal(default.to_frame(), exact.to_frame(), atol=1e-10)
+
+
+def test_those_treated_and_dead_in_one_week_do_not_bias_a_bounded_grid():
+    cohort = in_weeks(100_000, "treatment_last")
+    coarse, fine = (
+        msi.estimate(cohort, {"never": "never"}, [52], grid=grid).to_frame().iloc[0]
+        for grid in (20, "auto")
+    )
+    assert coarse["one_step"] == pytest.approx(fine["one_step"], abs=0.1 * fine["se"])

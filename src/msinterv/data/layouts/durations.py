@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats
-from msinterv._util.times import merge_close
+from msinterv._util.times import merge_distinct
 from msinterv.data import date_codes
 from msinterv.data.layouts.time_columns import empty_placeholders, plain_numbers, typed_columns
 from msinterv.data.table import Table
@@ -91,7 +91,7 @@ def negative(times: Floats) -> Bools:
 def merged(columns: Sequence[Floats]) -> list[Floats]:
     """The columns with their finite times merged, all together, where only noise parts them."""
     distinct = np.unique(np.concatenate([np.unique(each[np.isfinite(each)]) for each in columns]))
-    target = merge_close(distinct)
+    target = merge_distinct(distinct)
     # Few times move, if any, and a table may have millions.
     old, new = distinct[distinct != target], target[distinct != target]
     columns = [each + 0.0 for each in columns]

@@ -86,19 +86,23 @@ class Followers:
         """`(subjects, times)`: who has made a move that the estimand counts."""
         return np.concatenate([each.own.earned != 0 for each in self.support.subjects])
 
-    def entered(self, state: str) -> Bools:
-        """`(subjects, times)`: who has entered a transient state."""
-        column = self.strategy.model.transient.index(state)
+    def _entered(self, state: str, at: Bools) -> Bools:
+        """`(subjects, times)`: who has entered a transient state, `at` some of the times."""
+        column, grid = (
+            self.strategy.model.transient.index(state),
+            self.analysis.targets.payoffs.grid,
+        )
         entries = np.concatenate([each.own.entries[:, column] for each in self.support.subjects])
-        return (self.analysis.targets.payoffs.grid.counted_from(entries) <= self.times[:, None]).T
+        return (grid.counted_from(entries) <= self.times[at, None]).T
 
-    def event_after(self, state: str) -> Bools:
-        """`(times,)`: whether a follower has entered the state, and had an event."""
-        return np.asarray((self.had_event & (self.weight > 0) & self.entered(state)).any(axis=0))
+    def after_entering(self, state: str, at: Bools) -> tuple[Bools, Floats]:
+        """`at` some times: whether a follower has entered the state and had an event.
 
-    def weight_in(self, state: str) -> Floats:
-        """`(times,)`: the weight, times case weight, of those who have entered the state."""
-        return np.asarray(self.cases @ (self.weight * self.entered(state)))
+        And the weight, times case weight, of those who have entered it.
+        """
+        weight = self.weight.T[at].T * self._entered(state, at)
+        had_event = np.concatenate([each.own.earned.T[at].T != 0 for each in self.support.subjects])
+        return np.asarray((had_event & (weight > 0)).any(axis=0)), np.asarray(self.cases @ weight)
 
     @functools.cached_property
     def over(self) -> Bools:

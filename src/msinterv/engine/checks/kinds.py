@@ -31,9 +31,9 @@ class Kind:
 def _levels(name: str, column: pd.Series) -> list[Kind]:
     """A discrete covariate's commonest levels. A continuous one has none."""
     numeric = not isinstance(column.dtype, pd.CategoricalDtype)
-    if numeric and column.iloc[:100].nunique() > _FEW_VALUES:
+    if numeric and len(set(column.to_numpy()[:100].tolist())) > _FEW_VALUES:
         return []
-    codes, labels = pd.factorize(column, sort=True)
+    codes, labels = pd.factorize(column.to_numpy() if numeric else column, sort=True)
     if numeric and len(labels) > _FEW_VALUES:
         return []
     common = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS]

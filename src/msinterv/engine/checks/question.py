@@ -1,6 +1,7 @@
 """What can be said of the interventions and the report times before anything is fitted."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -58,12 +59,21 @@ class _Waiting:
         return bool((knots_of(change) > self.follow_up * (1 + TOLERANCE)).any())
 
 
-def on_these_data(cohort: Cohort, strategy: Strategy, end: float) -> Strategy:
-    """The strategy in the form that the data allow, with words for what it then comes to."""
+def put_to_data(
+    cohort: Cohort, strategies: Sequence[Strategy], end: float
+) -> tuple[list[Strategy], list[MsintervWarning]]:
+    """The strategies in the form that the data allow, and what the user must be told of them."""
+    waiting = functools.cache(functools.partial(_Waiting.of, cohort, end=end))
+    told = _about_data(strategies, waiting)
+    return [_on_these_data(each, waiting) for each in strategies], told
+
+
+def _on_these_data(strategy: Strategy, waiting: Callable[[str, str], _Waiting]) -> Strategy:
+    """It gets words for what it then comes to."""
     changes, words = {}, {}
     for state, (target, change) in strategy.changes.items():
-        seen = _Waiting.of(cohort, state, target, end)
-        change = for_data(change, seen.waits, seen.covariates)
+        seen = waiting(state, target)
+        change = for_data(change, seen.waits.copy(), seen.covariates)
         changes[state] = target, change
         if seen.is_outlasted_by(change):
             words[state] = _what_it_comes_to(change, seen)
@@ -99,15 +109,19 @@ def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
     return f"{change.describe()} ({ends})"
 
 
-def about_data(cohort: Cohort, strategies: Sequence[Strategy], end: float) -> list[MsintervWarning]:
+def _about_data(
+    strategies: Sequence[Strategy], waiting: Callable[[str, str], _Waiting]
+) -> list[MsintervWarning]:
     """Each intervention's own check of the data, which may raise, and the general ones."""
     found: list[MsintervWarning] = []
     for strategy in strategies:
         for state, (target, change) in strategy.changes.items():
-            seen = _Waiting.of(cohort, state, target, end)
-            where = repr(strategy.name) + ("" if cohort.model.treatment else f", in {state!r}")
+            seen = waiting(state, target)
+            where = repr(strategy.name) + ("" if strategy.model.treatment else f", in {state!r}")
             try:
-                cautions = list(change.check_data(seen.waits, seen.follow_up, seen.covariates))
+                cautions = list(
+                    change.check_data(seen.waits.copy(), seen.follow_up, seen.covariates)
+                )
             except DataError as error:
                 raise DataError(f"{where}: {error}") from None
             general = list(_unit(change, seen))
@@ -119,17 +133,19 @@ def about_data(cohort: Cohort, strategies: Sequence[Strategy], end: float) -> li
 
 
 def _unit(change: Intervention, seen: _Waiting) -> Iterator[str]:
-    last, waits = knots_of(change).max(initial=0.0), seen.waits[~np.isnan(seen.waits)]
+    last = knots_of(change).max(initial=0.0)
     if seen.is_outlasted_by(change):
         yield (
             f"Time {last:g} is past all follow-up. Check that it is in the data's unit of time. "
             f"What is estimated is this: {_what_it_comes_to(change, seen)}."
         )
-    elif 0 < last < 1 and seen.follow_up >= _MANY_UNITS and waits.size and not (waits % 1).any():
-        yield (
-            f"Time {last:g} is less than one step of these data, whose treatment times are whole "
-            f"numbers up to {waits.max():g}. Check that it is in the data's unit of time."
-        )
+    elif 0 < last < 1 and seen.follow_up >= _MANY_UNITS:
+        waits = seen.waits[~np.isnan(seen.waits)]
+        if waits.size and not (waits % 1).any():
+            yield (
+                f"Time {last:g} is less than one step of these data, whose treatment times are "
+                f"whole numbers up to {waits.max():g}. Check that it is in the data's unit of time."
+            )
 
 
 def _extrapolation(change: Intervention, seen: _Waiting) -> Iterator[str]:
@@ -153,7 +169,7 @@ def about_times(cohort: Cohort, times: Floats, end: float) -> Iterator[MsintervW
     """Report times so early that they are probably in another unit than the data."""
     events = np.concatenate(
         [
-            visits.exit[visits.target == position]
+            visits.exit.compress(visits.target == position)
             for state, visits in cohort.visits.items()
             for position, target in enumerate(cohort.model.exits(state))
             if not cohort.model.exits(target)

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats
-from msinterv.contracts.transform import declares
+from msinterv._util.times import TOLERANCE
+from msinterv.contracts.transform import declares, is_plain_tilt
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks import positivity
 from msinterv.engine.checks.followers import Followers
@@ -200,11 +201,14 @@ def _no_events(followers: Followers) -> Iterator[tuple[str, Bools]]:
         if not paid or declares(change, "never_treats"):
             continue
         none, treated = some.copy(), np.zeros(times.size)
+        if strategy.has_influence_function and is_plain_tilt(change) and model.treatment:
+            none &= times >= change.window[0] * (1 - TOLERANCE)
         for block in followers.in_blocks():
-            none &= ~block.event_after(target)
+            had_event, weight = block.after_entering(target, none)
+            treated[none] += weight
+            none[none] = ~had_event
             if not none.any():
                 break
-            treated += block.weight_in(target)
         if strategy.has_influence_function:
             none &= treated > _TREATED_SHARE * followers.cases.sum()
         else:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints, ratio
+from msinterv._util.searching import ranks
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard, design_matrix
 from msinterv.contracts.model import CENSORED
@@ -33,6 +34,8 @@ from msinterv.errors import DataWarning, MsintervWarning
 NOTABLE_SHIFT = 0.25
 # The shift is about the chance of a tie times treatment's cumulative hazard, seldom above this.
 _MOST_HAZARD = 8.0
+# A standard error of this share of the range, or less, counts as none.
+_NO_ERROR = 1e-9
 _SUBJECTS, _MOST_ON_A_PATH = 24, 750
 _MOST_INDICATORS = 32
 _STRATUM, _MOST_STRATA, _TREATED_IN_A_STRATUM = "stratum of treatment", 4, 40
@@ -54,9 +57,11 @@ def about_ties(
     cohort, payoffs = analysis.cohort, analysis.targets.payoffs
     if cohort.ties_known or not (chance := _chance_of_a_tie(analysis)):
         return
+    if _MOST_HAZARD * chance < NOTABLE_SHIFT * _NO_ERROR:
+        return
     errors = _standard_errors(analysis, found, resamples)
     span = np.ptp(payoffs.rewards.bounds(payoffs.model, payoffs.times), axis=0)
-    errors[errors <= 1e-9 * span] = np.inf
+    errors[errors <= _NO_ERROR * span] = np.inf
     errors = errors.min(axis=1)
     if not (NOTABLE_SHIFT * errors < _MOST_HAZARD * chance * span).any():
         return
@@ -85,16 +90,16 @@ def _chance_of_a_tie(analysis: Analysis) -> float:
     for exit_order in exit_orders(analysis.targets.strategies):
         starts, ends = map(np.sort, starts_and_ends(cohort, exit_order))
         starts = starts[starts <= payoffs.times[-1]]
-        tied = ends.searchsorted(starts, "right") - ends.searchsorted(starts)
+        tied = ranks(ends, starts, "right") - ranks(ends, starts)
         if cohort.model.treatment is None:
-            tied += starts.searchsorted(starts, "right") - starts.searchsorted(starts) - 1
+            tied += ranks(starts, starts, "right") - ranks(starts, starts) - 1
         leads = [(state, exits.lead) for state, exits in exit_order.items() if exits.lead]
         counts_treatment = any(payoffs.by_step[each].any() for each in leads)
         if counts_treatment and np.isin(starts, payoffs.times).any():
             return 1.0
         if tied.any():
-            present = len(cohort) - np.sort(last_seen(cohort)).searchsorted(starts)
-            chance = max(chance, float(np.mean(tied / present)))
+            present = len(cohort) - ranks(np.sort(last_seen(cohort)), starts[tied > 0])
+            chance = max(chance, float(np.sum(tied[tied > 0] / present) / tied.size))
     return chance
 
 
@@ -111,7 +116,9 @@ def _standard_errors(
         for group in range(len(analysis.labels)):
             means, shares = analysis.mean(values, group), analysis.shares(group)
             scores = ((values[:, time] - mean) * shares for time, mean in enumerate(means))
-            errors[at, group] = [np.linalg.norm(np.bincount(analysis.unit, s)) for s in scores]
+            if analysis.cohort.clusters is not None:
+                scores = (np.bincount(analysis.unit, each).astype(float) for each in scores)
+            errors[at, group] = [np.linalg.norm(each) for each in scores]
     return errors
 
 

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Bools
+from msinterv._util.arrays import Bools, as_slice
+from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import copied_rows
 from msinterv._util.memory import hand_back_freed_memory
 from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
@@ -73,17 +74,19 @@ def _visits(analysis: Analysis, job: _Job) -> tuple[Visits, Periods | None]:
 
 def _stays(analysis: Analysis, training: Bools, job: _Job, visits: Visits) -> Stays:
     cohort, (state, target) = analysis.at_baseline, job.move
-    targets, rows = cohort.model.exits(state), np.flatnonzero(training[visits.subject])
+    targets = cohort.model.exits(state)
+    rows = slice(None) if training.all() else np.flatnonzero(training[visits.subject])
     subjects, ends = visits.subject[rows], visits.target[rows]
+    own = as_slice(subjects)
     return Stays(
         role=cohort.model.role(state, target),
         covariates=copied_rows(cohort.covariates, subjects),
-        entry=visits.entry[rows],
-        exit=visits.exit[rows],
+        entry=visits.entry[rows].copy(),
+        exit=visits.exit[rows].copy(),
         event=ends == (-1 if target == CENSORED else targets.index(target)),
         preempted=np.array([each in job.earlier for each in (*targets, CENSORED)])[ends],
-        weights=cohort.weights[subjects],
-        groups=analysis.unit[subjects],
+        weights=cohort.weights[own].copy(),
+        groups=analysis.unit[own].copy(),
         delayed_entry=bool(visits.entry.any()),
         resolution=analysis.targets.payoffs.grid.resolution,
         everyone=cohort.covariates,
@@ -161,7 +164,11 @@ def fit_working_models(analysis: Analysis) -> Fits:
         if needs_baseline_fits(each, cohort)
     }
     roles = [] if paths is None else list(paths.models)
-    parts = [(r, int(fold)) for r, split in enumerate(analysis.splits) for fold in np.unique(split)]
+    parts = [
+        (r, int(fold))
+        for r, split in enumerate(analysis.splits)
+        for fold in np.flatnonzero(np.bincount(split))
+    ]
     distinct: list[_Job | str] = [*dict.fromkeys(itertools.chain(*jobs.values())), *roles]
     needed, work = needed_states(analysis.targets), []
     fitted: dict[tuple[tuple[int, int], _Job | str], Any] = {}
@@ -170,6 +177,7 @@ def fit_working_models(analysis: Analysis) -> Fits:
             work.append((part, job))
         else:
             fitted[part, job] = Deferred(functools.partial(_fit, analysis, None, *part, job))
+    explain_any_wait()
     hazards = parallel.run(
         _fit,
         ((analysis, paths, *part, job) for part, job in work),

@@ -75,9 +75,9 @@ class Block:
         fitted = own.as_fitted if as_fitted and own.as_fitted else own.law
         key = state, id(change), as_fitted
         if key not in self._policies and fitted.untreated is not None:
-            direction = None if as_fitted else own.change.untreated
+            along = () if as_fitted else (own.change.untreated, own.starts)
             self._policies[key] = self.payoffs.policies.apply(
-                change, fitted.untreated, own.predict, own.entry, 0, direction
+                change, fitted.untreated, own.predict, own.entry, 0, *along
             )
         return self._policies.get(key)
 
@@ -106,6 +106,8 @@ class Block:
                 left = weights[strategy].through(
                     own, policy, leaving_weight(payoffs.grid, own, policy)
                 )
+                if payoffs.grid.treatment_last:
+                    self._own_entries(ledgers[strategy], state, left)
                 if payoffs.rewards.per_time and not payoffs.grid.exact:
                     rounded[strategy].append((rows, left[:, None] * self.rounded_away(state)))
         found = []
@@ -131,6 +133,16 @@ class Block:
             post([own.as_fitted], as_fitted, attrs.evolve(shares, correction=-omega))
             shares = attrs.evolve(shares, value=none, correction=omega)
         post([own.law, own.change], self.policy(state, strategy), shares)
+
+    def _own_entries(self, ledger: Ledger, state: str, left: Floats) -> None:
+        """A step's flow enters the next state in two cells, but each own move in one of them."""
+        own, grid, model = self.stays(state), self.payoffs.grid, self.cohort.model
+        cell = grid.step_cell[own.step]
+        surplus = left * ((own.exit_time >= grid.ends[cell]) - grid.at_cell_end[own.step])
+        for position, target in enumerate(self.exit_order[state].others):
+            some = np.flatnonzero((own.other == position) & (surplus != 0))
+            for later, sign in ((0, -1.0), (1, 1.0)) if target in model.transient else ():
+                ledger.correct(target, cell[some] + later, own.rows[some], sign * surplus[some])
 
     def rounded_away(self, state: str) -> Floats:
         """`(stays, times)`: what each earns by its true exit time, less that on the grid."""

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.compiled import by_step, exponentiate, inlined, kernel
+from msinterv._util.compiled import exponential, inlined, kernel
+from msinterv._util.scratch import scratch
 from msinterv.engine.prediction import Cumulative
 from msinterv.engine.timegrid.grid import Grid
 
@@ -52,43 +53,44 @@ class Law:
     survival
         `(subjects, 1 + steps)`: S, the probability of no other exit.
     spared
-        For each other exit, `(subjects, 1 + steps)`: F, the probability of not having taken it.
+        `(exits, subjects, 1 + steps)`: F, the probability of not having taken each other exit.
         Its drops are f. With one such exit it is S.
     """
 
     untreated: Floats | None
     survival: Floats
-    spared: Sequence[Floats]
+    spared: Floats
 
 
 @inlined
-def hazards_at(
-    found: Floats, table: Floats, row: Ints, risk: Floats, column: int, shared: bool
+def chance(hazard: float, sign: float) -> float:
+    """exp(sign·hazard), written so that a missing value stays missing."""
+    return exponential(sign * (LARGEST_HAZARD if hazard > LARGEST_HAZARD else hazard))
+
+
+@inlined
+def survive(
+    found: Floats, table: Floats, row: Ints, risk: Floats, column: int, shared: bool, sign: float
 ) -> None:
-    """One column of a `Cumulative`."""
-    if shared:
-        baseline = table[row[0], column]
-        for i in range(risk.size):
-            found[i] = risk[i] * baseline
-    else:
-        for i in range(risk.size):
-            found[i] = risk[i] * table[row[i], column]
+    """The `chance` for one column of a `Cumulative`."""
+    common = table[row[0], column] if row.size else 0.0
+    for i in range(0 if shared else risk.size):
+        found[i] = table[np.uint64(row[i]), column]
+    for i in range(risk.size):
+        found[i] = chance(risk[i] * (common if shared else found[i]), sign)
 
 
 @kernel
 def _surviving(
     curve: Floats, table: Floats, row: Ints, risk: Floats, columns: Ints, shared: bool, sign: float
 ) -> None:
-    powers = np.empty(risk.size)
     for k in range(columns.size):
-        now = curve[k + 1]
-        hazards_at(now, table, row, risk, columns[k], shared)
-        exponentiate(now, sign, LARGEST_HAZARD, powers)
+        survive(curve[k + 1], table, row, risk, columns[k], shared, sign)
 
 
 def surviving(hazard: Cumulative, sign: float = -1.0) -> Floats:
     """exp(-hazard), or its inverse, after a first column of ones."""
-    curve = np.empty((1 + hazard.columns.size, hazard.risk.size))
+    curve = scratch(1 + hazard.columns.size, hazard.risk.size)
     curve[0] = 1.0
     _surviving(curve, *hazard.parts, sign)
     return curve.T
@@ -118,13 +120,16 @@ def _compete(survival: Floats, spared: Floats, alone: Floats, early: Bools) -> N
 def law(lead: Cumulative | None, others: Sequence[Cumulative], axis: Axis, subjects: int) -> Law:
     """The law with these cumulative hazards: the lead's over cells, the others' over steps."""
     untreated = None if lead is None else surviving(lead)
-    alone = [surviving(each) for each in others]
-    if len(alone) == 1:
-        return Law(untreated, alone[0], alone)
-    curves = np.ones((1 + len(alone), 1 + axis.early.size, subjects))
-    if alone:
-        _compete(curves[0], curves[1:], np.stack(list(map(by_step, alone))), axis.early)
-    return Law(untreated, curves[0].T, [each.T for each in curves[1:]])
+    alone = scratch(len(others), 1 + axis.early.size, subjects)
+    for curve, hazard in zip(alone, others, strict=True):
+        curve[0] = 1.0
+        _surviving(curve, *hazard.parts, -1.0)
+    if len(others) == 1:
+        return Law(untreated, alone[0].T, alone.transpose(0, 2, 1))
+    survival, spared = scratch(*alone.shape[1:]), scratch(*alone.shape)
+    survival[0] = spared[:, 0] = 1.0
+    _compete(survival, spared, alone, axis.early)
+    return Law(untreated, survival.T, spared.transpose(0, 2, 1))
 
 
 def soften(hazard: Cumulative, survived: Ints) -> tuple[Cumulative, Bools]:
@@ -134,7 +139,9 @@ def soften(hazard: Cumulative, survived: Ints) -> tuple[Cumulative, Bools]:
     an infinite weight. Returns the hazard, and the rows that were changed.
     """
     changed: Bools = np.zeros(survived.size, dtype=bool)
-    if not hazard.columns.size:
+    if not hazard.columns.size or not survived.size:
+        return hazard, changed
+    if hazard.risk.max() * hazard.table[:, hazard.columns[-1]].max() < CERTAIN_STEP:
         return hazard, changed
     last = hazard.risk * hazard.table[hazard.row, hazard.columns[np.maximum(survived, 1) - 1]]
     if not (rows := np.flatnonzero(last >= CERTAIN_STEP)).size:

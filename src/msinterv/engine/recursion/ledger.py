@@ -12,6 +12,7 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import kernel
+from msinterv._util.scratch import scratch
 from msinterv.contracts.estimand import Rewards, amounts
 from msinterv.contracts.model import MultistateModel, Transition
 
@@ -20,7 +21,7 @@ VALUE, CORRECTION = 0, 1
 
 @attrs.frozen(eq=False)
 class Route:
-    """For a move in each step or cell, `(steps, 3)`: the accounts, and what it is worth to each."""
+    """For a move in each step or cell, `(steps, 4)`: the accounts, and what it is worth to each."""
 
     accounts: Ints
     worth: Floats
@@ -49,17 +50,21 @@ class Accounts:
         first = self.of_rewards + self.cells * (self.model.transient.index(state) - 1)
         return slice(first, first + self.cells)
 
-    def route(self, move: Transition, when: Floats, entry: Ints) -> Route:
-        """For moves at these times, which enter the target in these cells."""
+    def route(
+        self, move: Transition, when: Floats, entry: Ints, later: Floats | float = 0.0
+    ) -> Route:
+        """For moves at these times, into these cells of the target. A share enters one `later`."""
         (lump, rate), report = amounts(self.rewards, *move), self.times.searchsorted(when)
-        accounts, worth = np.zeros((when.size, 3), dtype=np.intp), np.zeros((when.size, 3))
+        accounts, worth = np.zeros((when.size, 4), dtype=np.intp), np.zeros((when.size, 4))
         accounts[:, 0], worth[:, 0] = report, lump
         if rate:
             worth[:, 0] -= rate * self.rewards.clock(when)
             accounts[:, 1], worth[:, 1] = self.times.size + report, rate
         worth[report == self.times.size] = 0.0
         if move[1] in self.model.transient:
-            accounts[:, 2], worth[:, 2] = self.entering(move[1]).start + entry, entry < self.cells
+            for way, cell, share in ((2, entry, 1 - later), (3, entry + 1, later)):
+                accounts[:, way] = self.entering(move[1]).start + cell
+                worth[:, way] = share * (cell < self.cells)
         return Route(accounts * (worth != 0), worth)
 
 
@@ -77,7 +82,7 @@ class Ledger:
 
     @classmethod
     def empty(cls, accounts: Accounts, strategies: int, subjects: int) -> Self:
-        posted = np.empty((strategies, 2, len(accounts), subjects))
+        posted = scratch(strategies, 2, len(accounts), subjects)
         used = np.tile(np.arange(len(accounts)) < accounts.of_rewards, (strategies, 1))
         posted[:, :, : accounts.of_rewards] = 0.0
         return cls(accounts, posted, used)
@@ -85,10 +90,18 @@ class Ledger:
     def __getitem__(self, strategy: int) -> "Ledger":
         return Ledger(self.accounts, self.posted[strategy], self.used[strategy])
 
+    def correct(self, state: str, cells: Ints, subjects: Ints, flows: Floats) -> None:
+        """Add to the correction what enters a state: for each of these subjects, in one cell."""
+        kept = cells < self.accounts.cells
+        accounts = self.accounts.entering(state).start + cells[kept]
+        self.posted[:, np.unique(accounts[~self.used[accounts]])] = 0.0
+        self.used[accounts] = True
+        self.posted[CORRECTION, accounts, subjects[kept]] += flows[kept]
+
     def totals(self) -> tuple[Floats, Floats]:
         """V and the rest, each `(subjects, times)`."""
         times, rewards = self.accounts.times, self.accounts.rewards
-        found = np.empty((2, times.size, self.posted.shape[2]))
+        found = scratch(2, times.size, self.posted.shape[2])
         clock = np.array(rewards.clock(times) if rewards.per_time else (), dtype=float)
         _sum_forward(found, self.posted, clock)
         return found[VALUE].T, found[CORRECTION].T

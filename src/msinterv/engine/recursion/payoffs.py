@@ -1,9 +1,11 @@
 """The estimand and the report times, laid on the grid."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.estimand import Rewards, amounts
@@ -48,6 +50,7 @@ class Payoffs:
     other_route: Mapping[Transition, Route]
     lead_route: Mapping[Transition, Route]
     _axes: dict[tuple[int, int], Axis] = attrs.field(factory=dict)
+    _parts: dict[Transition, tuple[Ints, Floats]] = attrs.field(factory=dict, init=False)
 
     @classmethod
     def of(cls, model: MultistateModel, grid: Grid, rewards: Rewards, times: Floats) -> "Payoffs":
@@ -57,10 +60,10 @@ class Payoffs:
         starts = grid.counted_from(grid.times[:cells])
         accounts, cell = Accounts(model, rewards, times, cells), grid.step_cell[: steps.size]
         # With treatment last, the next state's own comes only after a move at the same time.
-        entry = cell + (grid.treatment_last & ~grid.pooled[cell])
+        later = grid.at_cell_end[: steps.size] * grid.treatment_last
         return cls(
             accounts=accounts,
-            other_route={m: accounts.route(m, steps, entry) for m in model.transitions},
+            other_route={m: accounts.route(m, steps, cell, later) for m in model.transitions},
             lead_route={m: accounts.route(m, starts, np.arange(cells)) for m in model.transitions},
             model=model,
             grid=grid,
@@ -88,21 +91,23 @@ class Payoffs:
         A state with this one exit is worth the probability of having left by each of these
         steps, times the fall. For a risk that is one step for each report time.
         """
-        falls = -np.diff(self.by_step[move], axis=0, append=0.0)
-        steps = np.flatnonzero(falls.any(axis=1))
-        return steps, falls[steps]
+        if move not in self._parts:
+            falls = -np.diff(self.by_step[move], axis=0, append=0.0)
+            steps = np.flatnonzero(falls.any(axis=1))
+            self._parts[move] = steps, falls[steps]
+        return self._parts[move]
 
-    def earned(self, cohort: Cohort) -> Floats:
+    def earned(self, cohort: Cohort, kind: type = float) -> NDArray[Any]:
         """`(subjects, times)`: what each subject's own moves have added to `at_start`."""
-        total = np.zeros((self.times.size, len(cohort)))
+        total: NDArray[Any] = np.zeros((self.times.size, len(cohort)), dtype=kind)
         for origin, target in self.model.transitions:
             if self.by_step[origin, target].any():
                 visits = cohort.visits[origin]
-                moved = visits.target == self.model.exits(origin).index(target)
+                moved = np.flatnonzero(visits.target == self.model.exits(origin).index(target))
                 when = np.full(len(cohort), np.inf)
                 when[visits.subject[moved]] = visits.exit[moved]
                 lump, rate = amounts(self.rewards, origin, target)
-                worth: Floats | float = lump
+                worth = kind(lump)
                 if rate:
                     clock, until = self.rewards.clock, np.minimum(when, self.times[-1])
                     worth = lump + rate * (clock(self.times)[:, None] - clock(until))

@@ -9,6 +9,7 @@ from msinterv.contracts.tilt import Band, Tilt, tilted
 from msinterv.contracts.transform import checked_transform, declares, derivative, is_plain_tilt
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.laws import drops
+from msinterv.engine.recursion.starts import Starts, placed_in_bands, placed_on_clock
 from msinterv.engine.timegrid.clock import clock
 from msinterv.engine.timegrid.grid import Grid
 
@@ -28,6 +29,8 @@ class Policy:
         `(stays,)`: who is treated where G does not drop. None for nobody.
     adherence
         `(stays,)`: c*(L), where it is defined.
+    start_weight
+        `(stays,)`: g̃/g for the own `Starts` that were moved to their true side, and otherwise NaN.
     """
 
     untreated: Floats
@@ -35,6 +38,7 @@ class Policy:
     first: int = 0
     forced: Bools | None = None
     adherence: Floats | None = None
+    start_weight: Floats | None = None
 
 
 class Policies:
@@ -74,10 +78,12 @@ class Policies:
         entry: Ints,
         start: int = 0,
         direction: Floats | None = None,
+        starts: Starts | None = None,
     ) -> Policy:
         """The policy for stays that begin in the cells `entry`, with curves from the cell `start`.
 
-        `entry` may have one item for all. With a `direction`, the policy has its change along it.
+        `entry` may have one item for all. With a `direction`, the policy has its change along it,
+        in which any `starts` keep their true side of the intervention's times.
         """
         if change is None:
             return Policy(untreated, direction)
@@ -94,17 +100,19 @@ class Policies:
         staggered = which.any()
         if is_plain_tilt(change):
             bands = [self._band(change, cell, start) for cell in cells]
-            which = which if staggered else which[:1]
             changed, moved, total = tilted(bands, which, untreated, direction)
             first, chance = (
                 min(band.first for band in bands),
                 np.where(which < len(bands), total, np.nan),
             )
-            return Policy(changed, moved, first, total <= 0, chance)
+            weight = None
+            if starts is not None and moved is not None:
+                weight = placed_in_bands(starts, change, bands, which, changed, moved, total)
+            return Policy(changed, moved, first, total <= 0, chance, weight)
 
         changed = untreated.copy()
         moved = None if direction is None else np.zeros_like(untreated)
-        adherence = np.full(len(untreated), np.nan)
+        adherence, weight = np.full((2, len(untreated)), np.nan)
         for position, cell in enumerate(cells):
             rows = np.flatnonzero(which == position) if staggered else slice(None)
             theirs = subjects.covariates.iloc[rows] if staggered else subjects.covariates
@@ -120,9 +128,14 @@ class Policies:
                 moved[rows, at + 1 :] = local.collect(
                     derivative(change, curve, answer, along, local.times, theirs)
                 )
+                if starts is not None:
+                    some = np.flatnonzero(which == position)
+                    own = starts.among(some, first)
+                    found = placed_on_clock(own, change, local, curve, answer, along, theirs)
+                    moved[some[found[0]], at + 1 :], weight[some[found[0]]] = found[1:]
             known = change.adherence(curve, local.times, theirs)
             adherence[rows] = np.nan if known is None else known
         forced = None
         if direction is not None and change.has_influence_function:
             forced = np.asarray(((drops(changed) > 1e-9) & (drops(untreated) <= 0)).any(axis=1))
-        return Policy(changed, moved, 0, forced, adherence)
+        return Policy(changed, moved, 0, forced, adherence, weight)

@@ -1,16 +1,18 @@
 """The subjects' own stays, and the direction in which each moves its fitted law."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import by_step, kernel
+from msinterv._util.scratch import scratch
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.prediction import Cumulative, Predictor
 from msinterv.engine.recursion.laws import Axis, Law, law, soften, surviving
+from msinterv.engine.recursion.starts import Starts
 from msinterv.engine.strategy import Exits, Strategy
 from msinterv.engine.timegrid.grid import Grid
 from msinterv.engine.timegrid.ties import in_order
@@ -40,6 +42,8 @@ class OwnStays:
         For each working model, the stays that outlive one of its certain steps. See `soften`.
     as_fitted
         The law before any such step was softened, or None if it is `law`.
+    starts
+        In a later state, those that end by the lead exit, if the grid `keeps_sides`.
     """
 
     rows: Ints
@@ -56,6 +60,7 @@ class OwnStays:
     last_inverse: Floats
     softened: Mapping[str, Bools]
     as_fitted: Law | None
+    starts: Starts | None
 
 
 def censoring_before(grid: Grid) -> Floats:
@@ -78,7 +83,7 @@ def own_stays(
         visits = in_order(cohort, {**natural, **exit_order}, grid.resolution)[state]
     if wanted is not None and not (kept := wanted[visits.subject]).all():
         arrays = attrs.asdict(visits, recurse=False)
-        visits = attrs.evolve(visits, **{k: v[kept] for k, v in arrays.items() if v is not None})
+        visits = attrs.evolve(visits, **{k: v[kept] for k, v in arrays.items()})
     predict = predict.take(visits.subject)
     lead = None if exits.lead is None else targets.index(exits.lead)
     entry, step = grid.place(visits, lead)
@@ -107,6 +112,18 @@ def own_stays(
 
     own_law, inverse_censoring = law_of(used), surviving(used[CENSORED], sign=1.0)
     change = own_change(own_law, inverse_censoring, axis, step, by_lead, other)
+    starts = None
+    if grid.keeps_sides and state != cohort.model.initial and own_law.untreated is not None:
+        stay, recorded = np.flatnonzero(by_lead), cohort.visits[state]
+        at, cell = recorded.subject.searchsorted(visits.subject[stay]), grid.step_cell[step[stay]]
+        starts = Starts(
+            stay=stay,
+            entry=recorded.entry[at],
+            wait=recorded.exit[at] - recorded.entry[at],
+            cell=cell,
+            chance=own_law.untreated[stay, cell] - own_law.untreated[stay, cell + 1],
+            mass=inverse_censoring[stay, cell] / own_law.survival[stay, step[stay]],
+        )
     return OwnStays(
         rows=visits.subject,
         predict=predict,
@@ -122,6 +139,7 @@ def own_stays(
         last_inverse=inverse_censoring[np.arange(step.size), grid.step_cell[step]],
         softened=softened,
         as_fitted=law_of(fitted) if any(softened[each].any() for each in exits.order) else None,
+        starts=starts,
     )
 
 
@@ -144,23 +162,23 @@ def _along_residuals(
     nor the `rival`, by `level[k]`, has ended the stay. `exit` is which one a stay takes in its
     last step at risk, or -1.
     """
-    relative, weight = np.zeros(exit.size), np.empty(exit.size)
+    relative = np.zeros(exit.size)
     for k in range(cell.size):
-        own_cell, own_level = cell[k], level[k]
-        for i in range(exit.size):
-            # Over the chance of being at risk.
-            counts = inverse_censoring[own_cell, i] / (rival[own_level, i] * curve[k, i])
-            weight[i] = counts if k < at_risk_until[i] else 0.0
+        counts, rivalled = inverse_censoring[cell[k]], rival[level[k]]
+        before, after, changed = curve[k], curve[k + 1], change[k + 1]
         for j in range(len(spared)):
             for i in range(exit.size):
-                moved = (spared[j, k, i] - spared[j, k + 1, i]) * (relative[i] - weight[i])
-                taken = weight[i] * curve[k, i] * ((exit[i] == j) & (k + 1 == at_risk_until[i]))
+                weight = counts[i] / (rivalled[i] * before[i]) if k < at_risk_until[i] else 0.0
+                moved = (spared[j, k, i] - spared[j, k + 1, i]) * (relative[i] - weight)
+                taken = weight * before[i] * ((exit[i] == j) & (k + 1 == at_risk_until[i]))
                 spared_change[j, k + 1, i] = spared_change[j, k, i] - moved - taken
         for i in range(exit.size):
+            # The weight times the odds of leaving, or times -1 for one who does, in one division.
             leaves = (exit[i] >= 0) & (k + 1 == at_risk_until[i])
-            odds = (curve[k, i] - curve[k + 1, i]) / curve[k + 1, i]
-            relative[i] += weight[i] * (-1.0 if leaves else odds)
-            change[k + 1, i] = relative[i] * curve[k + 1, i]
+            residual = ((0.0 if leaves else before[i]) - after[i]) * counts[i]
+            residual /= rivalled[i] * before[i] * after[i]
+            relative[i] += residual if k < at_risk_until[i] else 0.0
+            changed[i] = relative[i] * after[i]
 
 
 def own_change(
@@ -179,30 +197,36 @@ def own_change(
 
     def changed(
         curve: Floats,
-        spared: Sequence[Floats],
+        spared: Floats,
         *steps: Ints,
         rival: Floats,
         until: Ints,
         exit: Ints,
-    ) -> list[Floats]:
-        found = np.empty((1 + len(spared), *curve.T.shape))
+    ) -> Floats:
+        found = scratch(1 + len(spared), *curve.T.shape)
         found[:, 0] = 0.0
-        shared = np.stack(list(map(by_step, spared))) if spared else found[1:]
+        shared = np.ascontiguousarray(spared.transpose(0, 2, 1))
         _along_residuals(
             *(found[0], found[1:], by_step(curve), shared, by_step(inverse_censoring)),
             *(steps[0], by_step(rival), steps[1], until, exit),
         )
-        return [each.T for each in found]
+        return found.transpose(0, 2, 1)
 
     untreated, rival, level = None, np.ones((step.size, 1)), np.zeros_like(axis.after_lead)
     if fitted.untreated is not None:
         rival, level = fitted.untreated, axis.after_lead
         cells, faced = np.arange(axis.late_step.size), axis.after_lead[step]
         (untreated,) = changed(
-            rival, [], cells, axis.late_step, rival=fitted.survival, until=faced, exit=by_lead - 1
+            rival,
+            fitted.spared[:0],
+            cells,
+            axis.late_step,
+            rival=fitted.survival,
+            until=faced,
+            exit=by_lead - 1,
         )
-    several = fitted.spared if len(fitted.spared) > 1 else []
-    survival, *spared = changed(
+    several = fitted.spared if len(fitted.spared) > 1 else fitted.spared[:0]
+    found = changed(
         fitted.survival,
         several,
         axis.step_cell,
@@ -211,4 +235,4 @@ def own_change(
         until=step + ~by_lead,
         exit=other,
     )
-    return Law(untreated, survival, spared or [survival] * len(fitted.spared))
+    return Law(untreated, found[0], found[1:] if len(several) else found[: len(fitted.spared)])

@@ -13,9 +13,10 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.compiled import by_step, exponentiate, kernel
+from msinterv._util.compiled import by_step, kernel
+from msinterv._util.scratch import scratch
 from msinterv.engine.prediction import Predictor
-from msinterv.engine.recursion.laws import LARGEST_HAZARD, Law, hazards_at, law, surviving
+from msinterv.engine.recursion.laws import Law, chance, law, survive, surviving
 from msinterv.engine.recursion.ledger import CORRECTION, VALUE, Ledger, Route
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
@@ -24,7 +25,7 @@ from msinterv.engine.strategy import Exits, Strategy
 _EVERYONE = np.empty(0, dtype=np.intp)
 _UNCHANGED = np.empty((0, 0))
 # So many subjects' curves stay in the processor's nearest caches.
-_AT_ONCE = 256
+_AT_ONCE = 512
 
 
 @attrs.frozen(eq=False)
@@ -58,36 +59,40 @@ def _post(
     rows: Ints,
 ) -> None:
     """Post the drop of `curve` in each step k, times `rival` in the column `level[k]`."""
-    flows, start = np.empty((2, value.size)), 0
+    flows, start, changes = np.empty((2, rows.size)), 0, curve_change.size > 0
     for k in range(level.size):
         # Steps that go the same way make one drop.
-        same, matters = k + 1 < level.size and level[k] == level[k + 1], False
-        for way in range(3):
-            matters |= worth[k, way] != 0
+        same = k + 1 < level.size and level[k] == level[k + 1]
+        for way in range(worth.shape[1]):
             same = same and accounts[k, way] == accounts[k + 1, way]
             same = same and worth[k, way] == worth[k + 1, way]
         if same:
             continue
-        before, after, at, start, moves = start, k + 1, level[k], k + 1, False
-        for i in range(value.size if matters else 0):
-            flow = (curve[before, i] - curve[after, i]) * rival[at, i]
-            flows[VALUE, i], flows[CORRECTION, i] = value[i] * flow, correction[i] * flow
-            moves |= flow != 0
-        for i in range(value.size if matters and curve_change.size else 0):
-            change = (curve_change[before, i] - curve_change[after, i]) * rival[at, i]
-            change += (curve[before, i] - curve[after, i]) * rival_change[at, i]
-            flows[CORRECTION, i] += weight[i] * change
-            moves |= change != 0
-        for way in range(3 if moves else 0):
-            account, factor = accounts[k, way], worth[k, way]
-            for side in range(2 if factor else 0):
-                for i in range(0 if used[account] else posted.shape[2]):
-                    posted[side, account, i] = 0.0
-                for i in range(0 if rows.size else value.size):
-                    posted[side, account, i] += factor * flows[side, i]
+        before, after, at, start = start, k + 1, level[k], k + 1
+        for way in range(worth.shape[1]):
+            account, factor, moves = accounts[k, way], worth[k, way], False
+            if not factor:
+                continue
+            to_value, to_rest = posted[VALUE, account], posted[CORRECTION, account]
+            for i in range(0 if used[account] else to_value.size):
+                to_value[i] = to_rest[i] = 0.0
+            if rows.size:
+                to_value, to_rest = flows[VALUE], flows[CORRECTION]
                 for i in range(rows.size):
-                    posted[side, account, rows[i]] += factor * flows[side, i]
-            used[account] |= factor != 0
+                    to_value[i] = to_rest[i] = 0.0
+            for i in range(value.size):
+                drop, change = curve[before, i] - curve[after, i], 0.0
+                flow = drop * rival[at, i]
+                if changes:
+                    change = (curve_change[before, i] - curve_change[after, i]) * rival[at, i]
+                    change += drop * rival_change[at, i]
+                to_value[i] += factor * value[i] * flow
+                to_rest[i] += factor * (correction[i] * flow + weight[i] * change)
+                moves |= (flow != 0) | (change != 0)
+            for i in range(rows.size if moves else 0):
+                posted[VALUE, account, np.uint64(rows[i])] += to_value[i]
+                posted[CORRECTION, account, np.uint64(rows[i])] += to_rest[i]
+            used[account] |= moves
 
 
 def _flow(
@@ -206,23 +211,26 @@ def _mix(
 
     The cells follow each other, and so do their rows of the table.
     """
-    offset, room = mixed.shape[2] - columns.size, np.empty((2, _AT_ONCE))
+    offset, room = mixed.shape[2] - columns.size, np.empty(_AT_ONCE)
     for first in range(0, risk.size, _AT_ONCE):
         stop = min(first + _AT_ONCE, risk.size)
-        staying, powers = room[0, : stop - first], room[1, : stop - first]
-        their_row, their_risk = row[first:stop], risk[first:stop]
+        staying, their_row, their_risk = room[: stop - first], row[first:stop], risk[first:stop]
         for cell in range(accounts.size):
-            account, own = accounts[cell], table[cell:]
+            account, own, takers = accounts[cell], table[cell:], 0
+            for s in range(len(wanted)):
+                takers += wanted[s, cell]
             for k in range(skipped[cell], columns.size):
-                hazards_at(staying, own, their_row, their_risk, columns[k], shared)
-                exponentiate(staying, -1.0, LARGEST_HAZARD, powers)
-                for strategy in range(len(wanted)):
-                    for side in range(2 if wanted[strategy, cell] else 0):
-                        for i in range(staying.size):
-                            # An index that might be negative would stop the loop vectorising.
-                            j = np.uint64(first + i)
-                            entered = posted[strategy, side, account, j]
-                            mixed[strategy, side, offset + k, j] += entered * (staying[i] - 1)
+                # An exponential that is used only once is quicker if it is never stored.
+                stored, common = takers > 1 or not shared, own[row[0], columns[k]]
+                if stored:
+                    survive(staying, own, their_row, their_risk, columns[k], shared, -1.0)
+                for s in range(len(wanted)):
+                    for i in range(staying.size if wanted[s, cell] else 0):
+                        # An index that might be negative would stop the loop vectorising.
+                        j, step = np.uint64(first + i), offset + k
+                        lost = (staying[i] if stored else chance(risk[j] * common, -1.0)) - 1
+                        mixed[VALUE, s, step, j] += posted[s, VALUE, account, j] * lost
+                        mixed[CORRECTION, s, step, j] += posted[s, CORRECTION, account, j] * lost
 
 
 def _to_the_end(
@@ -238,7 +246,8 @@ def _to_the_end(
     cells = np.flatnonzero(wanted.any(axis=0) & (skipped < steps.size))
     if not cells.size:
         return
-    mixed = np.zeros((len(wanted), 2, 1 + steps.size, subjects))
+    mixed = scratch(2, len(wanted), 1 + steps.size, subjects)
+    mixed[:, wanted.any(axis=1)] = 0.0
     apart = np.diff(cells) > predict.is_tabled(move, grid, grid.step_ends)
     for run in np.split(cells, np.flatnonzero(apart) + 1):
         first, accounts = int(run[0]), payoffs.accounts.entering(move[0]).start + run
@@ -249,5 +258,10 @@ def _to_the_end(
     route, shares = payoffs.other_route[move][steps], Shares(ones, 0 * ones, ones)
     for at in np.flatnonzero(wanted.any(axis=1)).tolist():
         _flow(
-            books[at], route, [each.T for each in mixed[at]], _no_rival(subjects, 2), level, shares
+            books[at],
+            route,
+            [each.T for each in mixed[:, at]],
+            _no_rival(subjects, 2),
+            level,
+            shares,
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import by_step, kernel
+from msinterv._util.scratch import scratch
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
 from msinterv.engine.recursion.residuals import OwnStays
@@ -20,7 +21,9 @@ def leaving_weight(grid: Grid, own: OwnStays, policy: Policy | None) -> Floats:
     cell = grid.step_cell[own.step]
     curves = own.law.untreated, own.change.untreated, policy.untreated, policy.change
     _reweigh(weight, *map(by_step, curves), cell + (own.step == grid.late_step[cell]), own.by_lead)
-    return weight
+    if policy.start_weight is None:
+        return weight
+    return np.where(np.isnan(policy.start_weight), weight, own.last_inverse * policy.start_weight)
 
 
 @kernel
@@ -61,7 +64,7 @@ class Weights:
         self._steps = np.arange(self._axis.early.size) if track_peaks else self._reports
         self.on_entry, self._inverse_on_entry = np.ones((2, subjects))
         self._since = np.zeros(subjects, dtype=np.intp)
-        self._weight, self._inverse = np.empty((2, self._steps.size, subjects))
+        self._weight, self._inverse = scratch(2, self._steps.size, subjects)
         self._peak = np.ones((self._reports.size, subjects)) if track_peaks else None
 
     def through(self, own: OwnStays, policy: Policy | None, growth: Floats) -> Floats:
@@ -112,26 +115,21 @@ def _weigh(
     wanted: Floats,
 ) -> None:
     """Write the weight and its censoring part at these `steps`, from each stay's start on."""
-    own = np.empty((2, rows.size))
+    own, first = np.empty((2, rows.size)), rows.size == weight.shape[1] and not since.any()
     for t in range(steps.size):
         k = steps[t]
-        cell, theirs, mine = (
-            step_cell[k],
-            min(after_lead[k], len(observed) - 1),
-            min(after_lead[k], len(wanted) - 1),
-        )
+        counts = inverse_censoring[step_cell[k]]
+        theirs = observed[min(after_lead[k], len(observed) - 1)]
+        mine = wanted[min(after_lead[k], len(wanted) - 1)]
+        whole, part = (weight[t], inverse[t]) if first else (own[0], own[1])
         for i in range(rows.size):
-            staying = (
-                weight_before[i]
-                * inverse_censoring[cell, i]
-                * wanted[mine, i]
-                / observed[theirs, i]
-            )
-            staying, gone = staying if k <= last_step[i] else 0.0, weight_after[i]
-            own[0, i] = gone if moved[i] & (k >= last_step[i]) else staying
+            staying, gone = weight_before[i] * counts[i] * mine[i] / theirs[i], weight_after[i]
+            staying = staying if k <= last_step[i] else 0.0
+            whole[i] = gone if moved[i] & (k >= last_step[i]) else staying
         for i in range(rows.size):
-            staying, gone = inverse_before[i] * inverse_censoring[cell, i], inverse_after[i]
-            own[1, i] = gone if moved[i] & (k >= last_step[i]) else staying
-        for i in range(rows.size):
-            if k >= since[i]:
-                weight[t, rows[i]], inverse[t, rows[i]] = own[0, i], own[1, i]
+            staying, gone = inverse_before[i] * counts[i], inverse_after[i]
+            part[i] = gone if moved[i] & (k >= last_step[i]) else staying
+        for i in range(0 if first else rows.size):
+            row, begun = np.uint64(rows[i]), k >= since[i]
+            earlier, later = (weight[t, row], inverse[t, row]), (whole[i], part[i])
+            weight[t, row], inverse[t, row] = later if begun else earlier

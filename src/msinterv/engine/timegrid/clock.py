@@ -74,7 +74,7 @@ def clock(grid: Grid, entry_cell: int, change: Intervention) -> Clock:
     for knot, cell in zip(knots.tolist(), ends.searchsorted(knots).tolist(), strict=True):
         if cell < ends.size and grid.pooled[entry_cell + cell]:
             inside.setdefault(cell, []).append(knot)
-    columns = [(time, cell, 1.0) for cell, time in enumerate(times.tolist()) if cell not in inside]
+    columns: list[tuple[float, int, float]] = []
     for cell, cuts in inside.items():
         low, high = ends[cell - 1] if cell else -grid.resolution, ends[cell]
         previous, filled = max(low, 0.0), 0.0
@@ -87,5 +87,8 @@ def clock(grid: Grid, entry_cell: int, change: Intervention) -> Clock:
             columns.append((knot, cell, filled))
         if high > previous:
             columns.append(((previous + high) / 2, cell, 1.0))
-    at, cells, shares = zip(*sorted(columns), strict=True)
-    return Clock(np.array(at), np.array(cells, dtype=np.intp), np.array(shares))
+    whole = np.column_stack([times, np.arange(times.size), np.ones(times.size)])
+    every = np.vstack([np.delete(whole, list(inside), axis=0), *columns])
+    at, cells, shares = every[every[:, 1].argsort(kind="stable")].T.copy()
+    # A start that is shown at its recorded time may lie past the next cell's first column.
+    return Clock(np.maximum.accumulate(at), cells.astype(np.intp), shares)

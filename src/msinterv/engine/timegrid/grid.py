@@ -12,14 +12,16 @@ entered in the middle of the cell. Working models are fitted to the times as the
 When treatment comes last in a tie, a treatment at one time is the first thing that happens on the
 way to the next. It goes into that next time's cell, so the order within a cell stays as above. The
 first cell then has no treatment, and a last cell is added for treatment at the end of follow-up.
+Any other move at a cell's last time enters its state in the next cell too.
 """
 
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, ratio
+from msinterv._util.searching import ranks
 from msinterv.data.cohort import Visits
-from msinterv.engine.timegrid.ties import Ordered
+from msinterv.engine.timegrid.ties import Later
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -41,10 +43,14 @@ class Grid:
         `(cells,)`: the step that begins with treatment.
     step_ends, step_times, step_cell
         `(steps,)`: each step's last time, mean time and cell.
+    at_cell_end
+        `(steps,)`: the share of the step's exits that come at its cell's last time.
     resolution
         The smallest gap between two observed times.
     observed
         If treatment comes last in a tie, the data's distinct times from 0. Otherwise None.
+    keeps_sides
+        Whether a subject's own start stays on its true side of the ends of a later state's window.
     """
 
     ends: Floats
@@ -56,8 +62,10 @@ class Grid:
     step_ends: Floats
     step_times: Floats
     step_cell: Ints
+    at_cell_end: Floats
     resolution: float
     observed: Floats | None = None
+    keeps_sides: bool = False
 
     @property
     def treatment_last(self) -> bool:
@@ -82,7 +90,7 @@ class Grid:
         return not self.pooled.any()
 
     def step(self, times: Floats) -> Ints:
-        return np.searchsorted(self.step_ends, times)
+        return ranks(self.step_ends, times)
 
     def place(self, visits: Visits, lead: int | None) -> tuple[Ints, Ints]:
         """The cell in which each stay begins, and the step in which it ends."""
@@ -94,17 +102,15 @@ class Grid:
             late = self.late_step[self._cell_after(visits.exit)]
         if lead is not None:
             step = np.where(visits.target == lead, late, step)
-        if not isinstance(visits, Ordered) or visits.after_lead is None:
+        if not isinstance(visits, Later):
             return entry, np.maximum(step, self.late_step[entry])
-        entry = np.where(
-            visits.after_lead | ~self.pooled[entry], self._cell_after(visits.entry), entry
-        )
+        entry = self._cell_after(visits.entry)
         # Someone who is censored as they enter has been at risk in no step.
         never_at_risk = (visits.target < 0) & (visits.exit == visits.entry) & ~self.pooled[entry]
         return entry, np.maximum(step, self.late_step[entry] - never_at_risk)
 
     def _cell_after(self, times: Floats) -> Ints:
-        return np.searchsorted(self.ends, times, side="right")
+        return ranks(self.ends, times, "right")
 
 
 def make_grid(points: Floats, counts: Floats, mass: Floats, opens: Bools) -> Grid:
@@ -127,6 +133,8 @@ def make_grid(points: Floats, counts: Floats, mass: Floats, opens: Bools) -> Gri
     stays = np.add.reduceat(counts, step_first)
     mean = np.add.reduceat(counts * points, step_first) / np.maximum(stays, 1)
     seen = points[(counts > 0) | (points == 0)]
+    at_cell_end = np.zeros(stays.size)
+    at_cell_end[late_step] = np.where(last > first, ratio(counts[last], stays[late_step], 0.0), 1.0)
     return Grid(
         ends=points[last],
         times=points[step_first[late_step]],
@@ -137,6 +145,7 @@ def make_grid(points: Floats, counts: Floats, mass: Floats, opens: Bools) -> Gri
         step_ends=points[step_last],
         step_times=np.clip(mean, points[step_first], points[step_last]),
         step_cell=cell[step_first],
+        at_cell_end=at_cell_end,
         resolution=smallest_gap(seen),
     )
 

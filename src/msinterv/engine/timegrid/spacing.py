@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.searching import ranks
 from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
 from msinterv.engine.probe import undeclared_breaks
@@ -17,6 +19,8 @@ from msinterv.errors import DataError
 # grid="auto" is exact up to this many distinct times, or up to the second limit in a small cohort.
 _FEW_TIMES = 150
 _FEW_TIMES_IF_SMALL, _SMALL_COHORT = 512, 5000
+# A larger cohort's times up to the horizon each get a cell, if they are at most √n in these limits.
+_FEW_BEFORE_HORIZON = 256, 512
 # Otherwise a cell holds about this much hazard, summed over two states, within these limits.
 _CELL_HAZARD = 0.07
 _LEAST_CELLS, _MOST_CELLS = 48, 200
@@ -27,6 +31,8 @@ _TAIL_CELLS = 6
 _CELLS_IN_A_WINDOW, _CELLS_IN_A_LATER_WINDOW = 24, 5
 # The first report time has the smallest standard error, against which rounding counts most.
 _CELLS_BEFORE_A_REPORT = 14
+# In a smaller cohort a later state has few at risk, and one subject's rounding shows.
+_ENOUGH_FOR_LATER_STATES, _MOST_FINER = 2500, 3.5
 
 
 def observed_times(cohort: Cohort) -> tuple[Floats, Floats]:
@@ -62,6 +68,7 @@ def choose_grid(
         distinct if distinct[0] == 0 else np.append(0.0, distinct),
     )
     last = cohort.ties == "treatment_last" and order_matters(cohort, orders, times, knots)
+    moved = np.empty(0)
     if last:
         ordered = (in_order(cohort, each, smallest_gap(from_zero)) for each in orders)
         exits = np.concatenate([visits.exit for each in ordered for visits in each.values()])
@@ -74,27 +81,30 @@ def choose_grid(
     points, counts = np.insert(distinct, where, extra), np.insert(stays, where, 0.0)
     mass, opens = np.ones(points.size), np.ones(points.size, dtype=bool)
     if not exact:
-        mass, opens = _bounded(cohort, strategies, points, counts, times, knots, request, last)
-    if not last:
-        return make_grid(points, counts, mass, opens)
-    points, counts = np.append(points, points[-1] + smallest_gap(from_zero)), np.append(counts, 0.0)
-    grid = make_grid(points, counts, np.append(mass, 1.0), np.append(opens, True))
-    return with_treatment_last(grid, points, counts, from_zero)
+        breaks = undeclared_breaks(strategies, points, cohort.covariates)
+        mass = _spread(cohort, strategies, points, counts, times, knots, breaks, request)
+        opens = _boundaries(mass, points, times, knots, breaks, moved if last else None)
+    if last:
+        points = np.append(points, points[-1] + smallest_gap(from_zero))
+        counts, mass, opens = np.append(counts, 0.0), np.append(mass, 1.0), np.append(opens, True)
+    grid = make_grid(points, counts, mass, opens)
+    if not exact and _minds_later_states(request, strategies) and later_windows(strategies):
+        grid = attrs.evolve(grid, keeps_sides=True)
+    return with_treatment_last(grid, points, counts, from_zero) if last else grid
 
 
-def _bounded(
+def _spread(
     cohort: Cohort,
     strategies: Sequence[Strategy],
     points: Floats,
     counts: Floats,
     times: Floats,
     knots: Floats,
+    breaks: Sequence[Ints],
     request: str | int,
-    treatment_last: bool,
-) -> tuple[Floats, Bools]:
-    """How much of a cell each of the points takes, and at which of them a cell begins."""
+) -> Floats:
+    """How much of a cell each of the points takes."""
     later = later_windows(strategies)
-    breaks = undeclared_breaks(strategies, points, cohort.covariates)
     spans = [snap(knots_of(each.at(cohort.model.initial)), points) for each in strategies]
     spans += [points[each if each.size > 1 else np.append(0, each)] for each in breaks]
     horizon = max(times[-1] + max((each[-1] for each in later), default=0.0), *knots, 0.0)
@@ -102,18 +112,50 @@ def _bounded(
     wanted = [(each, _CELLS_IN_A_WINDOW) for each in spans if each.size > 1]
     mass = _refined(mass, points, [*wanted, (np.union1d(times, 0.0)[:2], _CELLS_BEFORE_A_REPORT)])
     if not isinstance(request, str):
-        mass *= request / mass.sum()
-    alone = mass >= 0.75
+        return mass * (request / mass.sum())
+    if _minds_later_states(request, strategies):
+        mass *= np.clip(_ENOUGH_FOR_LATER_STATES / len(cohort), 1.0, _MOST_FINER)
+    near = int(points.searchsorted(horizon, side="right"))
+    if len(cohort) > _SMALL_COHORT and near <= np.clip(len(cohort) ** 0.5, *_FEW_BEFORE_HORIZON):
+        # A cell of two or three times cannot be halved evenly, which a large cohort would show.
+        mass[:near] = 1.0
+    return mass
+
+
+def _boundaries(
+    mass: Floats,
+    points: Floats,
+    times: Floats,
+    knots: Floats,
+    breaks: Sequence[Ints],
+    moved: Floats | None,
+) -> Bools:
+    """At which points a cell begins. If treatment comes last, `moved` are those not in the data."""
+    alone, between = mass >= 0.75, np.zeros(points.size, dtype=bool)
     alone[np.searchsorted(points, [0.0, *knots, points[-1]])] = True
-    if treatment_last:
+    if moved is not None:
         # Treatment at a point is in the next one's cell.
+        between[points.searchsorted(moved)] = True
         alone |= np.roll(alone, 1)
+        alone |= np.roll(alone & between, 1) | (between & np.roll(alone, -1))
         breaks = [each[each + 1 < points.size] + 1 for each in breaks]
-    opens = alone | np.roll(alone, 1)
-    opens[np.searchsorted(points, times[times < points[-1]]) + 1] = True
+    required = alone | np.roll(alone, 1)
+    required[np.searchsorted(points, times[times < points[-1]]) + 1] = True
     for each in breaks:
-        opens[each] = True
-    return mass, _divide(mass, opens)
+        required[each] = True
+    opens = _divide(mass, required)
+    if moved is not None:
+        # A cell that ended between two of the data's times would have one treatment too many.
+        late = np.flatnonzero(opens & ~required & np.roll(between, 1))
+        opens[late] = False
+        opens[late - 1] = True
+    return opens
+
+
+def _minds_later_states(request: str | int, strategies: Sequence[Strategy]) -> bool:
+    """Whether it is the default grid, for a strategy that acts after the initial state."""
+    later = (each.at(state) for each in strategies for state in each.model.transient[1:])
+    return request == "auto" and any(each is not None for each in later)
 
 
 def _is_exact(request: str | int, distinct: int, subjects: int) -> bool:
@@ -139,10 +181,7 @@ def _mass(
     mass = 0.5 * counts / max(counts[near].sum(), 1.0)
     share = min(2 / len(cohort.visits), 1.0)
     for visits in cohort.visits.values():
-        entering, leaving = (
-            np.bincount(np.searchsorted(points, np.sort(each)), minlength=points.size)
-            for each in (visits.entry, visits.exit)
-        )
+        entering, leaving = (_counts_at(points, each) for each in (visits.entry, visits.exit))
         # The 10 keeps the last few subjects at risk from claiming many cells.
         mass += share * leaving / (np.cumsum(entering - leaving) + leaving + 10.0)
     if horizon > 0:
@@ -155,6 +194,14 @@ def _mass(
     mass[near] *= np.clip(total / _CELL_HAZARD, _LEAST_CELLS, _MOST_CELLS) / (total or 1.0)
     mass[~near] *= _TAIL_CELLS / (mass[~near].sum() or 1.0)
     return mass
+
+
+def _counts_at(points: Floats, times: Floats) -> Ints:
+    """`(points,)`: how many of the times fall on each. The first point is 0."""
+    later = times if times.all() else times[times > 0]
+    counts = np.bincount(ranks(points, np.sort(later)), minlength=points.size)
+    counts[0] += times.size - later.size
+    return counts
 
 
 def _refined(mass: Floats, points: Floats, windows: Sequence[tuple[Floats, int]]) -> Floats:

@@ -17,13 +17,8 @@ from msinterv.engine.strategy import Exits, Strategy
 
 
 @attrs.frozen(eq=False)
-class Ordered(Visits):
-    """Stays that keep the order of ties.
-
-    `after_lead`, `(stays,)`, says who came by a lead exit. It is None in the initial state.
-    """
-
-    after_lead: Bools | None
+class Later(Visits):
+    """Stays in a later state, whose exits all come after the time of entry but for treatment."""
 
 
 def ends_by_lead(cohort: Cohort, state: str, exits: Exits) -> Bools:
@@ -32,19 +27,19 @@ def ends_by_lead(cohort: Cohort, state: str, exits: Exits) -> Bools:
     return np.equal(cohort.visits[state].target, lead)
 
 
-def in_order(cohort: Cohort, exit_order: Mapping[str, Exits], step: float) -> dict[str, Ordered]:
+def in_order(cohort: Cohort, exit_order: Mapping[str, Exits], step: float) -> dict[str, Visits]:
     """Each state's stays under "treatment_last". `step` is the smallest gap between two times."""
     initial, found = cohort.model.initial, {}
-    left, by_lead = np.zeros(len(cohort)), np.zeros(len(cohort), dtype=bool)
+    left = np.zeros(len(cohort))
     for state in cohort.model.transient:
         visits, lead = cohort.visits[state], ends_by_lead(cohort, state, exit_order[state])
         entry = left[visits.subject]
         exit = np.maximum(visits.exit, entry)
         if state != initial:
             exit[(exit == 0) & (visits.target >= 0) & ~lead] = step
-        after_lead = None if state == initial else by_lead[visits.subject]
-        found[state] = Ordered(visits.subject, entry, exit, visits.target, after_lead)
-        left[visits.subject], by_lead[visits.subject] = exit, lead
+        kind = Visits if state == initial else Later
+        found[state] = kind(visits.subject, entry, exit, visits.target)
+        left[visits.subject] = exit
 
     for state, stays in reversed(found.items()):
         exit = left[stays.subject]
@@ -71,8 +66,8 @@ def starts_and_ends(cohort: Cohort, exit_order: Mapping[str, Exits]) -> tuple[Fl
         lead = ends_by_lead(cohort, state, exit_order[state])
         onward = [each in exit_order for each in cohort.model.exits(state)]
         start = lead | np.array([*onward, False])[visits.target]
-        starts.append(visits.exit[start])
-        ends.append(visits.exit[~start])
+        starts.append(visits.exit.compress(start))
+        ends.append(visits.exit.compress(~start))
     return np.concatenate(starts), np.concatenate(ends)
 
 

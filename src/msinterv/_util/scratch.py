@@ -1,0 +1,47 @@
+"""Large working arrays, whose memory goes from one block of subjects to the next.
+
+An allocator hands such arrays back to the system, and each block would wait for fresh pages. Here
+the memory is lent again, but only once the last view of its array is gone.
+"""
+
+import math
+import weakref
+
+import numpy as np
+
+from msinterv._util.arrays import Floats
+
+# Both in numbers. The allocator itself reuses what is smaller.
+_LEAST, _MOST_KEPT = 50_000, 32_000_000
+# By id, the oldest first. Threads need no lock, since only one can pop an entry.
+_free: dict[int, Floats] = {}
+
+
+def scratch(*shape: int) -> Floats:
+    """As `np.empty`."""
+    size = math.prod(shape)
+    if not _LEAST <= size <= _MOST_KEPT:
+        return np.empty(shape)
+    for key, memory in reversed(_free.copy().items()):
+        if size <= memory.size <= 2 * size and (memory := _free.pop(key, memory[:0])).size >= size:
+            break
+    else:
+        # The next block's may be a little larger.
+        memory = np.empty(size + size // 16)
+    # Views of an array on a buffer refer to that array, and not to the buffer's owner.
+    lent = np.frombuffer(memory.data, count=size)
+    weakref.finalize(lent, _keep, memory).atexit = False
+    return lent.reshape(shape)
+
+
+def _keep(memory: Floats) -> None:
+    _free[id(memory)] = memory
+    kept = 0
+    for key, each in reversed(_free.copy().items()):
+        if (kept := kept + each.size) > _MOST_KEPT:
+            _free.pop(key, None)
+
+
+def forget_scratch() -> None:
+    """Let go of the memory that is not in use."""
+    _free.clear()

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from msinterv._util import scratch as module
+from msinterv._util.scratch import forget_scratch, scratch
+
+
+@pytest.fixture(autouse=True)
+def _empty_pool():
+    forget_scratch()
+    yield
+    forget_scratch()
+
+
+@pytest.mark.parametrize("view", [lambda a: a, lambda a: a.T[3:], lambda a: a[1][::2], memoryview])
+def test_memory_is_lent_again_only_when_its_last_view_is_gone(view):
+    first = scratch(100, 1000)
+    first[:], address = 1.0, first.ctypes.data
+    kept = view(first)
+    del first
+    second = scratch(100, 1000)
+    second[:] = 2.0
+    assert (np.asarray(kept) == 1).all()
+    del kept
+    assert scratch(99, 1000).ctypes.data == address
+
+
+def test_no_more_is_kept_than_the_limit(monkeypatch):
+    monkeypatch.setattr(module, "_MOST_KEPT", 250_000)
+    lent = [scratch(100_000) for _ in range(5)]
+    lent.clear()
+    assert len(module._free) == 2  # noqa: SLF001
