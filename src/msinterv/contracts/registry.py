@@ -1,5 +1,6 @@
 """Finding learners, estimands and interventions by name."""
 
+import functools
 import inspect
 import sys
 import threading
@@ -80,6 +81,10 @@ class _Entry:
     factory: Callable[..., Any]
     plugin: str
     source: str
+
+    @functools.cached_property
+    def signature(self) -> inspect.Signature:
+        return inspect.signature(self.factory)
 
 
 def _offered(hook: Callable[[], object], who: str) -> Mapping[str, Callable[..., Any]]:
@@ -287,7 +292,7 @@ def get_quantity(name: str) -> Callable[..., Any]:
 
 def _build(kind: str, base: Any, name: str, options: Mapping[str, Any]) -> Any:
     entry = _entry(kind, name)
-    signature = inspect.signature(entry.factory)
+    signature = entry.signature
     try:
         signature.bind(**options)
     except TypeError as error:

@@ -210,7 +210,8 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
                 for each in exit_orders
             }
             for rows in blocks:
-                block, among = cohort.take(rows), members.searchsorted(rows[[0, -1]])
+                block = cohort if rows.size == len(cohort) else cohort.take(rows)
+                among = members.searchsorted(rows[[0, -1]])
                 # Unless subgroups take turns, a block's members follow each other.
                 first, apart = among[0], among[1] - among[0] >= rows.size
                 among = members.searchsorted(rows) if apart else np.arange(first, first + rows.size)

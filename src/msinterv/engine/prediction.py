@@ -57,6 +57,20 @@ class Cumulative:
 
 
 @attrs.frozen(eq=False)
+class _Examples:
+    """One subject's covariates for each stratum."""
+
+    covariates: pd.DataFrame
+    _repeated: dict[int, pd.DataFrame] = attrs.field(factory=dict)
+
+    def repeated(self, copies: int) -> pd.DataFrame:
+        if copies not in self._repeated:
+            rows = np.arange(len(self.covariates)).repeat(copies)
+            self._repeated[copies] = copied_rows(self.covariates, rows)
+        return self._repeated[copies]
+
+
+@attrs.frozen(eq=False)
 class _Proportional:
     """Each subject's `stratum`, and their `risk` relative to its one of the `examples`.
 
@@ -65,12 +79,13 @@ class _Proportional:
 
     risk: Floats
     stratum: Ints
-    examples: pd.DataFrame
+    examples: _Examples
     strata: int
     tables: dict[bytes, Floats] = attrs.field(factory=dict)
 
     @classmethod
-    def of(cls, fit: Hazard, role: str, covariates: pd.DataFrame) -> Self | None:
+    def of(cls, fit: Hazard, role: str, covariates: pd.DataFrame, one: _Examples) -> Self | None:
+        """`one` is the first subject, who serves every model that has no strata."""
         if not len(covariates) or (found := fit.proportional(covariates)) is None:
             return None
         risk, strata = np.asarray(found[0], dtype=float), np.asarray(found[1])
@@ -82,9 +97,10 @@ class _Proportional:
                 "each subject a positive, finite relative risk and a stratum."
             )
         if strata.min() == strata.max():
-            return cls(risk / risk[0], np.broadcast_to(np.intp(0), risk.size), covariates[:1], 1)
+            return cls(risk / risk[0], np.broadcast_to(np.intp(0), risk.size), one, 1)
         _, first, stratum = np.unique(strata, return_index=True, return_inverse=True)
-        return cls(risk / risk[first][stratum], stratum, covariates.take(first), first.size)
+        examples = _Examples(covariates.take(first))
+        return cls(risk / risk[first][stratum], stratum, examples, first.size)
 
     def take(self, rows: slice | Ints) -> "_Proportional":
         risk = self.risk[rows]
@@ -96,10 +112,8 @@ class _Proportional:
     ) -> Floats:
         """`(strata × entries, times)`."""
         if (key := times.tobytes()) not in self.tables:
-            role = model.role(*move)
-            strata = np.arange(self.strata)
-            subjects = copied_rows(self.examples, strata.repeat(entries.size))
-            found = checked_curves(fit, role, subjects)(np.tile(entries, strata.size), times)
+            curves = checked_curves(fit, model.role(*move), self.examples.repeated(entries.size))
+            found = curves(np.tile(entries, self.strata), times)
             self.tables[key] = plain(found)
         return self.tables[key]
 
@@ -128,7 +142,8 @@ class Predictor:
     ) -> Self:
         """With `states`, for their exits alone."""
         own = {move: hazards[move] for move in hazards if states is None or move[0] in states}
-        tried = {k: _Proportional.of(v, model.role(*k), covariates) for k, v in own.items()}
+        one = _Examples(covariates.iloc[:1].copy())
+        tried = {k: _Proportional.of(v, model.role(*k), covariates, one) for k, v in own.items()}
         return cls(model, own, covariates, {k: v for k, v in tried.items() if v is not None})
 
     def covers(self, state: str) -> bool:

@@ -39,7 +39,7 @@ def about_grid(
     widths = np.diff(grid.ends, prepend=0.0)[grid.pooled & (grid.ends <= last)]
     for strategy in strategies:
         shortest = min((each[-1] - each[-2] for each in later_windows([strategy])), default=np.inf)
-        if widths.size and shortest < 2 * np.median(widths):
+        if widths.size and shortest < np.inf and shortest < 2 * np.median(widths):
             yield SupportWarning(
                 f"{strategy.name!r}: A window of length {shortest:g} in a later state is short "
                 f"against the grid's steps of about {np.median(widths):.3g}, which blurs its ends. "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools
+from msinterv._util.searching import ranks
 from msinterv._util.text import shown
 
 _FEW_VALUES = 10
@@ -33,8 +34,11 @@ def _levels(name: str, column: pd.Series) -> list[Kind]:
     numeric = not isinstance(column.dtype, pd.CategoricalDtype)
     if numeric and len(set(column.to_numpy()[:100].tolist())) > _FEW_VALUES:
         return []
-    codes, labels = pd.factorize(column.to_numpy() if numeric else column, sort=True)
-    if numeric and len(labels) > _FEW_VALUES:
+    if not numeric:
+        codes, labels = pd.factorize(column, sort=True)
+    elif (labels := np.sort(pd.unique(column.to_numpy()))).size <= _FEW_VALUES:
+        codes = ranks(labels, column.to_numpy())
+    else:
         return []
     common = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS]
     return [Kind(f"{name} = {shown(labels[code])}", codes == code, True) for code in common]
@@ -51,8 +55,8 @@ def kinds_of(covariates: pd.DataFrame) -> Iterator[Kind]:
                     crossed.append(levels)
             continue
         values = column.to_numpy()
-        ordered, ranks = np.sort(values), (np.array(_TAILS) * values.size).astype(np.intp)
-        for low, high in zip(ordered[ranks], ordered[-1 - ranks], strict=True):
+        ordered, tails = np.sort(values), (np.array(_TAILS) * values.size).astype(np.intp)
+        for low, high in zip(ordered[tails], ordered[-1 - tails], strict=True):
             yield Kind(f"{name} up to {low:.4g}", values <= low)
             yield Kind(f"{name} from {high:.4g} up", values >= high)
     for some in [*itertools.combinations(crossed, 2), *[crossed] * (len(crossed) > 2)]:
