@@ -9,7 +9,7 @@ import numpy as np
 from msinterv_learners.arrays import Bools, Floats, Ints
 
 MANY = 32
-"""A category with more indicators than this is never written out for the Cox solver."""
+"""A category with more indicators than this is not written out for Cox or the GLM."""
 
 
 @attrs.frozen(eq=False)

@@ -9,9 +9,23 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.columns import used_by
-from msinterv_learners.regressors.encoding import Encoding, EveryColumn
+from msinterv_learners.indicators import MANY
+from msinterv_learners.regressors.encoding import Encoding, EveryColumn, level_codes
 from msinterv_learners.regressors.logit import Logit, expit
+from msinterv_learners.regressors.many_levels import fit_with_levels
 from msinterv_learners.spelling import idle_powers
+
+
+@attrs.frozen(eq=False)
+class _LevelEffects:
+    """A category that is not written out. Its `effects` are `(times, levels + 1)`."""
+
+    name: str
+    levels: pd.Index
+    effects: Floats
+
+    def __call__(self, covariates: pd.DataFrame) -> Floats:
+        return self.effects[:, level_codes(covariates[self.name].array, self.levels)]
 
 
 @attrs.frozen(eq=False)
@@ -21,12 +35,14 @@ class FittedGLM(msi.Regression):
     encoding: Encoding
     model: Logit
     notes: tuple[str, ...] = ()
+    by_level: _LevelEffects | None = None
 
     def logits(self, covariates: pd.DataFrame) -> Floats:
         """`(times, subjects)`: infinite for an outcome that was always 0 or always 1."""
         if not len(covariates):
             return np.empty((len(self.model.intercepts), 0))
-        return self.model.logits(self.encoding.matrix(covariates))
+        logits = self.model.logits(self.encoding.matrix(covariates))
+        return logits if self.by_level is None else logits + self.by_level(covariates)
 
     def predict(self, covariates: pd.DataFrame) -> Floats:
         return expit(self.logits(covariates)).T
@@ -63,6 +79,10 @@ class GLM(msi.Regressor):
         encoding: Encoding
         if self.formula is None:
             encoding = EveryColumn.of(covariates)
+            large = {k: v for k, v in encoding.levels.items() if v is not None and v.size > MANY}
+            if large:
+                name = max(large, key=lambda each: large[each].size)
+                return _with_many_levels(name, covariates, outcomes, weights)
             matrix = encoding.matrix(covariates)
         else:
             from msinterv_learners.regressors.terms import Terms
@@ -76,6 +96,15 @@ class GLM(msi.Regressor):
             from msinterv_learners.regressors.terms import usable_terms
 
             usable_terms(self.formula, names)
+
+
+def _with_many_levels(
+    name: str, covariates: pd.DataFrame, outcomes: Floats, weights: Floats
+) -> FittedGLM:
+    others, column = EveryColumn.of(covariates.drop(columns=name)), covariates[name].array
+    data = others.matrix(covariates), by_time(outcomes), weights
+    model, effects = fit_with_levels(column.codes, column.categories.size, *data)
+    return FittedGLM(others, model, (), _LevelEffects(name, column.categories, effects))
 
 
 def by_time(outcomes: Floats) -> Floats:

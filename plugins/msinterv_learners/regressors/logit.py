@@ -1,6 +1,6 @@
 """Weighted quasi-binomial regression with a logit link, for several outcomes at once."""
 
-from typing import Self
+from typing import Protocol, Self
 
 import attrs
 import numpy as np
@@ -10,8 +10,10 @@ from msinterv_learners.columns import TIME_TOLERANCE
 
 # The penalty is this over the number of rows, times half the variance of the fitted logits. So it
 # does not depend on how the columns are coded, and it moves a small group no more than a large one.
-_RIDGE = 1e-6
-_COLLINEAR = 1e-7
+RIDGE = 1e-6
+COLLINEAR = 1e-7
+# The intercept has no curvature left where every fitted value is 0 or 1.
+LEAST_CURVATURE = 1e-15
 _DECREMENT = 1e-12
 _MOST_STEPS = 100
 _CHUNK = 1 << 19
@@ -41,19 +43,13 @@ class Logit:
         """From `(columns, subjects)`, `(times, subjects)` and `(subjects,)`."""
         shares = weights / weights.sum()
         center = (matrix @ shares)[:, None]
-        rotation = _whitening(matrix, center, shares)
-        with np.errstate(divide="ignore"):
-            intercepts = np.log(outcomes @ shares) - np.log((1 - outcomes) @ shares)
+        rotation = whitening(matrix, center, shares)
         found = np.zeros((len(outcomes), 1 + len(rotation)))
-        found[:, 0] = intercepts
+        found[:, 0] = mean_logits(outcomes, shares)
         if len(rotation):
             basis = np.ones((1 + len(rotation), shares.size))
             np.matmul(rotation, matrix - center, out=basis[1:])
-            varying = np.flatnonzero(np.isfinite(intercepts))
-            size = max(1, _CHUNK // basis.size)
-            for first in range(0, varying.size, size):
-                some = varying[first : first + size]
-                found[some] = _newton(basis, outcomes[some], shares, found[some])
+            found = maximise(_WrittenOut(basis, shares), outcomes, found)
         return cls(center, found[:, :1], found[:, 1:] @ rotation)
 
     def logits(self, matrix: Floats) -> Floats:
@@ -61,7 +57,13 @@ class Logit:
         return self.intercepts + self.slopes @ (matrix - self.center)
 
 
-def _whitening(matrix: Floats, center: Floats, shares: Floats) -> Floats:
+def mean_logits(outcomes: Floats, shares: Floats) -> Floats:
+    """`(times,)`: the fit with no columns."""
+    with np.errstate(divide="ignore"):
+        return np.log(outcomes @ shares) - np.log((1 - outcomes) @ shares)
+
+
+def whitening(matrix: Floats, center: Floats, shares: Floats) -> Floats:
     """`(rank, columns)`: from the centred columns to uncorrelated ones with variance 1."""
     low, high = matrix.min(axis=1), matrix.max(axis=1)
     varies = high - low > TIME_TOLERANCE * np.maximum(high, -low)
@@ -72,32 +74,77 @@ def _whitening(matrix: Floats, center: Floats, shares: Floats) -> Floats:
     # The cross-products would lose half the digits, which a year and its square cannot spare.
     triangle = np.linalg.qr(weighted.T, mode="r") / spread
     _, sizes, directions = np.linalg.svd(triangle, full_matrices=False)
-    kept = sizes > _COLLINEAR * sizes[0]
+    kept = sizes > COLLINEAR * sizes[0]
     rotation = np.zeros((kept.sum(), len(matrix)))
     rotation[:, varies] = directions[kept] / sizes[kept, None] / spread
     return rotation
 
 
-def _newton(basis: Floats, outcomes: Floats, shares: Floats, start: Floats) -> Floats:
-    """`(times, rank + 1)`: the penalised maximum, by Newton's steps, halved until they gain."""
-    ridge = np.full(len(basis), _RIDGE / shares.size)
-    ridge[0] = 0.0
-    # The intercept has no curvature left where every fitted value is 0 or 1.
-    floor = np.diag(ridge + 1e-15)
+class Basis(Protocol):
+    """The columns of a fit. Coefficients are `(times, columns)`, and rows `(times, subjects)`."""
+
+    @property
+    def basis(self) -> Floats:
+        """`(columns, subjects)`: those that are written out."""
+
+    @property
+    def shares(self) -> Floats:
+        """`(subjects,)`: the weights, which sum to 1."""
+
+    def logits(self, coefficients: Floats) -> Floats: ...
+
+    def penalty(self, coefficients: Floats) -> Floats: ...
+
+    def ascent(self, current: Floats, residuals: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The penalised gradient and Newton's step, from each row's two derivatives."""
+
+
+class _WrittenOut:
+    """An intercept, and then uncorrelated columns with variance 1."""
+
+    def __init__(self, basis: Floats, shares: Floats) -> None:
+        self.basis, self.shares = basis, shares
+        self._ridge = RIDGE / shares.size * (np.arange(len(basis)) > 0)
+        self._floor = np.diag(self._ridge + LEAST_CURVATURE)
+
+    def logits(self, coefficients: Floats) -> Floats:
+        return coefficients @ self.basis
+
+    def penalty(self, coefficients: Floats) -> Floats:
+        return coefficients**2 @ self._ridge / 2
+
+    def ascent(self, current: Floats, residuals: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        gradient = residuals @ self.basis.T - self._ridge * current
+        curvature = (self.basis * weights[:, None]) @ self.basis.T + self._floor
+        return gradient, np.linalg.solve(curvature, gradient[..., None])[..., 0]
+
+
+def maximise(design: Basis, outcomes: Floats, start: Floats) -> Floats:
+    """The coefficients at the penalised maximum. An outcome with an infinite start keeps it."""
+    found, varying = start.copy(), np.flatnonzero(np.isfinite(start[:, 0]))
+    size = max(1, _CHUNK // max(design.basis.size, design.shares.size))
+    for first in range(0, varying.size, size):
+        some = varying[first : first + size]
+        found[some] = _newton(design, outcomes[some], start[some])
+    return found
+
+
+def _newton(design: Basis, outcomes: Floats, start: Floats) -> Floats:
+    """Newton's steps, halved until they gain."""
+    shares = design.shares
 
     def objective(coefficients: Floats, logits: Floats) -> Floats:
-        return loss(logits, outcomes) @ shares + coefficients**2 @ ridge / 2
+        return loss(logits, outcomes) @ shares + design.penalty(coefficients)
 
     found, active = start.copy(), np.arange(len(start))
-    current, logits = start, start @ basis
+    current, logits = start, design.logits(start)
     value = None
     for _ in range(_MOST_STEPS):
         fitted = expit(logits)
-        gradient = ((outcomes - fitted) * shares) @ basis.T - ridge * current
-        curvature = (basis * (fitted * (1 - fitted) * shares)[:, None]) @ basis.T + floor
-        step = np.linalg.solve(curvature, gradient[..., None])[..., 0]
+        derivatives = (outcomes - fitted) * shares, fitted * (1 - fitted) * shares
+        gradient, step = design.ascent(current, *derivatives)
         going = (step * gradient).sum(axis=1) > _DECREMENT
-        change = step @ basis
+        change = design.logits(step)
         # The curvature grows at most e-fold for a unit of logit, so a shorter step always gains.
         if np.abs(change).max() > 1.75:
             before = objective(current, logits) if value is None else value

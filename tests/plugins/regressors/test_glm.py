@@ -163,3 +163,44 @@ def test_an_unknown_name_is_refused_with_the_nearest():
 def test_a_bad_formula_gets_a_clear_error(formula, message):
     with pytest.raises(msi.DataError, match=message):
         fitted(*sample(), formula)
+
+
+def with_hospitals(n, levels=60):
+    """Skewed hospitals, of which some have nobody and some only outcomes of 0."""
+    frame, outcomes, weights = sample(n)
+    rng = np.random.default_rng(1)
+    hospital = (levels * rng.random(n) ** 3).astype(int)
+    frame["hospital"] = pd.Categorical(hospital, range(levels + 3))
+    frame["beds"] = rng.uniform(50, 900, levels)[hospital]
+    return frame, np.column_stack([outcomes, np.zeros(n), np.ones(n)]), weights
+
+
+def test_many_levels_give_scikit_learns_fit():
+    frame, outcomes, weights = with_hospitals(3000)
+    share = outcomes[:, 0]
+    design = pd.get_dummies(frame.drop(columns="beds"), dtype=float).pipe(
+        lambda each: (each / each.abs().max()).dropna(axis=1)
+    )
+    reference = LogisticRegression(C=1e10, solver="newton-cholesky", tol=1e-12).fit(
+        pd.concat([design, design]),
+        np.repeat([1, 0], share.size),
+        np.r_[weights * share, weights * (1 - share)],
+    )
+    found = fitted(frame, outcomes, weights).predict(frame)
+    np.testing.assert_allclose(found[:, 0], reference.predict_proba(design)[:, 1], atol=1e-5)
+    assert (found[:, 2:] == [0, 1]).all()
+
+
+@pytest.mark.parametrize("columns", [None, ["hospital"], ["x", "hospital"]])
+@pytest.mark.parametrize("rows", [1, 2, 6, 40, 300, 1500])
+def test_many_levels_predict_as_their_indicators_do_for_rows_that_the_fit_lacks(
+    rows, columns, monkeypatch
+):
+    frame, outcomes, weights = with_hospitals(2000)
+    frame = frame[columns or list(frame)]
+    data = frame[:rows], outcomes[:rows], weights[:rows]
+    by_code = fitted(*data)
+    monkeypatch.setattr("msinterv_learners.regressors.glm.MANY", 1000)
+    written_out = fitted(*data)
+    assert by_code.by_level is not None and written_out.by_level is None
+    np.testing.assert_allclose(by_code.predict(frame), written_out.predict(frame), atol=1e-6)
