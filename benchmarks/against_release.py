@@ -41,14 +41,14 @@ msi.estimate(cohort, {"early": msi.TreatFromStart(30), "never": msi.NeverTreat()
 
 
 def measure(case, jobs):
-    """The best seconds from a DataFrame to the table, and the table's numbers."""
+    """The best seconds from a DataFrame to the table, and the numbers on two grids."""
     five, (n, repeats) = case.startswith("five"), CASES[case]
     scenario, learners = (
         FIVE_STATES if five else paper_scenario(),
         "boosting" if "boost" in case else "cox",
     )
 
-    def analyse(frame):
+    def analyse(frame, grid="auto"):
         if five:
             cohort = msi.Cohort.from_transitions(frame, scenario.model, covariates=["L1", "L2"])
             strategies = {"on progression": ON_PROGRESSION, "as observed": msi.NaturalCourse()}
@@ -57,7 +57,8 @@ def measure(case, jobs):
                 msi.Cohort.from_frame(frame, covariates=["L1", "L2"]),
                 INTERVENTIONS,
             )
-        return msi.estimate(cohort, strategies, TIMES, learners=learners, n_jobs=jobs).to_frame()
+        options = {"learners": learners, "n_jobs": jobs, "grid": grid}
+        return msi.estimate(cohort, strategies, TIMES, **options).to_frame()
 
     warnings.simplefilter("ignore", msi.MsintervWarning)
     analyse(scenario.frame(600, seed=2))
@@ -66,7 +67,8 @@ def measure(case, jobs):
         began = time.perf_counter()
         table = analyse(frame)
         taken.append(time.perf_counter() - began)
-    return min(taken), table[["estimate", "se"]].to_numpy().tolist()
+    tables = table, analyse(frame, grid=60)
+    return min(taken), *(each[["estimate", "se"]].to_numpy().tolist() for each in tables)
 
 
 def python(root, *arguments, **variables):
@@ -97,8 +99,9 @@ def speeds(released, cases, turns):
             "Times as fast": f"{before[0] / now[0]:.1f}",
             "Two cores, s": f"{two[0]:.3f}",
             "Against one": f"{now[0] / two[0]:.2f}",
-            "Largest change": f"{np.abs(np.subtract(before[1], now[1])).max():.0e}",
-            "Same on two": now[1] == two[1],
+            "Change, default grid": f"{np.abs(np.subtract(before[1], now[1])).max():.0e}",
+            "Change, grid=60": f"{np.abs(np.subtract(before[2], now[2])).max():.0e}",
+            "Same on two": now[1:] == two[1:],
         }
 
 

@@ -41,12 +41,22 @@ def whole_days(n, seed):
     return cohort, {"never": msi.NeverTreat()} | windows, [30, 90, 365, 730], {}
 
 
+def whole_weeks(n, seed):
+    """With treatment last, as in start-stop rows."""
+    frame = paper_scenario().frame(n, seed)
+    frame[["time", "treatment_time"]] = np.ceil(frame[["time", "treatment_time"]] * 52)
+    windows = {"never": msi.NeverTreat(), "window": msi.TreatInWindow.between(26, 57)}
+    cohort = msi.Cohort.from_frame(frame, covariates=["L1", "L2"], ties="treatment_last")
+    return cohort, windows, [52, 104], {}
+
+
 CASES = {
     "paper": lambda n, seed: (paper(n, seed), INTERVENTIONS, TIMES, {}),
     "one time": lambda n, seed: (paper(n, seed), INTERVENTIONS, [2], {}),
     "skewed times": skewed,
     "narrow windows": lambda n, seed: (paper(n, seed), NARROW, TIMES, {}),
     "whole days": whole_days,
+    "whole weeks": whole_weeks,
     "RMST": lambda n, seed: (paper(n, seed), INTERVENTIONS, [1, 2], {"estimand": "rmst"}),
     "five states": lambda n, seed: (FIVE_STATES.cohort(n, seed), {"": ON_PROGRESSION}, [1, 2], {}),
 }

@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -51,19 +52,23 @@ def timed(function, repeats):
     return statistics.median(taken), answer
 
 
-def _measured(function, frame, warm_up, repeats):
+def _measured(function, frame, warm_up):
+    warnings.simplefilter("ignore", msi.MsintervWarning)
     function(warm_up)
-    seconds, table = timed(lambda: function(frame), repeats)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, table
+    before = resource.getrusage(resource.RUSAGE_SELF)
+    seconds, table = timed(lambda: function(frame), 1)
+    after = resource.getrusage(resource.RUSAGE_SELF)
+    peak = after.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (seconds, after.ru_utime - before.ru_utime, peak), table
 
 
-def in_fresh_process(function, scenario, n, repeats):
-    """The median seconds, the peak memory of the whole process in GB, and the table."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        pool.submit(int).result()
-        frames = scenario.frame(n, seed=1), scenario.frame(1000, seed=2)
-        return pool.submit(_measured, function, *frames, repeats).result()
+def in_fresh_processes(function, scenario, n):
+    """Medians over five first analyses: seconds, user CPU seconds and peak GB. And the table."""
+    frames, runs = (scenario.frame(n, seed=1), scenario.frame(1000, seed=2)), []
+    for _ in range(5):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+            runs.append(pool.submit(_measured, function, *frames).result())
+    return *np.median([figures for figures, _ in runs], axis=0), runs[0][1]
 
 
 def against_lifelines():
@@ -87,10 +92,15 @@ def against_lifelines():
 
 def _growth(function, scenario, sizes):
     first = None
-    for n, repeats in zip(sizes, (3, 1), strict=True):
-        seconds, peak, table = in_fresh_process(function, scenario, n, repeats)
-        first = first or seconds
-        row = {"Subjects": f"{n:,}", "Seconds": f"{seconds:.2f}", "Ratio": f"{seconds / first:.1f}"}
+    for n in sizes:
+        seconds, user, peak, table = in_fresh_processes(function, scenario, n)
+        first = first or (seconds, user)
+        row = {
+            "Subjects": f"{n:,}",
+            "Seconds": f"{seconds:.2f}",
+            "Ratio": f"{seconds / first[0]:.1f}",
+        }
+        row |= {"User CPU, s": f"{user:.2f}", "Its ratio": f"{user / first[1]:.1f}"}
         yield row | {"Peak memory, GB": f"{peak:.2f}"}, table
 
 

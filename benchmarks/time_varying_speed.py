@@ -17,7 +17,7 @@ import pandas as pd
 import msinterv as msi
 from _studies import markdown
 from msinterv.simulation import marker_scenario
-from speed import in_fresh_process, timed
+from speed import in_fresh_processes, timed
 
 STRATEGIES = {
     "never": msi.NeverTreat(),
@@ -116,7 +116,7 @@ def registry_scale():
     scenario = attrs.evolve(marker_scenario(periods=True), hazards=hazards, periods=60)
     first = None
     for n in (10_000, 100_000):
-        seconds, peak, _ = in_fresh_process(workload, scenario, n, repeats=5)
+        seconds, _, peak, _ = in_fresh_processes(workload, scenario, n)
         first = first or seconds
         yield {
             "Subjects": f"{n:,}",

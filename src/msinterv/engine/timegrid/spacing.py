@@ -32,7 +32,7 @@ _CELLS_IN_A_WINDOW, _CELLS_IN_A_LATER_WINDOW = 24, 5
 # The first report time has the smallest standard error, against which rounding counts most.
 _CELLS_BEFORE_A_REPORT = 14
 # In a smaller cohort a later state has few at risk, and one subject's rounding shows.
-_ENOUGH_FOR_LATER_STATES, _MOST_FINER = 2500, 3.5
+_ENOUGH_FOR_LATER_STATES, _MOST_FINER = 8000, 3.5
 
 
 def observed_times(cohort: Cohort) -> tuple[Floats, Floats]:
@@ -114,7 +114,7 @@ def _spread(
     if not isinstance(request, str):
         return mass * (request / mass.sum())
     if _minds_later_states(request, strategies):
-        mass *= np.clip(_ENOUGH_FOR_LATER_STATES / len(cohort), 1.0, _MOST_FINER)
+        mass *= np.clip((_ENOUGH_FOR_LATER_STATES / len(cohort)) ** 0.5, 1.0, _MOST_FINER)
     near = int(points.searchsorted(horizon, side="right"))
     if len(cohort) > _SMALL_COHORT and near <= np.clip(len(cohort) ** 0.5, *_FEW_BEFORE_HORIZON):
         # A cell of two or three times cannot be halved evenly, which a large cohort would show.
