@@ -352,6 +352,7 @@ class Cohort(FromTables):
 
     def take(self, subjects: Ints) -> Self:
         """The cohort of these subjects, who may repeat."""
+        subjects = np.asarray(subjects)
         visits, run = {}, as_slice(subjects)
         for state, old in self.visits.items():
             if isinstance(run, slice):
