@@ -23,7 +23,7 @@ from msinterv.engine.recursion.influence import Block, Followed
 from msinterv.engine.strategy import ExitOrder, Strategy
 from msinterv.engine.tallies import Columns, Incidents, Own, Support
 
-# Smaller blocks spend their time between calls. Larger ones are no quicker, and take more memory.
+# Smaller blocks spend their time between calls. Larger ones wait longer for fresh memory.
 # Sizes never depend on n_jobs, so neither does the order in which anything is added up.
 _BLOCK_ELEMENTS = 700_000
 _LEDGER_ELEMENTS = 8_000_000
