@@ -7,7 +7,6 @@ from msinterv_learners.compiling import compiled
 
 # Running sums that pass through so many times their own size have lost too many digits.
 _MOST_CANCELLED = 1e6
-_MOST_ACCRUED = 1e9
 
 
 @compiled
@@ -63,16 +62,4 @@ def sum_by_outcome(
         accurate &= nobody or weighs or not first.size or not gross > _MOST_CANCELLED * net
     for i in events:
         failing[np.uint64(stop[i])] += weights[i] * column[i] if weighs else weights[i]
-    return accurate
-
-
-@compiled
-def sum_survived(found: Floats, increments: Floats, first: Ints, stop: Ints) -> bool:
-    """Each stay's sum over the slots that it survives. It returns whether those are accurate."""
-    total, so_far, accurate = np.zeros(increments.size + 1), 0.0, True
-    for slot in range(increments.size):
-        accurate &= not so_far > _MOST_ACCRUED * increments[slot]
-        total[slot + 1] = so_far = so_far + increments[slot]
-    for i in range(stop.size):
-        found[i] = total[np.uint64(stop[i])] - (total[np.uint64(first[i])] if first.size else 0.0)
     return accurate

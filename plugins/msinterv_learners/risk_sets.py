@@ -7,7 +7,7 @@ import numpy as np
 
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
-from msinterv_learners.ranges import sum_by_range, sum_by_slot
+from msinterv_learners.ranges import running_total, sum_by_range, sum_by_slot
 
 
 @attrs.frozen(eq=False)
@@ -62,8 +62,8 @@ class RiskSets:
     stop: Ints
     events: Ints
     tied: Ints
-    # `first`, or nothing if all are 0; and the slots that nobody survives after some come late.
-    _late: Ints
+    _delayed: bool
+    # With delayed entry, the slots that nobody survives.
     _emptied: Ints
 
     @classmethod
@@ -89,10 +89,8 @@ class RiskSets:
         tied = np.bincount(stop[events])
         delayed, emptied = bool(first.any()), np.empty(0, dtype=np.intp)
         if delayed:
-            change = np.bincount(first, None, tied.size + 1) - np.bincount(
-                stop, None, tied.size + 1
-            )
-            emptied = np.flatnonzero(change[:-1].cumsum() == 0)
+            entering, leaving = (np.bincount(each, None, tied.size + 1) for each in (first, stop))
+            emptied = np.flatnonzero((entering - leaving)[:-1].cumsum() == 0)
         return cls(
             slots=slots,
             rows=rows[kept],
@@ -100,7 +98,7 @@ class RiskSets:
             stop=stop,
             events=events,
             tied=tied,
-            late=first if delayed else first[:0],
+            delayed=delayed,
             emptied=emptied,
         )
 
@@ -112,7 +110,8 @@ class RiskSets:
         from msinterv_learners.risk_set_loops import sum_by_outcome
 
         surviving, failing = np.empty((2, 1 + len(columns), self.tied.size))
-        parts, accurate = (self._late, self.stop, self.events, self._emptied), True
+        first = self.first if self._delayed else self.first[:0]
+        parts, accurate = (first, self.stop, self.events, self._emptied), True
         for at, column in enumerate([weights[:0], *columns]):
             own = weights, np.ascontiguousarray(column)
             accurate &= sum_by_outcome(surviving[at], failing[at], *own, *parts)
@@ -123,9 +122,7 @@ class RiskSets:
 
     def survived(self, increments: Floats) -> Floats:
         """`(slots,)` to `(at risk,)`: each stay's sum over the slots that it survives."""
-        from msinterv_learners.risk_set_loops import sum_survived
-
-        found = np.empty(self.stop.size)
-        if sum_survived(found, increments, self._late, self.stop):
-            return found
-        return sum_by_range(increments, self.first, self.stop)
+        total = running_total(increments)
+        if total is None:
+            return sum_by_range(increments, self.first, self.stop)
+        return total[self.stop] - total[self.first] if self._delayed else total[self.stop]

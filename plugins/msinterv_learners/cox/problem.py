@@ -52,9 +52,7 @@ class CoxProblem:
         strata, design = Strata.of(by, stays), design_of(stays, formula, by)
         from_entry = from_entry and has_entry_time(stays)
         risk_sets = RiskSets.of(since_entry(stays) if from_entry else stays, strata.codes(stays))
-        in_none = np.ones(len(stays), dtype=bool)
-        in_none[risk_sets.rows] = False
-        idle = np.flatnonzero(in_none)
+        idle = other_rows(len(stays), [risk_sets.rows])
         weights = subject_shares(stays)
         subjects = round(weights.sum())
         weights *= stays.weights

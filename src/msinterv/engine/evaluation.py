@@ -200,7 +200,7 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
     needed = needed_states(targets)
 
     def tasks() -> Iterator[tuple[Targets, Cohort, dict[ExitOrder, Predictor]]]:
-        for repeat, fold, blocks in _batches(work):
+        for repeat, fold, blocks in _predicted_together(work):
             members = np.sort(np.concatenate(blocks), kind="stable")
             covariates = rows_of(cohort.covariates, members)
             whole = {
@@ -211,10 +211,7 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
             }
             for rows in blocks:
                 block = cohort if rows.size == len(cohort) else cohort.take(rows)
-                among = members.searchsorted(rows[[0, -1]])
-                # Unless subgroups take turns, a block's members follow each other.
-                first, apart = among[0], among[1] - among[0] >= rows.size
-                among = members.searchsorted(rows) if apart else np.arange(first, first + rows.size)
+                among = members.searchsorted(rows)
                 yield targets, block, {k: v.take(among, block.covariates) for k, v in whole.items()}
 
     results = parallel.run(
@@ -230,7 +227,9 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
         yield repeat, rows, parts, seen
 
 
-def _batches(work: Sequence[tuple[int, int, Ints]]) -> Iterator[tuple[int, int, list[Ints]]]:
+def _predicted_together(
+    work: Sequence[tuple[int, int, Ints]],
+) -> Iterator[tuple[int, int, list[Ints]]]:
     """The blocks of one repeat and fold whose relative risks are worked out together."""
     for (repeat, fold), tasks in itertools.groupby(work, lambda each: each[:2]):
         blocks = [rows for *_, rows in tasks]

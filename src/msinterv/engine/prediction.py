@@ -102,11 +102,6 @@ class _Proportional:
         examples = _Examples(covariates.take(first))
         return cls(risk / risk[first][stratum], stratum, examples, first.size)
 
-    def take(self, rows: slice | Ints) -> "_Proportional":
-        risk = self.risk[rows]
-        stratum = self.stratum[rows if self.strata > 1 else slice(risk.size)]
-        return _Proportional(risk, stratum, self.examples, self.strata, self.tables)
-
     def table(
         self, fit: Hazard, model: MultistateModel, move: Transition, entries: Floats, times: Floats
     ) -> Floats:
@@ -162,7 +157,10 @@ class Predictor:
         if rows.size == len(self):
             return self
         at = as_slice(rows)
-        some = {move: each.take(at) for move, each in self._proportional.items()}
+        some = {
+            move: attrs.evolve(each, risk=each.risk[at], stratum=each.stratum[at])
+            for move, each in self._proportional.items()
+        }
         if covariates is not None:
             return Predictor(self._model, self._hazards, covariates, some)
         among = rows if self._rows is None else self._rows[rows]
@@ -195,8 +193,7 @@ class Predictor:
         table = own.table(self._hazards[move], self._model, move, entries, times)
         shared = len(table) == entries.size and (isinstance(cell, int) or not np.ptp(cell))
         columns = np.arange(*some.indices(times.size)) if isinstance(some, slice) else some
-        row = np.full(len(self), cell) if own.strata == 1 else own.stratum * entries.size + cell
-        return Cumulative(table, row, own.risk, columns, shared)
+        return Cumulative(table, own.stratum * entries.size + cell, own.risk, columns, shared)
 
 
 def checked_curves(

@@ -33,12 +33,8 @@ class _Window(Tilt):
     ) -> Sequence[str]:
         start, end = self.window
         ends = np.array([start, min(end, 1e300)])
-        seen = treatment_times.compress(~np.isnan(treatment_times))
-        near = seen.compress(
-            (start * (1 - 2 * TOLERANCE) <= seen) & (seen <= end * (1 + 2 * TOLERANCE))
-        )
-        near = snap(near, ends)
-        inside = near[(start <= near) & (near <= end)]
+        seen = snap(treatment_times[~np.isnan(treatment_times)], ends)
+        inside = seen[(start <= seen) & (seen <= end)]
         everything = start == 0 and math.isinf(end)
         if not everything and not (inside.size and np.any(self.weight_at(inside))):
             observed = (

@@ -252,11 +252,14 @@ def test_bad_options_are_refused():
 
 def test_the_default_fit_imports_no_slow_library():
     code = """
-import sys, msinterv, stay_examples
+import sys, numba
+# Every analysis needs numba, which brings part of scipy. The fit may add nothing to that.
+numba.njit(lambda: 0)()
+before = set(sys.modules)
+import msinterv, stay_examples
 msinterv.get_learner("cox").fit(stay_examples.simulated_stays(), 0)
-# numba, which every analysis needs, brings scipy.linalg.
-slow = {"scipy.sparse", "scipy.stats", "formulaic", "lifelines", "sklearn", "sksurv"}
-print(sorted(slow & set(sys.modules)))
+added = {name.partition(".")[0] for name in set(sys.modules) - before}
+print(sorted({"scipy", "formulaic", "lifelines", "sklearn", "sksurv"} & added))
 """
     folder = sys.modules["stay_examples"].__file__.removesuffix("stay_examples.py")
     run = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)

@@ -100,9 +100,9 @@ class Followers:
 
         And the weight, times case weight, of those who have entered it.
         """
-        weight = self.weight.T[at].T * self._entered(state, at)
-        had_event = np.concatenate([each.own.earned.T[at].T != 0 for each in self.support.subjects])
-        return np.asarray((had_event & (weight > 0)).any(axis=0)), np.asarray(self.cases @ weight)
+        weight = self.weight[:, at] * self._entered(state, at)
+        had_event = (self.had_event[:, at] & (weight > 0)).any(axis=0)
+        return np.asarray(had_event), np.asarray(self.cases @ weight)
 
     @functools.cached_property
     def over(self) -> Bools:

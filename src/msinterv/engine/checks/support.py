@@ -5,8 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats
-from msinterv._util.times import TOLERANCE
-from msinterv.contracts.transform import declares, is_plain_tilt
+from msinterv.contracts.transform import declares
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks import positivity
 from msinterv.engine.checks.followers import Followers
@@ -201,8 +200,6 @@ def _no_events(followers: Followers) -> Iterator[tuple[str, Bools]]:
         if not paid or declares(change, "never_treats"):
             continue
         none, treated = some.copy(), np.zeros(times.size)
-        if strategy.has_influence_function and is_plain_tilt(change) and model.treatment:
-            none &= times >= change.window[0] * (1 - TOLERANCE)
         for block in followers.in_blocks():
             had_event, weight = block.after_entering(target, none)
             treated[none] += weight

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Bools, as_slice
+from msinterv._util.arrays import Bools
 from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import copied_rows
 from msinterv._util.memory import hand_back_freed_memory
@@ -74,19 +74,17 @@ def _visits(analysis: Analysis, job: _Job) -> tuple[Visits, Periods | None]:
 
 def _stays(analysis: Analysis, training: Bools, job: _Job, visits: Visits) -> Stays:
     cohort, (state, target) = analysis.at_baseline, job.move
-    targets = cohort.model.exits(state)
-    rows = slice(None) if training.all() else np.flatnonzero(training[visits.subject])
+    targets, rows = cohort.model.exits(state), np.flatnonzero(training[visits.subject])
     subjects, ends = visits.subject[rows], visits.target[rows]
-    own = as_slice(subjects)
     return Stays(
         role=cohort.model.role(state, target),
         covariates=copied_rows(cohort.covariates, subjects),
-        entry=visits.entry[rows].copy(),
-        exit=visits.exit[rows].copy(),
+        entry=visits.entry[rows],
+        exit=visits.exit[rows],
         event=ends == (-1 if target == CENSORED else targets.index(target)),
         preempted=np.array([each in job.earlier for each in (*targets, CENSORED)])[ends],
-        weights=cohort.weights[own].copy(),
-        groups=analysis.unit[own].copy(),
+        weights=cohort.weights[subjects],
+        groups=analysis.unit[subjects],
         delayed_entry=bool(visits.entry.any()),
         resolution=analysis.targets.payoffs.grid.resolution,
         everyone=cohort.covariates,

@@ -136,13 +136,18 @@ class Block:
 
     def _own_entries(self, ledger: Ledger, state: str, left: Floats) -> None:
         """A step's flow enters the next state in two cells, but each own move in one of them."""
-        own, grid, model = self.stays(state), self.payoffs.grid, self.cohort.model
-        cell = grid.step_cell[own.step]
-        surplus = left * ((own.exit_time >= grid.ends[cell]) - grid.at_cell_end[own.step])
+        own, grid = self.stays(state), self.payoffs.grid
         for position, target in enumerate(self.exit_order[state].others):
-            some = np.flatnonzero((own.other == position) & (surplus != 0))
-            for later, sign in ((0, -1.0), (1, 1.0)) if target in model.transient else ():
-                ledger.correct(target, cell[some] + later, own.rows[some], sign * surplus[some])
+            if target not in self.cohort.model.transient:
+                continue
+            some = np.flatnonzero(own.other == position)
+            step, cell = own.step[some], grid.step_cell[own.step[some]]
+            share = (own.exit_time[some] >= grid.ends[cell]) - grid.at_cell_end[step]
+            surplus = left[some] * share
+            moves = surplus != 0
+            cell, rows, surplus = cell[moves], own.rows[some][moves], surplus[moves]
+            ledger.correct(target, cell, rows, -surplus)
+            ledger.correct(target, cell + 1, rows, surplus)
 
     def rounded_away(self, state: str) -> Floats:
         """`(stays, times)`: what each earns by its true exit time, less that on the grid."""

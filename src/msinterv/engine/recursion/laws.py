@@ -88,9 +88,9 @@ def _surviving(
         survive(curve[k + 1], table, row, risk, columns[k], shared, sign)
 
 
-def surviving(hazard: Cumulative, sign: float = -1.0) -> Floats:
-    """exp(-hazard), or its inverse, after a first column of ones."""
-    curve = scratch(1 + hazard.columns.size, hazard.risk.size)
+def surviving(hazard: Cumulative, sign: float = -1.0, out: Floats | None = None) -> Floats:
+    """exp(-hazard), or its inverse, after a first column of ones. `out` has the subjects last."""
+    curve = scratch(1 + hazard.columns.size, hazard.risk.size) if out is None else out
     curve[0] = 1.0
     _surviving(curve, *hazard.parts, sign)
     return curve.T
@@ -122,8 +122,7 @@ def law(lead: Cumulative | None, others: Sequence[Cumulative], axis: Axis, subje
     untreated = None if lead is None else surviving(lead)
     alone = scratch(len(others), 1 + axis.early.size, subjects)
     for curve, hazard in zip(alone, others, strict=True):
-        curve[0] = 1.0
-        _surviving(curve, *hazard.parts, -1.0)
+        surviving(hazard, out=curve)
     if len(others) == 1:
         return Law(untreated, alone[0].T, alone.transpose(0, 2, 1))
     survival, spared = scratch(*alone.shape[1:]), scratch(*alone.shape)

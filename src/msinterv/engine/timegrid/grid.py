@@ -94,7 +94,6 @@ class Grid:
 
     def place(self, visits: Visits, lead: int | None) -> tuple[Ints, Ints]:
         """The cell in which each stay begins, and the step in which it ends."""
-        entry = self.step_cell[self.step(visits.entry)]
         step = self.step(visits.exit)
         late = self.late_step[self.step_cell[step]]
         step = step - ((visits.target < 0) & (step < late))
@@ -103,6 +102,7 @@ class Grid:
         if lead is not None:
             step = np.where(visits.target == lead, late, step)
         if not isinstance(visits, Later):
+            entry = self.step_cell[self.step(visits.entry)]
             return entry, np.maximum(step, self.late_step[entry])
         entry = self._cell_after(visits.entry)
         # Someone who is censored as they enter has been at risk in no step.
