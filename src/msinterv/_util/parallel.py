@@ -4,7 +4,7 @@ import collections
 import contextlib
 import functools
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, TypeVar
 
 from msinterv.errors import DataError
@@ -105,9 +105,25 @@ def run(
         streams = joblib.parallel.get_active_backend()[0].supports_return_generator
         pool = joblib.Parallel(workers, prefer=prefer, return_as="generator" if streams else "list")
         results = pool(joblib.delayed(function)(*task) for task in tasks)
-    if progress or (progress is None and _someone_is_watching()):
-        from tqdm import tqdm
+    yield from with_progress(results, total, label, progress)
 
-        delay = 0.0 if progress else _QUIET_SECONDS
-        results = tqdm(results, total=total, desc=label, delay=delay, leave=False, file=sys.stderr)
-    yield from results
+
+def here(
+    function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Iterator[_T]:
+    """As `run`, for tasks whose data would take longer to send away than to work through."""
+    workers = _workers(n_jobs, large=True) if len(tasks) > 1 else 1
+    if workers == 1 or _backend_is_chosen():
+        return (function(*task) for task in tasks)
+    return _on_threads(function, tasks, workers)
+
+
+def with_progress(
+    results: Iterable[_T], total: int, label: str, progress: bool | None
+) -> Iterable[_T]:
+    if not (progress or (progress is None and _someone_is_watching())):
+        return results
+    from tqdm import tqdm
+
+    delay = 0.0 if progress else _QUIET_SECONDS
+    return tqdm(results, total=total, desc=label, delay=delay, leave=False, file=sys.stderr)

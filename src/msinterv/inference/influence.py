@@ -15,12 +15,12 @@ from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.other_times import curve_times, fits_for, retimed
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
+from msinterv.inference.covariance import covariance
 from msinterv.inference.curves import Curve, Linear, Summary
 from msinterv.inference.followers import unseen_of
 from msinterv.inference.intervals import Scale
 
 SCALES = {"difference": "-", "ratio": "/"}
-_SUBJECTS_AT_ONCE = 4096
 
 Splits: TypeAlias = Callable[["Influence"], Iterable[Linear | Summary]]
 """From influence values to a quantity's curve, for each split into folds."""
@@ -150,13 +150,8 @@ class Influence:
         factor = self._factor(self.analysis.shares(group))
         for found in self.found[name]:
             (curve,) = self._without_scores([name], [found], group)
-            covariance = np.zeros((self.times.size, self.times.size))
-            for first in range(0, len(factor), _SUBJECTS_AT_ONCE):
-                some = slice(first, first + _SUBJECTS_AT_ONCE)
-                scores = found.influence[some] - curve.one_step
-                scores *= factor[some]
-                covariance += scores.T @ scores
-            yield attrs.evolve(Summary.of(curve), covariance=covariance)
+            own = covariance(found.influence, curve.one_step, factor[:, 0], self.analysis.n_jobs)
+            yield attrs.evolve(Summary.of(curve), covariance=own)
 
     def _without_scores(
         self, names: Sequence[str], found: Sequence[Evaluated], group: int

@@ -33,7 +33,7 @@ class _Window(Tilt):
     ) -> Sequence[str]:
         start, end = self.window
         ends = np.array([start, min(end, 1e300)])
-        seen = snap(treatment_times[~np.isnan(treatment_times)], ends)
+        seen = snap(np.sort(treatment_times.compress(~np.isnan(treatment_times))), ends)
         inside = seen[(start <= seen) & (seen <= end)]
         everything = start == 0 and math.isinf(end)
         if not everything and not (inside.size and np.any(self.weight_at(inside))):

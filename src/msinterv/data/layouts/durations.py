@@ -15,6 +15,8 @@ from msinterv.errors import DataError
 ONE_ORIGIN = "A subject has one origin: repeat it on each of their rows."
 
 _DAY = np.timedelta64(1, "D")
+# A longer column loses its repeats before it is joined to the others, to save memory.
+_LONG = 1_000_000
 _LIFETIME = 115 * 365.25
 _KINDS = {"M": "dates", "m": "time spans"}
 
@@ -90,7 +92,8 @@ def negative(times: Floats) -> Bools:
 
 def merged(columns: Sequence[Floats]) -> list[Floats]:
     """The columns with their finite times merged, all together, where only noise parts them."""
-    distinct = np.unique(np.concatenate([np.unique(each[np.isfinite(each)]) for each in columns]))
+    finite = (each.compress(np.isfinite(each)) for each in columns)
+    distinct = np.unique(np.concatenate([np.unique(f) if f.size > _LONG else f for f in finite]))
     target = merge_distinct(distinct)
     # Few times move, if any, and a table may have millions.
     old, new = distinct[distinct != target], target[distinct != target]

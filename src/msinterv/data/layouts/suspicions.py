@@ -46,7 +46,7 @@ def note_repeated_subjects(table: Table, end: Hashable, cluster: Hashable) -> No
         if at not in chosen and may_name_subjects(name):
             named.append((name, frame.iloc[:, at]))
     for name, column in named:
-        if not may_name_subjects(name):
+        if not may_name_subjects(name) or _counts_up(column):
             continue
         ids = factorized(column, sort=False)[0]
         count = ids.max() + 1
@@ -63,6 +63,14 @@ def note_repeated_subjects(table: Table, end: Hashable, cluster: Hashable) -> No
                 f"subject's rows are separate units, such as eyes, pass cluster={name!r}."
             )
             return
+
+
+def _counts_up(column: pd.Series | pd.Index) -> bool:
+    """Most ids do, which is far quicker to see than that none repeats."""
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"):
+        return False
+    values = column.to_numpy()
+    return bool((values[1:] > values[:-1]).all())
 
 
 def _shared(groups: Ints, ends: Ints) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools
-from msinterv._util.searching import ranks
 from msinterv._util.text import shown
 
 _FEW_VALUES = 10
@@ -31,17 +30,23 @@ class Kind:
 
 def _levels(name: str, column: pd.Series) -> list[Kind]:
     """A discrete covariate's commonest levels. A continuous one has none."""
-    numeric = not isinstance(column.dtype, pd.CategoricalDtype)
-    if numeric and len(set(column.to_numpy()[:100].tolist())) > _FEW_VALUES:
-        return []
-    if not numeric:
+    if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = pd.factorize(column, sort=True)
-    elif (labels := np.sort(pd.unique(column.to_numpy()))).size <= _FEW_VALUES:
-        codes = ranks(labels, column.to_numpy())
-    else:
+        common = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS]
+        return [Kind(f"{name} = {shown(labels[code])}", codes == code, True) for code in common]
+    values = column.to_numpy()
+    if len(set(values[:100].tolist())) > _FEW_VALUES:
         return []
-    common = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS]
-    return [Kind(f"{name} = {shown(labels[code])}", codes == code, True) for code in common]
+    found: dict[float, Bools] = {}
+    left = np.ones(values.size, dtype=bool)
+    while left.any():
+        if len(found) == _FEW_VALUES:
+            return []
+        label = values[left.argmax()]
+        found[label] = values == label
+        left &= ~found[label]
+    order = sorted(found, key=lambda each: (-np.count_nonzero(found[each]), each))
+    return [Kind(f"{name} = {shown(each)}", found[each], True) for each in order]
 
 
 def kinds_of(covariates: pd.DataFrame) -> Iterator[Kind]:

@@ -90,9 +90,9 @@ def _chance_of_a_tie(analysis: Analysis) -> float:
     for exit_order in exit_orders(analysis.targets.strategies):
         starts, ends = map(np.sort, starts_and_ends(cohort, exit_order))
         starts = starts[starts <= payoffs.times[-1]]
-        tied = ranks(ends, starts, "right") - ranks(ends, starts)
+        tied = _matches(ends, starts)
         if cohort.model.treatment is None:
-            tied += ranks(starts, starts, "right") - ranks(starts, starts) - 1
+            tied += _matches(starts, starts) - 1
         leads = [(state, exits.lead) for state, exits in exit_order.items() if exits.lead]
         counts_treatment = any(payoffs.by_step[each].any() for each in leads)
         if counts_treatment and np.isin(starts, payoffs.times).any():
@@ -101,6 +101,14 @@ def _chance_of_a_tie(analysis: Analysis) -> float:
             present = len(cohort) - ranks(np.sort(last_seen(cohort)), starts[tied > 0])
             chance = max(chance, float(np.sum(tied[tied > 0] / present) / tied.size))
     return chance
+
+
+def _matches(ordered: Floats, values: Floats) -> Ints:
+    """`(values,)`: how many of the `ordered` equal each."""
+    first = ranks(ordered, values)
+    if not ordered.size or not (ordered.take(first, mode="clip") == values).any():
+        return np.zeros_like(first)
+    return ranks(ordered, values, "right") - first
 
 
 def _standard_errors(

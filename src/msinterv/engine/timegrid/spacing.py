@@ -82,7 +82,8 @@ def choose_grid(
     mass, opens = np.ones(points.size), np.ones(points.size, dtype=bool)
     if not exact:
         breaks = undeclared_breaks(strategies, points, cohort.covariates)
-        mass = _spread(cohort, strategies, points, counts, times, knots, breaks, request)
+        ending = counts * ~np.isin(points, moved) if moved.size else counts
+        mass = _spread(cohort, strategies, points, counts, ending, times, knots, breaks, request)
         opens = _boundaries(mass, points, times, knots, breaks, moved if last else None)
     if last:
         points = np.append(points, points[-1] + smallest_gap(from_zero))
@@ -98,6 +99,7 @@ def _spread(
     strategies: Sequence[Strategy],
     points: Floats,
     counts: Floats,
+    ending: Floats,
     times: Floats,
     knots: Floats,
     breaks: Sequence[Ints],
@@ -108,7 +110,7 @@ def _spread(
     spans = [snap(knots_of(each.at(cohort.model.initial)), points) for each in strategies]
     spans += [points[each if each.size > 1 else np.append(0, each)] for each in breaks]
     horizon = max(times[-1] + max((each[-1] for each in later), default=0.0), *knots, 0.0)
-    mass = _mass(cohort, points, counts, min(horizon, points[-1]), later)
+    mass = _mass(cohort, points, counts, ending, min(horizon, points[-1]), later)
     wanted = [(each, _CELLS_IN_A_WINDOW) for each in spans if each.size > 1]
     mass = _refined(mass, points, [*wanted, (np.union1d(times, 0.0)[:2], _CELLS_BEFORE_A_REPORT)])
     if not isinstance(request, str):
@@ -173,15 +175,20 @@ def _mass(
     cohort: Cohort,
     points: Floats,
     counts: Floats,
+    ending: Floats,
     horizon: float,
     windows: Sequence[Floats],
 ) -> Floats:
-    """How much of a cell each point takes: a blend of hazard, stays that end, and time."""
+    """How much of a cell each point takes: a blend of hazard, stays that end, and time.
+
+    Of the `counts`, so many are stays `ending` there as they were recorded.
+    """
     near = points <= horizon
     mass = 0.5 * counts / max(counts[near].sum(), 1.0)
     share = min(2 / len(cohort.visits), 1.0)
-    for visits in cohort.visits.values():
-        entering, leaving = (_counts_at(points, each) for each in (visits.entry, visits.exit))
+    exits = [_counts_at(points, each.exit) for each in list(cohort.visits.values())[1:]]
+    for visits, leaving in zip(cohort.visits.values(), [ending - sum(exits), *exits], strict=True):
+        entering = _counts_at(points, visits.entry)
         # The 10 keeps the last few subjects at risk from claiming many cells.
         mass += share * leaving / (np.cumsum(entering - leaving) + leaving + 10.0)
     if horizon > 0:
