@@ -101,6 +101,18 @@ def test_a_landmark_must_come_before_the_last_time(landmark):
         analysis().given_survival(to=landmark)
 
 
+def test_a_mean_time_is_the_same_in_blocks_of_any_size(monkeypatch):
+    def later():
+        return natural(estimand="rmst", grid=5).given_survival(0.7).to_frame().select_dtypes(float)
+
+    whole = later()
+    monkeypatch.setattr("msinterv.engine.blocks._LEAST_BLOCK", 1)
+    # It joins a mean time to a probability, which has fewer accounts.
+    for elements in range(2000, 3000, 200):
+        monkeypatch.setattr("msinterv.engine.blocks._LEDGER_ELEMENTS", elements)
+        assert_allclose(later(), whole, rtol=1e-6)
+
+
 def test_a_landmark_that_nobody_survives_is_refused():
     data = pd.DataFrame({"time": [0.1, 0.2, 0.3, 3, 3], "event": 1, "x": [0, 0, 0, 1, 1]})
     with pytest.raises(msi.DataError, match="is 0 in a subgroup"):

@@ -1,7 +1,9 @@
 """Frames from frames, without the copies that `assign` and `reset_index` make."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
+import attrs
 import pandas as pd
 
 from msinterv._util.arrays import Ints, as_slice
@@ -18,6 +20,29 @@ def arrays_of(frame: pd.DataFrame) -> dict[str, Any]:
         else column.to_numpy()
         for name, column in frame.items()
     }
+
+
+@attrs.frozen(eq=False)
+class Rows:
+    """A frame's `arrays_of`, for rows that are taken often and seldom needed as a frame."""
+
+    columns: Mapping[str, Any]
+    size: int
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> Self:
+        return cls(arrays_of(frame), len(frame))
+
+    def __len__(self) -> int:
+        return self.size
+
+    def take(self, rows: Ints) -> "Rows":
+        at = as_slice(rows)
+        return Rows({name: each[at] for name, each in self.columns.items()}, rows.size)
+
+    def frame(self) -> pd.DataFrame:
+        """A copy, indexed from 0."""
+        return pd.DataFrame(self.columns, index=pd.RangeIndex(self.size), copy=True)
 
 
 def with_columns(frame: pd.DataFrame, columns: dict[str, object]) -> pd.DataFrame:

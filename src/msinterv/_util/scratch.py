@@ -13,6 +13,8 @@ from msinterv._util.arrays import Floats
 
 # Both in numbers. The allocator itself reuses what is smaller.
 _LEAST, _MOST_KEPT = 50_000, 32_000_000
+# An array gets the smallest free memory that holds it, unless that is more than so many times it.
+_ROOMIEST = 8
 # By id, the oldest first. Threads need no lock, since only one can pop an entry.
 _free: dict[int, Floats] = {}
 
@@ -22,8 +24,9 @@ def scratch(*shape: int) -> Floats:
     size = math.prod(shape)
     if not _LEAST <= size <= _MOST_KEPT:
         return np.empty(shape)
-    for key, memory in reversed(_free.copy().items()):
-        if size <= memory.size <= 2 * size and (memory := _free.pop(key, memory[:0])).size >= size:
+    fitting = [m for m in list(_free.values())[::-1] if size <= m.size <= _ROOMIEST * size]
+    for memory in sorted(fitting, key=len):
+        if _free.pop(id(memory), None) is not None:
             break
     else:
         # The next block's may be a little larger.
@@ -36,10 +39,13 @@ def scratch(*shape: int) -> Floats:
 
 def _keep(memory: Floats) -> None:
     _free[id(memory)] = memory
-    kept = 0
-    for key, each in reversed(_free.copy().items()):
-        if (kept := kept + each.size) > _MOST_KEPT:
-            _free.pop(key, None)
+    kept = list(_free.values())
+    excess = sum(map(len, kept)) - _MOST_KEPT
+    for oldest in kept:
+        if excess <= 0:
+            break
+        _free.pop(id(oldest), None)
+        excess -= oldest.size
 
 
 def forget_scratch() -> None:

@@ -11,9 +11,10 @@ from msinterv._util.arrays import Floats, Ints, as_slice
 from msinterv._util.frames import copied_rows
 from msinterv._util.options import as_names
 from msinterv._util.text import counted
-from msinterv.contracts.model import CENSORED, MultistateModel
+from msinterv.contracts.model import CENSORED
 from msinterv.data import description
 from msinterv.data.constructors import FromTables
+from msinterv.data.courses import Courses, Visits, courses_of
 from msinterv.data.history import History, without_unused_levels
 from msinterv.data.labelling import relabelled
 from msinterv.data.layouts.baseline import BaselineColumns
@@ -30,19 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@attrs.frozen(eq=False)
-class Visits:
-    """The stays in one state, in the order of the subjects. Each array is `(stays,)`.
-
-    `target` is a position in `model.exits(state)`, or -1 for a stay that ends in censoring.
-    """
-
-    subject: Ints
-    entry: Floats
-    exit: Floats
-    target: Ints
-
-
 def missing_table(gaps: pd.DataFrame) -> pd.DataFrame:
     """`Cohort.missing`, from `(subjects, covariates)` booleans."""
     counts = gaps.loc[:, gaps.any()].sum().astype(int)
@@ -51,7 +39,7 @@ def missing_table(gaps: pd.DataFrame) -> pd.DataFrame:
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Cohort(FromTables):
+class Cohort(Courses, FromTables):
     """Subjects' paths through a multistate model, with their covariates.
 
     Build one with `from_frame`, `from_intervals`, `from_periods`, `from_stays`,
@@ -77,11 +65,8 @@ class Cohort(FromTables):
         that happen at one time.
     """
 
-    model: MultistateModel
-    visits: Mapping[str, Visits]
     covariates: pd.DataFrame
     ids: pd.Index
-    weights: Floats
     clusters: Ints | None = None
     notes: tuple[str, ...] = ()
     ties: Ties = "treatment_first"
@@ -347,32 +332,16 @@ class Cohort(FromTables):
     def _repr_html_(self) -> str:
         return summary.as_html(self.facts(), self.labels.table(self.counts()), self.notes)
 
-    def __len__(self) -> int:
-        return self.weights.size
-
     def take(self, subjects: Ints) -> Self:
         """The cohort of these subjects, who may repeat."""
         subjects = np.asarray(subjects)
-        visits, run = {}, as_slice(subjects)
-        for state, old in self.visits.items():
-            if isinstance(run, slice):
-                some = slice(*old.subject.searchsorted([run.start, run.stop]))
-                own = old.entry[some].copy(), old.exit[some].copy(), old.target[some].copy()
-                visits[state] = Visits(old.subject[some] - run.start, *own)
-                continue
-            rows = np.searchsorted(old.subject, subjects)
-            present = rows < old.subject.size
-            present[present] = old.subject[rows[present]] == subjects[present]
-            rows = rows[present]
-            visits[state] = Visits(
-                np.flatnonzero(present), old.entry[rows], old.exit[rows], old.target[rows]
-            )
+        courses = courses_of(self, subjects)
         return attrs.evolve(
             self,
-            visits=visits,
+            visits=courses.visits,
             covariates=copied_rows(self.covariates, subjects),
-            ids=self.ids[run],
-            weights=self.weights[run],
+            ids=self.ids[as_slice(subjects)],
+            weights=courses.weights,
             clusters=None if self.clusters is None else self.clusters[subjects],
             history=None if self.history is None else self.history.take(subjects),
             stopped=None if self.stopped is None else self.stopped[subjects],

@@ -13,6 +13,7 @@ from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import Transition
 from msinterv.contracts.regressor import Regressor
 from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Courses
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 
@@ -101,7 +102,7 @@ def at_baseline(cohort: Cohort) -> Cohort:
     return attrs.evolve(cohort, covariates=cohort.at_time_0(), history=None)
 
 
-def last_seen(cohort: Cohort) -> Floats:
+def last_seen(cohort: Courses) -> Floats:
     """`(subjects,)`: when each one's follow-up ends."""
     found = np.zeros(len(cohort))
     for visits in cohort.visits.values():

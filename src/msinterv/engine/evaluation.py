@@ -1,43 +1,30 @@
 """Taking every block of subjects through the recursion."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 
 import attrs
 import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints, as_slice
-from msinterv._util.frames import rows_of
+from msinterv._util.frames import Rows
 from msinterv._util.memory import hand_back_freed_memory
-from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Courses, courses_of
+from msinterv.engine import twins
 from msinterv.engine.analysis import Analysis, Targets
-from msinterv.engine.fitting.deferred import needed_states
+from msinterv.engine.blocks import Members, Predictors, batches, block_size
 from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
 from msinterv.engine.held_out import ScaledDown, scale_down
 from msinterv.engine.history.paths import Paths
 from msinterv.engine.history.scope import along_history
-from msinterv.engine.prediction import Predictor
-from msinterv.engine.recursion.frailty import Corrected
-from msinterv.engine.recursion.influence import Block, Followed
-from msinterv.engine.strategy import ExitOrder, Strategy
+from msinterv.engine.recursion.influence import Followed
+from msinterv.engine.sharing import Shared
+from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Columns, Incidents, Own, Support
+from msinterv.engine.tracing import trace
 
-# Smaller blocks spend their time between calls. Larger ones wait longer for fresh memory.
-# Sizes never depend on n_jobs, so neither does the order in which anything is added up.
-_BLOCK_ELEMENTS = 700_000
-_LEDGER_ELEMENTS = 8_000_000
-_LEAST_BLOCK = 64
-_BLOCKS_PREDICTED = 40
-
-
-def block_size(targets: Targets) -> int:
-    payoffs = targets.payoffs
-    steps = payoffs.grid.step_ends.size
-    postings = (
-        2 * len(targets.strategies) * (len(payoffs.accounts) + steps + 2 * payoffs.times.size)
-    )
-    return max(min(_BLOCK_ELEMENTS // steps, _LEDGER_ELEMENTS // postings), _LEAST_BLOCK)
+_LABEL = "Influence values"
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -80,58 +67,14 @@ class Evaluated:
         self.support[group] = self.support[group] + support if group in self.support else support
 
 
-def pieces(rows: Ints, most: int) -> list[Ints]:
-    """Several come in an even number, which two workers can share equally."""
-    count = -(-rows.size // most)
-    return np.array_split(rows, min(count + count % 2, rows.size) if count > 1 else 1)
-
-
-def _evaluate_task(
-    targets: Targets, cohort: Cohort, predictors: Mapping[ExitOrder, Predictor]
-) -> tuple[list[Evaluated], Incidents]:
-    found, incidents, summarise = {}, Incidents(), _Summary(targets, cohort)
-    peaks = targets.max_weight is not None
-    with parallel.single_threaded_blas():
-        for exit_order, predict in predictors.items():
-            block = Block(targets.payoffs, dict(exit_order), cohort, predict, peaks)
-            wanted = [each for each in targets.strategies if each.exit_order == exit_order]
-            corrected = None if targets.frailty is None else Corrected(block, targets.frailty)
-            for strategy, followed in zip(wanted, block.follow(wanted), strict=True):
-                if corrected is not None:
-                    value, correction = corrected.follow(strategy, followed)
-                    followed = attrs.evolve(followed, value=value, correction=correction)
-                found[strategy] = summarise(
-                    strategy, followed, _policies(block, strategy, incidents)
-                )
-            for state, own in block.own.items():
-                for target, changed in own.softened.items():
-                    incidents.softened[cohort.model.role(state, target)] += int(changed.sum())
-    return [found[each] for each in targets.strategies], incidents
-
-
-def _policies(block: Block, strategy: Strategy, incidents: Incidents) -> Floats:
-    """Note whom the strategy forces into treatment, and return `Evaluated.adherence`."""
-    adherence = np.full(len(block.cohort), np.nan)
-    for state in (each for each in reversed(list(strategy.changes)) if each in block.own):
-        own, policy = block.stays(state), block.policy(state, strategy)
-        assert policy is not None
-        if policy.forced is not None:
-            incidents.forced[strategy.name, state] += int(policy.forced.sum())
-        incidents.stays[strategy.name, state] += int((own.entry < block.payoffs.cells).sum())
-        if policy.adherence is not None:
-            known = np.flatnonzero(~np.isnan(policy.adherence))
-            adherence[own.rows[known]] = policy.adherence[known]
-    return adherence
-
-
 class _Summary:
     """From some subjects' paths under a strategy to their influence values and their totals."""
 
-    def __init__(self, targets: Targets, cohort: Cohort) -> None:
+    def __init__(self, targets: Targets, cohort: Courses, covariates: Rows) -> None:
         self._targets, self._cohort = targets, cohort
-        self._own = Own.of(cohort, targets.payoffs), Columns.of(cohort.covariates)
+        self._own = Own.of(cohort, targets.payoffs), Columns.of(covariates)
 
-    def __call__(self, strategy: Strategy, followed: Followed, adherence: Floats) -> Evaluated:
+    def __call__(self, strategy: Strategy, followed: Followed) -> Evaluated:
         targets, cases, correction = self._targets, self._cohort.weights, followed.correction
         truncated, start = (
             np.zeros(targets.payoffs.times.size, dtype=np.intp),
@@ -140,13 +83,16 @@ class _Summary:
         if not strategy.has_influence_function:
             correction = np.zeros_like(correction)
         elif targets.max_weight is not None and targets.max_weight < np.inf:
+            assert followed.peak is not None
             truncated = (followed.peak > targets.max_weight).sum(axis=0)
             correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
         value = followed.value + start if start.any() else followed.value
         return Evaluated(
             influence=value + correction,
-            plug_in=(cases @ value)[None],
-            adherence=adherence,
+            plug_in=np.einsum("i,it->t", cases, value)[None],
+            adherence=np.full(cases.size, np.nan)
+            if followed.adherence is None
+            else followed.adherence,
             support={
                 0: Support.of(followed.weight, followed.inverse_censoring, *self._own, truncated)
             },
@@ -190,54 +136,55 @@ def _bound_held_out_weights(analysis: Analysis, found: Evaluated) -> None:
 
 
 # A repeat, some subjects of one group, what each strategy gives them, and what the user must know.
-_Batch = tuple[int, Ints, list[Evaluated], Incidents]
+_Part = tuple[int, Ints, list[Evaluated], Incidents]
+_Summaries = tuple[list[Evaluated], Incidents]
 
 
-def _by_recursion(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
-    targets, cohort, size = analysis.targets, analysis.cohort, block_size(analysis.targets)
-    work = list(_tasks(analysis.splits, analysis.group, size))
-    exit_orders = dict.fromkeys(each.exit_order for each in targets.strategies)
-    needed = needed_states(targets)
-
-    def tasks() -> Iterator[tuple[Targets, Cohort, dict[ExitOrder, Predictor]]]:
-        for repeat, fold, blocks in _predicted_together(work):
-            members = np.sort(np.concatenate(blocks), kind="stable")
-            covariates = rows_of(cohort.covariates, members)
-            whole = {
-                each: Predictor.of(
-                    cohort.model, fits.at_baseline[each][repeat, fold], covariates, needed
-                )
-                for each in exit_orders
-            }
-            for rows in blocks:
-                block = cohort if rows.size == len(cohort) else cohort.take(rows)
-                among = members.searchsorted(rows)
-                yield targets, block, {k: v.take(among, block.covariates) for k, v in whole.items()}
-
-    results = parallel.run(
-        _evaluate_task,
-        tasks(),
-        total=len(work),
-        label="Influence values",
-        n_jobs=analysis.n_jobs,
-        progress=analysis.progress,
-        large=len(cohort) > 2 * size,
-    )
-    for (repeat, _, rows), (parts, seen) in zip(work, results, strict=True):
-        yield repeat, rows, parts, seen
+def _by_recursion(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
+    targets, size = analysis.targets, block_size(analysis.targets)
+    work = list(batches(analysis, size))
+    blocks = [(batch.repeat, rows) for batch in work for rows in batch.blocks]
+    first = Members.of(analysis, fits, work[0])
+    share = twins.are_common(targets, first)
+    members = itertools.chain(iter([first]), (Members.of(analysis, fits, b) for b in work[1:]))
+    del first
+    results: Iterable[_Summaries]
+    if share:
+        results = itertools.chain.from_iterable(_from_twins(analysis, m, size) for m in members)
+    else:
+        results = parallel.run(
+            _evaluate_block,
+            ((targets, *each.take(some)) for each in members for some in each.blocks),
+            total=len(blocks),
+            label=_LABEL,
+            n_jobs=analysis.n_jobs,
+            progress=False,
+            large=len(analysis.cohort) > size,
+        )
+    found = ((*block, *result) for block, result in zip(blocks, results, strict=True))
+    return parallel.with_progress(found, len(blocks), _LABEL, analysis.progress)
 
 
-def _predicted_together(
-    work: Sequence[tuple[int, int, Ints]],
-) -> Iterator[tuple[int, int, list[Ints]]]:
-    """The blocks of one repeat and fold whose relative risks are worked out together."""
-    for (repeat, fold), tasks in itertools.groupby(work, lambda each: each[:2]):
-        blocks = [rows for *_, rows in tasks]
-        for first in range(0, len(blocks), _BLOCKS_PREDICTED):
-            yield repeat, fold, blocks[first : first + _BLOCKS_PREDICTED]
+def _evaluate_block(targets: Targets, cohort: Courses, predictors: Predictors) -> _Summaries:
+    strategies, incidents = trace(targets, cohort, predictors)
+    summarise = _Summary(targets, cohort, next(iter(predictors.values())).rows)
+    return list(map(summarise, targets.strategies, strategies)), incidents
 
 
-def _along_history(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
+def _from_twins(analysis: Analysis, members: Members, size: int) -> Iterator[_Summaries]:
+    """For each block. The first has the incidents of them all."""
+    shared, strategies = Shared.of(analysis, members, size), analysis.targets.strategies
+
+    def evaluate_block(some: Ints) -> _Summaries:
+        cohort, predictors = members.take(some)
+        summarise = _Summary(analysis.targets, cohort, next(iter(predictors.values())).rows)
+        found = [summarise(each, shared.followed(at, some)) for at, each in enumerate(strategies)]
+        return found, shared.incidents if some is members.blocks[0] else Incidents()
+
+    return parallel.here(evaluate_block, [(each,) for each in members.blocks], analysis.n_jobs)
+
+
+def _along_history(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
     paths = Paths(analysis)
     folds = parallel.run(
         _follow_fold,
@@ -251,15 +198,19 @@ def _along_history(analysis: Analysis, fits: Fits) -> Iterator[_Batch]:
     return itertools.chain.from_iterable(folds)
 
 
-def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Batch]:
+def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Part]:
     analysis, incidents = paths.analysis, Incidents()
     cohort, held_out = analysis.cohort, analysis.splits[repeat] == fold
     groups = [
         np.flatnonzero(held_out & (analysis.group == g))
         for g in np.unique(analysis.group[held_out])
     ]
-    summaries = [_Summary(analysis.targets, cohort.take(rows)) for rows in groups]
-    batches: list[_Batch] = [(repeat, rows, [], Incidents()) for rows in groups]
+    covariates = Rows.of(cohort.covariates)
+    summaries = [
+        _Summary(analysis.targets, courses_of(cohort, each), covariates.take(each))
+        for each in groups
+    ]
+    found: list[_Part] = [(repeat, rows, [], Incidents()) for rows in groups]
     with parallel.single_threaded_blas():
         follower = fits.follower(paths, repeat, fold)
         for strategy in paths.strategies:
@@ -268,25 +219,12 @@ def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Batc
             incidents.stays[key] = int(held_out.sum())
             incidents.forced[key] = 0 if drawn is None else int(drawn.forced[held_out].sum())
             incidents.unsupported[strategy.name] = float(cohort.weights * held_out @ unsupported)
-            for summarise, (_, rows, parts, _) in zip(summaries, batches, strict=True):
-                theirs = Followed(
-                    **{k: v[rows] for k, v in attrs.asdict(followed, recurse=False).items()}
-                )
-                adherence = np.full(rows.size, np.nan) if drawn is None else drawn.adherence[rows]
-                parts.append(summarise(strategy, theirs, adherence))
+            followed = attrs.evolve(followed, adherence=drawn.adherence if drawn else None)
+            for summarise, (_, rows, parts, _) in zip(summaries, found, strict=True):
+                parts.append(summarise(strategy, followed.take(rows)))
     incidents.softened.update(follower.softened)
     incidents.regressions.update(follower.fit.notes)
     incidents.smoothed.update(follower.smoothed)
     incidents.idle_triggers.update(follower.idle_triggers)
-    batches[0][3].update(incidents)
-    return batches
-
-
-def _tasks(splits: Sequence[Ints], group: Ints, most: int) -> Iterator[tuple[int, int, Ints]]:
-    """Each task's repeat, fold and subjects, who are all in one group."""
-    for repeat, split in enumerate(splits):
-        part = split * (group.max() + 1) + group
-        order = np.argsort(part, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(part[order])) + 1):
-            for piece in pieces(rows, most):
-                yield repeat, int(split[rows[0]]), piece
+    found[0][3].update(incidents)
+    return found

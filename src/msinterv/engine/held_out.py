@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats, Ints, ratio
+from msinterv._util.frames import Rows
 from msinterv.engine.analysis import Analysis, last_seen
 from msinterv.engine.tallies import Columns, Own, Support
 
@@ -74,7 +75,7 @@ def scale_down(
     influence[rows] = np.where(passed, pulled, influence[rows])
 
     cohort, weight = analysis.cohort.take(rows), weight * factor
-    own = Own.of(cohort, payoffs), Columns.of(cohort.covariates)
+    own = Own.of(cohort, payoffs), Columns.of(Rows.of(cohort.covariates))
     left = attrs.evolve(
         Support.of(weight, weight, *own, passed.sum(axis=0)),
         at_risk=support.at_risk,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints, as_slice
 from msinterv._util.compiled import plain
-from msinterv._util.frames import copied_rows
+from msinterv._util.frames import Rows, copied_rows
 from msinterv.contracts.learner import Hazard, Stays
 from msinterv.contracts.model import MultistateModel, Transition
 from msinterv.engine.timegrid.grid import Grid
@@ -102,6 +102,11 @@ class _Proportional:
         examples = _Examples(covariates.take(first))
         return cls(risk / risk[first][stratum], stratum, examples, first.size)
 
+    def take(self, rows: Ints | slice) -> "_Proportional":
+        risk = self.risk[rows]
+        stratum = self.stratum[: risk.size] if self.strata == 1 else self.stratum[rows]
+        return _Proportional(risk, stratum, self.examples, self.strata, self.tables)
+
     def table(
         self, fit: Hazard, model: MultistateModel, move: Transition, entries: Floats, times: Floats
     ) -> Floats:
@@ -122,7 +127,7 @@ class Predictor:
 
     _model: MultistateModel
     _hazards: Hazards
-    _everyone: pd.DataFrame
+    _everyone: Rows
     _proportional: Mapping[Transition, _Proportional]
     _rows: Ints | None = None
     _bound: dict[Transition, Callable[[Floats, Floats], Floats]] = attrs.field(factory=dict)
@@ -139,31 +144,40 @@ class Predictor:
         own = {move: hazards[move] for move in hazards if states is None or move[0] in states}
         one = _Examples(covariates.iloc[:1].copy())
         tried = {k: _Proportional.of(v, model.role(*k), covariates, one) for k, v in own.items()}
-        return cls(model, own, covariates, {k: v for k, v in tried.items() if v is not None})
+        proportional = {move: each for move, each in tried.items() if each is not None}
+        return cls(model, own, Rows.of(covariates), proportional)
 
     def covers(self, state: str) -> bool:
         return any(origin == state for origin, _ in self._hazards)
 
+    def relative_risks(self) -> list[Floats | Ints]:
+        """Each model's risks and strata, if they settle all the hazards. Otherwise nothing."""
+        if len(self._proportional) < len(self._hazards):
+            return []
+        models = self._proportional.values()
+        return [*(own.risk for own in models), *(own.stratum for own in models if own.strata > 1)]
+
     def __len__(self) -> int:
         return len(self._everyone) if self._rows is None else self._rows.size
 
+    @property
+    def rows(self) -> Rows:
+        """The `covariates`, as arrays."""
+        return self._everyone if self._rows is None else self._everyone.take(self._rows)
+
     @functools.cached_property
     def covariates(self) -> pd.DataFrame:
-        everyone, rows = self._everyone, self._rows
-        return everyone if rows is None else copied_rows(everyone, rows)
+        return self.rows.frame()
 
-    def take(self, rows: Ints, covariates: pd.DataFrame | None = None) -> "Predictor":
-        """For some of the subjects, in order. With their `covariates`, it lets go of the rest."""
+    def take(self, rows: Ints, alone: bool = False) -> "Predictor":
+        """For some of the subjects, in order. If `alone`, it lets go of the others' covariates."""
         if rows.size == len(self):
             return self
         at = as_slice(rows)
-        some = {
-            move: attrs.evolve(each, risk=each.risk[at], stratum=each.stratum[at])
-            for move, each in self._proportional.items()
-        }
-        if covariates is not None:
-            return Predictor(self._model, self._hazards, covariates, some)
+        some = {move: each.take(at) for move, each in self._proportional.items()}
         among = rows if self._rows is None else self._rows[rows]
+        if alone:
+            return Predictor(self._model, self._hazards, self._everyone.take(among), some)
         return Predictor(self._model, self._hazards, self._everyone, some, among)
 
     def __call__(self, move: Transition, entry: Floats, times: Floats) -> Floats:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.compiled import by_step, inlined, kernel, plain, summing_kernel
-from msinterv._util.frames import arrays_of
+from msinterv._util.frames import Rows
 from msinterv._util.searching import ranks
-from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Courses
 from msinterv.engine.analysis import last_seen
 from msinterv.engine.recursion.payoffs import Payoffs
 
@@ -46,7 +46,7 @@ class Own:
     entries: Floats
 
     @classmethod
-    def of(cls, cohort: Cohort, payoffs: Payoffs) -> Self:
+    def of(cls, cohort: Courses, payoffs: Payoffs) -> Self:
         entries = np.full((len(cohort), len(cohort.model.transient)), np.inf)
         for column, state in enumerate(cohort.model.transient):
             entries[cohort.visits[state].subject, column] = cohort.visits[state].entry
@@ -91,10 +91,10 @@ class Columns:
     width: int
 
     @classmethod
-    def of(cls, covariates: pd.DataFrame) -> Self:
-        position, value = np.zeros(covariates.shape, dtype=np.intp), np.ones(covariates.shape)
-        width = 0
-        for at, column in enumerate(arrays_of(covariates).values()):
+    def of(cls, covariates: Rows) -> Self:
+        shape, width = (len(covariates), len(covariates.columns)), 0
+        position, value = np.zeros(shape, dtype=np.intp), np.ones(shape)
+        for at, column in enumerate(covariates.columns.values()):
             if isinstance(column, pd.Categorical):
                 position[:, at], width = (
                     column.codes.astype(np.intp) + width,

@@ -13,7 +13,8 @@ from msinterv._util.options import as_names, numbers, whole_number
 from msinterv.contracts.estimand import Estimand, checked_rewards
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.contracts.registry import resolve
-from msinterv.data.cohort import Cohort, Visits
+from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Visits
 from msinterv.engine.strategy import parse_strategies
 from msinterv.errors import DataError, unknown_name
 from msinterv.simulation._changing import rows as changing_rows

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.model import CENSORED, MultistateModel
-from msinterv.data.cohort import Visits
+from msinterv.data.courses import Visits
 
 RESERVED = ("id", "time", "event", "treatment_time", "state", "cluster")
 

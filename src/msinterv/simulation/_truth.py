@@ -15,7 +15,7 @@ from msinterv._util.options import one_of
 from msinterv.analyses.arguments import MOST_GROUPS
 from msinterv.contracts.estimand import Rewards
 from msinterv.contracts.model import MultistateModel
-from msinterv.data.cohort import Visits
+from msinterv.data.courses import Visits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.influence import SCALES

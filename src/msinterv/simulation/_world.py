@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
-from msinterv.data.cohort import Visits
+from msinterv.data.courses import Visits
 from msinterv.errors import DataError
 from msinterv.simulation._rates import Columns, Rate, take
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
-from msinterv.data.cohort import Cohort, Visits
+from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Visits
 from msinterv.data.history import History
 
 # A category with more levels enters by the target's mean in each level, as clusters do.

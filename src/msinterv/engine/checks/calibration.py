@@ -10,7 +10,7 @@ from msinterv.contracts.learner import design_matrix
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.evaluation import block_size, pieces
+from msinterv.engine.blocks import block_size, pieces
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history import balance
 from msinterv.engine.history.paths import Paths

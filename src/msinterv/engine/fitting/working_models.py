@@ -15,7 +15,8 @@ from msinterv._util.frames import copied_rows
 from msinterv._util.memory import hand_back_freed_memory
 from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
-from msinterv.data.cohort import Cohort, Visits
+from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Visits
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.deferred import Deferred, OnDemand, needed_states
 from msinterv.engine.fitting.periods import ByPeriod, Periods

@@ -58,7 +58,7 @@ class Corrected:
         if weight[own.by_lead].any():
             later = _after_treatment(block, self._causal.after)
             correction[own.by_lead] += weight[own.by_lead] * later
-        alone = change.leaves_alone(block.cohort.covariates)[:, None]
+        alone = change.leaves_alone(block.predict.covariates)[:, None]
         return (
             np.where(alone, observed.value, value),
             np.where(alone, observed.correction, correction),

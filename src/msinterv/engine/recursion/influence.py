@@ -5,13 +5,13 @@ A stay's term is the derivative of its value along the subject's own residuals. 
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Courses
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.ledger import Ledger
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -32,16 +32,41 @@ class Followed:
         V, and the rest of the influence value.
     weight, peak
         The weight at the report time, which is 0 after censoring or a departure from the
-        strategy, and the largest weight until then.
+        strategy, and the largest weight until then, if that was asked for.
     inverse_censoring
         The part of `weight` that makes up for censoring.
+    adherence
+        `(subjects,)`: c*(L) in the first state that is intervened on, or NaN. None for all NaN.
     """
 
     value: Floats
     correction: Floats
     weight: Floats
-    peak: Floats
     inverse_censoring: Floats
+    peak: Floats | None = None
+    adherence: Floats | None = None
+
+    def arrays(self) -> dict[str, Floats]:
+        return {k: v for k, v in attrs.asdict(self, recurse=False).items() if v is not None}
+
+    def take(self, rows: Ints) -> "Followed":
+        return Followed(**{k: v.T.take(rows, axis=-1).T for k, v in self.arrays().items()})
+
+
+@attrs.frozen(eq=False)
+class _Path:
+    """A strategy's sums so far. `rounded` has some subjects, and what the grid cost them."""
+
+    strategy: Strategy
+    ledger: Ledger
+    weights: Weights
+    rounded: list[tuple[Ints, Floats]] = attrs.field(factory=list)
+
+    def followed(self) -> Followed:
+        value, correction = self.ledger.totals()
+        for rows, missed in self.rounded:
+            correction[rows] += missed
+        return Followed(value=value, correction=correction, **self.weights.at_report_times())
 
 
 class Block:
@@ -51,13 +76,12 @@ class Block:
         self,
         payoffs: Payoffs,
         exit_order: Mapping[str, Exits],
-        cohort: Cohort,
+        cohort: Courses,
         predict: Predictor,
         track_peaks: bool = False,
     ) -> None:
         self.payoffs, self.exit_order, self.cohort = payoffs, exit_order, cohort
         self.predict, self.axis = predict, payoffs.axis(0, payoffs.cells)
-        # The states whose own stays have been needed so far.
         self.own: dict[str, OwnStays] = {}
         self._track_peaks = track_peaks
         self._policies: dict[tuple[str, int, bool], Policy] = {}
@@ -81,44 +105,51 @@ class Block:
             )
         return self._policies.get(key)
 
-    def follow(self, strategies: Sequence[Strategy]) -> list[Followed]:
-        """Take everyone through the states in their order, under each strategy."""
-        payoffs, subjects = self.payoffs, len(self.cohort)
+    def follow(
+        self, strategies: Sequence[Strategy], watch: Callable[[str], None] = lambda state: None
+    ) -> list[Followed]:
+        """Take everyone through the states in their order, under each strategy.
+
+        `watch` is called for each state that has `own` stays. They are then forgotten, to make
+        room for the next state's, unless they were asked for beforehand.
+        """
+        payoffs, subjects, kept = self.payoffs, len(self.cohort), set(self.own)
         books = Ledger.empty(payoffs.accounts, len(strategies), subjects)
-        ledgers = {each: books[at] for at, each in enumerate(strategies)}
-        weights = {each: Weights(payoffs, subjects, self._track_peaks) for each in strategies}
-        rounded: dict[Strategy, list[tuple[Ints, Floats]]] = {each: [] for each in strategies}
+        paths = [
+            _Path(each, books[at], Weights(payoffs, subjects, self._track_peaks))
+            for at, each in enumerate(strategies)
+        ]
         for state, exits in self.exit_order.items():
             if state != self.cohort.model.initial:
                 pass_through(books, strategies, payoffs, state, exits, self.predict)
-            weighs = np.any([each.on_entry for each in weights.values()], axis=0)
-            # What a strategy does to a state is checked on all who enter it.
-            weighs |= self.predict.covers(state) and any(each.at(state) for each in strategies)
-            if not weighs[self.cohort.visits[state].subject].any():
+            self._own_terms(state, paths)
+            if state in self.own:
+                watch(state)
+            if state not in kept:
+                self.own.pop(state, None)
+                self._policies = {k: v for k, v in self._policies.items() if k[0] != state}
+        return [each.followed() for each in paths]
+
+    def _own_terms(self, state: str, paths: Sequence[_Path]) -> None:
+        """Post the terms of the own stays in a state, and carry Ω through them."""
+        # What a strategy does to a state is checked on all who enter it.
+        checked = self.predict.covers(state) and any(each.strategy.at(state) for each in paths)
+        weighs = np.full(len(self.cohort), checked)
+        for each in () if checked else paths:
+            weighs |= each.weights.on_entry != 0
+        if not weighs[self.cohort.visits[state].subject].any():
+            return
+        own, grid = self.stays(state, None if checked else weighs), self.payoffs.grid
+        for path in paths:
+            if not (omega := path.weights.on_entry[own.rows]).any():
                 continue
-            own = self.stays(state, weighs)
-            rows = own.rows
-            for strategy in strategies:
-                if not (omega := weights[strategy].on_entry[rows]).any():
-                    continue
-                policy = self.policy(state, strategy)
-                self._own_flows(ledgers[strategy], state, strategy, omega)
-                left = weights[strategy].through(
-                    own, policy, leaving_weight(payoffs.grid, own, policy)
-                )
-                if payoffs.grid.treatment_last:
-                    self._own_entries(ledgers[strategy], state, left)
-                if payoffs.rewards.per_time and not payoffs.grid.exact:
-                    rounded[strategy].append((rows, left[:, None] * self.rounded_away(state)))
-        found = []
-        for strategy in strategies:
-            (value, correction), own_weights = ledgers[strategy].totals(), weights[strategy]
-            for rows, missed in rounded[strategy]:
-                correction[rows] += missed
-            found.append(
-                Followed(value=value, correction=correction, **own_weights.at_report_times())
-            )
-        return found
+            policy = self.policy(state, path.strategy)
+            self._own_flows(path.ledger, state, path.strategy, omega)
+            left = path.weights.through(own, policy, leaving_weight(grid, own, policy))
+            if grid.treatment_last:
+                self._own_entries(path.ledger, state, left)
+            if self.payoffs.rewards.per_time and not grid.exact:
+                path.rounded.append((own.rows, left[:, None] * self.rounded_away(state)))
 
     def _own_flows(self, ledger: Ledger, state: str, strategy: Strategy, omega: Floats) -> None:
         """Post Ω times the change in the own stays' flows; in the first state, the flows too."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.estimand import Rewards, amounts
 from msinterv.contracts.model import MultistateModel, Transition
-from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Courses
 from msinterv.engine.recursion.laws import Axis
 from msinterv.engine.recursion.ledger import Accounts, Route
 from msinterv.engine.recursion.policy import Policies
@@ -97,7 +97,7 @@ class Payoffs:
             self._parts[move] = steps, falls[steps]
         return self._parts[move]
 
-    def earned(self, cohort: Cohort, kind: type = float) -> NDArray[Any]:
+    def earned(self, cohort: Courses, kind: type = float) -> NDArray[Any]:
         """`(subjects, times)`: what each subject's own moves have added to `at_start`."""
         total: NDArray[Any] = np.zeros((self.times.size, len(cohort)), dtype=kind)
         for origin, target in self.model.transitions:

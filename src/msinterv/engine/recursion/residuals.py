@@ -9,7 +9,7 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import by_step, kernel
 from msinterv._util.scratch import scratch
 from msinterv.contracts.model import CENSORED
-from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Courses
 from msinterv.engine.prediction import Cumulative, Predictor
 from msinterv.engine.recursion.laws import Axis, Law, law, soften, surviving
 from msinterv.engine.recursion.starts import Starts
@@ -69,7 +69,7 @@ def censoring_before(grid: Grid) -> Floats:
 
 
 def own_stays(
-    cohort: Cohort,
+    cohort: Courses,
     state: str,
     exit_order: Mapping[str, Exits],
     grid: Grid,

@@ -88,10 +88,10 @@ class Weights:
 
     def at_report_times(self) -> dict[str, Floats]:
         """Those of `Followed`."""
-        weight, inverse, peak = self._weight, self._inverse, self._weight
-        if self._peak is not None:
-            peak = np.maximum(np.maximum.accumulate(weight)[self._reports], self._peak)
-            weight, inverse = weight[self._reports], inverse[self._reports]
+        if self._peak is None:
+            return {"weight": self._weight.T, "inverse_censoring": self._inverse.T}
+        peak = np.maximum(np.maximum.accumulate(self._weight)[self._reports], self._peak)
+        weight, inverse = self._weight[self._reports], self._inverse[self._reports]
         return {"weight": weight.T, "inverse_censoring": inverse.T, "peak": peak.T}
 
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
 from msinterv._util.searching import ranks
-from msinterv.data.cohort import Visits
+from msinterv.data.courses import Visits
 from msinterv.engine.timegrid.ties import Later
 
 

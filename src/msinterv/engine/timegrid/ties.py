@@ -12,7 +12,8 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats
-from msinterv.data.cohort import Cohort, Visits
+from msinterv.data.cohort import Cohort
+from msinterv.data.courses import Courses, Visits
 from msinterv.engine.strategy import Exits, Strategy
 
 
@@ -21,13 +22,13 @@ class Later(Visits):
     """Stays in a later state, whose exits all come after the time of entry but for treatment."""
 
 
-def ends_by_lead(cohort: Cohort, state: str, exits: Exits) -> Bools:
+def ends_by_lead(cohort: Courses, state: str, exits: Exits) -> Bools:
     """`(stays,)`: who leaves `state` by the exit that plays the part of treatment."""
     lead = -2 if exits.lead is None else cohort.model.exits(state).index(exits.lead)
     return np.equal(cohort.visits[state].target, lead)
 
 
-def in_order(cohort: Cohort, exit_order: Mapping[str, Exits], step: float) -> dict[str, Visits]:
+def in_order(cohort: Courses, exit_order: Mapping[str, Exits], step: float) -> dict[str, Visits]:
     """Each state's stays under "treatment_last". `step` is the smallest gap between two times."""
     initial, found = cohort.model.initial, {}
     left = np.zeros(len(cohort))
