@@ -1,12 +1,13 @@
-"""The loops behind `RiskSets`, whose attributes they take. Importing this module imports numba."""
+"""The loops over risk sets, whose attributes they take. Importing this module imports numba."""
 
 import numpy as np
 
 from msinterv_learners.arrays import Bools, Floats, Ints
-from msinterv_learners.compiling import compiled
+from msinterv_learners.compiling import compiled, summing
 
 # Running sums that pass through so many times their own size have lost too many digits.
 _MOST_CANCELLED = 1e6
+_ROWS_AT_ONCE = 1024
 
 
 @compiled
@@ -30,6 +31,23 @@ def rank_exits(ended: Floats, event: Bools, preempted: Bools, times: Floats, sto
 
 
 @compiled
+def _binned(bins: Ints, weights: Floats, column: Floats, rows: Ints, size: int) -> Floats:
+    """Each bin's sum of the weights, times any `column`, over the `rows` or else over all."""
+    count = rows.size if rows.size else bins.size
+    # With tied times, each addition would wait for the last. So they take turns at several sums.
+    ways = 4 if count > 32 * size else 1
+    sums = np.zeros(size * ways)
+    for at in range(count):
+        i = np.uint64(rows[at] if rows.size else at)
+        value = weights[i] * column[i] if column.size else weights[i]
+        sums[np.uint64(bins[i] * ways + (at & (ways - 1)))] += value
+    for each in range(size if ways > 1 else 0):
+        at = 4 * each
+        sums[each] = (sums[at] + sums[at + 1]) + (sums[at + 2] + sums[at + 3])
+    return sums
+
+
+@compiled
 def sum_by_outcome(
     surviving: Floats,
     failing: Floats,
@@ -45,21 +63,31 @@ def sum_by_outcome(
     Without a column, it returns whether the running sums are accurate.
     """
     slots, weighs = failing.size, column.size > 0
-    entering = np.zeros(slots + 1 if first.size else 0)
     # Going back in time, a stay is counted in from `stop - 1`, and out again before `first`.
-    leaving = np.zeros(slots + 1)
-    for i in range(stop.size):
-        leaving[np.uint64(stop[i])] += weights[i] * column[i] if weighs else weights[i]
-    for i in range(first.size):
-        entering[np.uint64(first[i])] += weights[i] * column[i] if weighs else weights[i]
+    leaving = _binned(stop, weights, column, stop[:0], slots + 1)
+    entering = _binned(first, weights, column, first[:0], slots + 1 if first.size else 0)
+    failures = _binned(stop, weights, column, events, slots) if events.size else np.zeros(slots)
     net = gross = 0.0
     accurate, empty = True, emptied.size - 1
     for slot in range(slots - 1, -1, -1):
         gross += leaving[slot + 1]
         net += leaving[slot + 1] - (entering[slot + 1] if first.size else 0.0)
         nobody = empty >= 0 and emptied[empty] == slot
-        surviving[slot], failing[slot], empty = 0.0 if nobody else net, 0.0, empty - nobody
+        surviving[slot], failing[slot] = 0.0 if nobody else net, failures[slot]
+        empty -= nobody
         accurate &= nobody or weighs or not first.size or not gross > _MOST_CANCELLED * net
-    for i in events:
-        failing[np.uint64(stop[i])] += weights[i] * column[i] if weighs else weights[i]
     return accurate
+
+
+@summing
+def sum_products(found: Floats, design: Floats, weights: Floats) -> None:
+    """Add the weighted sums of products of `(columns, rows)`."""
+    for first in range(0, weights.size, _ROWS_AT_ONCE):
+        own = weights[first : first + _ROWS_AT_ONCE]
+        for a in range(len(design)):
+            for b in range(a + 1):
+                one, other, total = design[a, first:], design[b, first:], 0.0
+                for i in range(own.size):
+                    total += own[i] * one[i] * other[i]
+                found[a, b] += total
+                found[b, a] = found[a, b]

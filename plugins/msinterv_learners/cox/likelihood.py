@@ -11,6 +11,8 @@ from msinterv_learners.risk_sets import RiskSets
 
 # Millions of rows leave no room for a second copy of the design.
 _CHUNK = 1 << 15
+# Up to here a plain loop beats a matrix product, which would also keep other threads waiting.
+_FEW_COLUMNS = 22
 
 
 class Information(Protocol):
@@ -161,13 +163,18 @@ class Likelihood:
     def _information(self, risks: Floats, totals: Floats, exposure: Floats) -> Information:
         means = totals[1:] / totals[0]
         second = second_moments(self.design, exposure)
-        return _Matrix(second - (means * self.event_weights) @ means.T, second.diagonal())
+        return _Matrix(second - second_moments(means, self.event_weights), second.diagonal())
 
 
 def second_moments(design: Floats, weights: Floats) -> Floats:
     """`(columns, columns)`: the weighted sums of products of `(columns, at risk)`."""
+    from msinterv_learners.risk_set_loops import sum_products
+
     second = np.zeros((len(design), len(design)))
     for first in range(0, weights.size, _CHUNK):
-        some = design[:, first : first + _CHUNK]
-        second += (some * weights[first : first + _CHUNK]) @ some.T
+        some, theirs = design[:, first : first + _CHUNK], weights[first : first + _CHUNK]
+        if len(design) <= _FEW_COLUMNS:
+            sum_products(second, np.ascontiguousarray(some), theirs)
+        else:
+            second += (some * theirs) @ some.T
     return second

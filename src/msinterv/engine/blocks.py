@@ -9,14 +9,15 @@ import numpy as np
 from msinterv._util.arrays import Ints, as_slice
 from msinterv._util.frames import rows_of
 from msinterv.data.courses import Courses, courses_of
-from msinterv.engine.analysis import Analysis, Targets
+from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.deferred import needed_states
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.strategy import ExitOrder
 
-# Smaller blocks spend their time between calls. Larger ones wait longer for fresh memory.
-_BLOCK_ELEMENTS = 1_400_000
+# Smaller blocks spend their time between calls, which threads cannot share. Larger ones wait longer
+# for fresh memory, which only a cohort of so many blocks repays.
+_BLOCK_ELEMENTS, _ENOUGH_BLOCKS = (700_000, 1_400_000), 12
 _LEDGER_ELEMENTS = 16_000_000
 _LEAST_BLOCK = 64
 _BLOCKS_IN_A_BATCH = 16
@@ -24,15 +25,16 @@ _BLOCKS_IN_A_BATCH = 16
 Predictors: TypeAlias = Mapping[ExitOrder, Predictor]
 
 
-def block_size(targets: Targets) -> int:
+def block_size(analysis: Analysis) -> int:
     """It does not depend on n_jobs, so neither does the order in which anything is added up.
 
     Nor does it depend on the estimand, so that the blocks of several can be laid side by side.
     """
-    payoffs = targets.payoffs
+    targets, payoffs = analysis.targets, analysis.targets.payoffs
     steps, entries = payoffs.grid.step_ends.size, payoffs.cells * (len(payoffs.model.transient) - 1)
     postings = 2 * len(targets.strategies) * (entries + steps + 3 * payoffs.times.size)
-    return max(min(_BLOCK_ELEMENTS // steps, _LEDGER_ELEMENTS // postings), _LEAST_BLOCK)
+    elements = int(np.clip(len(analysis.cohort) * steps // _ENOUGH_BLOCKS, *_BLOCK_ELEMENTS))
+    return max(min(elements // steps, _LEDGER_ELEMENTS // postings), _LEAST_BLOCK)
 
 
 def pieces(rows: Ints, most: int) -> list[Ints]:

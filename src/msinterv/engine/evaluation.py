@@ -18,6 +18,7 @@ from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fi
 from msinterv.engine.held_out import ScaledDown, scale_down
 from msinterv.engine.history.paths import Paths
 from msinterv.engine.history.scope import along_history
+from msinterv.engine.moments import Moments
 from msinterv.engine.recursion.influence import Followed
 from msinterv.engine.sharing import Shared
 from msinterv.engine.strategy import Strategy
@@ -41,6 +42,8 @@ class Evaluated:
         `(subjects,)`: c*(L) in the first state that is intervened on, or NaN.
     support
         For each group.
+    moments
+        For each group, those of `influence`, unless it has been changed since. See `moments_of`.
     rows
         For each group, the positions in the cohort of each of its `support.subjects`.
     scaled_down
@@ -51,6 +54,7 @@ class Evaluated:
     plug_in: Floats
     adherence: Floats
     support: dict[int, Support] = attrs.field(factory=dict)
+    moments: dict[int, Moments] = attrs.field(factory=dict)
     rows: dict[int, list[Ints]] = attrs.field(factory=dict)
     scaled_down: dict[int, ScaledDown] = attrs.field(factory=dict)
 
@@ -62,9 +66,22 @@ class Evaluated:
             adherence=np.full(subjects, np.nan),
         )
 
-    def add(self, group: int, plug_in: Floats, support: Support) -> None:
-        self.plug_in[group] += plug_in
-        self.support[group] = self.support[group] + support if group in self.support else support
+    def add(self, group: int, rows: Ints, part: "Evaluated") -> None:
+        """Take in some subjects of one group, which is the only one in `part`."""
+        at, support, moments = as_slice(rows), part.support[0], part.moments[0]
+        self.influence[at], self.adherence[at] = part.influence, part.adherence
+        self.plug_in[group] += part.plug_in[0]
+        if group in self.rows:
+            support, moments = self.support[group] + support, self.moments[group] + moments
+        self.support[group], self.moments[group] = support, moments
+        self.rows.setdefault(group, []).append(rows)
+
+    def moments_of(self, group: int, cases: Floats) -> Moments:
+        """`cases` are the whole cohort's case weights."""
+        if group not in self.moments:
+            rows = as_slice(np.concatenate(self.rows[group]))
+            self.moments[group] = Moments.of(self.influence[rows], cases[rows])
+        return self.moments[group]
 
 
 class _Summary:
@@ -87,8 +104,10 @@ class _Summary:
             truncated = (followed.peak > targets.max_weight).sum(axis=0)
             correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
         value = followed.value + start if start.any() else followed.value
+        influence = value + correction
         return Evaluated(
-            influence=value + correction,
+            influence=influence,
+            moments={0: Moments.of(influence, cases)},
             plug_in=np.einsum("i,it->t", cases, value)[None],
             adherence=np.full(cases.size, np.nan)
             if followed.adherence is None
@@ -111,13 +130,8 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
             some = attrs.evolve(analysis, targets=attrs.evolve(targets, strategies=strategies))
             for repeat, rows, parts, seen in run(some, fits) if strategies else ():
                 incidents.update(seen)
-                at = as_slice(rows)
                 for strategy, part in zip(strategies, parts, strict=True):
-                    whole = found[strategy.name][repeat]
-                    whole.influence[at], whole.adherence[at] = part.influence, part.adherence
-                    group = int(analysis.group[rows[0]])
-                    whole.add(group, part.plug_in[0], part.support[0])
-                    whole.rows.setdefault(group, []).append(rows)
+                    found[strategy.name][repeat].add(int(analysis.group[rows[0]]), rows, part)
     if len(analysis.cohort) >= HUGE_COHORT:
         hand_back_freed_memory()
     if targets.max_weight is None and analysis.splits[0].any():
@@ -133,6 +147,7 @@ def _bound_held_out_weights(analysis: Analysis, found: Evaluated) -> None:
         plug_in, support = found.plug_in[group] / totals[group], found.support[group]
         if changed := scale_down(analysis, np.concatenate(rows), found.influence, plug_in, support):
             found.support[group], found.scaled_down[group] = changed
+            del found.moments[group]
 
 
 # A repeat, some subjects of one group, what each strategy gives them, and what the user must know.
@@ -141,7 +156,7 @@ _Summaries = tuple[list[Evaluated], Incidents]
 
 
 def _by_recursion(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
-    targets, size = analysis.targets, block_size(analysis.targets)
+    targets, size = analysis.targets, block_size(analysis)
     work = list(batches(analysis, size))
     blocks = [(batch.repeat, rows) for batch in work for rows in batch.blocks]
     first = Members.of(analysis, fits, work[0])

@@ -15,7 +15,6 @@ from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.other_times import curve_times, fits_for, retimed
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
-from msinterv.inference.covariance import covariance
 from msinterv.inference.curves import Curve, Linear, Summary
 from msinterv.inference.followers import unseen_of
 from msinterv.inference.intervals import Scale
@@ -143,22 +142,21 @@ class Influence:
             ]
 
     def summaries(self, name: str, group: int) -> Iterator[Linear | Summary]:
-        """As `curve`. Where subjects are the units, their scores are never held all at once."""
+        """As `curve`. Where subjects are the units, their scores are never needed."""
         if self.needs_resamples(name) or self.analysis.cohort.clusters is not None:
             yield from self.curve(name, group)
             return
-        factor = self._factor(self.analysis.shares(group))
         for found in self.found[name]:
             (curve,) = self._without_scores([name], [found], group)
-            own = covariance(found.influence, curve.one_step, factor[:, 0], self.analysis.n_jobs)
-            yield attrs.evolve(Summary.of(curve), covariance=own)
+            moments = found.moments_of(group, self.analysis.cohort.weights)
+            yield attrs.evolve(Summary.of(curve), covariance=moments.covariance())
 
     def _without_scores(
         self, names: Sequence[str], found: Sequence[Evaluated], group: int
     ) -> list[Linear]:
         analysis, low, high = self.analysis, self.range.low, self.range.high
         strategies, total = list(map(self.strategy, names)), analysis.group_weights()[group]
-        means = [analysis.mean(each.influence, group) for each in found]
+        means = [each.moments_of(group, analysis.cohort.weights).mean for each in found]
         estimates = [mean.clip(low, high) for mean in means]
         supports = [each.support[group] for each in found]
         unseen = unseen_of(analysis, strategies, supports, estimates, group)

@@ -127,6 +127,7 @@ def _evaluated(
     return attrs.evolve(
         found[0],
         influence=means + (above - means * below) / alive[analysis.group],
+        moments={},
         plug_in=plug_in * analysis.group_weights()[:, None],
         support={g: _support(terms, [each.support[g] for each in found], alive[g]) for g in groups},
     )

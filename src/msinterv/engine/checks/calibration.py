@@ -51,9 +51,7 @@ def _of_states(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
     found: dict[str, list[Floats]] = {role: [] for role in model.roles}
     for fold in np.unique(analysis.splits[0]).tolist():
         hazards = parts[0, fold]
-        for rows in pieces(
-            np.flatnonzero(analysis.splits[0] == fold), block_size(analysis.targets)
-        ):
+        for rows in pieces(np.flatnonzero(analysis.splits[0] == fold), block_size(analysis)):
             cohort = analysis.at_baseline.take(rows)
             predict = Predictor.of(model, hazards, cohort.covariates)
             for state, exits in exit_order:
