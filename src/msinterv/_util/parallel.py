@@ -58,20 +58,43 @@ def _backend_is_chosen() -> bool:
 def _on_threads(
     function: Callable[..., _T], tasks: Iterable[tuple[Any, ...]], workers: int
 ) -> Iterator[_T]:
-    """joblib's own threads would be asked for their results only every hundredth of a second."""
+    """joblib's own threads would be asked for their results only every hundredth of a second.
+
+    This thread is one of the workers. If it slept, the system would often start two new ones on
+    the same core, and leave them there for longer than a task takes.
+    """
     from concurrent.futures import Future, ThreadPoolExecutor
 
     import joblib
 
-    workers = workers if workers > 0 else max(joblib.cpu_count() + 1 + workers, 1)
-    pool, waiting = ThreadPoolExecutor(workers), collections.deque[Future[_T]]()
+    workers = workers if workers > 0 else joblib.cpu_count() + 1 + workers
+    if workers <= 1:
+        yield from (function(*task) for task in tasks)
+        return
+    pool = ThreadPoolExecutor(workers - 1)
+    waiting: list[tuple[Future[_T], tuple[Any, ...]]] = []
+
+    def next_result() -> _T:
+        for at, (future, task) in enumerate(waiting):
+            if waiting[0][0].done():
+                break
+            if future.cancel():
+                waiting[at] = (own := Future[_T]()), ()
+                try:
+                    own.set_result(function(*task))
+                except Exception as error:
+                    # An earlier task's error comes first, as it would on one thread.
+                    own.set_exception(error)
+                    break
+        return waiting.pop(0)[0].result()
+
     try:
         for task in tasks:
-            waiting.append(pool.submit(function, *task))
+            waiting.append((pool.submit(function, *task), task))
             if len(waiting) > _AHEAD * workers:
-                yield waiting.popleft().result()
+                yield next_result()
         while waiting:
-            yield waiting.popleft().result()
+            yield next_result()
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -17,7 +17,7 @@ from msinterv.engine.strategy import ExitOrder
 
 # Smaller blocks spend their time between calls, which threads cannot share. Larger ones wait longer
 # for fresh memory, which only a cohort of so many blocks repays.
-_BLOCK_ELEMENTS, _ENOUGH_BLOCKS = (700_000, 1_400_000), 12
+_BLOCK_ELEMENTS, _ENOUGH_BLOCKS = (700_000, 1_250_000), 12
 _LEDGER_ELEMENTS = 16_000_000
 _LEAST_BLOCK = 64
 _BLOCKS_IN_A_BATCH = 16
