@@ -1,9 +1,13 @@
 """The same numbers from any number of workers, of any kind; and the progress bar."""
 
+import threading
+import time
+
 import joblib
 import pytest
 
 import msinterv as msi
+from msinterv._util import parallel
 from msinterv.simulation import paper_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.SupportWarning")
@@ -46,6 +50,34 @@ def test_many_blocks_give_the_same_numbers_on_any_number_of_threads():
     )
     assert one.to_frame().equals(three.to_frame())
     assert one.influence_values("early").equals(three.influence_values("early"))
+
+
+def on_threads(function, count, jobs):
+    tasks = ((each,) for each in range(count))
+    return parallel.run(function, tasks, total=count, label="", n_jobs=jobs, progress=False)
+
+
+@pytest.mark.parametrize("jobs", [2, 3])
+def test_each_task_runs_once_in_order_on_as_many_threads_as_were_asked_for(jobs):
+    together, ran = threading.Barrier(jobs), []
+
+    def task(number):
+        if number < jobs:
+            together.wait(timeout=30)
+        ran.append((number, threading.get_ident()))
+        return number
+
+    assert list(on_threads(task, 40, jobs)) == sorted(n for n, _ in ran) == [*range(40)]
+    assert len({thread for _, thread in ran}) == jobs
+
+
+def test_the_first_tasks_error_is_raised_though_a_later_one_fails_sooner():
+    def task(number):
+        time.sleep(0.05 * (number == 0))
+        raise ValueError(f"task {number}")
+
+    with pytest.raises(ValueError, match="task 0"):
+        list(on_threads(task, 5, 2))
 
 
 def test_a_dask_cluster_gives_the_same_numbers(analyse):

@@ -25,6 +25,13 @@ def test_memory_is_lent_again_only_when_its_last_view_is_gone(view):
     assert scratch(99, 1000).ctypes.data == address
 
 
+def test_an_array_takes_the_smallest_free_memory_that_holds_it():
+    lent = [scratch(size) for size in (60_000, 200_000, 400_000)]
+    addresses = [each.ctypes.data for each in lent]
+    lent.clear()
+    assert scratch(70_000).ctypes.data == addresses[1]
+
+
 def test_no_more_is_kept_than_the_limit(monkeypatch):
     monkeypatch.setattr(module, "_MOST_KEPT", 250_000)
     lent = [scratch(100_000) for _ in range(5)]

@@ -1,6 +1,5 @@
 """Running independent tasks through joblib, with a progress bar on long runs."""
 
-import collections
 import contextlib
 import functools
 import sys
@@ -132,10 +131,10 @@ def run(
 
 
 def here(
-    function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
+    function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, large: bool
 ) -> Iterator[_T]:
     """As `run`, for tasks whose data would take longer to send away than to work through."""
-    workers = _workers(n_jobs, large=True) if len(tasks) > 1 else 1
+    workers = _workers(n_jobs, large) if len(tasks) > 1 else 1
     if workers == 1 or _backend_is_chosen():
         return (function(*task) for task in tasks)
     return _on_threads(function, tasks, workers)

@@ -37,6 +37,11 @@ def block_size(analysis: Analysis) -> int:
     return max(min(elements // steps, _LEDGER_ELEMENTS // postings), _LEAST_BLOCK)
 
 
+def is_large(analysis: Analysis, block_size: int) -> bool:
+    """Whether it has enough blocks to take every core by default."""
+    return len(analysis.cohort) > 2 * block_size
+
+
 def pieces(rows: Ints, most: int) -> list[Ints]:
     """Several come in an even number, which two workers can share equally."""
     count = -(-rows.size // most)

@@ -7,115 +7,23 @@ import attrs
 import numpy as np
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Floats, Ints, as_slice
+from msinterv._util.arrays import Ints
 from msinterv._util.frames import Rows
 from msinterv._util.memory import hand_back_freed_memory
 from msinterv.data.courses import Courses, courses_of
 from msinterv.engine import twins
 from msinterv.engine.analysis import Analysis, Targets
-from msinterv.engine.blocks import Members, Predictors, batches, block_size
+from msinterv.engine.blocks import Members, Predictors, batches, block_size, is_large
+from msinterv.engine.evaluated import Evaluated, Summariser
 from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
-from msinterv.engine.held_out import ScaledDown, scale_down
+from msinterv.engine.held_out import scale_down
 from msinterv.engine.history.paths import Paths
 from msinterv.engine.history.scope import along_history
-from msinterv.engine.moments import Moments
-from msinterv.engine.recursion.influence import Followed
 from msinterv.engine.sharing import Shared
-from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Columns, Incidents, Own, Support
+from msinterv.engine.tallies import Incidents
 from msinterv.engine.tracing import trace
 
 _LABEL = "Influence values"
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Evaluated:
-    """One strategy, under one split into folds.
-
-    Attributes
-    ----------
-    influence
-        `(subjects, times)`: the uncentred influence values. Without an influence function, V.
-    plug_in
-        `(groups, times)`: the sum of V, times case weight.
-    adherence
-        `(subjects,)`: c*(L) in the first state that is intervened on, or NaN.
-    support
-        For each group.
-    moments
-        For each group, those of `influence`, unless it has been changed since. See `moments_of`.
-    rows
-        For each group, the positions in the cohort of each of its `support.subjects`.
-    scaled_down
-        For each group in which held-out weights passed their bound.
-    """
-
-    influence: Floats
-    plug_in: Floats
-    adherence: Floats
-    support: dict[int, Support] = attrs.field(factory=dict)
-    moments: dict[int, Moments] = attrs.field(factory=dict)
-    rows: dict[int, list[Ints]] = attrs.field(factory=dict)
-    scaled_down: dict[int, ScaledDown] = attrs.field(factory=dict)
-
-    @classmethod
-    def empty(cls, subjects: int, groups: int, times: int) -> "Evaluated":
-        return cls(
-            influence=np.empty((times, subjects)).T,
-            plug_in=np.zeros((groups, times)),
-            adherence=np.full(subjects, np.nan),
-        )
-
-    def add(self, group: int, rows: Ints, part: "Evaluated") -> None:
-        """Take in some subjects of one group, which is the only one in `part`."""
-        at, support, moments = as_slice(rows), part.support[0], part.moments[0]
-        self.influence[at], self.adherence[at] = part.influence, part.adherence
-        self.plug_in[group] += part.plug_in[0]
-        if group in self.rows:
-            support, moments = self.support[group] + support, self.moments[group] + moments
-        self.support[group], self.moments[group] = support, moments
-        self.rows.setdefault(group, []).append(rows)
-
-    def moments_of(self, group: int, cases: Floats) -> Moments:
-        """`cases` are the whole cohort's case weights."""
-        if group not in self.moments:
-            rows = as_slice(np.concatenate(self.rows[group]))
-            self.moments[group] = Moments.of(self.influence[rows], cases[rows])
-        return self.moments[group]
-
-
-class _Summary:
-    """From some subjects' paths under a strategy to their influence values and their totals."""
-
-    def __init__(self, targets: Targets, cohort: Courses, covariates: Rows) -> None:
-        self._targets, self._cohort = targets, cohort
-        self._own = Own.of(cohort, targets.payoffs), Columns.of(covariates)
-
-    def __call__(self, strategy: Strategy, followed: Followed) -> Evaluated:
-        targets, cases, correction = self._targets, self._cohort.weights, followed.correction
-        truncated, start = (
-            np.zeros(targets.payoffs.times.size, dtype=np.intp),
-            targets.payoffs.at_start,
-        )
-        if not strategy.has_influence_function:
-            correction = np.zeros_like(correction)
-        elif targets.max_weight is not None and targets.max_weight < np.inf:
-            assert followed.peak is not None
-            truncated = (followed.peak > targets.max_weight).sum(axis=0)
-            correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
-        value = followed.value + start if start.any() else followed.value
-        influence = value + correction
-        return Evaluated(
-            influence=influence,
-            moments={0: Moments.of(influence, cases)},
-            plug_in=np.einsum("i,it->t", cases, value)[None],
-            adherence=np.full(cases.size, np.nan)
-            if followed.adherence is None
-            else followed.adherence,
-            support={
-                0: Support.of(followed.weight, followed.inverse_censoring, *self._own, truncated)
-            },
-        )
 
 
 def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
@@ -161,6 +69,7 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
     blocks = [(batch.repeat, rows) for batch in work for rows in batch.blocks]
     first = Members.of(analysis, fits, work[0])
     share = twins.are_common(targets, first)
+    # Only the chain holds the first batch, and lets go of it in its turn.
     members = itertools.chain(iter([first]), (Members.of(analysis, fits, b) for b in work[1:]))
     del first
     results: Iterable[_Summaries]
@@ -174,7 +83,7 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
             label=_LABEL,
             n_jobs=analysis.n_jobs,
             progress=False,
-            large=len(analysis.cohort) > size,
+            large=is_large(analysis, size),
         )
     found = ((*block, *result) for block, result in zip(blocks, results, strict=True))
     return parallel.with_progress(found, len(blocks), _LABEL, analysis.progress)
@@ -182,7 +91,7 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
 
 def _evaluate_block(targets: Targets, cohort: Courses, predictors: Predictors) -> _Summaries:
     strategies, incidents = trace(targets, cohort, predictors)
-    summarise = _Summary(targets, cohort, next(iter(predictors.values())).rows)
+    summarise = Summariser(targets, cohort, next(iter(predictors.values())).rows)
     return list(map(summarise, targets.strategies, strategies)), incidents
 
 
@@ -192,11 +101,12 @@ def _from_twins(analysis: Analysis, members: Members, size: int) -> Iterator[_Su
 
     def evaluate_block(some: Ints) -> _Summaries:
         cohort, predictors = members.take(some)
-        summarise = _Summary(analysis.targets, cohort, next(iter(predictors.values())).rows)
+        summarise = Summariser(analysis.targets, cohort, next(iter(predictors.values())).rows)
         found = [summarise(each, shared.followed(at, some)) for at, each in enumerate(strategies)]
         return found, shared.incidents if some is members.blocks[0] else Incidents()
 
-    return parallel.here(evaluate_block, [(each,) for each in members.blocks], analysis.n_jobs)
+    tasks = [(each,) for each in members.blocks]
+    return parallel.here(evaluate_block, tasks, analysis.n_jobs, is_large(analysis, size))
 
 
 def _along_history(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
@@ -222,7 +132,7 @@ def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Part
     ]
     covariates = Rows.of(cohort.covariates)
     summaries = [
-        _Summary(analysis.targets, courses_of(cohort, each), covariates.take(each))
+        Summariser(analysis.targets, courses_of(cohort, each), covariates.take(each))
         for each in groups
     ]
     found: list[_Part] = [(repeat, rows, [], Incidents()) for rows in groups]

@@ -10,7 +10,7 @@ from msinterv._util.arrays import Floats, Ints
 from msinterv._util.compiled import kernel
 from msinterv._util.scratch import scratch
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.blocks import Members, pieces
+from msinterv.engine.blocks import Members, is_large, pieces
 from msinterv.engine.recursion.influence import Followed
 from msinterv.engine.tallies import Incidents
 from msinterv.engine.tracing import trace
@@ -40,7 +40,7 @@ class Shared:
             label="",
             n_jobs=analysis.n_jobs,
             progress=False,
-            large=True,
+            large=is_large(analysis, block_size),
         )
         for sets, (strategies, incidents) in zip(blocks, results, strict=True):
             found.incidents.update(incidents)

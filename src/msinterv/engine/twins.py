@@ -49,9 +49,8 @@ def are_common(targets: Targets, members: Members) -> bool:
     if (subjects := members.rows.size) < _FEWEST:
         return False
     # Evenly spaced rows would miss the twins of a sorted table. No result depends on the draw.
-    drawn = np.unique(
-        np.random.default_rng(0).integers(subjects, size=_SAMPLED * math.isqrt(subjects))
-    )
+    generator = np.random.default_rng(0)
+    drawn = np.unique(generator.integers(subjects, size=_SAMPLED * math.isqrt(subjects)))
     copies = Twins.of(targets, *members.take(drawn)).copies
     return bool(subjects * (copies @ (copies - 1)) >= _ENOUGH_TWINS * drawn.size**2)
 

@@ -10,7 +10,8 @@ import numpy as np
 from msinterv._util.arrays import Floats, ratio
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.bootstrap import resampled_estimates
-from msinterv.engine.evaluation import Evaluated, evaluate
+from msinterv.engine.evaluated import Evaluated
+from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.other_times import curve_times, fits_for, retimed
 from msinterv.engine.strategy import Strategy

@@ -18,7 +18,7 @@ import numpy as np
 from msinterv._util.arrays import Floats, ratio
 from msinterv.contracts.estimand import Rewards
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.other_times import retimed
 from msinterv.engine.tallies import Subjects, Support
 from msinterv.errors import DataError

@@ -17,7 +17,7 @@ from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import kinds_of as kinds_of_subject
 from msinterv.engine.checks.positivity import lost_to_censoring
 from msinterv.engine.checks.support import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
-from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.evaluated import Evaluated
 from msinterv.inference.influence import Influence
 from msinterv.results.working_models import WorkingModel
 

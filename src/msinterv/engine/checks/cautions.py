@@ -11,7 +11,7 @@ from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.kinds import what_sets_apart
 from msinterv.engine.checks.wording import FITTED_OTHERWISE, nobody_like_them, subjects
-from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.fitting.deferred import Deferred
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.strategy import Strategy

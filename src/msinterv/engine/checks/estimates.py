@@ -6,7 +6,7 @@ from msinterv._util.arrays import Floats
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.support import about_support
 from msinterv.engine.checks.ties import about_ties
-from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.evaluated import Evaluated
 from msinterv.errors import MsintervWarning
 
 

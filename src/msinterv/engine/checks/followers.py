@@ -8,7 +8,7 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.engine.analysis import Analysis, last_seen
-from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.probe import tried_out
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Support

@@ -11,7 +11,7 @@ from msinterv.engine.checks import positivity
 from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import Kind, kinds_of
 from msinterv.engine.checks.wording import TIMES_NAMED, subjects, when
-from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Support

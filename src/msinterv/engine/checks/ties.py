@@ -20,7 +20,7 @@ from msinterv.data.cohort import Cohort, Ties
 from msinterv.engine.analysis import Analysis, Targets, last_seen
 from msinterv.engine.checks.at_baseline import AtBaseline
 from msinterv.engine.checks.wording import when
-from msinterv.engine.evaluation import Evaluated
+from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.fitting.working_models import fit_working_models
 from msinterv.engine.history.scope import along_history
 from msinterv.engine.prediction import Predictor
