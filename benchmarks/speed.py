@@ -36,10 +36,10 @@ def workload(frame, **options):
     return msi.estimate(cohort, INTERVENTIONS, TIMES, **options).to_frame()
 
 
-def five_state_workload(frame):
+def five_state_workload(frame, **options):
     cohort = msi.Cohort.from_transitions(frame, FIVE_STATES.model, covariates=["L1", "L2"])
     strategies = {"on progression": ON_PROGRESSION, "as observed": msi.NaturalCourse()}
-    return msi.estimate(cohort, strategies, TIMES).to_frame()
+    return msi.estimate(cohort, strategies, TIMES, **options).to_frame()
 
 
 def timed(function, repeats):
@@ -116,6 +116,25 @@ def five_states():
         yield row
 
 
+def equal_covariates():
+    """On one core, with the continuous covariate as it is and in groups of equal size."""
+    warnings.simplefilter("ignore", msi.MsintervWarning)
+    exact = paper_scenario().frame(100_000, seed=1)
+    ends = ["time", "treatment_time"]
+    rounded = exact.assign(**(np.ceil(exact[ends] * 12) / 12))
+    for words, frame in ("continuous", exact), ("in twelfths", rounded):
+        tables = {"L1 as it is, s": frame}
+        for groups in 20, 2:
+            level = np.ceil(frame["L1"].rank(pct=True) * groups)
+            tables[f"In {groups} groups, s"] = frame.assign(L1=level)
+        turns = [
+            [timed(lambda f=each: workload(f, n_jobs=1), 1)[0] for each in tables.values()]
+            for _ in range(9)
+        ]
+        medians = (f"{each:.2f}" for each in np.median(turns, axis=0))
+        yield {"Times": words} | dict(zip(tables, medians, strict=True))
+
+
 def imports():
     def start(module):
         return timed(lambda: subprocess.run([sys.executable, "-c", f"import {module}"]), 1)[0]
@@ -128,7 +147,10 @@ def imports():
     }
 
 
-CASES = {f.__name__: f for f in (against_lifelines, registry_scale, five_states, imports)}
+CASES = {
+    f.__name__: f
+    for f in (against_lifelines, registry_scale, five_states, equal_covariates, imports)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
