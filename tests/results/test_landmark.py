@@ -107,9 +107,10 @@ def test_a_mean_time_is_the_same_in_blocks_of_any_size(monkeypatch):
 
     whole = later()
     monkeypatch.setattr("msinterv.engine.blocks._LEAST_BLOCK", 1)
+    monkeypatch.setattr("msinterv.engine.blocks._CURVES_IN_LEDGERS", 1)
     # It joins a mean time to a probability, which has fewer accounts.
     for elements in range(2000, 3000, 200):
-        monkeypatch.setattr("msinterv.engine.blocks._LEDGER_ELEMENTS", elements)
+        monkeypatch.setattr("msinterv.engine.blocks._BLOCK_ELEMENTS", (elements, elements))
         assert_allclose(later(), whole, rtol=1e-6)
 
 

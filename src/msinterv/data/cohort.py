@@ -333,8 +333,10 @@ class Cohort(Courses, FromTables):
         return summary.as_html(self.facts(), self.labels.table(self.counts()), self.notes)
 
     def take(self, subjects: Ints) -> Self:
-        """The cohort of these subjects, who may repeat."""
+        """The cohort of these subjects, who may repeat. They are picked as NumPy picks rows."""
         subjects = np.asarray(subjects)
+        if subjects.dtype.kind != "i" or (subjects < 0).any():
+            subjects = np.arange(len(self))[subjects]
         courses = courses_of(self, subjects)
         return attrs.evolve(
             self,

@@ -18,7 +18,8 @@ from msinterv.engine.strategy import ExitOrder
 # Smaller blocks spend their time between calls, which threads cannot share. Larger ones wait longer
 # for fresh memory, which only a cohort of so many blocks repays.
 _BLOCK_ELEMENTS, _ENOUGH_BLOCKS = (700_000, 1_250_000), 12
-_LEDGER_ELEMENTS = 16_000_000
+# The ledgers and the rest may be so many times the size of a block's curve.
+_CURVES_IN_LEDGERS = 12
 _LEAST_BLOCK = 64
 _BLOCKS_IN_A_BATCH = 16
 
@@ -34,7 +35,7 @@ def block_size(analysis: Analysis) -> int:
     steps, entries = payoffs.grid.step_ends.size, payoffs.cells * (len(payoffs.model.transient) - 1)
     postings = 2 * len(targets.strategies) * (entries + steps + 3 * payoffs.times.size)
     elements = int(np.clip(len(analysis.cohort) * steps // _ENOUGH_BLOCKS, *_BLOCK_ELEMENTS))
-    return max(min(elements // steps, _LEDGER_ELEMENTS // postings), _LEAST_BLOCK)
+    return max(min(elements // steps, elements * _CURVES_IN_LEDGERS // postings), _LEAST_BLOCK)
 
 
 def is_large(analysis: Analysis, block_size: int) -> bool:

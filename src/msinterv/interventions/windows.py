@@ -33,6 +33,7 @@ class _Window(Tilt):
     ) -> Sequence[str]:
         start, end = self.window
         ends = np.array([start, min(end, 1e300)])
+        # In order, they are twice as quick to go through.
         seen = snap(np.sort(treatment_times.compress(~np.isnan(treatment_times))), ends)
         inside = seen[(start <= seen) & (seen <= end)]
         everything = start == 0 and math.isinf(end)

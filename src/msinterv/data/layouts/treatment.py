@@ -25,7 +25,7 @@ def treatment_paths(model: MultistateModel, end: Floats, start: Floats, cause: I
     """From each subject's last time, treatment time (NaN if never) and cause (-1 if censored)."""
     treated = ~np.isnan(start)
     after = np.flatnonzero(treated)
-    first_exit = (cause + (cause >= 0)) * ~treated
+    first_exit = np.where(treated, 0, np.where(cause < 0, -1, cause + 1))
     stays = {
         "untreated": (np.arange(end.size), np.zeros(end.size), np.fmin(start, end), first_exit),
         "treated": (after, start[after], end[after], cause[after]),
