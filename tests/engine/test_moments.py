@@ -25,3 +25,12 @@ def test_blocks_add_up_to_the_mean_and_the_scores_cross_product(cuts, times):
 
 def test_one_subject_has_no_covariance():
     assert np.isnan(Moments.of(np.ones((1, 2)), np.ones(1)).covariance()).all()
+
+
+def test_values_that_are_all_equal_have_no_variance_and_never_a_negative_one():
+    rng = np.random.default_rng(0)
+    values, cases = np.tile(rng.random(50), (6000, 1)), rng.random(6000)
+    blocks = map(Moments.of, np.split(values, 3), np.split(cases, 3))
+    found = functools.reduce(operator.add, blocks)
+    assert np.array_equal(found.mean, values[0])
+    assert not found.covariance().any()

@@ -58,10 +58,11 @@ def _sum_moments(
 ) -> None:
     """`products` has three columns to spare, because four sums share each load."""
     for t in range(mean.size):
-        weighted = 0.0
+        # Equal values must have exactly their mean, or rounding could leave a negative variance.
+        origin, weighted = values[t, 0], 0.0
         for i in range(cases.size):
-            weighted += values[t, i] * cases[i]
-        mean[t] = weighted / total
+            weighted += (values[t, i] - origin) * cases[i]
+        mean[t] = origin + weighted / total
     size = len(products)
     z = np.zeros((size + 3, _SUBJECTS_AT_ONCE))
     for first in range(0, cases.size, _SUBJECTS_AT_ONCE):
