@@ -20,9 +20,9 @@ import numpy as np
 
 import msinterv as msi
 from _studies import markdown
-from coverage_multistate import FIVE_STATES, ON_PROGRESSION
+from coverage_multistate import FIVE_STATES
 from msinterv.simulation import paper_scenario
-from speed import INTERVENTIONS, TIMES
+from speed import five_state_workload, workload
 
 RELEASE, ROOT = "1ed73fd", Path(__file__).parents[1]
 # The subjects, and how often each process repeats the analysis.
@@ -49,16 +49,8 @@ def measure(case, jobs):
     )
 
     def analyse(frame, grid="auto"):
-        if five:
-            cohort = msi.Cohort.from_transitions(frame, scenario.model, covariates=["L1", "L2"])
-            strategies = {"on progression": ON_PROGRESSION, "as observed": msi.NaturalCourse()}
-        else:
-            cohort, strategies = (
-                msi.Cohort.from_frame(frame, covariates=["L1", "L2"]),
-                INTERVENTIONS,
-            )
         options = {"learners": learners, "n_jobs": jobs, "grid": grid}
-        return msi.estimate(cohort, strategies, TIMES, **options).to_frame()
+        return (five_state_workload if five else workload)(frame, **options)
 
     warnings.simplefilter("ignore", msi.MsintervWarning)
     analyse(scenario.frame(600, seed=2))

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, TypeVar
 
 from msinterv.errors import DataError
@@ -103,23 +103,23 @@ def run(
     tasks: Iterable[tuple[Any, ...]],
     *,
     total: int,
-    label: str,
     n_jobs: int | None,
-    progress: bool | None,
-    prefer: Literal["threads", "processes"] = "threads",
+    label: str = "",
+    progress: bool | None = False,
+    prefer: Literal["threads", "processes", "here"] = "threads",
     large: bool = False,
 ) -> Iterator[_T]:
     """Yield `function(*task)` for each task, in order.
 
     With `n_jobs=None` an enclosing `joblib.parallel_config` decides; without one, a `large` job
     takes every core and any other takes one. With `progress=None` a bar appears after two
-    seconds, on a terminal or in a notebook.
+    seconds, on a terminal or in a notebook. Tasks that `prefer="here"` never leave this process.
     """
     workers = _workers(n_jobs, large)
     results: Iterable[_T]
-    if workers == 1 or total <= 1:
+    if workers == 1 or total <= 1 or (prefer == "here" and _backend_is_chosen()):
         results = (function(*task) for task in tasks)
-    elif prefer == "threads" and not _backend_is_chosen():
+    elif prefer != "processes" and not _backend_is_chosen():
         results = _on_threads(function, tasks, workers)
     else:
         import joblib
@@ -128,16 +128,6 @@ def run(
         pool = joblib.Parallel(workers, prefer=prefer, return_as="generator" if streams else "list")
         results = pool(joblib.delayed(function)(*task) for task in tasks)
     yield from with_progress(results, total, label, progress)
-
-
-def here(
-    function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, large: bool
-) -> Iterator[_T]:
-    """As `run`, for tasks whose data would take longer to send away than to work through."""
-    workers = _workers(n_jobs, large) if len(tasks) > 1 else 1
-    if workers == 1 or _backend_is_chosen():
-        return (function(*task) for task in tasks)
-    return _on_threads(function, tasks, workers)
 
 
 def with_progress(

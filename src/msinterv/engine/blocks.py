@@ -96,14 +96,15 @@ class Members:
 def batches(analysis: Analysis, size: int) -> Iterator[Batch]:
     """Everyone, for each repeat in the order of the folds and then of the groups."""
     for repeat, split in enumerate(analysis.splits):
-        for fold in _by_code(np.arange(split.size), split):
-            groups = _by_code(fold, analysis.group[as_slice(fold)])
+        for fold in by_code(np.arange(split.size), split):
+            groups = by_code(fold, analysis.group[as_slice(fold)])
             blocks = [each for group in groups for each in pieces(group, size)]
             for some in _filled(blocks, size * _BLOCKS_IN_A_BATCH):
                 yield Batch(repeat, int(split[fold[0]]), some)
 
 
-def _by_code(rows: Ints, codes: Ints) -> list[Ints]:
+def by_code(rows: Ints, codes: Ints) -> list[Ints]:
+    """The rows with each of their codes, in the order of the codes."""
     if codes.min() == codes.max():
         return [rows]
     order = np.argsort(codes, kind="stable")

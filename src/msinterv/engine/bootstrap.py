@@ -37,9 +37,9 @@ def _resampled(analysis: Analysis, members: Ints, starts: Ints, draw: int) -> Fl
         for (_, state), count in incidents.forced.items()
     ):
         return None
-    groups = range(len(analysis.labels))
+    groups, cases = range(len(analysis.labels)), analysis.cohort.weights
     return np.array(
-        [[analysis.mean(each[0].influence, g) for g in groups] for each in found.values()]
+        [[each[0].moments_of(g, cases).mean for g in groups] for each in found.values()]
     )
 
 

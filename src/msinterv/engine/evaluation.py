@@ -13,7 +13,7 @@ from msinterv._util.memory import hand_back_freed_memory
 from msinterv.data.courses import Courses, courses_of
 from msinterv.engine import twins
 from msinterv.engine.analysis import Analysis, Targets
-from msinterv.engine.blocks import Members, Predictors, batches, block_size, is_large
+from msinterv.engine.blocks import Members, Predictors, batches, block_size, by_code, is_large
 from msinterv.engine.evaluated import Evaluated, Summariser
 from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
 from msinterv.engine.held_out import scale_down
@@ -22,8 +22,6 @@ from msinterv.engine.history.scope import along_history
 from msinterv.engine.sharing import Shared
 from msinterv.engine.tallies import Incidents
 from msinterv.engine.tracing import trace
-
-_LABEL = "Influence values"
 
 
 def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
@@ -80,13 +78,11 @@ def _by_recursion(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
             _evaluate_block,
             ((targets, *each.take(some)) for each in members for some in each.blocks),
             total=len(blocks),
-            label=_LABEL,
             n_jobs=analysis.n_jobs,
-            progress=False,
             large=is_large(analysis, size),
         )
     found = ((*block, *result) for block, result in zip(blocks, results, strict=True))
-    return parallel.with_progress(found, len(blocks), _LABEL, analysis.progress)
+    return parallel.with_progress(found, len(blocks), "Influence values", analysis.progress)
 
 
 def _evaluate_block(targets: Targets, cohort: Courses, predictors: Predictors) -> _Summaries:
@@ -105,8 +101,15 @@ def _from_twins(analysis: Analysis, members: Members, size: int) -> Iterator[_Su
         found = [summarise(each, shared.followed(at, some)) for at, each in enumerate(strategies)]
         return found, shared.incidents if some is members.blocks[0] else Incidents()
 
-    tasks = [(each,) for each in members.blocks]
-    return parallel.here(evaluate_block, tasks, analysis.n_jobs, is_large(analysis, size))
+    # The tables would take longer to send away than to hand out.
+    return parallel.run(
+        evaluate_block,
+        zip(members.blocks),
+        total=len(members.blocks),
+        n_jobs=analysis.n_jobs,
+        prefer="here",
+        large=is_large(analysis, size),
+    )
 
 
 def _along_history(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
@@ -126,10 +129,7 @@ def _along_history(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
 def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Part]:
     analysis, incidents = paths.analysis, Incidents()
     cohort, held_out = analysis.cohort, analysis.splits[repeat] == fold
-    groups = [
-        np.flatnonzero(held_out & (analysis.group == g))
-        for g in np.unique(analysis.group[held_out])
-    ]
+    groups = by_code(np.flatnonzero(held_out), analysis.group[held_out])
     covariates = Rows.of(cohort.covariates)
     summaries = [
         Summariser(analysis.targets, courses_of(cohort, each), covariates.take(each))

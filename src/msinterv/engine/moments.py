@@ -45,6 +45,10 @@ class Moments:
         products = self._about(mean) + other._about(mean)
         return type(self)(self.subjects + other.subjects, total, mean, products)
 
+    def norms(self) -> Floats:
+        """`(times,)`: the standard errors, without the factor n / (n - 1) of `covariance`."""
+        return np.sqrt(self.products.diagonal()[1:]) / self.total
+
     def covariance(self) -> Floats:
         """`(times, times)`: that of the mean, if the subjects are independent."""
         products, subjects = self.products[1:, 1:], self.subjects

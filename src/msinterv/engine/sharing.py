@@ -37,9 +37,7 @@ class Shared:
             trace,
             ((analysis.targets, *members.take(twins.first[b]), copies[b]) for b in blocks),
             total=len(blocks),
-            label="",
             n_jobs=analysis.n_jobs,
-            progress=False,
             large=is_large(analysis, block_size),
         )
         for sets, (strategies, incidents) in zip(blocks, results, strict=True):

@@ -120,12 +120,17 @@ def _standard_errors(
         if resamples is not None and not strategy.has_influence_function:
             errors[at] = resamples[:, at].std(axis=0)
             continue
-        values = found[strategy.name][0].influence
+        first, clusters = found[strategy.name][0], analysis.cohort.clusters
         for group in range(len(analysis.labels)):
-            means, shares = analysis.mean(values, group), analysis.shares(group)
-            scores = ((values[:, time] - mean) * shares for time, mean in enumerate(means))
-            if analysis.cohort.clusters is not None:
-                scores = (np.bincount(analysis.unit, each).astype(float) for each in scores)
+            moments = first.moments_of(group, analysis.cohort.weights)
+            if clusters is None:
+                errors[at, group] = moments.norms()
+                continue
+            shares, columns = (
+                analysis.shares(group),
+                zip(first.influence.T, moments.mean, strict=True),
+            )
+            scores = (np.bincount(clusters, (values - mean) * shares) for values, mean in columns)
             errors[at, group] = [np.linalg.norm(each) for each in scores]
     return errors
 

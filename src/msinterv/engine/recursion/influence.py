@@ -50,7 +50,7 @@ class Followed:
         return {k: v for k, v in attrs.asdict(self, recurse=False).items() if v is not None}
 
     def take(self, rows: Ints) -> "Followed":
-        return Followed(**{k: v.T.take(rows, axis=-1).T for k, v in self.arrays().items()})
+        return Followed(**{k: v[rows] for k, v in self.arrays().items()})
 
 
 @attrs.frozen(eq=False)
