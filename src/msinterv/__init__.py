@@ -37,10 +37,12 @@ from msinterv.interventions.hazard import (
     DelayUntil,
     NaturalCourse,
     NeverTreat,
+    NoStartAfter,
     ScaleHazard,
     StopAfter,
 )
-from msinterv.interventions.target_trial import Sustained, TreatBy, TreatUniformly, TreatWhen
+from msinterv.interventions.regimens import Assign, Discontinue, Sustained, SwitchTo
+from msinterv.interventions.target_trial import TreatBy, TreatUniformly, TreatWhen
 from msinterv.interventions.windows import (
     TreatAt,
     TreatFromStart,
@@ -76,6 +78,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CERTAIN",
+    "Assign",
     "BinaryConfounder",
     "ByCovariates",
     "Cohort",
@@ -86,6 +89,7 @@ __all__ = [
     "DelayUntil",
     "Derived",
     "Diagnostics",
+    "Discontinue",
     "Estimand",
     "FrailtyCheck",
     "GammaFrailty",
@@ -98,6 +102,7 @@ __all__ = [
     "MultistateModel",
     "NaturalCourse",
     "NeverTreat",
+    "NoStartAfter",
     "NumberNeeded",
     "PluginError",
     "PluginWarning",
@@ -116,6 +121,7 @@ __all__ = [
     "StopAfter",
     "SupportWarning",
     "Sustained",
+    "SwitchTo",
     "Tilt",
     "TimeGrid",
     "TimingProfile",

@@ -1,4 +1,4 @@
-"""Names for the array types, and two small operations on arrays."""
+"""Names for the array types, and small operations on arrays."""
 
 from typing import TypeAlias
 
@@ -21,3 +21,18 @@ def as_slice(rows: Ints) -> slice | Ints:
     if rows.size and 0 <= rows[0] == rows[-1] + 1 - rows.size and (rows[1:] > rows[:-1]).all():
         return slice(int(rows[0]), int(rows[-1]) + 1)
     return rows
+
+
+def rows_of_subjects(owner: Ints, subjects: Ints) -> tuple[Ints, Ints]:
+    """The rows of these subjects, who may repeat, and each row's position among them.
+
+    `owner` is `(rows,)`, in order: the subject of each row.
+    """
+    first, stop = (owner.searchsorted(subjects, side) for side in ("left", "right"))
+    return ranges(first, stop), np.arange(subjects.size).repeat(stop - first)
+
+
+def ranges(first: Ints, stop: Ints) -> Ints:
+    """The whole numbers from each `first` up to its `stop`, one range after the other."""
+    sizes = stop - first
+    return np.arange(sizes.sum()) + np.repeat(stop - sizes.cumsum(), sizes)

@@ -11,7 +11,8 @@ from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.registry import get_intervention, get_learner
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.target_trial import Sustained, TreatBy, TreatUniformly, TreatWhen
+from msinterv.interventions.regimens import Sustained
+from msinterv.interventions.target_trial import TreatBy, TreatUniformly, TreatWhen
 
 _Built = TypeVar("_Built")
 _WORDS = {"true": True, "false": False, "none": None}

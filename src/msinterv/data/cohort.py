@@ -12,6 +12,7 @@ from msinterv._util.frames import copied_rows
 from msinterv._util.options import as_names
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED
+from msinterv.contracts.treatments import STOPPED
 from msinterv.data import description
 from msinterv.data.constructors import FromTables
 from msinterv.data.courses import Courses, Visits, courses_of
@@ -21,6 +22,7 @@ from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.layout import Layout, read_cohort
 from msinterv.data.layouts.layout import Ties as Ties
 from msinterv.data.layouts.measurements import FollowUp, Measurements
+from msinterv.data.treatments import Treatments
 from msinterv.display import baseline, summary
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.flow import Flow
@@ -75,8 +77,8 @@ class Cohort(Courses, FromTables):
     # Whether time counts whole periods, so that treatment can start at whole numbers alone.
     in_periods: bool = False
     history: History | None = None
-    # `(subjects,)`: when treatment first stops, or infinity. None if nobody stops.
-    stopped: Floats | None = None
+    # None if the stays say all: there is no label but treated, and nobody stops.
+    treatments: Treatments | None = None
     # `(subjects,)`: the date or number that is each one's time 0, if the table's times had one.
     origins: pd.Index | None = None
     labels: Labels = attrs.field(factory=Labels)
@@ -232,6 +234,15 @@ class Cohort(Courses, FromTables):
         found = description.characteristics(self.at_time_0(), self.weights, columns, self.labels)
         return baseline.table(sizes, found, rule, withheld)
 
+    @property
+    def stopped(self) -> Floats | None:
+        """`(subjects,)`: when treatment first stops, or infinity. None if nobody stops."""
+        if self.treatments is None or not (stops := self.treatments.code == STOPPED).any():
+            return None
+        found = np.full(len(self), np.inf)
+        np.minimum.at(found, self.treatments.subject[stops], self.treatments.time[stops])
+        return found
+
     def at_time_0(self) -> pd.DataFrame:
         if self.history is None:
             return self.covariates
@@ -243,6 +254,8 @@ class Cohort(Courses, FromTables):
                 raise DataError(
                     f"The cohort already has a baseline covariate {name!r}. Rename one of the two."
                 )
+            if self.treatments is not None and name == self.treatments.column:
+                raise DataError(f"{name!r} is the cohort's treatment, so it cannot be a covariate.")
             if self.history is not None and name in self.history.values:
                 raise DataError(f"The cohort already has a changing covariate {name!r}.")
 
@@ -253,8 +266,8 @@ class Cohort(Courses, FromTables):
             times.append(visits.exit)
         if self.history is not None:
             times.append(self.history.time)
-        if self.stopped is not None:
-            times.append(self.stopped[np.isfinite(self.stopped)])
+        if self.treatments is not None:
+            times.append(self.treatments.time)
         distinct = np.unique(np.concatenate(times))
         return FollowUp(self.ids, ends, distinct, self.origins, self.in_periods)
 
@@ -346,6 +359,6 @@ class Cohort(Courses, FromTables):
             weights=courses.weights,
             clusters=None if self.clusters is None else self.clusters[subjects],
             history=None if self.history is None else self.history.take(subjects),
-            stopped=None if self.stopped is None else self.stopped[subjects],
+            treatments=None if self.treatments is None else self.treatments.take(subjects),
             origins=None if self.origins is None else self.origins[subjects],
         )

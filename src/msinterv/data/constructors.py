@@ -13,6 +13,7 @@ from msinterv.data.layouts.layout import Layout, Ties
 from msinterv.data.layouts.stays import Stays
 from msinterv.data.layouts.transitions import Transitions
 from msinterv.data.layouts.treatment import OneRow
+from msinterv.data.layouts.treatment_column import TreatmentColumn
 from msinterv.data.layouts.wide import Wide
 from msinterv.errors import DataError
 
@@ -38,6 +39,8 @@ class FromTables(abc.ABC):
         cluster: Hashable = None,
         origin: Hashable = None,
         treated: Hashable = None,
+        treatment: Hashable = None,
+        untreated: object = None,
         censored: object = None,
         missing: Missing = "error",
         ties: Ties | None = None,
@@ -71,6 +74,11 @@ class FromTables(abc.ABC):
         treated
             An indicator column of who was treated. The others' treatment times are ignored.
             Without a column of treatment times, the treated start at time 0.
+        treatment
+            In place of `treated`, a column with the label of each subject's treatment, such as
+            "A", "B" and "none".
+        untreated
+            The label in `treatment` that means no treatment. By default "none", 0 or False.
         censored
             The value of `event` that means censoring, or a list of them.
         missing
@@ -88,7 +96,8 @@ class FromTables(abc.ABC):
         DataError
             With the column, the subjects and the repair.
         """
-        layout = OneRow(time, event, treatment_time, treated, censored, origin=origin)
+        column = TreatmentColumn.of(treated, treatment, untreated)
+        layout = OneRow(time, event, treatment_time, column, censored, origin=origin)
         columns = BaselineColumns(covariates, weights, cluster)
         return cls._read(frame, layout, columns, id, missing, ties)
 
@@ -102,6 +111,8 @@ class FromTables(abc.ABC):
         stop: Hashable = "stop",
         event: Hashable | list[Hashable] = "event",
         treated: Hashable = "treated",
+        treatment: Hashable = None,
+        untreated: object = None,
         covariates: Iterable[Hashable] = (),
         time_varying: Iterable[Hashable] = (),
         weights: Hashable = None,
@@ -125,6 +136,9 @@ class FromTables(abc.ABC):
         treated
             An indicator column. Treatment starts where the first treated interval does, and
             stops where the next untreated one starts.
+        treatment
+            In place of `treated`, a column with the label of the treatment over each interval.
+            Treatment may stop, restart and switch any number of times.
         time_varying
             Covariates that change. A row's values are known at its start, before a treatment that
             starts there. A missing one keeps the value before it.
@@ -132,8 +146,9 @@ class FromTables(abc.ABC):
             By default "treatment_last": an event closes one interval before treatment opens the
             next.
         """
+        column = TreatmentColumn.of(treated, treatment, untreated, default="treated")
         layout = Intervals(
-            start, stop, event, treated, censored, origin=origin, time_varying=time_varying
+            start, stop, event, column, censored, origin=origin, time_varying=time_varying
         )
         columns = BaselineColumns(covariates, weights, cluster)
         return cls._read(frame, layout, columns, id, missing, ties)
@@ -147,6 +162,8 @@ class FromTables(abc.ABC):
         period: Hashable = "period",
         event: Hashable | list[Hashable] = "event",
         treated: Hashable = "treated",
+        treatment: Hashable = None,
+        untreated: object = None,
         covariates: Iterable[Hashable] = (),
         time_varying: Iterable[Hashable] = (),
         weights: Hashable = None,
@@ -169,8 +186,9 @@ class FromTables(abc.ABC):
         origin
             The column with the number of each subject's first period.
         """
+        column = TreatmentColumn.of(treated, treatment, untreated, default="treated")
         layout = Periods(
-            period, period, event, treated, censored, origin=origin, time_varying=time_varying
+            period, period, event, column, censored, origin=origin, time_varying=time_varying
         )
         columns = BaselineColumns(covariates, weights, cluster)
         return cls._read(frame, layout, columns, id, missing, ties)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, rows_of_subjects
 from msinterv._util.frames import arrays_of, copied_rows
 from msinterv.errors import DataError, unknown_name
 
@@ -79,12 +79,10 @@ class History:
 
     def take(self, subjects: Ints) -> Self:
         """The history of these subjects, who may repeat."""
-        first, stop = (self.subject.searchsorted(subjects, side) for side in ("left", "right"))
-        sizes = stop - first
-        rows = np.arange(sizes.sum()) + np.repeat(stop - sizes.cumsum(), sizes)
+        rows, subject = rows_of_subjects(self.subject, subjects)
         return attrs.evolve(
             self,
-            subject=np.arange(subjects.size).repeat(sizes),
+            subject=subject,
             time=self.time[rows],
             values=copied_rows(self.values, rows),
             measured={

@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 
 from msinterv.contracts import registry
 from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.model import MultistateModel
+from msinterv.contracts.model import MultistateModel, state_name
+from msinterv.contracts.protocol import OnMoves, Regimen, is_rule, moves_named
 from msinterv.contracts.transform import declares
+from msinterv.contracts.treatments import TreatmentLabels
 from msinterv.errors import DataError
 
-Choice: TypeAlias = Intervention | str | Mapping[tuple[str, str] | str, Intervention | str]
+Choice: TypeAlias = Intervention | str | Mapping[Any, Intervention | str]
 
 
 @attrs.frozen
@@ -86,8 +88,13 @@ def reference_among(strategies: Sequence[Strategy]) -> Strategy | None:
     return max(withholding, key=lambda each: len(each.changes), default=None)
 
 
-def parse_strategies(choices: Mapping[str, Choice], model: MultistateModel) -> list[Strategy]:
-    """The strategies that the user's `{name: intervention}` stands for."""
+def parse_strategies(
+    choices: Mapping[str, Choice], model: MultistateModel, labels: TreatmentLabels | None = None
+) -> list[Strategy]:
+    """The strategies that the user's `{name: intervention}` stands for.
+
+    `labels` are the treatment's, if it has others than True and False.
+    """
     if not isinstance(choices, Mapping) or not choices:
         raise DataError('Give each intervention a name, as in {"never": msi.NeverTreat()}.')
     if not all(isinstance(name, str) for name in choices):
@@ -95,7 +102,44 @@ def parse_strategies(choices: Mapping[str, Choice], model: MultistateModel) -> l
             "The interventions' names must be text. A strategy for several transitions needs a "
             'name too, as in {"my strategy": {(origin, target): intervention}}.'
         )
-    return [_parse(name, choice, model) for name, choice in choices.items()]
+    labels = labels or TreatmentLabels()
+    return [_parse(name, _joined(each, model, labels), model) for name, each in choices.items()]
+
+
+def _joined(choice: Choice, model: MultistateModel, labels: TreatmentLabels) -> Choice:
+    """A dict that names changes of treatment, as one intervention. Any other choice stays."""
+    if not isinstance(choice, Mapping) or model.treatment is None:
+        return choice
+    moves = {key: each for key, each in choice.items() if _names_a_move(key, model, labels)}
+    if not moves:
+        return choice
+    rules = {}
+    for key, each in moves.items():
+        moves_named(key, labels)
+        rule = registry.resolve("intervention", Intervention, each)
+        if not is_rule(rule) or isinstance(rule, Regimen):
+            raise DataError(
+                f"The move {key!r} needs a rule, such as NeverTreat, ScaleHazard, TreatUniformly "
+                f"or TreatWhen, and {type(rule).__name__} is none. Assign and Sustained go under "
+                'the key "treatment".'
+            )
+        rules[key] = rule
+    others = {model.transition(key): each for key, each in choice.items() if key not in moves}
+    base = others.get(model.treatment, "natural_course")
+    joined = OnMoves(registry.resolve("intervention", Intervention, base), rules)
+    return {**others, model.treatment: joined}
+
+
+def _names_a_move(key: object, model: MultistateModel, labels: TreatmentLabels) -> bool:
+    """Whether the key is meant for the treatment's labels, and not for the model's states."""
+    if isinstance(key, str):
+        kinds = {labels.role(move).partition(":")[0] for move in labels.moves}
+        return key not in model.roles and key.partition(":")[0] in kinds
+    if not isinstance(key, tuple) or len(key) != 2:
+        return False
+    if {*map(state_name, key)} & {*model.transient}:
+        return False
+    return labels != TreatmentLabels() or any(labels.find(each) is not None for each in key)
 
 
 def _parse(name: str, choice: Choice, model: MultistateModel) -> Strategy:

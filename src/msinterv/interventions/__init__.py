@@ -6,10 +6,12 @@ from msinterv.interventions.hazard import (
     DelayUntil,
     NaturalCourse,
     NeverTreat,
+    NoStartAfter,
     ScaleHazard,
     StopAfter,
 )
-from msinterv.interventions.target_trial import Sustained, TreatBy, TreatUniformly, TreatWhen
+from msinterv.interventions.regimens import Assign, Discontinue, Sustained, SwitchTo
+from msinterv.interventions.target_trial import TreatBy, TreatUniformly, TreatWhen
 from msinterv.interventions.windows import (
     TreatAt,
     TreatFromStart,
@@ -32,4 +34,8 @@ CORE_INTERVENTIONS.update(
     by=TreatBy,
     when=TreatWhen,
     sustained=Sustained,
+    assign=Assign,
+    discontinue=Discontinue,
+    switch_to=SwitchTo,
+    no_start_after=NoStartAfter,
 )

@@ -114,7 +114,7 @@ class DelayUntil(Rule):
 
 
 @attrs.frozen
-class StopAfter(Rule):
+class NoStartAfter(Rule):
     """Treatment starts as observed up to and including `time`, and never after it."""
 
     time: float = attrs.field(converter=as_time, validator=non_negative)
@@ -136,3 +136,8 @@ class StopAfter(Rule):
 
     def describe(self) -> str:
         return f"Treatment starts as observed up to time {self.time:g}, and never after"
+
+
+@attrs.frozen
+class StopAfter(NoStartAfter):
+    """Another name for `NoStartAfter`. It stops nobody's treatment: `Discontinue` does that."""

@@ -1,19 +1,16 @@
-"""The strategies of target trials: grace periods, thresholds, and treatment that is kept up."""
+"""When a target trial starts treatment: grace periods and thresholds."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats
 from msinterv._util.times import as_time
-from msinterv.contracts import registry
-from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import TRIGGER_TIME, Rule
-from msinterv.contracts.transform import for_data
-from msinterv.errors import DataError, unknown_name
+from msinterv.errors import DataError
+from msinterv.interventions.conditions import Condition, check_condition, holds, in_words
 from msinterv.interventions.validators import finite
 from msinterv.interventions.windows import TreatInWindow
 
@@ -101,33 +98,11 @@ class TreatWhen(Rule):
         The grace period, both ends included. In period data 0 means in that very period.
     """
 
-    condition: str | Callable[[pd.DataFrame], Any]
+    condition: Condition = attrs.field(validator=check_condition)
     within: float = attrs.field(default=0.0, converter=as_time, validator=finite)
 
-    def __attrs_post_init__(self) -> None:
-        if not isinstance(self.condition, str) and not callable(self.condition):
-            raise DataError(
-                f'TreatWhen: the condition must be text such as "cd4 < 350", or a function of the '
-                f"current covariates; not a {type(self.condition).__name__}."
-            )
-
     def trigger(self, now: pd.DataFrame) -> Bools:
-        condition, problem = self.condition, ""
-        try:
-            if isinstance(condition, str):
-                met = now.eval(condition, engine="python", local_dict={}, global_dict={})
-            else:
-                met = condition(now)
-        except (KeyError, NameError) as error:
-            name = str(error.args[0]).removeprefix("name '").removesuffix("' is not defined")
-            problem = unknown_name("covariate", name, now.columns)
-        except (SyntaxError, TypeError, ValueError, AttributeError) as error:
-            problem = f"{type(error).__name__}: {error}"
-        else:
-            if np.shape(met) == (len(now),) and np.asarray(met).dtype == bool:
-                return np.asarray(met)
-            problem = 'It must give true or false for each row, as "cd4 < 350" does.'
-        raise DataError(f"TreatWhen cannot use {self._words}. {problem}")
+        return holds(self.condition, now, self)
 
     def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
         return np.zeros_like(observed)
@@ -146,55 +121,7 @@ class TreatWhen(Rule):
             "condition start in time. Check that it is in the data's unit of time."
         ]
 
-    @property
-    def _words(self) -> str:
-        return self.condition if isinstance(self.condition, str) else "the condition"
-
     def describe(self) -> str:
         delay = f"uniformly within {self.within:g} of" if self.within else "at"
-        return f"Treatment starts {delay} the first time that {self._words} holds, and not before"
-
-
-def _intervention(choice: Intervention | str) -> Intervention:
-    return registry.resolve("intervention", Intervention, choice)
-
-
-@attrs.frozen
-class Sustained(Intervention):
-    """Treatment starts as under `intervention`, and nobody who has started stops."""
-
-    intervention: Intervention = attrs.field(converter=_intervention)
-
-    prevents_stopping = True
-
-    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
-        return self.intervention.transform(untreated, times, covariates)
-
-    def split_subjects(self, covariates: pd.DataFrame) -> Sequence[tuple[Intervention, Ints]]:
-        return [(self.intervention, np.arange(len(covariates)))]
-
-    def leaves_alone(self, covariates: pd.DataFrame) -> Bools:
-        return self.intervention.leaves_alone(covariates)
-
-    def adherence(
-        self, untreated: Floats, times: Floats, covariates: pd.DataFrame
-    ) -> Floats | None:
-        return self.intervention.adherence(untreated, times, covariates)
-
-    def grid_times(self) -> Sequence[float]:
-        return self.intervention.grid_times()
-
-    def check_data(
-        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
-    ) -> Sequence[str]:
-        return self.intervention.check_data(treatment_times, follow_up, covariates)
-
-    def for_data(self, treatment_times: Floats, covariates: pd.DataFrame) -> Intervention:
-        return Sustained(for_data(self.intervention, treatment_times, covariates))
-
-    @property
-    def has_influence_function(self) -> bool:
-        return self.intervention.has_influence_function
-
-    def describe(self) -> str:
-        return f"{self.intervention.describe()}; once started, it never stops"
+        words = in_words(self.condition)
+        return f"Treatment starts {delay} the first time that {words} holds, and not before"

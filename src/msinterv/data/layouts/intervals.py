@@ -1,4 +1,4 @@
-"""The layouts with one treatment and several rows a subject: (start, stop] rows and periods."""
+"""The layouts with several rows a subject: (start, stop] rows and periods."""
 
 from collections.abc import Hashable
 
@@ -9,11 +9,14 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import listed, shown
 from msinterv.contracts.model import MultistateModel
+from msinterv.contracts.treatments import TreatmentLabels
 from msinterv.data.layouts.durations import ONE_ORIGIN, durations, merged, require
 from msinterv.data.layouts.events import UNKNOWN, EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
 from msinterv.data.layouts.treatment import treatment_paths
+from msinterv.data.layouts.treatment_column import TreatmentColumn
 from msinterv.data.table import Table
+from msinterv.data.treatments import Treatments
 
 _DELAYED = (
     "Everyone is followed from time 0: delayed entry into the cohort cannot be expressed. Count "
@@ -62,6 +65,16 @@ def check_unbroken(
             table.refuse(order[bad], problem, repair, *columns)
 
 
+@attrs.frozen(eq=False)
+class _Statuses:
+    """`(rows,)`: how each row ends, and its treatment as `TreatmentColumn.read` gives it."""
+
+    model: MultistateModel
+    cause: Ints
+    drug: Ints
+    labels: TreatmentLabels
+
+
 @attrs.frozen
 class Intervals(Layout):
     """(start, stop] rows."""
@@ -69,7 +82,7 @@ class Intervals(Layout):
     start: Hashable
     stop: Hashable
     event: EventColumns
-    treated: Hashable
+    treatment: TreatmentColumn
     censored: object
     long = True
     changes = "Name one that changes in time_varying=."
@@ -79,7 +92,7 @@ class Intervals(Layout):
             self.stop: "the end of an interval",
             self.start: "the start of an interval",
             **dict.fromkeys(event_columns(self.event), "the event"),
-            self.treated: "the treatment",
+            self.treatment.name: "the treatment",
         }
 
     def times(self) -> list[Hashable]:
@@ -89,27 +102,20 @@ class Intervals(Layout):
         start, stop = durations(table, [self.start, self.stop], self.origin)
         require(table, self.start, start)
         require(table, self.stop, stop)
-        model, treated, cause = self._statuses(table, stop)
-        return lambda: self._paths(table, model, treated, cause, *merged([start, stop]))
+        statuses = self._statuses(table, stop)
+        return lambda: self._paths(table, statuses, *merged([start, stop]))
 
-    def _statuses(self, table: Table, stop: Floats) -> tuple[MultistateModel, Bools, Ints]:
-        """The model, and each row's treatment and cause. A subject's last may leave them open."""
+    def _statuses(self, table: Table, stop: Floats) -> _Statuses:
+        """A subject's last row may leave them open."""
         end = np.full(len(table.ids), -np.inf)
         np.fmax.at(end, table.subject, stop)
         cause, model = read_events(table, self.event, self.censored, stop < end[table.subject])
-        return model, table.indicator(self.treated, cause != UNKNOWN), cause
+        return _Statuses(model, cause, *self.treatment.read(table, cause != UNKNOWN))
 
-    def _paths(
-        self,
-        table: Table,
-        model: MultistateModel,
-        treated: Bools,
-        cause: Ints,
-        starts: Floats,
-        stops: Floats,
-    ) -> Paths:
-        order = table.in_order(starts, stops, treated, cause)
-        start, stop, treated, cause = starts[order], stops[order], treated[order], cause[order]
+    def _paths(self, table: Table, statuses: _Statuses, starts: Floats, stops: Floats) -> Paths:
+        drug, cause = statuses.drug, statuses.cause
+        order = table.in_order(starts, stops, drug, cause)
+        start, stop, drug, cause = starts[order], stops[order], drug[order], cause[order]
         check_unbroken(table, order, start, stop, self.times())
         subject = table.subject[order]
         last, events = np.diff(subject, append=-1) != 0, listed(event_columns(self.event))
@@ -128,23 +134,24 @@ class Intervals(Layout):
                 table.refuse(order[bad], problem, "Fill it in.", *self.times())
             self._note_unknown(table, order[unknown])
             stop[unknown], cause[unknown] = start[unknown], -1
-            treated[unknown] = np.roll(treated & ~last, 1)[unknown]
-        begins = _first_of_each(subject, treated)
+            drug[unknown] = np.roll(drug * ~last, 1)[unknown]
+        begins = _first_of_each(subject, drug > 0)
         treatment_time = np.full(len(table.ids), np.nan)
         treatment_time[subject[begins]] = start[begins]
-        paths = treatment_paths(model, stop[last], treatment_time, cause[last])
+        paths = treatment_paths(statuses.model, stop[last], treatment_time, cause[last])
         paths = attrs.evolve(paths, starts=starts, ties="treatment_last")
-        ends = _first_of_each(subject, ~treated & np.roll(treated & ~last, 1))
-        if not ends.size:
-            return paths
-        stopped = np.full(len(table.ids), np.inf)
-        stopped[subject[ends]] = start[ends]
-        table.notes.append(
-            f"Treatment stops in column {self.treated!r} for {table.who(order[ends], self.start)}. "
-            "They count as treated from their first start. A strategy sets that start and leaves "
-            "the stopping as observed: only Sustained(...) prevents it."
-        )
-        return attrs.evolve(paths, stopped=stopped)
+        if not self.treatment.has_labels:
+            ends = _first_of_each(subject, (drug == 0) & np.roll((drug > 0) & ~last, 1))
+            if not ends.size:
+                return paths
+            table.notes.append(
+                f"Treatment stops in column {self.treatment.name!r} for "
+                f"{table.who(order[ends], self.start)}. They count as treated from their first "
+                "start. A strategy sets that start and leaves the stopping as observed: only "
+                "Sustained(...) prevents it."
+            )
+        changes = Treatments.of_rows(subject, start, drug, statuses.labels, self.treatment.declared)
+        return attrs.evolve(paths, treatments=changes)
 
     def _note_unknown(self, table: Table, rows: Ints) -> None:
         names = event_columns(self.event)
@@ -172,13 +179,13 @@ class Periods(Intervals):
         period = self._whole_numbers(table, self.start)
         if self.origin is not None:
             require(table, self.start, period - self._whole_numbers(table, self.origin))
-        model, treated, cause = self._statuses(table, period)
+        statuses = self._statuses(table, period)
 
         def paths() -> Paths:
             first = self._first_periods(table, period)
             start = period - first[table.subject]
             table.origins = pd.Index(first) if first.any() else None
-            return self._paths(table, model, treated, cause, start, start + 1)
+            return self._paths(table, statuses, start, start + 1)
 
         return paths
 

@@ -14,6 +14,7 @@ from msinterv.data.layouts.changing import read_history, require_first_values, w
 from msinterv.data.layouts.covariates import column_names, read_covariates
 from msinterv.data.layouts.suspicions import note_repeated_subjects
 from msinterv.data.table import Table
+from msinterv.data.treatments import Treatments
 from msinterv.display.labels import Labels
 from msinterv.errors import DataWarning, warn
 
@@ -31,8 +32,8 @@ class Paths:
     ----------
     starts
         `(rows,)`: when each row's covariates become known, if the rows are intervals.
-    stopped
-        `(subjects,)`: when treatment first stops, or infinity. None if nobody stops.
+    treatments
+        The changes of treatment, unless the stays say all: one treatment, which never stops.
     ties
         The order of ties, if this way of writing implies one.
     """
@@ -40,7 +41,7 @@ class Paths:
     model: MultistateModel
     stays: dict[str, StayArrays]
     starts: Floats | None = None
-    stopped: Floats | None = None
+    treatments: Treatments | None = None
     ties: Ties | None = None
 
 
@@ -127,7 +128,7 @@ def read_cohort(
         "ties_known": bool(ties or paths.ties),
         "in_periods": layout.in_periods,
         "history": history,
-        "stopped": paths.stopped,
+        "treatments": paths.treatments,
         "origins": table.origins,
         "labels": Labels(unit=table.unit),
         "exclusions": tuple(table.exclusions),

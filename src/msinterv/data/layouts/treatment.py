@@ -1,4 +1,4 @@
-"""The layout with one treatment and a row for each subject."""
+"""The layout with a row for each subject."""
 
 from collections.abc import Hashable
 
@@ -7,11 +7,14 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import MultistateModel
+from msinterv.contracts.treatments import TreatmentLabels
 from msinterv.data.layouts.durations import durations, merged, negative, require
 from msinterv.data.layouts.events import EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
 from msinterv.data.layouts.suspicions import note_unused_treatment_time
+from msinterv.data.layouts.treatment_column import TreatmentColumn
 from msinterv.data.table import Table
+from msinterv.data.treatments import Treatments
 from msinterv.errors import DataError, unknown_name
 
 _USUAL = "treatment_time"
@@ -40,8 +43,13 @@ class OneRow(Layout):
     time: Hashable
     event: EventColumns
     treatment_time: Hashable
-    treated: Hashable
+    treatment: TreatmentColumn
     censored: object
+
+    @property
+    def treated(self) -> Hashable:
+        """The column that says who was treated, if there is one."""
+        return self.treatment.name
 
     def settled(self, table: Table) -> Layout:
         name = self.treatment_time
@@ -66,22 +74,34 @@ class OneRow(Layout):
             raise DataError(
                 f"{unknown_name('column', _USUAL, table.frame.columns)} Name the start of "
                 "treatment in treatment_time=. If it is settled at time 0, pass treated=, an "
-                "indicator column."
+                "indicator column, or treatment=, a column of labels."
             )
         end, start = durations(table, [self.time, name], self.origin)
         require(table, self.time, end)
         cause, model = read_events(table, self.event, self.censored)
         if self.treated is None:
             treated = ~np.isnan(start)
+            drug, labels = treated.astype(np.intp), TreatmentLabels()
             # With nobody left untreated these are codes, and dropping them would drop that arm.
             if treated.all():
                 problem = f"Column {name!r} gives a negative or infinite time"
                 table.check(np.isinf(start) | negative(start), problem, _CODING, name)
         else:
-            treated = table.indicator(self.treated)
+            drug, labels = self.treatment.read(table)
+            treated = drug > 0
             start = np.where(treated, start, np.nan)
         require(table, name, start, treated)
-        return lambda: treatment_paths(model, *self._checked(table, end, start), cause)
+        return lambda: self._labelled(
+            treatment_paths(model, *self._checked(table, end, start), cause), drug, labels
+        )
+
+    def _labelled(self, paths: Paths, drug: Ints, labels: TreatmentLabels) -> Paths:
+        """The paths with each subject's drug, if the column has labels."""
+        if not self.treatment.has_labels:
+            return paths
+        subject, start = paths.stays["treated"][:2]
+        starts = Treatments.of_rows(subject, start, drug[subject], labels, self.treatment.declared)
+        return attrs.evolve(paths, treatments=starts)
 
     def _checked(self, table: Table, end: Floats, start: Floats) -> tuple[Floats, Floats]:
         end, start = merged([end, start])
@@ -120,10 +140,12 @@ class AtBaseline(OneRow):
         (end,) = durations(table, [self.time], self.origin)
         require(table, self.time, end)
         cause, model = read_events(table, self.event, self.censored)
-        treated = table.indicator(self.treated)
+        drug, labels = self.treatment.read(table)
         if self.treatment_time is not None:
-            note_unused_treatment_time(table, self.treated, treated)
-        start = np.where(treated, 0.0, np.nan)
-        return lambda: attrs.evolve(
-            treatment_paths(model, merged([end])[0], start, cause), ties="treatment_first"
-        )
+            note_unused_treatment_time(table, self.treated, drug > 0)
+
+        def paths() -> Paths:
+            found = treatment_paths(model, merged([end])[0], np.where(drug, 0.0, np.nan), cause)
+            return attrs.evolve(self._labelled(found, drug, labels), ties="treatment_first")
+
+        return paths

@@ -137,7 +137,7 @@ def _standard_errors(
 
 def shift_between_orders(analysis: Analysis, grid: str | int) -> Floats:
     """`(strategies, times)`: about how much higher the estimates are with treatment last."""
-    cohort = _thinned(attrs.evolve(analysis.at_baseline, stopped=None))
+    cohort = _thinned(attrs.evolve(analysis.at_baseline, treatments=None))
     rules = along_history(cohort, analysis.targets.strategies)
     step, strategies = analysis.targets.payoffs.grid.resolution, []
     for each in analysis.targets.strategies:

@@ -1,0 +1,67 @@
+"""Each subject's changes of treatment."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Floats, Ints, rows_of_subjects
+from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, STOPPED, Move, TreatmentLabels
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Treatments:
+    """Every start, stop and switch, by subject and then by time. A treatment at time 0 is a start.
+
+    Attributes
+    ----------
+    column
+        The column that was named in `treatment=`, or None for an indicator.
+    subject, time, code
+        `(changes,)`: who changes, when, and to which of the codes of `labels`.
+    """
+
+    labels: TreatmentLabels = attrs.field(factory=TreatmentLabels)
+    column: str | None = None
+    subject: Ints
+    time: Floats
+    code: Ints
+
+    @classmethod
+    def of_rows(
+        cls, subject: Ints, start: Floats, drug: Ints, labels: TreatmentLabels, column: str | None
+    ) -> Self:
+        """From rows in order. `drug` counts the drugs from 1, and is 0 for no treatment."""
+        before = np.where(np.diff(subject, prepend=-1) > 0, 0, np.roll(drug, 1))
+        at = np.flatnonzero(drug != before)
+        code = drug[at].astype(np.intp) + STOPPED
+        return cls(labels=labels, column=column, subject=subject[at], time=start[at], code=code)
+
+    @classmethod
+    def of_starts(cls, subject: Ints, time: Floats) -> Self:
+        """Of one treatment that never stops."""
+        return cls(subject=subject, time=time, code=np.full(subject.size, FIRST_DRUG))
+
+    @property
+    def origin(self) -> Ints:
+        """`(changes,)`: the code before each change."""
+        return np.where(np.diff(self.subject, prepend=-1) > 0, NOT_STARTED, np.roll(self.code, 1))
+
+    def counts(self, *, after_time_zero: bool = False) -> dict[Move, int]:
+        """How often each move is made, for those that anyone makes."""
+        kept = self.time > 0 if after_time_zero else slice(None)
+        size = len(self.labels.codes)
+        counts = np.bincount((self.origin * size + self.code)[kept])
+        return {divmod(int(move), size): int(counts[move]) for move in np.flatnonzero(counts)}
+
+    def at_time_zero(self, subjects: int) -> Ints:
+        """`(subjects,)`: the code of each one's first treatment."""
+        found = np.full(subjects, NOT_STARTED)
+        starts = (self.time == 0) & (self.origin == NOT_STARTED)
+        found[self.subject[starts]] = self.code[starts]
+        return found
+
+    def take(self, subjects: Ints) -> Self:
+        """Those of these subjects, who may repeat."""
+        rows, subject = rows_of_subjects(self.subject, subjects)
+        return attrs.evolve(self, subject=subject, time=self.time[rows], code=self.code[rows])
