@@ -6,6 +6,7 @@ import msinterv as msi
 from msinterv_learners.adapters import Lifelines, ScikitSurvival
 from msinterv_learners.adaptive import Boosting, SuperLearner
 from msinterv_learners.cox.learner import Cox
+from msinterv_learners.logistic.learner import Logistic
 from msinterv_learners.nelson_aalen import NelsonAalen
 from msinterv_learners.regressors.boosting import BoostedGLM
 from msinterv_learners.regressors.glm import GLM
@@ -17,6 +18,7 @@ __all__ = [
     "Boosting",
     "Cox",
     "Lifelines",
+    "Logistic",
     "NelsonAalen",
     "ScikitLearn",
     "ScikitSurvival",
@@ -29,6 +31,7 @@ def msinterv_learners() -> dict[str, Callable[..., msi.Learner]]:
     return {
         "nelson_aalen": NelsonAalen,
         "cox": Cox,
+        "logistic": Logistic,
         "boosting": Boosting,
         "super_learner": SuperLearner,
         "lifelines": Lifelines,

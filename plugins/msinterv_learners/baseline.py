@@ -64,7 +64,8 @@ def elapsed(entry: Floats, times: Floats) -> Floats:
 class Baseline:
     """The jumps of a cumulative hazard in each stratum, and a `pooled` one for unseen strata.
 
-    `noise` bounds how far `since_entry` has moved an event time.
+    `noise` bounds how far `since_entry` has moved an event time. A pooled logistic model keeps its
+    intercepts in `jumps`, and sums its own hazards over `slots_between`.
     """
 
     strata: Strata
@@ -95,7 +96,9 @@ class Baseline:
         found = jumps(risk_sets)
         pooled = None
         if strata.names:
-            pooled = cls.fit(stays, strata.coarser(), jumps, from_entry=from_entry)
+            coarser = strata.coarser()
+            sets = risk_sets.of(since_entry(stays) if from_entry else stays, coarser.codes(stays))
+            pooled = cls.fit(stays, coarser, jumps, from_entry=from_entry, risk_sets=sets)
         return cls(
             strata=strata,
             slots=risk_sets.slots,
@@ -113,10 +116,7 @@ class Baseline:
         origin = entry_column(covariates) if self.split else None
         if self.pooled is None:
             return functools.partial(self._unstratified, origin)
-        codes = self.strata.by_covariates(covariates)
-        if not self.gaps_noted and ENTRY not in self.strata.names and (codes < 0).any():
-            # A number that the fit never saw could not be foreseen in its notes.
-            warnings.warn(msi.WorkingModelWarning(self.strata.unseen_rule()), stacklevel=2)
+        codes = self.codes(covariates)
         pooled = self.pooled.for_subjects(covariates)
 
         def curves(entry: Floats, times: Floats) -> Floats:
@@ -131,6 +131,14 @@ class Baseline:
 
         return curves
 
+    def codes(self, covariates: pd.DataFrame) -> Ints:
+        """`Strata.by_covariates`, with a warning of any unseen stratum that the notes lack."""
+        codes = self.strata.by_covariates(covariates)
+        if not self.gaps_noted and ENTRY not in self.strata.names and (codes < 0).any():
+            # A number that the fit never saw could not be foreseen in its notes.
+            warnings.warn(msi.WorkingModelWarning(self.strata.unseen_rule()), stacklevel=3)
+        return codes
+
     def _on_one_clock(self, origin: Floats | None, entry: Floats) -> bool:
         """Whether the subjects of a stratum all have the same curve."""
         if not entry.size or entry.min() < entry.max():
@@ -142,12 +150,13 @@ class Baseline:
             origin, entry = _first(origin), entry[:1]
         return self._between(None, origin, entry, times)
 
-    def _between(
+    def slots_between(
         self, stratum: Ints | None, origin: Floats | None, entry: Floats, times: Floats
-    ) -> Floats:
-        """The sum of the jumps from each entry to each time, both included.
+    ) -> tuple[Ints, Ints]:
+        """The first slot from each entry on, and the first after each time.
 
-        For split rows, `origin` is when the subjects entered the state.
+        They broadcast to `(subjects, steps)`. For split rows, `origin` is when the subjects
+        entered the state.
         """
         event_times = self.slots.times
         if self.from_entry and origin is not None:
@@ -161,7 +170,13 @@ class Baseline:
             first = event_times.searchsorted(entry)[:, None]
             stop = event_times.searchsorted(times, side="right")
         column = None if stratum is None else stratum[:, None]
-        first, stop = self.slots.locate(column, first), self.slots.locate(column, stop)
+        return self.slots.locate(column, first), self.slots.locate(column, stop)
+
+    def _between(
+        self, stratum: Ints | None, origin: Floats | None, entry: Floats, times: Floats
+    ) -> Floats:
+        """The sum of the jumps from each entry to each time, both included."""
+        first, stop = self.slots_between(stratum, origin, entry, times)
         if self.total is None:
             return np.maximum.accumulate(sum_by_range(self.jumps, first, stop), axis=1)
         sums = self.total[stop] - self.total[first]

@@ -16,6 +16,7 @@ OPTIONS = [
     ("cox", {}),
     ("cox", {"strata": "group", "penalty": 0.1, "time_scale": "entry"}),
     ("cox", {"formula": "bs(age, df=4) + group * entry_time"}),
+    ("logistic", {}),
     ("boosting", {}),
     ("super_learner", {}),
     ("lifelines", {}),

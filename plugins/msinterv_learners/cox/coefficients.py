@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from msinterv_learners.arrays import Bools, Floats
 from msinterv_learners.columns import listed
@@ -36,6 +37,18 @@ class Coefficients:
     penalised: Bools
     notes: list[str]
     converged: bool
+
+    def table(self, names: Sequence[str], scale: Floats, ratio: str) -> pd.DataFrame:
+        """The summary in the columns' own units. `ratio` names the coefficient's exponential."""
+        coefficients = self.values / scale
+        with np.errstate(over="ignore"):
+            columns = {
+                "coefficient": coefficients,
+                "se": np.sqrt(self.variances()) / scale,
+                ratio: np.exp(coefficients),
+                "penalised": self.penalised,
+            }
+        return pd.DataFrame(columns, index=pd.Index(names, name="term"))
 
 
 @attrs.define(eq=False)
@@ -177,7 +190,8 @@ def estimate(
     penalty *= subjects
     values, unknown = np.zeros(len(names)), np.full(len(names), np.nan).copy
     rescued = np.zeros(len(names), dtype=bool)
-    if not names:
+    # A logistic model has no rows if everyone at risk has the event.
+    if not names or not likelihood.weights.size:
         return Coefficients(values, unknown, rescued, [], True)
     start = _start(likelihood)
     kept, notes = _screen(likelihood, start, names, subjects)

@@ -1,4 +1,4 @@
-"""The Cox learner."""
+"""The Cox learner, and the options of a regression on the hazard."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,30 @@ from msinterv_learners.cox.problem import CoxProblem
 
 
 @attrs.frozen(kw_only=True)
-class Cox(msi.Learner):
+class HazardRegression(msi.Learner):
+    """The options that the Cox and the pooled logistic learners share."""
+
+    formula: str | None = None
+    strata: tuple[str, ...] = attrs.field(default=(), converter=as_names)
+    penalty: float = attrs.field(default=0.0, converter=float)
+    time_scale: Literal["baseline", "entry"] = attrs.field(
+        default="baseline", validator=time_scale_is_known
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if not 0 <= self.penalty < math.inf:
+            raise msi.DataError(f"penalty must be finite and at least 0, not {self.penalty:g}.")
+        if not isinstance(self.formula, str | None):
+            raise msi.DataError(f'formula must be text such as "age + sex", not {self.formula!r}.')
+
+    def _described(self, models: str, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        kind = "stratified " * bool(self.strata) + "ridge-penalised " * bool(self.penalty)
+        clock = " in the time since entering the state" * (self.time_scale == "entry")
+        return f"{kind}{models}{clock}", [*used_by(self.formula, covariates), *self.strata]
+
+
+@attrs.frozen(kw_only=True)
+class Cox(HazardRegression):
     """Cox's proportional hazards model, with delayed entry, case weights and Efron's ties.
 
     A constant or collinear column is left out. Separation, or more coefficients than events,
@@ -37,23 +60,8 @@ class Cox(msi.Learner):
     Efron (1977), The efficiency of Cox's likelihood function for censored data, JASA 72.
     """
 
-    formula: str | None = None
-    strata: tuple[str, ...] = attrs.field(default=(), converter=as_names)
-    penalty: float = attrs.field(default=0.0, converter=float)
-    time_scale: Literal["baseline", "entry"] = attrs.field(
-        default="baseline", validator=time_scale_is_known
-    )
-
-    def __attrs_post_init__(self) -> None:
-        if not 0 <= self.penalty < math.inf:
-            raise msi.DataError(f"penalty must be finite and at least 0, not {self.penalty:g}.")
-        if not isinstance(self.formula, str | None):
-            raise msi.DataError(f'formula must be text such as "age + sex", not {self.formula!r}.')
-
     def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
-        kind = "stratified " * bool(self.strata) + "ridge-penalised " * bool(self.penalty)
-        clock = " in the time since entering the state" * (self.time_scale == "entry")
-        return f"{kind}Cox models{clock}", [*used_by(self.formula, covariates), *self.strata]
+        return self._described("Cox models", covariates)
 
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         problem = CoxProblem.of(stays, self.formula, self.strata, self.time_scale == "entry")

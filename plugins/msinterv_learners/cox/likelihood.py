@@ -35,7 +35,9 @@ class Information(Protocol):
 
 
 @attrs.frozen(eq=False)
-class _Matrix:
+class WrittenOut:
+    """The information as a matrix, and the second moment from which the rest was subtracted."""
+
     _values: Floats
     _second_moment: Floats
 
@@ -86,7 +88,7 @@ class Likelihood:
 
     def keeping(self, kept: Bools) -> "Likelihood":
         """The likelihood of some of the columns."""
-        return Likelihood(self.risk_sets, self.design[kept], self.weights)
+        return type(self)(self.risk_sets, self.design[kept], self.weights)
 
     @functools.cached_property
     def _largest(self) -> Floats:
@@ -163,7 +165,7 @@ class Likelihood:
     def _information(self, risks: Floats, totals: Floats, exposure: Floats) -> Information:
         means = totals[1:] / totals[0]
         second = second_moments(self.design, exposure)
-        return _Matrix(second - second_moments(means, self.event_weights), second.diagonal())
+        return WrittenOut(second - second_moments(means, self.event_weights), second.diagonal())
 
 
 def second_moments(design: Floats, weights: Floats) -> Floats:

@@ -62,7 +62,7 @@ class ManyLevels(Likelihood):
     def keeping(self, kept: Bools) -> Likelihood:
         categories = [each.keeping(kept) for each in self.categories if kept[each.rows].any()]
         design, center, scale = self.design[kept[self.rows]], self.center[kept], self.scale[kept]
-        return ManyLevels(self.risk_sets, design, self.weights, categories, center, scale)
+        return type(self)(self.risk_sets, design, self.weights, categories, center, scale)
 
     def reach(self, coefficients: Floats) -> float:
         sizes = np.abs(coefficients / self.scale)
@@ -93,11 +93,11 @@ class ManyLevels(Likelihood):
         return None
 
     def _information(self, risks: Floats, totals: Floats, exposure: Floats) -> Information:
-        return _Products(self, risks, totals[0], exposure)
+        return Products(self, risks, totals[0], exposure)
 
 
 @attrs.frozen(eq=False)
-class _Products:
+class Products:
     """The information, known by its products with vectors.
 
     Attributes

@@ -47,11 +47,16 @@ class CoxProblem:
 
     @classmethod
     def of(
-        cls, stays: msi.Stays, formula: str | None, by: tuple[str, ...], from_entry: bool
+        cls,
+        stays: msi.Stays,
+        formula: str | None,
+        by: tuple[str, ...],
+        from_entry: bool,
+        kind: type[RiskSets] = RiskSets,
     ) -> Self:
         strata, design = Strata.of(by, stays), design_of(stays, formula, by)
         from_entry = from_entry and has_entry_time(stays)
-        risk_sets = RiskSets.of(since_entry(stays) if from_entry else stays, strata.codes(stays))
+        risk_sets = kind.of(since_entry(stays) if from_entry else stays, strata.codes(stays))
         idle = other_rows(len(stays), [risk_sets.rows])
         weights = subject_shares(stays)
         subjects = round(weights.sum())
@@ -65,8 +70,12 @@ class CoxProblem:
         for each in categories:
             center[each.rows], scale[each.rows] = indicator_scales(each, weights)
         order = np.append(risk_sets.rows, idle)
-        for column in matrix:
-            column[:] = column[order]
+        if order.size > len(stays):
+            # Person-periods have several rows for a stay.
+            matrix = matrix.take(order, axis=1)
+        else:
+            for column in matrix:
+                column[:] = column[order]
         return cls(
             stays,
             strata,
@@ -84,7 +93,7 @@ class CoxProblem:
 
     def likelihood(self) -> Likelihood:
         rows = self.risk_sets.rows
-        written = self.risk_sets, self.matrix[:, : rows.size], self._weights(rows)
+        written = self.risk_sets, self.matrix[:, : rows.size], self.weights(rows)
         if not self.categories:
             return Likelihood(*written)
         from msinterv_learners.cox.many_levels import ManyLevels
@@ -92,7 +101,8 @@ class CoxProblem:
         categories = [each.take(slice(rows.size)) for each in self.categories]
         return ManyLevels(*written, categories, self.center, self.scale)
 
-    def _weights(self, rows: Ints) -> Floats:
+    def weights(self, rows: Ints) -> Floats:
+        """The case weights of these stays, divided by `unit`."""
         return self.stays.weights[rows] / self.unit
 
     def solve(self, penalty: float) -> Coefficients:
@@ -100,7 +110,7 @@ class CoxProblem:
         names = list(self.design.names)
         return estimate(self.likelihood(), names, penalty, self.subjects, self.unit)
 
-    def _linear(self, values: Floats) -> Floats:
+    def linear(self, values: Floats) -> Floats:
         """`(stays,)`: the linear predictor of the standardised columns, in the matrix's order."""
         rows = other_rows(values.size, [each.rows for each in self.categories])
         linear, effects = values[rows] @ self.matrix, values / self.scale
@@ -110,13 +120,13 @@ class CoxProblem:
 
     def hazard(self, fitted: Coefficients) -> msi.Hazard:
         """The hazard with these coefficients and Efron's baseline."""
-        risks = self._linear(fitted.values)
+        risks = self.linear(fitted.values)
         top = risks[: self.risk_sets.rows.size].max()
         risks[np.append(self.risk_sets.rows, self.idle)] = _relative_risks(risks - top)
 
         def jumps(sets: RiskSets) -> Floats:
             no_columns = np.empty((0, sets.rows.size))
-            return Likelihood(sets, no_columns, self._weights(sets.rows)).jumps(risks[sets.rows])
+            return Likelihood(sets, no_columns, self.weights(sets.rows)).jumps(risks[sets.rows])
 
         return _CoxHazard(
             design=self.design,
@@ -174,15 +184,7 @@ class _CoxHazard(Fitted):
         The standard errors count a case weight as that many subjects. A term that was left out
         has the coefficient 0 and no standard error.
         """
-        coefficients = self._fitted.values / self._scale
-        with np.errstate(over="ignore"):
-            columns = {
-                "coefficient": coefficients,
-                "se": np.sqrt(self._fitted.variances()) / self._scale,
-                "hazard_ratio": np.exp(coefficients),
-                "penalised": self._fitted.penalised,
-            }
-        return pd.DataFrame(columns, index=pd.Index(self._design.names, name="term"))
+        return self._fitted.table(self._design.names, self._scale, "hazard_ratio")
 
     def __repr__(self) -> str:
         return f"Cox hazard\n{self.summary()}" if self._design.names else "Cox hazard with no terms"

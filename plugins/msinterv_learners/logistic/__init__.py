@@ -1,0 +1,1 @@
+"""Pooled logistic regression, fitted with the Cox model's design and solver."""

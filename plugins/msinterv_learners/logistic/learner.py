@@ -1,0 +1,144 @@
+"""The pooled logistic learner."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+import msinterv as msi
+from msinterv_learners.arrays import Curves, Floats, Ints
+from msinterv_learners.baseline import Baseline
+from msinterv_learners.cox.coefficients import Coefficients, estimate
+from msinterv_learners.cox.learner import HazardRegression
+from msinterv_learners.cox.problem import CoxProblem
+from msinterv_learners.design import Design
+from msinterv_learners.fitted import Fitted
+from msinterv_learners.logistic.likelihood import PersonPeriods, Profile
+from msinterv_learners.risk_sets import RiskSets
+from msinterv_learners.subjects import entry_column
+
+
+@attrs.frozen(kw_only=True)
+class Logistic(HazardRegression):
+    """Pooled logistic regression: a discrete-time hazard, with an intercept for each event time.
+
+    The hazard is 0 at a time with no event, and 1 at a time when everyone at risk has it. With a
+    single time, this is ordinary logistic regression. Constant and collinear columns, separation
+    and too many coefficients are handled as by `Cox`, with the same notes.
+
+    Parameters
+    ----------
+    formula
+        The right-hand side, as for `Cox`. The intercepts are always there.
+    strata
+        Covariates, and perhaps "entry_time", whose every combination has its own intercepts.
+    penalty
+        The ridge penalty for each subject, on standardised columns. It spares the intercepts.
+    time_scale
+        "baseline" for time since baseline, or "entry" for time since entry into the state.
+    """
+
+    def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
+        return self._described("pooled logistic models", covariates)
+
+    def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
+        from_entry = self.time_scale == "entry"
+        problem = CoxProblem.of(stays, self.formula, self.strata, from_entry, PersonPeriods)
+        names, likelihood = list(problem.design.names), _likelihood(problem)
+        fitted = estimate(likelihood, names, self.penalty, problem.subjects, problem.unit)
+        linear = np.empty(len(stays))
+        linear[np.append(problem.risk_sets.rows, problem.idle)] = problem.linear(fitted.values)
+
+        def intercepts(periods: RiskSets) -> Floats:
+            assert isinstance(periods, PersonPeriods)
+            rows, profile = periods.rows, likelihood
+            if periods is not problem.risk_sets:
+                profile = Profile(periods, np.empty((0, rows.size)), problem.weights(rows))
+            found = np.full(periods.uncertain.size, np.inf)
+            found[periods.uncertain] = profile.intercepts(linear[rows])
+            return found
+
+        return _LogisticHazard(
+            design=problem.design,
+            center=problem.center,
+            scale=problem.scale,
+            fitted=fitted,
+            baseline=Baseline.fit(
+                stays,
+                problem.strata,
+                intercepts,
+                from_entry=problem.from_entry,
+                risk_sets=problem.risk_sets,
+            ),
+            converged=fitted.converged,
+            notes=(*problem.strata.notes(stays), *problem.design.notes, *fitted.notes),
+        )
+
+
+def _likelihood(problem: CoxProblem) -> Profile:
+    rows = problem.risk_sets.rows
+    written = problem.risk_sets, problem.matrix[:, : rows.size], problem.weights(rows)
+    if not (problem.categories and rows.size):
+        return Profile(*written)
+    from msinterv_learners.logistic.many_levels import ManyLevelsProfile
+
+    categories = [each.take(slice(rows.size)) for each in problem.categories]
+    return ManyLevelsProfile(*written, categories, problem.center, problem.scale)
+
+
+def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) -> Floats:
+    """`(subjects, steps)`: each subject's sum of -log(1 - p) over the slots `first` to `stop`."""
+    stop = np.maximum(stop, first)
+    subjects, steps = stop.shape
+    slot, stop = np.hstack([first, stop])[:, :-1].ravel(), stop.ravel()
+    jumps, cells = np.zeros(stop.size), np.flatnonzero(slot < stop)
+    slot, stop, linear = slot[cells], stop[cells], linear[cells // max(steps, 1)]
+    # Each pass adds one more event time, for only those steps that hold so many.
+    while cells.size:
+        jumps[cells] += np.log1p(np.exp(np.minimum(intercepts[slot] + linear, msi.CERTAIN)))
+        slot += 1
+        more = np.flatnonzero(slot < stop)
+        cells, slot, stop, linear = cells[more], slot[more], stop[more], linear[more]
+    return jumps.reshape(subjects, steps).cumsum(axis=1)
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class _LogisticHazard(Fitted):
+    _design: Design
+    _center: Floats
+    _scale: Floats
+    _fitted: Coefficients
+    _baseline: Baseline
+
+    def for_subjects(self, covariates: pd.DataFrame) -> Curves:
+        linear = self._design.linear(covariates, self._center, self._fitted.values / self._scale)
+        origin = entry_column(covariates) if self._baseline.split else None
+
+        def curves_from(baseline: Baseline) -> Curves:
+            codes = baseline.codes(covariates)
+            pooled = None if baseline.pooled is None else curves_from(baseline.pooled)
+
+            def curves(entry: Floats, times: Floats) -> Floats:
+                stratum = baseline.strata.with_entry(codes, entry if origin is None else origin)
+                slots = baseline.slots_between(stratum, origin, entry, times)
+                found, unseen = _accumulated(baseline.jumps, linear(entry), *slots), stratum < 0
+                if pooled is not None and unseen.any():
+                    found[unseen] = pooled(entry, times)[unseen]
+                return found
+
+            return curves
+
+        return curves_from(self._baseline)
+
+    def summary(self) -> pd.DataFrame:
+        """Each term's coefficient, model-based standard error and odds ratio.
+
+        The standard errors count a case weight as that many subjects. A term that was left out
+        has the coefficient 0 and no standard error.
+        """
+        return self._fitted.table(self._design.names, self._scale, "odds_ratio")
+
+    def __repr__(self) -> str:
+        terms = f"\n{self.summary()}" if self._design.names else " with no terms"
+        return f"Pooled logistic hazard{terms}"
