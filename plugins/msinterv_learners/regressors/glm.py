@@ -60,8 +60,8 @@ class GLM(msi.Regressor):
     ----------
     formula
         The right-hand side in formulaic's syntax, such as "age + bs(cd4, df=4) + entry_time". The
-        default is every column, linearly. A term that names `entry_time`, `time_left` or
-        `stopped_treatment` is left out of the fits that have no such column.
+        default is every column, linearly. A term that names `entry_time`, `last_change`,
+        `time_left` or `stopped_treatment` is left out of the fits that have no such column.
     """
 
     formula: str | None = None

@@ -24,7 +24,7 @@ from msinterv_learners.formula_text import Text
 from msinterv_learners.regressors.encoding import indicators
 from msinterv_learners.spelling import QUOTED, advising, check_calls
 
-_IN_SOME_FITS = (ENTRY, "time_left", "stopped_treatment")
+_IN_SOME_FITS = (ENTRY, "last_change", "time_left", "stopped_treatment")
 _NOT_COLUMNS = {"np", "contr", "bool", "float", "int"}
 _CURVES = {"bs": 3, "cr": 3, "cs": 3, "cc": 3, "poly": 1}  # With the size that each has unasked.
 _LEARNING = {*_CURVES, "center", "scale", "standardize"}

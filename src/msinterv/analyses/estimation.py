@@ -21,14 +21,19 @@ from msinterv.engine.analysis import Analysis, Targets, at_baseline
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks import cautions, question
 from msinterv.engine.checks.estimates import about_estimates
-from msinterv.engine.checks.history import about_history, check_regressor
+from msinterv.engine.checks.history import about_history, check_regressor, refuse_what_nobody_did
 from msinterv.engine.checks.limits import refuse_if_too_large
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import split
-from msinterv.engine.fitting.learners import LearnerChoice, choose_learners, choose_regressor
-from msinterv.engine.fitting.working_models import fit_working_models
-from msinterv.engine.history.roles import STOPPING
-from msinterv.engine.history.scope import along_history
+from msinterv.engine.fitting.learners import LearnerChoice, Learners, choose_regressor
+from msinterv.engine.fitting.working_models import fit_working_models, learners_by_role
+from msinterv.engine.history.roles import GIVEN_BASELINE
+from msinterv.engine.history.scope import (
+    along_history,
+    always_on_rows,
+    labels_of,
+    refuse_what_is_out_of_scope,
+)
 from msinterv.engine.probe import refuse_forced_treatment
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Choice, parse_strategies
@@ -50,7 +55,7 @@ def estimate(
     estimand: Estimand | str = "risk",
     outcome: str | int | None = None,
     by: str | None = None,
-    learners: LearnerChoice = "cox",
+    learners: LearnerChoice | None = None,
     regressor: object = "glm",
     folds: int | None = None,
     repeats: int = 1,
@@ -75,7 +80,8 @@ def estimate(
         The data.
     interventions
         A name for each intervention. In a general model, each is a strategy:
-        `{(origin, target): intervention}`, with at most one exit of each state.
+        `{(origin, target): intervention}`, with at most one exit of each state. In the same way,
+        `{("A", "none"): rule}` acts on a change of treatment after time zero.
     times
         The report times, in the data's unit. A `Timedelta` counts as days.
     estimand
@@ -86,7 +92,9 @@ def estimate(
         A covariate. The estimates are then made within each of its values.
     learners
         One learner for every working model, by name or as an object, or a dict from roles or
-        transitions to learners. Its key "default" covers the rest, which otherwise get "cox".
+        transitions to learners. Its key "default" covers the rest. By default they are Cox models,
+        and logistic ones for the first treatment, for decisions at visits, and in periods with
+        `treatment=` or with covariates that change.
     regressor
         What fits the value regressions, where covariates change or a strategy is a rule such as
         `TreatBy`: a registered name, a `Regressor` or a scikit-learn regressor.
@@ -143,14 +151,19 @@ def estimate(
             lambda complete: estimate(complete, **given),
             *(cohort, imputations, seed, progress),
         )
-    strategies = parse_strategies(interventions, model)
-    chosen = choose_learners(learners, model, stopping=cohort.stopped is not None)
+    strategies = parse_strategies(interventions, model, labels_of(cohort))
+    choices = Learners.of(learners, cohort)
+    chosen = choices.for_transitions(GIVEN_BASELINE * always_on_rows(cohort))
     regression = choose_regressor(regressor)
     if follows := bool(along_history(cohort, strategies)):
+        refuse_what_is_out_of_scope(cohort, strategies, frailty is not None)
+        refuse_what_nobody_did(cohort, strategies)
         check_regressor(regression, cohort)
     if folds is None:
         adaptive = any(each.needs_cross_fitting for each in chosen.values())
-        adaptive |= follows and regression.needs_cross_fitting
+        adaptive |= follows and any(
+            each.needs_cross_fitting for each in (regression, *choices.given.values())
+        )
         folds = _DEFAULT_FOLDS if adaptive else 1
     folds = whole_number("folds", folds, 1)
     if whole_number("repeats", repeats, 1) > 1 and folds == 1:
@@ -190,6 +203,7 @@ def estimate(
         n_jobs=n_jobs,
         progress=progress,
         regressor=regression,
+        learner_for=choices.for_role,
         grid=grid,
         bootstrap=bootstrap,
     )
@@ -203,7 +217,7 @@ def estimate(
     told += cautions.about_forced_treatment(analysis, found, incidents)
     told += cautions.about_grid(steps, strategies, used[-1])
     told += cautions.about_fits(analysis, fits, incidents)
-    told += about_history(analysis, incidents)
+    told += about_history(analysis, fits, incidents)
     resamples = None
     if not all(each.has_influence_function for each in strategies):
         resamples = resampled_estimates(analysis)
@@ -213,10 +227,9 @@ def estimate(
     for warning in told:
         warn(warning)
     settings = {"times": asked.tolist(), "estimand": estimand, "outcome": state, "grid": grid}
-    roles = {role: chosen[move] for role, move in model.roles.items()}
+    roles = learners_by_role(analysis, fits)
     settings |= {"bootstrap": bootstrap, "by": by, "learners": roles, "folds": folds}
     settings |= {"repeats": repeats, "frailty": frailty, "max_weight": max_weight}
-    roles |= {target: each for (_, target), each in chosen.items() if target == STOPPING}
     settings |= {"regressor": regression} if follows else {}
     settings |= {"level": level, "interval": interval, "seed": seed}
     influence = Influence(analysis=analysis, fits=fits, found=found, resamples=resamples)

@@ -156,9 +156,8 @@ def _strategy(flag: str, values: Any) -> tuple[str, Intervention]:
 
 def learners(options: argparse.Namespace) -> Any:
     """One learner, or one for each role."""
-    default = build(get_learner, options.learners)
-    by_role = {role: build(get_learner, text) for role, text in options.learner_for}
-    return {"default": default, **by_role} if by_role else default
+    given = [("default", options.learners)] * bool(options.learners) + options.learner_for
+    return {role: build(get_learner, text) for role, text in given}
 
 
 def contrasts(pairs: Sequence[Sequence[str]], names: Sequence[str]) -> list[tuple[str, str]]:

@@ -159,7 +159,7 @@ def _analysis(group: Any) -> None:
         metavar=("G", "H"),
         help="compare each contrast between two subgroups",
     )
-    add("--learners", default="cox", metavar="PLUGIN", help="default: cox")
+    add("--learners", metavar="PLUGIN", help="default: cox, and logistic for discrete decisions")
     add(
         "--learner-for",
         nargs=2,

@@ -12,7 +12,7 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import shown
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import Rule
-from msinterv.contracts.transform import declares, vouches_for
+from msinterv.contracts.transform import declares, for_data, vouches_for
 from msinterv.contracts.treatments import NOT_STARTED, STOPPED, Move, TreatmentLabels
 from msinterv.errors import DataError
 
@@ -150,6 +150,17 @@ class OnMoves(Regimen):
             )
         return attrs.evolve(protocol.with_rules(rules), starts_from_zero=True in from_zero)
 
+    def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
+        return self.base.transform(untreated, times, covariates)
+
+    def check_data(
+        self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
+    ) -> Sequence[str]:
+        return self.base.check_data(treatment_times, follow_up, covariates)
+
+    def for_data(self, treatment_times: Floats, covariates: pd.DataFrame) -> Intervention:
+        return attrs.evolve(self, base=for_data(self.base, treatment_times, covariates))
+
     def grid_times(self) -> Sequence[float]:
         return [time for each in (self.base, *self.rules.values()) for time in each.grid_times()]
 
@@ -171,10 +182,8 @@ class OnMoves(Regimen):
         return f"{opening}, except for {'; and '.join(parts)}"
 
     def __repr__(self) -> str:
-        base: dict[object, Intervention] = (
-            {} if self.base.is_natural_course else {"treatment": self.base}
-        )
-        return repr({**base, **self.rules})
+        base = [] if self.base.is_natural_course else [("treatment", self.base)]
+        return repr(dict([*base, *self.rules.items()]))
 
 
 def moves_named(key: object, labels: TreatmentLabels) -> list[Move]:

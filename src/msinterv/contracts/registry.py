@@ -314,6 +314,12 @@ def get_learner(name: str, /, **options: Any) -> Learner:
     return _build("learner", Learner, name, options)
 
 
+def bundled_learner(name: str) -> Learner:
+    """msinterv's own learner of this name, even if a plugin has taken the name."""
+    entry = _registry().yielding.get(("learner", name))
+    return get_learner(name) if entry is None else entry.factory()
+
+
 def get_regressor(name: str, /, **options: Any) -> Regressor:
     """Build a registered regressor, as in `get_regressor("glm", formula="age + bs(cd4, df=4)")`."""
     return _build("regressor", Regressor, name, options)

@@ -2,7 +2,7 @@
 
 import functools
 import zlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -41,8 +41,9 @@ class Analysis:
     group, labels
         `(subjects,)`: the subgroup, as a position among the labels. With no subgroups the one
         label is None.
-    regressor
-        What fits the value regressions, for the strategies that are followed along the history.
+    regressor, learner_for
+        For the strategies that are followed along the history: what fits the value regressions, and
+        the learner for a role, given whether its decisions are discrete.
     grid, bootstrap
         As `estimate` takes them.
     """
@@ -58,13 +59,9 @@ class Analysis:
     n_jobs: int | None
     progress: bool | None
     regressor: Regressor | None = None
+    learner_for: Callable[[str, bool], Learner] | None = None
     grid: str | int = "auto"
     bootstrap: int = 200
-
-    @property
-    def merges_cells(self) -> bool:
-        """Whether the value regressions have fewer cells than the grid."""
-        return isinstance(self.grid, str)
 
     @functools.cached_property
     def at_baseline(self) -> Cohort:

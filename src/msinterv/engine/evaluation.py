@@ -17,8 +17,7 @@ from msinterv.engine.blocks import Members, Predictors, batches, block_size, by_
 from msinterv.engine.evaluated import Evaluated, Summariser
 from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
 from msinterv.engine.held_out import scale_down
-from msinterv.engine.history.paths import Paths
-from msinterv.engine.history.scope import along_history
+from msinterv.engine.history.scope import along_history, refuse_what_is_out_of_scope
 from msinterv.engine.sharing import Shared
 from msinterv.engine.tallies import Incidents
 from msinterv.engine.tracing import trace
@@ -30,6 +29,7 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
     shape = len(analysis.cohort), len(analysis.labels), targets.payoffs.times.size
     found = {s.name: [Evaluated.empty(*shape) for _ in analysis.splits] for s in targets.strategies}
     followed = along_history(analysis.cohort, targets.strategies)
+    refuse_what_is_out_of_scope(analysis.cohort, followed, targets.frailty is not None)
     others = [each for each in targets.strategies if each not in followed]
     with parallel.single_threaded_blas():
         for strategies, run in ((others, _by_recursion), (followed, _along_history)):
@@ -113,10 +113,9 @@ def _from_twins(analysis: Analysis, members: Members, size: int) -> Iterator[_Su
 
 
 def _along_history(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
-    paths = Paths(analysis)
     folds = parallel.run(
         _follow_fold,
-        ((paths, fits, *part) for part in fits.current),
+        ((analysis, fits, *part) for part in fits.current),
         total=len(fits.current),
         label="Value regressions",
         n_jobs=analysis.n_jobs,
@@ -126,8 +125,8 @@ def _along_history(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
     return itertools.chain.from_iterable(folds)
 
 
-def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Part]:
-    analysis, incidents = paths.analysis, Incidents()
+def _follow_fold(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> list[_Part]:
+    incidents = Incidents()
     cohort, held_out = analysis.cohort, analysis.splits[repeat] == fold
     groups = by_code(np.flatnonzero(held_out), analysis.group[held_out])
     covariates = Rows.of(cohort.covariates)
@@ -137,19 +136,17 @@ def _follow_fold(paths: Paths, fits: Fits, repeat: int, fold: int) -> list[_Part
     ]
     found: list[_Part] = [(repeat, rows, [], Incidents()) for rows in groups]
     with parallel.single_threaded_blas():
-        follower = fits.follower(paths, repeat, fold)
-        for strategy in paths.strategies:
-            followed, drawn, unsupported = follower.follow(strategy)
-            key = strategy.name, cohort.model.initial
-            incidents.stays[key] = int(held_out.sum())
-            incidents.forced[key] = 0 if drawn is None else int(drawn.forced[held_out].sum())
-            incidents.unsupported[strategy.name] = float(cohort.weights * held_out @ unsupported)
-            followed = attrs.evolve(followed, adherence=drawn.adherence if drawn else None)
+        follower = fits.follower(analysis, repeat, fold)
+        for strategy in analysis.targets.strategies:
+            outcome, name = follower.follow(strategy), strategy.name
+            incidents.stays[name, cohort.model.initial] = int(held_out.sum())
+            incidents.forced[name, cohort.model.initial] = int(outcome.forced[held_out].sum())
+            incidents.unsupported[name] = float(cohort.weights * held_out @ outcome.unsupported)
+            incidents.smoothed |= {name: None} if outcome.smooth else {}
+            incidents.idle_triggers |= {name: outcome.idle_trigger} if outcome.idle_trigger else {}
             for summarise, (_, rows, parts, _) in zip(summaries, found, strict=True):
-                parts.append(summarise(strategy, followed.take(rows)))
-    incidents.softened.update(follower.softened)
+                parts.append(summarise(strategy, outcome.followed.take(rows)))
+    incidents.softened.update(follower.hazards.softened)
     incidents.regressions.update(follower.fit.notes)
-    incidents.smoothed.update(follower.smoothed)
-    incidents.idle_triggers.update(follower.idle_triggers)
     found[0][3].update(incidents)
     return found

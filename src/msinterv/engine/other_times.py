@@ -8,8 +8,7 @@ from msinterv._util.times import snap
 from msinterv.contracts.estimand import Rewards
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.working_models import Fits, fit_working_models
-from msinterv.engine.history.paths import Paths
-from msinterv.engine.history.scope import along_history
+from msinterv.engine.history.scope import along_history, always_on_rows
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.timegrid.spacing import choose_grid, observed_times
 
@@ -38,9 +37,7 @@ def retimed(
 
 def fits_for(new: Analysis, old: Analysis, fits: Fits) -> Fits:
     """The `old` analysis's fits, unless the rows that they learn from depend on the times."""
-    mine, theirs, history = new.targets.payoffs, old.targets.payoffs, new.cohort.history
-    differ = mine.grid.treatment_last != theirs.grid.treatment_last
-    differ |= history is not None and bool(history.clocks) and mine.times[-1] > theirs.times[-1]
+    differ = new.targets.payoffs.grid.treatment_last != old.targets.payoffs.grid.treatment_last
     return fit_working_models(new) if differ else fits
 
 
@@ -58,17 +55,19 @@ def thinned(times: Floats, most: int) -> Floats:
     ]
 
 
-def curve_times(analysis: Analysis, imputations: int) -> Floats:
+def curve_times(analysis: Analysis, fits: Fits, imputations: int) -> Floats:
     """From 0 to the last report time, the times at which its own steps end.
 
     A curve through these needs no other grid, so it passes through the table's estimates.
     """
     payoffs = analysis.targets.payoffs
     ends = payoffs.grid.follow_up_ends
+    if fits.models is not None and along_history(analysis.cohort, analysis.targets.strategies):
+        cells = fits.models.person_time.cell_ends
+        # Any strategy of the recursion must keep its grid.
+        nearest = np.unique(ends.take(ends.searchsorted(cells), mode="clip"))
+        ends = cells if always_on_rows(analysis.cohort) else nearest
     ends = ends[ends <= payoffs.times[-1]]
-    if along_history(analysis.cohort, analysis.targets.strategies):
-        timeline = Paths(analysis).timeline
-        ends = ends[np.isin(ends + timeline.delay, timeline.edges)]
     return np.union1d(thinned(ends, most_points(analysis, imputations)), [0.0, *payoffs.times])
 
 

@@ -9,9 +9,11 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.protocol import Regimen
 from msinterv.contracts.rule import Rule
 from msinterv.contracts.transform import checked_transform, parts
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.history.scope import always_on_rows
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Support
@@ -157,10 +159,10 @@ def _alike(
         if change is None:
             return made_up
         unknown = np.full_like(made_up, np.nan)
-        follows_history = analysis.cohort.history is not None and any(
-            isinstance(part, Rule) for part, _ in parts(change, tried)
-        )
-        if follows_history or change.prevents_stopping:
+        kinds = (Regimen, Rule) if always_on_rows(analysis.cohort) else Regimen
+        if change.prevents_stopping or any(
+            isinstance(part, kinds) for part in (change, *(p for p, _ in parts(change, tried)))
+        ):
             return unknown
         try:
             return checked_transform(change, made_up, times, tried)

@@ -90,7 +90,7 @@ class Influence:
     @functools.cached_property
     def along_curve(self) -> "Influence":
         """At enough times to draw, up to the last report time."""
-        return self.at(curve_times(self.analysis, self.imputations))
+        return self.at(curve_times(self.analysis, self.fits, self.imputations))
 
     def __getstate__(self) -> dict[str, Any]:
         # It is many times the size of the rest.

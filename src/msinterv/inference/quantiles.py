@@ -84,7 +84,7 @@ class Inverted:
         analysis, copies = influence.analysis, influence.imputations
         observed, groups = observed_times(analysis.cohort)[0], range(len(analysis.labels))
         whole = retimed(analysis, observed[-1:], grid=analysis.grid)
-        coarse = influence.at(curve_times(whole, copies))
+        coarse = influence.at(curve_times(whole, influence.fits, copies))
         most = min(most_points(analysis, copies), _FINE_POINTS)
         small = observed.size * len(analysis.cohort) <= _SMALL and analysis.grid == "auto"
         inverses: dict[tuple[str, int], Inverse] = {}

@@ -12,7 +12,8 @@ from msinterv._util.options import one_of
 from msinterv.display.diagnostic_tables import KINDS, OVER_TIME, Tables, as_html, as_text, kinds_of
 from msinterv.display.labels import Labels
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.checks.calibration import balance_over_time, calibration
+from msinterv.engine.checks.calibration import calibration
+from msinterv.engine.checks.courses import QUANTILES, along_paths, first_treatment
 from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import kinds_of as kinds_of_subject
 from msinterv.engine.checks.positivity import lost_to_censoring
@@ -28,15 +29,6 @@ SHADED = {"at_risk": FEW_AT_RISK, "censoring": LOW_CENSORING_SURVIVAL}
 
 _MOST_INFLUENTIAL = 5
 _RISK_GROUPS = 5
-_QUANTILES = {
-    "min": 0.0,
-    "p05": 0.05,
-    "p25": 0.25,
-    "median": 0.5,
-    "p75": 0.75,
-    "p95": 0.95,
-    "max": 1.0,
-}
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -65,10 +57,19 @@ class Diagnostics:
         For each intervention, time and covariate: the `cohort_mean`, the `weighted_mean` of the
         followers, and their `standardised_difference`.
     balance_over_time
-        For each strategy that is followed along the history, each stretch from `start` to `time`
-        and each covariate: how the current values of the followers who start treatment differ
-        from those of all followers (`unadjusted`) and from what the treatment model expects
-        (`standardised_difference`), in standard deviations; and the number of `starts`.
+        For each strategy that is followed along the history, each `move` that it changes, each
+        stretch from `start` to `time` and each covariate: how the current values of the followers
+        who make the move differ from those of all who could (`unadjusted`) and from what its model
+        expects (`standardised_difference`), in standard deviations; and their number, `starts`.
+    support_over_time
+        For each such strategy, from `start` to `time` in each cell of the grid: `at_risk`,
+        `effective_n` and `mean_weight` at its end, and the `largest_weight` at any point in it.
+    overlap
+        If the first treatment has a model: for each `treatment`, and among those who `received`
+        each one, the number of `subjects` and quantiles of their probability of getting it.
+    first_treatment_balance
+        For each first `treatment` and `covariate`: how its subjects differ from the cohort at time
+        zero, `unadjusted` and after weighting (`standardised_difference`), in standard deviations.
     working_models
         For each role: the `learner`, `stays`, `events`, whether it `converged`, and the events
         `observed` and `expected` up to the last report time.
@@ -83,6 +84,9 @@ class Diagnostics:
     working_models: pd.DataFrame
     calibration: pd.DataFrame
     balance_over_time: pd.DataFrame
+    support_over_time: pd.DataFrame
+    overlap: pd.DataFrame
+    first_treatment_balance: pd.DataFrame
     _labels: Labels = attrs.field(factory=Labels)
 
     @classmethod
@@ -108,7 +112,8 @@ class Diagnostics:
             if key == "support" and parts:
                 table.loc[_lost(influence, regular), "lowest_censoring_survival"] = 0.0
             tables[key] = table.drop(columns="group") if by is None else table
-        tables["balance_over_time"] = balance_over_time(analysis, influence.fits)
+        tables |= along_paths(analysis, influence.fits)
+        tables |= first_treatment(analysis, influence.fits)
         judged = calibration(analysis, influence.fits)
         return cls(
             **tables,
@@ -184,7 +189,7 @@ def _lost(influence: Influence, names: Sequence[str]) -> Bools:
 def _adherence(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
     known = found.adherence[(analysis.group == group) & ~np.isnan(found.adherence)]
     if known.size:
-        yield {name: [np.quantile(known, at)] for name, at in _QUANTILES.items()}
+        yield {name: [np.quantile(known, at)] for name, at in QUANTILES.items()}
 
 
 def _influential(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:

@@ -25,7 +25,7 @@ from msinterv.results.by_strategy import ByStrategy
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import summaries
-from msinterv.results.working_models import TimeGrid, WorkingModel, working_models
+from msinterv.results.working_models import TimeGrid, WorkingModel, time_grid, working_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,7 @@ class Result(ByStrategy):
             cohort=analysis.cohort if cohort is None else cohort,
             interventions={each.name: each.describe() for each in analysis.targets.strategies},
             working_models=working_models(analysis, influence.fits),
-            grid=TimeGrid(payoffs.grid.follow_up_ends, payoffs.grid.exact),
+            grid=time_grid(analysis, influence.fits),
             settings=settings,
             warnings=warnings,
             **more,
@@ -175,7 +175,9 @@ class Result(ByStrategy):
         if not len(states):
             raise DataError("There is no state to stack. Name at least one in states=.")
         drawn, names = [self.influence.strategy(intervention)], map(model.state, states)
-        times = curve_times(self.influence.analysis, self.influence.imputations)
+        times = curve_times(
+            self.influence.analysis, self.influence.fits, self.influence.imputations
+        )
         shares, labels = {}, self.cohort.labels
         for name in names:
             rewards = Rewards(label=name, at_time={name: 1.0})

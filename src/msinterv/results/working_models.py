@@ -11,9 +11,9 @@ from msinterv.contracts.learner import Hazard, Learner
 from msinterv.contracts.model import CENSORED
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.deferred import Deferred, OnDemand
-from msinterv.engine.fitting.working_models import Fits
-from msinterv.engine.history.own_visits import OwnVisits
-from msinterv.engine.history.roles import AT_VISITS, BETWEEN_VISITS, STOPPING, move_of
+from msinterv.engine.fitting.working_models import Fits, learners_by_role
+from msinterv.engine.history.roles import GIVEN_BASELINE
+from msinterv.engine.history.scope import along_history
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -57,20 +57,18 @@ def working_models(analysis: Analysis, fits: Fits) -> dict[str, WorkingModel]:
     by_role: dict[str, dict[tuple[int, int], Hazard | Deferred]] = {}
     for role, part, hazard in fits.named(cohort):
         by_role.setdefault(role, {}).setdefault(part, hazard)
-    found, order = {}, [*model.roles, *by_role]
+    found, order, learners = {}, [*model.roles, *by_role], learners_by_role(analysis, fits)
     for role in sorted(by_role, key=order.index):
-        state, target = move = move_of(role, model)
-        ends = cohort.visits[state].target
-        if cohort.stopped is not None and role == STOPPING:
-            ends = np.where(cohort.stopped[cohort.visits[state].subject] < np.inf, -2, ends)
-        codes = [STOPPING, CENSORED, *model.exits(state)]
-        events = int(np.count_nonzero(ends == codes.index(target) - 2))
-        if role in (AT_VISITS, BETWEEN_VISITS) and (own := OwnVisits.of(cohort)) is not None:
-            events = int(np.count_nonzero(own.starts == (role == AT_VISITS)))
+        if fits.models is not None and role in fits.models.sizes:
+            stays, events = fits.models.sizes[role]
+        else:
+            state, target = model.roles.get(role) or model.roles[role.removesuffix(GIVEN_BASELINE)]
+            ends, codes = cohort.visits[state].target, [CENSORED, *model.exits(state)]
+            stays, events = ends.size, int(np.count_nonzero(ends == codes.index(target) - 1))
         found[role] = WorkingModel(
             role=role,
-            learner=analysis.learners[move],
-            stays=ends.size,
+            learner=learners[role],
+            stays=stays,
             events=events,
             fits=OnDemand(by_role[role]),
         )
@@ -97,3 +95,17 @@ class TimeGrid:
 
     def __repr__(self) -> str:
         return f"{'exact' if self.exact else 'bounded'} grid of {len(self):,} cells"
+
+
+def time_grid(analysis: Analysis, fits: Fits) -> TimeGrid:
+    """The recursion's grid, or if no strategy needs that, the cells of the value regressions."""
+    grid, strategies = analysis.targets.payoffs.grid, analysis.targets.strategies
+    if fits.models is None or len(along_history(analysis.cohort, strategies)) < len(strategies):
+        return TimeGrid(grid.follow_up_ends, grid.exact)
+    person_time = fits.models.person_time
+    # The tick at the end of follow-up may hold nothing.
+    exact = (
+        bool((np.diff(person_time.edges)[:-1] == 1).all())
+        and person_time.edges[-2] >= len(person_time.timeline) - 2
+    )
+    return TimeGrid(person_time.cell_ends, bool(exact))

@@ -16,8 +16,7 @@ from msinterv.analyses.estimation import estimate
 from msinterv.contracts.estimand import Estimand
 from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.registry import resolve
-from msinterv.engine.fitting.learners import choose_learners, choose_regressor
-from msinterv.engine.history.roles import STOPPING, move_of
+from msinterv.engine.fitting.learners import choose_regressor, resolved
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import SCALES
 from msinterv.simulation._performance import KEYS, performance
@@ -181,9 +180,7 @@ def _resolved(options: Mapping[str, Any], model: MultistateModel) -> dict[str, A
     if "estimand" in options:
         options["estimand"] = resolve("estimand", Estimand, options["estimand"])
     if "learners" in options:
-        chosen = choose_learners(options["learners"], model, stopping=True)
-        options["learners"] = {role: chosen[move] for role, move in model.roles.items()}
-        options["learners"][STOPPING] = chosen[move_of(STOPPING, model)]
+        options["learners"] = resolved(options["learners"])
     if "regressor" in options:
         options["regressor"] = choose_regressor(options["regressor"])
     return options

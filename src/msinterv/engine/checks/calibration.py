@@ -3,18 +3,16 @@
 import collections
 
 import numpy as np
-import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv.contracts.learner import design_matrix
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.blocks import block_size, pieces
 from msinterv.engine.fitting.working_models import Fits
-from msinterv.engine.history import balance
-from msinterv.engine.history.paths import Paths
+from msinterv.engine.history import diagnostics
 from msinterv.engine.history.roles import GIVEN_BASELINE
+from msinterv.engine.history.scope import always_on_rows
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.laws import drops
 from msinterv.engine.recursion.residuals import OwnStays, own_stays
@@ -28,25 +26,27 @@ def calibration(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
     stay ended. Under cross-fitting, each stay is judged by the fit that has not seen it.
     """
     found = _of_rows(analysis, fits) if fits.current else {}
-    given = "" if analysis.cohort.history is None else GIVEN_BASELINE
+    given = GIVEN_BASELINE * always_on_rows(analysis.cohort)
     if fits.at_baseline:
         found |= {role + given: each for role, each in _of_states(analysis, fits).items()}
     return found
 
 
 def _of_rows(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
-    paths, found = Paths(analysis), collections.defaultdict(list)
+    models, found = fits.models, collections.defaultdict(list)
+    assert models is not None
+    end = int(models.person_time.timeline.tick_after(analysis.targets.payoffs.times)[-1])
     for fold in np.unique(analysis.splits[0]).tolist():
         hazards, held_out = fits.current[0, fold], analysis.splits[0] == fold
-        for role, (phase, kind) in paths.models.items():
-            exposures = paths.exposures(phase, hazards, smooth=kind == "lead")
-            found[role].append(balance.calibration(exposures, kind, hazards[role], held_out))
+        for role, which in models.by_role.items():
+            found[role].append(diagnostics.calibration(models, which, hazards[role], held_out, end))
+    models.forget_rows()
     return {role: np.concatenate(each, axis=1) for role, each in found.items()}
 
 
 def _of_states(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
     exit_order, parts = next(iter(fits.at_baseline.items()))
-    exit_order = exit_order if analysis.cohort.history is None else exit_order[:1]
+    exit_order = exit_order[:1] if always_on_rows(analysis.cohort) else exit_order
     payoffs, model = analysis.targets.payoffs, analysis.cohort.model
     found: dict[str, list[Floats]] = {role: [] for role in model.roles}
     for fold in np.unique(analysis.splits[0]).tolist():
@@ -89,18 +89,3 @@ def _of_stays(analysis: Analysis, cohort: Cohort, own: OwnStays, exits: Exits) -
     seen = censored & (own.step < grid.late_step[last]) & (own.step >= grid.late_step[own.entry])
     found[CENSORED] = table(chances, at, at < step + censored[:, None], seen)
     return found
-
-
-def balance_over_time(analysis: Analysis, fits: Fits) -> pd.DataFrame:
-    """For each strategy along the history: those who start against those who could, by stretch."""
-    if not fits.current or not (paths := Paths(analysis)).strategies or not len(paths.timeline):
-        return pd.DataFrame(columns=["intervention", "time", "covariate"])
-    totals = collections.defaultdict(list)
-    for fold in np.unique(analysis.splits[0]).tolist():
-        follower, held_out = fits.follower(paths, 0, fold), analysis.splits[0] == fold
-        for strategy in paths.strategies:
-            plan, exposures, _ = follower.plan(strategy)
-            totals[strategy.name].append(balance.start_totals(exposures, plan, held_out))
-    names, edges = design_matrix(paths.untreated.frame(0))[1], paths.timeline.edges
-    tables = {name: balance.balance(np.sum(each, 0), edges, names) for name, each in totals.items()}
-    return pd.concat(tables, names=["intervention", None]).reset_index(0).reset_index(drop=True)

@@ -1,14 +1,17 @@
 """What the user must be told of the strategies that are followed along the history."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from msinterv.contracts.regressor import Regressor
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.wording import FITTED_OTHERWISE, nobody_like_them
-from msinterv.engine.history.influence import TIME_LEFT
-from msinterv.engine.history.own_visits import OwnVisits
-from msinterv.engine.history.pieces import ENTRY, STOPPED
+from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.history import roles
+from msinterv.engine.history.person_time import treatments_of
+from msinterv.engine.history.rulebook import Rulebook
+from msinterv.engine.history.scope import along_history, protocols_of
+from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Incidents
 from msinterv.errors import (
     DataError,
@@ -18,16 +21,26 @@ from msinterv.errors import (
     WorkingModelWarning,
 )
 
-# Shares of the cohort that a strategy treats at times when the data show nobody like them starting.
+# Shares of the cohort that a strategy treats at times when the data show nobody like them starting, stopping or switching in that way.
 _NOTABLE, _HOPELESS = 0.05, 0.5
 
 
 def check_regressor(regressor: Regressor, cohort: Cohort) -> None:
     changing = [] if cohort.history is None else list(cohort.history.values)
-    regressor.check_covariates([*cohort.covariates, *changing, ENTRY, STOPPED, TIME_LEFT])
+    added = roles.ENTRY, roles.LAST_CHANGE, roles.HAS_STOPPED, roles.TIME_LEFT
+    regressor.check_covariates([*cohort.covariates, *changing, *added])
 
 
-def about_history(analysis: Analysis, incidents: Incidents) -> Iterator[MsintervWarning]:
+def refuse_what_nobody_did(cohort: Cohort, strategies: Sequence[Strategy]) -> None:
+    for each in along_history(cohort, strategies):
+        Rulebook(
+            each.name, protocols_of(each, cohort), treatments_of(cohort)
+        ).refuse_what_nobody_did()
+
+
+def about_history(
+    analysis: Analysis, fits: Fits, incidents: Incidents
+) -> Iterator[MsintervWarning]:
     for note in incidents.regressions:
         yield WorkingModelWarning(f"The value regressions: {note}", gist=FITTED_OTHERWISE)
     total = analysis.cohort.weights.sum() * len(analysis.splits)
@@ -36,7 +49,7 @@ def about_history(analysis: Analysis, incidents: Incidents) -> Iterator[Msinterv
         if share < _NOTABLE or not strategy.has_influence_function:
             continue
         problem = (
-            f"{strategy.name!r} starts treatment for about {share:.0%} of the cohort at times when "
+            f"{strategy.name!r} changes treatment for about {share:.0%} of the cohort at times when "
             "the data show nobody like them starting."
         )
         repair = (
@@ -54,14 +67,15 @@ def about_history(analysis: Analysis, incidents: Incidents) -> Iterator[Msinterv
             f"The condition of {name!r} {why}. Check its unit, and the spelling of any level.",
             interventions=[name],
         )
-    if incidents.smoothed and (own := OwnVisits.of(analysis.cohort)) is not None:
+    if incidents.smoothed and fits.models is not None:
+        share = max(each.share for each in fits.models.at_visits.values())
         for name in incidents.smoothed:
             yield SupportWarning(
-                f"{own.share:.0%} of the starts of treatment fall on the subject's own visits, but "
-                f"{name!r} also starts it between visits. Its weights take the hazard of treatment "
+                f"{share:.0%} of the changes of treatment fall on the subject's own visits, but "
+                f"{name!r} also changes it between visits. Its weights take the hazard of treatment "
                 "as smooth in time, so its estimate is approximate. A strategy that acts at visits "
                 "needs no such step: TreatWhen with no grace period, ScaleHazard, or never.",
                 interventions=[name],
-                gist=f"The estimate for {name!r} is approximate: it starts treatment between "
-                "visits, and in the data treatment tends to start at one.",
+                gist=f"The estimate for {name!r} is approximate: it changes treatment between "
+                "visits, and in the data treatment tends to change at one.",
             )

@@ -11,6 +11,7 @@ from msinterv._util.arrays import Floats
 from msinterv._util.frames import rows_of
 from msinterv._util.times import TOLERANCE
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.protocol import Regimen
 from msinterv.contracts.transform import for_data, is_plain_tilt, parts
 from msinterv.data.cohort import Cohort
 from msinterv.engine.probe import tried_out
@@ -99,6 +100,8 @@ def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
     ends_before = f"({ends}, before time {knots_of(change)[-1]:g})"
     if not seen.waits.size:
         return f"{change.describe()} (nobody enters this state)"
+    if _goes_past_the_start(change, seen):
+        return f"{change.describe()} ({ends})"
     if all(each and np.allclose(each[1], 1.0, rtol=0, atol=1e-9) for each in tried):
         return f"Treatment never starts {ends_before}"
     if all(each and np.allclose(each[1], each[0], rtol=0, atol=1e-9) for each in tried):
@@ -107,6 +110,13 @@ def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
     if is_plain_tilt(change) and change.includes_never(seen.follow_up):
         return f"{change.describe()}, or never ({ends})"
     return f"{change.describe()} ({ends})"
+
+
+def _goes_past_the_start(change: Intervention, seen: _Waiting) -> bool:
+    """Whether it plans more than the first start, which is all that its `transform` shows."""
+    own = [part for part, _ in parts(change, seen.covariates)]
+    named = {time for part in own for time in part.grid_times()}
+    return any(isinstance(part, Regimen) for part in own) or not named >= {*change.grid_times()}
 
 
 def _about_data(

@@ -22,7 +22,7 @@ from msinterv.engine.checks.at_baseline import AtBaseline
 from msinterv.engine.checks.wording import when
 from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.fitting.working_models import fit_working_models
-from msinterv.engine.history.scope import along_history
+from msinterv.engine.history.scope import along_history, has_labels
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.influence import Block
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -138,7 +138,8 @@ def _standard_errors(
 def shift_between_orders(analysis: Analysis, grid: str | int) -> Floats:
     """`(strategies, times)`: about how much higher the estimates are with treatment last."""
     cohort = _thinned(attrs.evolve(analysis.at_baseline, treatments=None))
-    rules = along_history(cohort, analysis.targets.strategies)
+    labelled = has_labels(analysis.cohort)
+    rules = along_history(analysis.cohort if labelled else cohort, analysis.targets.strategies)
     step, strategies = analysis.targets.payoffs.grid.resolution, []
     for each in analysis.targets.strategies:
         held = {state: (to, AtBaseline(rule, step)) for state, (to, rule) in each.changes.items()}

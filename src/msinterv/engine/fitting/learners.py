@@ -1,44 +1,75 @@
 """Which learner fits which working model."""
 
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Hashable, Mapping
+from typing import Self, TypeAlias
+
+import attrs
 
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
+from msinterv.contracts.protocol import moves_named
 from msinterv.contracts.regressor import Regressor
-from msinterv.engine.history.roles import STOPPING
+from msinterv.contracts.treatments import TreatmentLabels
+from msinterv.data.cohort import Cohort
+from msinterv.engine.history.roles import AT_VISITS, BETWEEN_VISITS, FIRST_TREATMENT, GIVEN_BASELINE
+from msinterv.engine.history.scope import has_labels, labels_of
 from msinterv.errors import DataError, unknown_name
 
-LearnerChoice: TypeAlias = Learner | str | Mapping[str | tuple[str, str], Learner | str]
+LearnerChoice: TypeAlias = Learner | str | Mapping[str | tuple[Hashable, Hashable], Learner | str]
+
+_SUFFIXES = (AT_VISITS, BETWEEN_VISITS, GIVEN_BASELINE)
 
 
-def choose_learners(
-    choice: LearnerChoice, model: MultistateModel, stopping: bool = False
-) -> dict[Transition, Learner]:
-    """The learner for each working model. An unsuitable one is refused before any fitting."""
-    roles = model.roles
-    given: dict[object, Learner] = {}
-    for key, each in (choice if isinstance(choice, Mapping) else {"default": choice}).items():
-        given[_role(key, model)] = registry.resolve("learner", Learner, each)
-    chosen = {}
-    for role, move in roles.items():
-        keys = [role, role.partition(":")[0], "default"]
-        if move[1] == CENSORED and model.treatment is None:
-            keys.insert(1, "censoring")
-        found = (given[each] for each in keys if each in given)
-        chosen[move] = learner = next(found, None) or registry.get_learner("cox")
-        if move[0] != model.initial and not learner.handles_delayed_entry:
-            later = [name for name, (origin, _) in roles.items() if origin != model.initial]
-            raise DataError(
-                f"The learner {type(learner).__name__} cannot take delayed entry, which the "
-                f"working model {role!r} has. Choose another learner for {later}, as in "
-                f'learners={{"default": this one, {role!r}: "cox"}}.'
-            )
-    if stopping:
-        found = (given[each] for each in (STOPPING, "default") if each in given)
-        chosen[model.transient[-1], STOPPING] = next(found, None) or registry.get_learner("cox")
-    return chosen
+def resolved(choice: LearnerChoice | None) -> dict[str | tuple[Hashable, Hashable], Learner]:
+    """The choice as a dict of learners."""
+    if choice is None:
+        return {}
+    given = choice if isinstance(choice, Mapping) else {"default": choice}
+    return {key: registry.resolve("learner", Learner, each) for key, each in given.items()}
+
+
+@attrs.frozen(eq=False)
+class Learners:
+    """Those that the user has `given`, by role or by a group of roles."""
+
+    given: Mapping[str, Learner]
+    model: MultistateModel
+    has_labels: bool
+
+    @classmethod
+    def of(cls, choice: LearnerChoice | None, cohort: Cohort) -> Self:
+        model, labels, pairs = cohort.model, labels_of(cohort), resolved(choice).items()
+        given = {role: each for key, each in pairs for role in _roles(key, model, labels)}
+        return cls(given, model, has_labels(cohort))
+
+    def for_role(self, role: str, discrete: bool = False) -> Learner:
+        """By default Cox's model, or for `discrete` decisions a logistic one."""
+        plain = next((role.removesuffix(each) for each in _SUFFIXES if role.endswith(each)), role)
+        keys = [role, plain, plain.partition(":")[0]]
+        target = self.model.roles.get(plain, (None, None))[1]
+        if target == CENSORED and (self.has_labels or self.model.treatment is None):
+            keys.insert(2, "censoring")
+        elif target is None and (self.has_labels or keys[-1] == FIRST_TREATMENT):
+            keys.append("treatment")
+        for key in (*keys, "default"):
+            if key in self.given:
+                return self.given[key]
+        return registry.bundled_learner("logistic" if discrete else "cox")
+
+    def for_transitions(self, suffix: str = "") -> dict[Transition, Learner]:
+        """Those of the hazards given the baseline covariates. An unsuitable one is refused."""
+        model, chosen = self.model, {}
+        for role, move in model.roles.items():
+            chosen[move] = learner = self.for_role(role + suffix)
+            if move[0] != model.initial and not learner.handles_delayed_entry and not suffix:
+                later = [name for name, (state, _) in model.roles.items() if state != model.initial]
+                raise DataError(
+                    f"The learner {type(learner).__name__} cannot take delayed entry, which the "
+                    f"working model {role!r} has. Choose another learner for {later}, as in "
+                    f'learners={{"default": this one, {role!r}: "cox"}}.'
+                )
+        return chosen
 
 
 def choose_regressor(choice: object) -> Regressor:
@@ -48,13 +79,20 @@ def choose_regressor(choice: object) -> Regressor:
     return registry.resolve("regressor", Regressor, choice)
 
 
-def _role(key: object, model: MultistateModel) -> str:
+def _roles(key: object, model: MultistateModel, labels: TreatmentLabels) -> list[str]:
+    """The roles, or groups of roles, that a key of `learners=` stands for."""
     if isinstance(key, tuple) and len(key) == 2:
+        if model.treatment and str(key[0]) not in model.states and labels.find(key[0]) is not None:
+            return [labels.role(move) for move in moves_named(key, labels)]
         move = (model.state(key[0]), CENSORED) if key[1] == CENSORED else model.transition(key)
         if move[0] in model.transient:
-            return model.role(*move)
-    groups = [role.partition(":")[0] for role in model.roles if model.treatment]
-    known = list(dict.fromkeys([*model.roles, *groups, "censoring", STOPPING, "default"]))
-    if key not in known:
+            return [model.role(*move)]
+    roles = [*model.roles, "censoring", "stopping"]
+    if model.treatment:
+        roles += [labels.role(move) for move in labels.moves]
+        roles += [f"{FIRST_TREATMENT}:{labels.label(code)}" for code in labels.codes]
+        roles += [role.partition(":")[0] for role in roles]
+    known = list(dict.fromkeys([*roles, "default"]))
+    if key not in known and key not in [role + suffix for role in roles for suffix in _SUFFIXES]:
         raise DataError(unknown_name("working model", key, known))
-    return str(key)
+    return [str(key)]

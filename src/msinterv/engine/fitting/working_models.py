@@ -13,7 +13,7 @@ from msinterv._util.arrays import Bools
 from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import copied_rows
 from msinterv._util.memory import hand_back_freed_memory
-from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
+from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
 from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Visits
@@ -21,13 +21,21 @@ from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.deferred import Deferred, OnDemand, needed_states
 from msinterv.engine.fitting.periods import ByPeriod, Periods
 from msinterv.engine.history.following import Follower
-from msinterv.engine.history.paths import Paths, RowHazards
+from msinterv.engine.history.hazards import FittedHazards, RowHazards
+from msinterv.engine.history.models import RowModels
+from msinterv.engine.history.person_time import PersonTime
 from msinterv.engine.history.roles import GIVEN_BASELINE
-from msinterv.engine.history.scope import along_history, needs_baseline_fits
+from msinterv.engine.history.rulebook import Rulebook
+from msinterv.engine.history.scope import (
+    along_history,
+    always_on_rows,
+    needs_baseline_fits,
+    protocols_of,
+)
 from msinterv.engine.prediction import check_ignores_row_start
 from msinterv.engine.strategy import ExitOrder
 from msinterv.engine.timegrid.ties import ends_by_lead, in_order
-from msinterv.errors import PluginError
+from msinterv.errors import DataError, PluginError
 
 LARGE_COHORT, HUGE_COHORT = 20_000, 250_000
 
@@ -92,8 +100,33 @@ def _stays(analysis: Analysis, training: Bools, job: _Job, visits: Visits) -> St
     )
 
 
+def _row_learner(analysis: Analysis, models: RowModels, role: str) -> Learner:
+    """The learner of a model that is fitted on the rows."""
+    assert analysis.learner_for is not None
+    learner, which = analysis.learner_for(role, role in models.discrete), models.by_role[role]
+    if which.kind != "first treatment" and not learner.handles_delayed_entry:
+        raise DataError(
+            f"The learner {type(learner).__name__} cannot take delayed entry, which the working "
+            f"model {which.role!r} needs to follow each subject's rows. Choose another, such as "
+            '"cox" or "boosting".'
+        )
+    return learner
+
+
+def _row_models(analysis: Analysis) -> RowModels | None:
+    """Those that the strategies need."""
+    cohort = analysis.cohort
+    if not (strategies := along_history(cohort, analysis.targets.strategies)):
+        return None
+    person_time = PersonTime(cohort, analysis.grid)
+    rulebooks = [
+        Rulebook(s.name, protocols_of(s, cohort), person_time.treatments) for s in strategies
+    ]
+    return RowModels(person_time, rulebooks)
+
+
 def _fit(
-    analysis: Analysis, paths: Paths | None, repeat: int, fold: int, job: _Job | str
+    analysis: Analysis, models: RowModels | None, repeat: int, fold: int, job: _Job | str
 ) -> Hazard:
     training, what = analysis.training(repeat, fold), job.move if isinstance(job, _Job) else job
     if isinstance(job, _Job):
@@ -101,8 +134,9 @@ def _fit(
         stays = _stays(analysis, training, job, visits)
         stays = stays if periods is None else periods.shown(stays)
     else:
-        assert paths is not None
-        stays, learner, periods = paths.rows(job, training), paths.learner(job), None
+        assert models is not None
+        learner, periods = _row_learner(analysis, models, job), None
+        stays = models.stays(models.by_role[job], analysis.unit, training)
     if not stays.event.any():
         return ZeroHazard()
     with parallel.single_threaded_blas():
@@ -125,20 +159,24 @@ class Fits:
     ----------
     at_baseline
         Those given the baseline covariates, for each order of exits.
-    current
-        Those given the current covariates. Empty if no strategy is followed along the history.
+    current, models
+        Those given the current covariates, and what they are about. They are empty and None if no
+        strategy is followed along the history.
     """
 
     at_baseline: Mapping[ExitOrder, Mapping[tuple[int, int], OnDemand[Transition]]]
     current: Mapping[tuple[int, int], RowHazards]
+    models: RowModels | None
 
-    def follower(self, paths: Paths, repeat: int, fold: int) -> Follower:
+    def follower(self, analysis: Analysis, repeat: int, fold: int) -> Follower:
+        assert self.models is not None
         at_baseline = {order: each[repeat, fold] for order, each in self.at_baseline.items()}
-        return Follower(paths, self.current[repeat, fold], at_baseline, repeat, fold)
+        hazards = FittedHazards(self.models, self.current[repeat, fold])
+        return Follower(analysis, hazards, at_baseline, repeat, fold)
 
     def named(self, cohort: Cohort) -> Iterator[tuple[str, tuple[int, int], Hazard | Deferred]]:
         """Each fit, after its working model's name and its `(repeat, fold)`."""
-        given = "" if cohort.history is None else GIVEN_BASELINE
+        given = GIVEN_BASELINE * always_on_rows(cohort)
         for folds in self.at_baseline.values():
             for part, hazards in folds.items():
                 yield from (
@@ -150,19 +188,19 @@ class Fits:
 
 def fit_working_models(analysis: Analysis) -> Fits:
     cohort, strategies = analysis.cohort, analysis.targets.strategies
-    paths = Paths(analysis) if along_history(cohort, strategies) else None
+    models = _row_models(analysis)
     last = analysis.targets.payoffs.grid.treatment_last
     jobs = {
         each.exit_order: [
             job
             for job in _jobs(each.exit_order, last)
-            # Where covariates change, the baseline values say only how the first state is left.
-            if cohort.history is None or job.move[0] == cohort.model.initial
+            # Along the history, the baseline values say only how the first state is left.
+            if not always_on_rows(cohort) or job.move[0] == cohort.model.initial
         ]
         for each in strategies
         if needs_baseline_fits(each, cohort)
     }
-    roles = [] if paths is None else list(paths.models)
+    roles = [] if models is None else list(models.by_role)
     parts = [
         (r, int(fold))
         for r, split in enumerate(analysis.splits)
@@ -179,7 +217,7 @@ def fit_working_models(analysis: Analysis) -> Fits:
     explain_any_wait()
     hazards = parallel.run(
         _fit,
-        ((analysis, paths, *part, job) for part, job in work),
+        ((analysis, models, *part, job) for part, job in work),
         total=len(work),
         label="Fitting working models",
         n_jobs=analysis.n_jobs,
@@ -190,10 +228,26 @@ def fit_working_models(analysis: Analysis) -> Fits:
         fitted |= dict(zip(work, hazards, strict=True))
     if len(cohort) >= HUGE_COHORT:
         hand_back_freed_memory()
+    if models is not None:
+        models.forget_rows()
     return Fits(
         {
             order: {part: OnDemand({job.move: fitted[part, job] for job in its}) for part in parts}
             for order, its in jobs.items()
         },
-        {part: {role: fitted[part, role] for role in roles} for part in parts if roles},
+        {part: {role: fitted[part, role] for role in roles} for part in parts if models},
+        models,
     )
+
+
+def learners_by_role(analysis: Analysis, fits: Fits) -> dict[str, Learner]:
+    """The learner of every role that the model or the fits have."""
+    cohort = analysis.cohort
+    found = {role: analysis.learners[move] for role, move in cohort.model.roles.items()}
+    if always_on_rows(cohort):
+        fitted = {role for role, _, _ in fits.named(cohort)}
+        given = {role + GIVEN_BASELINE: each for role, each in found.items()}
+        found |= {role: each for role, each in given.items() if role in fitted}
+    if (models := fits.models) is not None:
+        found |= {role: _row_learner(analysis, models, role) for role in models.by_role}
+    return found

@@ -1,1 +1,1 @@
-"""The mathematics of docs/time-varying.md: covariates that change, and rules that read them."""
+"""The estimator for any course of treatment, on (start, stop] rows. See docs/method.md."""

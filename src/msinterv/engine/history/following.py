@@ -1,34 +1,84 @@
-"""Following each strategy along everyone's history, under the fits of one fold."""
+"""Following each strategy through the cells and back, under the fits of one fold."""
 
-import functools
-from collections import Counter
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats
-from msinterv.engine.history.chances import Chances, Strategist, starts_between_visits
-from msinterv.engine.history.drawn import Drawn, residual_term
-from msinterv.engine.history.hazards import Exposures
-from msinterv.engine.history.influence import Course
-from msinterv.engine.history.paths import Paths, RowHazards
-from msinterv.engine.history.regressions import Fitter
-from msinterv.engine.history.scope import is_rule, parts_of, prevents_stopping, treats
-from msinterv.engine.history.weights import at_report_times
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import arrays_of
+from msinterv.contracts.protocol import PREVENTED, Protocol
+from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED
+from msinterv.engine.analysis import Analysis
+from msinterv.engine.history.decisions import Decider
+from msinterv.engine.history.drawn import Drawn
+from msinterv.engine.history.hazards import FittedHazards
+from msinterv.engine.history.regressions import Fitter, reach
+from msinterv.engine.history.rulebook import Rulebook
+from msinterv.engine.history.scope import protocols_of
+from msinterv.engine.history.situations import Situations, State
+from msinterv.engine.history.terms import CellTerms
+from msinterv.engine.history.values import Ahead, Backward, Setting, Value, evaluated
+from msinterv.engine.history.weights import Forward, Passage
 from msinterv.engine.prediction import Hazards
 from msinterv.engine.recursion.influence import Followed
+from msinterv.engine.recursion.laws import LARGEST_HAZARD
 from msinterv.engine.strategy import ExitOrder, Strategy
+from msinterv.engine.timegrid.clock import knots_of
 
 
-@attrs.frozen(eq=False)
-class _Treated:
-    """The time after treatment, which every strategy that treats shares."""
+@attrs.frozen(eq=False, kw_only=True)
+class Schedule:
+    """One strategy on the timeline.
 
-    exposures: Exposures
-    course: Course
-    weight: Floats
-    peak: Floats
+    Attributes
+    ----------
+    edges, named
+        Those of its cells, and the time that it names at some of them.
+    reports
+        `(times,)`: the tick after each report time.
+    smooth
+        Whether the hazard of a move must take no notice of visits.
+    """
+
+    rulebook: Rulebook
+    edges: Ints
+    named: dict[int, float]
+    reports: Ints
+    drawn: Drawn | None = None
+    smooth: bool = False
+
+    def cells(self) -> Iterator[tuple[int, int, bool]]:
+        """The ticks at the ends of each, and whether it is whole.
+
+        A report time within a cell gets a shorter cell of its own, which no other time sees.
+        """
+        for low, high in itertools.pairwise(self.edges.tolist()):
+            inside = self.reports[(low < self.reports) & (self.reports < high)]
+            yield from ((low, tick, False) for tick in dict.fromkeys(inside.tolist()))
+            if high > self.reports[-1]:
+                return
+            yield low, high, True
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Outcome:
+    """What following a strategy gives, and what the user may have to be told of it.
+
+    Attributes
+    ----------
+    forced, unsupported
+        `(subjects,)`: as in `Drawn` and `Forward`.
+    idle_trigger
+        In words, why a rule's condition makes no difference; or nothing.
+    """
+
+    followed: Followed
+    forced: Bools
+    unsupported: Floats
+    smooth: bool
+    idle_trigger: str
 
 
 class Follower:
@@ -39,21 +89,15 @@ class Follower:
 
     def __init__(
         self,
-        paths: Paths,
-        hazards: RowHazards,
+        analysis: Analysis,
+        hazards: FittedHazards,
         at_baseline: Mapping[ExitOrder, Hazards],
         repeat: int,
         fold: int,
     ) -> None:
-        self._paths, self._hazards, self._at_baseline = paths, hazards, at_baseline
-        analysis = self._analysis = paths.analysis
         assert analysis.regressor is not None
-        self._payoffs = analysis.targets.payoffs
-        self._untreated = paths.exposures(paths.untreated, hazards, for_weights=True)
-        # The strategies whose weights take the hazard of treatment as smooth, though it is not.
-        self.smoothed: dict[str, None] = {}
-        self.idle_triggers: dict[str, str] = {}
-        self._treated: dict[bool, _Treated] = {}
+        self._analysis, self.hazards, self._at_baseline = analysis, hazards, at_baseline
+        self._payoffs, self._person_time = analysis.targets.payoffs, hazards.models.person_time
         self.fit = Fitter(
             regressor=analysis.regressor,
             training=analysis.training(repeat, fold),
@@ -62,76 +106,143 @@ class Follower:
             seed=analysis.seed_for(repeat, fold, "regressions"),
         )
 
-    @property
-    def softened(self) -> Counter[str]:
-        return sum(
-            (each.exposures.softened for each in self._treated.values()), self._untreated.softened
+    def schedule(self, strategy: Strategy) -> Schedule:
+        cohort, timeline = self._analysis.cohort, self._person_time.timeline
+        rulebook = Rulebook(
+            strategy.name, protocols_of(strategy, cohort), self._person_time.treatments
         )
+        knots = knots_of(strategy.at(cohort.model.initial))
+        edges, named = timeline.with_named_times(self._person_time.edges, knots)
+        reports = timeline.tick_after(self._payoffs.times)
+        schedule = Schedule(rulebook=rulebook, edges=edges, named=named, reports=reports)
+        if parts := rulebook.drawn:
+            ticks = sorted({0, *(high for _, high, _ in schedule.cells())})
+            drawn = Drawn(self._analysis, timeline, ticks, named)
+            drawn.draw(parts, strategy.exit_order, self._at_baseline[strategy.exit_order])
+            schedule = attrs.evolve(schedule, drawn=drawn)
+        if any(each.nearly_all for each in self.hazards.models.at_visits.values()):
+            moves = set().union(*(each.between_visits for each, _ in self.forward(schedule)))
+            schedule = attrs.evolve(schedule, smooth=bool(moves))
+        return schedule
 
-    def plan(self, strategy: Strategy) -> tuple[list[Chances], Exposures, Drawn | None]:
-        """The chances in each cell, the hazards that they meet, and any law drawn at baseline."""
-        analysis, drawn = self._analysis, None
-        parts = parts_of(strategy, analysis.cohort)
-        if others := [(part, rows) for part, rows in parts if not is_rule(part)]:
-            order = strategy.exit_order
-            drawn = Drawn.of(
-                analysis, self._paths.timeline, others, order, self._at_baseline[order]
-            )
-        laws = None if drawn is None else drawn.untreated
-        exposures, own = self._untreated, self._paths.timeline.own_visits
-        plan = list(strategist := Strategist(strategy.name, parts, exposures, laws))
-        if idle := strategist.idle_trigger():
-            self.idle_triggers[strategy.name] = idle
-        if own is not None and own.nearly_all and starts_between_visits(plan, exposures):
-            exposures = self._smooth
-            plan = list(Strategist(strategy.name, parts, exposures, laws))
-            self.smoothed[strategy.name] = None
-        return plan, exposures, drawn
+    def _decider(self, schedule: Schedule) -> Decider:
+        return Decider(schedule.rulebook, self._person_time, schedule.named, schedule.drawn)
 
-    @functools.cached_property
-    def _smooth(self) -> Exposures:
-        paths = self._paths
-        return paths.exposures(paths.untreated, self._hazards, smooth=True, for_weights=True)
+    def forward(self, schedule: Schedule) -> Iterator[tuple[Forward, Passage]]:
+        """Each of the schedule's cells, with the weights as they stand at its end."""
+        main = Forward(self._decider(schedule), self.hazards, schedule.edges, schedule.smooth)
+        for low, high, whole in schedule.cells():
+            forward = main if whole else main.branch()
+            yield forward, forward.through(self.hazards.cell(low, high))
 
-    def follow(self, strategy: Strategy) -> tuple[Followed, Drawn | None, Floats]:
-        """Everyone's influence values; any law drawn at baseline; and `Course.unsupported`."""
-        plan, untreated, drawn = self.plan(strategy)
-        treated = None
-        if treats(strategy, self._analysis.cohort):
-            treated = self._after_treatment(prevents_stopping(strategy, self._analysis.cohort))
-        later = None if treated is None else treated.course
-        course = Course(self._payoffs, untreated, plan, self.fit, later)
-        weight, peak, starting = at_report_times(untreated, plan)
-        total, inverse_censoring = course.terms, untreated.inverse_censoring
-        if treated is not None:
-            total = total + starting[:, None] * treated.course.terms
-            peak = np.maximum(peak, np.where(weight > 0, weight * treated.peak, 0.0))
-            weight = weight * treated.weight
-            inverse_censoring = inverse_censoring * treated.exposures.inverse_censoring
-            if drawn is not None and drawn.change.any():
-                courses = treated.course, self._never
-                total += residual_term(drawn, self._analysis, untreated, *courses, self.fit)
+    def follow(self, strategy: Strategy) -> Outcome:
+        schedule, subjects = self.schedule(strategy), len(self._analysis.cohort)
+        decider, terms, forward = self._decider(schedule), [], None
+        weight, peak, censoring = np.ones((3, schedule.reports.size, subjects))
+        for forward, passage in self.forward(schedule):
+            terms.append(CellTerms(passage, decider, self._person_time))
+            if (here := schedule.reports == passage.cell.high).any():
+                weight[here], peak[here] = forward.weight, forward.peak
+                censoring[here] = np.exp(forward.censoring.clip(max=LARGEST_HAZARD))
+        drawn = schedule.drawn
+        value, influence, starts = self._backward(schedule, terms)
+        if drawn is not None:
+            influence += self._own_start(schedule, drawn, starts)
         followed = Followed(
-            value=course.value,
-            correction=total - course.value,
-            weight=weight,
-            peak=peak,
-            inverse_censoring=inverse_censoring,
+            value=value.T,
+            correction=(influence - value).T,
+            weight=weight.T,
+            peak=peak.T,
+            inverse_censoring=censoring.T,
+            adherence=None if drawn is None else drawn.adherence,
         )
-        return followed, drawn, course.unsupported
+        return Outcome(
+            followed=followed,
+            forced=np.zeros(subjects, dtype=bool) if drawn is None else drawn.forced,
+            unsupported=np.zeros(subjects) if forward is None else forward.unsupported,
+            smooth=schedule.smooth,
+            idle_trigger=""
+            if forward is None
+            else forward.memory.idle_condition(schedule.rulebook),
+        )
 
-    def _after_treatment(self, sustained: bool) -> _Treated:
-        if sustained not in self._treated:
-            phase = self._paths.treated[sustained]
-            exposures = self._paths.exposures(phase, self._hazards, for_weights=True)
-            plan = [Chances.none(len(each)) for each in exposures.phase.cells]
-            course = Course(self._payoffs, exposures, plan, self.fit)
-            self._treated[sustained] = _Treated(
-                exposures, course, *at_report_times(exposures, plan)[:2]
+    def _backward(
+        self, schedule: Schedule, cells: list[CellTerms]
+    ) -> tuple[Floats, Floats, dict[tuple[int, int], tuple[slice, Mapping[State, Value]]]]:
+        """`(times, subjects)`: V at time 0 and the influence values. And each cell's V at its start."""
+        times, reports, subjects = self._payoffs.times, schedule.reports, len(self._analysis.cohort)
+        setting = Setting(
+            self.hazards.models, self._payoffs, self.fit, schedule.rulebook, schedule.named
+        )
+        influence, starts = np.zeros((times.size, subjects)), {}
+        # What has been settled at each edge, in the order of the report times.
+        settled: dict[int, list[Ahead]] = {}
+        while cells:
+            terms = cells.pop()
+            low, high = terms.cell.low, terms.cell.high
+            parts = settled.pop(high, [])
+            if (reports == high).any():
+                parts.insert(0, Ahead.at_report(times[reports == high], subjects))
+            ahead, first = Ahead.joined(parts), int(reports.searchsorted(high))
+            columns = slice(first, first + ahead.times.size)
+            found = Backward(terms, ahead, influence[columns], setting).run()
+            settled.setdefault(low, []).insert(0, found)
+            starts[low, high] = columns, found.values
+        at_once = Ahead.at_report(times[reports == 0], subjects)
+        return Ahead.joined([at_once, *settled.get(0, [])]).arrival, influence, starts
+
+    def _own_start(
+        self,
+        schedule: Schedule,
+        drawn: Drawn,
+        starts: Mapping[tuple[int, int], tuple[slice, Mapping[State, Value]]],
+    ) -> Floats:
+        """`(times, subjects)`: Σ δg̃(k)·m(k), the influence of each one's own start on the law drawn.
+
+        m(k) is the value of treating in the cell k, given the baseline covariates, less that of
+        never treating. It is regressed on those who stay untreated until then, with their weights.
+        """
+        payoffs, person_time, cohort = self._payoffs, self._person_time, self._analysis.cohort
+        untreated, treated = cohort.model.transient
+        everyone, term = np.arange(len(cohort)), np.zeros((payoffs.times.size, len(cohort)))
+        if not any(drawn.moved(self.hazards.cell(*ticks)).any() for ticks in starts):
+            return term
+        protocol = Protocol(rules={(NOT_STARTED, FIRST_DRUG): PREVENTED}, starts_from_zero=True)
+        never = Rulebook("never", [(protocol, everyone)], person_time.treatments)
+        schedule = attrs.evolve(schedule, rulebook=never, drawn=None)
+        decider, cells, means = self._decider(schedule), [], []
+        baseline = arrays_of(self._analysis.at_baseline.covariates)
+        earned, weights = payoffs.earned(cohort).T, np.zeros(len(cohort))
+        for _, passage in self.forward(schedule):
+            cell = passage.cell
+            cells.append(CellTerms(passage, decider, person_time))
+            columns, values = starts[cell.low, cell.high]
+            times, rows = (
+                payoffs.times[columns],
+                np.flatnonzero(cell.is_first & (passage.arriving > 0)),
             )
-        return self._treated[sustained]
-
-    @functools.cached_property
-    def _never(self) -> Course:
-        plan = [Chances.none(len(each)) for each in self._untreated.phase.cells]
-        return Course(self._payoffs, self._untreated, plan, self.fit)
+            if np.abs(moved := drawn.moved(cell)).max() > 1e-12:
+                who, when = (
+                    cell.subject[rows],
+                    np.full(rows.size, person_time.timeline.times[cell.low]),
+                )
+                treating = Situations(
+                    cell=cell, state=State(FIRST_DRUG), rows=rows, first_start=when, since=when
+                )
+                outcomes, theirs = earned[columns].copy(), weights.copy()
+                outcomes[:, who] = evaluated(values.get(treating.state), times.size, treating)
+                outcomes[:, who] += payoffs.rewards.paid(untreated, treated, when, times).T
+                theirs[who] = passage.arriving[rows]
+                if (used := np.flatnonzero(theirs * self.fit.training)).size:
+                    some = {name: each[used] for name, each in baseline.items()}
+                    bounds = reach(payoffs, untreated, 0.0, times)
+                    fitted = self.fit(some, used, theirs[used], outcomes[:, used], bounds)
+                    term[columns] += moved * fitted(baseline, len(cohort))
+                    means.append((columns, moved))
+            if cell.high in schedule.edges:
+                events = np.flatnonzero(cell.ending >= 0)
+                weights[cell.subject[events]] = passage.closing[events]
+        if_never = self._backward(schedule, cells)[0]
+        for columns, moved in means:
+            term[columns] -= moved * if_never[columns]
+        return term

@@ -1,215 +1,159 @@
-"""The hazards of treatment, stopping and censoring, given the covariates as they are now."""
+"""The fitted hazards on the rows of a cell. Strategies that share a cell share these."""
 
+import functools
+import itertools
 from collections import Counter
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
-import attrs
 import numpy as np
-import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.frames import rows_of
-from msinterv.contracts import model
-from msinterv.contracts.learner import Hazard, Stays, ZeroHazard
-from msinterv.engine.history.pieces import CENSORED, CONTINUES, LEAD, STOPPED, Phase, Pieces
-from msinterv.engine.history.roles import AT_VISITS, BETWEEN_VISITS, STOPPING
+from msinterv.contracts.learner import Hazard, ZeroHazard
+from msinterv.contracts.treatments import NOT_STARTED, Move
+from msinterv.engine.history import roles
+from msinterv.engine.history.models import RowModel, RowModels
+from msinterv.engine.history.person_time import CONTINUES, Cell
 from msinterv.engine.prediction import checked_curves
-from msinterv.engine.recursion.laws import CERTAIN_STEP, LARGEST_HAZARD
+from msinterv.engine.recursion.laws import CERTAIN_STEP
 
-# Where treatment tends to start at own visits, the lead is also fitted in two parts.
-Kind = Literal["lead", "censoring", "at visits", "between visits"]
+RowHazards: TypeAlias = Mapping[str, Hazard]
+"""By role: the hazards given the current covariates."""
 
-
-def role(phase: Phase, kind: Kind) -> str:
-    """The working model's name."""
-    if kind == "censoring":
-        return phase.cohort.model.role(phase.state, model.CENSORED)
-    lead = STOPPING if phase.treated else "treatment"
-    return {"at visits": AT_VISITS, "between visits": BETWEEN_VISITS}.get(kind, lead)
+# The hazard of a move is taken as constant over stretches in which at least this many make it.
+_MOVES_IN_A_POOL = 10
 
 
-def seen_by(kind: Kind, frame: pd.DataFrame) -> pd.DataFrame:
-    """The columns that a working model gets. Whoever can stop has not yet stopped."""
-    return frame.drop(columns=STOPPED) if kind == "lead" and STOPPED in frame else frame
-
-
-def concerns(kind: Kind, phase: Phase, pieces: Pieces) -> Bools | bool:
-    """`(pieces,)`: those that a working model is about."""
-    return kind in ("lead", "censoring") or phase.at_visit(pieces) == (kind == "at visits")
-
-
-def rows_at_risk(phase: Phase, kind: Kind, unit: Ints, chosen: Bools) -> Stays:
-    """What one working model learns from, among the `chosen` subjects."""
-    timeline, history, pieces = phase.timeline, phase.cohort.history, phase.whole
-    if history is not None and history.clocks:
-        # The time since a measurement moves on between measurements.
-        parts = zip(*(attrs.astuple(each, recurse=False) for each in phase.cells), strict=True)
-        pieces = Pieces(*map(np.concatenate, parts))
-    event = pieces.ending == (CENSORED if kind == "censoring" else LEAD)
-    if kind != "censoring":
-        first, stop = timeline.moment_from(pieces.start), timeline.moment_from(pieces.stop) + event
-    else:
-        first, stop = (
-            timeline.moment_from(each, exits=True, closed=False)
-            for each in (pieces.start, pieces.stop)
-        )
-    kept = np.flatnonzero((first < stop) & chosen[pieces.subject] & concerns(kind, phase, pieces))
-    pieces, moments = pieces.take(kept), timeline.moments
-    entry, exit = moments[first[kept]], moments[stop[kept] - 1]
-    resolution = float(np.diff(moments).min()) if moments.size > 1 else 1.0
-    if kind == "at visits" and timeline.own_visits is not None:
-        entry = exit = timeline.own_visits.period(entry).astype(float)
-        resolution = 1.0
-    return Stays(
-        role=role(phase, kind),
-        covariates=seen_by(kind, phase.known(pieces)),
-        entry=entry,
-        exit=exit,
-        event=event[kept],
-        preempted=(pieces.ending >= 0) & (kind == "censoring"),
-        weights=phase.cohort.weights[pieces.subject],
-        groups=unit[pieces.subject],
-        delayed_entry=True,
-        resolution=resolution,
-        split=True,
-        everyone=None if chosen.all() else seen_by(kind, phase.known(phase.whole)),
-    )
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Exposure:
-    """The hazards that one cell's pieces pass through. Each array is `(pieces,)`.
-
-    Attributes
-    ----------
-    chances, rate
-        The opportunities of treatment that are let go, and the hazard of each.
-    lead, lost
-        The cumulative hazards of the lead and of censoring, short of what ends the piece.
-    lost_at_end
-        The hazard of censoring at the cell's very end, for those who get there alive.
-    so_far
-        -log(G·K) since the state was entered, at the piece's start.
-    """
-
-    chances: Floats
-    rate: Floats
-    lead: Floats
-    lost: Floats
-    lost_at_end: Floats
-    so_far: Floats
-
-
-class Exposures:
-    """A phase's `Exposure` in each of its `cells`.
-
-    `inverse_censoring` is `(subjects, times)`: 1 / K at each report time, or at the phase's end.
-    `softened` counts, by role, the pieces that outlive a step which the fit holds certain.
-    With a hazard `at_visits`, the `lead` is that between them.
-    """
-
-    def __init__(
-        self, phase: Phase, lead: Hazard, censoring: Hazard, at_visits: Hazard | None = None
-    ) -> None:
-        self.at_visits = at_visits
-        self.phase, self._hazards = phase, {"lead": lead, "censoring": censoring}
-        self.softened: Counter[str] = Counter()
-        self.inverse_censoring = np.ones((len(phase.cohort), phase.timeline.reports.size))
-        self.cells = list(self._forward())
-
-    def _forward(self) -> Iterator[Exposure]:
-        phase, timeline = self.phase, self.phase.timeline
-        both, censoring = np.zeros(len(phase.cohort)), np.zeros(len(phase.cohort))
-        for cell, pieces in enumerate(phase.cells):
-            nothing = np.broadcast_to(0.0, len(pieces))
-            chances = rate = lead = lost = lost_at_end = nothing
-            if phase.treated and phase.has_lead:
-                ends = (timeline.moment_from(each) for each in (pieces.start, pieces.stop))
-                (lead,) = self._between("lead", cell, *ends)
-                lead = self._soften("lead", lead, True)
-            elif not phase.treated and timeline.size(cell):
-                chances = timeline.count(cell, pieces.start, pieces.stop)
-                rate, visit = self._pooled(cell), phase.at_visit(pieces)
-                # In continuous time the count is exact to seven digits, and one must be 1.
-                chances[visit] = chances[visit].round()
-                if self.at_visits is not None:
-                    rate[visit] = self._at_visits(cell, np.flatnonzero(visit))
-                rate = self._soften("lead", rate, chances > 0)
-                lead = rate * chances
-            if not timeline.atom[cell] and not isinstance(self._hazards["censoring"], ZeroHazard):
-                lost, lost_at_end = self._censoring(cell, pieces)
-            so_far = pieces.carried(both, lead + lost + lost_at_end, np.add)
-            pieces.carried(censoring, lost, np.add)
-            for report in np.flatnonzero(timeline.reports == cell + 1):
-                self.inverse_censoring[:, report] = np.exp(censoring.clip(max=LARGEST_HAZARD))
-            pieces.carried(censoring, lost_at_end, np.add)
-            yield Exposure(
-                chances=chances,
-                rate=rate,
-                lead=lead,
-                lost=lost,
-                lost_at_end=lost_at_end,
-                so_far=so_far.clip(max=LARGEST_HAZARD),
+def between_ticks(
+    models: RowModels, which: RowModel, fit: Hazard, cell: Cell, rows: Ints, *ticks: Ints
+) -> list[Floats]:
+    """The hazard of some rows from each of these `(rows,)` ticks until just before the next."""
+    clock, ticks = models.on_clock(which, *ticks)
+    stop = int(ticks[-1].max(initial=0))
+    if isinstance(fit, ZeroHazard) or not (ticks[0] < stop).any():
+        return [np.zeros(rows.size) for _ in ticks[1:]]
+    # Each row has ends of its own, and a hazard takes one set of times for all.
+    curves, ahead = checked_curves(fit, which.role, models.frame(which, cell, rows)), []
+    for at, each in enumerate(ticks):
+        if at and np.array_equal(each, ticks[at - 1]):
+            ahead.append(ahead[-1])
+        elif (inside := each < stop).any():
+            ahead.append(
+                curves(clock[each.clip(max=stop - 1)], clock[stop - 1 : stop])[:, 0] * inside
             )
+        else:
+            ahead.append(np.zeros(rows.size))
+    return [np.maximum(one - other, 0.0) for one, other in itertools.pairwise(ahead)]
 
-    def _between(self, kind: Kind, cell: int, *moments: Ints) -> list[Floats]:
-        """The hazard from each of these `(pieces,)` moments until just before the next."""
-        hazard, times = self._hazards[kind], self.phase.timeline.moments
-        stop = int(moments[-1].max(initial=0))
-        if isinstance(hazard, ZeroHazard) or not (moments[0] < stop).any():
-            return [np.zeros(moments[0].size) for _ in moments[1:]]
-        # Each piece has ends of its own, and a hazard takes one set of times for all.
-        curves = checked_curves(
-            hazard, role(self.phase, kind), seen_by(kind, self.phase.frame(cell))
+
+class FittedHazards:
+    """One fold's fits.
+
+    `softened` counts, by role, the rows that outlive a step which the fit holds certain.
+    """
+
+    def __init__(self, models: RowModels, fits: RowHazards) -> None:
+        self.models, self._fits, self._timeline = models, fits, models.person_time.timeline
+        self.cell = functools.cache(models.person_time.cell)
+        self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
+        self._softened: dict[str, set[int]] = {}
+
+    @property
+    def softened(self) -> Counter[str]:
+        return Counter({role: len(subjects) for role, subjects in self._softened.items()})
+
+    def _soften(self, role: str, hazard: Floats, outlived: Bools | bool, subject: Ints) -> Floats:
+        """Replace a fitted probability of 1 with 0.5 where it was outlived, for a finite weight."""
+        if not (changed := (hazard >= CERTAIN_STEP) & outlived).any():
+            return hazard
+        self._softened.setdefault(role, set()).update(subject[changed].tolist())
+        return np.where(changed, np.log(2), hazard)
+
+    def _between(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
+        which = self.models.by_role[role]
+        return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
+
+    def censoring(self, cell: Cell, started: bool) -> tuple[Floats, Floats]:
+        """`(rows,)`: the hazard before each row's last tick, and in it.
+
+        It is 0 on the rows before the first start if `started`, and else on those after it.
+        """
+        role = self.models.censoring_role(started)
+        if (key := (role, cell.low, cell.high)) not in self._known:
+            found = np.zeros((2, len(cell)))
+            rows = np.flatnonzero((cell.label != NOT_STARTED) == started)
+            if rows.size and role in self._fits:
+                stop, subject = cell.stop[rows], cell.subject[rows]
+                during, last = self._between(role, cell, rows, cell.first[rows], stop - 1, stop)
+                found[0, rows] = self._soften(role, during, True, subject)
+                found[1, rows] = self._soften(role, last, cell.ending[rows] == CONTINUES, subject)
+            self._known[key] = found[0], found[1]
+        return self._known[key]
+
+    def of_move(self, cell: Cell, move: Move, edges: Ints, smooth: bool) -> tuple[Floats, Floats]:
+        """`(rows,)`: the hazard of the opportunity that opens each row, and of each later one.
+
+        `edges` are the strategy's. With `smooth`, visits get no hazard of their own.
+        """
+        role = self.models.labels.role(move)
+        at_visits = move in self.models.at_visits and not smooth
+        pooled = role + roles.BETWEEN_VISITS * at_visits
+        pool = self._pool(pooled, cell.low, edges)
+        if (key := (pooled, cell.low, cell.high, pool)) in self._known:
+            return self._known[key]
+        origin, zero = move[0], self._timeline.zero
+        rows = np.flatnonzero((cell.before == origin) | (cell.label == origin))
+        opening, later = np.zeros((2, len(cell)))
+        if exposure := np.diff(self.models.exposure[pooled][list(pool)])[0]:
+            (total,) = self._between(pooled, cell, rows, *(np.full(rows.size, at) for at in pool))
+            opening[rows] = later[rows] = total / max(exposure, 1.0)
+        rows = rows[cell.before[rows] == origin]
+        if self._timeline.common[cell.low]:
+            self._at_opening(opening, pooled, cell, rows[cell.is_first[rows]])
+        if at_visits:
+            self._at_opening(opening, role + roles.AT_VISITS, cell, rows[cell.at_visit[rows]])
+        if origin == NOT_STARTED and cell.low == zero and self.models.models_time_zero:
+            chances = self.first_treatment[:, cell.subject[cell.is_first]]
+            opening[cell.is_first] = np.log1p(chances[move[1]] / chances[origin].clip(1e-80))
+        stays = cell.label == origin
+        self._known[key] = (
+            self._soften(role, opening, stays & ~cell.moved, cell.subject),
+            self._soften(role, later, stays & (cell.stop - cell.first > 1), cell.subject),
         )
-        ahead = [
-            curves(times[each.clip(max=stop - 1)], times[stop - 1 : stop])[:, 0] * (each < stop)
-            if (each < stop).any()
-            else np.zeros(each.size)
-            for each in moments
-        ]
-        return list(-np.diff(ahead, axis=0).clip(max=0))
+        return self._known[key]
 
-    def _pooled(self, cell: int) -> Floats:
-        """The hazard of one opportunity: that of the cell's pool, spread evenly over it."""
-        timeline, size = self.phase.timeline, len(self.phase.cells[cell])
-        pool = timeline.pool[cell]
-        (total,) = self._between(
-            "lead", cell, *(np.full(size, m) for m in timeline.moment_from(pool))
-        )
-        chances = np.diff(timeline.opportunities.before(pool.clip(0)))[0]
-        return total if timeline.alone[cell] else total / max(chances, 1.0)
+    def _at_opening(self, hazard: Floats, role: str, cell: Cell, rows: Ints) -> None:
+        """Fill in the `hazard` of the first tick of these rows."""
+        (hazard[rows],) = self._between(role, cell, rows, cell.first[rows], cell.first[rows] + 1)
 
-    def _at_visits(self, cell: int, pieces: Ints) -> Floats:
-        """The hazard of each of these pieces' one opportunity."""
-        phase, own = self.phase, self.phase.timeline.own_visits
-        assert own is not None
-        assert self.at_visits is not None
-        periods, found = own.period(phase.cells[cell].start[pieces]), np.empty(pieces.size)
-        for period in np.unique(periods):
-            rows, now = pieces[periods == period], np.full(1, float(period))
-            curves = checked_curves(self.at_visits, AT_VISITS, rows_of(phase.frame(cell), rows))
-            found[periods == period] = curves(now.repeat(rows.size), now)[:, 0]
-        return found
+    def _pool(self, role: str, tick: int, edges: Ints) -> tuple[int, int]:
+        """The run of cells around a tick that holds enough moves, without any common tick."""
+        events, common = self.models.events[role], self._timeline.common
+        bounds: Sequence[int] = edges[common[edges] | (edges == edges[0]) | (edges == edges[-1])]
+        at = int(np.searchsorted(bounds, tick, "right"))
+        first, end = bounds[at - 1] + common[bounds[at - 1]], bounds[at]
+        for edge in edges[(edges > first) & (edges < end)]:
+            if min(events[edge] - events[first], events[end] - events[edge]) >= _MOVES_IN_A_POOL:
+                if edge > tick:
+                    return int(first), int(edge)
+                first = edge
+        return int(first), int(end)
 
-    def _censoring(self, cell: int, pieces: Pieces) -> tuple[Floats, Floats]:
-        timeline = self.phase.timeline
-        first = timeline.moment_from(pieces.start, exits=True, closed=False)
-        short, past = (
-            timeline.moment_from(pieces.stop, exits=True, closed=c) for c in (True, False)
-        )
-        at_end = pieces.stop == timeline.edges[cell + 1]
-        goes_on = (pieces.ending == CONTINUES) | (pieces.ending == LEAD)
-        short = np.maximum(np.where(goes_on & ~at_end, past, short), first)
-        past = np.where(at_end & (pieces.ending < 0), np.maximum(past, short), short)
-        lost, lost_at_end = self._between("censoring", cell, first, short, past)
-        return self._soften("censoring", lost, True), self._soften(
-            "censoring", lost_at_end, goes_on
-        )
-
-    def _soften(self, kind: Kind, hazard: Floats, outlived: Bools | bool) -> Floats:
-        """Give a certain step the chance of one half where it is outlived, as `soften` does."""
-        changed = (hazard >= CERTAIN_STEP) & outlived
-        self.softened[role(self.phase, kind)] += int(changed.sum())
-        return np.where(changed, np.log(2), hazard) if changed.any() else hazard
+    @functools.cached_property
+    def first_treatment(self) -> Floats:
+        """`(codes, subjects)`: the probability of each first treatment."""
+        models, zero = self.models, self._timeline.zero
+        cell, own = self.cell(zero, zero + 1), models.first_treatment
+        odds = np.zeros((len(models.labels.codes), own.size))
+        odds[own, np.arange(own.size)] = 1.0
+        for which in (each for each in models.by_role.values() if each.kind == "first treatment"):
+            (reference, code), held = which.move, own[cell.subject]
+            (hazard,) = self._between(which.role, cell, np.arange(len(cell)), cell.first, cell.stop)
+            # A fit without a held-out subject can rule out the treatment that they got.
+            hazard = np.where((hazard == 0) & (held == code), CERTAIN_STEP, hazard)
+            impossible = (held != code) | (hazard == CERTAIN_STEP)
+            odds[reference, cell.subject] = 1.0
+            odds[code, cell.subject] = np.expm1(
+                self._soften(which.role, hazard, impossible, cell.subject)
+            )
+        return odds / odds.sum(axis=0)

@@ -1,4 +1,4 @@
-"""The times at which treatment can start: each period, each day, or any time at all.
+"""The times at which treatment can change: each period, each day, or any time at all.
 
 Continuous time counts as a very fine lattice, so one set of formulas serves all three.
 """
@@ -21,7 +21,7 @@ _MOST_PERIODS = 150
 
 @attrs.frozen(eq=False)
 class Opportunities:
-    """When treatment can start.
+    """When treatment can change.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class Opportunities:
 
     @classmethod
     def of(cls, starts: Floats, exits: Floats, known: Floats, in_periods: bool) -> Self:
-        """From the times of treatment and of leaving. `known` has every distinct time, in order."""
+        """From the times of the changes and of leaving. `known` has every distinct time, in order."""
         distinct, counts = np.unique(starts, return_counts=True)
         tied = in_periods or (distinct.size > 1 and np.median(counts) >= _TIED)
         spacing = 1.0 if in_periods else _spacing(distinct)
@@ -58,6 +58,11 @@ class Opportunities:
         if tied:
             return cls(float(np.median(np.diff(distinct))), distinct, True, True)
         return cls(_FINEST * (known[-1] or 1.0), None, False, False)
+
+    @property
+    def slack(self) -> float:
+        """Counts of opportunities that differ by less are equal. Continuous time may be one out."""
+        return 1.5 if self.times is None else 0.5
 
     def before(self, times: Floats) -> Floats:
         """How many come before each time."""

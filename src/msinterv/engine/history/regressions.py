@@ -1,21 +1,26 @@
 """One value regression: the reward still to come, given what is known now."""
 
 from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
-from msinterv._util.frames import rows_of, with_columns
 from msinterv.contracts.regressor import Regression, Regressor
-from msinterv.engine.history.pieces import ENTRY
+from msinterv.engine.history import roles
+from msinterv.engine.history.person_time import as_frame
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.errors import PluginError
+
+Columns: TypeAlias = dict[str, Any]
 
 # A stratum of a rule's memory gets a regression of its own if it has this many subjects.
 _OWN_FIT = 30
 _POOLED = -1
+# A slope over the few values that these have in one cell must not be carried far beyond them.
+_CLOCKS = (roles.ENTRY, roles.LAST_CHANGE, roles.TIME_LEFT)
 
 
 def reach(payoffs: Payoffs, state: str, since: float, times: Floats) -> Floats:
@@ -31,38 +36,30 @@ def reach(payoffs: Payoffs, state: str, since: float, times: Floats) -> Floats:
 
 
 @attrs.frozen(eq=False)
-class Value:
-    """V at one moment, as a function of what is known. With no `fits` it is 0.
-
-    `bounds` is `(2, times)`, for the report times that are still to come.
-    """
+class Fitted:
+    """A regression for each stratum, with the `bounds` `(2, times)` of what they predict."""
 
     fits: Mapping[int, Regression]
     bounds: Floats
-    latest_entry: float | None = None
+    ranges: Mapping[str, tuple[float, float]]
 
-    def __call__(self, frame: pd.DataFrame, times: int, stratum: Ints | None = None) -> Floats:
-        """`(rows, times)`, for the last `times` report times."""
-        found, (low, high) = np.zeros((len(frame), times)), self.bounds
-        if not self.fits or not len(frame):
-            return found
-        if (
-            self.latest_entry is not None
-            and (entry := frame[ENTRY].to_numpy()).max() > self.latest_entry
-        ):
-            # A slope over the few first entries must not be carried far beyond them.
-            frame = with_columns(frame, {ENTRY: entry.clip(max=self.latest_entry)})
-        shares = found[:, times - low.size :]
+    def __call__(self, columns: Columns, rows: int, stratum: Ints | None = None) -> Floats:
+        """`(times, rows)`."""
+        columns = columns | {name: columns[name].clip(*ends) for name, ends in self.ranges.items()}
+        low, high = self.bounds[:, :, None]
         if len(self.fits) == 1 or stratum is None:
-            shares[:] = _predicted(next(iter(self.fits.values())), frame, low.size)
+            shares = _predicted(next(iter(self.fits.values())), as_frame(columns, rows), low.size)
         else:
+            shares = np.empty((low.size, rows))
             key = np.where(np.isin(stratum, list(self.fits)), stratum, next(iter(self.fits)))
-            for each in np.unique(key).tolist():
-                rows = np.flatnonzero(key == each)
-                shares[rows] = _predicted(self.fits[each], rows_of(frame, rows), low.size)
-        shares *= high - low
-        shares += low
-        return found
+            for each, fit in self.fits.items():
+                if (some := np.flatnonzero(key == each)).size:
+                    shares[:, some] = _predicted(fit, _frame_of(columns, some), low.size)
+        return shares if not low.any() and (high == 1).all() else low + shares * (high - low)
+
+
+def _frame_of(columns: Columns, rows: Ints) -> pd.DataFrame:
+    return as_frame({name: values[rows] for name, values in columns.items()}, rows.size)
 
 
 def _predicted(fit: Regression, frame: pd.DataFrame, times: int) -> Floats:
@@ -72,7 +69,7 @@ def _predicted(fit: Regression, frame: pd.DataFrame, times: int) -> Floats:
             f"{type(fit).__name__}.predict must return finite values of the shape "
             f"{(len(frame), times)}. Test the regressor with msinterv.testing.check_regressor."
         )
-    return shares
+    return np.require(shares.T, requirements=["C", "W"])
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -88,26 +85,31 @@ class Fitter:
 
     def __call__(
         self,
-        frame: pd.DataFrame,
+        columns: Columns,
         subjects: Ints,
         weights: Floats,
         outcomes: Floats,
         bounds: Floats,
         stratum: Ints | None = None,
-    ) -> Value | None:
-        """The fit to the rows whose weight is above 0, or None if there are none."""
-        weights = weights * self.weights[subjects] * self.training[subjects]
-        if not (used := weights > 0).any():
-            return None
-        parts = {_POOLED: used}
+    ) -> Fitted:
+        """To some rows of the training subjects. `outcomes` is `(times, rows)`."""
+        weights, (low, high) = weights * self.weights[subjects], bounds[:, :, None]
+        parts = {_POOLED: np.arange(subjects.size)}
         if stratum is not None:
-            sizes = np.bincount(stratum[used], minlength=stratum.max() + 1)
-            parts = {} if (sizes[np.unique(stratum)] >= _OWN_FIT).all() else parts
-            parts |= {int(s): used & (stratum == s) for s in np.flatnonzero(sizes >= _OWN_FIT)}
-        shares, fits = ratio(outcomes - bounds[0], bounds[1] - bounds[0], 0.0).clip(0, 1), {}
-        for key, chosen in parts.items():
-            rows = np.flatnonzero(chosen)
-            arguments = shares[rows], weights[rows], self.unit[subjects[rows]], self.seed
-            fits[key] = self.regressor.fit(rows_of(frame, rows), *arguments)
+            sizes = np.bincount(stratum)
+            parts = {} if (sizes[sizes > 0] >= _OWN_FIT).all() else parts
+            parts |= {
+                int(s): np.flatnonzero(stratum == s) for s in np.flatnonzero(sizes >= _OWN_FIT)
+            }
+        shares, fits = ratio(outcomes - low, high - low, 0.0).clip(0, 1), {}
+        for key, rows in parts.items():
+            some = slice(None) if rows.size == subjects.size else rows
+            arguments = shares[:, some].T, weights[some], self.unit[subjects[some]], self.seed
+            fits[key] = self.regressor.fit(_frame_of(columns, rows), *arguments)
             self.notes.update(dict.fromkeys(fits[key].notes))
-        return Value(fits, bounds, frame[ENTRY].to_numpy()[used].max() if ENTRY in frame else None)
+        ranges = {
+            k: (v.min(), v.max())
+            for k, v in columns.items()
+            if k in _CLOCKS and not isinstance(v, pd.Categorical)
+        }
+        return Fitted(fits, bounds, ranges)

@@ -1,100 +1,83 @@
-"""Which strategies are followed along each subject's own history, and what they come down to."""
+"""Which strategies this engine estimates. The recursion does the others."""
 
 from collections.abc import Iterable
 
-import numpy as np
-import pandas as pd
-
-from msinterv._util.arrays import Floats, Ints
-from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.rule import Rule
-from msinterv.contracts.transform import declares, is_plain_rule, parts, vouches_for
+from msinterv._util.arrays import Ints
+from msinterv.contracts.protocol import Protocol, Regimen, is_rule, protocols
+from msinterv.contracts.transform import is_plain_rule, parts
+from msinterv.contracts.treatments import NOT_STARTED, TreatmentLabels
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Analysis
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError
 
 
-class _AsObserved(Rule):
-    def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
-        return observed
+def labels_of(cohort: Cohort) -> TreatmentLabels:
+    return TreatmentLabels() if cohort.treatments is None else cohort.treatments.labels
 
 
-def is_rule(change: Intervention) -> bool:
-    """Whether its `hazard` says what it does. Any other intervention is drawn at baseline."""
-    return isinstance(change, Rule) and vouches_for(change, "hazard")
+def has_labels(cohort: Cohort) -> bool:
+    """Whether it was read with `treatment=`."""
+    return cohort.treatments is not None and cohort.treatments.column is not None
 
 
-def parts_of(strategy: Strategy, cohort: Cohort) -> list[tuple[Intervention, Ints]]:
-    """What a strategy does to the start of treatment, with the subjects that each part is for."""
-    change = strategy.at(cohort.model.initial)
-    if change is None:
-        return [(_AsObserved(), np.arange(len(cohort)))]
-    return parts(change, cohort.covariates)
+def always_on_rows(cohort: Cohort) -> bool:
+    """Whether the cohort needs this engine, whatever the strategy."""
+    return cohort.history is not None or has_labels(cohort)
 
 
-def treats(strategy: Strategy, cohort: Cohort) -> bool:
-    return not all(declares(part, "never_treats") for part, _ in parts_of(strategy, cohort))
-
-
-def prevents_stopping(strategy: Strategy, cohort: Cohort) -> bool:
-    """Whether the strategy keeps on treatment some who were seen to stop."""
-
-    def answers(change: Intervention, covariates: pd.DataFrame) -> set[bool]:
-        if declares(change, "prevents_stopping"):
-            return {True}
-        if not vouches_for(change, "split_subjects"):
-            return set() if declares(change, "never_treats") else {False}
-        choices = change.split_subjects(covariates)
-        return set().union(*(answers(each, covariates.iloc[rows]) for each, rows in choices))
-
-    change = strategy.at(cohort.model.initial)
-    found = (
-        set() if change is None or cohort.stopped is None else answers(change, cohort.covariates)
-    )
-    if len(found) > 1:
-        raise DataError(
-            f"{strategy.name!r} sustains treatment for some subjects and not for others. Put "
-            "Sustained around the whole strategy, or around none of it."
-        )
-    return True in found
+def protocols_of(strategy: Strategy, cohort: Cohort) -> list[tuple[Protocol, Ints]]:
+    """What a strategy comes down to, with the subjects that each protocol is for."""
+    try:
+        return protocols(strategy.at(cohort.model.initial), labels_of(cohort), cohort.covariates)
+    except DataError as error:
+        raise DataError(f"{strategy.name!r}: {error}") from None
 
 
 def _reason(strategy: Strategy, cohort: Cohort) -> str:
-    """What calls for the history, in words; or nothing."""
-    if cohort.history is not None:
-        return "Covariates that change"
+    """What calls for this engine, in words; or nothing."""
+    if always_on_rows(cohort):
+        return "Treatments with labels" if cohort.history is None else "Covariates that change"
     for _, change in strategy.changes.values():
         for part, _ in parts(change, cohort.covariates):
-            if is_plain_rule(part):
+            if is_plain_rule(part) or isinstance(part, Regimen):
                 return f"Rules such as {type(part).__name__}"
-    return "Sustained treatments" if prevents_stopping(strategy, cohort) else ""
+        for protocol, _ in protocols(change, labels_of(cohort), cohort.covariates):
+            later = [move for move in protocol.rules if move[0] != NOT_STARTED]
+            # Preventing what nobody does changes nothing.
+            idle = cohort.treatments is None and all(map(protocol.prevents, later))
+            leaves_time_zero = protocol.rules.keys() - later and not protocol.starts_from_zero
+            if protocol.unless or leaves_time_zero or (later and not idle):
+                return "Rules for stopping and restarting"
+    return ""
 
 
 def along_history(cohort: Cohort, strategies: Iterable[Strategy]) -> list[Strategy]:
-    """The strategies that this package estimates. The recursion does the others."""
     return [each for each in strategies if _reason(each, cohort)]
 
 
 def needs_baseline_fits(strategy: Strategy, cohort: Cohort) -> bool:
     """Whether the strategy rests on hazards that are fitted on the baseline covariates alone."""
-    return cohort.history is None or not all(is_rule(c) for c, _ in parts_of(strategy, cohort))
+    if not always_on_rows(cohort):
+        return True
+    rules = (rule for each, _ in protocols_of(strategy, cohort) for rule in each.rules.values())
+    return not all(map(is_rule, rules))
 
 
-def refuse_what_is_out_of_scope(analysis: Analysis) -> None:
-    cohort, model = analysis.cohort, analysis.cohort.model
-    for strategy in along_history(cohort, analysis.targets.strategies):
+def refuse_what_is_out_of_scope(
+    cohort: Cohort, strategies: Iterable[Strategy], with_frailty: bool
+) -> None:
+    model = cohort.model
+    for strategy in along_history(cohort, strategies):
         reason = _reason(strategy, cohort)
         moves = {(state, target) for state, (target, _) in strategy.changes.items()}
-        repair = (
-            "Use the baseline values alone, or write the change as a state."
-            if cohort.history is not None
-            else "Use a window, such as TreatInWindow or TreatFromStart."
-        )
+        repair = "Use a window, such as TreatInWindow or TreatFromStart."
+        if always_on_rows(cohort):
+            repair = "Use the baseline values alone, or write the change as a state."
         if model.treatment is None or not moves <= {model.treatment}:
             raise DataError(
                 f"{reason} need one treatment, with any number of competing causes, and strategies "
-                f"that act on its start alone. {strategy.name!r} on {model} is not one. {repair}"
+                f"that act on its start alone, or on its stopping and switching. {strategy.name!r} on {model} is not one. {repair}"
             )
-        if analysis.targets.frailty is not None:
+        if with_frailty:
+            repair = "It needs one treatment, read with treated=." if has_labels(cohort) else repair
             raise DataError(f"{reason} cannot be combined with a frailty correction. {repair}")

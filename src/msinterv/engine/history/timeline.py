@@ -1,11 +1,11 @@
-"""The cells of the value regressions, made by merging those of the analysis's grid.
+"""The order of what happens at one time, and the cells of the value regressions.
 
-A cell from b to b' holds the treatments in [b, b') and the exits in (b, b']. That puts treatment
-last in a tie. To put it first, every exit is moved an instant later. An atom is a cell of one
-instant: it holds one opportunity of treatment, and no time passes in it.
+The data's distinct times are numbered, and each number is a *tick*. In a tick the covariates are
+measured, then treatment may change, then the event may happen, and then censoring. If treatment
+comes last in a tie, a tick's events and censoring are those recorded at the next distinct time.
 """
 
-import functools
+import itertools
 from typing import Self
 
 import attrs
@@ -14,132 +14,127 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
+from msinterv.data.treatments import Treatments
 from msinterv.engine.history.opportunities import Opportunities
-from msinterv.engine.history.own_visits import OwnVisits
-from msinterv.engine.timegrid.grid import Grid
 
-_CELLS = 24
-# Tied data get an atom for each opportunity, up to this many. So does any lattice of a few.
-_MOST_ATOMS, _FEW_ATOMS = 150, 24
-# The hazard of treatment is taken as constant over stretches that hold at least this many starts.
-_STARTS_IN_A_POOL = 10
-# Far below the gap between any two merged times, and far above rounding error.
-_INSTANT = 2.0**-46
+_CELLS, _CELLS_IN_A_WINDOW = 24, 4
+# Tied times, or visits that everyone shares, each begin a cell if they are at most this many.
+_MOST_PERIODS = 150
 
 
-@attrs.frozen(eq=False, kw_only=True, slots=False)
+@attrs.frozen(eq=False, kw_only=True)
 class Timeline:
-    """Cells up to the last report time.
+    """The ticks of a cohort. Nothing here depends on the strategies or the report times.
 
     Attributes
     ----------
-    edges
-        `(cells + 1,)`.
-    atom, alone
-        `(cells,)`: whether it is an atom, and whether an atom with a fitted hazard of its own.
-    pool
-        `(cells, 2)`: the ends of the stretch over which its hazard of treatment is pooled.
-    reports
-        `(times,)`: the edge of each report time.
-    moments
-        Every distinct time in the data, in order.
-    own_visits
-        Those at which treatment tends to start, if there are any.
-    instant, delay
-        The length of an atom, and how much later than recorded an exit is placed.
+    times, before
+        `(ticks + 1,)`: when each begins, and how many opportunities to change treatment precede it.
+    zero
+        The tick of the first treatment. It is 1 if some events or censoring at time 0 come first.
+    in_periods
+        Whether everything happens at whole periods, however the table was laid out.
+    common
+        `(ticks + 1,)`: whether so many change treatment in it that it has a hazard of its own.
+    shared_visits
+        The ticks at which most of those under follow-up are measured.
     """
 
-    edges: Floats
-    atom: Bools
-    alone: Bools
-    pool: Floats
-    reports: Ints
+    times: Floats
+    before: Floats
+    zero: int
+    treatment_last: bool
+    in_periods: bool
     opportunities: Opportunities
-    moments: Floats
-    own_visits: OwnVisits | None
-    instant: float
-    delay: float
+    common: Bools
+    shared_visits: Ints
 
     @classmethod
-    def of(cls, cohort: Cohort, grid: Grid, times: Floats, knots: Floats, merge: bool) -> Self:
-        """`knots` are the times that the strategies name. Without `merge`, no cells are merged."""
-        untreated, treated = (cohort.visits[state] for state in cohort.model.transient)
-        starts, exits = treated.entry, np.append(untreated.exit, treated.exit)
-        stops = np.empty(0) if cohort.stopped is None else cohort.stopped[cohort.stopped < np.inf]
-        measured = np.zeros(1) if cohort.history is None else np.unique(cohort.history.time)
-        moments = np.unique(np.concatenate([exits, stops, measured]))
-        known = np.union1d(moments, times)
-        knots = snap(knots, known)
-        opportunities = Opportunities.of(starts, exits, np.union1d(known, knots), cohort.in_periods)
-        instant = _INSTANT * (known[-1] or 1.0)
-        delay = 2 * instant * (cohort.ties == "treatment_first")
-        end = times[-1] + delay
-
-        ends, alone = snap(grid.follow_up_ends, known), _heaps(starts)
-        ends = ends[ends <= times[-1]]
-        lattice = opportunities.times
-        if lattice is not None and (lattice := lattice[lattice < end]).size <= (
-            _MOST_ATOMS if opportunities.tied else _FEW_ATOMS
-        ):
-            # Too few starts at a single time leave its hazard to a pool.
-            alone = lattice if opportunities.tied or grid.exact else alone
-            knots, merge = np.append(knots, lattice), merge and not np.isin(ends, lattice).all()
-        atoms = np.union1d(alone, knots)
-        atoms = atoms[atoms < end]
-        stride = max(round(ends.size / _CELLS), 1) if merge else 1
-        later = np.concatenate([ends[::-stride], times, _heaps(exits)]) + delay
-        origin = [-instant] * bool(not delay and (times[0] == 0 or (exits == 0).any()))
-        edges = np.unique(np.concatenate([origin, [0.0], atoms, atoms + instant, later]))
-        edges = edges[edges <= end]
-        is_alone, own = np.isin(edges[:-1], alone), OwnVisits.of(cohort)
-        pooled = starts if own is None or own.nearly_all else starts[~own.starts]
+    def of(cls, cohort: Cohort, treatments: Treatments, ends: Floats) -> Self:
+        """`ends` is `(subjects,)`: when follow-up ends."""
+        measured = np.zeros(len(cohort)) if cohort.history is None else cohort.history.time
+        visit_times, visitors = np.unique(measured, return_counts=True)
+        times = np.unique(np.concatenate([ends, treatments.time, visit_times]))
+        opportunities = Opportunities.of(treatments.time, ends, times, cohort.in_periods)
+        lattice = np.empty(0) if opportunities.times is None else opportunities.times
+        last = cohort.ties == "treatment_last"
+        zero = int(last and (ends == 0).any())
+        times = np.union1d(times, lattice)
+        times = np.concatenate([[0.0] * zero, times, [times[-1] + opportunities.spacing]])
+        common = np.append(_heaps(treatments.time), _heaps(treatments.time[treatments.time > 0]))
+        if few := opportunities.tied and lattice.size <= _MOST_PERIODS + 1:
+            common = lattice
+        followed = ends.size - np.sort(ends).searchsorted(visit_times)
         return cls(
-            edges=edges,
-            atom=np.isin(edges[:-1], atoms),
-            alone=is_alone,
-            pool=_pools(edges, is_alone, np.sort(pooled)),
-            reports=edges.searchsorted(times + delay),
+            times=times,
+            before=opportunities.before(times),
+            zero=zero,
+            treatment_last=last,
+            in_periods=cohort.in_periods or (few and times.size - zero <= lattice.size + 1),
             opportunities=opportunities,
-            moments=moments,
-            own_visits=own,
-            instant=instant,
-            delay=delay,
+            common=np.isin(times, common) & (np.arange(times.size) >= zero),
+            shared_visits=times.searchsorted(visit_times[2 * visitors > followed], "right") - 1,
         )
 
     def __len__(self) -> int:
-        return self.atom.size
+        return self.times.size - 1
 
-    def just_after(self, times: Floats) -> Floats:
-        """The end of the one opportunity of treatment at each of these times."""
-        if self.opportunities.times is not None:
-            return times + self.instant
-        in_atom = np.isin(times, self.edges[:-1][self.atom])
-        return times + np.where(in_atom, self.instant, self.opportunities.spacing)
+    @property
+    def exit_times(self) -> Floats:
+        """`(ticks,)`: when the events and the censoring in each were recorded."""
+        return self.times[1:] if self.treatment_last else self.times[:-1]
 
-    def active(self, cell: int) -> slice:
-        """The report times by which the cell is over."""
-        return slice(int(self.reports.searchsorted(cell, "right")), self.reports.size)
+    def tick_from(self, times: Floats) -> Ints:
+        """The first tick in which treatment can change at or after each time."""
+        return np.maximum(self.times.searchsorted(times), self.zero)
 
-    def count(self, cell: int, start: Floats, stop: Floats) -> Floats:
-        """The opportunities from each `start` until just before its `stop`, within a cell."""
-        if self.atom[cell] and self.opportunities.times is None:
-            return (stop > start).astype(float)
-        return self.opportunities.before(stop.clip(0)) - self.opportunities.before(start.clip(0))
+    def tick_after(self, times: Floats) -> Ints:
+        """The first tick that comes after the events of each time."""
+        if self.treatment_last:
+            return self.tick_from(times)
+        return self.times.searchsorted(times, "right")
 
-    def size(self, cell: int) -> float:
-        """The opportunities in a whole cell."""
-        return self._sizes[cell]
+    def edges(self, grid: str | int, ends: Floats, happenings: Floats) -> Ints:
+        """The ticks at which a cell begins, and the end. `grid` is as `estimate` takes it.
 
-    @functools.cached_property
-    def _sizes(self) -> list[float]:
-        ends = self.edges[:, None]
-        return [float(self.count(c, ends[c], ends[c + 1])[0]) for c in range(len(self))]
+        The cells are about equal in a blend of time and of the `happenings`, the times of the
+        events and the changes of treatment. They are shorter early on, where most reports are.
+        """
+        if grid == "exact":
+            return np.arange(len(self) + 1)
+        opens = np.flatnonzero(np.diff(self.before)) if self.opportunities.coarse else np.empty(0)
+        required = [
+            [0, self.zero, len(self)],
+            np.flatnonzero(self.common),
+            self.tick_after(_heaps(ends)),
+            opens if opens.size <= _CELLS else [],
+            self.shared_visits if self.shared_visits.size <= _MOST_PERIODS else [],
+        ]
+        elapsed = (self.times / (np.quantile(ends, 0.95) or 1.0)).clip(max=1)
+        passed = np.sort(happenings).searchsorted(self.times) / max(happenings.size, 1)
+        cells = _CELLS if isinstance(grid, str) else grid
+        size = cells * (elapsed + np.sqrt(elapsed) + passed) / 3
+        return _divided(np.unique(np.concatenate(required)).astype(np.intp), size)
 
-    def moment_from(self, times: Floats, *, exits: bool = False, closed: bool = True) -> Ints:
-        """The first of the `moments` after each time, or at it if `closed`; perhaps as `exits`."""
-        return self.moments.searchsorted(
-            times - self.delay * exits + self.instant / 4 * (-1 if closed else 1)
-        )
+    def with_named_times(self, edges: Ints, named: Floats) -> tuple[Ints, dict[int, float]]:
+        """The edges with those that a strategy needs, and the time that it names at each of these."""
+        ticks = self.tick_from(snap(named, self.times)).clip(max=len(self))
+        edges = np.union1d(edges, ticks)
+        for first, stop in itertools.pairwise(ticks):
+            if np.count_nonzero((first <= edges) & (edges < stop)) < _CELLS_IN_A_WINDOW:
+                inside = np.linspace(self.times[first], self.times[stop], _CELLS_IN_A_WINDOW + 1)
+                edges = np.union1d(edges, self.tick_from(inside[1:-1]))
+        return edges, dict(zip(ticks.tolist()[::-1], named.tolist()[::-1], strict=True))
+
+
+def _divided(required: Ints, size: Floats) -> Ints:
+    """Cut the stretches between `required` ticks into cells in which `size` grows by about 1."""
+    found = [required]
+    for first, stop in itertools.pairwise(required):
+        if (cells := round(size[stop] - size[first])) > 1:
+            cuts = np.linspace(size[first], size[stop], cells + 1)[1:-1]
+            found.append(size.searchsorted(cuts - 1e-9).clip(first, stop))
+    return np.unique(np.concatenate(found))
 
 
 def _heaps(times: Floats) -> Floats:
@@ -149,16 +144,3 @@ def _heaps(times: Floats) -> Floats:
         return distinct
     typical = np.sort(counts)[(counts.size - 1) // 2] if counts.size else 0
     return distinct[counts >= max(5 * typical, 0.02 * times.size)]
-
-
-def _pools(edges: Floats, alone: Bools, starts: Floats) -> Floats:
-    """Runs of cells with enough starts between them. An atom that is `alone` ends a run."""
-    so_far, pool = starts.searchsorted(edges), np.column_stack([edges[:-1], edges[1:]])
-    first = 0
-    for cell in range(alone.size):
-        last = cell + 1 + int(np.append(alone[cell + 1 :], True).argmax())
-        held, ahead = so_far[cell + 1] - so_far[first], so_far[last] - so_far[cell + 1]
-        if alone[cell] or last == cell + 1 or min(held, ahead) >= _STARTS_IN_A_POOL:
-            pool[first : cell + 1] = edges[first], edges[cell + 1]
-            first = cell + 1
-    return pool

@@ -10,7 +10,6 @@ from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.display.labels import capitalised, uncapitalised
 from msinterv.display.reporting.blocks import Block, Bullets, Heading, Paragraph
-from msinterv.engine.history.scope import prevents_stopping
 from msinterv.errors import WorkingModelWarning
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting.answer import quoted
@@ -100,7 +99,11 @@ def _design(result: Estimates, cohort: Cohort) -> Iterator[str]:
     if len(model.absorbing) > 1:
         yield "Competing events were left to happen, and were not treated as censoring."
     if cohort.stopped is not None:
-        kept = [quoted(each.name) for each in strategies if prevents_stopping(each, cohort)]
+        kept = [
+            quoted(each.name)
+            for each in strategies
+            if each.at(model.initial) and each.at(model.initial).prevents_stopping
+        ]
         but = f", except under {in_a_row(kept)}, where nobody stops" * bool(kept)
         yield f"Stopping {treatment} was left as observed{but}."
     if result.by is not None:

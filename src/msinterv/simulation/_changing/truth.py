@@ -10,9 +10,9 @@ import pandas as pd
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.protocol import is_rule
 from msinterv.contracts.rule import Rule
 from msinterv.contracts.transform import checked_transform, declares, is_plain_tilt, vouches_for
-from msinterv.engine.history.scope import is_rule
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError
 from msinterv.simulation._changing.observed import untreated_from_baseline

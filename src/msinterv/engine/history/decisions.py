@@ -1,0 +1,231 @@
+"""What a strategy asks for on the rows of a cell: its hazards, given what it remembers."""
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import rows_of, with_columns
+from msinterv.contracts.protocol import is_rule
+from msinterv.contracts.rule import TRIGGER_TIME, Rule, checked_deadline, checked_hazard, triggered
+from msinterv.contracts.transform import declares
+from msinterv.contracts.treatments import NOT_STARTED, Move
+from msinterv.engine.history.drawn import Drawn
+from msinterv.engine.history.person_time import Cell, PersonTime, as_frame, running
+from msinterv.engine.history.probabilities import Hazards
+from msinterv.engine.history.rulebook import UNASSIGNED, Rulebook
+from msinterv.engine.recursion.laws import LARGEST_HAZARD
+
+_NUDGE = 1e-5
+
+
+class Memory:
+    """What a strategy remembers from one cell to the next. Each array is `(subjects,)`.
+
+    Attributes
+    ----------
+    excused
+        Whether the condition `unless` has held.
+    trigger_time
+        For each move: when its rule's condition first held since the last change of treatment.
+    ever_triggered
+        For each move: when it first held at all. NaN if it was never asked.
+    """
+
+    def __init__(self, subjects: int) -> None:
+        self.excused = np.zeros(subjects, dtype=bool)
+        self.trigger_time: dict[Move, Floats] = {}
+        self.ever_triggered: dict[Move, Floats] = {}
+
+    def idle_condition(self, rulebook: Rulebook) -> str:
+        """At the end: in words, why a condition makes no difference; or nothing."""
+        never = "never holds for anyone {}, up to the last report time"
+        if rulebook.has_excuse and not self.excused.any():
+            return never.format("at all")
+        if not self.ever_triggered:
+            return ""
+        times = np.concatenate(list(self.ever_triggered.values()))
+        if not np.isfinite(times).any():
+            starts = all(origin == NOT_STARTED for origin, _ in self.ever_triggered)
+            return never.format("who is untreated" if starts else "who could make the change")
+        return "" if np.nanmax(times) else "holds for everyone at time 0"
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Prospects:
+    """What the rules for leaving one treatment have in store on some `rows` of a cell.
+
+    Attributes
+    ----------
+    applies, trigger_time, due
+        `(targets, rows)`: whether the move has a rule, when its condition first held, and its
+        deadline. The last two are infinite if there is none.
+    """
+
+    origin: int
+    targets: list[int]
+    rows: Ints
+    applies: Bools
+    trigger_time: Floats
+    due: Floats
+    now: pd.DataFrame | None
+
+
+class Decider:
+    """Asks a strategy's rules."""
+
+    def __init__(
+        self,
+        rulebook: Rulebook,
+        person_time: PersonTime,
+        named: dict[int, float],
+        drawn: Drawn | None,
+    ) -> None:
+        """`named` has the time that the strategy names at some ticks."""
+        self.rulebook, self._person_time, self._drawn = rulebook, person_time, drawn
+        self._timeline, self._named = person_time.timeline, named
+        # Whether any rule for leaving a treatment has a trigger, by its code.
+        self.remembers = dict.fromkeys(person_time.treatments.labels.codes, False)
+        cell = person_time.cell(0, 1)
+        now = self._now(cell, np.arange(len(cell)))
+        for move in rulebook.moves:
+            for _, rule in rulebook.rules(move):
+                self.remembers[move[0]] |= is_rule(rule) and triggered(rule, now) is not None
+
+    def _now(self, cell: Cell, rows: Ints) -> pd.DataFrame:
+        return as_frame(self._person_time.covariates(cell, rows), rows.size)
+
+    def start_times(self, cell: Cell, rows: Ints) -> Floats:
+        """When the rows open. Rounding error never puts that before a time that a rule names."""
+        times = self._timeline.times[cell.first[rows]]
+        named = self._named.get(cell.low, np.nan)
+        if np.isclose(named, self._timeline.times[cell.low], rtol=1e-9, atol=0):
+            times[cell.is_first[rows]] = named
+        return times
+
+    def can_hold(self, cell: Cell, code: Ints | int) -> Bools:
+        """`(rows,)`: whether a follower can be on this treatment while the rules apply."""
+        reached = self.rulebook.reaches[self.rulebook.part[cell.subject], code]
+        return reached | (cell.low < self._timeline.zero)
+
+    def excused(self, cell: Cell, memory: Memory) -> Bools:
+        """`(rows,)`: whether `unless` has held by the opening of each."""
+        met = memory.excused[cell.subject]
+        if not self.rulebook.has_excuse:
+            return met
+        for position, protocol in enumerate(self.rulebook.protocols):
+            rows = np.flatnonzero(~met & (self.rulebook.part[cell.subject] == position))
+            if protocol.unless is not None and rows.size:
+                met[rows] = protocol.unless(self._now(cell, rows))
+        met = running(np.logical_or, met, cell.is_first)
+        memory.excused[cell.subject[met]] = True
+        return met
+
+    def prospects(
+        self, cell: Cell, origin: int, rows: Ints, since: Floats, memory: Memory | None = None
+    ) -> Prospects:
+        """For rows on which `origin` has been held `since` some time.
+
+        Without a `memory`, they stand for a move to it at that time, which may be hypothetical.
+        """
+        targets, part = self.rulebook.targets(origin), self.rulebook.part[cell.subject[rows]]
+        applies = np.zeros((len(targets), rows.size), dtype=bool)
+        trigger_time, due = np.full((2, *applies.shape), np.inf)
+        times, now = since if memory is None else self.start_times(cell, rows), None
+        for at, target in enumerate(targets):
+            for position, rule in self.rulebook.rules((origin, target)):
+                applies[at] |= (mine := part == position)
+                if not is_rule(rule) or declares(rule, "never_treats") or not mine.any():
+                    continue
+                now = self._now(cell, rows) if now is None else now
+                own = rows_of(now, np.flatnonzero(mine))
+                if (met := triggered(rule, own)) is not None:
+                    first = np.where(met, times[mine], np.inf)
+                    if memory is not None:
+                        first = _first_held(cell, rows[mine], (origin, target), first, memory)
+                    trigger_time[at, mine], own = first, with_columns(own, {TRIGGER_TIME: first})
+                if (deadline := checked_deadline(rule, times[mine], own)) is not None:
+                    # A deadline that had passed when the treatment began does not bind.
+                    due[at, mine] = np.where(deadline >= since[mine] * (1 - 1e-9), deadline, np.inf)
+        return Prospects(
+            origin=origin,
+            targets=targets,
+            rows=rows,
+            applies=applies,
+            trigger_time=trigger_time,
+            due=due,
+            now=now,
+        )
+
+    def decides_time_zero(self, cell: Cell, rows: Ints) -> Bools:
+        """`(rows,)`: false where a row opens with a first treatment that no rule is to decide."""
+        rulebook = self.rulebook
+        by_rule = rulebook.starts_from_zero & (rulebook.first == UNASSIGNED)
+        return (cell.first[rows] > self._timeline.zero) | by_rule[rulebook.part[cell.subject[rows]]]
+
+    def hazards(
+        self,
+        cell: Cell,
+        prospects: Prospects,
+        among: Ints,
+        fitted: Floats,
+        times: Floats,
+        position: Floats,
+    ) -> Hazards:
+        """At one opportunity on each of some of the `prospects`' rows.
+
+        `fitted` is `(targets, among)`. The opportunities come at `times`, and after so many others
+        as `position` says.
+        """
+        opportunities, subject = self._timeline.opportunities, cell.subject[prospects.rows[among]]
+        fitted, due = fitted * prospects.applies[:, among], prospects.due[:, among]
+        (wanted, slope), left = np.zeros((2, *fitted.shape)), np.full(fitted.shape, np.inf)
+        for at, target in enumerate(prospects.targets):
+            if (bound := np.isfinite(due[at])).any():
+                left[at, bound] = (opportunities.through(due[at, bound]) - position[bound]).clip(1)
+            for part, rule in self.rulebook.rules((prospects.origin, target)):
+                mine = (self.rulebook.part[subject] == part) & ~bound
+                if declares(rule, "never_treats") or not mine.any():
+                    continue
+                if not is_rule(rule):
+                    assert self._drawn is not None
+                    left[at, mine] = self._drawn.left(cell, subject[mine], position[mine])
+                    continue
+                assert prospects.now is not None
+                now = rows_of(prospects.now, among[mine])
+                if self.remembers[prospects.origin]:
+                    now = with_columns(now, {TRIGGER_TIME: prospects.trigger_time[at, among[mine]]})
+                wanted[at, mine], slope[at, mine] = self._ask(
+                    rule, fitted[at, mine], times[mine], now
+                )
+        return Hazards(fitted=fitted, wanted=wanted, slope=slope, left=left)
+
+    def _ask(
+        self, rule: Rule, fitted: Floats, times: Floats, now: pd.DataFrame
+    ) -> tuple[Floats, Floats]:
+        """The rule's hazard for one opportunity, and its numerical derivative in the fitted one."""
+        spacing = self._timeline.opportunities.spacing
+
+        def at(hazard: Floats) -> Floats:
+            wanted = checked_hazard(rule, hazard / spacing, times, now) * spacing
+            return wanted.clip(max=LARGEST_HAZARD)
+
+        # Where the fit is 0, the slope is that at a hazard which is next to nothing.
+        base = np.where(fitted > 0, fitted, 1e-6 * spacing / self._timeline.times[-1])
+        slope = (at(base * (1 + _NUDGE)) - at(base * (1 - _NUDGE))) / (2 * _NUDGE * base)
+        return at(fitted), slope
+
+
+def _first_held(cell: Cell, rows: Ints, move: Move, times: Floats, memory: Memory) -> Floats:
+    """`(rows,)`: the earliest of the `times` so far, since the subject came to the move's origin."""
+    carried = memory.trigger_time.setdefault(move, np.full(memory.excused.size, np.inf))
+    subject, enters = cell.subject[rows], cell.before[rows] != move[0]
+    goes_on = cell.is_first[rows] & ~enters
+    times[goes_on] = np.minimum(times[goes_on], carried[subject[goes_on]])
+    times = running(np.minimum, times, enters | cell.is_first[rows])
+    last = np.diff(subject, append=-1) != 0
+    carried[subject[last]] = times[last]
+    ever = memory.ever_triggered.setdefault(move, np.full(carried.size, np.nan))
+    ends = np.append(enters[1:], False) | last
+    ever[subject[ends]] = np.fmin(ever[subject[ends]], times[ends])
+    return times

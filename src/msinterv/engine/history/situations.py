@@ -1,0 +1,75 @@
+"""What a value regression conditions on: the covariates, a treatment, and a rule's memory."""
+
+from typing import Any, NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.treatments import NOT_STARTED
+from msinterv.engine.history import roles
+from msinterv.engine.history.models import RowModels
+from msinterv.engine.history.person_time import Cell, PersonTime
+
+
+class State(NamedTuple):
+    """A treatment, and whether the strategy's rules have ceased to apply. Each has its own V."""
+
+    code: int
+    excused: bool = False
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Situations:
+    """Some `rows` of a cell, as they are or as they would be, in one state. Arrays are `(rows,)`.
+
+    Attributes
+    ----------
+    first_start, since
+        After a move that the subject may not have made: when treatment first started, and when
+        this one did. Both are None if they are as on the rows.
+    stratum
+        The protocol that applies, and which of its rules' conditions have held. None for all alike.
+    countdown
+        If a rule has a condition: its deadline, or else when it first held, or else infinity.
+    """
+
+    cell: Cell
+    state: State
+    rows: Ints
+    first_start: Floats | None = None
+    since: Floats | None = None
+    stratum: Ints | None = None
+    countdown: Floats | None = None
+
+    def __len__(self) -> int:
+        return self.rows.size
+
+    def take(self, chosen: Ints) -> Self:
+        arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
+        return attrs.evolve(self, **{name: each[chosen] for name, each in arrays.items()})
+
+    def started(self, person_time: PersonTime) -> Floats:
+        """When treatment first started."""
+        if self.first_start is not None:
+            return self.first_start
+        return person_time.first_start[self.cell.subject[self.rows]]
+
+    def columns(self, models: RowModels, time: float) -> dict[str, Any]:
+        """The covariates of a regression at this time."""
+        person_time, code = models.person_time, self.state.code
+        columns = person_time.covariates(self.cell, self.rows)
+        if code != NOT_STARTED:
+            columns[roles.ENTRY] = self.started(person_time)
+            if len(models.labels.drugs) == 1:
+                columns |= models.current_treatment(np.full(len(self), code))
+        if models.has_last_change(code):
+            since = self.since
+            columns[roles.LAST_CHANGE] = (
+                person_time.held_since(self.cell, self.rows, code) if since is None else since
+            )
+        if self.countdown is not None:
+            # So far off that a regression on both strata at once takes it as an indicator.
+            far = 1000 * person_time.timeline.times[-1]
+            columns[roles.TIME_LEFT] = (self.countdown - time).clip(max=far)
+        return columns
