@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from msinterv._util.options import as_names, numbers, whole_number
 from msinterv.contracts.estimand import Estimand, checked_rewards
-from msinterv.contracts.model import CENSORED, MultistateModel, Transition
+from msinterv.contracts.model import CENSORED, MultistateModel, Transition, state_name
 from msinterv.contracts.registry import resolve
 from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Visits
@@ -19,7 +19,12 @@ from msinterv.engine.strategy import parse_strategies
 from msinterv.errors import DataError, unknown_name
 from msinterv.simulation._changing import rows as changing_rows
 from msinterv.simulation._changing import truth as changing_truth
-from msinterv.simulation._changing.process import SWITCHES, TAKEN, Process
+from msinterv.simulation._changing.prescribing import (
+    SWITCHES,
+    is_pair_of_labels,
+    treatment_variables,
+)
+from msinterv.simulation._changing.process import Process
 from msinterv.simulation._rates import CLOCKS, Rate, take
 from msinterv.simulation._tables import RESERVED, one_row_a_subject, one_row_a_transition
 from msinterv.simulation._truth import Question, Truth, simulate_truth
@@ -42,6 +47,12 @@ class Scenario:
         baseline), `entry_time` (into the current state), the covariates and the latent variables.
         The keys "stopping" and "restarting" let treatment stop and start again. With those, with
         `update` or with `periods`, a function may also ask for `treated`, 1 while on treatment.
+    first_treatment
+        For a treatment with labels, each label's probability at time 0, written as a hazard is.
+        The rest start on "none". A pair of labels, such as `("A", "none")`, then keys the hazard
+        of that move, and a move with no hazard never happens. "event" serves after treatment too,
+        unless that has its own hazard. A function may ask for `treatment`, the current label, and
+        `entry_time` is the time of the first start.
     model
         The states and transitions. The default is illness-death.
     covariates
@@ -81,6 +92,9 @@ class Scenario:
     """
 
     hazards: Mapping[Any, float | Callable[..., Any]]
+    first_treatment: Mapping[str, float | Callable[..., Any]] | None = attrs.field(
+        default=None, kw_only=True
+    )
     model: MultistateModel = attrs.field(factory=MultistateModel.illness_death, kw_only=True)
     covariates: Draw | None = attrs.field(default=None, kw_only=True)
     latent: Draw | None = attrs.field(default=None, kw_only=True)
@@ -112,21 +126,23 @@ class Scenario:
                 raise DataError(
                     "Follow-up ends with the last of the periods. Leave out follow_up=."
                 )
-        changes = any(each is not None for each in (self.update, self.visits, self.periods))
+        first = self.first_treatment
+        changes = any(each is not None for each in (first, self.update, self.visits, self.periods))
         changes |= any(key in self.hazards for key in SWITCHES)
         rng = np.random.default_rng(0)
         measured = tuple(draw_table("covariates", self.covariates, rng, 16))
         latent = tuple(draw_table("latent", self.latent, rng, 16))
         variables = (*measured, *latent)
         for name in variables:
-            if name in (*CLOCKS, *RESERVED, *TAKEN * changes) or variables.count(name) > 1:
+            if name in (*CLOCKS, *RESERVED) or variables.count(name) > 1:
                 raise DataError(f"The name {name!r} is already taken. Rename that variable.")
         for name in self.shared:
             if name not in variables:
                 raise DataError(unknown_name("variable to share", name, variables))
+        variables += treatment_variables(first) * changes
         world = World(
             model=self.model,
-            rates=_read_hazards(self.model, self.hazards, variables + ("treated",) * changes),
+            rates=_read_hazards(self.model, self.hazards, variables, has_labels=first is not None),
             covariates=self.covariates,
             latent=self.latent,
             latent_names=frozenset(latent),
@@ -137,7 +153,7 @@ class Scenario:
         object.__setattr__(self, "_world", world)
         if changes:
             in_periods = self.periods is not None
-            process = Process.read(world, self.hazards, self.update, self.visits, in_periods)
+            process = Process.read(world, self.hazards, first, self.update, self.visits, in_periods)
             object.__setattr__(self, "_process", process)
 
     def frame(self, n: int, seed: int = 0) -> pd.DataFrame:
@@ -150,7 +166,8 @@ class Scenario:
 
         With `update` or stopping it suits `Cohort.from_intervals`, with the columns id, start,
         stop, event and treated. With `periods` it suits `Cohort.from_periods`, and has period in
-        place of start and stop.
+        place of start and stop. With `first_treatment` it has treatment, a column of labels, in
+        place of treated: read it with `treatment="treatment"`.
         """
         if self._process is not None:
             return changing_rows.draw_rows(self._process, *self._baseline(n, seed))
@@ -196,6 +213,8 @@ class Scenario:
 
         Where covariates change, a `Rule` acts on their current values. Any other intervention
         draws the start at baseline, from the hazard that is observed given the values at time 0.
+        `Assign`, `Sustained`, `Discontinue`, `SwitchTo` and rules on moves mean what they do in
+        `msinterv.estimate`.
 
         Parameters
         ----------
@@ -219,8 +238,9 @@ class Scenario:
             raise DataError(unknown_name("covariate", by, self._measured))
         state = None if outcome is None else self.model.state(outcome)
         estimand = resolve("estimand", Estimand, estimand)
+        labels = None if self._process is None else self._process.prescribing.labels
         question = Question(
-            strategies=parse_strategies(interventions, self.model),
+            strategies=parse_strategies(interventions, self.model, labels),
             rewards=checked_rewards(estimand, self.model, state, report),
             times=report,
             by=by,
@@ -230,8 +250,8 @@ class Scenario:
             n_jobs=n_jobs,
             progress=progress,
         )
-        if self._process is not None:
-            return changing_truth.simulate_truth(self._process, question)
+        if process := self._process or changing_truth.process_if_needed(self._world, question):
+            return changing_truth.simulate_truth(process, question)
         return simulate_truth(self._world, question)
 
     def _baseline(
@@ -268,12 +288,23 @@ class Scenario:
 
 
 def _read_hazards(
-    model: MultistateModel, hazards: Mapping[Any, object], variables: tuple[str, ...]
+    model: MultistateModel,
+    hazards: Mapping[Any, object],
+    variables: tuple[str, ...],
+    has_labels: bool,
 ) -> dict[Transition, Rate]:
     roles, given = model.roles, {}
     for key, source in hazards.items():
         if key in ("censoring", *SWITCHES):
             continue
+        if is_pair_of_labels(key, model):
+            if has_labels:
+                continue
+            if model.treatment is not None and state_name(key[1]) not in (*model.states, CENSORED):
+                raise DataError(
+                    f"The hazard {key!r} names no state among {list(model.states)}. If these are "
+                    "a treatment's labels, declare them in first_treatment=."
+                )
         if isinstance(key, tuple) and len(key) == 2 and key[1] == CENSORED:
             key = model.role(model.state(key[0]), CENSORED) if key[0] in model.transient else key
         if not isinstance(key, tuple) and key not in roles:
@@ -284,6 +315,11 @@ def _read_hazards(
         if transition in given:
             raise DataError(f"The hazard {model.role(*transition)!r} is given twice. Keep one.")
         given[transition] = source
+    if has_labels:
+        given.setdefault(("untreated", "treated"), 0.0)
+        for cause in model.absorbing:
+            if ("untreated", cause) in given:
+                given.setdefault(("treated", cause), given["untreated", cause])
     missing = [model.role(*each) for each in model.transitions if each not in given]
     if missing:
         raise DataError(f"No hazard is given for {missing}. Write 0 for one that never happens.")

@@ -1,1 +1,1 @@
-"""Scenarios whose covariates change, whose treatment stops, or whose time comes in periods."""
+"""Scenarios whose covariates or treatment change, or whose time comes in periods."""

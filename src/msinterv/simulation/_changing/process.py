@@ -1,4 +1,4 @@
-"""What a scenario adds to its hazards: visits, new values, stopping and periods."""
+"""What a scenario adds to its hazards: visits, new values, changes of treatment and periods."""
 
 import math
 import numbers as kinds
@@ -14,15 +14,16 @@ from msinterv._util.arrays import Floats, Ints
 from msinterv._util.options import numbers
 from msinterv._util.text import shown
 from msinterv.contracts.rule import TRIGGER_TIME
+from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.errors import DataError, unknown_name
+from msinterv.simulation._changing.prescribing import Prescribing, chances, treatment_variables
 from msinterv.simulation._rates import CLOCKS, Columns, Rate, arguments_of
 from msinterv.simulation._world import World, as_columns, as_in_a_cohort, check_columns
 
 Present: TypeAlias = dict[str, NDArray[Any]]
-"""Every variable as it stands now, with `entry_time` and `treated`. It is updated in place."""
+"""Every variable as it stands now, with `entry_time` and the treatment. It changes in place."""
 
-SWITCHES = ("stopping", "restarting")
-TAKEN = ("start", "stop", "period", "treated", "rng", "n", TRIGGER_TIME)
+_TAKEN = ("start", "stop", "period", "rng", "n", TRIGGER_TIME)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -41,8 +42,7 @@ class Process:
 
     world: World
     in_periods: bool
-    stopping: Rate
-    restarting: Rate
+    prescribing: Prescribing
     visits: Rate | Floats
     update: Callable[..., Any] | None
     arguments: tuple[str, ...]
@@ -51,14 +51,22 @@ class Process:
 
     @classmethod
     def read(
-        cls, world: World, hazards: Mapping[Any, Any], update: Any, visits: Any, in_periods: bool
+        cls,
+        world: World,
+        hazards: Mapping[Any, Any],
+        first_treatment: Any = None,
+        update: Any = None,
+        visits: Any = None,
+        in_periods: bool = False,
     ) -> Self:
         _check_options(world, update, visits, in_periods)
-        if "restarting" in hazards and "stopping" not in hazards:
-            raise DataError("Treatment cannot restart unless it stops. Add a hazard 'stopping'.")
         rng, some = np.random.default_rng(0), np.arange(16)
         covariates, latent = (world.draw(what, rng, some) for what in ("covariates", "latent"))
-        variables = ("treated", *covariates, *latent)
+        drawn, treatment = (*covariates, *latent), treatment_variables(first_treatment)
+        for name in drawn:
+            if name in (*_TAKEN, *treatment):
+                raise DataError(f"The name {name!r} is already taken. Rename that variable.")
+        variables = (*treatment, *drawn)
         if callable(visits) or isinstance(visits, kinds.Real):
             visits = Rate.read("visits", visits, variables)
         else:
@@ -67,21 +75,31 @@ class Process:
         process = cls(
             world=world,
             in_periods=in_periods,
-            stopping=Rate.read("stopping", hazards.get("stopping", 0), variables),
-            restarting=Rate.read("restarting", hazards.get("restarting", 0), variables),
+            prescribing=Prescribing.read(world, hazards, first_treatment, drawn),
             visits=visits,
             update=update,
             arguments=() if update is None else arguments_of("update=", update, known),
             dtypes=covariates.dtypes.to_dict(),
         )
-        changing = tuple(process._drawn(at_baseline(covariates, latent), some, np.ones(16), rng))
+        present = process.at_baseline(covariates, latent)
+        # Probabilities that add up to more than 1 are refused now, and not at the first draw.
+        chances(process.prescribing.first, 0, present)
+        changing = tuple(process._drawn(present, some, np.ones(16), rng))
         for name in changing:
-            if name not in variables[1:]:
+            if name not in drawn:
                 raise DataError(
                     f"update= returns {name!r}, so covariates= must draw its value at time 0. "
                     + unknown_name("covariate", name, covariates)
                 )
         return attrs.evolve(process, changing=changing)
+
+    def at_baseline(self, covariates: pd.DataFrame, latent: pd.DataFrame) -> Present:
+        """Subjects at time 0, before any treatment."""
+        n = len(covariates)
+        present = {name: values.copy() for name, values in as_columns(covariates, latent).items()}
+        if self.prescribing.first:
+            present["treatment"] = self.prescribing.names[np.full(n, NOT_STARTED)]
+        return present | {name: np.zeros(n) for name in ("entry_time", "treated")}
 
     def next_visit(
         self, own: Columns, start: Floats, limit: Floats, rng: np.random.Generator
@@ -145,32 +163,14 @@ class Process:
         return as_in_a_cohort(columns, own["treated"].size)
 
 
-def at_baseline(covariates: pd.DataFrame, latent: pd.DataFrame) -> Present:
-    """Subjects at time 0, before any treatment."""
-    drawn = {name: values.copy() for name, values in as_columns(covariates, latent).items()}
-    return drawn | {name: np.zeros(len(covariates)) for name in ("entry_time", "treated")}
-
-
-def chances(rates: list[Rate], period: int, own: Columns) -> Floats:
-    """`(rates, subjects)`: in a period, the probabilities of outcomes that exclude each other."""
-    time = np.full((own["treated"].size, 1), float(period))
-    found = np.array([rate.at(time, own)[:, 0] for rate in rates]).reshape(len(rates), len(time))
-    if (most := found.sum(axis=0).max(initial=0)) > 1 + 1e-12:
-        raise DataError(
-            f"With periods=, a hazard is a probability, but {' + '.join(r.role for r in rates)} "
-            f"is {most:.3g} in period {period}. Keep it at most 1, as 1 - np.exp(-rate) is."
-        )
-    return found
-
-
 def _check_options(world: World, update: Any, visits: Any, in_periods: bool) -> None:
     if world.model.transient != ("untreated", "treated"):
         raise DataError(
-            "Changing covariates, stopping and periods need the default model, or one from "
+            "Changes of covariates or treatment, and periods, need the default model or one from "
             "MultistateModel.competing_risks. Let a covariate record any further state."
         )
     if not math.isfinite(world.end):
-        raise DataError("Set follow_up= in a scenario with changing covariates or stopping.")
+        raise DataError("Set follow_up= in a scenario whose covariates or treatment change.")
     if update is not None and not callable(update):
         raise DataError(f"update= must be a function that returns new values, not {update!r}.")
     if in_periods and visits is not None:

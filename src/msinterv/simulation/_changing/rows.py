@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 
 from msinterv.contracts.model import CENSORED, MultistateModel
+from msinterv.contracts.treatments import FIRST_DRUG
 from msinterv.data.cohort import Cohort
-from msinterv.simulation._changing.process import Process, at_baseline
-from msinterv.simulation._changing.starts import Starts
+from msinterv.simulation._changing.decisions import Decisions
+from msinterv.simulation._changing.process import Process
 from msinterv.simulation._changing.walk import Walk
 from msinterv.simulation._tables import event_labels
 
@@ -18,8 +19,8 @@ def draw_rows(
     """A row for each period, or for each stretch of time in which nothing changes."""
     paths = Walk(
         process=process,
-        present=at_baseline(baseline, latent),
-        starts=Starts.as_observed(process, len(baseline)),
+        present=process.at_baseline(baseline, latent),
+        decisions=Decisions(process, len(baseline)),
         until=process.world.end,
         observe=True,
         rng=rng,
@@ -40,7 +41,10 @@ def draw_rows(
     table["event"] = event_labels(process.world.model)[
         np.where(last[kept], paths.cause[subject], -1)
     ]
-    table["treated"] = rows["treated"].astype(int)
+    if process.prescribing.first:
+        table["treatment"] = process.prescribing.names[rows["treated"]]
+    else:
+        table["treated"] = (rows["treated"] >= FIRST_DRUG).astype(int)
     for name, column in baseline.items():
         changes = name in process.changing
         table[name] = process.typed(name, rows[name]) if changes else column.array.take(subject)
@@ -53,6 +57,7 @@ def as_cohort(process: Process, rows: pd.DataFrame, cluster: str | None) -> Coho
     read = Cohort.from_periods if process.in_periods else Cohort.from_intervals
     cohort = read(
         rows,
+        treatment="treatment" if process.prescribing.first else None,
         covariates=[name for name in process.dtypes if name not in process.changing],
         time_varying=[name for name in process.dtypes if name in process.changing],
         cluster=cluster,

@@ -1,7 +1,6 @@
 """The rewards of paths that are followed under each strategy."""
 
 import functools
-from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -10,14 +9,13 @@ import pandas as pd
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.protocol import is_rule
-from msinterv.contracts.rule import Rule
-from msinterv.contracts.transform import checked_transform, declares, is_plain_tilt, vouches_for
-from msinterv.engine.strategy import Strategy
+from msinterv.contracts.protocol import Protocol, is_rule, protocols
+from msinterv.contracts.transform import checked_transform, is_plain_tilt
+from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, TreatmentLabels
 from msinterv.errors import DataError
+from msinterv.simulation._changing.decisions import Decisions
 from msinterv.simulation._changing.observed import untreated_from_baseline
-from msinterv.simulation._changing.process import Present, Process, at_baseline
-from msinterv.simulation._changing.starts import Starts
+from msinterv.simulation._changing.process import Present, Process
 from msinterv.simulation._changing.walk import Paths, Walk
 from msinterv.simulation._policy import inverse, time_grid
 from msinterv.simulation._rates import take
@@ -31,8 +29,33 @@ from msinterv.simulation._truth import (
     gather,
     tally,
 )
+from msinterv.simulation._world import World, as_in_a_cohort
 
 _PATHS_AT_ONCE = 1 << 15
+
+
+def process_if_needed(world: World, question: Question) -> Process | None:
+    """For a scenario in which nothing changes: a process, if a `transform` cannot say it all."""
+    if world.model.transient != ("untreated", "treated"):
+        return None
+    n = min(question.n, _PATHS_AT_ONCE)
+    drawn = world.draw("covariates", np.random.default_rng(question.seed), np.arange(n))
+    covariates = as_in_a_cohort(drawn, n)
+    if all(
+        _only_times_the_start(protocol)
+        for strategy in question.strategies
+        for protocol, _ in protocols(strategy.at("untreated"), TreatmentLabels(), covariates)
+    ):
+        return None
+    end = time_grid(question.strategies, float(question.times[-1]), world.end, 1)[-1]
+    return Process.read(attrs.evolve(world, end=end), {})
+
+
+def _only_times_the_start(protocol: Protocol) -> bool:
+    return (protocol.first, protocol.unless) == (None, None) and all(
+        protocol.starts_from_zero if move[0] == NOT_STARTED else protocol.prevents(move)
+        for move in protocol.rules
+    )
 
 
 def simulate_truth(process: Process, question: Question) -> Truth:
@@ -40,25 +63,24 @@ def simulate_truth(process: Process, question: Question) -> Truth:
     for strategy in question.strategies:
         if [(state, to) for state, (to, _) in strategy.changes.items() if to != "treated"]:
             raise DataError(
-                f"{strategy.name!r} acts on an event. With changing covariates, stopping or "
-                "periods, a strategy can act only on the start of treatment."
+                f"{strategy.name!r} acts on an event. With periods, or with covariates or "
+                "treatment that change, a strategy can act only on treatment."
             )
     runs = -(-question.n // _PATHS_AT_ONCE)
     return gather(question, functools.partial(_run, process, question, runs), runs)
 
 
-def _pieces(
-    change: Intervention | None, covariates: pd.DataFrame, rows: Ints, sustained: bool = False
-) -> Iterator[tuple[Intervention | None, Ints, bool]]:
-    """What it comes down to, for whom, and whether they are kept on. None is as observed."""
-    sustained = sustained or (change is not None and change.prevents_stopping)
-    if change is None or declares(change, "is_natural_course"):
-        yield None, rows, sustained
-    elif vouches_for(change, "split_subjects"):
-        for choice, among in change.split_subjects(covariates.iloc[rows]):
-            yield from _pieces(choice, covariates, rows[among], sustained)
-    elif rows.size:
-        yield change, rows, sustained
+def _protocols(
+    process: Process, change: Intervention | None, present: Present
+) -> list[tuple[Protocol, Ints]]:
+    found = protocols(change, process.prescribing.labels, process.now(present))
+    return [(protocol, rows) for protocol, rows in found if rows.size]
+
+
+def _drawn_at_baseline(protocol: Protocol) -> Intervention | None:
+    """The intervention on the first start, if it is no rule."""
+    change = protocol.rules.get((NOT_STARTED, FIRST_DRUG))
+    return None if is_rule(change) else change
 
 
 def _run(
@@ -66,17 +88,18 @@ def _run(
 ) -> list[Tally]:
     rng, world, strategies = np.random.default_rng(stream), process.world, question.strategies
     covariates = world.draw("covariates", rng, np.arange(n))
-    drawn = at_baseline(covariates, covariates[[]])
+    drawn = process.at_baseline(covariates, covariates[[]])
     # G is dear, so where it is needed several paths share each set of covariates.
     transforms = [
         change
         for each in strategies
-        for change, _, _ in _pieces(each.at("untreated"), process.now(drawn), np.arange(n))
-        if change is not None and not is_rule(change)
+        for protocol, _ in _protocols(process, each.at("untreated"), drawn)
+        if (change := _drawn_at_baseline(protocol)) is not None
     ]
     profile = np.arange(n) // (PATHS_PER_PROFILE if transforms else 1)
     profiles = take(drawn, np.arange(profile[-1] + 1))
-    baseline = at_baseline(covariates.iloc[profile], world.draw("latent", rng, np.arange(n)))
+    latent = world.draw("latent", rng, np.arange(n))
+    baseline = process.at_baseline(covariates.iloc[profile], latent)
     law = _Law.of(process, question, transforms, profiles, profile, rng) if transforms else None
     seeds = rng.integers(2**63, size=2)
     found = np.empty((n, len(strategies), question.times.size))
@@ -84,7 +107,7 @@ def _run(
         paths = Walk(
             process=process,
             present={name: values.copy() for name, values in baseline.items()},
-            starts=_starts(process, strategy, process.now(baseline), law),
+            decisions=_decisions(process, strategy.at("untreated"), baseline, law),
             until=float(question.times[-1]),
             observe=False,
             rng=np.random.default_rng(seeds[0]),
@@ -149,18 +172,15 @@ class _Law:
         return np.where(change.leaves_alone(own)[place], np.nan, starts)
 
 
-def _starts(
-    process: Process, strategy: Strategy, covariates: pd.DataFrame, law: _Law | None
-) -> Starts:
-    everyone = np.arange(len(covariates))
-    starts = Starts.as_observed(process, everyone.size)
-    for change, rows, sustained in _pieces(strategy.at("untreated"), covariates, everyone):
-        starts.sustained[rows] = sustained
-        if isinstance(change, Rule) and is_rule(change):
-            starts.rules.append((change, np.isin(everyone, rows)))
-        elif change is not None and law is not None:
-            starts.planned[rows] = law.draw(change, covariates, rows)
-    return starts
+def _decisions(
+    process: Process, change: Intervention | None, baseline: Present, law: _Law | None
+) -> Decisions:
+    parts = _protocols(process, change, baseline)
+    decisions = Decisions(process, baseline["treated"].size, parts)
+    for protocol, rows in parts:
+        if (drawn := _drawn_at_baseline(protocol)) is not None and law is not None:
+            decisions.planned[rows] = law.draw(drawn, process.now(baseline), rows)
+    return decisions
 
 
 def _earned(process: Process, question: Question, paths: Paths) -> Floats:

@@ -5,14 +5,16 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.model import CENSORED
+from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED
 from msinterv.errors import DataError
-from msinterv.simulation._changing.process import Present, Process, chances
-from msinterv.simulation._changing.starts import Starts
+from msinterv.simulation._changing.decisions import Decisions
+from msinterv.simulation._changing.prescribing import chances
+from msinterv.simulation._changing.process import Present, Process
 from msinterv.simulation._rates import Columns, Rate, take
 
-_MOST_CHANGES = 20_000
+_MOST_CHANGES, _MOST_CHANGES_AT_ONCE = 20_000, 100
 # What ends a stretch of follow-up, if not a cause, whose code is its place in `model.absorbing`.
-_CENSORING, _VISIT, _SWITCH, _NOTHING = -1, -2, -3, -4
+_CENSORING, _VISIT, _MOVE, _NOTHING = -1, -2, -3, -4
 
 
 @attrs.frozen(eq=False)
@@ -20,7 +22,8 @@ class Paths:
     """`(subjects,)` each. The cause is a position in `model.absorbing`, or -1 for none.
 
     If they were asked for, `rows` holds stretches of follow-up in which nothing changes, each
-    subject's in order: "id", "start", "stop", "treated" and the variables that change.
+    subject's in order: "id", "start", "stop", the treatment's code as "treated", and the variables
+    that change.
     """
 
     treatment_time: Floats
@@ -31,7 +34,7 @@ class Paths:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Walk:
-    """One pass through follow-up, which changes `present` and `starts`.
+    """One pass through follow-up, which changes `present` and `decisions`.
 
     Attributes
     ----------
@@ -43,7 +46,7 @@ class Walk:
 
     process: Process
     present: Present
-    starts: Starts
+    decisions: Decisions
     until: float
     observe: bool
     rng: np.random.Generator
@@ -54,13 +57,14 @@ class Walk:
         paths = Paths(np.full(n, np.inf), np.zeros(n), np.full(n, -1), [])
         if self.process.in_periods:
             self._through_periods(paths)
+            return paths
+        levels = self.luck.standard_exponential((len(self.process.world.model.absorbing) + 1, n))
+        if self.process.prescribing.first:
+            self._decide(paths, np.arange(n), 0, self.luck.random(n))
         else:
-            levels = self.luck.standard_exponential(
-                (len(self.process.world.model.absorbing) + 1, n)
-            )
-            self._through_state("untreated", np.arange(n), paths, levels)
-            treated = np.flatnonzero(np.isfinite(paths.treatment_time))
-            self._through_state("treated", treated, paths, levels)
+            self._move(paths, np.arange(n), self.decisions.assigned(self.decisions.held))
+        self._through_state("untreated", paths, levels)
+        self._through_state("treated", paths, levels)
         return paths
 
     def _causes(self, state: str) -> dict[int, Rate]:
@@ -70,43 +74,59 @@ class Walk:
 
     def _advance(self, paths: Paths, rows: Ints, own: Columns, stop: Floats) -> None:
         if self.observe:
-            values = {name: own[name] for name in ("treated", *self.process.changing)}
+            values = {name: own[name] for name in self.process.changing}
+            values["treated"] = self.decisions.held[rows]
             paths.rows.append({"id": rows, "start": paths.end[rows], "stop": stop, **values})
         paths.end[rows] = stop
 
-    def _switch(self, paths: Paths, rows: Ints) -> None:
-        """Start, stop or restart these subjects' treatment now."""
-        self.present["treated"][rows] = 1 - self.present["treated"][rows]
+    def _move(self, paths: Paths, rows: Ints, codes: Ints) -> None:
+        """Give these subjects these treatments now, unless they have them already."""
+        changes = codes != self.decisions.held[rows]
+        rows, codes = rows[changes], codes[changes]
+        self.decisions.change(rows, codes, paths.end[rows])
+        self.present["treated"][rows] = codes >= FIRST_DRUG
+        if self.process.prescribing.first:
+            self.present["treatment"][rows] = self.process.prescribing.names[codes]
         first = np.minimum(paths.treatment_time[rows], paths.end[rows])
         self.present["entry_time"][rows] = paths.treatment_time[rows] = first
+        # The rules for leaving the new treatment see the covariates of this very moment.
+        self.decisions.note(rows, self.present, paths.end[rows])
 
-    def _switches(self, rows: Ints) -> list[tuple[Rate, Ints]]:
-        """Among subjects who have started: who may stop, and who may restart."""
-        on = self.present["treated"][rows] > 0
-        return [
-            (self.process.stopping, np.flatnonzero(on & ~self.starts.sustained[rows])),
-            (self.process.restarting, np.flatnonzero(~on)),
-        ]
+    def _decide(self, paths: Paths, rows: Ints, period: int, uniform: Floats) -> None:
+        """Make the one decision of a period, or of time zero."""
+        self.decisions.note(rows, self.present, paths.end[rows])
+        own = take(self.present, rows)
+        self._move(paths, rows, self.decisions.in_period(rows, own, period, uniform))
 
-    def _through_state(self, state: str, rows: Ints, paths: Paths, levels: Floats) -> None:
+    def _through_state(self, state: str, paths: Paths, levels: Floats) -> None:
         """`levels` is `(causes + 1, subjects)`: the cumulative hazard left until each exit."""
         process, end = self.process, self.process.world.end
         exits = self._causes(state)
         if self.observe:
             exits[_CENSORING] = process.world.rates[state, CENSORED]
-        named = self.starts.named_times() if state == "untreated" else np.array([np.inf])
+        codes = process.prescribing.labels.codes
+        origins = [code for code in codes if (code == NOT_STARTED) == (state == "untreated")]
+        named = self.decisions.named_times(origins)
+        rows, instant_moves = np.flatnonzero(np.isin(self.decisions.held, origins)), 0
         for _ in range(_MOST_CHANGES):
             if not rows.size:
                 return
             own, start = take(self.present, rows), paths.end[rows]
+            self.decisions.note(rows, self.present, start)
             stop = np.minimum(named[named.searchsorted(start, "right")], self.until)
             visit = process.next_visit(own, start, stop, self.rng)
             what, stop = np.where(visit <= stop, _VISIT, _NOTHING), np.minimum(visit, stop)
             for code, rate in exits.items():
                 time = rate.first_passage(levels[code, rows], stop, own, end, start)
                 what[time < stop], stop = code, np.minimum(time, stop)
-            time = self._next_switch(state, rows, own, start, stop)
-            what[time < stop], stop = _SWITCH, np.minimum(time, stop)
+            time, target = self.decisions.next_move(rows, own, start, stop, self.rng)
+            what[time < stop], stop = _MOVE, np.minimum(time, stop)
+            instant_moves = instant_moves + 1 if ((what == _MOVE) & (stop == start)).all() else 0
+            if instant_moves > _MOST_CHANGES_AT_ONCE:
+                raise DataError(
+                    f"Treatment changes back and forth without end at time {stop[0]:g}. Give the "
+                    "rules conditions that exclude each other, or a grace period."
+                )
             for code, rate in exits.items():
                 # What is left of a level is exponential again, so a new one serves as well.
                 if rate.varies:
@@ -117,37 +137,23 @@ class Walk:
                     )
             self._advance(paths, rows, own, stop)
             paths.cause[rows] = np.maximum(what, -1)
-            self._switch(paths, rows[what == _SWITCH])
+            self._move(paths, rows[what == _MOVE], target[what == _MOVE])
             stays = (what < _CENSORING) & (stop < self.until)
             seen = stays & (what == _VISIT)
             process.visit(self.present, rows[seen], stop[seen], self.rng)
-            rows = rows[stays & ((what != _SWITCH) | (state == "treated"))]
+            rows = rows[stays & ((what != _MOVE) | (state == "treated"))]
         raise DataError(
             f"A subject had more than {_MOST_CHANGES:,} visits or changes of treatment by time "
-            f"{paths.end[rows[0]]:g}. Lower the rate of visits, of stopping or of restarting."
+            f"{paths.end[rows[0]]:g}. Lower the rate of visits, or of those changes."
         )
-
-    def _next_switch(
-        self, state: str, rows: Ints, own: Columns, start: Floats, limit: Floats
-    ) -> Floats:
-        level = self.rng.standard_exponential(rows.size)
-        if state == "untreated":
-            return self.starts.times(rows, own, start, limit, level)
-        time = np.full(rows.size, np.inf)
-        for rate, some in self._switches(rows):
-            if rate.source and some.size:
-                time[some] = rate.first_passage(
-                    level[some], limit[some], take(own, some), self.process.world.end, start[some]
-                )
-        return time
 
     def _through_periods(self, paths: Paths) -> None:
         process, rows = self.process, np.arange(paths.end.size)
         for period in range(int(np.ceil(self.until))):
-            switch, event, loss = self.luck.random((3, paths.end.size))
+            move, event, loss = self.luck.random((3, paths.end.size))
             if period:
                 process.visit(self.present, rows, paths.end[rows], self.rng)
-            self._switch(paths, rows[switch[rows] < self._switch_chances(paths, rows, period)])
+            self._decide(paths, rows, period, move[rows])
             started, staying = np.isfinite(paths.treatment_time[rows]), []
             for state, some in {"untreated": rows[~started], "treated": rows[started]}.items():
                 if not some.size:
@@ -164,13 +170,3 @@ class Walk:
             rows = np.sort(np.concatenate(staying))
             if not rows.size:
                 return
-
-    def _switch_chances(self, paths: Paths, rows: Ints, period: int) -> Floats:
-        found, started = np.zeros(rows.size), np.isfinite(paths.treatment_time[rows])
-        if (waiting := rows[~started]).size:
-            found[~started] = self.starts.chances(waiting, take(self.present, waiting), period)
-        for rate, some in self._switches(rows[started]):
-            if some.size:
-                where = np.flatnonzero(started)[some]
-                found[where] = chances([rate], period, take(self.present, rows[where]))[0]
-        return found

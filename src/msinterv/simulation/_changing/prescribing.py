@@ -1,0 +1,130 @@
+"""Treatment as it is observed: the first one, and the hazard of each move between its labels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from msinterv._util.arrays import Floats, Ints
+from msinterv.contracts.model import MultistateModel, state_name
+from msinterv.contracts.protocol import moves_named
+from msinterv.contracts.treatments import (
+    NOT_STARTED,
+    Move,
+    TreatmentLabels,
+    means_untreated,
+    spelling,
+)
+from msinterv.errors import DataError
+from msinterv.simulation._rates import Columns, Rate
+from msinterv.simulation._world import World
+
+SWITCHES = ("stopping", "restarting")
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Prescribing:
+    """A scenario's treatment, in the codes of its `labels`.
+
+    Attributes
+    ----------
+    first
+        Each drug's probability at time zero. It is empty without `first_treatment=`.
+    rates
+        The hazard of every move.
+    targets
+        `(codes, drugs)`: where each code leads. Each has as many moves as there are drugs.
+    names
+        `(codes,)`: each code's label.
+    """
+
+    labels: TreatmentLabels
+    first: tuple[Rate, ...]
+    rates: Mapping[Move, Rate]
+    targets: Ints
+    names: NDArray[Any]
+
+    @classmethod
+    def read(
+        cls, world: World, hazards: Mapping[Any, Any], first: Any, covariates: Sequence[str]
+    ) -> Self:
+        """`covariates` includes the latent variables."""
+        labels = TreatmentLabels() if first is None else _labels(first)
+        variables = (*treatment_variables(first), *covariates)
+        pairs: dict[Move, Rate] = {}
+        for key in (key for key in hazards if is_pair_of_labels(key, world.model)):
+            moves = moves_named(key, labels)
+            if pairs.keys() & moves:
+                raise DataError(f"The hazard {key!r} is given twice. Keep one.")
+            rate = Rate.read(f"{key[0]} -> {key[1]}", hazards[key], variables)
+            pairs |= dict.fromkeys(moves, rate)
+        if "restarting" in hazards and "stopping" not in hazards and not pairs:
+            raise DataError("Treatment cannot restart unless it stops. Add a hazard 'stopping'.")
+        kinds = {kind: Rate.read(kind, hazards.get(kind, 0), variables) for kind in SWITCHES}
+        kinds["treatment"] = world.rates["untreated", "treated"]
+        kinds["switching"] = Rate("switching", 0.0, ())
+        rates = {move: kinds[labels.role(move).partition(":")[0]] for move in labels.moves}
+        return cls(
+            labels=labels,
+            first=tuple(
+                Rate.read(f"first_treatment[{label!r}]", source, covariates)
+                for label, source in (first or {}).items()
+            ),
+            rates=rates | pairs,
+            targets=np.array([[to for at, to in rates if at == code] for code in labels.codes]),
+            names=np.array([labels.label(code) for code in labels.codes]),
+        )
+
+    def moves_from(self, origin: int) -> list[Move]:
+        return [(origin, target) for target in self.targets[origin].tolist()]
+
+    def rates_from(self, origin: int, period: int) -> Sequence[Rate]:
+        """What gives the probabilities of `moves_from`, in a period or at time zero."""
+        if self.first and (origin, period) == (NOT_STARTED, 0):
+            return self.first
+        return [self.rates[move] for move in self.moves_from(origin)]
+
+
+def treatment_variables(first: Any) -> tuple[str, ...]:
+    """What a hazard may ask about the current treatment, given `first_treatment=`."""
+    return ("treated",) if first is None else ("treated", "treatment")
+
+
+def is_pair_of_labels(key: Any, model: MultistateModel) -> bool:
+    """Whether a hazard's key is a pair that names no state of follow-up."""
+    is_pair = isinstance(key, tuple) and len(key) == 2
+    return is_pair and {*map(state_name, key)}.isdisjoint(model.transient)
+
+
+def chances(rates: Sequence[Rate], period: int, own: Columns) -> Floats:
+    """`(rates, subjects)`: in a period, the probabilities of outcomes that exclude each other."""
+    time = np.full((own["treated"].size, 1), float(period))
+    found = np.array([rate.at(time, own)[:, 0] for rate in rates]).reshape(len(rates), len(time))
+    if (most := found.sum(axis=0).max(initial=0)) > 1 + 1e-12:
+        total = f"{' + '.join(rate.role for rate in rates if rate.source)} is {most:.3g}"
+        if rates[0].role.startswith("first_treatment"):
+            raise DataError(f"{total}. These probabilities must add up to at most 1.")
+        raise DataError(
+            f"With periods=, a hazard is a probability, but {total} in period {period}. Keep it at "
+            "most 1, as 1 - np.exp(-rate) is."
+        )
+    return found
+
+
+def _labels(first: Any) -> TreatmentLabels:
+    if not isinstance(first, Mapping) or not first or not all(isinstance(k, str) for k in first):
+        raise DataError(
+            "first_treatment= must be a dict from each treatment's label, as text, to its "
+            'probability at time 0, such as {"A": 0.6, "B": 0.4}.'
+        )
+    for label in first:
+        if means_untreated(label):
+            raise DataError(
+                f"{label!r} means no treatment, which is what the probabilities in "
+                "first_treatment= leave over. Leave it out."
+            )
+        if label == "treated" or [*map(spelling, first)].count(spelling(label)) > 1:
+            raise DataError(f"The label {label!r} is already taken. Rename that treatment.")
+    return TreatmentLabels("none", tuple(first))
