@@ -13,6 +13,7 @@ from msinterv._util.arrays import Bools
 from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import copied_rows
 from msinterv._util.memory import hand_back_freed_memory
+from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
 from msinterv.data.cohort import Cohort
@@ -113,6 +114,14 @@ def _row_learner(analysis: Analysis, models: RowModels, role: str) -> Learner:
     return learner
 
 
+def _without_common_starting_values(stays: Stays, cohort: Cohort) -> Stays:
+    """A count that starts at 0 for everyone says nothing of the first treatment, and is no mistake."""
+    first = cohort.at_time_0().drop(columns=cohort.covariates.columns)
+    return attrs.evolve(
+        stays, covariates=stays.covariates.drop(columns=first.columns[first.nunique() == 1])
+    )
+
+
 def _row_models(analysis: Analysis) -> RowModels | None:
     """Those that the strategies need."""
     cohort = analysis.cohort
@@ -137,6 +146,8 @@ def _fit(
         assert models is not None
         learner, periods = _row_learner(analysis, models, job), None
         stays = models.stays(models.by_role[job], analysis.unit, training)
+        if not stays.split and learner == registry.bundled_learner("logistic"):
+            stays = _without_common_starting_values(stays, analysis.cohort)
     if not stays.event.any():
         return ZeroHazard()
     with parallel.single_threaded_blas():
