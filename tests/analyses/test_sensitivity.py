@@ -71,3 +71,21 @@ def test_the_heading_describes_a_strength_that_is_in_the_table(result):
     printed = " ".join(repr(check).split())
     assert "frailty with variance 0.02 " in printed
     assert "variance 2" not in printed
+
+
+def test_by_default_a_protective_effect_is_explained_away_from_the_other_direction():
+    rates = {"treatment": 1.0, "event": 0.5, "event_after_treatment": 0.3}
+    cohort = Scenario(rates).cohort(700)
+    result = msi.estimate(cohort, INTERVENTIONS, [2], grid=24)
+    check = msi.frailty_check(result, "early", "never")
+    assert check.to_frame()["strength"].tolist() == np.linspace(-2, 2, 17).tolist()
+    tipping = check.tipping_points["estimate"].item()
+    ratio = np.exp(2 * np.sqrt(-tipping))
+    trait = msi.BinaryConfounder(0.5, {"treatment": 1 / ratio, "event": ratio})
+    there = msi.estimate(cohort, INTERVENTIONS, [2], grid=24, frailty=trait)
+    assert there.contrast("early", "never").to_frame()["estimate"].item() == pytest.approx(
+        0, abs=1e-4
+    )
+    assert "away from the null" not in " ".join(check.caveats())
+    one_way = msi.frailty_check(result, "early", "never", strengths=[0.5])
+    assert "only move the estimate away from the null" in " ".join(one_way.caveats())

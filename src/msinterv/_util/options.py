@@ -23,15 +23,16 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
-def numbers(name: str, values: ArrayLike) -> Floats:
-    """One or more finite numbers from 0 up, in order and without repeats."""
+def numbers(name: str, values: ArrayLike, *, signed: bool = False) -> Floats:
+    """One or more finite numbers, in order and without repeats: from 0 up, unless `signed`."""
     try:
         given: Any = np.asarray(in_days(values))
         found = np.empty(0) if given.dtype.kind in "mM" else given.astype(float).ravel()
     except (TypeError, ValueError):
         found = np.empty(0)
-    if not found.size or not np.isfinite(found).all() or (found < 0).any():
-        raise DataError(f"{name} must be one or more finite numbers from 0 up, not {values!r}.")
+    if not found.size or not np.isfinite(found).all() or (found.min() < 0 and not signed):
+        least = "" if signed else " from 0 up"
+        raise DataError(f"{name} must be one or more finite numbers{least}, not {values!r}.")
     return np.unique(merge_close(found))
 
 

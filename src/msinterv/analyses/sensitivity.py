@@ -20,7 +20,7 @@ from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.influence import SCALES
-from msinterv.interventions.frailty import GammaFrailty
+from msinterv.interventions.frailty import BinaryConfounder, GammaFrailty
 from msinterv.results.contrast import compared_in_words, warn_of_missing_ratio
 from msinterv.results.estimates import concerning, warning_lines
 from msinterv.results.result import Result
@@ -47,7 +47,7 @@ class FrailtyCheck(Printable):
         For each subgroup, the weakest strength at which a limit of the `interval`, and the
         `estimate`, reach the null. NaN means not within the strengths that were tried.
         `excludes_null` says whether the interval excludes the null with no confounding: if not,
-        `interval` is where it begins to.
+        `interval` is where it begins to. A negative strength is in the other direction.
     warnings
         The analysis's warnings that bear on the two interventions.
     """
@@ -59,6 +59,7 @@ class FrailtyCheck(Printable):
     warnings: tuple[MsintervWarning, ...]
     _table: pd.DataFrame
     _described: Quantity
+    _away_from_null: bool
 
     @property
     def quantity(self) -> Quantity:
@@ -80,13 +81,19 @@ class FrailtyCheck(Printable):
         return self.plot, (6.4, 4.0), f"{self.heading()[0]}."
 
     def heading(self) -> list[str]:
-        none = self.frailty.strength_scale[1]
-        strongest = max(self._table["strength"], key=lambda each: _distance(each, none))
-        return [
+        none, tried = self.frailty.strength_scale[1], self._table["strength"]
+        strongest = max(tried[tried >= 0], key=lambda each: _distance(each, none))
+        lines = [
             f"{self.quantity.title}, with {self.quantity.level * 100:g}% confidence intervals",
             f"The strength is the {self.strength_label.lower()}. At {strongest:g}: "
             f"{self.frailty.at_strength(strongest).describe()}.",
         ]
+        if tried.min() < 0:
+            lines.append(
+                f"Below 0 the healthier are treated sooner. At {tried.min():g}: "
+                f"{_at_strength(self.frailty, tried.min()).describe()}."
+            )
+        return lines
 
     def caveats(self) -> list[str]:
         notes = []
@@ -102,6 +109,12 @@ class FrailtyCheck(Printable):
             )
             where = f"In the group {row['group']}, the" if "group" in row else "The"
             notes.append(f"{where} {words}. The estimate reaches the null {estimate}.")
+        if self._away_from_null:
+            notes.append(
+                "These strengths only move the estimate away from the null. For the other "
+                "direction, give a GammaFrailty negative strengths, or invert a BinaryConfounder's "
+                "hazard ratio for treatment."
+            )
         return [*notes, "The strength is an assumption. These data cannot estimate it."]
 
     def footnotes(self) -> list[str]:
@@ -128,9 +141,12 @@ def frailty_check(
         The kind of variable, and the hazards that it acts on. By default the analysis's own, or
         else a gamma frailty with variance 2 on treatment and the event.
     strengths
-        For a gamma frailty, variances. For a binary confounder, values of its strongest hazard
-        ratio (inverted, if below 1); the other log ratios change in proportion. By default they
-        run from no confounding to the strength of `frailty`. No confounding is always included.
+        For a gamma frailty, variances. A negative one is the other direction: a trait in half of
+        the subjects, whose log hazard ratio has that variance, and is reversed for treatment.
+        For a binary confounder, values of its strongest hazard ratio (inverted, if below 1); the
+        other log ratios change in proportion. By default they run from no confounding to the
+        strength of `frailty`, and without `frailty` as far in the other direction. No confounding
+        is always included.
     time
         One of the result's report times; by default the last.
     """
@@ -149,12 +165,16 @@ def frailty_check(
     strength_label, none, given = template.strength_scale
     if strengths is None:
         strengths = np.linspace(none, given, _DEFAULT_STRENGTHS)
-    tried = np.union1d(numbers("strengths", strengths), none)
+        if frailty is None and isinstance(template, GammaFrailty):
+            strengths = np.append(strengths, -strengths[1:])
+    tried = np.union1d(
+        numbers("strengths", strengths, signed=isinstance(template, GammaFrailty)), none
+    )
     pair = [influence.strategy(name) for name in dict.fromkeys((first, second))]
 
     @functools.cache
     def rows(strength: float) -> list[dict[str, float]]:
-        assumed = influence.asked_again(strategies=pair, frailty=template.at_strength(strength))
+        assumed = influence.asked_again(strategies=pair, frailty=_at_strength(template, strength))
         curves = (
             assumed.contrast_summary(first, second, scale, g) for g in range(len(analysis.labels))
         )
@@ -171,7 +191,7 @@ def frailty_check(
         # A ratio's upper limit can be infinite, which a root finder cannot start from.
         return min(rows(strength)[group][column] - null, _FAR)
 
-    table, tipping = [], []
+    table, tipping, away = [], [], False
     for group, label in enumerate(analysis.labels):
         keys: dict[str, Hashable] = {} if result.by is None else {"group": label}
         for strength in tried:
@@ -186,6 +206,9 @@ def frailty_check(
             ]
             return min(filter(np.isfinite, found), key=lambda s: _distance(s, none), default=np.nan)
 
+        start = gap(group, "estimate", none)
+        moves = [(gap(group, "estimate", each) - start) * start for each in tried[tried != none]]
+        away |= bool(moves) and min(moves) > 0
         lower, upper = (rows(none)[group][limit] for limit in _LIMITS)
         tipping.append(
             keys
@@ -205,11 +228,21 @@ def frailty_check(
         warnings=concerning(result.warnings, first, second) + own,
         table=frame,
         described=attrs.evolve(quantity, label=words),
+        away_from_null=away,
     )
 
 
+def _at_strength(frailty: Frailty, strength: float) -> Frailty:
+    if strength >= 0 or not isinstance(frailty, GammaFrailty):
+        return frailty.at_strength(strength)
+    # A gamma frailty cannot raise one hazard and lower another. Near 0, this is its mirror image.
+    ratio = float(np.exp(2 * np.sqrt(-strength)))
+    ratios = {role: 1 / ratio if role == "treatment" else ratio for role in frailty.on}
+    return BinaryConfounder(0.5, ratios)
+
+
 def _distance(strength: float, none: float) -> float:
-    return abs(np.log(strength)) if none else strength
+    return abs(np.log(strength)) if none else abs(strength)
 
 
 def _crossing(gap: Callable[[float], float], strengths: Floats, none: float) -> float:
