@@ -216,3 +216,25 @@ def test_however_it_is_estimated_no_events_after_treatment_leave_room_for_some(s
     found = row(msi.estimate(msi.Cohort.from_frame(frame), {"s": strategy}, [5], **options))
     # No more than these can have followed it, and none of them died.
     assert found["upper"] - found["estimate"] > 0.8 * wilson(0, treated)[1]
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_contrasts_limits_lie_within_what_its_arms_allow_and_agree_with_its_p_value(seed, scale):
+    rates = {"treatment": 0.7, "event": 0.25, "event_after_treatment": 0.03}
+    cohort = Scenario(rates).cohort(80, seed=seed)
+    strategies = {"early": msi.TreatFromStart(0.5), "more": msi.ScaleHazard(0.3)}
+
+    def tables(level):
+        result = msi.estimate(cohort, strategies, [0.3, 1, 2], level=level)
+        return result.to_frame(), result.contrast("early", "more", scale).to_frame()
+
+    (both, contrast), null = tables(0.95), float(scale == "ratio")
+    first, second = both[LIMITS].to_numpy().reshape(2, -1, 2)
+    with np.errstate(divide="ignore"):
+        low, high = (first / second[:, ::-1] if null else first - second[:, ::-1]).T
+    assert (contrast["lower"] >= low - 1e-12).all()
+    assert (contrast["upper"] <= high + 1e-12).all()
+    for at, p_value in contrast["p_value"][contrast["p_value"].between(1e-6, 0.9)].items():
+        nearest = (tables(1 - p_value)[1].loc[at, LIMITS] - null).abs().min()
+        assert nearest == pytest.approx(0, abs=1e-6)

@@ -1,6 +1,5 @@
 """The estimate against the timing of a window, from one set of fits."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
@@ -20,7 +19,7 @@ from msinterv.display.tables import Quantity
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
-from msinterv.inference.curves import Linear
+from msinterv.inference.curves import Curve, Linear
 from msinterv.inference.influence import SCALES, Influence
 from msinterv.interventions.windows import TreatFromStart, TreatInWindow
 from msinterv.results.contrast import compared_in_words
@@ -66,15 +65,21 @@ class TimingProfile(Printable):
         """The column that the curves run along."""
         return "half_width" if self.centers.size == 1 < self.half_widths.size else "center"
 
-    def _through(self, names: list[str], group: int, influence: Influence) -> Iterator[Linear]:
-        """One curve through these windows, for each split."""
-        points = [
-            influence.curve(name, group)
-            if self._scale is None
-            else influence.contrast(name, _REFERENCE, self._scale, group)
-            for name in names
-        ]
-        return map(Linear.joined, zip(*points, strict=True))
+    def _through(self, names: list[str], group: int, scale: str | None) -> Curve:
+        """One curve through these strategies, or through their contrasts with the reference."""
+
+        def splits(influence: Influence) -> Iterator[Linear]:
+            points = [
+                influence.curve(name, group)
+                if scale is None
+                else influence.contrast(name, _REFERENCE, scale, group)
+                for name in names
+            ]
+            return map(Linear.joined, zip(*points, strict=True))
+
+        arms = () if scale is None else (names, [_REFERENCE] * len(names))
+        curve = self.result.influence.summarised(splits, group)
+        return attrs.evolve(curve, arms=tuple(self._through(arm, group, None) for arm in arms))
 
     def to_frame(self, *, interval: Interval | None = None, band: bool = False) -> pd.DataFrame:
         """The tidy table: `center`, `half_width`, then the columns of a result or a contrast.
@@ -93,7 +98,7 @@ class TimingProfile(Printable):
             enumerate(influence.analysis.labels), curves
         ):
             names = [_name(*window) for window in windows]
-            curve = influence.summarised(functools.partial(self._through, names, group), group)
+            curve = self._through(names, group, self._scale)
             found = intervals.columns(
                 curve, scale, result.level, kind, band, influence.analysis.seed
             )

@@ -93,6 +93,8 @@ class Curve:
     # Of a function of estimates: `(2, points)`, its limits, given how far its first-order part may
     # fall and rise.
     image: Callable[[Floats, Floats], Floats] | None = None
+    # Of a contrast: the two curves that it compares, as they are shown on their own.
+    arms: tuple["Curve", ...] = ()
 
     @classmethod
     def of(cls, splits: Iterable["Linear | Summary"]) -> "Curve":

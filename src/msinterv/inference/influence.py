@@ -104,7 +104,8 @@ class Influence:
         return self.summarised(lambda each: each.summaries(name, group), group)
 
     def contrast_summary(self, first: str, second: str, scale: str, group: int) -> Curve:
-        return self.summarised(lambda each: each.contrast(first, second, scale, group), group)
+        curve = self.summarised(lambda each: each.contrast(first, second, scale, group), group)
+        return attrs.evolve(curve, arms=(self.summary(first, group), self.summary(second, group)))
 
     def strategy(self, name: str) -> Strategy:
         for each in self.analysis.targets.strategies:
@@ -201,11 +202,14 @@ class Influence:
 
     def contrast_scale(self, scale: str, differences: int = 1) -> Scale:
         width = differences * (self.range.high - self.range.low)
+        arms = self.range if differences == 1 else self.contrast_scale(scale)
         if scale == "difference":
-            return Scale(low=-width, high=width, link="identity", null=0.0)
+            return Scale(low=-width, high=width, link="identity", null=0.0, arms=arms)
         if (self.range.low < 0).any():
             raise DataError('This estimand can be negative, so use scale="difference".')
-        return Scale(low=0 * width, high=np.full_like(width, np.inf), link="log", null=1.0)
+        return Scale(
+            low=0 * width, high=np.full_like(width, np.inf), link="log", null=1.0, arms=arms
+        )
 
 
 def compared(pairs: Iterable[Sequence[Linear]], scale: str) -> Iterator[Linear]:

@@ -22,14 +22,16 @@ class Scale:
     """The range of a quantity, each end `(points,)`, and the link that keeps intervals inside it.
 
     `link` is "logit", "log" or "identity". `null` is the value that means no effect, if any.
+    A contrast's has the scale of its `arms`.
     """
 
     low: Floats
     high: Floats
     link: str
     null: float | None = None
+    arms: "Scale | None" = None
 
-    def interval(self, curve: Curve, normal: float, kind: str) -> tuple[Floats, Floats]:
+    def interval(self, curve: Curve, normal: Floats | float, kind: str) -> tuple[Floats, Floats]:
         """The limits, for a critical value of the `normal`.
 
         At an end of the range no link applies, and "transformed" cuts Wald's.
@@ -39,6 +41,8 @@ class Scale:
             found = np.clip(
                 [score.limit(curve, critical, side) for side in (-1, 1)], self.low, self.high
             )
+            if curve.arms:
+                found = found.clip(*self._allowed_by_arms(curve, normal))
             if self.null is not None:
                 ends = np.sort([curve.estimate, np.full_like(curve.estimate, self.null)], axis=0)
                 found = np.where(self._fixed(curve), ends, found)
@@ -65,7 +69,8 @@ class Scale:
         assert self.null is not None
         if kind == "score":
             statistic = np.where(self._fixed(curve), 0.0, score.statistic(curve, self.null))
-            return _two_sided(statistic, curve.degrees_of_freedom)
+            found = _two_sided(statistic, curve.degrees_of_freedom)
+            return np.minimum(found, self._p_value_of_arms(curve)) if curve.arms else found
         distance = curve.estimate - self.null
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.link == "log" and kind != "wald":
@@ -74,6 +79,27 @@ class Scale:
             same = self._rounding(distance, curve.se)
             statistic = np.where(same, 0.0, np.abs(distance) / curve.se)
         return _two_sided(statistic, curve.degrees_of_freedom)
+
+    def _allowed_by_arms(self, curve: Curve, normal: Floats | float) -> tuple[Floats, Floats]:
+        """The contrast's extremes while each arm stays within its own score limits."""
+        assert self.arms is not None
+        first, second = (np.array(self.arms.interval(arm, normal, "score")) for arm in curve.arms)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            low, high = first / second[::-1] if self.link == "log" else first - second[::-1]
+        # Over several splits, the median contrast is not quite the contrast of the medians.
+        low, high = np.fmin(low, curve.estimate), np.fmax(high, curve.estimate)
+        unknown = np.isnan(first + second).any(axis=0) | np.isnan(low + high)
+        return np.where(unknown, -np.inf, low), np.where(unknown, np.inf, high)
+
+    def _p_value_of_arms(self, curve: Curve) -> Floats:
+        """From the level at which the arms' limits first allow the null."""
+
+        def allows(normal: Floats) -> Bools:
+            low, high = self._allowed_by_arms(curve, normal)
+            return (low <= self.null) & (high >= self.null) | fixed
+
+        fixed, none = self._fixed(curve), np.zeros_like(curve.estimate)
+        return _two_sided(score.least_critical(allows, none), none + np.inf)
 
     def _rounding(self, *errors: Floats) -> Bools:
         """Before a window opens, two curves differ by rounding error alone."""
@@ -95,13 +121,13 @@ def _two_sided(statistic: Floats, degrees_of_freedom: Floats) -> Floats:
     return found
 
 
-def _studentised(normal: float, degrees_of_freedom: Floats) -> Floats:
+def _studentised(normal: Floats | float, degrees_of_freedom: Floats) -> Floats:
     """`(points,)`: the critical value of Student's t that has the same tail."""
     found = np.full(degrees_of_freedom.shape, normal)
     if (finite := np.isfinite(degrees_of_freedom)).any():
         from scipy.special import ndtr, stdtrit
 
-        found[finite] = -stdtrit(degrees_of_freedom[finite], ndtr(-normal))
+        found[finite] = -stdtrit(degrees_of_freedom[finite], ndtr(-found[finite]))
     return found
 
 

@@ -81,15 +81,19 @@ def statistic(curve: Curve, null: float) -> Floats:
     none, centre = np.zeros_like(curve.estimate), limit(curve, 0.0, -1.0)
     toward = np.where(centre > null, -1.0, 1.0)
 
-    # Student's tails are long, so the search is over z / (1 + z), which covers every z.
-    def holds(share: Floats) -> Bools:
-        critical = share / (1 - share)
+    def holds(critical: Floats) -> Bools:
         if curve.sides and not curve.sides[0].sides:
             return _fieller(curve, critical)[0](none + null / (1 + null))
         return toward * (limit(curve, critical, toward) - null) >= 0
 
-    least = np.where(holds(none), 0.0, _edge(holds, none + 1, none))
-    return np.where(np.isnan(centre), np.nan, ratio(least, 1 - least, np.inf))
+    return np.where(np.isnan(centre), np.nan, least_critical(holds, none))
+
+
+def least_critical(holds: Callable[[Floats], Bools], none: Floats) -> Floats:
+    """`(points,)`: the least critical value that `holds`. `none` is 0 at each point."""
+    # Student's tails are long, so the search is over z / (1 + z), which covers every z.
+    least = np.where(holds(none), 0.0, _edge(lambda at: holds(at / (1 - at)), none + 1, none))
+    return ratio(least, 1 - least, np.inf)
 
 
 def _edge(holds: Callable[[Floats], Bools], inside: Floats, outside: Floats) -> Floats:

@@ -72,7 +72,8 @@ class Contrast(Estimates):
 
         sign, labels = f" {SCALES[self.scale]} ", influence.analysis.labels
         key = sign.join([self.first, self.second]), sign.join(str(labels[g]) for g in groups)
-        curve = influence.summarised(splits, *groups)
+        arms = (influence.contrast_summary(self.first, self.second, self.scale, g) for g in groups)
+        curve = attrs.evolve(influence.summarised(splits, *groups), arms=tuple(arms))
         return {key: curve}, influence.contrast_scale(self.scale, differences=2)
 
     def between(self, first: Hashable, second: Hashable) -> "Contrast":
