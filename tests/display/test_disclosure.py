@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import msinterv as msi
 from analysis_examples import examples
-from display_examples import quietly
+from display_examples import new_axes, quietly
 from msinterv.display import journal
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.tables import Quantity
@@ -77,3 +77,40 @@ def test_no_sum_in_the_baseline_table_gives_a_small_count_away(counts):
 def test_an_estimate_is_written_as_a_journal_has_it(row, measure, null, text):
     table = pd.DataFrame([row], columns=["estimate", "lower", "upper"])
     assert journal.Style.of(table, Quantity("", 0.95, None, null, measure=measure))(*row) == text
+
+
+@pytest.mark.parametrize(
+    ("one", "several"),
+    [
+        ("3 coefficients for 1 event(s), so", "3 coefficients for 2 event(s), so"),
+        ("the weights of 1 subject(s) were", "the weights of 2 subject(s) were"),
+        ("Left out 1 row.", "Left out 2 rows."),
+        ("1 patient was left out", "2 patients were left out"),
+    ],
+)
+def test_the_grammar_does_not_give_a_count_of_1_away(one, several):
+    assert Disclosure(11).message(one) == Disclosure(11).message(several)
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        # The first group's size follows from the second's and the total.
+        [[2, 3], [40, 45]],
+        # So it does here, from the two others'.
+        [[6, 0], [20, 25], [60, 70]],
+    ],
+)
+def test_the_numbers_at_risk_show_no_size_that_the_baseline_table_withholds(sizes):
+    cells = np.repeat(np.arange(np.size(sizes)), np.ravel(sizes))
+    data = pd.DataFrame({"time": 2.0, "treatment_time": np.where(cells % 2, np.nan, 1)})
+    data = data.assign(event=data.index % 2, site=np.array(list("abc"))[cells // 2])
+    cohort = msi.Cohort.from_frame(data, covariates=["site"])
+    shown = cohort.baseline_table(min_count=11)["All"].tolist()[1:]
+    withheld = {str(sum(size)) for size, text in zip(sizes, shown, strict=True) if text == "*"}
+    result = quietly(msi.estimate, cohort, {"natural": msi.NaturalCourse()}, [2], by="site")
+    ax = result.plot(new_axes(), min_count=11)
+    printed = {each.get_text() for each in ax.texts if each.get_gid() == "at risk"}
+    assert withheld
+    assert printed
+    assert not withheld & printed

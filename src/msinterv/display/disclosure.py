@@ -21,6 +21,12 @@ _NO_COUNT = (
 )
 _COUNT = re.compile(rf"{QUOTED}|{_NO_COUNT}|(?<![\w.,=\[-])(\d[\d,]*(?<!,))(?![\w%\]]|\.\d)")
 
+_ONE = re.compile(
+    r"(?<![\w.,])(1 (?:untreated )?(?:subject|patient|row|event|cluster|cell))\b"
+    r"( who followed it)?( remains| is| was| has)?\b"
+)
+_PLURAL = {None: "", " remains": " remain", " is": " are", " was": " were", " has": " have"}
+
 
 @attrs.frozen
 class Disclosure:
@@ -83,8 +89,8 @@ class Disclosure:
         if not self:
             return text
         # A noun or a verb in the singular would give a count of 1 away.
-        text = re.sub(r"\b1 ((?:untreated )?(?:subject|row|event|cluster))\b", r"1 \1s", text)
-        text = re.sub(r"(\b1 [\w ]+? remain)s\b", r"\1", text)
+        text = text.replace("(s)", "s")
+        text = _ONE.sub(lambda one: f"{one[1]}s{one[2] or ''}{_PLURAL[one[3]]}", text)
         return _COUNT.sub(replace, text)
 
     def note(self) -> str:

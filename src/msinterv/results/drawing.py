@@ -1,13 +1,15 @@
 """What a plot of curves needs besides the estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, Ints
 from msinterv._util.times import snap
-from msinterv.display.disclosure import Disclosure
+from msinterv.data.cohort import Cohort
+from msinterv.display.disclosure import WITHHELD, Disclosure
+from msinterv.display.flow import Flow
 from msinterv.display.journal_curves import Drawing, ticks
 from msinterv.engine.other_times import none_between
 from msinterv.inference.influence import Influence
@@ -16,7 +18,12 @@ _NO_FOLLOWERS = "–"
 
 
 def drawing(
-    influence: Influence, table: pd.DataFrame, rule: Disclosure, at_risk: bool, notes: Sequence[str]
+    influence: Influence,
+    by: str | None,
+    table: pd.DataFrame,
+    rule: Disclosure,
+    at_risk: bool,
+    notes: Sequence[str],
 ) -> Drawing:
     """`table` is along the curve."""
     analysis, times = influence.analysis, influence.along_curve.times
@@ -32,7 +39,7 @@ def drawing(
         reported=influence.times,
         steps=bool(steps),
         ticks=marks,
-        at_risk=_at_risk(influence.along_curve, marks, rule) if at_risk else None,
+        at_risk=_at_risk(influence.along_curve, by, marks, rule) if at_risk else None,
         notes=notes,
     )
 
@@ -52,18 +59,36 @@ def _coarsened(influence: Influence, rule: Disclosure) -> Floats:
     return curve.times[kept]
 
 
-def _at_risk(influence: Influence, times: Floats, rule: Disclosure) -> pd.DataFrame:
+def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosure) -> pd.DataFrame:
     """Those who have followed each strategy so far, and are still under follow-up."""
     times = snap(times, influence.times)
     if not np.isin(times, influence.times).all():
         influence = influence.first.at(times, resample=False)
     columns = influence.times.searchsorted(snap(times, influence.times))
-    rows = [
-        (name, label, time, rule.count(count) if followed else _NO_FOLLOWERS)
-        for name, (found, *_) in influence.found.items()
-        for followed in [not influence.needs_resamples(name)]
-        for group, label in enumerate(influence.analysis.labels)
-        for time, count in zip(times, found.support[group].at_risk[columns], strict=True)
-    ]
+    labels, rows = influence.analysis.labels, []
+    secret = bool(rule) and by is not None and _is_withheld(influence.analysis.cohort, by, rule)
+    for name, (found, *_) in influence.found.items():
+        counts = np.array([found.support[group].at_risk[columns] for group in range(len(labels))])
+        texts = np.transpose([_written(each, secret, rule) for each in counts.T])
+        rows += [
+            (name, label, time, _NO_FOLLOWERS if influence.needs_resamples(name) else str(text))
+            for label, own in zip(labels, texts, strict=True)
+            for time, text in zip(times, own, strict=True)
+        ]
     table = pd.DataFrame(rows, columns=["intervention", "group", "time", "count"])
     return table.drop(columns="group") if influence.analysis.labels == [None] else table
+
+
+def _written(counts: Ints, secret: bool, rule: Disclosure) -> list[str]:
+    """One time's numbers at risk in each subgroup. A report gives their total too."""
+    keys: dict[Hashable, int] = {"all": counts.sum(), **dict(enumerate(counts))}
+    hidden = rule.withheld(keys, [list(keys)], known=["all"]) if rule else ()
+    return [rule.count(count, secret or at in hidden) for at, count in enumerate(counts)]
+
+
+def _is_withheld(cohort: Cohort, by: str, rule: Disclosure) -> bool:
+    """Whether the baseline table withholds a subgroup's size, which is its first number at risk."""
+    flow = Flow.of(cohort.model, cohort.counts(), cohort.labels, rule)
+    table = cohort.characteristics(rule, [1] * (cohort.model.treatment in flow.withheld))
+    sizes = table["All"][table["Characteristic"] == cohort.labels.covariate(by)]
+    return WITHHELD in set(sizes)

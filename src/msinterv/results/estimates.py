@@ -181,7 +181,9 @@ class Estimates(Printable):
         table = self.to_frame(band=band, monotone=monotone, curve=curve)
         if not curve:
             return plots.points(table, self.quantity, ax, notes)
-        drawn = drawing(self.influence, table, rule, at_risk and self.shows_followers, notes)
+        drawn = drawing(
+            self.influence, self.by, table, rule, at_risk and self.shows_followers, notes
+        )
         return journal_curves.draw(drawn, self.quantity, ax)
 
     def for_figure(self, rule: Disclosure) -> Illustration:
