@@ -138,3 +138,13 @@ def test_reversed_labels_that_leave_censoring_open_are_quoted(coded, names):
         frame = coded(*names)
     with pytest.raises(msi.DataError, match=names[1]):
         msi.Cohort.from_frame(frame)
+
+
+@pytest.mark.parametrize("where", ["value", "label"])
+def test_a_transport_file_in_windows_1252_is_read_and_says_so(saved, where):
+    texts = {"value": "Crohn's", "label": "Patient's"} | {where: "Crohn~s"}
+    file = saved("xport", {"dx": [texts["value"], "none"]}, column_labels=[texts["label"]])
+    file.write_bytes(file.read_bytes().replace(b"Crohn~s", b"Crohn\x92s"))
+    with pytest.warns(msi.DataWarning, match="read as cp1252"):
+        table = msi.read_table(file.rename(file.with_suffix(".xpt")))
+    assert table["dx"].tolist() == [texts["value"].replace("~", "’"), "none"]

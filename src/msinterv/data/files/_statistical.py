@@ -51,11 +51,22 @@ def read_statistical(kind: str, file: Path, options: Options) -> Raw:
     """Read a file with pyreadstat's reader of this `kind`."""
     package = _PACKAGES[kind]
     encoding = {} if options.encoding is None or kind == "por" else {"encoding": options.encoding}
+    notes: list[str] = []
     with library("pyreadstat", f"a file from {package}") as pyreadstat:
         # Its own conversion knows few formats, and wraps time spans at 24 hours.
         read = getattr(pyreadstat, f"read_{kind}")
-        frame, about = read(str(file), disable_datetime_conversion=True, **encoding)
-    raw = Raw(numbered(frame), typed=True)
+        try:
+            frame, about = read(str(file), disable_datetime_conversion=True, **encoding)
+        except UnicodeDecodeError:
+            if encoding or kind == "por":
+                raise
+            # A transport file, or an old one of Stata's, does not say what its encoding is.
+            frame, about = read(str(file), disable_datetime_conversion=True, encoding="cp1252")
+            notes.append(
+                "The file's text is not in UTF-8, and was read as cp1252. If that is wrong, pass "
+                "encoding= (--encoding)."
+            )
+    raw = Raw(numbered(frame), typed=True, notes=notes)
     for at, name in enumerate(frame.columns):
         form, remark, times = about.original_variable_types.get(name) or "", None, None
         labels = about.variable_value_labels.get(name, {})
