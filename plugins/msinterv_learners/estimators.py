@@ -25,6 +25,9 @@ def seeded(estimator: Any, seed: int) -> Any:
     for name, value in options.items():
         if name.split("__")[-1] == "random_state" and value is None:
             copy.set_params(**{name: seed})
+        elif hasattr(value, "split") and getattr(value, "random_state", seed) is None:
+            # A splitter has no `set_params`. This one is the copy's own.
+            value.random_state = seed
     return copy
 
 
@@ -42,11 +45,20 @@ def prepared(regressor: Any, seed: int) -> Any:
     return model
 
 
+def weighted_step(estimator: Any) -> tuple[str, Any]:
+    """`last_step`, but through any search for parameters, which hands on what `fit` is given."""
+    prefix, last = last_step(estimator)
+    if not any(each.__name__ == "BaseSearchCV" for each in type(last).__mro__):
+        return prefix, last
+    inner, last = weighted_step(last.estimator)
+    return prefix + inner, last
+
+
 def fit(estimator: Any, features: Any, outcome: Any, weights: Floats | None) -> None:
-    """Fit in place. A pipeline's last step gets the weights."""
+    """Fit in place. A pipeline's last step gets the weights, inside a search too."""
     from sklearn import config_context
 
-    arguments = {} if weights is None else {f"{last_step(estimator)[0]}sample_weight": weights}
+    arguments = {} if weights is None else {f"{weighted_step(estimator)[0]}sample_weight": weights}
     # With routing switched on, a pipeline refuses weights that its steps have not asked for.
     with config_context(enable_metadata_routing=False):
         estimator.fit(features, outcome, **arguments)

@@ -63,7 +63,7 @@ def _fitted(
     from sklearn.utils.validation import has_fit_parameter
 
     model = estimators.prepared(regressor, seed)
-    last = estimators.last_step(model)[1]
+    last = estimators.weighted_step(model)[1]
     name = type(last).__name__
     try:
         with reporting(name, report, mute_others=False):

@@ -73,7 +73,7 @@ class ScikitLearn(msi.Regressor):
 
         if isinstance(self.estimator, type):
             raise msi.DataError(f"Pass an instance of the regressor: {self.estimator.__name__}().")
-        last = estimators.last_step(self.estimator)[1]
+        last = estimators.weighted_step(self.estimator)[1]
         if not all(hasattr(last, method) for method in ("fit", "predict", "get_params")):
             raise msi.DataError(
                 f"{self.estimator!r} is no regressor. Pass a registered name such as 'boosting', "

@@ -5,6 +5,7 @@ import sklearn
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import ExtraTreesRegressor, GradientBoostingRegressor
 from sklearn.linear_model import Lasso, LassoCV, LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -133,3 +134,26 @@ def test_a_booster_is_stopped_before_it_follows_the_noise():
 def test_lightgbm_and_xgboost_are_stopped_too_and_in_silence(capfd, library, name, options):
     assert error_of(getattr(pytest.importorskip(library), name)(n_jobs=1, **options)) < 0.05
     assert capfd.readouterr() == ("", "")
+
+
+def searched(estimator, name="alpha", values=None):
+    values = values or np.geomspace(0.1, 300, 30)
+    return GridSearchCV(estimator, {name: values}, cv=KFold(3, shuffle=True))
+
+
+def test_the_seed_reaches_the_splitter_of_a_search():
+    search = searched(Ridge())
+    first, again, other = (fit(search, 60, seed=seed).predict(FRAME) for seed in (1, 1, 2))
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+    assert search.cv.random_state is None
+
+
+def test_a_search_around_a_pipeline_hands_its_last_step_the_weights():
+    search = searched(make_pipeline(StandardScaler(), Ridge()), "ridge__alpha", [1e-9])
+    np.testing.assert_allclose(fit(search).predict(FRAME), fit(LinearRegression()).predict(FRAME))
+
+
+def test_a_search_around_what_takes_no_weights_is_refused_at_once():
+    with pytest.raises(msi.DataError, match="KNeighborsRegressor must take sample_weight"):
+        msi.get_regressor("sklearn", estimator=searched(KNeighborsRegressor(), "n_neighbors", [3]))

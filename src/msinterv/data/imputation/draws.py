@@ -46,9 +46,12 @@ def category(known: Floats, values: Floats, gaps: Floats, rng: np.random.Generat
     levels, example, codes = np.unique(values[sample], return_index=True, return_inverse=True)
     if levels.size == 1 or not known.shape[1]:
         return rng.choice(sample, len(gaps))
+    import sklearn
     from sklearn.linear_model import LogisticRegression
 
-    few = levels.size * known.shape[1] <= _NEWTON_COEFFICIENTS
+    # Before scikit-learn 1.6, this solver fits each level against the rest.
+    multinomial = levels.size == 2 or not sklearn.__version__.startswith("1.5.")
+    few = multinomial and levels.size * known.shape[1] <= _NEWTON_COEFFICIENTS
     model = LogisticRegression(solver="newton-cholesky" if few else "newton-cg")
     chances = model.fit(known[sample], codes).predict_proba(gaps).cumsum(axis=1)
     return sample[example[(chances[:, :-1] < rng.random((len(gaps), 1))).sum(axis=1)]]
