@@ -74,3 +74,37 @@ def refuse(*args, **options): raise PermissionError
 tempfile.TemporaryFile = refuse
 """
     assert "set NUMBA_CACHE_DIR" in run(read_only + SCRIPT, tmp_path)
+
+
+LEARNERS_SCRIPT = """
+import numpy as np
+from msinterv_learners.compiling import compiled
+@compiled
+def running(values): return np.cumsum(values)
+print(running(np.ones(2)).tolist() * 2)
+"""
+
+
+@pytest.fixture(params=[SCRIPT, LEARNERS_SCRIPT], ids=["engine", "learners"])
+def script(request, tmp_path):
+    # numba keeps only the loops that have a source file.
+    (tmp_path / "loop.py").write_text(request.param)
+    return f"import sys; sys.path.append({str(tmp_path)!r}); import loop"
+
+
+def test_a_full_disk_costs_only_time(script, tmp_path):
+    full = """
+import errno, numba.core.caching
+def refuse(*args): raise OSError(errno.ENOSPC, "No space left on device")
+numba.core.caching.IndexDataCacheFile._open_for_write = refuse
+"""
+    run(full + script, tmp_path)
+
+
+def test_a_damaged_cache_is_replaced(script, tmp_path):
+    run(script, tmp_path)
+    for pattern in ("*.nbi", "*.nbc"):
+        (file,) = tmp_path.rglob(pattern)
+        file.write_bytes(b"")
+        run(script, tmp_path)
+        assert file.stat().st_size

@@ -1,7 +1,9 @@
 """The same numbers from any number of workers, of any kind; and the progress bar."""
 
+import contextlib
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import pytest
@@ -108,3 +110,35 @@ def test_the_bar_is_silent_on_a_short_run_at_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     msi.estimate(paper_scenario().cohort(100), {"never": "never"}, [1])
     assert capsys.readouterr().err == ""
+
+
+class Limits:
+    """Stands for two libraries: one with a limit for the process, and one for each thread."""
+
+    def __init__(self):
+        self.shared, self.own = 4, threading.local()
+
+    def now(self):
+        return self.shared, getattr(self.own, "limit", 4)
+
+    def limit(self, limits, user_api):
+        shared, own = self.now()
+        self.shared = self.own.limit = limits
+        restoring = contextlib.ExitStack()
+        restoring.callback(setattr, self, "shared", shared)
+        restoring.callback(setattr, self.own, "limit", own)
+        restoring.restore_original_limits = restoring.close
+        return restoring
+
+
+def test_threads_that_overlap_leave_the_hosts_limits_as_they_were(monkeypatch):
+    limits = Limits()
+    monkeypatch.setattr(parallel, "_thread_pools", lambda: limits)
+    first, second = parallel.single_threaded_blas(), parallel.single_threaded_blas()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        assert other.submit(limits.now).result() == (1, 1)
+        other.submit(second.__exit__, None, None, None).result()
+        assert limits.now() == other.submit(limits.now).result() == (4, 4)

@@ -8,10 +8,11 @@ the others.
 
 import contextlib
 import contextvars
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
+
+from msinterv._util.process_wide import ProcessWide
 
 _collected: contextvars.ContextVar[list[Warning] | None] = contextvars.ContextVar(
     "collected", default=None
@@ -55,28 +56,7 @@ def _diverted() -> Iterator[None]:
             warnings.showwarning = hook.show
 
 
-class _Diversion:
-    """`_diverted`, from the first thread's entry to the last one's exit."""
-
-    def __init__(self) -> None:
-        self._held, self._lock, self._holders = contextlib.ExitStack(), threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._holders:
-                self._held.enter_context(_diverted())
-            self._holders += 1
-            # Each time, so that it comes before any filter that was added since.
-            warnings.simplefilter("always", _Collected)
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._held.close()
-
-
-_diversion = _Diversion()
+_diversion = ProcessWide(_diverted)
 
 
 @contextlib.contextmanager
@@ -86,6 +66,18 @@ def collected_warnings() -> Iterator[list[Warning]]:
     token = _collected.set(found)
     try:
         with _diversion:
+            # Each time, so that it comes before any filter that was added since.
+            warnings.simplefilter("always", _Collected)
             yield found
     finally:
         _collected.reset(token)
+
+
+@contextlib.contextmanager
+def muted(unwanted: Callable[[Warning], object]) -> Iterator[None]:
+    """Drop this thread's `unwanted` warnings. The rest are issued at the end."""
+    with collected_warnings() as found:
+        yield
+    for warning in found:
+        if not unwanted(warning):
+            warnings.warn(warning, stacklevel=3)

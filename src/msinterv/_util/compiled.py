@@ -4,6 +4,7 @@ A kernel's arrays have the subjects last, so that its inner loops run over subje
 Everywhere else they are first: `by_step` and `.T` turn one into the other, without a copy.
 """
 
+import contextlib
 import functools
 import math
 import sys
@@ -70,14 +71,16 @@ def _compiled(function: Callable[_P, _T], options: dict[str, Any]) -> Callable[_
     import numba
     from numba.extending import register_jitable
 
+    from msinterv._util.compile_cache import DispensableCache
+
     while _helpers:
         register_jitable(forceinline=True, **_OPTIONS)(_helpers.pop())
     explain_any_wait()
-    try:
-        return numba.njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:
-        # No folder can be written to, so each process compiles for itself.
-        return numba.njit(nogil=True, **options)(function)
+    loop = numba.njit(nogil=True, **options)(function)
+    # If no folder can be written to, each process compiles for itself.
+    with contextlib.suppress(RuntimeError):
+        loop._cache = DispensableCache(function)  # noqa: SLF001
+    return loop
 
 
 @functools.cache

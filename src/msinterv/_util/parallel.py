@@ -3,9 +3,11 @@
 import contextlib
 import functools
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, TypeVar
 
+from msinterv._util.process_wide import ProcessWide
 from msinterv.errors import DataError
 
 _T = TypeVar("_T")
@@ -22,9 +24,35 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def single_threaded_blas() -> contextlib.AbstractContextManager[Any]:
-    """Keep BLAS to one thread, so that sums are added in the same order for any `n_jobs`."""
+def _limit_blas() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def _on_a_new_thread(function: Callable[[], object]) -> None:
+    thread = threading.Thread(target=function)
+    thread.start()
+    thread.join()
+
+
+@contextlib.contextmanager
+def _limit_shared_blas() -> Iterator[None]:
+    """Some libraries have a limit for each thread. Set from a new one, only the others' lasts."""
+    limit = contextlib.ExitStack()
+    _on_a_new_thread(lambda: limit.callback(_limit_blas().restore_original_limits))
+    try:
+        yield
+    finally:
+        _on_a_new_thread(limit.close)
+
+
+_shared_limit = ProcessWide(_limit_shared_blas)
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS to one thread, so that sums are added in the same order for any `n_jobs`."""
+    with _shared_limit, _limit_blas():
+        yield
 
 
 def _someone_is_watching() -> bool:

@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msinterv._util.frames import arrays_of
-from msinterv._util.memory import keep_freed_memory
 from msinterv._util.options import confidence_level, one_of, whole_number
 from msinterv.analyses import arguments
 from msinterv.analyses.pooling import impute_and_pool
@@ -207,7 +206,6 @@ def estimate(
         grid=grid,
         bootstrap=bootstrap,
     )
-    keep_freed_memory()
     fits = fit_working_models(analysis)
     found, incidents = evaluate(analysis, fits)
     if (possible := question.as_the_fits_allow(strategies, as_asked, incidents)) != strategies:

@@ -9,7 +9,7 @@ import numpy as np
 from msinterv._util import parallel
 from msinterv._util.arrays import Ints
 from msinterv._util.frames import Rows
-from msinterv._util.memory import hand_back_freed_memory
+from msinterv._util.scratch import forget_scratch
 from msinterv.data.courses import Courses, courses_of
 from msinterv.engine import twins
 from msinterv.engine.analysis import Analysis, Targets
@@ -39,7 +39,7 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
                 for strategy, part in zip(strategies, parts, strict=True):
                     found[strategy.name][repeat].add(int(analysis.group[rows[0]]), rows, part)
     if len(analysis.cohort) >= HUGE_COHORT:
-        hand_back_freed_memory()
+        forget_scratch()
     if targets.max_weight is None and analysis.splits[0].any():
         for strategy in (each for each in targets.strategies if each.has_influence_function):
             for whole in found[strategy.name]:

@@ -5,12 +5,12 @@ import functools
 import io
 import itertools
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from msinterv._util.collecting import collected_warnings
 from msinterv._util.text import MISSING, fold, trim
 from msinterv.data.files._encoding import as_utf8, unpacked
 from msinterv.data.files._header import find_header
@@ -183,11 +183,8 @@ def _parsed(
 ) -> pd.DataFrame:
     stream = io.BytesIO(data)
     stream.seek(start)
-    with warnings.catch_warnings():
-        # A column of mixed types is looked at cell by cell afterwards.
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        return pd.read_csv(
+    with collected_warnings() as found:
+        frame = pd.read_csv(
             stream,
             sep=separator,
             decimal=_NO_MARK if decimal == separator else decimal,
@@ -200,3 +197,8 @@ def _parsed(
             skipinitialspace=True,
             skip_blank_lines=False,
         )
+    # The others are of a column of mixed types, which is looked at cell by cell afterwards.
+    for warning in found:
+        if isinstance(warning, pd.errors.ParserWarning):
+            raise warning
+    return frame

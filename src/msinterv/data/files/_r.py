@@ -3,13 +3,13 @@
 import codecs
 import contextlib
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from msinterv._util.collecting import muted
 from msinterv._util.text import listed
 from msinterv.data.date_codes import to_local_midnight
 from msinterv.data.files._encoding import unpacked
@@ -55,9 +55,8 @@ def read_r(file: Path, options: Options) -> Raw:
 
 def _parsed(file: Path, encoding: str | None) -> RObject:
     data = unpacked(file)
-    with library("rdata", "a file from R") as rdata, warnings.catch_warnings():
-        # They concern the parts of functions, which hold no data.
-        warnings.filterwarnings("ignore", category=UserWarning, module="rdata")
+    # The warnings concern the parts of functions, which hold no data.
+    with library("rdata", "a file from R") as rdata, muted(lambda each: type(each) is UserWarning):
         known = re.match(rb"(RD[ABX]\d\n)?[ABX]\r?\n", data)
         try:
             extension = ".rda" if known and known[1] else ".rds"

@@ -3,7 +3,6 @@
 import io
 import itertools
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from msinterv._util.collecting import muted
 from msinterv._util.text import counted, listed
 from msinterv.data import limits
 from msinterv.data.files._header import find_header
@@ -47,9 +47,8 @@ def read_xlsx(file: Path, options: Options) -> Raw:
                 sheet.reset_dimensions()
             return {sheet.title: sheet for sheet in book.worksheets}
 
-        with warnings.catch_warnings():
-            # They concern styles and extensions, which hold no data.
-            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+        # They concern styles and extensions, which hold no data.
+        with muted(lambda each: type(each) is UserWarning):
             saved = sheets(data_only=True)
             title, notes = _sheet({key: each.values for key, each in saved.items()}, options.sheet)
             rows = [list(row) for row in saved[title].values]

@@ -2,13 +2,14 @@
 
 import collections
 import io
-import warnings
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 import attrs
 import pandas as pd
 
+from msinterv._util.collecting import muted
 from msinterv.display.cells import Cells
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 # Text stays text, so that the browser's fonts cover every script. A fixed salt makes the same
 # analysis give the same file.
+_NO_GLYPH = re.compile("Glyph .* missing from|Matplotlib currently does not")
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "msinterv"}
 
 
@@ -75,8 +77,7 @@ class Figure:
         from matplotlib import figure, style, text
 
         image = io.BytesIO()
-        with style.context(["default", _SVG]), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        with style.context(["default", _SVG]), muted(lambda each: _NO_GLYPH.match(str(each))):
             canvas = figure.Figure(figsize=self.inches, layout="constrained")
             self.paint(canvas)
             canvas.savefig(image, **options)

@@ -12,8 +12,8 @@ from msinterv._util import parallel
 from msinterv._util.arrays import Bools
 from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import copied_rows
-from msinterv._util.memory import hand_back_freed_memory
 from msinterv.contracts import registry
+from msinterv._util.scratch import forget_scratch
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
 from msinterv.data.cohort import Cohort
@@ -238,7 +238,7 @@ def fit_working_models(analysis: Analysis) -> Fits:
     with parallel.single_threaded_blas():
         fitted |= dict(zip(work, hazards, strict=True))
     if len(cohort) >= HUGE_COHORT:
-        hand_back_freed_memory()
+        forget_scratch()
     if models is not None:
         models.forget_rows()
     return Fits(
