@@ -49,6 +49,9 @@ def test_analyses_on_two_threads_leave_the_filters_and_the_limits(tmp_path):
 
     # Libraries add filters and thread pools of their own when they are first imported.
     analyse(None)
+    filters = list(warnings.filters)
+    analyse(None)
+    assert warnings.filters == filters
     with ThreadPoolExecutor(1) as setter:
         original = setter.submit(threadpoolctl.threadpool_limits, 2, "blas").result()
     try:

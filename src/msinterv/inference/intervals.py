@@ -70,7 +70,9 @@ class Scale:
         if kind == "score":
             statistic = np.where(self._fixed(curve), 0.0, score.statistic(curve, self.null))
             found = _two_sided(statistic, curve.degrees_of_freedom)
-            return np.minimum(found, self._p_value_of_arms(curve)) if curve.arms else found
+            if curve.arms:
+                found = np.minimum(found, self._p_value_of_arms(curve, self.null))
+            return found
         distance = curve.estimate - self.null
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.link == "log" and kind != "wald":
@@ -91,12 +93,12 @@ class Scale:
         unknown = np.isnan(first + second).any(axis=0) | np.isnan(low + high)
         return np.where(unknown, -np.inf, low), np.where(unknown, np.inf, high)
 
-    def _p_value_of_arms(self, curve: Curve) -> Floats:
+    def _p_value_of_arms(self, curve: Curve, null: float) -> Floats:
         """From the level at which the arms' limits first allow the null."""
 
         def allows(normal: Floats) -> Bools:
             low, high = self._allowed_by_arms(curve, normal)
-            return (low <= self.null) & (high >= self.null) | fixed
+            return (low <= null) & (null <= high) | fixed
 
         fixed, none = self._fixed(curve), np.zeros_like(curve.estimate)
         return _two_sided(score.least_critical(allows, none), none + np.inf)
