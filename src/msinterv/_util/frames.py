@@ -45,7 +45,7 @@ class Rows:
         return pd.DataFrame(self.columns, index=pd.RangeIndex(self.size), copy=True)
 
 
-def with_columns(frame: pd.DataFrame, columns: dict[str, object]) -> pd.DataFrame:
+def with_columns(frame: pd.DataFrame, columns: Mapping[str, object]) -> pd.DataFrame:
     found = frame.copy(deep=False)
     for name, values in columns.items():
         found[name] = values

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats
+from msinterv._util.precision import as_typed
 from msinterv._util.times import as_time, in_days, merge_close
 from msinterv.errors import DataError, unknown_name
 
@@ -27,7 +28,7 @@ def numbers(name: str, values: ArrayLike, *, signed: bool = False) -> Floats:
     """One or more finite numbers, in order and without repeats: from 0 up, unless `signed`."""
     try:
         given: Any = np.asarray(in_days(values))
-        found = np.empty(0) if given.dtype.kind in "mM" else given.astype(float).ravel()
+        found = np.empty(0) if given.dtype.kind in "mM" else as_typed(given.ravel())
     except (TypeError, ValueError):
         found = np.empty(0)
     if not found.size or not np.isfinite(found).all() or (found.min() < 0 and not signed):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats
+from msinterv._util.precision import as_typed
 from msinterv.errors import DataError
 
 # Far above the rounding error of unit conversions and date arithmetic, and far below one second
@@ -36,7 +37,8 @@ def as_time(value: Any) -> float:
     days = _days(value)
     try:
         if not isinstance(days, np.datetime64):
-            return float(days)
+            number = days if isinstance(days, np.float32) else float(days)
+            return float(as_typed(np.array([number]))[0])
     except (TypeError, ValueError):
         pass
     raise DataError(

@@ -10,6 +10,7 @@ import pandas as pd
 from msinterv._util.arrays import Floats, Ints, as_slice
 from msinterv._util.frames import copied_rows
 from msinterv._util.options import as_names
+from msinterv._util.precision import Rounding
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED
 from msinterv.contracts.treatments import STOPPED
@@ -61,7 +62,7 @@ class Cohort(Courses, FromTables):
     clusters
         `(subjects,)`: each subject's cluster as a code from 0, or None.
     notes
-        What the user was warned of when the cohort was read.
+        What the user was warned of when the cohort was read, and any value that was changed.
     ties
         "treatment_first" or "treatment_last": where a start of treatment comes among the things
         that happen at one time.
@@ -81,6 +82,8 @@ class Cohort(Courses, FromTables):
     treatments: Treatments | None = None
     # `(subjects,)`: the date or number that is each one's time 0, if the table's times had one.
     origins: pd.Index | None = None
+    # What was undone in the times, if they were rounded steps of a calendar.
+    rounding: Rounding | None = None
     labels: Labels = attrs.field(factory=Labels)
     # Each reason for which subjects were dropped, with how many no earlier reason accounts for.
     exclusions: tuple[tuple[str, int], ...] = ()
@@ -139,7 +142,8 @@ class Cohort(Courses, FromTables):
         cohort = self if kept.size == len(self) else self._only(kept)
         if cohort.history is not None:
             history = cohort.history.joined(history)
-        notes, exclusions = (*self.notes, *read.notes), (*self.exclusions, *read.exclusions)
+        notes = (*self.notes, *read.notes, *(r for r in read.remarks if r not in self.notes))
+        exclusions = (*self.exclusions, *read.exclusions)
         return attrs.evolve(cohort, history=history, notes=notes, exclusions=exclusions)
 
     def with_history(
@@ -259,9 +263,14 @@ class Cohort(Courses, FromTables):
             if self.history is not None and name in self.history.values:
                 raise DataError(f"The cohort already has a changing covariate {name!r}.")
 
+    def restored(self, times: Floats) -> Floats:
+        return times if self.rounding is None else self.rounding.restored(times)
+
     def _follow_up(self) -> FollowUp:
         ends, times = np.zeros(len(self)), [np.zeros(1)]
+        events = np.ones(len(self), dtype=bool)
         for visits in self.visits.values():
+            events[visits.subject[visits.target < 0]] = False
             ends[visits.subject] = np.maximum(ends[visits.subject], visits.exit)
             times.append(visits.exit)
         if self.history is not None:
@@ -269,7 +278,9 @@ class Cohort(Courses, FromTables):
         if self.treatments is not None:
             times.append(self.treatments.time)
         distinct = np.unique(np.concatenate(times))
-        return FollowUp(self.ids, ends, distinct, self.origins, self.in_periods)
+        return FollowUp(
+            self.ids, ends, events, distinct, self.origins, self.in_periods, self.restored
+        )
 
     def _only(self, subjects: Ints) -> Self:
         """`take`, with no level or cluster left behind by the others."""

@@ -113,18 +113,24 @@ def check_not_calendar(columns: Mapping[Hashable, Floats]) -> None:
         name: values[np.isfinite(values) & ~np.isin(values, (0, 9999, 999999, 99999999))]
         for name, values in columns.items()
     }
-    values = np.unique(np.concatenate([each[:: each.size // 1000 + 1] for each in real.values()]))
-    if values.size < 2:
-        return
-    for form, style, fits in _FORMS:
-        fitting = fits(values)
-        if fitting.mean() >= 0.9:
-            names = listed(name for name, each in real.items() if each.size)
-            repair = f"{_WRITE}." if "DD" in form else _ADD_DAY
-            raise DataError(
-                f"Columns {names} hold dates in the form {form}, such as "
-                f"{values[fitting][0]:{style}}, which cannot be subtracted as numbers. {repair}"
-            )
+    values = np.concatenate([each[:: each.size // 1000 + 1] for each in real.values()])
+    if (found := calendar_form(values)) is not None:
+        form, example = found
+        names = listed(name for name, each in real.items() if each.size)
+        repair = f"{_WRITE}." if "DD" in form else _ADD_DAY
+        raise DataError(
+            f"Columns {names} hold dates in the form {form}, such as {example}, which cannot be "
+            f"subtracted as numbers. {repair}"
+        )
+
+
+def calendar_form(numbers: Floats) -> tuple[str, str] | None:
+    """The form in which the digits of these numbers spell dates, if they do, and an example."""
+    values = np.unique(numbers)
+    for form, style, fits in _FORMS if values.size > 1 else ():
+        if (fitting := fits(values)).mean() >= 0.9:
+            return form, f"{values[fitting][0]:{style}}"
+    return None
 
 
 def check_not_written_dates(name: Hashable, values: NDArray[np.object_]) -> None:

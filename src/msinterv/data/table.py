@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.precision import Rounding, as_typed
 from msinterv._util.text import NO, YES, counted, fold, is_missing, listed, shown
 from msinterv.errors import DataError, unknown_name
 
@@ -61,10 +62,18 @@ class Table:
         `(subjects,)`: in the frame's order, or sorted if a subject may have several rows.
     notes
         What the user is to be warned of.
+    remarks
+        What the cohort is to record, though it needs no warning.
     origins
         `(subjects,)`: the date or number that is each one's time 0, once times are counted from it.
     unit
         "days" once dates or time spans have been read.
+    rounding
+        What was undone in the times, if they are rounded steps of a calendar.
+    when
+        `(rows,)`: each row's time, once a long layout has read it.
+    events
+        The positions in `ids` of those who have an event, once a layout has read that.
     exclusions
         Each reason for which subjects were dropped, with how many no earlier reason accounts for.
     """
@@ -77,6 +86,11 @@ class Table:
             self.frame = self.frame.reset_index(id)
         self.id, self.long, self._missing = id, long, missing
         self.notes: list[str] = []
+        self._remarks: list[str] = []
+        self._single_precision: dict[Hashable, None] = {}
+        self.rounding: Rounding | None = None
+        self.when: Floats | None = None
+        self.events: Ints = np.empty(0, dtype=np.intp)
         self.origins: pd.Index | None = None
         self.unit: str | None = None
         self.exclusions: list[tuple[str, int]] = []
@@ -117,6 +131,18 @@ class Table:
     def imputes(self) -> bool:
         """Whether a baseline covariate may be missing."""
         return self._missing == "impute"
+
+    @property
+    def remarks(self) -> list[str]:
+        single = (
+            f"Numbers in single precision were read as the decimals that they print as, such as "
+            f"0.3 for 0.30000001: {listed(self._single_precision)}."
+        )
+        return [single] * bool(self._single_precision) + self._remarks
+
+    def remark(self, text: str) -> None:
+        if text not in self._remarks:
+            self._remarks.append(text)
 
     def has(self, name: Hashable) -> bool:
         """Whether there is such a column."""
@@ -165,7 +191,8 @@ class Table:
     ) -> None:
         """Refuse these rows, or mark their subjects for `without_unusable` if that was asked."""
         if bad.any():
-            self._mark(self.subject[bad], problem, self.who(bad, *columns), repair)
+            in_part = bool((self.greatest(bad) > 0)[~bad].any())
+            self._mark(self.subject[bad], problem, self.who(bad, *columns), repair, in_part)
 
     def require_rows(self, problem: str, repair: str) -> None:
         """`unusable`, for the subjects who have no row."""
@@ -176,21 +203,43 @@ class Table:
             )
             self._mark(absent, problem, who, repair)
 
-    def _mark(self, subjects: Bools | Ints, problem: str, who: str, repair: str) -> None:
+    def _mark(
+        self, subjects: Bools | Ints, problem: str, who: str, repair: str, in_part: bool = False
+    ) -> None:
         reason, before = f"{problem} for {who}.", int(self._unusable.sum())
-        if self.imputes:
-            raise DataError(
-                f"{reason} Only missing baseline covariates are imputed, and never times, events "
-                f"or anything else. {repair}, or take these subjects out of the table."
-            )
-        if self._missing == "error":
-            raise DataError(
-                f'{reason} {repair}, or pass missing="drop" to leave these subjects out.'
-            )
+        these = np.zeros(len(self.ids), dtype=bool)
+        these[subjects] = True
+        if self._missing != "drop":
+            raise DataError(f"{reason} {self._advice(these, repair, in_part)}")
         self._unusable[subjects] = True
         self._reasons.append(reason)
         if more := int(self._unusable.sum()) - before:
             self.exclusions.append((problem, more))
+
+    def _advice(self, subjects: Bools, repair: str, in_part: bool) -> str:
+        """`in_part` says that some of their other rows are sound."""
+        how = 'pass missing="drop" to leave these subjects out'
+        if self.imputes:
+            how = "take these subjects out of the table"
+            repair = (
+                "Only missing baseline covariates are imputed, and never times, events or anything "
+                f"else. {repair}"
+            )
+        if in_part:
+            return (
+                f"{repair}. To leave these subjects out would select them by what happened after "
+                "time 0, and bias the risks."
+            )
+        return (
+            f"{repair}, or {how}.{self._events_removed(subjects)} Dropping biases the risks if "
+            "being incomplete has to do with the outcome."
+        )
+
+    def _events_removed(self, subjects: Bools) -> str:
+        """A sentence on the events of these `(subjects,)`, if they are known to have any."""
+        had = np.unique(self.events)
+        removed = int(subjects[had].sum())
+        return f" That removes {removed:,} of {counted(had.size, 'event')}." * bool(removed)
 
     def drop_unusable(self) -> Bools:
         """`(subjects,)`: who remains. The others get a note."""
@@ -200,7 +249,8 @@ class Table:
                 raise DataError(
                     f"No subject is left once the incomplete ones are dropped. {reasons}"
                 )
-            note = f"Dropped {dropped:,} of {counted(len(self.ids), 'subject')}. {reasons}"
+            events = self._events_removed(self._unusable)
+            note = f"Dropped {dropped:,} of {counted(len(self.ids), 'subject')}.{events} {reasons}"
             self._dropped.append(note)
             self.notes.append(note)
         return ~self._unusable
@@ -215,8 +265,13 @@ class Table:
             frame = frame.set_axis(self.ids[keep])
         rest = Table(frame, self.id, self._missing, long=self.long)
         rest._noun, rest._dropped, rest.notes = self._noun, self._dropped, [*self._dropped]
-        rest.exclusions = self.exclusions
+        rest.exclusions, rest._remarks = self.exclusions, self._remarks
         return rest
+
+    def remove_rows(self, rows: Bools) -> None:
+        """Go on without these rows, which leave every subject some. Read the others afresh."""
+        self.frame, self.subject, self._columns = self.frame[~rows], self.subject[~rows], {}
+        self.notes = [*self._dropped]
 
     def renumber(self, position: Ints, ids: pd.Index) -> None:
         """Take other `ids`. `position` is each subject's among them, or -1 to leave them out."""
@@ -248,7 +303,14 @@ class Table:
     def numbers(self, name: Hashable) -> Floats:
         """`(rows,)`: a column of numbers, NaN where missing."""
         column = self.column(name)
-        if column.dtype.kind in "iufb":
+        if column.dtype.kind == "f":
+            kind = np.float32 if getattr(column.dtype, "itemsize", 8) == 4 else float
+            stored = column.to_numpy(dtype=kind, na_value=np.nan)
+            numbers = as_typed(stored)
+            if not np.array_equal(numbers, stored, equal_nan=True):
+                self._single_precision[name] = None
+            return numbers
+        if column.dtype.kind in "iub":
             if isinstance(column.dtype, np.dtype):
                 return column.to_numpy().astype(float)
             return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -287,6 +349,26 @@ class Table:
         rows = np.empty(len(self.ids), dtype=np.intp)
         rows[self.subject] = np.arange(self.subject.size)
         return rows
+
+    def greatest(self, values: NDArray[Any]) -> Floats:
+        """`(rows,)`: the greatest of the values of each row's subject, or minus infinity."""
+        found = np.full(len(self.ids), -np.inf)
+        np.fmax.at(found, self.subject, values.astype(float, copy=False))
+        return found[self.subject]
+
+    def carried_from_first_row(self, values: NDArray[Any], missing: Bools) -> NDArray[Any]:
+        """`(rows,)`: a baseline column, with its gaps filled from each subject's earliest row.
+
+        Whoever lacks it there lacks it on every row, since a later value may not be a baseline one.
+        """
+        if not self.long or self.when is None or not missing.any():
+            return values
+        rows, first = np.arange(missing.size), ~(self.when > -self.greatest(-self.when))
+        known = self.greatest(np.where(first & ~missing, rows, -1)).astype(np.intp)
+        source = np.where(
+            known < 0, self.greatest(np.where(first, rows, -1)).astype(np.intp), known
+        )
+        return np.where(missing | (known < 0), values[source], values)
 
     def per_subject(self, name: Hashable, values: NDArray[Any], repair: str) -> NDArray[Any]:
         """`(subjects,)`: the value that all of a subject's rows share."""

@@ -61,7 +61,7 @@ def test_the_id_may_be_the_index():
 
 
 def test_one_incomplete_row_drops_the_whole_subject():
-    frame = intervals(age=[50, nan, 50, 60, 70, 70])
+    frame = intervals(age=[nan, 50, 50, 60, 70, 70])
     with pytest.warns(msi.DataWarning, match="Dropped 1 of 3 subjects"):
         cohort = msi.Cohort.from_intervals(frame, covariates=["age"], missing="drop")
     assert cohort.ids.tolist() == [2, 3]

@@ -75,6 +75,9 @@ def _has_data(cells: list[str]) -> bool:
 def _describes(rows: Grid, at: int) -> bool:
     """Whether a row has words of its own above several columns of numbers or dates."""
     words, above_values = [trim(cell) for cell in rows[at]], []
+    # A dash stands for no unit. A subject would have an id.
+    if all(not word.strip("-–—") or _UNIT.fullmatch(word) for word in words):
+        return True
     for column, word in enumerate(words):
         below = {trim(row[column]) for row in rows[at + 1 :] if column < len(row)}
         below = {cell for cell in below if cell.casefold() not in MISSING}

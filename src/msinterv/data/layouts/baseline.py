@@ -61,9 +61,11 @@ class BaselineColumns:
         for name, covariate in covariates.items():
             if table.imputes:
                 covariates[name] = _kept_for_imputation(table, name, covariate)
-            else:
-                repair = 'Repair the values, pass missing="impute" to impute them'
-                table.unusable(covariate.missing, f"Covariate {name!r} is missing", repair=repair)
+                continue
+            values = table.carried_from_first_row(covariate.values, covariate.missing)
+            covariates[name] = filled = attrs.evolve(covariate, values=values)
+            repair = 'Repair the values, pass missing="impute" to impute them'
+            table.unusable(filled.missing, f"Covariate {name!r} is missing", repair=repair)
         return Baseline(
             covariates,
             None if self.weights is None else (self.weights, _weights(table, self.weights)),
@@ -101,6 +103,7 @@ def _note_numeric_id(table: Table, name: Hashable, values: NDArray[np.float64]) 
 
 def _weights(table: Table, name: Hashable) -> Floats:
     weights = table.numbers(name)
+    weights = table.carried_from_first_row(weights, np.isnan(weights))
     table.unusable(np.isnan(weights), f"The weight {name!r} is missing")
     table.check(
         (weights <= 0) | np.isinf(weights),
@@ -113,6 +116,7 @@ def _weights(table: Table, name: Hashable) -> Floats:
 
 def _clusters(table: Table, name: Hashable) -> Ints:
     codes, values = table.words(name)
+    codes = table.carried_from_first_row(codes, codes < 0)
     table.unusable(codes < 0, f"The cluster {name!r} is missing")
     if values.size == 1:
         raise DataError(

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats
+from msinterv._util.precision import Rounding
 from msinterv._util.times import merge_distinct
 from msinterv.data import date_codes
-from msinterv.data.layouts.time_columns import empty_placeholders, plain_numbers, typed_columns
+from msinterv.data.layouts.time_columns import empty_placeholders, typed_columns
 from msinterv.data.table import Table
 from msinterv.errors import DataError
 
@@ -23,8 +24,31 @@ _KINDS = {"M": "dates", "m": "time spans"}
 
 def durations(table: Table, names: Sequence[Hashable], origin: Hashable) -> list[Floats]:
     """`(rows,)` for each column: NaN where missing, and in days if it held dates or spans."""
+    times = _as_written(table, names, origin)
+    if table.unit is None:
+        times = without_rounding(table, times, terms=1 if origin is None else 2)
+    table.when = times[0] if table.long else None
+    return times
+
+
+def without_rounding(table: Table, columns: list[Floats], terms: int = 1) -> list[Floats]:
+    """The times, with any rounded steps of a calendar, such as 0.083 for a month, made exact."""
+    table.rounding = rounding = Rounding.of(columns, terms)
+    if rounding is None:
+        return columns
+    restored = [rounding.restored(each) for each in columns]
+    pairs = zip(columns, restored, map(np.isfinite, columns), strict=True)
+    most = max(np.abs(new[at] - old[at]).max(initial=0) for old, new, at in pairs)
+    table.remark(
+        f"The times are rounded multiples of 1/{rounding.per_unit:.6g}, and were read as the exact "
+        f"ones, which moves them by {most:.1g} at most. So are any that an analysis names."
+    )
+    return restored
+
+
+def _as_written(table: Table, names: Sequence[Hashable], origin: Hashable) -> list[Floats]:
     if origin is None and all(table.column(name).dtype.kind in "iuf" for name in names):
-        numbers = [plain_numbers(table, name) for name in names]
+        numbers = [table.numbers(name) for name in names]
         if not (numbers[0] >= date_codes.FIRST_COMPACT).any():
             return numbers
     columns = typed_columns(table, [*names] if origin is None else [*names, origin])
@@ -81,7 +105,9 @@ def require(table: Table, name: Hashable, times: Floats, rows: Bools | bool = Tr
         return
     _missing(table, name, rows & np.isnan(times), "gives no time (it is missing)")
     table.unusable(rows & np.isinf(times), f"Column {name!r} is infinite", name)
-    table.unusable(rows & negative(times), f"Column {name!r} gives a negative time", name)
+    repair = "Repair the values" + ", and remove any rows from before baseline" * table.long
+    problem = f"Column {name!r} gives a negative time"
+    table.unusable(rows & negative(times), problem, name, repair=repair)
 
 
 def negative(times: Floats) -> Bools:

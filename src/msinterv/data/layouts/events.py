@@ -37,7 +37,16 @@ def read_events(
     """
     names = event_columns(event)
     if len(names) == 1:
-        return _from_codes(table, names[0], censored, needed)
+        cause, model = _from_codes(table, names[0], censored, needed)
+    else:
+        cause, model = _from_indicators(table, names, censored, needed)
+    table.events = table.subject[cause >= 0]
+    return cause, model
+
+
+def _from_indicators(
+    table: Table, names: list[Hashable], censored: object, needed: Bools | bool
+) -> tuple[Ints, MultistateModel]:
     if not names or censored is not None:
         raise DataError(
             "A list in event= names a 0/1 column for each cause, and takes no censored=: whoever "

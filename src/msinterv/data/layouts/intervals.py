@@ -7,16 +7,19 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.text import listed, shown
+from msinterv._util.text import counted, listed, shown
 from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.treatments import TreatmentLabels
+from msinterv.data.date_codes import calendar_form
 from msinterv.data.layouts.durations import ONE_ORIGIN, durations, merged, require
 from msinterv.data.layouts.events import UNKNOWN, EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
+from msinterv.data.layouts.padding import padding
 from msinterv.data.layouts.treatment import treatment_paths
 from msinterv.data.layouts.treatment_column import TreatmentColumn
 from msinterv.data.table import Table
 from msinterv.data.treatments import Treatments
+from msinterv.errors import DataError
 
 _DELAYED = (
     "Everyone is followed from time 0: delayed entry into the cohort cannot be expressed. Count "
@@ -38,6 +41,8 @@ def check_unbroken(
     """
     first = np.diff(table.subject[order], prepend=-1) > 0
     reached = np.roll(stop, 1)
+    if columns[1:] and not first.all() and (start - reached == 1)[~first].all():
+        _refuse_inclusive(table, order[~first], start[first], columns)
     where = f"column{'s' * (len(columns) > 1)} {' and '.join(map(repr, columns))}"
     for bad, problem, repair in [
         (
@@ -65,6 +70,20 @@ def check_unbroken(
             table.refuse(order[bad], problem, repair, *columns)
 
 
+def _refuse_inclusive(table: Table, rows: Ints, firsts: Floats, columns: list[Hashable]) -> None:
+    one = "1 day" if table.unit == "days" else "1"
+    repair = f"add {one} to {columns[-1]!r}"
+    if (firsts == 1).all():
+        repair = f"subtract {one} from {columns[0]!r}"
+    table.refuse(
+        rows,
+        f"Intervals leave a gap of {one} after every {columns[-1]!r}",
+        f"That is how intervals look that include both their ends. If these do, {repair} on every "
+        "row. Otherwise fill the gaps.",
+        *columns,
+    )
+
+
 @attrs.frozen(eq=False)
 class _Statuses:
     """`(rows,)`: how each row ends, and its treatment as `TreatmentColumn.read` gives it."""
@@ -73,6 +92,8 @@ class _Statuses:
     cause: Ints
     drug: Ints
     labels: TreatmentLabels
+    # The rows of an event on which the treatment is missing.
+    unseen: Bools
 
 
 @attrs.frozen
@@ -100,17 +121,37 @@ class Intervals(Layout):
 
     def read(self, table: Table) -> Pending:
         start, stop = durations(table, [self.start, self.stop], self.origin)
+        if self._removes_padding(table, stop):
+            return self.read(table)
         require(table, self.start, start)
         require(table, self.stop, stop)
         statuses = self._statuses(table, stop)
         return lambda: self._paths(table, statuses, *merged([start, stop]))
 
+    def _removes_padding(self, table: Table, stop: Floats) -> bool:
+        """Whether there was any."""
+        notes = [*table.notes]
+        rows = padding(table, stop, self.event, self.censored, self.treatment.name)
+        # The events are read again, with the same notes.
+        table.notes = notes
+        if rows.any():
+            table.remark(
+                f"Rows with no outcome in {listed(event_columns(self.event))} after the end of "
+                f"follow-up were left out: {counted(int(rows.sum()), 'row')}."
+            )
+            table.remove_rows(rows)
+        return bool(rows.any())
+
     def _statuses(self, table: Table, stop: Floats) -> _Statuses:
-        """A subject's last row may leave them open."""
-        end = np.full(len(table.ids), -np.inf)
-        np.fmax.at(end, table.subject, stop)
-        cause, model = read_events(table, self.event, self.censored, stop < end[table.subject])
-        return _Statuses(model, cause, *self.treatment.read(table, cause != UNKNOWN))
+        """A subject's last row may leave its outcome open, or the treatment if it has the event."""
+        last = ~(stop < table.greatest(stop))
+        cause, model = read_events(table, self.event, self.censored, ~last)
+        unseen = last & (cause >= 0) & (table.words(self.treatment.name)[0] < 0)
+        if self.treatment.has_labels and unseen.any():
+            # With no row before it, nothing says which of several treatments they had.
+            unseen &= stop > -table.greatest(-stop)
+        drug, labels = self.treatment.read(table, (cause != UNKNOWN) & ~unseen)
+        return _Statuses(model, cause, drug, labels, unseen)
 
     def _paths(self, table: Table, statuses: _Statuses, starts: Floats, stops: Floats) -> Paths:
         drug, cause = statuses.drug, statuses.cause
@@ -123,9 +164,10 @@ class Intervals(Layout):
             table.refuse(
                 order[bad],
                 f"Follow-up goes on after an event in column {events}",
-                "Mark the event on the last interval only, and name in censored= any other value "
-                "that means no event. An event that does not end follow-up can be a state of a "
-                "MultistateModel, with Cohort.from_stays.",
+                "If it happened where it is first marked, remove the rows after that. If the "
+                "column says only whether a subject ever had it, mark it on the last row only. "
+                "Name in censored= any other value that means no event. An event that does not end "
+                "follow-up can be a state of a MultistateModel, with Cohort.from_stays.",
                 *self.times(),
             )
         if (unknown := cause == UNKNOWN).any():
@@ -134,7 +176,14 @@ class Intervals(Layout):
                 table.refuse(order[bad], problem, "Fill it in.", *self.times())
             self._note_unknown(table, order[unknown])
             stop[unknown], cause[unknown] = start[unknown], -1
-            drug[unknown] = np.roll(drug * ~last, 1)[unknown]
+        if (unseen := statuses.unseen[order]).any():
+            table.notes.append(
+                f"Column {self.treatment.name!r} is missing on the row of the event for "
+                f"{table.who(order[unseen], self.start)}. Their treatment is taken to be that of "
+                "the row before, or none on a first row. If it may have changed, fill it in."
+            )
+        if (carried := unknown | unseen).any():
+            drug[carried] = np.roll(drug * ~last, 1)[carried]
         begins = _first_of_each(subject, drug > 0)
         treatment_time = np.full(len(table.ids), np.nan)
         treatment_time[subject[begins]] = start[begins]
@@ -176,12 +225,18 @@ class Periods(Intervals):
     in_periods = True
 
     def read(self, table: Table) -> Pending:
-        period = self._whole_numbers(table, self.start)
+        table.when = period = self._whole_numbers(table, self.start)
+        if self._removes_padding(table, period):
+            return self.read(table)
+        self._require(table, self.start, period)
         if self.origin is not None:
-            require(table, self.start, period - self._whole_numbers(table, self.origin))
+            origin = self._whole_numbers(table, self.origin)
+            self._require(table, self.origin, origin)
+            require(table, self.start, period - origin)
         statuses = self._statuses(table, period)
 
         def paths() -> Paths:
+            self._check_consecutive(table, period)
             first = self._first_periods(table, period)
             start = period - first[table.subject]
             table.origins = pd.Index(first) if first.any() else None
@@ -195,12 +250,37 @@ class Periods(Intervals):
         if table.column(name).dtype.kind in "Mm":
             table.refuse(table.any_rows(), problem, repair, name)
         numbers = table.numbers(name)
-        table.unusable(~np.isfinite(numbers), f"Column {name!r} gives no period", name)
         whole = numbers.round()
         table.check(
             np.isfinite(whole) & ~np.isclose(numbers, whole, 0, 1e-9), problem, repair, name
         )
         return whole
+
+    def _require(self, table: Table, name: Hashable, periods: Floats) -> None:
+        table.unusable(~np.isfinite(periods), f"Column {name!r} gives no period", name)
+
+    def _check_consecutive(self, table: Table, period: Floats) -> None:
+        """Name a numbering that skips by design, which would otherwise look like gaps."""
+        name, distinct = self.start, np.unique(period)
+        if distinct.size < 2 or np.ptp(distinct) < distinct.size:
+            return
+        order = table.in_order(period)
+        steps = np.diff(period[order])[np.diff(table.subject[order]) == 0].astype(np.int64)
+        if not (steps > 1).any():
+            return
+        column, too = f"frame[{name!r}]", " Do the same to origin=." * (self.origin is not None)
+        if found := calendar_form(distinct):
+            how = f", as 12 * ({column} // 100) + {column} % 100 does" * (found[0] == "YYYYMM")
+            raise DataError(
+                f"Column {name!r} holds dates in the form {found[0]}, such as {found[1]}. Number "
+                f"the periods consecutively{how}.{too}"
+            )
+        if (step := np.gcd.reduce(steps)) > 1 and (steps <= step).mean() > 0.5:
+            raise DataError(
+                f"Column {name!r} counts in steps of {step}. If each row covers {step} units of "
+                f"time, use Cohort.from_intervals, with this column as the start and {step} more "
+                "as the stop. Otherwise fill the gaps between the rows."
+            )
 
     def _first_periods(self, table: Table, period: Floats) -> Floats:
         """`(subjects,)`: the period that starts at time 0."""
@@ -225,7 +305,14 @@ class Periods(Intervals):
             return first
         # Numbers from 0 or 1 count follow-up, so whoever begins later has entered late.
         late = (period == first[table.subject]) & (period > earliest)
-        table.check(late, f"Column {name!r} begins after period {shown(earliest)}", _DELAYED, name)
+        table.check(
+            late,
+            f"Column {name!r} begins after period {shown(earliest)}",
+            "If it counts calendar time, pass origin=, a column with each subject's first period, "
+            f'such as frame.groupby({table.id!r})[{name!r}].transform("min"). If it counts '
+            f"follow-up, these subjects entered late. {_DELAYED}",
+            name,
+        )
         if earliest:
             table.notes.append(
                 f"Column {name!r} begins at {shown(earliest)}, so that period runs from time 0 to "

@@ -1,6 +1,6 @@
 """A second table, with a row for each visit at which covariates were measured."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import attrs
@@ -14,11 +14,14 @@ from msinterv._util.times import snap
 from msinterv.data.history import History
 from msinterv.data.layouts.changing import read_history, require_first_values
 from msinterv.data.layouts.covariates import Covariate, column_names, read_covariates
-from msinterv.data.layouts.durations import merged, since_origins
+from msinterv.data.layouts.durations import merged, since_origins, without_rounding
 from msinterv.data.table import Table
 from msinterv.errors import DataError, DataWarning, warn
 
 _IGNORE = 'pass outside="ignore" to leave those rows out'
+_DAY_ZERO = {"Excel": "1899-12-30", "SAS and Stata": "1960-01-01", "R": "1970-01-01"}
+# In days. The typical visit is no longer before baseline than this.
+_EARLIEST = 730
 _REPEATED = 'Keep one of them, or pass repeated="last" or, for numbers, repeated="mean".'
 
 
@@ -26,14 +29,17 @@ _REPEATED = 'Keep one of them, or pass repeated="last" or, for numbers, repeated
 class FollowUp:
     """What measurements need to know of a cohort.
 
-    `ids`, `ends` and `origins` are `(subjects,)`. `times` holds each of its times once, in order.
+    `ids`, `ends`, `events` and `origins` are `(subjects,)`. `times` holds each of its times once,
+    in order. `restored` undoes the rounding that they had.
     """
 
     ids: pd.Index
     ends: Floats
+    events: Bools
     times: Floats
     origins: pd.Index | None
     in_periods: bool
+    restored: Callable[[Floats], Floats]
 
 
 @attrs.frozen
@@ -63,8 +69,11 @@ class Measurements:
         if (member < 0).all():
             repair = f"{ids}. Read the cohort with id=, and write the ids alike in both tables."
             table.refuse(member[table.subject] < 0, problem, repair)
-        self._outside(table, member[table.subject] < 0, problem, f"{ids}. Correct them")
+        self._outside(
+            table, member[table.subject] < 0, problem, f"{ids}. Correct them, or if they are right"
+        )
         table.renumber(member, cohort.ids)
+        table.events = np.flatnonzero(cohort.events)
         taken = {self.time: "the time of a measurement"}
         covariates = read_covariates(table, self.columns, taken, "columns")
         times = self._times(table, covariates, cohort)
@@ -97,7 +106,10 @@ class Measurements:
             "Fill it in, or remove those rows.",
             self.time,
         )
-        (times,) = merged([np.where(empty, 0.0, times)])
+        times = cohort.restored(np.where(empty, 0.0, times))
+        # A time that the cohort has too must stay equal to it, so that their order holds.
+        exact = np.where(np.isin(times, cohort.times), times, without_rounding(table, [times])[0])
+        (times,) = merged([exact])
         times = snap(times, cohort.times, float(np.median(cohort.ends)))
         if cohort.in_periods:
             times = snap(times, np.unique(times.round()), 1.0)
@@ -109,7 +121,9 @@ class Measurements:
             )
         late = times > cohort.ends[table.subject]
         problem = f"A measurement in column {self.time!r} comes after the end of follow-up"
-        repair = "Check that both tables count time from one origin and in one unit"
+        if late.any() and (late | empty).all():
+            table.refuse(late, problem, _other_scale(self.time, times, cohort, table), self.time)
+        repair = "Check that both tables count time from one origin and in one unit. If they do"
         self._outside(table, late, problem, repair, self.time)
         if cohort.in_periods and (inside := (times > 0) & ~late & (times % 1 != 0)).any():
             table.notes.append(
@@ -122,10 +136,28 @@ class Measurements:
         self, table: Table, rows: Bools, problem: str, repair: str, *columns: Hashable
     ) -> None:
         if self.outside == "error":
-            table.check(rows, problem, f"{repair}, or {_IGNORE}.", *columns)
+            table.check(rows, problem, f"{repair}, {_IGNORE}.", *columns)
         elif rows.any():
             left_out = counted(int(rows.sum()), "row")
             table.notes.append(f"{problem} for {table.who(rows, *columns)}. Left out {left_out}.")
+
+
+def _other_scale(name: Hashable, times: Floats, cohort: FollowUp, table: Table) -> str:
+    """The advice when every measurement is late. Leaving them out would be no repair."""
+    if cohort.origins is None or cohort.origins.dtype.kind != "M":
+        return (
+            "So does every other, so the tables count time differently. If these are dates, such "
+            "as Excel's day numbers, subtract each subject's start of follow-up."
+        )
+    entry = cohort.origins.tz_localize(None).to_numpy()[table.subject]
+    for program, zero in _DAY_ZERO.items():
+        since = times - (entry - np.datetime64(zero)) / np.timedelta64(1, "D")
+        if -_EARLIEST <= np.median(since[times > 0]) <= cohort.ends.max():
+            return (
+                f"These look like the day numbers of {program}. Convert them to dates with "
+                f'pandas.to_datetime(table[{name!r}], unit="D", origin="{zero}").'
+            )
+    return "So does every other. Give dates, or the days since the start of follow-up."
 
 
 def _members(ids: pd.Index, cohort: pd.Index) -> Ints:

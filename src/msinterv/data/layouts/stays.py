@@ -129,6 +129,8 @@ class Stays(Layout):
                     table, self.status, "If so, give a column that is 1 for a transition."
                 )
             target = self._labels(table, self.to_state, labels, made, self._ends())
+        absorbing = [labels.of_state[state] for state in self.model.absorbing]
+        table.events = table.subject[np.isin(target, absorbing) | np.isin(source, absorbing)]
         repair = "take it out of the model and pass it as censored="
         note_lost(table, self.model.absorbing, "The model", repair)
         return lambda: self._paths(table, labels, source, target, merged(times))

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv._util.arrays import Floats
 from msinterv.data import date_codes
 from msinterv.data.dates import WrittenDates, day_comes_first, is_date, on_one_clock
 from msinterv.data.table import Table
@@ -23,7 +22,7 @@ def typed_columns(table: Table, names: Sequence[Hashable]) -> dict[Hashable, pd.
         kind = column.dtype.kind
         # R and Arrow give a column with nothing in it the type of true and false.
         if kind in "iuf" or (kind == "b" and column.isna().all()):
-            columns[name] = pd.Series(plain_numbers(table, name), copy=False)
+            columns[name] = pd.Series(table.numbers(name), copy=False)
             continue
         if kind == "b":
             raise DataError(f"Column {name!r} holds true and false, but must hold times.")
@@ -55,17 +54,6 @@ def typed_columns(table: Table, names: Sequence[Hashable]) -> dict[Hashable, pd.
 def _several_zones(values: NDArray[np.object_]) -> bool:
     zones = {str(each.tzinfo) for each in values}
     return len(zones) > 1 and "None" not in zones
-
-
-def plain_numbers(table: Table, name: Hashable) -> Floats:
-    column = table.column(name)
-    if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:
-        # Widened as it stands, a single-precision 0.3 would fall after a window that ends at 0.3.
-        distinct, position = np.unique(
-            column.to_numpy(dtype=np.float32, na_value=np.nan), return_inverse=True
-        )
-        return distinct.astype(str).astype(float)[position]
-    return table.numbers(name)
 
 
 def _spans_or_dates(name: Hashable, values: NDArray[np.object_], inferred: str) -> pd.Index:

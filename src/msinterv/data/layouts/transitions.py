@@ -36,6 +36,8 @@ class Transitions(Layout):
         (time,) = durations(table, [self.time], self.origin)
         require(table, self.time, time)
         state = self._states(table)
+        absorbing = [self.model.states.index(each) for each in self.model.absorbing]
+        table.events = table.subject[np.isin(state, absorbing)]
         repair = "take it out of the model and pass it as censored="
         note_lost(table, self.model.absorbing, "The model", repair)
         return lambda: self._paths(table, merged([time])[0], state)

@@ -99,8 +99,11 @@ class Wide(Layout):
         sources = list(dict.fromkeys(by_state.values()))
         end, *times = durations(table, [self.time, *(each.time for each in sources)], self.origin)
         require(table, self.time, end)
+        absorbing = {by_state[state] for state in self.model.absorbing}
         for at, source in enumerate(sources):
             happened = source.happened(table, times[at])
+            if source in absorbing:
+                table.events = np.append(table.events, table.subject[happened])
             if source.time != self.time:
                 require(table, source.time, times[at], happened)
             times[at] = np.where(happened, times[at], np.nan)
