@@ -92,7 +92,7 @@ def test_a_rule_takes_each_subject_s_influence_value_from_their_own_choice(folds
     [
         ("grop", "Did you mean 'group'"),
         ("group", "has no intervention"),
-        (lambda rows: True, "one label for each subject"),
+        (lambda rows: True, "one label, for each row"),
         (lambda rows: rows["age"] > rows["age"].median(), "changes with the other rows"),
     ],
 )

@@ -1,25 +1,50 @@
 """Checking the arguments of an analysis."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.frames import copied_rows
 from msinterv._util.options import numbers
 from msinterv._util.times import snap
 from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
+from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, unknown_name
+from msinterv.interventions.conditions import check_on_cohort
+from msinterv.interventions.nested import conditions_in, with_times
 
 MOST_GROUPS = 100
+_CHECKED_ROWS = 20_000
 
 
-def report_times(times: ArrayLike, observed: Floats) -> tuple[Floats, Floats]:
+def interventions(given: Mapping[str, Choice], cohort: Cohort) -> Mapping[str, Choice]:
+    """With their conditions checked against the cohort, and their times read as its own were."""
+    for condition, owner in conditions_in(given):
+        check_on_cohort(condition, _some_rows(cohort), owner)
+    if cohort.rounding is None:
+        return given
+    return with_times(given, lambda time: float(cohort.restored(np.array(time))))
+
+
+def _some_rows(cohort: Cohort) -> pd.DataFrame:
+    """The covariates at moments from all over the cohort, as a condition sees them."""
+    history = cohort.history
+    size = len(cohort) if history is None else history.time.size
+    rows = np.arange(0, size, size // _CHECKED_ROWS + 1)
+    if history is None:
+        return copied_rows(cohort.covariates, rows)
+    baseline = copied_rows(cohort.covariates, history.subject[rows])
+    return baseline.join(history.at(rows, history.time[rows]))
+
+
+def report_times(times: ArrayLike, cohort: Cohort, observed: Floats) -> tuple[Floats, Floats]:
     """The report times as they were asked for, and as the data have them."""
     asked = numbers("times", times)
-    used = snap(asked, observed)
+    used = snap(cohort.restored(asked), observed)
     if used[-1] > observed[-1]:
         raise DataError(
             f"The report time {asked[-1]:g} is past all follow-up. The last time that can be "

@@ -150,6 +150,7 @@ def estimate(
             lambda complete: estimate(complete, **given),
             *(cohort, imputations, seed, progress),
         )
+    interventions = arguments.interventions(interventions, cohort)
     strategies = parse_strategies(interventions, model, labels_of(cohort))
     choices = Learners.of(learners, cohort)
     chosen = choices.for_transitions(GIVEN_BASELINE * always_on_rows(cohort))
@@ -168,7 +169,7 @@ def estimate(
     if whole_number("repeats", repeats, 1) > 1 and folds == 1:
         raise DataError("repeats= repeats the split into folds, so it needs folds= of 2 or more.")
     observed = observed_times(cohort)
-    asked, used = arguments.report_times(times, observed[0])
+    asked, used = arguments.report_times(times, cohort, observed[0])
     estimand = registry.resolve("estimand", Estimand, estimand)
     state = None if outcome is None else model.state(outcome)
     rewards = checked_rewards(estimand, model, state, used)

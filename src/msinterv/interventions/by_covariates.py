@@ -1,5 +1,6 @@
 """An intervention that depends on the baseline covariates."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.transform import for_data
 from msinterv.errors import DataError, unknown_name
+from msinterv.interventions.conditions import answers, check_answers
 
 
 @attrs.frozen(eq=False)
@@ -34,19 +36,27 @@ class ByCovariates(Intervention):
         if not self.choices or not all(isinstance(c, Intervention) for c in self.choices.values()):
             raise DataError("ByCovariates: choices must map each label to an intervention.")
 
-    def _labels(self, covariates: pd.DataFrame) -> Any:
+    @contextlib.contextmanager
+    def _errors_named(self, covariates: pd.DataFrame) -> Iterator[None]:
         try:
-            found = covariates[self.rule] if isinstance(self.rule, str) else self.rule(covariates)
-        except KeyError as error:
+            yield
+        except DataError as error:
+            raise DataError(f"ByCovariates cannot use the rule. {error}") from None
+        except (KeyError, AttributeError) as error:
+            if isinstance(error, AttributeError) and not isinstance(error.obj, pd.DataFrame):
+                raise
+            name = error.name if isinstance(error, AttributeError) else error.args[0]
             raise DataError(
-                f"{unknown_name('covariate', error.args[0], covariates.columns)} ByCovariates "
+                f"{unknown_name('covariate', name, covariates.columns)} ByCovariates "
                 "chooses at baseline. For a covariate that changes, use TreatWhen, or add its "
                 "first value with cohort.with_history(first=...)."
             ) from error
-        labels = np.asarray(found)
-        if labels.shape != (len(covariates),):
-            raise DataError("ByCovariates: the rule must return one label for each subject.")
-        return labels
+
+    def _labels(self, covariates: pd.DataFrame) -> Any:
+        with self._errors_named(covariates):
+            if isinstance(self.rule, str):
+                return np.asarray(covariates[self.rule])
+            return answers(self.rule, covariates)
 
     def _groups(self, covariates: pd.DataFrame) -> Iterator[tuple[Any, Intervention, Ints]]:
         codes, labels = pd.factorize(self._labels(covariates), use_na_sentinel=False)
@@ -117,13 +127,8 @@ class ByCovariates(Intervention):
         self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
     ) -> Sequence[str]:
         if not isinstance(self.rule, str):
-            labels, rows = self._labels(covariates), np.arange(len(covariates))
-            for part in (rows[::2], rows[:1], rows[-1:], rows[: rows.size // 3]):
-                if part.size and (self._labels(covariates.iloc[part]) != labels[part]).any():
-                    raise DataError(
-                        "ByCovariates: a subject's label changes with the other rows. Compute "
-                        "cut-offs such as a median beforehand, and use the number in the rule."
-                    )
+            with self._errors_named(covariates):
+                check_answers(self.rule, covariates)
         cautions = []
         for label, choice, rows in self._groups(covariates):
             try:

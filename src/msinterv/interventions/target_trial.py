@@ -92,8 +92,8 @@ class TreatWhen(Rule):
     Parameters
     ----------
     condition
-        Text such as `"cd4 < 350"`, as `DataFrame.eval` reads it, or a function from the current
-        covariates to one boolean a row. The grace period runs on if it ceases to hold.
+        Text such as `"cd4 < 350"`, or a function from the current covariates to one boolean a row.
+        It may look at that row alone. The grace period runs on if it ceases to hold.
     within
         The grace period, both ends included. In period data 0 means in that very period.
     """

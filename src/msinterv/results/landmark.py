@@ -26,7 +26,8 @@ class Landmark(ByStrategy):
 
     @classmethod
     def of(cls, result: Estimates, to: object) -> Self:
-        landmark = float(snap(np.array([as_time(to)]), result.influence.times)[0])
+        asked = result.influence.analysis.cohort.restored(np.array([as_time(to)]))
+        landmark = float(snap(asked, result.influence.times)[0])
         later = result.influence.times > landmark
         if not (landmark >= 0 and later.any()):
             raise DataError(
