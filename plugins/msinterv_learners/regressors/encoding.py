@@ -36,11 +36,13 @@ class EveryColumn:
 
     @classmethod
     def of(cls, covariates: pd.DataFrame) -> Self:
-        return cls(
-            {name: getattr(column.dtype, "categories", None) for name, column in covariates.items()}
-        )
+        dtypes = covariates.dtypes.to_dict()
+        return cls({name: getattr(dtype, "categories", None) for name, dtype in dtypes.items()})
 
     def matrix(self, covariates: pd.DataFrame) -> Floats:
+        numbers_alone = all(each is None for each in self.levels.values())
+        if numbers_alone and covariates.columns.tolist() == list(self.levels):
+            return covariates.to_numpy(float).T
         blocks = [np.empty((0, len(covariates)))]
         for name, levels in self.levels.items():
             column = covariates[name]

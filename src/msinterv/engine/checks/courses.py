@@ -14,7 +14,7 @@ from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history import diagnostics
 from msinterv.engine.history.following import Follower
 from msinterv.engine.history.scope import along_history
-from msinterv.engine.history.weights import OVER, Forward, Passage
+from msinterv.engine.history.weights import OVER, Forward, Weights
 from msinterv.engine.strategy import Strategy
 
 QUANTILES = {
@@ -63,12 +63,14 @@ def _of_strategy(
     totals: dict[Move, dict[int, Floats]] = collections.defaultdict(dict)
     for follower, held_out in folds:
         schedule = follower.schedule(strategy)
-        for forward, passage in follower.forward(schedule):
-            if (tick := passage.cell.high) not in schedule.edges and tick < schedule.reports[-1]:
+        for forward, weights in follower.forward(schedule):
+            if (
+                tick := weights.passage.cell.high
+            ) not in schedule.edges and tick < schedule.reports[-1]:
                 continue
-            sums[tick].append(_support(forward, passage, cases * held_out))
+            sums[tick].append(_support(forward, weights, cases * held_out))
             for move, each in diagnostics.move_totals(
-                passage, models.person_time, held_out
+                weights, models.person_time, held_out
             ).items():
                 totals[move][tick] = totals[move].get(tick, 0.0) + each
     edges = timeline.times[[0, *sums]].clip(max=analysis.targets.payoffs.times[-1])
@@ -90,13 +92,13 @@ def _of_strategy(
         yield table.assign(move=models.labels.role(move))
 
 
-def _support(forward: Forward, passage: Passage, cases: Floats) -> Floats:
+def _support(forward: Forward, weights: Weights, cases: Floats) -> Floats:
     """Among those with `cases`: the number at risk, the weights' sum and squares, and their peak."""
-    cell, weighted = passage.cell, forward.weight * cases
+    cell, weighted = weights.passage.cell, forward.at_end(weights)[0] * cases
     counted = cases[cell.subject] > 0
     stays = cell.stop == cell.high
-    at_risk = np.count_nonzero(counted & stays & (passage.closing > OVER))
-    peak = np.maximum(passage.opened, passage.closing)[counted].max(initial=0.0)
+    at_risk = np.count_nonzero(counted & stays & (weights.closing > OVER))
+    peak = np.maximum(weights.opened, weights.closing)[counted].max(initial=0.0)
     return np.array([at_risk, weighted.sum(), weighted @ weighted, peak])
 
 

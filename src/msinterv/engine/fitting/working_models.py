@@ -12,8 +12,8 @@ from msinterv._util import parallel
 from msinterv._util.arrays import Bools
 from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import copied_rows
-from msinterv.contracts import registry
 from msinterv._util.scratch import forget_scratch
+from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
 from msinterv.data.cohort import Cohort

@@ -1,11 +1,13 @@
 """What a strategy asks for on the rows of a cell: its hazards, given what it remembers."""
 
+import math
+
 import attrs
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.frames import rows_of, with_columns
+from msinterv._util.frames import copied_rows, with_columns
 from msinterv.contracts.protocol import is_rule
 from msinterv.contracts.rule import TRIGGER_TIME, Rule, checked_deadline, checked_hazard, triggered
 from msinterv.contracts.transform import declares
@@ -57,6 +59,8 @@ class Prospects:
 
     Attributes
     ----------
+    since
+        `(rows,)`: when the treatment began.
     applies, trigger_time, due
         `(targets, rows)`: whether the move has a rule, when its condition first held, and its
         deadline. The last two are infinite if there is none.
@@ -65,10 +69,10 @@ class Prospects:
     origin: int
     targets: list[int]
     rows: Ints
+    since: Floats
     applies: Bools
     trigger_time: Floats
     due: Floats
-    now: pd.DataFrame | None
 
 
 class Decider:
@@ -99,14 +103,16 @@ class Decider:
         """When the rows open. Rounding error never puts that before a time that a rule names."""
         times = self._timeline.times[cell.first[rows]]
         named = self._named.get(cell.low, np.nan)
-        if np.isclose(named, self._timeline.times[cell.low], rtol=1e-9, atol=0):
+        if math.isclose(named, self._timeline.times[cell.low]):
             times[cell.is_first[rows]] = named
         return times
 
     def can_hold(self, cell: Cell, code: Ints | int) -> Bools:
-        """`(rows,)`: whether a follower can be on this treatment while the rules apply."""
-        reached = self.rulebook.reaches[self.rulebook.part[cell.subject], code]
-        return reached | (cell.low < self._timeline.zero)
+        """`(rows,)`, or one for all: whether a follower can be on a treatment while rules apply."""
+        reaches = self.rulebook.reaches | (cell.low < self._timeline.zero)
+        if len(reaches) == 1:
+            return reaches[0].take(code)
+        return reaches[self.rulebook.part[cell.subject], code]
 
     def excused(self, cell: Cell, memory: Memory) -> Bools:
         """`(rows,)`: whether `unless` has held by the opening of each."""
@@ -122,44 +128,57 @@ class Decider:
         return met
 
     def prospects(
-        self, cell: Cell, origin: int, rows: Ints, since: Floats, memory: Memory | None = None
+        self,
+        cell: Cell,
+        origin: int,
+        rows: Ints,
+        *,
+        memory: Memory | None = None,
+        entering: Floats | None = None,
     ) -> Prospects:
-        """For rows on which `origin` has been held `since` some time.
-
-        Without a `memory`, they stand for a move to it at that time, which may be hypothetical.
-        """
-        targets, part = self.rulebook.targets(origin), self.rulebook.part[cell.subject[rows]]
+        """For rows that hold or leave `origin`, given the `memory`; or on `entering` it at some times."""
+        targets, now = self.rulebook.targets(origin), None
         applies = np.zeros((len(targets), rows.size), dtype=bool)
         trigger_time, due = np.full((2, *applies.shape), np.inf)
-        times, now = since if memory is None else self.start_times(cell, rows), None
+        since = self._person_time.held_since(cell, rows, origin) if entering is None else entering
         for at, target in enumerate(targets):
-            for position, rule in self.rulebook.rules((origin, target)):
-                applies[at] |= (mine := part == position)
-                if not is_rule(rule) or declares(rule, "never_treats") or not mine.any():
+            for part, rule in self.rulebook.rules((origin, target)):
+                mine = self._of_part(part, cell, rows)
+                applies[at, mine] = True
+                if not is_rule(rule) or declares(rule, "never_treats") or not rows[mine].size:
                     continue
+                times = (self.start_times(cell, rows) if entering is None else entering)[mine]
                 now = self._now(cell, rows) if now is None else now
-                own = rows_of(now, np.flatnonzero(mine))
+                own = now if isinstance(mine, slice) else copied_rows(now, mine)
                 if (met := triggered(rule, own)) is not None:
-                    first = np.where(met, times[mine], np.inf)
+                    first = np.where(met, times, np.inf)
                     if memory is not None:
                         first = _first_held(cell, rows[mine], (origin, target), first, memory)
                     trigger_time[at, mine], own = first, with_columns(own, {TRIGGER_TIME: first})
-                if (deadline := checked_deadline(rule, times[mine], own)) is not None:
+                if (deadline := checked_deadline(rule, times, own)) is not None:
                     # A deadline that had passed when the treatment began does not bind.
                     due[at, mine] = np.where(deadline >= since[mine] * (1 - 1e-9), deadline, np.inf)
         return Prospects(
             origin=origin,
             targets=targets,
             rows=rows,
+            since=since,
             applies=applies,
             trigger_time=trigger_time,
             due=due,
-            now=now,
         )
+
+    def _of_part(self, part: int, cell: Cell, rows: Ints) -> Ints | slice:
+        """Which of these rows follow one of the protocols."""
+        if len(self.rulebook.protocols) == 1:
+            return slice(None)
+        return np.flatnonzero(self.rulebook.part[cell.subject[rows]] == part)
 
     def decides_time_zero(self, cell: Cell, rows: Ints) -> Bools:
         """`(rows,)`: false where a row opens with a first treatment that no rule is to decide."""
         rulebook = self.rulebook
+        if cell.low != self._timeline.zero:
+            return np.ones(rows.size, dtype=bool)
         by_rule = rulebook.starts_from_zero & (rulebook.first == UNASSIGNED)
         return (cell.first[rows] > self._timeline.zero) | by_rule[rulebook.part[cell.subject[rows]]]
 
@@ -177,24 +196,29 @@ class Decider:
         `fitted` is `(targets, among)`. The opportunities come at `times`, and after so many others
         as `position` says.
         """
-        opportunities, subject = self._timeline.opportunities, cell.subject[prospects.rows[among]]
-        fitted, due = fitted * prospects.applies[:, among], prospects.due[:, among]
+        rows, due = prospects.rows[among], prospects.due.take(among, axis=1)
+        fitted = fitted * prospects.applies.take(among, axis=1)
         (wanted, slope), left = np.zeros((2, *fitted.shape)), np.full(fitted.shape, np.inf)
         for at, target in enumerate(prospects.targets):
-            if (bound := np.isfinite(due[at])).any():
-                left[at, bound] = (opportunities.through(due[at, bound]) - position[bound]).clip(1)
+            if (bound := np.flatnonzero(np.isfinite(due[at]))).size:
+                last = self._timeline.opportunities.through(due[at, bound])
+                left[at, bound] = (last - position[bound]).clip(1)
             for part, rule in self.rulebook.rules((prospects.origin, target)):
-                mine = (self.rulebook.part[subject] == part) & ~bound
-                if declares(rule, "never_treats") or not mine.any():
+                if declares(rule, "never_treats"):
+                    continue
+                mine = np.arange(rows.size)[self._of_part(part, cell, rows)]
+                if not (mine := mine[np.isinf(due[at, mine])]).size:
                     continue
                 if not is_rule(rule):
                     assert self._drawn is not None
-                    left[at, mine] = self._drawn.left(cell, subject[mine], position[mine])
+                    left[at, mine] = self._drawn.left(
+                        cell, cell.subject[rows[mine]], position[mine]
+                    )
                     continue
-                assert prospects.now is not None
-                now = rows_of(prospects.now, among[mine])
+                columns = self._person_time.covariates(cell, rows[mine])
                 if self.remembers[prospects.origin]:
-                    now = with_columns(now, {TRIGGER_TIME: prospects.trigger_time[at, among[mine]]})
+                    columns[TRIGGER_TIME] = prospects.trigger_time[at, among[mine]]
+                now = as_frame(columns, mine.size)
                 wanted[at, mine], slope[at, mine] = self._ask(
                     rule, fitted[at, mine], times[mine], now
                 )
@@ -210,10 +234,11 @@ class Decider:
             wanted = checked_hazard(rule, hazard / spacing, times, now) * spacing
             return wanted.clip(max=LARGEST_HAZARD)
 
+        wanted = at(fitted)
         # Where the fit is 0, the slope is that at a hazard which is next to nothing.
         base = np.where(fitted > 0, fitted, 1e-6 * spacing / self._timeline.times[-1])
         slope = (at(base * (1 + _NUDGE)) - at(base * (1 - _NUDGE))) / (2 * _NUDGE * base)
-        return at(fitted), slope
+        return wanted, slope
 
 
 def _first_held(cell: Cell, rows: Ints, move: Move, times: Floats, memory: Memory) -> Floats:

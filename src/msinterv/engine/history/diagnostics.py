@@ -11,26 +11,26 @@ from msinterv.contracts.treatments import Move
 from msinterv.engine.history.hazards import between_ticks
 from msinterv.engine.history.models import RowModel, RowModels
 from msinterv.engine.history.person_time import PersonTime, as_frame
-from msinterv.engine.history.weights import Passage
+from msinterv.engine.history.weights import Weights
 from msinterv.engine.prediction import checked_curves
 
 # Balance is judged over stretches of time with this many moves or more, and at most this many.
 _LEAST_MOVES, _MOST_STRETCHES = 50, 8
 
 
-def move_totals(passage: Passage, person_time: PersonTime, chosen: Bools) -> dict[Move, Floats]:
+def move_totals(weighed: Weights, person_time: PersonTime, chosen: Bools) -> dict[Move, Floats]:
     """By move, `(4, 2 + columns)`: weighted sums over the `chosen` followers who could make it.
 
     The four are for those who do, those whom the fit expects to, those at risk, and the squares of
     those at risk. The first column counts the subjects, and the second sums their weights.
     """
-    cell, found = passage.cell, {}
+    passage, cell, found = weighed.passage, weighed.passage.cell, {}
     covariates = design_matrix(
         as_frame(person_time.covariates(cell, np.arange(len(cell))), len(cell))
     )[0]
     design = np.column_stack([np.ones(len(cell)), covariates])
     cases = (person_time.cohort.weights * chosen)[cell.subject]
-    for flows, weight in ((passage.at_opening, passage.arriving), (passage.during, passage.opened)):
+    for flows, weight in ((passage.at_opening, weighed.arriving), (passage.during, weighed.opened)):
         for flow in flows:
             if flow.fitted is None:
                 continue

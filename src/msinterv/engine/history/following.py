@@ -17,13 +17,12 @@ from msinterv.engine.history.hazards import FittedHazards
 from msinterv.engine.history.regressions import Fitter, reach
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.scope import protocols_of
-from msinterv.engine.history.situations import Situations, State
+from msinterv.engine.history.situations import State, entering
 from msinterv.engine.history.terms import CellTerms
 from msinterv.engine.history.values import Ahead, Backward, Setting, Value, evaluated
-from msinterv.engine.history.weights import Forward, Passage
+from msinterv.engine.history.weights import Forward, Weights
 from msinterv.engine.prediction import Hazards
 from msinterv.engine.recursion.influence import Followed
-from msinterv.engine.recursion.laws import LARGEST_HAZARD
 from msinterv.engine.strategy import ExitOrder, Strategy
 from msinterv.engine.timegrid.clock import knots_of
 
@@ -128,7 +127,7 @@ class Follower:
     def _decider(self, schedule: Schedule) -> Decider:
         return Decider(schedule.rulebook, self._person_time, schedule.named, schedule.drawn)
 
-    def forward(self, schedule: Schedule) -> Iterator[tuple[Forward, Passage]]:
+    def forward(self, schedule: Schedule) -> Iterator[tuple[Forward, Weights]]:
         """Each of the schedule's cells, with the weights as they stand at its end."""
         main = Forward(self._decider(schedule), self.hazards, schedule.edges, schedule.smooth)
         for low, high, whole in schedule.cells():
@@ -139,11 +138,10 @@ class Follower:
         schedule, subjects = self.schedule(strategy), len(self._analysis.cohort)
         decider, terms, forward = self._decider(schedule), [], None
         weight, peak, censoring = np.ones((3, schedule.reports.size, subjects))
-        for forward, passage in self.forward(schedule):
-            terms.append(CellTerms(passage, decider, self._person_time))
-            if (here := schedule.reports == passage.cell.high).any():
-                weight[here], peak[here] = forward.weight, forward.peak
-                censoring[here] = np.exp(forward.censoring.clip(max=LARGEST_HAZARD))
+        for forward, weights in self.forward(schedule):
+            terms.append(CellTerms.of(weights, decider, self._person_time))
+            if (here := schedule.reports == weights.passage.cell.high).any():
+                weight[here], peak[here], censoring[here] = forward.at_end(weights)
         drawn = schedule.drawn
         value, influence, starts = self._backward(schedule, terms)
         if drawn is not None:
@@ -209,30 +207,29 @@ class Follower:
             return term
         protocol = Protocol(rules={(NOT_STARTED, FIRST_DRUG): PREVENTED}, starts_from_zero=True)
         never = Rulebook("never", [(protocol, everyone)], person_time.treatments)
+        own_decider = self._decider(schedule)
         schedule = attrs.evolve(schedule, rulebook=never, drawn=None)
         decider, cells, means = self._decider(schedule), [], []
         baseline = arrays_of(self._analysis.at_baseline.covariates)
         earned, weights = payoffs.earned(cohort).T, np.zeros(len(cohort))
-        for _, passage in self.forward(schedule):
-            cell = passage.cell
-            cells.append(CellTerms(passage, decider, person_time))
+        for _, weighed in self.forward(schedule):
+            cell = weighed.passage.cell
+            cells.append(CellTerms.of(weighed, decider, person_time))
             columns, values = starts[cell.low, cell.high]
             times, rows = (
                 payoffs.times[columns],
-                np.flatnonzero(cell.is_first & (passage.arriving > 0)),
+                np.flatnonzero(cell.is_first & (weighed.arriving > 0)),
             )
             if np.abs(moved := drawn.moved(cell)).max() > 1e-12:
                 who, when = (
                     cell.subject[rows],
                     np.full(rows.size, person_time.timeline.times[cell.low]),
                 )
-                treating = Situations(
-                    cell=cell, state=State(FIRST_DRUG), rows=rows, first_start=when, since=when
-                )
+                treating, _ = entering(own_decider, cell, State(FIRST_DRUG), rows, when, when)
                 outcomes, theirs = earned[columns].copy(), weights.copy()
                 outcomes[:, who] = evaluated(values.get(treating.state), times.size, treating)
                 outcomes[:, who] += payoffs.rewards.paid(untreated, treated, when, times).T
-                theirs[who] = passage.arriving[rows]
+                theirs[who] = weighed.arriving[rows]
                 if (used := np.flatnonzero(theirs * self.fit.training)).size:
                     some = {name: each[used] for name, each in baseline.items()}
                     bounds = reach(payoffs, untreated, 0.0, times)
@@ -241,7 +238,7 @@ class Follower:
                     means.append((columns, moved))
             if cell.high in schedule.edges:
                 events = np.flatnonzero(cell.ending >= 0)
-                weights[cell.subject[events]] = passage.closing[events]
+                weights[cell.subject[events]] = weighed.closing[events]
         if_never = self._backward(schedule, cells)[0]
         for columns, moved in means:
             term[columns] -= moved * if_never[columns]

@@ -53,7 +53,7 @@ class FittedHazards:
     """
 
     def __init__(self, models: RowModels, fits: RowHazards) -> None:
-        self.models, self._fits, self._timeline = models, fits, models.person_time.timeline
+        self.models, self._fits, self.timeline = models, fits, models.person_time.timeline
         self.cell = functools.cache(models.person_time.cell)
         self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
         self._softened: dict[str, set[int]] = {}
@@ -101,14 +101,14 @@ class FittedHazards:
         pool = self._pool(pooled, cell.low, edges)
         if (key := (pooled, cell.low, cell.high, pool)) in self._known:
             return self._known[key]
-        origin, zero = move[0], self._timeline.zero
+        origin, zero = move[0], self.timeline.zero
         rows = np.flatnonzero((cell.before == origin) | (cell.label == origin))
         opening, later = np.zeros((2, len(cell)))
         if exposure := np.diff(self.models.exposure[pooled][list(pool)])[0]:
             (total,) = self._between(pooled, cell, rows, *(np.full(rows.size, at) for at in pool))
             opening[rows] = later[rows] = total / max(exposure, 1.0)
         rows = rows[cell.before[rows] == origin]
-        if self._timeline.common[cell.low]:
+        if self.timeline.common[cell.low]:
             self._at_opening(opening, pooled, cell, rows[cell.is_first[rows]])
         if at_visits:
             self._at_opening(opening, role + roles.AT_VISITS, cell, rows[cell.at_visit[rows]])
@@ -128,7 +128,7 @@ class FittedHazards:
 
     def _pool(self, role: str, tick: int, edges: Ints) -> tuple[int, int]:
         """The run of cells around a tick that holds enough moves, without any common tick."""
-        events, common = self.models.events[role], self._timeline.common
+        events, common = self.models.events[role], self.timeline.common
         bounds: Sequence[int] = edges[common[edges] | (edges == edges[0]) | (edges == edges[-1])]
         at = int(np.searchsorted(bounds, tick, "right"))
         first, end = bounds[at - 1] + common[bounds[at - 1]], bounds[at]
@@ -142,7 +142,7 @@ class FittedHazards:
     @functools.cached_property
     def first_treatment(self) -> Floats:
         """`(codes, subjects)`: the probability of each first treatment."""
-        models, zero = self.models, self._timeline.zero
+        models, zero = self.models, self.timeline.zero
         cell, own = self.cell(zero, zero + 1), models.first_treatment
         odds = np.zeros((len(models.labels.codes), own.size))
         odds[own, np.arange(own.size)] = 1.0
@@ -157,3 +157,39 @@ class FittedHazards:
                 self._soften(which.role, hazard, impossible, cell.subject)
             )
         return odds / odds.sum(axis=0)
+
+
+class CellHazards:
+    """The fitted hazards as one strategy meets them, on the `rows` of a cell that matter to it."""
+
+    def __init__(
+        self, fitted: FittedHazards, whole: Cell, rows: Ints | None, edges: Ints, smooth: bool
+    ) -> None:
+        """None stands for all rows. `edges` and `smooth` are as in `FittedHazards.of_move`."""
+        self._fitted, self._whole, self._edges, self._smooth = fitted, whole, edges, smooth
+        self._rows = np.arange(len(whole)) if rows is None else rows
+        self.cell, self.timeline = whole if rows is None else whole.take(rows), fitted.timeline
+
+    def censoring(self, after_start_too: bool) -> tuple[Floats, Floats]:
+        """As `FittedHazards.censoring`."""
+        during, last = self._fitted.censoring(self._whole, False)
+        if after_start_too:
+            later = self._fitted.censoring(self._whole, True)
+            during, last = during + later[0], last + later[1]
+        return during[self._rows], last[self._rows]
+
+    def of_moves(self, moves: Sequence[Move], rows: Ints, *, at_opening: bool) -> Floats:
+        """`(moves, rows)`: the hazard of one opportunity, at the rows' opening or during them."""
+        both = (self._fitted.of_move(self._whole, m, self._edges, self._smooth) for m in moves)
+        return np.array([each[not at_opening][self._rows[rows]] for each in both])
+
+    def has_probability(self, moves: Sequence[Move]) -> Bools:
+        """`(rows,)`: whether the opening has a fitted probability of its own for these moves."""
+        found = self.cell.is_first & self.timeline.common[self.cell.low]
+        if not self._smooth and any(move in self._fitted.models.at_visits for move in moves):
+            found |= self.cell.at_visit
+        return found
+
+    def first_treatment(self, code: int, rows: Ints) -> Floats:
+        """`(rows,)`: the probability of this first treatment."""
+        return self._fitted.first_treatment[code, self.cell.subject[rows]]

@@ -160,14 +160,10 @@ class RowModels:
             edges = person_time.edges
         if edges.size == 2:
             return person_time.cell(*edges)
-        cells = [
-            attrs.asdict(person_time.cell(*pair), recurse=False)
-            for pair in itertools.pairwise(edges)
-        ]
+        cells = [person_time.cell(*pair).arrays() for pair in itertools.pairwise(edges)]
         order = np.argsort(np.concatenate([each["subject"] for each in cells]), kind="stable")
-        arrays = (name for name in cells[0] if name not in ("low", "high"))
-        joined = {name: np.concatenate([each[name] for each in cells])[order] for name in arrays}
-        return Cell(low=0, high=edges[-1], **joined)
+        joined = {name: np.concatenate([each[name] for each in cells])[order] for name in cells[0]}
+        return Cell(low=0, high=edges[-1], share_measured=1.0, **joined)
 
     def forget_rows(self) -> None:
         """Free the table that only fitting needs. It is made again if it is asked for."""

@@ -43,10 +43,13 @@ class Cell:
         The codes of the treatment before the row and during it.
     at_visit
         Whether the row opens at a visit.
+    share_measured
+        The share of the subjects whose covariates are recorded at the cell's very start.
     """
 
     low: int
     high: int
+    share_measured: float
     subject: Ints
     first: Ints
     stop: Ints
@@ -59,6 +62,13 @@ class Cell:
 
     def __len__(self) -> int:
         return self.subject.size
+
+    def arrays(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
+
+    def take(self, rows: Ints) -> "Cell":
+        """All the rows of some subjects."""
+        return attrs.evolve(self, **{name: each[rows] for name, each in self.arrays().items()})
 
     @functools.cached_property
     def is_first(self) -> Bools:
@@ -81,8 +91,8 @@ class PersonTime:
 
     Attributes
     ----------
-    ends, cause
-        `(subjects,)`: when follow-up ends, and how.
+    ends, end_ticks, cause
+        `(subjects,)`: when follow-up ends, the tick after its last, and how it ends.
     first_start
         `(subjects,)`: when treatment first starts, or 0.
     edges
@@ -96,6 +106,7 @@ class PersonTime:
         later = self.treatments.time[self.treatments.time > 0]
         self.edges = timeline.edges(grid, self.ends, np.append(self.ends[self.cause >= 0], later))
         self._baseline = arrays_of(cohort.covariates)
+        self._current = {} if cohort.history is None else arrays_of(cohort.history.values)
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -112,7 +123,7 @@ class PersonTime:
         changes = np.minimum(changes, self._origin[treatments.subject] + len(timeline) - 1)
         end = self._origin + timeline.tick_after(self.ends)
         np.maximum.at(end, treatments.subject, changes + 1)
-        self._end = end - self._origin
+        self.end_ticks = end - self._origin
 
         # A stable sort merges two sorted runs in linear time.
         keys = np.sort(np.append(records, changes), kind="stable")
@@ -124,10 +135,11 @@ class PersonTime:
         started = np.append(treatments.subject, -1)[self._change] == subject
         codes = np.append(treatments.code, NOT_STARTED).astype(np.int8)
         self._label = codes[np.where(started, self._change, -1)]
+        self._recorded = records[self._record] == self._keys
         self._at_visit = np.zeros(self._keys.size, dtype=bool)
         if history is not None:
-            visits = visit_rows(history, float(timeline.before[self._end].sum()))
-            self._at_visit = visits[self._record] & (records[self._record] == self._keys)
+            visits = visit_rows(history, float(timeline.before[self.end_ticks].sum()))
+            self._at_visit = visits[self._record] & self._recorded
 
     @property
     def cell_ends(self) -> Floats:
@@ -135,7 +147,7 @@ class PersonTime:
         return np.unique(self.timeline.exit_times[self.edges[1:] - 1].clip(max=self.ends.max()))
 
     def cell(self, low: int, high: int) -> Cell:
-        present = np.flatnonzero(self._end > low)
+        present = np.flatnonzero(self.end_ticks > low)
         origin = self._origin[present]
         first_row, stop_row = np.zeros((2, present.size), dtype=np.intp)
         if high > low:
@@ -144,14 +156,15 @@ class PersonTime:
         rows, subject = first_row, present
         if not (stop_row - first_row == 1).all():
             rows, subject = ranges(first_row, stop_row), present.repeat(stop_row - first_row)
-        began, end = self._keys[rows] - self._origin[subject], self._end[subject]
+        began, end = self._keys[rows] - self._origin[subject], self.end_ticks[subject]
         is_last = np.diff(subject, append=-1) != 0
         label, whole = self._label[rows], began >= low
         before = np.where(began > 0, self._label[rows - 1], NOT_STARTED)
-        first = np.maximum(began, low)
+        first, recorded = np.maximum(began, low), self._recorded[rows] & (began == low)
         return Cell(
             low=low,
             high=high,
+            share_measured=np.count_nonzero(recorded) / max(present.size, 1),
             subject=subject,
             first=first,
             stop=np.where(is_last, np.minimum(end, high), np.roll(began, -1)),
@@ -169,21 +182,15 @@ class PersonTime:
         columns = {name: values[subject] for name, values in self._baseline.items()}
         if history is None:
             return columns
-        as_of = history.time[cell.record[rows]]
+        record = cell.record[rows]
+        columns |= {name: values[record] for name, values in self._current.items()}
         if history.clocks:
             # A time since a measurement moves on at each shared edge. If it did so wherever a row
             # opens, it would be larger for those who change treatment there.
             edge = self.edges[self.edges.searchsorted(cell.first[rows], "right") - 1]
-            as_of = np.maximum(as_of, self.timeline.times[edge])
-        return columns | history.columns_at(cell.record[rows], as_of)
-
-    def share_measured(self, cell: Cell) -> float:
-        """The share of a cell's subjects who have a row of the history at its very start."""
-        if (history := self.cohort.history) is None or not len(cell):
-            return 0.0
-        return float(
-            np.mean(history.time[cell.record[cell.is_first]] == self.timeline.times[cell.low])
-        )
+            as_of = np.maximum(history.time[record], self.timeline.times[edge])
+            columns |= {name: as_of - columns[name] for name in history.clocks}
+        return columns
 
     def held_since(self, cell: Cell, rows: Ints, code: int) -> Floats:
         """When the treatment `code` began, for rows on which it is held or which leave it."""
@@ -193,7 +200,14 @@ class PersonTime:
 
 
 def as_frame(columns: dict[str, Any], rows: int) -> pd.DataFrame:
+    """Numbers alone go into one block, which pandas builds and reads many times faster."""
+    if columns and all(isinstance(each, np.ndarray) for each in columns.values()):
+        block = np.array(list(columns.values()), dtype=float).T
+        return pd.DataFrame(block, pd.RangeIndex(rows), _names(tuple(columns)), copy=False)
     return pd.DataFrame(columns, pd.RangeIndex(rows), copy=False)
+
+
+_names = functools.lru_cache(pd.Index)
 
 
 def _outcomes(cohort: Cohort) -> tuple[Floats, Ints, Floats]:

@@ -4,6 +4,7 @@ Each move's hazard gives its odds against staying. Continuous time counts as a v
 opportunities, so one set of formulas serves periods, days and exact times.
 """
 
+import functools
 from typing import Self
 
 import attrs
@@ -15,7 +16,7 @@ from msinterv.engine.recursion.laws import LARGEST_HAZARD
 _CERTAIN_ODDS = np.exp(LARGEST_HAZARD)
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, slots=False)
 class Hazards:
     """The moves from one treatment at one opportunity. Each array is `(targets, rows)`.
 
@@ -34,6 +35,10 @@ class Hazards:
     slope: Floats
     left: Floats
 
+    @functools.cached_property
+    def has_deadline(self) -> bool:
+        return bool(self.left.min() < np.inf)
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Decision:
@@ -41,8 +46,8 @@ class Decision:
 
     Attributes
     ----------
-    fitted, wanted
-        `(rows,)`: the hazard of making any move, as fitted and under the strategy.
+    fitted, staying
+        `(rows,)`: the fitted hazard of making any move, and the strategy's probability of none.
     chance
         `(targets, rows)`: the strategy's probability of each move.
     influence
@@ -53,7 +58,7 @@ class Decision:
     """
 
     fitted: Floats
-    wanted: Floats
+    staying: Floats
     chance: Floats
     influence: Floats
     weight_ratio: Floats
@@ -61,30 +66,38 @@ class Decision:
     @classmethod
     def of(cls, hazards: Hazards, made: Bools) -> Self:
         """`made` is `(targets, rows)`: which move each subject made, if any."""
-        fitted, wanted = hazards.fitted.clip(max=LARGEST_HAZARD), hazards.wanted
-        odds, wanted_odds = np.expm1(fitted), np.expm1(wanted)
-        if (due := np.isfinite(hazards.left)).any():
-            wanted_odds[due] = ratio(np.ones(1), hazards.left[due] - 1, _CERTAIN_ODDS)
+        odds, wanted_odds = _odds(hazards.fitted), _odds(hazards.wanted)
+        if hazards.has_deadline:
+            wanted_odds += 1 / np.maximum(hazards.left - 1, 1 / _CERTAIN_ODDS)
         total, wanted_total = odds.sum(axis=0), wanted_odds.sum(axis=0)
         chance, stays = wanted_odds / (1 + wanted_total), ~made.any(axis=0)
-        stay_ratio = (1 + total) / (1 + wanted_total) * (wanted_total < _CERTAIN_ODDS / 2)
-        influence = chance
-        if hazards.slope.any():
-            moved = hazards.slope * (1 + wanted_odds) / (1 + odds) * (made - odds * stays)
-            moved *= (1 + total) / (1 + wanted_total)
-            influence = chance + moved - chance * moved.sum(axis=0)
-        weight_ratio = stay_ratio * stays
+        staying = (wanted_total < _CERTAIN_ODDS / 2) / (1 + wanted_total)
+        weight_ratio = staying * (1 + total)
         target, row = np.nonzero(made)
         # Where a held-out subject makes a move whose fit is 0, the ratio is taken as its limit.
         density = ratio(chance[target, row] * (1 + total[row]), odds[target, row])
         weight_ratio[row] = np.where(np.isnan(density), hazards.slope[target, row], density)
         return cls(
             fitted=np.log1p(total),
-            wanted=np.log1p(wanted_total),
+            staying=staying,
             chance=chance,
-            influence=influence,
+            influence=_influence(hazards.slope, odds, wanted_odds, made - odds * stays),
             weight_ratio=weight_ratio,
         )
+
+
+def _odds(hazard: Floats) -> Floats:
+    return np.expm1(np.minimum(hazard, LARGEST_HAZARD)) if hazard.any() else np.zeros(hazard.shape)
+
+
+def _influence(slope: Floats, odds: Floats, wanted_odds: Floats, residual: Floats) -> Floats:
+    """`Decision.influence`. The `residual` is 1 for the move made, and minus the odds if none is."""
+    fitted, wanted = 1 + odds.sum(axis=0), 1 + wanted_odds.sum(axis=0)
+    chance = wanted_odds / wanted
+    if not slope.any():
+        return chance
+    change = slope * (1 + wanted_odds) / (1 + odds) * residual * (fitted / wanted)
+    return chance + change - chance * change.sum(axis=0)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -120,27 +133,27 @@ class Stretch:
 
         A deadline is reached if fewer opportunities than `slack` are left before it.
         """
-        left, never = hazards.left, np.broadcast_to(np.inf, hazards.left.shape)
-        each = Decision.of(attrs.evolve(hazards, left=never), np.zeros(left.shape, dtype=bool))
-        used, on_time, per_opportunity = count, np.ones(count.size), each.influence
-        chance, linear = each.chance, on_time
-        if np.isfinite(left).any():
+        left, odds, wanted_odds = hazards.left, _odds(hazards.fitted), _odds(hazards.wanted)
+        fitted, wanted = (np.log1p(each.sum(axis=0)) for each in (odds, wanted_odds))
+        per_opportunity = _influence(hazards.slope, odds, wanted_odds, -odds)
+        used, chance, (on_time, linear) = count, wanted_odds, np.ones((2, count.size))
+        if hazards.has_deadline:
             used = np.minimum(count, left.min(axis=0))
             on_time = np.where(left - count < slack, 0.0, 1 - count / left).prod(axis=0)
             # A deadline takes the same share at each opportunity, so the rest falls in a line.
             halfway = 1 - (used - 1).clip(0) / 2 / left
             linear = halfway.prod(axis=0)
             per_opportunity, chance = (p + 1 / (left * halfway) for p in (per_opportunity, chance))
-        growth = each.fitted - each.wanted + lost / count
-        total_weight = used * mean_exp(used * growth) / mean_exp(growth) * linear
-        staying = np.exp(-count * each.wanted) * on_time
+        growth = fitted - wanted + lost / count
+        total_weight = used * linear * mean_exp(used * growth) / mean_exp(growth)
+        staying = np.exp(-count * wanted) * on_time
         return cls(
             staying=staying,
             on_time=on_time,
-            fitted=count * each.fitted,
+            fitted=count * fitted,
             mean_weight=total_weight / count,
             middle=used / count / 2,
-            chance=ratio(chance, chance.sum(axis=0), 0.0) * (1 - staying),
+            chance=chance * ((1 - staying) / np.maximum(chance.sum(axis=0), 1e-300)),
             influence=total_weight * per_opportunity,
         )
 

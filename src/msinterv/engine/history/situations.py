@@ -1,5 +1,6 @@
 """What a value regression conditions on: the covariates, a treatment, and a rule's memory."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -8,6 +9,7 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.engine.history import roles
+from msinterv.engine.history.decisions import Decider, Prospects
 from msinterv.engine.history.models import RowModels
 from msinterv.engine.history.person_time import Cell, PersonTime
 
@@ -19,7 +21,7 @@ class State(NamedTuple):
     excused: bool = False
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, slots=False)
 class Situations:
     """Some `rows` of a cell, as they are or as they would be, in one state. Arrays are `(rows,)`.
 
@@ -45,7 +47,14 @@ class Situations:
     def __len__(self) -> int:
         return self.rows.size
 
+    @functools.cached_property
+    def subjects(self) -> Ints:
+        return self.cell.subject[self.rows]
+
     def take(self, chosen: Ints) -> Self:
+        """Some of them, in order."""
+        if chosen.size == len(self):
+            return self
         arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
         return attrs.evolve(self, **{name: each[chosen] for name, each in arrays.items()})
 
@@ -53,7 +62,7 @@ class Situations:
         """When treatment first started."""
         if self.first_start is not None:
             return self.first_start
-        return person_time.first_start[self.cell.subject[self.rows]]
+        return person_time.first_start[self.subjects]
 
     def columns(self, models: RowModels, time: float) -> dict[str, Any]:
         """The covariates of a regression at this time."""
@@ -73,3 +82,29 @@ class Situations:
             far = 1000 * person_time.timeline.times[-1]
             columns[roles.TIME_LEFT] = (self.countdown - time).clip(max=far)
         return columns
+
+
+def remembered(
+    decider: Decider, cell: Cell, state: State, rows: Ints, prospects: Prospects | None
+) -> Situations:
+    """Some rows, with what the rules for leaving the state remember of them."""
+    rulebook, stratum, countdown = decider.rulebook, None, None
+    if len(rulebook.protocols) > 1 and not state.excused:
+        stratum = rulebook.part[cell.subject[rows]]
+    if prospects is not None and decider.remembers[state.code]:
+        has_held = np.isfinite(prospects.trigger_time)
+        stratum = has_held.any(axis=0) + (0 if stratum is None else 2 * stratum)
+        countdown = np.where(np.isfinite(prospects.due), prospects.due, prospects.trigger_time)
+        countdown = np.where(has_held, countdown, np.inf).min(axis=0)
+    return Situations(cell=cell, state=state, rows=rows, stratum=stratum, countdown=countdown)
+
+
+def entering(
+    decider: Decider, cell: Cell, state: State, rows: Ints, first_start: Floats, when: Floats
+) -> tuple[Situations, Prospects | None]:
+    """Some rows as they would be just after a move to the state, and what then lies ahead."""
+    prospects = None
+    if not state.excused and decider.rulebook.leads_to(state.code):
+        prospects = decider.prospects(cell, state.code, rows, entering=when)
+    situations = remembered(decider, cell, state, rows, prospects)
+    return attrs.evolve(situations, first_start=first_start, since=when), prospects

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import kernel
 from msinterv.contracts.estimand import amounts
 from msinterv.contracts.treatments import NOT_STARTED
@@ -42,8 +42,9 @@ def _add_to_slots(totals: Floats, slot: Ints, coefficient: Floats, values: Float
             totals[t, slot[row]] += coefficient[row] * values[t, row]
 
 
-def _add(totals: Floats, slot: Ints, coefficient: Floats, values: Floats) -> None:
-    _add_to_slots(totals, slot, np.ascontiguousarray(coefficient), np.ascontiguousarray(values))
+def _add(totals: Floats, slot: Ints, coefficient: Floats | None, values: Floats) -> None:
+    if coefficient is not None:
+        _add_to_slots(totals, slot, coefficient, np.ascontiguousarray(values))
 
 
 @attrs.frozen(eq=False)
@@ -137,41 +138,51 @@ class Backward:
     def __init__(self, terms: CellTerms, ahead: Ahead, influence: Floats, setting: Setting) -> None:
         self._terms, self._ahead, self._influence, self._setting = terms, ahead, influence, setting
         self._cell, self._times = terms.cell, ahead.times
-        self._clock = setting.models.person_time.timeline.times
+        self._person_time = setting.models.person_time
         self._at_start: dict[State, Value] = {}
         self._at_end: dict[State, Value | None] = {}
+        # For each term: the function that was last taken for V at the start, and its values.
+        self._known: dict[Term, tuple[Value | None, Floats]] = {}
 
     def run(self) -> Ahead:
         terms, cell, runs = self._terms, self._cell, self._terms.runs
-        subjects = cell.subject[cell.is_first]
-        responses = np.zeros((self._times.size, runs.first.size + subjects.size))
-        responses[:, : runs.first.size] = runs.remaining * self._outcomes_of_runs()
-        rows = terms.event_rows
+        subjects, rows = cell.subject[cell.is_first], terms.event_rows
+        responses = np.zeros((self._times.size, len(runs) + subjects.size))
+        np.multiply(runs.remaining, self._outcomes_of_runs(), out=responses[:, : len(runs)])
         _add(self._influence, cell.subject[rows], terms.event_weight, self._rewards(rows))
         for term in terms.terms:
-            if (used := np.flatnonzero(term.uses(1))).size:
-                self._add(term.take(used), 1, self._end_value, responses)
+            if term.influence.end is not None or term.response.end is not None:
+                values = self._values(term, self._end(term.situations.state))
+                _add(self._influence, term.situations.subjects, term.influence.end, values)
+                _add(responses, term.slot, term.response.end, values)
         self._regress_all(responses)
         for term in terms.terms:
-            self._add(term, 0, self._start_value, responses)
+            if term.influence.start is not None or term.response.start is not None:
+                values = self._start_values(term)
+                _add(self._influence, term.situations.subjects, term.influence.start, values)
+                _add(responses, term.slot, term.response.start, values)
         arrival = np.zeros(self._ahead.arrival.shape)
-        arrival[:, subjects] = responses[:, runs.first.size :]
-        timeline = self._setting.models.person_time.timeline
-        jumps = timeline.common[cell.low] or cell.low in self._setting.named
-        jumps |= self._setting.models.person_time.share_measured(cell) > _MANY_MEASURED
-        return Ahead(self._times, arrival, {**self._ahead.values, **self._at_start}, bool(jumps))
+        _add(arrival, subjects, np.ones(subjects.size), responses[:, len(runs) :])
+        jumps = self._person_time.timeline.common[cell.low] or cell.low in self._setting.named
+        jumps = bool(jumps or cell.share_measured > _MANY_MEASURED)
+        return Ahead(self._times, arrival, {**self._ahead.values, **self._at_start}, jumps)
 
-    def _add(self, term: Term, end: int, value: Value, responses: Floats) -> None:
-        """A term's part at the cell's start (0) or end (1)."""
-        values = self._setting.with_start_reward(term, value(term.situations), self._times)
-        _add(self._influence, self._cell.subject[term.situations.rows], term.influence[end], values)
-        if term.response[end].any():
-            _add(responses, term.slot, term.response[end], values)
+    def _values(self, term: Term, value: Value | None) -> Floats:
+        values = evaluated(value, self._times.size, term.situations)
+        return self._setting.with_start_reward(term, values, self._times)
+
+    def _start_values(self, term: Term) -> Floats:
+        """V at the cell's start, or at its end for a state that has no regression there yet."""
+        state = term.situations.state
+        value = self._at_start.get(state) or self._end(state)
+        if term not in self._known or self._known[term][0] is not value:
+            self._known[term] = value, self._values(term, value)
+        return self._known[term][1]
 
     def _rewards(self, rows: Ints) -> Floats:
         """For rows that end in an event."""
         cell, payoffs = self._cell, self._setting.payoffs
-        when = self._setting.models.person_time.ends[cell.subject[rows]]
+        when = self._person_time.ends[cell.subject[rows]]
         found, started = np.zeros((self._times.size, rows.size)), cell.label[rows] != NOT_STARTED
         for at, state in enumerate(payoffs.model.transient):
             for code, cause in enumerate(payoffs.model.absorbing):
@@ -182,66 +193,62 @@ class Backward:
     def _outcomes_of_runs(self) -> Floats:
         """What each run ends in: the reward, or V at the cell's end."""
         cell, runs = self._cell, self._terms.runs
-        found, ending = self._ahead.arrival[:, cell.subject[runs.last]], cell.ending[runs.last]
-        found[:, ending >= 0] = self._rewards(runs.last[ending >= 0])
-        run = np.full(len(cell), -1)
+        found = self._ahead.arrival.take(cell.subject[runs.last], axis=1)
+        ending = cell.ending[runs.last]
+        events = np.flatnonzero(ending >= 0)
+        found[:, events] = self._rewards(runs.last[events])
         lost = np.flatnonzero((ending == CENSORED) & (runs.remaining > 0))
-        run[runs.last[lost]] = lost
-        for held in self._terms.held.values() if lost.size else ():
-            if (some := np.flatnonzero(run[held.rows] >= 0)).size:
-                found[:, run[held.rows[some]]] = self._end_value(held.take(some))
+        if lost.size and self._ahead.values:
+            run = np.full(len(cell), -1)
+            run[runs.last[lost]] = lost
+            for state in self._terms.held:
+                if len(held := self._holding(state, run >= 0)):
+                    found[:, run[held.rows]] = evaluated(self._end(state), self._times.size, held)
         return found
+
+    def _holding(self, state: State, chosen: Bools) -> Situations:
+        """The `chosen` rows on which a follower could be in the state."""
+        held = self._terms.held[state]
+        wanted = chosen & self._terms.possible & (self._cell.label == state.code)
+        return held.take(np.flatnonzero(wanted[held.rows]))
 
     def _end(self, state: State) -> Value | None:
         """V just before the cell's end. None if nobody is left in the state."""
         if state not in self._at_end:
-            cell, value = self._cell, self._ahead.values.get(state)
-            if self._ahead.jumps and (held := self._terms.held.get(state)) is not None:
-                held = held.take(np.flatnonzero(self._terms.arrives[held.rows]))
-                outcomes = self._ahead.arrival[:, cell.subject[held.rows]]
-                value = self._regress(held, np.ones(len(held)), outcomes, cell.high, lambda: value)
+            value = self._ahead.values.get(state)
+            if self._ahead.jumps and state in self._terms.held:
+                training = self._setting.fit.training[self._cell.subject]
+                held = self._holding(state, self._terms.arrives & training)
+                outcomes = self._ahead.arrival.take(held.subjects, axis=1)
+                value = self._regress(
+                    held, np.ones(len(held)), outcomes, self._cell.high, lambda: value
+                )
             self._at_end[state] = value
         return self._at_end[state]
-
-    def _end_value(self, situations: Situations) -> Floats:
-        return evaluated(self._end(situations.state), self._times.size, situations)
-
-    def _start_value(self, situations: Situations) -> Floats:
-        return self._at_start.get(situations.state, self._end_value)(situations)
 
     def _regress_all(self, responses: Floats) -> None:
         """V at the cell's start. A state comes after those that the strategy moves it to."""
         runs, cell = self._terms.runs, self._cell
         run = np.full(len(cell), -1)
-        run[runs.first[runs.weight > 0]] = np.flatnonzero(runs.weight > 0)
+        run[runs.first] = np.where(runs.weight > 0, np.arange(len(runs)), -1)
+        usable = (run >= 0) & self._setting.fit.training[cell.subject]
         moves = [
-            term.take(some)
+            term
             for term in self._terms.terms
-            if (
-                some := np.flatnonzero((term.slot < runs.first.size) & (term.response[0] != 0))
-            ).size
+            if term.response.start is not None and term.response.start[term.slot < len(runs)].any()
         ]
         # Around a circle of moves, the first sweep has to start from V at the cell's end.
-        for state in self._setting.order * (1 + (self._setting.has_circle and bool(moves))):
-            if (held := self._terms.held.get(state)) is None:
-                continue
-            usable = run[held.rows] >= 0
-            if (
-                np.count_nonzero(from_start := usable & cell.is_first[held.rows])
-                >= _ENOUGH_AT_START
-            ):
-                usable = from_start
-            held = held.take(np.flatnonzero(usable))
-            own, position = run[held.rows], np.full(runs.first.size, -1)
-            position[own], outcomes = np.arange(own.size), np.ascontiguousarray(responses[:, own])
-            for term in moves:
-                if (some := np.flatnonzero(position[term.slot] >= 0)).size:
-                    term = term.take(some)
-                    values = self._setting.with_start_reward(
-                        term, self._start_value(term.situations), self._times
-                    )
-                    _add(outcomes, position[term.slot], term.response[0], values)
-            neighbour = functools.partial(self._end, state)
+        sweeps = 2 if self._setting.has_circle and moves else 1
+        for state in (each for each in self._setting.order * sweeps if each in self._terms.held):
+            if len(held := self._holding(state, usable & cell.is_first)) < _ENOUGH_AT_START:
+                held = self._holding(state, usable)
+            own, is_own = run[held.rows], np.zeros(responses.shape[1], dtype=bool)
+            is_own[own] = True
+            feeding = [term for term in moves if is_own[term.slot].any()]
+            outcomes = responses.copy() if feeding else responses
+            for term in feeding:
+                _add(outcomes, term.slot, term.response.start, self._start_values(term))
+            outcomes, neighbour = outcomes.take(own, axis=1), functools.partial(self._end, state)
             if value := self._regress(held, runs.weight[own], outcomes, cell.low, neighbour):
                 self._at_start[state] = value
 
@@ -254,20 +261,12 @@ class Backward:
         neighbour: Callable[[], Value | None],
     ) -> Value | None:
         """V at a tick. With too few subjects it borrows from its `neighbour` in time."""
-        setting, time = self._setting, float(self._clock[tick])
-        training = np.flatnonzero(setting.fit.training[self._cell.subject[situations.rows]])
-        if not training.size:
+        if not len(situations):
             return neighbour()
-        if training.size < len(situations):
-            situations, weights, outcomes = (
-                situations.take(training),
-                weights[training],
-                outcomes[:, training],
-            )
-        subjects = self._cell.subject[situations.rows]
+        setting, time = self._setting, float(self._person_time.timeline.times[tick])
         state = setting.payoffs.model.transient[situations.state.code != NOT_STARTED]
-        bounds = reach(setting.payoffs, state, time, self._times)
-        if training.size < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
+        bounds, subjects = reach(setting.payoffs, state, time, self._times), situations.subjects
+        if len(situations) < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
             weights = weights * setting.fit.weights[subjects]
             shift = (outcomes - borrowed(situations)) @ weights / weights.sum()
             return lambda asked: (borrowed(asked) + shift[:, None]).clip(*bounds[:, :, None])

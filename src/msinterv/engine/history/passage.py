@@ -1,0 +1,205 @@
+"""What a strategy does on the rows of one cell: at the opening of each, and during it."""
+
+import attrs
+import numpy as np
+
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.treatments import NOT_STARTED, Move
+from msinterv.engine.history.decisions import Decider, Memory, Prospects
+from msinterv.engine.history.hazards import CellHazards
+from msinterv.engine.history.probabilities import Decision, Hazards, Stretch, mean_exp
+from msinterv.engine.history.rulebook import UNASSIGNED
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Flow:
+    """One move on some `rows` of a cell, at their opening or during them. Arrays are `(rows,)`.
+
+    Attributes
+    ----------
+    chance, influence
+        As in `Decision` or `Stretch`.
+    fitted, opportunities, due
+        If a rule decides it: the fitted hazard of one opportunity, their number, and whether the
+        move has a deadline.
+    """
+
+    move: Move
+    rows: Ints
+    chance: Floats
+    influence: Floats
+    fitted: Floats | None = None
+    opportunities: Floats | float = 1.0
+    due: Bools | bool = False
+
+
+class Passage:
+    """A strategy on the rows of one cell, worked out on construction. Each array is `(rows,)`.
+
+    Attributes
+    ----------
+    excused
+        Whether no rule applies any more.
+    prospects
+        By treatment, on the rows that hold it or leave it.
+    at_opening, during
+        The `Flow` of each move.
+    stay_chance, stay_influence
+        As in `Flow`, for making no move at the opening.
+    goes_on, opening_hazard, departs
+        About the moves that a rule decides at the opening: the strategy's probability of making
+        none, their fitted hazard, and whether the subject makes one.
+    weight_ratio
+        What the opening multiplies the weight by.
+    staying, fitted, middle, mean_weight
+        As in `Stretch`, for the rest of the row.
+    on_time_at_opening, on_time_during
+        The probability that no deadline moves the subject.
+    sudden
+        A deadline with no time allowed before it, where the data show no such moves; or infinity.
+    """
+
+    def __init__(self, hazards: CellHazards, decider: Decider, memory: Memory) -> None:
+        self._hazards, self._decider, self._timeline = hazards, decider, hazards.timeline
+        self.cell = cell = hazards.cell
+        self.lost, self.lost_at_end = hazards.censoring(decider.rulebook.treats)
+        self.excused = decider.excused(cell, memory)
+        self.prospects: dict[int, Prospects] = {}
+        self.at_opening: list[Flow] = []
+        self.during: list[Flow] = []
+        # These hold wherever no rule applies.
+        self.departs = np.zeros(len(cell), dtype=bool)
+        self.stay_chance, self.stay_influence = np.array([~cell.moved] * 2, dtype=float)
+        self.goes_on, self.weight_ratio, self.staying = np.ones((3, len(cell)))
+        self.on_time_at_opening, self.on_time_during = np.ones((2, len(cell)))
+        self.opening_hazard, self.fitted, self.middle = np.zeros((3, len(cell)))
+        self.mean_weight = mean_exp(self.lost) if self.lost.any() else np.ones(len(cell))
+        self.sudden: Floats | None = None
+
+        for origin in sorted({origin for origin, _ in decider.rulebook.moves}):
+            if (rows := self.ruled_rows(origin)).size:
+                self._apply_rules(origin, rows, memory)
+        if cell.low == self._timeline.zero:
+            self._assign()
+        self._leave_as_observed()
+
+    def ruled_rows(self, code: int) -> Ints:
+        """Those that hold or leave a treatment, among whoever the rules could have put on it."""
+        cell = self.cell
+        concerned = (cell.before == code) | (cell.label == code)
+        return np.flatnonzero(concerned & self._decider.can_hold(cell, code) & ~self.excused)
+
+    def _apply_rules(self, origin: int, rows: Ints, memory: Memory) -> None:
+        cell, timeline, decider = self.cell, self._timeline, self._decider
+        prospects = self.prospects[origin] = decider.prospects(cell, origin, rows, memory=memory)
+        moves = [(origin, target) for target in prospects.targets]
+        first, label, moved = cell.first[rows], cell.label[rows], cell.moved[rows]
+        position, by_rule = timeline.before[first], decider.decides_time_zero(cell, rows)
+        has_probability = self._hazards.has_probability(moves)[rows]
+        if timeline.opportunities.times is None:
+            # Elsewhere in continuous time, a row's first opportunity is like any other.
+            opens = (has_probability | moved | ~by_rule) & (cell.low >= timeline.zero)
+        else:
+            opens = timeline.before[first + 1] > position
+
+        made = label == np.array(prospects.targets)[:, None]
+        as_observed = moved & ~(made & prospects.applies).any(axis=0)
+        decided = (opens | moved) & (cell.before[rows] == origin) & by_rule & ~as_observed
+        if (among := np.flatnonzero(decided)).size:
+            fitted = self._hazards.of_moves(moves, rows[among], at_opening=True)
+            times = decider.start_times(cell, rows[among])
+            hazards = decider.hazards(cell, prospects, among, fitted, times, position[among])
+            self._open(moves, rows[among], hazards, made.take(among, axis=1))
+            self._note_sudden(prospects, among, hazards, ~has_probability[among])
+
+        position, stop = position + opens, cell.stop[rows]
+        count = timeline.before[stop] - position
+        if (among := np.flatnonzero((label == origin) & (count > 0.5))).size:
+            fitted = self._hazards.of_moves(moves, rows[among], at_opening=False)
+            times = (timeline.times[first[among]] + timeline.times[stop[among]]) / 2
+            hazards = decider.hazards(cell, prospects, among, fitted, times, position[among])
+            self._pass(moves, rows[among], hazards, count[among])
+            self._note_sudden(prospects, among, hazards, ~decided[among])
+
+    def _open(self, moves: list[Move], rows: Ints, hazards: Hazards, made: Bools) -> None:
+        decision = Decision.of(hazards, made)
+        self.goes_on[rows] = self.stay_chance[rows] = decision.staying
+        self.stay_influence[rows] = 1 - decision.influence.sum(axis=0)
+        self.opening_hazard[rows], self.departs[rows] = decision.fitted, made.any(axis=0)
+        self.weight_ratio[rows] = decision.weight_ratio
+        if hazards.has_deadline:
+            self.on_time_at_opening[rows] = (1 - 1 / hazards.left).prod(axis=0)
+        self.at_opening += _flows(moves, rows, hazards, decision, 1.0)
+
+    def _pass(self, moves: list[Move], rows: Ints, hazards: Hazards, count: Floats) -> None:
+        stretch = Stretch.of(hazards, count, self.lost[rows], self._timeline.opportunities.slack)
+        self.staying[rows], self.on_time_during[rows] = stretch.staying, stretch.on_time
+        self.fitted[rows], self.middle[rows] = stretch.fitted, stretch.middle
+        self.mean_weight[rows] = stretch.mean_weight
+        self.during += _flows(moves, rows, hazards, stretch, count)
+
+    def _assign(self) -> None:
+        """The first treatment, where the strategy gives it."""
+        cell, rulebook = self.cell, self._decider.rulebook
+        first = rulebook.first[rulebook.part[cell.subject]]
+        for code in sorted(set(rulebook.first.tolist()) - {UNASSIGNED}):
+            rows = np.flatnonzero(cell.is_first & (first == code))
+            follows, ones = rows[cell.label[rows] == code], np.ones(rows.size)
+            self.weight_ratio[rows], self.departs[rows] = 0.0, cell.moved[rows]
+            self.weight_ratio[follows] = 1 / self._hazards.first_treatment(code, follows)
+            self.stay_chance[rows] = self.stay_influence[rows] = code == NOT_STARTED
+            if code != NOT_STARTED:
+                flow = Flow(move=(NOT_STARTED, code), rows=rows, chance=ones, influence=ones)
+                self.at_opening.append(flow)
+
+    def _leave_as_observed(self) -> None:
+        """The moves that no rule decides. V after one counts in full, and only if it is made."""
+        cell = self.cell
+        could_be_there = self._decider.can_hold(cell, cell.before) | self.excused
+        could_be_there = could_be_there | (cell.first == self._timeline.zero)
+        rows = np.flatnonzero(cell.moved & ~self.departs & could_be_there)
+        codes = self._decider.rulebook.reaches.shape[1]
+        moves = cell.before[rows].astype(np.intp) * codes + cell.label[rows]
+        for move in np.unique(moves).tolist():
+            own = rows[moves == move]
+            chance, ones = cell.is_first[own].astype(float), np.ones(own.size)
+            self.at_opening.append(
+                Flow(move=divmod(move, codes), rows=own, chance=chance, influence=ones)
+            )
+
+    def _note_sudden(
+        self, prospects: Prospects, among: Ints, hazards: Hazards, unseen: Bools
+    ) -> None:
+        opportunities = self._timeline.opportunities
+        if opportunities.coarse or not (at_once := (hazards.left < 1.5) & unseen).any():
+            return
+        rows, due = prospects.rows[among], prospects.due[:, among]
+        # Someone who comes to a treatment late may rightly have one opportunity left.
+        allowed = np.where(np.isfinite(due), due, 0.0) - prospects.trigger_time[:, among]
+        at_once &= (prospects.since[among] == 0) | (np.abs(allowed) < opportunities.spacing / 2)
+        if self.sudden is None:
+            self.sudden = np.full(len(self.cell), np.inf)
+        self.sudden[rows] = np.minimum(
+            self.sudden[rows], np.where(at_once, due, np.inf).min(axis=0)
+        )
+
+
+def _flows(
+    moves: list[Move],
+    rows: Ints,
+    hazards: Hazards,
+    found: Decision | Stretch,
+    count: Floats | float,
+) -> list[Flow]:
+    return [
+        Flow(
+            move=move,
+            rows=rows,
+            chance=found.chance[at],
+            influence=found.influence[at],
+            fitted=hazards.fitted[at],
+            opportunities=count,
+            due=hazards.has_deadline and np.isfinite(hazards.left[at]),
+        )
+        for at, move in enumerate(moves)
+    ]
