@@ -161,9 +161,8 @@ def estimate(
         check_regressor(regression, cohort)
     if folds is None:
         adaptive = any(each.needs_cross_fitting for each in chosen.values())
-        adaptive |= follows and any(
-            each.needs_cross_fitting for each in (regression, *choices.given.values())
-        )
+        adaptive |= follows and regression.needs_cross_fitting
+        adaptive |= follows and any(each.needs_cross_fitting for each in choices.given.values())
         folds = _DEFAULT_FOLDS if adaptive else 1
     folds = whole_number("folds", folds, 1)
     if whole_number("repeats", repeats, 1) > 1 and folds == 1:

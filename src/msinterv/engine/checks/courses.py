@@ -93,7 +93,7 @@ def _of_strategy(
 
 
 def _support(forward: Forward, weights: Weights, cases: Floats) -> Floats:
-    """Among those with `cases`: the number at risk, the weights' sum and squares, and their peak."""
+    """Among those with `cases`: the number at risk, and the weights' sum, squares and peak."""
     cell, weighted = weights.passage.cell, forward.at_end(weights)[0] * cases
     counted = cases[cell.subject] > 0
     stays = cell.stop == cell.high
@@ -106,9 +106,8 @@ def first_treatment(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     """The tables `overlap` and `first_treatment_balance` of `Diagnostics`."""
     overlap, balance, models = [], [], fits.models
     if models is not None and any(m.kind == "first treatment" for m in models.by_role.values()):
-        chances = sum(
-            each.hazards.first_treatment * held for each, held in _by_fold(analysis, fits)
-        )
+        folds = _by_fold(analysis, fits)
+        chances = np.sum([each.hazards.first_treatment * held for each, held in folds], axis=0)
         own, cases = models.first_treatment, analysis.cohort.weights
         labels = {code: models.labels.label(code) for code in np.unique(own).tolist()}
         design, names = design_matrix(analysis.cohort.at_time_0())

@@ -21,7 +21,7 @@ from msinterv.errors import (
     WorkingModelWarning,
 )
 
-# Shares of the cohort that a strategy treats at times when the data show nobody like them starting, stopping or switching in that way.
+# Shares of the cohort whose treatment a strategy changes when the data show no such change.
 _NOTABLE, _HOPELESS = 0.05, 0.5
 
 
@@ -49,8 +49,8 @@ def about_history(
         if share < _NOTABLE or not strategy.has_influence_function:
             continue
         problem = (
-            f"{strategy.name!r} changes treatment for about {share:.0%} of the cohort at times when "
-            "the data show nobody like them starting."
+            f"{strategy.name!r} changes treatment for about {share:.0%} of the cohort at times "
+            "when the data show nobody like them starting, stopping or switching in that way."
         )
         repair = (
             "Move or lengthen the grace period, and check that it is in the data's unit of time."
@@ -72,9 +72,10 @@ def about_history(
         for name in incidents.smoothed:
             yield SupportWarning(
                 f"{share:.0%} of the changes of treatment fall on the subject's own visits, but "
-                f"{name!r} also changes it between visits. Its weights take the hazard of treatment "
-                "as smooth in time, so its estimate is approximate. A strategy that acts at visits "
-                "needs no such step: TreatWhen with no grace period, ScaleHazard, or never.",
+                f"{name!r} also changes it between visits. Its weights take the hazard of "
+                "treatment as smooth in time, so its estimate is approximate. A strategy that acts "
+                "at visits needs no such step: TreatWhen with no grace period, ScaleHazard, or "
+                "never.",
                 interventions=[name],
                 gist=f"The estimate for {name!r} is approximate: it changes treatment between "
                 "visits, and in the data treatment tends to change at one.",

@@ -115,7 +115,7 @@ def _row_learner(analysis: Analysis, models: RowModels, role: str) -> Learner:
 
 
 def _without_common_starting_values(stays: Stays, cohort: Cohort) -> Stays:
-    """A count that starts at 0 for everyone says nothing of the first treatment, and is no mistake."""
+    """Leave out what starts alike for everyone, such as a count: it is no mistake to warn of."""
     first = cohort.at_time_0().drop(columns=cohort.covariates.columns)
     return attrs.evolve(
         stays, covariates=stays.covariates.drop(columns=first.columns[first.nunique() == 1])

@@ -136,7 +136,7 @@ class Decider:
         memory: Memory | None = None,
         entering: Floats | None = None,
     ) -> Prospects:
-        """For rows that hold or leave `origin`, given the `memory`; or on `entering` it at some times."""
+        """For rows that hold or leave `origin`, given the `memory`; or on `entering` it then."""
         targets, now = self.rulebook.targets(origin), None
         applies = np.zeros((len(targets), rows.size), dtype=bool)
         trigger_time, due = np.full((2, *applies.shape), np.inf)
@@ -242,7 +242,7 @@ class Decider:
 
 
 def _first_held(cell: Cell, rows: Ints, move: Move, times: Floats, memory: Memory) -> Floats:
-    """`(rows,)`: the earliest of the `times` so far, since the subject came to the move's origin."""
+    """`(rows,)`: the earliest of the `times` since the subject came to the move's origin."""
     carried = memory.trigger_time.setdefault(move, np.full(memory.excused.size, np.inf))
     subject, enters = cell.subject[rows], cell.before[rows] != move[0]
     goes_on = cell.is_first[rows] & ~enters

@@ -24,7 +24,8 @@ def move_totals(weighed: Weights, person_time: PersonTime, chosen: Bools) -> dic
     The four are for those who do, those whom the fit expects to, those at risk, and the squares of
     those at risk. The first column counts the subjects, and the second sums their weights.
     """
-    passage, cell, found = weighed.passage, weighed.passage.cell, {}
+    passage, cell = weighed.passage, weighed.passage.cell
+    found: dict[Move, Floats] = {}
     covariates = design_matrix(
         as_frame(person_time.covariates(cell, np.arange(len(cell))), len(cell))
     )[0]

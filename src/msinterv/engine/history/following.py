@@ -167,7 +167,7 @@ class Follower:
     def _backward(
         self, schedule: Schedule, cells: list[CellTerms]
     ) -> tuple[Floats, Floats, dict[tuple[int, int], tuple[slice, Mapping[State, Value]]]]:
-        """`(times, subjects)`: V at time 0 and the influence values. And each cell's V at its start."""
+        """V at time 0 and the influence values, `(times, subjects)`; and V at each cell's start."""
         times, reports, subjects = self._payoffs.times, schedule.reports, len(self._analysis.cohort)
         setting = Setting(
             self.hazards.models, self._payoffs, self.fit, schedule.rulebook, schedule.named
@@ -195,7 +195,7 @@ class Follower:
         drawn: Drawn,
         starts: Mapping[tuple[int, int], tuple[slice, Mapping[State, Value]]],
     ) -> Floats:
-        """`(times, subjects)`: Σ δg̃(k)·m(k), the influence of each one's own start on the law drawn.
+        """`(times, subjects)`: Σ δg̃(k)·m(k), the influence of one's own start on the law drawn.
 
         m(k) is the value of treating in the cell k, given the baseline covariates, less that of
         never treating. It is regressed on those who stay untreated until then, with their weights.

@@ -33,7 +33,8 @@ def between_ticks(
     if isinstance(fit, ZeroHazard) or not (ticks[0] < stop).any():
         return [np.zeros(rows.size) for _ in ticks[1:]]
     # Each row has ends of its own, and a hazard takes one set of times for all.
-    curves, ahead = checked_curves(fit, which.role, models.frame(which, cell, rows)), []
+    curves = checked_curves(fit, which.role, models.frame(which, cell, rows))
+    ahead: list[Floats] = []
     for at, each in enumerate(ticks):
         if at and np.array_equal(each, ticks[at - 1]):
             ahead.append(ahead[-1])

@@ -47,7 +47,7 @@ class RowModel:
 
 @attrs.frozen(eq=False)
 class AtRisk:
-    """`(stays,)`: some rows of a `cell`, their ticks at risk, and whether the last has the event."""
+    """`(stays,)`: rows of a `cell`, their ticks at risk, and whether the last has the event."""
 
     cell: Cell
     rows: Ints

@@ -42,7 +42,7 @@ class Opportunities:
 
     @classmethod
     def of(cls, starts: Floats, exits: Floats, known: Floats, in_periods: bool) -> Self:
-        """From the times of the changes and of leaving. `known` has every distinct time, in order."""
+        """From the times of the changes and of leaving. `known` has all distinct times, sorted."""
         distinct, counts = np.unique(starts, return_counts=True)
         tied = in_periods or (distinct.size > 1 and np.median(counts) >= _TIED)
         spacing = 1.0 if in_periods else _spacing(distinct)

@@ -133,7 +133,7 @@ class PersonTime:
         self._record = records.searchsorted(self._keys, "right") - 1
         self._change = changes.searchsorted(self._keys, "right") - 1
         started = np.append(treatments.subject, -1)[self._change] == subject
-        codes = np.append(treatments.code, NOT_STARTED).astype(np.int8)
+        codes: Any = np.append(treatments.code, NOT_STARTED).astype(np.int8)
         self._label = codes[np.where(started, self._change, -1)]
         self._recorded = records[self._record] == self._keys
         self._at_visit = np.zeros(self._keys.size, dtype=bool)

@@ -91,7 +91,7 @@ def _odds(hazard: Floats) -> Floats:
 
 
 def _influence(slope: Floats, odds: Floats, wanted_odds: Floats, residual: Floats) -> Floats:
-    """`Decision.influence`. The `residual` is 1 for the move made, and minus the odds if none is."""
+    """`Decision.influence`. The `residual` is 1 for the move made; minus the odds if none is."""
     fitted, wanted = 1 + odds.sum(axis=0), 1 + wanted_odds.sum(axis=0)
     chance = wanted_odds / wanted
     if not slope.any():

@@ -127,13 +127,14 @@ class Rulebook:
         if protocol.first is not None and not self._at_zero[protocol.first]:
             return (
                 f"{subjects} start on {shown(labels.label(protocol.first))} at time zero, where "
-                f"there are {held}. Assign one of those, or allow a later start with a grace period."
+                f"there are {held}. Assign one of those, or allow a later start with a grace "
+                "period."
             )
         if self._declared and protocol.starts_from_zero and not self._at_zero[NOT_STARTED]:
             return (
                 f"it acts on when the untreated first start, and {subjects} are untreated at time "
-                f"zero, where there are {held}. Choose the first treatment with Assign, and a later "
-                "change with Discontinue or SwitchTo."
+                f"zero, where there are {held}. Choose the first treatment with Assign, and a "
+                "later change with Discontinue or SwitchTo."
             )
         return ""
 

@@ -76,7 +76,8 @@ def refuse_what_is_out_of_scope(
         if model.treatment is None or not moves <= {model.treatment}:
             raise DataError(
                 f"{reason} need one treatment, with any number of competing causes, and strategies "
-                f"that act on its start alone, or on its stopping and switching. {strategy.name!r} on {model} is not one. {repair}"
+                "that act on its start alone, or on its stopping and switching. "
+                f"{strategy.name!r} on {model} is not one. {repair}"
             )
         if with_frailty:
             repair = "It needs one treatment, read with treated=." if has_labels(cohort) else repair

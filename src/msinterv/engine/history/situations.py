@@ -93,7 +93,7 @@ def remembered(
         stratum = rulebook.part[cell.subject[rows]]
     if prospects is not None and decider.remembers[state.code]:
         has_held = np.isfinite(prospects.trigger_time)
-        stratum = has_held.any(axis=0) + (0 if stratum is None else 2 * stratum)
+        stratum = np.add(has_held.any(axis=0), 0 if stratum is None else 2 * stratum)
         countdown = np.where(np.isfinite(prospects.due), prospects.due, prospects.trigger_time)
         countdown = np.where(has_held, countdown, np.inf).min(axis=0)
     return Situations(cell=cell, state=state, rows=rows, stratum=stratum, countdown=countdown)

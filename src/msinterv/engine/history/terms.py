@@ -213,7 +213,9 @@ class _Builder:
                 first_start = np.where(
                     starts, when, self._person_time.first_start[self._cell.subject[rows]]
                 )
-                situations, prospects = entering(self._decider, self._cell, state, rows, first_start, when)
+                situations, prospects = entering(
+                    self._decider, self._cell, state, rows, first_start, when
+                )
                 progress = self._progress(when)
                 sums = (
                     _Sum(amounts[0], amounts[0] * progress),
@@ -237,7 +239,9 @@ class _Builder:
         is_start = situations.state.code == NOT_STARTED
         for target, some, when in self._deadlines(prospects, sums):
             first_start = when if is_start else situations.started(self._person_time)[some]
-            entered, _ = entering(self._decider, self._cell, State(target), situations.rows[some], first_start, when)
+            entered, _ = entering(
+                self._decider, self._cell, State(target), situations.rows[some], first_start, when
+            )
             theirs = [each.hand_over(some, self._progress(when)).coefficients() for each in sums]
             yield Term(entered, theirs[0], theirs[1], slot[some], starts[some] | is_start)
         yield Term(situations, sums[0].coefficients(), sums[1].coefficients(), slot, starts)

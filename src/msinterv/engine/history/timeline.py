@@ -10,6 +10,7 @@ from typing import Self
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.times import snap
@@ -103,7 +104,7 @@ class Timeline:
         if grid == "exact":
             return np.arange(len(self) + 1)
         opens = np.flatnonzero(np.diff(self.before)) if self.opportunities.coarse else np.empty(0)
-        required = [
+        required: list[ArrayLike] = [
             [0, self.zero, len(self)],
             np.flatnonzero(self.common),
             self.tick_after(_heaps(ends)),
@@ -117,7 +118,7 @@ class Timeline:
         return _divided(np.unique(np.concatenate(required)).astype(np.intp), size)
 
     def with_named_times(self, edges: Ints, named: Floats) -> tuple[Ints, dict[int, float]]:
-        """The edges with those that a strategy needs, and the time that it names at each of these."""
+        """The edges with those that a strategy needs, and the time that it names at each."""
         ticks = self.tick_from(snap(named, self.times)).clip(max=len(self))
         edges = np.union1d(edges, ticks)
         for first, stop in itertools.pairwise(ticks):

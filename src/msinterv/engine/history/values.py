@@ -125,11 +125,11 @@ class Setting:
 
     def with_start_reward(self, term: Term, values: Floats, times: Floats) -> Floats:
         """V, plus what a first start of treatment earns by itself, as for the time on treatment."""
-        rewards, move = self.payoffs.rewards, self.payoffs.model.transient
-        if not any(amounts(rewards, *move)) or not term.starts.any():
+        rewards, (untreated, treated) = self.payoffs.rewards, self.payoffs.model.transient
+        if not any(amounts(rewards, untreated, treated)) or not term.starts.any():
             return values
         when = term.situations.started(self.models.person_time)
-        return values + rewards.paid(*move, when, times).T * term.starts
+        return values + rewards.paid(untreated, treated, when, times).T * term.starts
 
 
 class Backward:

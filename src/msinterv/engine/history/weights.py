@@ -46,7 +46,7 @@ class Weights:
 def _weigh(
     found: Floats, carried: Floats, subject: Ints, ratio: Floats, grown: Floats, survives: Floats
 ) -> None:
-    """`found` is `(4, rows)`, as in `Weights`. `carried` is `(3, subjects)`: onward, closing, peak."""
+    """`found` is `(4, rows)` as in `Weights`; `carried` `(3, subjects)`: onward, closing, peak."""
     for row in range(subject.size):
         i = subject[row]
         opened = min(carried[0, i] * ratio[row], _LARGEST_WEIGHT)
@@ -178,7 +178,7 @@ class Forward:
                 if (
                     visits
                     and visits.nearly_all
-                    and ((moved > OVER) & flow.due & ~at_visit[flow.rows]).any()
+                    and np.any((moved > OVER) & flow.due & ~at_visit[flow.rows])
                 ):
                     self.between_visits.add(flow.move)
 
