@@ -86,8 +86,8 @@ class Decider:
         drawn: Drawn | None,
     ) -> None:
         """`named` has the time that the strategy names at some ticks."""
-        self.rulebook, self._person_time, self._drawn = rulebook, person_time, drawn
-        self._timeline, self._named = person_time.timeline, named
+        self.rulebook, self.named, self.drawn = rulebook, named, drawn
+        self._person_time, self._timeline = person_time, person_time.timeline
         # Whether any rule for leaving a treatment has a trigger, by its code.
         self.remembers = dict.fromkeys(person_time.treatments.labels.codes, False)
         cell = person_time.cell(0, 1)
@@ -102,7 +102,7 @@ class Decider:
     def start_times(self, cell: Cell, rows: Ints) -> Floats:
         """When the rows open. Rounding error never puts that before a time that a rule names."""
         times = self._timeline.times[cell.first[rows]]
-        named = self._named.get(cell.low, np.nan)
+        named = self.named.get(cell.low, np.nan)
         if math.isclose(named, self._timeline.times[cell.low]):
             times[cell.is_first[rows]] = named
         return times
@@ -210,10 +210,8 @@ class Decider:
                 if not (mine := mine[np.isinf(due[at, mine])]).size:
                     continue
                 if not is_rule(rule):
-                    assert self._drawn is not None
-                    left[at, mine] = self._drawn.left(
-                        cell, cell.subject[rows[mine]], position[mine]
-                    )
+                    assert self.drawn is not None
+                    left[at, mine] = self.drawn.left(cell, cell.subject[rows[mine]], position[mine])
                     continue
                 columns = self._person_time.covariates(cell, rows[mine])
                 if self.remembers[prospects.origin]:

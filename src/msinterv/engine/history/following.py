@@ -33,19 +33,17 @@ class Schedule:
 
     Attributes
     ----------
-    edges, named
-        Those of its cells, and the time that it names at some of them.
+    edges
+        Those of its cells.
     reports
         `(times,)`: the tick after each report time.
     smooth
         Whether the hazard of a move must take no notice of visits.
     """
 
-    rulebook: Rulebook
+    decider: Decider
     edges: Ints
-    named: dict[int, float]
     reports: Ints
-    drawn: Drawn | None = None
     smooth: bool = False
 
     def cells(self) -> Iterator[tuple[int, int, bool]]:
@@ -113,36 +111,34 @@ class Follower:
         knots = knots_of(strategy.at(cohort.model.initial))
         edges, named = timeline.with_named_times(self._person_time.edges, knots)
         reports = timeline.tick_after(self._payoffs.times)
-        schedule = Schedule(rulebook=rulebook, edges=edges, named=named, reports=reports)
+        drawn = None
         if parts := rulebook.drawn:
-            ticks = sorted({0, *(high for _, high, _ in schedule.cells())})
+            ticks = np.union1d(edges[edges <= reports[-1]], reports).tolist()
             drawn = Drawn(self._analysis, timeline, ticks, named)
             drawn.draw(parts, strategy.exit_order, self._at_baseline[strategy.exit_order])
-            schedule = attrs.evolve(schedule, drawn=drawn)
+        decider = Decider(rulebook, self._person_time, named, drawn)
+        schedule = Schedule(decider=decider, edges=edges, reports=reports)
         if any(each.nearly_all for each in self.hazards.models.at_visits.values()):
             moves = set().union(*(each.between_visits for each, _ in self.forward(schedule)))
             schedule = attrs.evolve(schedule, smooth=bool(moves))
         return schedule
 
-    def _decider(self, schedule: Schedule) -> Decider:
-        return Decider(schedule.rulebook, self._person_time, schedule.named, schedule.drawn)
-
     def forward(self, schedule: Schedule) -> Iterator[tuple[Forward, Weights]]:
         """Each of the schedule's cells, with the weights as they stand at its end."""
-        main = Forward(self._decider(schedule), self.hazards, schedule.edges, schedule.smooth)
+        main = Forward(schedule.decider, self.hazards, schedule.edges, schedule.smooth)
         for low, high, whole in schedule.cells():
             forward = main if whole else main.branch()
             yield forward, forward.through(self.hazards.cell(low, high))
 
     def follow(self, strategy: Strategy) -> Outcome:
         schedule, subjects = self.schedule(strategy), len(self._analysis.cohort)
-        decider, terms, forward = self._decider(schedule), [], None
+        decider, terms, forward = schedule.decider, [], None
         weight, peak, censoring = np.ones((3, schedule.reports.size, subjects))
         for forward, weights in self.forward(schedule):
             terms.append(CellTerms.of(weights, decider, self._person_time))
             if (here := schedule.reports == weights.passage.cell.high).any():
                 weight[here], peak[here], censoring[here] = forward.at_end(weights)
-        drawn = schedule.drawn
+        drawn = decider.drawn
         value, influence, starts = self._backward(schedule, terms)
         if drawn is not None:
             influence += self._own_start(schedule, drawn, starts)
@@ -159,9 +155,7 @@ class Follower:
             forced=np.zeros(subjects, dtype=bool) if drawn is None else drawn.forced,
             unsupported=np.zeros(subjects) if forward is None else forward.unsupported,
             smooth=schedule.smooth,
-            idle_trigger=""
-            if forward is None
-            else forward.memory.idle_condition(schedule.rulebook),
+            idle_trigger="" if forward is None else forward.memory.idle_condition(decider.rulebook),
         )
 
     def _backward(
@@ -169,9 +163,7 @@ class Follower:
     ) -> tuple[Floats, Floats, dict[tuple[int, int], tuple[slice, Mapping[State, Value]]]]:
         """V at time 0 and the influence values, `(times, subjects)`; and V at each cell's start."""
         times, reports, subjects = self._payoffs.times, schedule.reports, len(self._analysis.cohort)
-        setting = Setting(
-            self.hazards.models, self._payoffs, self.fit, schedule.rulebook, schedule.named
-        )
+        setting = Setting(self.hazards.models, self._payoffs, self.fit, schedule.decider)
         influence, starts = np.zeros((times.size, subjects)), {}
         # What has been settled at each edge, in the order of the report times.
         settled: dict[int, list[Ahead]] = {}
@@ -207,9 +199,9 @@ class Follower:
             return term
         protocol = Protocol(rules={(NOT_STARTED, FIRST_DRUG): PREVENTED}, starts_from_zero=True)
         never = Rulebook("never", [(protocol, everyone)], person_time.treatments)
-        own_decider = self._decider(schedule)
-        schedule = attrs.evolve(schedule, rulebook=never, drawn=None)
-        decider, cells, means = self._decider(schedule), [], []
+        own_decider, cells, means = schedule.decider, [], []
+        decider = Decider(never, person_time, own_decider.named, None)
+        schedule = attrs.evolve(schedule, decider=decider)
         baseline = arrays_of(self._analysis.at_baseline.covariates)
         earned, weights = payoffs.earned(cohort).T, np.zeros(len(cohort))
         for _, weighed in self.forward(schedule):

@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints, ranges
+from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.compiled import kernel
 from msinterv._util.frames import arrays_of
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.cohort import Cohort
@@ -68,7 +69,7 @@ class Cell:
 
     def take(self, rows: Ints) -> "Cell":
         """All the rows of some subjects."""
-        return attrs.evolve(self, **{name: each[rows] for name, each in self.arrays().items()})
+        return attrs.evolve(self, **{name: each.take(rows) for name, each in self.arrays().items()})
 
     @functools.cached_property
     def is_first(self) -> Bools:
@@ -110,36 +111,37 @@ class PersonTime:
         self._lay_out()
 
     def _lay_out(self) -> None:
-        """Each row gets a key, which sorts by subject and then by first tick."""
+        """Make the table of rows that `_cut` reads. Its keys sort by subject, then by tick."""
         timeline, history, treatments = self.timeline, self.cohort.history, self.treatments
-        self._origin = np.arange(len(self.cohort)) * (len(timeline) + 1)
-        records = self._origin
+        origin = np.arange(len(self.cohort)) * (len(timeline) + 1)
+        records = origin
         if history is not None:
             records = records[history.subject] + timeline.times.searchsorted(history.time)
         # Of two changes at one time, the second comes a tick later. The event comes after both.
-        changes = self._origin[treatments.subject] + timeline.tick_from(treatments.time)
+        changes = origin[treatments.subject] + timeline.tick_from(treatments.time)
         position = np.arange(changes.size)
         changes = np.maximum.accumulate(changes - position) + position
-        changes = np.minimum(changes, self._origin[treatments.subject] + len(timeline) - 1)
-        end = self._origin + timeline.tick_after(self.ends)
+        changes = np.minimum(changes, origin[treatments.subject] + len(timeline) - 1)
+        end = origin + timeline.tick_after(self.ends)
         np.maximum.at(end, treatments.subject, changes + 1)
-        self.end_ticks = end - self._origin
+        self.end_ticks = end - origin
 
         # A stable sort merges two sorted runs in linear time.
         keys = np.sort(np.append(records, changes), kind="stable")
         subject = keys // (len(timeline) + 1)
         kept = (np.diff(keys, prepend=-1) > 0) & (keys < end[subject])
-        self._keys, subject = keys[kept], subject[kept]
-        self._record = records.searchsorted(self._keys, "right") - 1
-        self._change = changes.searchsorted(self._keys, "right") - 1
-        started = np.append(treatments.subject, -1)[self._change] == subject
-        codes: Any = np.append(treatments.code, NOT_STARTED).astype(np.int8)
-        self._label = codes[np.where(started, self._change, -1)]
-        self._recorded = records[self._record] == self._keys
-        self._at_visit = np.zeros(self._keys.size, dtype=bool)
+        keys, subject = keys[kept], subject[kept]
+        record, change = (each.searchsorted(keys, "right") - 1 for each in (records, changes))
+        started = np.append(treatments.subject, -1)[change] == subject
+        label = np.append(treatments.code, NOT_STARTED)[np.where(started, change, -1)]
+        recorded, at_visit = records[record] == keys, np.zeros(keys.size, dtype=bool)
         if history is not None:
             visits = visit_rows(history, float(timeline.before[self.end_ticks].sum()))
-            self._at_visit = visits[self._record] & self._recorded
+            at_visit = visits[record] & recorded
+        columns = keys - origin[subject], record, change, label, at_visit, recorded
+        self._rows = np.stack(columns, axis=1, dtype=np.int32, casting="unsafe")
+        self._offsets = subject.searchsorted(np.arange(origin.size + 1))
+        self._opened_by = np.bincount(columns[0], minlength=len(timeline) + 1).cumsum()
 
     @property
     def cell_ends(self) -> Floats:
@@ -147,43 +149,36 @@ class PersonTime:
         return np.unique(self.timeline.exit_times[self.edges[1:] - 1].clip(max=self.ends.max()))
 
     def cell(self, low: int, high: int) -> Cell:
-        present = np.flatnonzero(self.end_ticks > low)
-        origin = self._origin[present]
-        first_row, stop_row = np.zeros((2, present.size), dtype=np.intp)
-        if high > low:
-            first_row = self._keys.searchsorted(origin + low, "right") - 1
-            stop_row = self._keys.searchsorted(origin + high)
-        rows, subject = first_row, present
-        if not (stop_row - first_row == 1).all():
-            rows, subject = ranges(first_row, stop_row), present.repeat(stop_row - first_row)
-        began, end = self._keys[rows] - self._origin[subject], self.end_ticks[subject]
-        is_last = np.diff(subject, append=-1) != 0
-        label, whole = self._label[rows], began >= low
-        before = np.where(began > 0, self._label[rows - 1], NOT_STARTED)
-        first, recorded = np.maximum(began, low), self._recorded[rows] & (began == low)
+        """The rows in the ticks from `low` up to a later `high`."""
+        present = np.count_nonzero(self.end_ticks > low)
+        size = present + self._opened_by[high - 1] - self._opened_by[low]
+        found, marks = np.empty((8, size), dtype=np.intp), np.empty((2, size), dtype=bool)
+        span = np.array([low, high])
+        _cut(found, marks, self._rows, self._offsets, self.end_ticks, self.cause, span)
+        subject, first, stop, record, change, before, label, ending = found
         return Cell(
             low=low,
             high=high,
-            share_measured=np.count_nonzero(recorded) / max(present.size, 1),
+            share_measured=np.count_nonzero(marks[1]) / max(present, 1),
             subject=subject,
             first=first,
-            stop=np.where(is_last, np.minimum(end, high), np.roll(began, -1)),
-            record=self._record[rows],
-            change=self._change[rows],
-            before=np.where(whole, before, label),
+            stop=stop,
+            record=record,
+            change=change,
+            before=before,
             label=label,
-            ending=np.where(is_last & (end <= high), self.cause[subject], CONTINUES),
-            at_visit=(self._at_visit[rows] & whole) | (first == self.timeline.zero),
+            ending=ending,
+            at_visit=marks[0] | (first == self.timeline.zero),
         )
 
     def covariates(self, cell: Cell, rows: Ints) -> dict[str, Any]:
         """The baseline and the current values on some of a cell's rows."""
-        history, subject = self.cohort.history, cell.subject[rows]
-        columns = {name: values[subject] for name, values in self._baseline.items()}
+        history, subject = self.cohort.history, cell.subject.take(rows)
+        columns = {name: values.take(subject) for name, values in self._baseline.items()}
         if history is None:
             return columns
-        record = cell.record[rows]
-        columns |= {name: values[record] for name, values in self._current.items()}
+        record = cell.record.take(rows)
+        columns |= {name: values.take(record) for name, values in self._current.items()}
         if history.clocks:
             # A time since a measurement moves on at each shared edge. If it did so wherever a row
             # opens, it would be larger for those who change treatment there.
@@ -197,6 +192,38 @@ class PersonTime:
         if code == NOT_STARTED:
             return np.zeros(rows.size)
         return self.treatments.time[cell.change[rows] - (cell.label[rows] != code)]
+
+
+@kernel
+def _cut(
+    found: Ints, marks: Bools, table: Ints, offsets: Ints, ends: Ints, cause: Ints, span: Ints
+) -> None:
+    """Fill in the rows that lie in a `span` of ticks, from the `table` of everyone's.
+
+    `found` is `(8, rows)`, in the order of `Cell`, and `marks` is `(2, rows)`: whether the row
+    opens at a visit, and whether it is recorded at the span's start. `offsets` says where each
+    subject's rows begin in the table.
+    """
+    low, high, at = span[0], span[1], 0
+    for subject in range(ends.size):
+        if ends[subject] <= low:
+            continue
+        row, beyond = offsets[subject], offsets[subject + 1]
+        while beyond - row > 1:
+            middle = (row + beyond) // 2
+            row, beyond = (middle, beyond) if table[middle, 0] <= low else (row, middle)
+        while row < offsets[subject + 1] and table[row, 0] < high:
+            began, label = table[row, 0], table[row, 3]
+            is_last = row + 1 == offsets[subject + 1]
+            stop = ends[subject] if is_last else table[row + 1, 0]
+            before = table[row - 1, 3] if began > 0 else NOT_STARTED
+            found[0, at], found[1, at], found[2, at] = subject, max(began, low), min(stop, high)
+            found[3, at], found[4, at] = table[row, 1], table[row, 2]
+            found[5, at], found[6, at] = before if began >= low else label, label
+            found[7, at] = cause[subject] if is_last and stop <= high else CONTINUES
+            marks[0, at] = table[row, 4] and began >= low
+            marks[1, at] = table[row, 5] and began == low
+            row, at = row + 1, at + 1
 
 
 def as_frame(columns: dict[str, Any], rows: int) -> pd.DataFrame:

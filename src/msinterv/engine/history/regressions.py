@@ -105,7 +105,8 @@ class Fitter:
         for key, rows in parts.items():
             some = slice(None) if rows.size == subjects.size else rows
             arguments = shares[:, some].T, weights[some], self.unit[subjects[some]], self.seed
-            fits[key] = self.regressor.fit(_frame_of(columns, rows), *arguments)
+            frame = _frame_of(columns, rows) if some is rows else as_frame(columns, rows.size)
+            fits[key] = self.regressor.fit(frame, *arguments)
             self.notes.update(dict.fromkeys(fits[key].notes))
         ranges = {
             k: (v.min(), v.max())

@@ -49,14 +49,14 @@ class Situations:
 
     @functools.cached_property
     def subjects(self) -> Ints:
-        return self.cell.subject[self.rows]
+        return self.cell.subject.take(self.rows)
 
     def take(self, chosen: Ints) -> Self:
         """Some of them, in order."""
         if chosen.size == len(self):
             return self
         arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
-        return attrs.evolve(self, **{name: each[chosen] for name, each in arrays.items()})
+        return attrs.evolve(self, **{name: each.take(chosen) for name, each in arrays.items()})
 
     def started(self, person_time: PersonTime) -> Floats:
         """When treatment first started."""

@@ -5,7 +5,7 @@ Every array of values is `(times, rows)`, for the report times that are still to
 
 import functools
 import graphlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import attrs
@@ -15,10 +15,10 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import kernel
 from msinterv.contracts.estimand import amounts
 from msinterv.contracts.treatments import NOT_STARTED
+from msinterv.engine.history.decisions import Decider
 from msinterv.engine.history.models import RowModels
 from msinterv.engine.history.person_time import CENSORED
 from msinterv.engine.history.regressions import Fitter, reach
-from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.situations import Situations, State
 from msinterv.engine.history.terms import CellTerms, Term
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -106,18 +106,11 @@ class Setting:
         The states, each after those to which a rule sends it; and whether that is impossible.
     """
 
-    def __init__(
-        self,
-        models: RowModels,
-        payoffs: Payoffs,
-        fit: Fitter,
-        rulebook: Rulebook,
-        named: Collection[int],
-    ) -> None:
-        self.models, self.payoffs, self.fit, self.named = models, payoffs, fit, named
+    def __init__(self, models: RowModels, payoffs: Payoffs, fit: Fitter, decider: Decider) -> None:
+        self.models, self.payoffs, self.fit, self.named = models, payoffs, fit, decider.named
         codes = models.labels.codes
         try:
-            graph = {code: rulebook.leads_to(code) for code in codes}
+            graph = {code: decider.rulebook.leads_to(code) for code in codes}
             order, self.has_circle = list(graphlib.TopologicalSorter(graph).static_order()), False
         except graphlib.CycleError:
             order, self.has_circle = list(reversed(codes)), True

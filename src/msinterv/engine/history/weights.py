@@ -170,7 +170,9 @@ class Forward:
             (passage.at_opening, weights.arriving, cell.at_visit),
             (passage.during, weights.opened, np.zeros(len(cell), dtype=bool)),
         ):
-            for flow in (each for each in flows if each.fitted is not None and each.chance.any()):
+            for flow in flows:
+                if flow.fitted is None or not flow.chance.any():
+                    continue
                 moved = weight[flow.rows] * flow.chance
                 if (unseen := flow.fitted == 0).any():
                     np.add.at(self.unsupported, cell.subject[flow.rows[unseen]], moved[unseen])
