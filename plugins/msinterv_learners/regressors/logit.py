@@ -14,7 +14,7 @@ RIDGE = 1e-6
 COLLINEAR = 1e-7
 # The intercept has no curvature left where every fitted value is 0 or 1.
 LEAST_CURVATURE = 1e-15
-_DECREMENT = 1e-10
+_DECREMENT = 1e-9
 _MOST_STEPS = 100
 _CHUNK = 1 << 19
 
