@@ -16,7 +16,7 @@ import msinterv as msi
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
 
-N, END, STEPS = 20_000, 1.0, 2000
+N, END, STEPS = 40_000, 1.0, 2000
 TIMES = np.linspace(0, END, STEPS + 1)
 MIDDLES, STEP = TIMES[1:] - END / STEPS / 2, END / STEPS
 # A state is 2 * treatment + marker. What can happen: a move to one of the three treatments, a new

@@ -53,7 +53,7 @@ def cohort_of(rows):
 def test_the_weights_alone_are_right(between, steps):
     blind = msi.get_regressor("glm", formula="1")
     cohort = cohort_of(simulated(10_000, between, steps=steps))
-    result = msi.estimate(cohort, STRATEGIES, 2, regressor=blind, grid=8)
+    result = msi.estimate(cohort, STRATEGIES, 2, regressor=blind, grid=8, learners="cox")
     table, true = result.to_frame(), [truth(name, between, steps) for name in STRATEGIES]
     assert (np.abs(table["estimate"] - true) < 3 * np.hypot(table["se"], 0.002)).all()
     assert table["se"].max() < 0.02

@@ -55,10 +55,18 @@ def test_a_frailty_check_of_changing_covariates_is_refused():
         msi.frailty_check(result, "by", "never")
 
 
-def test_sustaining_some_subjects_only_is_refused():
-    mixed = {True: msi.Sustained(msi.TreatBy(1)), False: msi.TreatBy(1)}
-    with pytest.raises(msi.DataError, match="Sustained around the whole"):
-        msi.estimate(in_periods(), {"it": msi.ByCovariates(lambda x: x["x"] > 0, mixed)}, 4)
+def test_some_subjects_can_sustain_treatment_and_others_not():
+    kept, free = msi.Sustained(msi.TreatBy(1)), msi.TreatBy(1)
+    mixed = msi.ByCovariates(lambda x: x["x"] > 0, {True: kept, False: free})
+    cohort = marker_scenario(periods=True, stopping=True).cohort(4000, seed=1)
+    result = msi.estimate(cohort, {"mixed": mixed, "kept": kept, "free": free}, 8)
+    for name, theirs in (
+        ("kept", cohort.covariates["x"] > 0),
+        ("free", cohort.covariates["x"] < 0),
+    ):
+        found, own = (result.influence_values(each)[8][theirs] for each in ("mixed", name))
+        assert abs(found.mean() - own.mean()) < 0.3 * own.sem()
+        assert found.std() == pytest.approx(own.std(), rel=0.05)
 
 
 def test_periods_in_which_nobody_starts_are_named():

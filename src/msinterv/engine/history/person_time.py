@@ -13,14 +13,17 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import kernel
 from msinterv._util.frames import arrays_of
+from msinterv._util.memory import total_memory
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.cohort import Cohort
 from msinterv.data.treatments import Treatments
 from msinterv.engine.history.timeline import Timeline
 from msinterv.engine.history.visits import visit_rows
+from msinterv.errors import DataError
 
 # How a row ends, if not in a cause, whose code is its position in `model.absorbing`.
 CENSORED, CONTINUES = -1, -2
+_BYTES_FOR_A_ROW, _MOST_CELLS = 250, 5000
 
 
 def treatments_of(cohort: Cohort) -> Treatments:
@@ -109,6 +112,7 @@ class PersonTime:
         self._baseline = arrays_of(cohort.covariates)
         self._current = {} if cohort.history is None else arrays_of(cohort.history.values)
         self._lay_out()
+        self._refuse_if_too_large(grid)
 
     def _lay_out(self) -> None:
         """Make the table of rows that `_cut` reads. Its keys sort by subject, then by tick."""
@@ -142,6 +146,17 @@ class PersonTime:
         self._rows = np.stack(columns, axis=1, dtype=np.int32, casting="unsafe")
         self._offsets = subject.searchsorted(np.arange(origin.size + 1))
         self._opened_by = np.bincount(columns[0], minlength=len(timeline) + 1).cumsum()
+
+    def _refuse_if_too_large(self, grid: str | int) -> None:
+        cells, memory = self.edges.size - 1, total_memory()
+        rows = len(self._rows) + int(self.edges.searchsorted(self.end_ticks).sum())
+        if grid != "auto" and (rows * _BYTES_FOR_A_ROW > memory / 2 or cells > _MOST_CELLS):
+            raise DataError(
+                f"grid={grid!r} is too large here: {cells:,} cells, each with its own regressions, "
+                f"cut follow-up into {rows:,} rows, which need about "
+                f'{rows * _BYTES_FOR_A_ROW / 1e9:.1f} GB. Use grid="auto", or a number such as '
+                "grid=48. To check the grid, double the number."
+            )
 
     @property
     def cell_ends(self) -> Floats:
