@@ -29,6 +29,12 @@ OPTIONS = [
     ("by", {"time": 3, "last": 1}),
     ("when", {"condition": "age > 50", "within": 2}),
     ("sustained", {"intervention": msi.TreatFromStart(1)}),
+    ("no_start_after", {"time": 2}),
+    ("assign", {"treatment": "A"}),
+    ("discontinue", {"between": (1, 2)}),
+    ("switch_to", {"treatment": "B", "when": "age > 50", "within": 1}),
+    ("sustained", {"intervention": msi.Assign("A"), "unless": "age > 80"}),
+    ("sustained", {"intervention": msi.Assign("A"), "then": msi.Discontinue(between=(1, 1))}),
 ]
 
 
@@ -39,6 +45,22 @@ def test_a_built_in_intervention_passes(name, options):
 
 def test_every_built_in_intervention_is_checked():
     assert set(msi.plugins().query("plugin == 'msinterv'").name) == {name for name, _ in OPTIONS}
+
+
+def above_the_others(now):
+    return now["age"] > now["age"].mean()
+
+
+@pytest.mark.parametrize(
+    ("options", "blamed"),
+    [
+        ({"unless": above_the_others}, "The condition in unless="),
+        ({"then": msi.Discontinue(when=above_the_others, within=1)}, "The rule Discontinue"),
+    ],
+)
+def test_the_conditions_within_sustained_are_checked(options, blamed):
+    with pytest.raises(AssertionError, match=f"{blamed} .* depends on the other rows"):
+        check_intervention(msi.Sustained(msi.Assign("A"), **options))
 
 
 def test_a_rule_can_be_checked_on_its_own_covariates():

@@ -2,7 +2,7 @@
 
 import argparse
 import ast
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -11,7 +11,7 @@ from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.registry import get_intervention, get_learner
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.regimens import Sustained
+from msinterv.interventions.regimens import Assign, Discontinue, Sustained, SwitchTo
 from msinterv.interventions.target_trial import TreatBy, TreatUniformly, TreatWhen
 
 _Built = TypeVar("_Built")
@@ -21,9 +21,13 @@ _EXAMPLES = {
     "--name": "--never --name control",
     "--last": "--treat-by 180 --last 30",
     "--sustained": "--treat-by 3 --sustained",
+    "--unless": '--assign A --sustained --unless "egfr < 30"',
+    "--discontinue": "--assign A --sustained --discontinue --uniformly 330 390",
+    "--switch-to": '--assign A --sustained --switch-to B --when "hba1c > 8" 90',
     "--on": "--never --on waiting treated",
     "--and": "--never --on waiting treated --and --from-start 30 --on ill treated",
 }
+_PLANNED = ("--discontinue", "--switch-to")
 
 
 def build(getter: Callable[..., _Built], text: str) -> _Built:
@@ -80,22 +84,56 @@ class _Part:
             self.on.append((values[0], values[1]))
         elif flag == "--sustained":
             self.words, self.intervention = f"{self.words}, sustained", Sustained(self.intervention)
+        elif flag != "--last":
+            self._qualify(flag, values)
         elif isinstance(self.intervention, TreatBy):
             self.intervention = attrs.evolve(self.intervention, last=values)
         else:
             raise DataError("--last comes just after --treat-by, as in: --treat-by 180 --last 30")
+
+    def _qualify(self, flag: str, values: Any) -> None:
+        """Give a sustained strategy its exception, or its planned change."""
+        field = "unless" if flag == "--unless" else "then"
+        if not isinstance(self.intervention, Sustained) or getattr(self.intervention, field):
+            raise DataError(f"{flag} comes once, after --sustained, as in: {_EXAMPLES[flag]}")
+        words, value = (f"unless {values}", values) if flag == "--unless" else values
+        self.words += f", {words}"
+        self.intervention = attrs.evolve(self.intervention, **{field: value})
 
     def __str__(self) -> str:
         moves = ", ".join(f"{origin} -> {target}" for origin, target in self.on)
         return f"{moves}: {self.words}" if moves else self.words
 
 
-def strategies(flags: Sequence[tuple[str, Any]]) -> dict[str, Choice]:
-    """The strategies by name, from `(flag, values)` in the order of the command line."""
+def _with_timing(flags: Sequence[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
+    """The flags, with each planned change and the flag that times it made into one."""
+    remaining = iter(flags)
+    for flag, values in remaining:
+        if flag not in _PLANNED:
+            yield flag, values
+            continue
+        timing, times = next(remaining, ("", None))
+        if timing not in ("--uniformly", "--when"):
+            raise DataError(f"Follow {flag} with --uniformly or --when, as in: {_EXAMPLES[flag]}")
+        words, start = _strategy(timing, times)
+        period: dict[str, Any] = {"between": times}
+        if isinstance(start, TreatWhen):
+            period = {"when": start.condition, "within": start.within}
+        if flag == "--discontinue":
+            yield flag, (f"stop {words}", Discontinue(**period))
+        else:
+            yield flag, (f"switch to {values} {words}", SwitchTo(values, **period))
+
+
+def strategies(flags: Sequence[tuple[str, Any]], has_labels: bool = False) -> dict[str, Choice]:
+    """The strategies by name, from `(flag, values)` in the order of the command line.
+
+    `has_labels` says whether the cohort is read with --treatment.
+    """
     parts: list[list[_Part]] = []
     given: dict[int, str] = {}
     joining = False
-    for flag, values in flags:
+    for flag, values in _with_timing(flags):
         if flag not in _EXAMPLES:
             if not joining:
                 parts.append([])
@@ -111,23 +149,31 @@ def strategies(flags: Sequence[tuple[str, Any]]) -> dict[str, Choice]:
     if not parts or joining:
         raise DataError(
             f"Give {'a strategy after --and' if joining else 'at least one strategy'}: --never, "
-            "--natural, --from-start, --window, --uniformly, --treat-by, --when or --intervention."
+            "--natural, --assign, --from-start, --window, --uniformly, --treat-by, --when or "
+            "--intervention."
         )
     names = [given.get(at, "; ".join(map(str, each))) for at, each in enumerate(parts)]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise DataError(f"Two strategies are named {repeated[0]!r}. Drop one, or give it a --name.")
-    return dict(zip(names, map(_joined, parts), strict=True))
+    return {name: _joined(each, has_labels) for name, each in zip(names, parts, strict=True)}
 
 
-def _joined(parts: list[_Part]) -> Choice:
+def _joined(parts: list[_Part], has_labels: bool) -> Choice:
     if len(parts) == 1 and not parts[0].on:
         return parts[0].intervention
-    moves = [move for part in parts for move in part.on]
-    if not all(part.on for part in parts) or len(set(moves)) < len(moves):
+    keys = [_keys(part, has_labels) for part in parts]
+    if not all(keys) or len(set().union(*keys)) < sum(map(len, keys)):
         raise DataError(
             f"Each part of a strategy needs a transition of its own, as in: {_EXAMPLES['--and']}"
         )
-    return {move: part.intervention for part in parts for move in part.on}
+    return {key: part.intervention for part, own in zip(parts, keys, strict=True) for key in own}
+
+
+def _keys(part: _Part, has_labels: bool) -> list[str | tuple[str, str]]:
+    """Those under which the part goes into a strategy that is written as a dict."""
+    if not part.on and isinstance(part.intervention, Assign | Sustained):
+        return ["treatment"]
+    return [":".join(move) if has_labels and move[0] == "treatment" else move for move in part.on]
 
 
 def _strategy(flag: str, values: Any) -> tuple[str, Intervention]:
@@ -135,6 +181,8 @@ def _strategy(flag: str, values: Any) -> tuple[str, Intervention]:
         return "never", get_intervention("never")
     if flag == "--natural":
         return "as observed", get_intervention("natural_course")
+    if flag == "--assign":
+        return f"assigned {values}", Assign(values)
     if flag == "--from-start":
         return f"within {values:.10g}", get_intervention("from_start", within=values)
     if flag == "--window":

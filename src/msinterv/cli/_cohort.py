@@ -70,7 +70,7 @@ def _from_file(options: argparse.Namespace, covariates: list[str]) -> Cohort:
     others = [each for each in options.categorical if fold(each) not in map(fold, options.measured)]
     reading = attrs.evolve(
         reading,
-        categorical=(*reading.categorical, *others),
+        categorical=(*reading.categorical, *others, *filter(None, [options.treatment])),
         optional=layout.optional,
         glance=layout.looks_at,
     )
@@ -102,16 +102,17 @@ def _layout(options: argparse.Namespace) -> _Layout:
         columns = dict(zip(("start", "stop"), options.intervals, strict=True))
     elif options.periods:
         read, columns = Cohort.from_periods, {"period": options.periods}
-    elif options.treated and options.treatment_time is None:
+    elif (options.treated or options.treatment) and options.treatment_time is None:
         # Treatment is at baseline unless a column says otherwise, whichever that may be.
         columns, looks_at = {"time": time}, lambda name: True
         optional = frozenset({"treatment_time"})
     else:
         start = _optional(options.treatment_time or "treatment_time")
         columns, looks_at = {"time": time, "treatment_time": start}, may_name_subjects
-    columns |= _given(options, "treated")
+    columns |= _given(options, "treated", "treatment")
     named = [*columns.values(), *events]
-    return _Layout(read, {**columns, "event": events}, named, looks_at, optional)
+    arguments = {**columns, "event": events, **_given(options, "untreated")}
+    return _Layout(read, arguments, named, looks_at, optional)
 
 
 def _multistate(options: argparse.Namespace, model: MultistateModel, time: str) -> _Layout:

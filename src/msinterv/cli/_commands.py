@@ -33,7 +33,7 @@ _FIGURES = (".png", ".svg", ".pdf")
 def run_estimate(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     """`msinterv estimate`. `warnings` fills as the analysis runs."""
     # Whatever can be refused without the data is, before a long run.
-    strategies = _choices.strategies(options.strategies)
+    strategies = _choices.strategies(options.strategies, bool(options.treatment))
     pairs = _choices.contrasts(options.contrast, list(strategies))
     estimand = _choices.build(registry.get_estimand, options.estimand)
     learners = _choices.learners(options)

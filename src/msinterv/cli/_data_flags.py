@@ -13,6 +13,7 @@ _ONLY_WITH = {
     "model": ("stays", "transitions", "entry"),
     **dict.fromkeys(("start", "stop", "from_state", "to_state", "status", "label"), ("stays",)),
     "unmodelled": ("entry",),
+    "untreated": ("treatment",),
     **dict.fromkeys((*_MEASURING, "repeated", "outside"), ("measurements",)),
 }
 _NEEDS = {
@@ -24,13 +25,15 @@ _NEEDS = {
     "measurements": ("id", "measured"),
 }
 _NEVER_WITH = {
-    "model": ("treated", "competing", "event", "treatment_time"),
+    "model": ("treated", "treatment", "competing", "event", "treatment_time"),
+    "treatment": ("treated",),
     "entry": ("censored",),
     "stays": ("time",),
     "periods": ("time", "treatment_time"),
 }
 _INSTEAD = {
     "start": " With one treatment and no model, write --intervals START STOP.",
+    "treatment": " Name an indicator in --treated, or a column of labels in --treatment.",
     "stays": " A row's time is its --stop.",
     "model": " The states come from --to-state, --transitions or --entry.",
 }
@@ -50,8 +53,10 @@ def check_flags(options: argparse.Namespace) -> None:
             instead = _INSTEAD["start"] if name in ("start", "stop") else ""
             raise DataError(f"{spelled([name], '')} needs {spelled(others, 'or')}.{instead}")
     for name, others in _NEEDS.items():
-        if given(name) and not all(map(given, others)):
-            raise DataError(f"--{name} needs {spelled(others, 'and')}.")
+        lacking = {other for other in others if not given(other)}
+        if given(name) and lacking - ({"treated"} if given("treatment") else set()):
+            labels = ", or --treatment for a column of labels" * ("treated" in others)
+            raise DataError(f"--{name} needs {spelled(others, 'and')}{labels}.")
     for name, others in _NEVER_WITH.items():
         if given(name) and (extra := list(filter(given, others))):
             instead = _INSTEAD.get(name, "")
@@ -86,11 +91,13 @@ def columns(group: Any) -> None:
         group,
         ("--treatment-time", "the start of treatment, empty if never (default: treatment_time)"),
         ("--treated", "who was treated; from time 0, if there is no treatment time"),
+        ("--treatment", "in place of --treated: each row's treatment, such as A, B or none"),
         ("--origin", "the date on which follow-up starts, if the times are dates"),
         ("--id", "the subject"),
         ("--weights", "case weights"),
         ("--cluster", "groups of subjects who are not independent"),
     )
+    add("--untreated", metavar="LABEL", help="--treatment's label for none (default: none or 0)")
     add("--covariates", **_SEVERAL, help="baseline covariates")
     add("--categorical", **_SEVERAL, help="columns whose values are labels, even if numbers")
     add("--censored", action="append", metavar="VALUE", help="a value of --event for censoring")
@@ -113,9 +120,9 @@ def layouts(group: Any) -> None:
         "--intervals",
         nargs=2,
         metavar=("START", "STOP"),
-        help="(start, stop] rows, with --id and --treated",
+        help="(start, stop] rows, with --id and --treated or --treatment",
     )
-    one("--periods", metavar="COLUMN", help="a row for each period, with --id and --treated")
+    one("--periods", metavar="COLUMN", help="a row for each period, with the same")
     one("--stays", action="store_true", help="the rows of R's mstate, etm or survival")
     one("--transitions", metavar="COLUMN", help="a row for each --time that this state is entered")
     one(

@@ -63,6 +63,8 @@ def as_json(
         ],
         "warnings": list(warnings),
     }
+    if result.cohort.treatments is not None:
+        content["treatment_counts"] = _records(result.cohort.treatment_counts())
     if isinstance(result, PooledResult):
         content |= {"imputations": len(result.imputations), "missing": _records(result.missing)}
     return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"

@@ -7,7 +7,8 @@ from collections.abc import Callable
 _OPTIONS = (
     "bootstrap|by|censored|cluster|covariates|encoding|estimand|event|folds|from_state|grid|id|"
     "imputations|interval|last|learners|level|max_weight|origin|outcome|regressor|repeats|seed|"
-    "sheet|start|status|ties|time_varying|times|to_state|treated|treatment_time|weights"
+    "sheet|start|status|ties|time_varying|times|to_state|treated|treatment|treatment_time|"
+    "unless|untreated|weights"
 )
 _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\b(missing|outside|repeated|ties|unmodelled)=[\"'](\w+)[\"']", r"--\1 \2"),
@@ -32,6 +33,15 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"TreatWhen\(condition, within=\.\.\.\)", "--when CONDITION WITHIN"),
     (r"TreatUniformly\(start, end\)", "--uniformly A B"),
     (r"\bTreatWhen cannot", "--when cannot"),
+    (r"\bSustained\((Assign\(.*?\))\)", r"\1 --sustained"),
+    (r"\bAssign\((.*?)\)", r"--assign \1"),
+    (
+        r'\{"treatment:(.*?)": TreatBy\(3\), "treatment:(.*?)": NeverTreat\(\)\}',
+        r"--treat-by 3 --on treatment \1 --and --never --on treatment \2",
+    ),
+    (r'A key such as "treatment:A"', "--on treatment A"),
+    (r'go under the key "treatment"', "take no --on"),
+    (r'treatment="the column"', "--treatment COLUMN"),
     (r"only Sustained\(\.\.\.\)", "only --sustained"),
     (r"Write it as \{\(origin, target\): intervention\}", "Follow it with --on FROM TO"),
     (r", as in frame\[.*?> 0\]", ""),

@@ -10,6 +10,8 @@ _EXAMPLE = """example:
   msinterv estimate jasa.csv --origin accept.dt --time fu.date --event fustat \\
       --treatment-time tx.date --covariates age,surgery \\
       --from-start 30 --never --contrast 1 2 --times 90,180,365
+  msinterv estimate rows.csv --intervals start stop --id id --treatment drug --covariates age \\
+      --assign A --sustained --assign B --sustained --contrast 1 2 --times 365
 
 A plugin with options is written NAME:option=value,option=value, as in cox:penalty=0.1.
 """
@@ -42,7 +44,7 @@ def parser() -> argparse.ArgumentParser:
     """The parser of the whole command."""
     main = _Parser(
         prog="msinterv",
-        description="Debiased risk under interventions on the time of treatment.",
+        description="Debiased risk under strategies for treatment.",
         allow_abbrev=False,
     )
     version = f"msinterv {importlib.metadata.version('msinterv')}"
@@ -92,6 +94,7 @@ def _strategies(group: Any) -> None:
 
     add("--never", "nobody is treated", nargs=0)
     add("--natural", "treatment as observed", nargs=0)
+    add("--assign", "this treatment at time 0, then as observed", metavar="LABEL")
     add("--from-start", "everyone is treated within this time", type=float, metavar="WITHIN")
     add(
         "--window",
@@ -116,9 +119,16 @@ def _strategies(group: Any) -> None:
     )
     add("--intervention", "any intervention, as in scale_hazard:factor=2", metavar="PLUGIN")
     add("--last", "--treat-by spreads the rest over this last span", type=float, metavar="SPAN")
-    add("--sustained", "under the strategy just before, nobody stops treatment", nargs=0)
+    add("--sustained", "under the strategy just before, nobody stops or switches", nargs=0)
+    add("--unless", "after --sustained: as observed once this has held", metavar="CONDITION")
+    timed = "as the next flag, --uniformly or --when, times it"
+    add("--discontinue", f"after --sustained: treatment stops for good, {timed}", nargs=0)
+    add("--switch-to", f"after --sustained: it changes for good, {timed}", metavar="LABEL")
     add(
-        "--on", "the transition that the strategy just before sets", nargs=2, metavar=("FROM", "TO")
+        "--on",
+        "the transition, or the change of treatment, that the strategy just before sets",
+        nargs=2,
+        metavar=("FROM", "TO"),
     )
     add("--and", "join the strategies on either side, each --on its transition", nargs=0)
     add("--name", "a name for the strategy just before", metavar="TEXT")

@@ -1,6 +1,6 @@
 """A validated cohort."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import attrs
@@ -24,10 +24,10 @@ from msinterv.data.layouts.layout import Layout, read_cohort
 from msinterv.data.layouts.layout import Ties as Ties
 from msinterv.data.layouts.measurements import FollowUp, Measurements
 from msinterv.data.treatments import Treatments
-from msinterv.display import baseline, summary
+from msinterv.display import baseline, changes, summary
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.flow import Flow
-from msinterv.display.labels import Labels, capitalised
+from msinterv.display.labels import Labels
 from msinterv.errors import DataError
 
 if TYPE_CHECKING:
@@ -216,9 +216,10 @@ class Cohort(Courses, FromTables):
     def baseline_table(self, *, min_count: int | None = None) -> pd.DataFrame:
         """The baseline characteristics as a paper gives them, as text.
 
-        It has a column for everyone and, with one treatment, for those who were and were not
-        treated during follow-up. Those two are not the groups that the strategies compare. A
-        covariate that changes has its value at time 0. Case weights enter all but the counts.
+        It has a column for everyone, and for those who were and were not treated during
+        follow-up. With `treatment=` the columns go by the treatment at time 0, or if nobody has
+        one then, by the first that is started. A covariate that changes has its value at time 0.
+        Case weights enter all but the counts.
 
         Parameters
         ----------
@@ -227,13 +228,12 @@ class Cohort(Courses, FromTables):
         """
         return self.characteristics(Disclosure.of(min_count))
 
-    def characteristics(self, rule: Disclosure, withheld: Collection[int] = ()) -> pd.DataFrame:
-        columns = {"All": np.ones(len(self), dtype=bool)}
-        if self.model.treatment is not None:
-            treated = np.isin(np.arange(len(self)), self.visits[self.model.treatment[1]].subject)
-            name = self.labels.treatment or self.labels.state(self.model.treatment[1])
-            other = "Not treated" if name == "treated" else f"Without {name}"
-            columns |= {capitalised(name): treated, other: ~treated}
+    def characteristics(self, rule: Disclosure, flow: Flow | None = None) -> pd.DataFrame:
+        """`baseline_table`, without the sizes that a `flow` beside it withholds."""
+        groups = list(description.groups(self, self.treatments, self.labels))
+        columns = {"All": np.ones(len(self), dtype=bool)} | {name: who for name, who, _ in groups}
+        secret = () if flow is None else flow.withheld
+        withheld = [at for at, (*_, key) in enumerate(groups, start=1) if key in secret]
         sizes = {name: int(each.sum()) for name, each in columns.items()}
         found = description.characteristics(self.at_time_0(), self.weights, columns, self.labels)
         return baseline.table(sizes, found, rule, withheld)
@@ -302,6 +302,25 @@ class Cohort(Courses, FromTables):
             rows += [(origin, *each) for each in zip(targets, counts, strict=True)]
         return pd.DataFrame(rows, columns=["origin", "target", "count"])
 
+    def treatment_counts(self) -> pd.DataFrame:
+        """The treatments at time 0, and how often treatment changes after that.
+
+        `change` is "at time 0", "start", "stop", "restart" or "switch", from the label `origin`
+        to `target`. `count` is how often it happens, and `subjects` to how many.
+        """
+        if self.model.treatment is None:
+            raise DataError("This model has no one treatment. Use counts() for its transitions.")
+        starts = self.visits[self.model.treatment[1]]
+        treatments = self.treatments or Treatments.of_starts(starts.subject, starts.entry)
+        return treatments.table(len(self))
+
+    def subject_flow(self, rule: Disclosure) -> Flow:
+        """The counts of states, transitions and changes of treatment, suppressed together."""
+        if self.treatments is None:
+            return Flow.of(self.model, self.counts(), self.labels, rule)
+        treatments = self.treatment_counts(), self.treatments.labels.untreated
+        return Flow.of(self.model, self.counts(), self.labels, rule, *treatments)
+
     def missing(self) -> pd.DataFrame:
         """A row for each incomplete `covariate`: the number `missing`, and its `share`."""
         return missing_table(self.covariates.isna())
@@ -337,13 +356,16 @@ class Cohort(Courses, FromTables):
             facts.append(f"Changing: {changing}; recorded at {rows}")
         if self.in_periods:
             facts.append("Time counts whole periods, from the start of the first")
-        if self.model.treatment is not None:
+        if self.treatments is not None and self.treatments.column is not None:
+            facts.append(f"Treatment, from column {self.treatments.column!r}:")
+            facts += [f"  {line}" for line in changes.facts(self.treatment_counts())]
+        elif self.model.treatment is not None:
             starts = self.visits[self.model.treatment[1]].entry
             if starts.size and not starts.any():
                 facts.append("Everyone who is treated starts at time 0")
-        if self.stopped is not None:
-            stop = int(np.isfinite(self.stopped).sum())
-            facts.append(labels.worded(f"Treatment stops for {counted(stop, 'subject')}"))
+            if self.stopped is not None:
+                stop = int(np.isfinite(self.stopped).sum())
+                facts.append(labels.worded(f"Treatment stops for {counted(stop, 'subject')}"))
         if (self.weights != 1).any():
             facts.append(f"Weights: {self.weights.min():.4g} to {self.weights.max():.4g}")
         if self.clusters is not None:

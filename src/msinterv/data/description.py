@@ -1,14 +1,18 @@
 """The numbers that describe a cohort in a paper: who was in it, and how they were followed."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats
+from msinterv.contracts.treatments import NOT_STARTED
+from msinterv.data.courses import Courses
+from msinterv.data.treatments import Treatments
 from msinterv.display.baseline import Categories, Numbers
 from msinterv.display.cells import plain
-from msinterv.display.labels import Labels
+from msinterv.display.changes import AT_TIME_0, START
+from msinterv.display.labels import Labels, capitalised
 
 QUARTILES = (0.25, 0.5, 0.75)
 _MOST_LEVELS = 20
@@ -31,6 +35,36 @@ def potential_follow_up(ends: Floats, censored: Bools, weights: Floats) -> float
     leaving, lost = (np.bincount(position, each) for each in (weights, weights * censored))
     remaining = np.cumprod(1 - lost / np.cumsum(leaving[::-1])[::-1])
     return float(next(iter(times[remaining <= 0.5 + 1e-9]), np.nan))
+
+
+def by_time_0(treatments: Treatments | None) -> bool:
+    """Whether the baseline table's columns go by the treatment at time 0."""
+    return treatments is not None and treatments.column is not None and not treatments.time.all()
+
+
+def groups(
+    cohort: Courses, treatments: Treatments | None, labels: Labels
+) -> Iterator[tuple[str, Bools, Hashable]]:
+    """The baseline table's columns after the first: a name, the subjects, and their `Flow` key."""
+    move = cohort.model.treatment
+    if move is None:
+        return
+    name = labels.treatment or labels.state(move[1])
+    without = "Not treated" if name == "treated" else f"Without {name}"
+    if treatments is None or treatments.column is None:
+        treated = np.isin(np.arange(len(cohort)), cohort.visits[move[1]].subject)
+        yield from ((capitalised(name), treated, move), (without, ~treated, None))
+        return
+    at_zero, none = by_time_0(treatments), treatments.labels.untreated
+    first = (treatments.at_time_zero if at_zero else treatments.first_started)(len(cohort))
+    for code in sorted(np.unique(first).tolist(), key=lambda each: each == NOT_STARTED):
+        label = treatments.labels.label(code)
+        name = f"{'On' if at_zero else 'Started on'} {plain(label)}"
+        key: Hashable = (AT_TIME_0, None, label) if at_zero else (START, none, label)
+        if code == NOT_STARTED:
+            # Those who never start are all the subjects less those who do.
+            name, key = without, key if at_zero else move
+        yield name, first == code, key
 
 
 def characteristics(

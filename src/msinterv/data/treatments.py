@@ -1,12 +1,15 @@
 """Each subject's changes of treatment."""
 
+from collections.abc import Hashable
 from typing import Self
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints, rows_of_subjects
 from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, STOPPED, Move, TreatmentLabels
+from msinterv.display.changes import AT_TIME_0, CHANGES, RESTART, START, STOP, SWITCH
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -60,6 +63,31 @@ class Treatments:
         starts = (self.time == 0) & (self.origin == NOT_STARTED)
         found[self.subject[starts]] = self.code[starts]
         return found
+
+    def first_started(self, subjects: int) -> Ints:
+        """`(subjects,)`: the code of the first drug that each one starts, at any time."""
+        found, starts = np.full(subjects, NOT_STARTED), self.origin == NOT_STARTED
+        found[self.subject[starts]] = self.code[starts]
+        return found
+
+    def table(self, subjects: int) -> pd.DataFrame:
+        """See `Cohort.treatment_counts`."""
+        label, origin = self.labels.label, self.origin
+        held = np.bincount(self.at_time_zero(subjects))
+        rows: list[tuple[str, Hashable, Hashable, int, int]]
+        rows = [(AT_TIME_0, None, label(code), n, n) for code, n in enumerate(held.tolist()) if n]
+        later = pd.DataFrame({"origin": origin, "target": self.code, "subject": self.subject})
+        later = later[(self.time > 0) | (origin != NOT_STARTED)]
+        sizes = later.groupby(["origin", "target"])["subject"].agg(["size", "nunique"])
+        for one, other, count, movers in sizes.reset_index().to_numpy().tolist():
+            kind = {NOT_STARTED: START, STOPPED: RESTART}.get(one, SWITCH)
+            kind = STOP if other == STOPPED else kind
+            rows.append((kind, label(one), label(other), count, movers))
+        rows.sort(key=lambda row: CHANGES.index(row[0]))
+        columns = ["change", "origin", "target", "count", "subjects"]
+        return pd.DataFrame(rows, columns=columns, dtype=object).astype(
+            {"count": int, "subjects": int}
+        )
 
     def take(self, subjects: Ints) -> Self:
         """Those of these subjects, who may repeat."""

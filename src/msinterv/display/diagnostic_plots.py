@@ -10,29 +10,32 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from msinterv.display import style
+from msinterv.display import course_plots, style
 from msinterv.display.cells import plain
+from msinterv.display.course_plots import BALANCED, MOST_COVARIATES
 from msinterv.display.diagnostic_tables import (
+    ALONG_PATH,
+    FIRST_BALANCE,
     KINDS,
     OVER_TIME,
+    OVERLAP,
     Tables,
     at_last_time,
+    balance_title,
     least_balanced,
 )
 
 _Panel: TypeAlias = Callable[[Tables, Axes], Sequence[Line2D]]
 
-_MOST_COVARIATES = 15
 _MOST_MARKERS = 12
-_MOST_OVER_TIME = 4
 _LONGEST_ROW_NAME = 16
-_BALANCED = 0.1
-_SHADE = "#EEEEEE"
 _NO_WEIGHTS = "No intervention here has weights"
 _NOTHING = {
     "adherence": "No intervention here has a window",
     "balance": "No covariates or no weights to compare",
-    OVER_TIME: "No strategy here is followed along the history",
+    OVER_TIME: "No strategy here sets a change along the history",
+    ALONG_PATH: "No strategy here is followed along the history",
+    **dict.fromkeys((OVERLAP, FIRST_BALANCE), "The treatment at time 0 has no model here"),
     "calibration": "No events up to the last report time",
 }
 _TITLES = {
@@ -42,7 +45,9 @@ _TITLES = {
     "adherence": "Starting in the window unprompted",
     "influence": "Most influential subjects",
     "balance": "Covariate balance",
-    OVER_TIME: "Balance at the start of treatment",
+    ALONG_PATH: "Support along the path",
+    OVERLAP: "Overlap at time 0",
+    FIRST_BALANCE: "Balance at time 0",
     "calibration": "Calibration of the working models",
 }
 
@@ -71,7 +76,9 @@ def overview(
     shared: Sequence[Line2D] = ()
     for kind, ax in zip(kinds, panels, strict=True):
         handles = _panel(diagnostics, kind, ax, shaded.get(kind))
-        if kind not in ("calibration", OVER_TIME):
+        # Support along the path is for the whole cohort, so subgroups' colours are not its own.
+        own = kind == ALONG_PATH and "group" in diagnostics["support"]
+        if kind not in ("calibration", OVER_TIME, FIRST_BALANCE) and not own:
             shared = max(shared, handles, key=len)
         elif handles:
             style.legend(ax, handles, outside=False)
@@ -94,7 +101,8 @@ def overview_size(diagnostics: Tables, panels: int) -> tuple[float, float]:
 
 def _panel(diagnostics: Tables, kind: str, ax: Axes, threshold: float | None) -> Sequence[Line2D]:
     """Draw one kind without its legend, and return what the legend should hold."""
-    ax.set_title(_TITLES[kind], loc="left", fontsize="medium", fontweight="bold")
+    title = balance_title(diagnostics) if kind == OVER_TIME else _TITLES[kind]
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
     if kind in _OVER_TIME and not diagnostics["support"].empty:
         return _over_time(*_OVER_TIME[kind], threshold, diagnostics, ax)
     if kind in _PANELS and not diagnostics[_PANELS[kind][0]].empty:
@@ -115,11 +123,6 @@ def _series(diagnostics: Tables, table: pd.DataFrame) -> Iterator[tuple[int, str
         yield numbers[key], ", group ".join(map(plain, key)), rows
 
 
-def _largest(values: pd.Series | pd.DataFrame, at_least: float) -> float:
-    sizes = np.abs(values.to_numpy(float))
-    return float(sizes[np.isfinite(sizes)].max(initial=at_least))
-
-
 def _over_time(
     column: str, label: str, threshold: float | None, diagnostics: Tables, ax: Axes
 ) -> list[Line2D]:
@@ -129,7 +132,7 @@ def _over_time(
         look = style.look(number, markevery=every, clip_on=False)
         lines += ax.plot(rows["time"], rows[column], label=name, gid="series", **look)
     if threshold is not None:
-        ax.axhspan(0, threshold, color=_SHADE, linewidth=0, zorder=0)
+        ax.axhspan(0, threshold, color=style.SHADE, linewidth=0, zorder=0)
         ax.set_title(
             f"shaded: below {threshold:g}", loc="right", fontsize="small", color=style.GREY
         )
@@ -138,22 +141,26 @@ def _over_time(
         ax.set_xticks(times)
     if column == "at_risk":
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    ax.set_ylim(0, 1.08 * _largest(diagnostics["support"][column], max(threshold or 0, 1)))
+    ax.set_ylim(0, 1.08 * style.largest(diagnostics["support"][column], max(threshold or 0, 1)))
     style.name_axes(ax, diagnostics.labels.with_unit("Time"), label)
+    return lines
+
+
+def _along_path(diagnostics: Tables, ax: Axes) -> list[Line2D]:
+    table, lines = diagnostics[ALONG_PATH], []
+    for number, name, rows in _series(diagnostics, table):
+        look = style.look(number, markevery=(number % 3, max(len(rows) // 5, 1)))
+        lines += ax.plot(rows["time"], rows["effective_n"], label=name, gid="series", **look)
+    ax.set_xlim(left=0)
+    ax.set_ylim(0, 1.08 * style.largest(table["effective_n"], 1))
+    style.name_axes(ax, diagnostics.labels.with_unit("Time"), "Effective number of followers")
     return lines
 
 
 def _adherence(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     names = []
     for row, (number, name, rows) in enumerate(_series(diagnostics, diagnostics["adherence"])):
-        at, look = rows.iloc[0], style.look(number)
-        colour, marker = look["color"], look["marker"]
-        for ends, width in ((["min", "max"], 1), (["p05", "p95"], 4), (["p25", "p75"], 11)):
-            x = at[ends].to_numpy(float)
-            ax.plot(
-                x, [row, row], color=colour, linewidth=width, solid_capstyle="butt", gid="range"
-            )
-        ax.plot(at["median"], row, marker, color="black", markerfacecolor="white", gid="median")
+        course_plots.quantile_bar(ax, row, rows.iloc[0], number)
         names.append(name)
     style.name_rows(ax, names)
     ax.set_xlim(-0.02, 1.02)
@@ -181,7 +188,7 @@ def _influence(diagnostics: Tables, ax: Axes) -> list[Line2D]:
             )
         names.append(name)
     style.name_rows(ax, names)
-    reach = 1.1 * _largest(table["shift_in_se"], 0.1)
+    reach = 1.1 * style.largest(table["shift_in_se"], 0.1)
     ax.set_xlim(-reach, reach)
     when = diagnostics.labels.time(table["time"].iloc[0])
     style.name_axes(ax, f"Shift in the estimate at {when}, in standard errors")
@@ -189,9 +196,9 @@ def _influence(diagnostics: Tables, ax: Axes) -> list[Line2D]:
 
 
 def _balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
-    table = least_balanced(diagnostics["balance"], _MOST_COVARIATES)
+    table = least_balanced(diagnostics["balance"], MOST_COVARIATES)
     names = pd.Index(table["covariate"].unique())
-    ax.axvspan(-_BALANCED, _BALANCED, color=_SHADE, linewidth=0)
+    ax.axvspan(-BALANCED, BALANCED, color=style.SHADE, linewidth=0)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     series, lines = list(_series(diagnostics, table)), []
     for at, (number, name, rows) in enumerate(series):
@@ -199,35 +206,12 @@ def _balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
         look = style.look(number, linestyle="none")
         lines += ax.plot(rows["standardised_difference"], y, label=name, gid="series", **look)
     style.name_rows(ax, list(names))
-    reach = 1.15 * _largest(table["standardised_difference"], 2 * _BALANCED)
+    reach = 1.15 * style.largest(table["standardised_difference"], 2 * BALANCED)
     ax.set_xlim(-reach, reach)
     total = diagnostics["balance"]["covariate"].nunique()
     some = f"; the {names.size} largest of {total}" * (names.size < total)
     label = f"Standardised difference at {diagnostics.labels.time(table['time'].iloc[0])}"
-    style.name_axes(ax, label, note=f"(weighted followers minus cohort; shaded ±{_BALANCED}{some})")
-    return lines
-
-
-def _balance_over_time(diagnostics: Tables, ax: Axes) -> list[Line2D]:
-    """Each covariate before and after adjustment, for the strategy with the most starts."""
-    table, lines = diagnostics[OVER_TIME], []
-    name = table.groupby("intervention", sort=False)["starts"].sum().idxmax()
-    table = table[table["intervention"] == name]
-    sizes = table[["unadjusted", "standardised_difference"]].abs().max(axis=1)
-    shown = sizes.groupby(table["covariate"]).max().nlargest(_MOST_OVER_TIME).index
-    ax.axhspan(-_BALANCED, _BALANCED, color=_SHADE, linewidth=0)
-    ax.axhline(0, color=style.GREY, linewidth=0.8)
-    for number, covariate in enumerate(shown):
-        rows = table[table["covariate"] == covariate]
-        middle, look = (rows["start"] + rows["time"]) / 2, style.look(number, linestyle="-")
-        faint = dict(look)
-        faint.update(linestyle=":", fillstyle="none")
-        ax.plot(middle, rows["unadjusted"], **faint)
-        lines += ax.plot(
-            middle, rows["standardised_difference"], label=covariate, gid="series", **look
-        )
-    note = f"(followers of {plain(name)}; dotted: before adjustment; shaded ±{_BALANCED})"
-    style.name_axes(ax, diagnostics.labels.with_unit("Time"), "Standardised difference", note=note)
+    style.name_axes(ax, label, note=f"(weighted followers minus cohort; shaded ±{BALANCED}{some})")
     return lines
 
 
@@ -236,7 +220,7 @@ def _calibration(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     for number, (role, rows) in enumerate(table.groupby("role", sort=False)):
         look = style.look(number, linestyle="none", clip_on=False, fillstyle="none")
         lines += ax.plot(rows["expected"], rows["observed"], label=role, gid="series", **look)
-    reach = 1.08 * _largest(table[["expected", "observed"]], 1.0)
+    reach = 1.08 * style.largest(table[["expected", "observed"]], 1.0)
     ax.plot([0, reach], [0, reach], color=style.GREY, linewidth=0.8, zorder=1)
     ax.set(xlim=(0, reach), ylim=(0, reach))
     style.name_axes(ax, "Expected events, by fifth of predicted hazard", "Observed events")
@@ -252,6 +236,9 @@ _PANELS: dict[str, tuple[str, _Panel]] = {
     "adherence": ("adherence", _adherence),
     "influence": ("influential", _influence),
     "balance": ("balance", _balance),
-    OVER_TIME: (OVER_TIME, _balance_over_time),
+    OVER_TIME: (OVER_TIME, course_plots.balance_over_time),
+    ALONG_PATH: (ALONG_PATH, _along_path),
+    OVERLAP: (OVERLAP, course_plots.overlap),
+    FIRST_BALANCE: (FIRST_BALANCE, course_plots.first_balance),
     "calibration": ("calibration", _calibration),
 }

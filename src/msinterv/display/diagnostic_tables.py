@@ -28,13 +28,17 @@ class Tables:
 
 
 KINDS = ("at_risk", "weights", "censoring", "adherence", "influence", "balance", "calibration")
-# One more kind, and its table, where some strategy is followed along the history.
-OVER_TIME = "balance_over_time"
+# Further kinds, each named as its table, which only some analyses have.
+OVER_TIME, ALONG_PATH = "balance_over_time", "support_over_time"
+OVERLAP, FIRST_BALANCE = "overlap", "first_treatment_balance"
+FURTHER_KINDS = (OVER_TIME, ALONG_PATH, OVERLAP, FIRST_BALANCE)
 
 _MOST_COVARIATES = 10
+_MOST_MOVES = 12
 _ALL_TABLES = (
     "The full tables are the attributes support, adherence, influential, balance, "
-    "balance_over_time, working_models and calibration. plot() draws them."
+    "balance_over_time, support_over_time, overlap, first_treatment_balance, working_models and "
+    "calibration. plot() draws them."
 )
 
 
@@ -59,8 +63,8 @@ def at_last_time(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def least_balanced(balance: pd.DataFrame, most: int) -> pd.DataFrame:
-    """The rows of the `most` covariates that differ most at the last report time."""
-    table = at_last_time(balance)
+    """The rows of the `most` covariates that differ most, at the last report time if any."""
+    table = at_last_time(balance) if "time" in balance else balance
     if table.empty:
         return table
     sizes = table["standardised_difference"].abs().groupby(table["covariate"], sort=False).max()
@@ -68,12 +72,41 @@ def least_balanced(balance: pd.DataFrame, most: int) -> pd.DataFrame:
 
 
 def worst_stretches(balance: pd.DataFrame) -> pd.DataFrame:
-    """The worst stretch of time for each intervention and each of the worst covariates."""
+    """The worst stretch of time for each intervention, move and each of the worst covariates."""
     if balance.empty:
         return balance
     worst = balance.loc[balance["standardised_difference"].abs().sort_values(ascending=False).index]
     worst = worst[worst["covariate"].isin(worst["covariate"].unique()[:_MOST_COVARIATES])]
-    return worst.drop_duplicates(["intervention", "covariate"]).sort_index()
+    worst = worst.drop_duplicates(["intervention", "move", "covariate"]).sort_index()
+    if only_starts(balance):
+        return worst.drop(columns="move")
+    worst = worst.loc[worst["standardised_difference"].abs().nlargest(_MOST_MOVES).index]
+    return worst.sort_index()[list(dict.fromkeys(["intervention", "move", *worst]))]
+
+
+def only_starts(balance: pd.DataFrame) -> bool:
+    """Whether the one move in `balance_over_time` is the start of a single treatment."""
+    return balance.empty or bool((balance["move"] == "treatment").all())
+
+
+def balance_title(diagnostics: Tables) -> str:
+    """That of `balance_over_time`."""
+    starts = only_starts(diagnostics.tables[OVER_TIME])
+    return f"Balance at {'the start' if starts else 'changes'} of treatment"
+
+
+def heaviest_stretches(support: pd.DataFrame) -> pd.DataFrame:
+    """For each intervention, the stretch of time that has its largest weight."""
+    if support.empty:
+        return support
+    return support.loc[support.groupby("intervention", sort=False)["largest_weight"].idxmax()]
+
+
+def without_mirror_image(overlap: pd.DataFrame) -> pd.DataFrame:
+    """Of two treatments, the chance of one says all: the rows of the last, which is a drug."""
+    if overlap["treatment"].nunique() != 2:
+        return overlap
+    return overlap[overlap["treatment"] == overlap["treatment"].iloc[-1]]
 
 
 def most_influential(influential: pd.DataFrame) -> pd.DataFrame:
@@ -89,14 +122,21 @@ def _digest(diagnostics: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
     which = f"the {_MOST_COVARIATES} least balanced covariates" if some else "the covariates"
     tables = {
         "Support: the followers still at risk, and their weights": diagnostics["support"],
+        "Support along the path, where the weight is largest": heaviest_stretches(
+            diagnostics[ALONG_PATH]
+        ),
+        "Overlap: the chance of a treatment at time 0, by the one received": without_mirror_image(
+            diagnostics[OVERLAP]
+        ),
+        "Balance at time 0, before and after weighting": least_balanced(
+            diagnostics[FIRST_BALANCE], _MOST_COVARIATES
+        ),
         "The chance of being treated in the window unprompted": diagnostics["adherence"],
         "The most influential subject at the last time": at_last_time(
             most_influential(diagnostics["influential"])
         ),
         f"Balance of {which} at the last time": balance,
-        "Balance at the start of treatment, where it is worst": worst_stretches(
-            diagnostics[OVER_TIME]
-        ),
+        f"{balance_title(diagnostics)}, where it is worst": worst_stretches(diagnostics[OVER_TIME]),
         "Working models": diagnostics["working_models"],
     }
     return (
@@ -108,4 +148,4 @@ def _digest(diagnostics: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
 
 def kinds_of(diagnostics: Tables) -> tuple[str, ...]:
     """The plots that an overview has."""
-    return KINDS if diagnostics[OVER_TIME].empty else (*KINDS, OVER_TIME)
+    return (*KINDS, *(kind for kind in FURTHER_KINDS if not diagnostics[kind].empty))

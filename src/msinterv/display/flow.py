@@ -7,13 +7,17 @@ import attrs
 import pandas as pd
 
 from msinterv.contracts.model import CENSORED, MultistateModel
+from msinterv.display.changes import AT_TIME_0, START
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.labels import Labels
 
 
 @attrs.frozen(eq=False)
 class Flow:
-    """A state's key stands for those who enter it, and `(origin, target)` for those who move."""
+    """A state's key stands for those who enter it, and `(origin, target)` for those who move.
+
+    `(change, origin, target)` stands for the subjects in that row of `Cohort.treatment_counts`.
+    """
 
     model: MultistateModel
     labels: Labels
@@ -28,19 +32,36 @@ class Flow:
         table: pd.DataFrame,
         labels: Labels,
         disclosure: Disclosure | None = None,
+        treatments: pd.DataFrame | None = None,
+        untreated: Hashable = None,
     ) -> Self:
-        """`table` has the columns origin, target and count."""
+        """`table` has the columns origin, target and count.
+
+        `treatments` is `Cohort.treatment_counts`, in which `untreated` is the label for none.
+        """
         moves = {(origin, target): int(count) for origin, target, count in table.to_numpy()}
+        sums: list[list[Hashable]]
         sums = [[s, *(move for move in moves if move[0] == s)] for s in model.transient]
         sums += [[s, *(move for move in moves if move[1] == s)] for s in model.states[1:]]
         counts: dict[Hashable, int] = dict(moves.items())
         counts |= {state: sum(counts[each] for each in parts) for state, *parts in sums}
+        if treatments is not None:
+            own = {tuple(row[:3]): int(row[4]) for row in treatments.to_numpy()}
+            counts |= own.items()
+            starts = [key for key in own if key[0] in (AT_TIME_0, START) and key[2] != untreated]
+            sums.append([model.initial, *(key for key in own if key[0] == AT_TIME_0)])
+            sums.append([model.treatment, *starts])
         rule = Disclosure() if disclosure is None else disclosure
         withheld = rule.withheld(counts, sums, known=[model.initial])
         return cls(model, labels, counts, rule, frozenset(withheld))
 
     def __getitem__(self, key: Hashable) -> str:
         return self.disclosure.count(self.counts[key], key in self.withheld)
+
+    def hides(self, *changes: str) -> bool:
+        """Whether the count of any of these kinds of change of treatment is withheld."""
+        keys = (key for key in self.withheld if isinstance(key, tuple) and len(key) == 3)
+        return any(key[0] in changes for key in keys)
 
     def table(self) -> pd.DataFrame:
         name = self.labels.state

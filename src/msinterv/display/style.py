@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -20,7 +21,7 @@ from msinterv.errors import DataError
 
 # Okabe and Ito's palette for colour-blind readers, without the yellow that vanishes on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-GREY = "#555555"
+GREY, SHADE = "#555555", "#EEEEEE"
 SIZE = (6.4, 4.2)
 
 # The three cycles have no common factor, so no two curves look the same, even in greyscale.
@@ -46,6 +47,12 @@ def look(series: int, **changes: Any) -> dict[str, Any]:
         "linewidth": 1.7,
         **changes,
     }
+
+
+def largest(values: pd.Series | pd.DataFrame, at_least: float) -> float:
+    """The largest finite size among them, for the limit of an axis."""
+    sizes = np.abs(values.to_numpy(float))
+    return float(sizes[np.isfinite(sizes)].max(initial=at_least))
 
 
 def figure(size: tuple[float, float]) -> Figure:

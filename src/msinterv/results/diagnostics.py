@@ -9,7 +9,14 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.options import one_of
-from msinterv.display.diagnostic_tables import KINDS, OVER_TIME, Tables, as_html, as_text, kinds_of
+from msinterv.display.diagnostic_tables import (
+    FURTHER_KINDS,
+    KINDS,
+    Tables,
+    as_html,
+    as_text,
+    kinds_of,
+)
 from msinterv.display.labels import Labels
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.calibration import calibration
@@ -133,6 +140,9 @@ class Diagnostics:
             "balance",
             "calibration",
             "balance_over_time",
+            "support_over_time",
+            "overlap",
+            "first_treatment_balance",
         ]
         | None = None,
         ax: "Axes | None" = None,
@@ -140,7 +150,7 @@ class Diagnostics:
         """Draw one diagnostic and return its axes. With no `kind`, draw all in a new figure."""
         from msinterv.display import diagnostic_plots
 
-        tables, kinds = tables_of(self), (*KINDS, OVER_TIME)
+        tables, kinds = tables_of(self), (*KINDS, *FURTHER_KINDS)
         if kind is None and ax is None:
             return diagnostic_plots.overview(tables, SHADED, None, kinds_of(tables))
         return diagnostic_plots.draw(tables, SHADED, one_of("plot", kind or "at_risk", kinds), ax)

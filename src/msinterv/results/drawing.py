@@ -8,8 +8,8 @@ import pandas as pd
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
+from msinterv.display.changes import AT_TIME_0
 from msinterv.display.disclosure import WITHHELD, Disclosure
-from msinterv.display.flow import Flow
 from msinterv.display.journal_curves import Drawing, ticks
 from msinterv.engine.other_times import none_between
 from msinterv.inference.influence import Influence
@@ -67,9 +67,12 @@ def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosu
     columns = influence.times.searchsorted(snap(times, influence.times))
     labels, rows = influence.analysis.labels, []
     secret = bool(rule) and by is not None and _is_withheld(influence.analysis.cohort, by, rule)
+    # At time 0 they can be the numbers on each treatment.
+    hides_first = bool(rule) and influence.analysis.cohort.subject_flow(rule).hides(AT_TIME_0)
+    hidden = secret | ((times == 0) & hides_first)
     for name, (found, *_) in influence.found.items():
         counts = np.array([found.support[group].at_risk[columns] for group in range(len(labels))])
-        texts = np.transpose([_written(each, secret, rule) for each in counts.T])
+        texts = np.transpose([_written(*each, rule) for each in zip(counts.T, hidden, strict=True)])
         rows += [
             (name, label, time, _NO_FOLLOWERS if influence.needs_resamples(name) else str(text))
             for label, own in zip(labels, texts, strict=True)
@@ -88,7 +91,6 @@ def _written(counts: Ints, secret: bool, rule: Disclosure) -> list[str]:
 
 def _is_withheld(cohort: Cohort, by: str, rule: Disclosure) -> bool:
     """Whether the baseline table withholds a subgroup's size, which is its first number at risk."""
-    flow = Flow.of(cohort.model, cohort.counts(), cohort.labels, rule)
-    table = cohort.characteristics(rule, [1] * (cohort.model.treatment in flow.withheld))
+    table = cohort.characteristics(rule, cohort.subject_flow(rule))
     sizes = table["All"][table["Characteristic"] == cohort.labels.covariate(by)]
     return WITHHELD in set(sizes)

@@ -1,10 +1,12 @@
 """The contract test for interventions."""
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.registry import resolve
 from msinterv.contracts.rule import Rule
@@ -15,6 +17,8 @@ from msinterv.contracts.transform import (
     parts,
     vouches_for,
 )
+from msinterv.interventions.regimens import Sustained
+from msinterv.interventions.target_trial import TreatWhen
 from msinterv.testing._rule import check_rule
 from msinterv.testing._shared import blaming, require, sent_to_a_worker, some_covariates
 
@@ -34,7 +38,7 @@ def check_intervention(
     `transform` must give survival curves, treat each subject on their own, drop only where its
     input drops, and be differentiable. An analytic `derivative` must match a numerical one.
     A `Rule` must answer for each row on its own, be smooth in the observed hazard, and name the
-    times at which it changes.
+    times at which it changes. So must the `then` and the `unless` of `Sustained`.
 
     Parameters
     ----------
@@ -58,13 +62,11 @@ def check_intervention(
     named = named[np.isfinite(named)]
     ends = [follow_up] if follow_up else [2 * named.max()] if named.any() else [5.0, 1000.0]
     with blaming(who, "on the covariates"):
-        pieces = parts(change, subjects)
-    for part, rows in pieces:
-        if not (isinstance(part, Rule) and vouches_for(part, "hazard")):
-            continue
+        pieces, rules = parts(change, subjects), list(_rules(change, subjects))
+    for name, rule, rows in rules:
         for end in ends:
-            with blaming(f"The rule {type(part).__name__}", f"at times from 0 to {end:g}"):
-                check_rule(part, subjects.iloc[np.resize(rows, _SUBJECTS)], end)
+            with blaming(name, f"at times from 0 to {end:g}"):
+                check_rule(rule, subjects.iloc[np.resize(rows, _SUBJECTS)], end)
     if any(is_plain_rule(part) for part, _ in pieces):
         return
     for end in ends:
@@ -80,6 +82,23 @@ def check_intervention(
         with blaming(who, "on curves that stay at 1, or reach 0, as they can in a small cohort"):
             for stays_until in (shape[1], shape[1] // 2, 0):
                 trial.transform(np.ones(shape) * (np.arange(shape[1]) < stays_until))
+
+
+def _rules(change: Intervention, covariates: pd.DataFrame) -> Iterator[tuple[str, Rule, Ints]]:
+    """The rules within an intervention: what to call each, and its subjects' positions."""
+    everyone = np.arange(len(covariates))
+    if isinstance(change, Sustained):
+        if change.then is not None:
+            yield from _rules(change.then, covariates)
+        if change.unless is not None:
+            # The condition is asked in the same way as a trigger is.
+            yield "The condition in unless=", TreatWhen(change.unless, within=1), everyone
+    if vouches_for(change, "split_subjects"):
+        for choice, rows in change.split_subjects(covariates):
+            for name, rule, among in _rules(choice, covariates.iloc[rows]):
+                yield name, rule, rows[among]
+    elif isinstance(change, Rule) and vouches_for(change, "hazard"):
+        yield f"The rule {type(change).__name__}", change, everyone
 
 
 def _times(named: Floats, end: float) -> Floats:

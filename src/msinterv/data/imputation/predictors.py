@@ -10,14 +10,18 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
+from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Visits
 from msinterv.data.history import History
+from msinterv.data.treatments import Treatments
 
 # A category with more levels enters by the target's mean in each level, as clusters do.
 MOST_LEVELS = 50
 # Such a mean is drawn toward the overall one, as by this many more subjects.
 _PRIOR_SUBJECTS = 5.0
+# Only the commonest moves are used: with many treatments, most are too rare to tell anything.
+_MOST_MOVES = 20
 
 
 def encoded(column: pd.Series) -> Floats:
@@ -51,8 +55,8 @@ def from_follow_up(cohort: Cohort, complete: Floats) -> list[Floats]:
     Royston 2009). `complete` is `(subjects, columns)`: the covariates that nobody lacks.
     """
     found = [np.log(cohort.weights)[:, None]]
-    if cohort.stopped is not None:
-        found.append(np.isfinite(cohort.stopped)[:, None].astype(float))
+    if cohort.treatments is not None:
+        found += _from_treatments(cohort, cohort.treatments)
     if cohort.history is not None:
         found += _from_history(cohort.history)
     for visits in cohort.visits.values():
@@ -62,6 +66,25 @@ def from_follow_up(cohort: Cohort, complete: Floats) -> list[Floats]:
             found.append(np.zeros((len(cohort), 3)))
             found[-1][visits.subject] = np.column_stack([happened, hazard, np.log1p(hazard)])
     return found
+
+
+def _from_treatments(cohort: Cohort, treatments: Treatments) -> Iterator[Floats]:
+    """The first treatment; and for each later move, its count and the time at risk of it."""
+    size, subject, origin = len(cohort), treatments.subject, treatments.origin
+    at_zero, started = treatments.at_time_zero(size), treatments.first_started(size)
+    for first in [at_zero, *[started] * bool((started != at_zero).any())]:
+        yield (first[:, None] == np.unique(first)[1:]).astype(float)
+    ends = np.zeros(size)
+    for visits in cohort.visits.values():
+        ends[visits.subject] = np.maximum(ends[visits.subject], visits.exit)
+    is_last = np.diff(subject, append=size) > 0
+    held = np.where(is_last, ends[subject], np.roll(treatments.time, -1)) - treatments.time
+    counts = {move: n for move, n in treatments.counts().items() if move[0] != NOT_STARTED}
+    moves = sorted(counts, key=counts.__getitem__, reverse=True)[:_MOST_MOVES]
+    amounts = [(origin == one) & (treatments.code == other) for one, other in moves]
+    amounts += [held * (treatments.code == code) for code in sorted({one for one, _ in moves})]
+    for each in amounts:
+        yield np.bincount(subject, each, size).astype(float)[:, None]
 
 
 def _from_history(history: History) -> Iterator[Floats]:

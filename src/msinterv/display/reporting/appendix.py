@@ -8,12 +8,19 @@ import pandas as pd
 from msinterv.display import diagnostic_plots
 from msinterv.display.cells import Cells
 from msinterv.display.diagnostic_tables import (
+    ALONG_PATH,
+    FIRST_BALANCE,
     OVER_TIME,
+    OVERLAP,
     Tables,
     at_last_time,
+    balance_title,
+    heaviest_stretches,
     kinds_of,
     least_balanced,
     most_influential,
+    only_starts,
+    without_mirror_image,
     worst_stretches,
 )
 from msinterv.display.disclosure import Disclosure
@@ -24,13 +31,14 @@ _MOST_ROWS = 120
 _MOST_COVARIATES = 20
 _HEADERS = {"stays": "at risk", "intervention": "strategy"}
 # These show counts, or one subject's value. With small counts suppressed, they are left out.
-_DISCLOSING_PLOTS = ("at_risk", "calibration", "adherence", "weights")
+_DISCLOSING_PLOTS = ("at_risk", "calibration", "adherence", "weights", ALONG_PATH, OVERLAP)
 _DISCLOSING_COLUMNS = [
     "stays",
     "events",
     "observed",
     "expected",
     "starts",
+    "subjects",
     "effective_n",
     "min",
     "max",
@@ -49,9 +57,22 @@ def table(frame: pd.DataFrame, labels: Labels, rule: Disclosure, most: int | Non
     return Table(attrs.evolve(cells, header=header))
 
 
+def _disclosable(tables: Tables, rule: Disclosure) -> Tables:
+    """Without the rows that describe too few subjects, or from which such rows would follow."""
+    found = dict(tables.tables)
+    if rule and not (moves := found[OVER_TIME]).empty:
+        found[OVER_TIME] = moves[~moves["starts"].map(rule.is_small)]
+    overlap = found[OVERLAP]
+    if not overlap.empty and overlap["subjects"].map(rule.is_small).any():
+        found |= {name: found[name].iloc[:0] for name in (OVERLAP, FIRST_BALANCE)}
+    return attrs.evolve(tables, tables=found)
+
+
 def diagnostics(
-    tables: Tables, shaded: Mapping[str, float], subject_data: bool, rule: Disclosure
+    full: Tables, shaded: Mapping[str, float], subject_data: bool, rule: Disclosure
 ) -> Iterator[Block]:
+    tables = _disclosable(full, rule)
+
     def section(title: str, words: str, frame: pd.DataFrame) -> Iterator[Block]:
         if not frame.empty:
             yield from (Heading(tables.labels.worded(title)), Paragraph(words))
@@ -82,6 +103,27 @@ def diagnostics(
         support.assign(largest_shift_in_se=shifts.to_numpy()),
     )
     yield from section(
+        "Support along the path",
+        "For each strategy, the stretch of time in which a follower's weight is largest. The other "
+        "columns are for its end.",
+        heaviest_stretches(tables[ALONG_PATH]),
+    )
+    yield from section(
+        "Overlap at time 0",
+        "Quantiles of the fitted chance of a treatment at time 0, among those who received each. "
+        "Chances near 0 mean that few subjects like these got that treatment.",
+        without_mirror_image(tables[OVERLAP]),
+    )
+    yield from section(
+        "Balance at time 0",
+        "How those on each treatment at time 0 differ from the cohort, in standard deviations, "
+        "before weighting (unadjusted) and after.",
+        least_balanced(tables[FIRST_BALANCE], _MOST_COVARIATES),
+    )
+    if len(tables[OVERLAP]) < len(full[OVERLAP]):
+        words = "Overlap and balance at time 0 are withheld: too few subjects got one treatment."
+        yield Paragraph(words, "note")
+    yield from section(
         "Starting in the window unprompted",
         "Quantiles of each subject's chance of being treated in the window in ordinary practice.",
         tables["adherence"],
@@ -95,11 +137,12 @@ def diagnostics(
         # The mean of an indicator is its count over the number of subjects.
         balance.drop(columns=["cohort_mean", "weighted_mean"] * bool(rule), errors="ignore"),
     )
+    move = "start treatment" if only_starts(tables[OVER_TIME]) else "make each move"
     yield from section(
-        "Balance at the start of treatment",
-        "How the current values of the followers who start treatment differ from those of all "
-        "followers (unadjusted), and from what the treatment model expects. Each covariate is "
-        "shown for the stretch of time in which the second is largest.",
+        balance_title(tables),
+        f"How the current values of the followers who {move} differ from those of all who could "
+        "(unadjusted), and from what the model expects. The least balanced covariates are shown, "
+        "each for the stretch of time in which the second is largest.",
         worst_stretches(tables[OVER_TIME]),
     )
     if subject_data:
@@ -108,8 +151,12 @@ def diagnostics(
 
 
 def working_models(
-    tables: Tables, summaries: Mapping[str, pd.DataFrame], rule: Disclosure
+    tables: Tables,
+    meanings: Mapping[str, str],
+    summaries: Mapping[str, pd.DataFrame],
+    rule: Disclosure,
 ) -> Iterator[Block]:
+    """`meanings` says what each role is a model of."""
     counts = (
         " The observed and expected events are those up to the last report time, counted with any "
         "case weights."
@@ -117,7 +164,9 @@ def working_models(
     yield Paragraph(
         f"The models of the transitions' hazards, and of censoring.{counts * (not rule)}"
     )
-    yield table(tables["working_models"], tables.labels, rule)
+    models = tables["working_models"]
+    models.insert(1, "model_of", models["role"].map(meanings))
+    yield table(models, tables.labels, rule)
     for role, summary in summaries.items():
         # A plugin's table may hold counts under any name.
         summary = (

@@ -1,12 +1,16 @@
 """What must hold for the estimates to be causal."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from msinterv.data.cohort import Cohort
+from msinterv.engine.strategy import Strategy
+from msinterv.results.reporting.design import Adherence, adherence, changes_later
 
 
-def assumptions(cohort: Cohort, arguments: Mapping[str, Any], adjusts: bool) -> dict[str, str]:
+def assumptions(
+    cohort: Cohort, strategies: Sequence[Strategy], arguments: Mapping[str, Any], adjusts: bool
+) -> dict[str, str]:
     """Each assumption behind a causal reading, by name."""
     adjusted, frailty = "the baseline covariates", arguments["frailty"]
     if cohort.history is not None:
@@ -15,10 +19,16 @@ def assumptions(cohort: Cohort, arguments: Mapping[str, Any], adjusts: bool) -> 
     if not adjusts:
         opening = "This analysis adjusts for no covariate. It assumes that"
     but = "" if frailty is None else ", other than the variable below,"
+    both = "a transition that is intervened on and a competing or later transition"
+    now = "the current state and the time of entry into it"
+    history = "the time of entry into the current state"
+    if cohort.treatments is not None:
+        both = "a decision on treatment that a strategy sets and the outcome"
+        now = "the current treatment and the time of the first start"
+        history = "the current treatment, with the times of the first start and the last change"
     found = {
         "No unmeasured shared cause": (
-            f"{opening} nothing unmeasured{but} affects both a transition that is intervened on "
-            "and a competing or later transition. The data cannot confirm this."
+            f"{opening} nothing unmeasured{but} affects both {both}. The data cannot confirm this."
         )
     }
     if frailty is not None:
@@ -30,11 +40,19 @@ def assumptions(cohort: Cohort, arguments: Mapping[str, Any], adjusts: bool) -> 
     depends = (
         "Each hazard" if cohort.history is None else "The chance of treatment, and of censoring,"
     )
-    if cohort.stopped is not None:
-        found["Treatment that stops"] = (
-            "Some subjects stop treatment. A strategy leaves that as observed unless it is "
-            f"sustained, and then those who stop must, given {adjusted}, have had the same "
-            "prospects on treatment as those who go on."
+    kinds = {adherence(each, cohort) for each in strategies}
+    if changes_later(cohort) and kinds & {Adherence.KEPT, Adherence.PARTLY}:
+        found["Changes that a strategy sets"] = (
+            f"Given {adjusted}, those who stop, restart or switch treatment against a strategy "
+            "would have had the same prospects under it as those who keep to it."
+        )
+    if kinds & {Adherence.ASSIGNED, Adherence.STARTED} or (
+        Adherence.PARTLY in kinds and changes_later(cohort)
+    ):
+        found["Changes that are left as observed"] = (
+            "Where a strategy leaves later changes of treatment as observed, as intention to treat "
+            "does, their reasons need not be measured. Its estimate then holds for a population "
+            "that starts, stops and switches as this one does."
         )
     if "imputations" in arguments:
         found["Missing at random"] = (
@@ -53,12 +71,12 @@ def assumptions(cohort: Cohort, arguments: Mapping[str, Any], adjusts: bool) -> 
             "the data bear this out."
         ),
         "Censoring at random": (
-            f"Given {adjusted}, the current state and the time of entry into it, those who are "
-            "censored have the same prospects as those who remain."
+            f"Given {adjusted}, {now}, those who are censored have the same prospects as those "
+            "who remain."
         ),
         "What a hazard depends on": (
-            f"{depends} depends only on {adjusted}, time and the time of entry into the "
-            "current state, and not on the rest of the subject's history."
+            f"{depends} depends only on {adjusted}, time and {history}, and not on the rest of "
+            "the subject's history."
         ),
         "Working models": (
             "The one-step correction removes the first-order bias of the fitted hazards. The "

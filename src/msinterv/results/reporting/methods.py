@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from msinterv._util.text import in_a_row
-from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
-from msinterv.display.labels import capitalised, uncapitalised
+from msinterv.display.labels import capitalised
 from msinterv.display.reporting.blocks import Block, Bullets, Heading, Paragraph
 from msinterv.errors import WorkingModelWarning
 from msinterv.results.estimates import Estimates
+from msinterv.results.reporting import design, roles
 from msinterv.results.reporting.answer import quoted
 from msinterv.results.working_models import WorkingModel
 
@@ -39,10 +39,15 @@ def _used(cohort: Cohort, fitter: Any) -> tuple[str, list[str]]:
     return words, [name for name in names if name in used]
 
 
+def _is_censoring(role: str) -> bool:
+    # What follows a colon is a label of the user's.
+    return "censor" in role.partition(":")[0]
+
+
 def _adjusting(
     cohort: Cohort, models: Mapping[str, WorkingModel], arguments: Mapping[str, Any]
 ) -> list[str]:
-    fitters = [each.learner for role, each in models.items() if "censor" not in role]
+    fitters = [each.learner for role, each in models.items() if not _is_censoring(role)]
     fitters += [arguments["regressor"]] if "regressor" in arguments else []
     used = {name for each in fitters for name in _used(cohort, each)[1]}
     return [name for name in cohort.at_time_0() if name in used]
@@ -78,59 +83,19 @@ def section(
 
 
 def _design(result: Estimates, cohort: Cohort) -> Iterator[str]:
-    labels, model = cohort.labels, cohort.model
-    strategies, treatment = (
-        result.influence.analysis.targets.strategies,
-        labels.treatment or "treatment",
-    )
-    names = in_a_row([quoted(each.name) for each in strategies])
-    noun = "strategy" if len(strategies) == 1 else "strategies"
-    yield f"We emulated a target trial of the {noun} {names}."
-    yield (
-        f"Every subject was followed from time 0 until {labels.events(model.absorbing)}, or "
-        "censoring, and counted toward a strategy for as long as their course agreed with it."
-    )
-    times = labels.worded(f"time {in_a_row([f'{each:g}' for each in result.times[-6:]])}")
-    yield (
-        f"We estimated the {uncapitalised(result.quantity.label)} at {times}"
-        f"{', and at earlier times,' * (result.times.size > 6)} had everyone followed the strategy "
-        "and nobody been lost to follow-up: the analogue of a per-protocol effect."
-    )
-    if len(model.absorbing) > 1:
-        yield "Competing events were left to happen, and were not treated as censoring."
-    if cohort.stopped is not None:
-        kept = [
-            quoted(each.name)
-            for each in strategies
-            if each.at(model.initial) and each.at(model.initial).prevents_stopping
-        ]
-        but = f", except under {in_a_row(kept)}, where nobody stops" * bool(kept)
-        yield f"Stopping {treatment} was left as observed{but}."
+    yield from design.sentences(result, cohort)
     if result.by is not None:
         by = _listed(cohort, [result.by])
         yield f"Estimates were made within each value of {by}, from shared models."
+    what = cohort.labels.treatment or "treatment"
+    what = f"a change of {what}" if design.changes_later(cohort) else what
     order = "before" if cohort.ties == "treatment_first" else "after"
-    yield f"{capitalised(treatment)} at the same time as an event was taken to come {order} it."
+    yield f"{capitalised(what)} at the same time as an event was taken to come {order} it."
 
 
 def _listed(cohort: Cohort, names: Sequence[str]) -> str:
     labels = list(map(cohort.labels.covariate, names))
     return in_a_row([quoted(each) if "," in each else each for each in labels]) or "no covariate"
-
-
-def _role(role: str, cohort: Cohort) -> str:
-    """A working model's name, in the study's words."""
-    labels, model = cohort.labels, cohort.model
-    if role not in model.roles:
-        return labels.worded(role.replace("_", " "))
-    origin, target = model.roles[role]
-    if model.treatment is None:
-        return f"{labels.state(origin)} to {labels.state(target)}"
-    treatment = labels.treatment or "treatment"
-    if (origin, target) == model.treatment:
-        return treatment
-    what = "censoring" if target == CENSORED else labels.events([target])
-    return f"{what} {'before' if origin == model.initial else 'after'} {treatment}"
 
 
 def _models(
@@ -157,13 +122,14 @@ def _models(
         words, used = _used(cohort, fitter)
         return words + f" on {_listed(cohort, used)}" * (used != adjusting)
 
-    roles: dict[str, list[str]] = {}
+    alike: dict[tuple[bool, str], list[str]] = {}
     for role, model in models.items():
         if model.events:
-            roles.setdefault(fitted(model.learner), []).append(_role(role, cohort))
-    for words, names in roles.items():
-        hazards = f"hazard{'s' * (len(names) > 1)} of {in_a_row(names)}"
-        yield f"The {hazards} came from {words}."
+            key = roles.is_probability(role), fitted(model.learner)
+            alike.setdefault(key, []).append(roles.in_words(role, cohort))
+    for (is_probability, words), names in alike.items():
+        noun = ("chance" if is_probability else "hazard") + "s" * (len(names) > 1)
+        yield f"The {noun} of {in_a_row(names)} came from {words}."
     if "regressor" in arguments:
         yield (
             "The expected outcome given the current covariates came from sequential regressions, "

@@ -9,15 +9,17 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.text import in_a_row
 from msinterv.contracts.model import CENSORED
+from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data import description
 from msinterv.data.cohort import Cohort
-from msinterv.display import diagram, journal, journal_curves
+from msinterv.display import changes, diagram, journal, journal_curves
 from msinterv.display.flow import Flow
 from msinterv.display.labels import Labels, capitalised
 from msinterv.display.reporting import blocks
 from msinterv.display.reporting.blocks import Block, Figure, Paragraph, Table
 from msinterv.engine.analysis import last_seen
 from msinterv.results.estimates import Estimates
+from msinterv.results.reporting.design import changes_later
 from msinterv.results.reporting.privacy import Privacy
 
 
@@ -43,12 +45,22 @@ def subjects(cohort: Cohort, flow: Flow, privacy: Privacy) -> Iterator[Block]:
     # With small counts suppressed, the note on exclusions would give away the total.
     notes = [each for each in cohort.notes if not (rule and each.startswith("Dropped "))]
     yield from blocks.cautions(privacy.messages(notes))
-    yield Figure(
-        lambda figure: diagram.draw(flow, figure.add_subplot()),
-        diagram.size(flow),
-        "The subjects who entered each state, were censored in it, and made each transition, over "
-        "all of follow-up.",
-    )
+    treatments = cohort.treatments
+    # Where everyone is treated from time 0, the diagram would have only one state to show.
+    if treatments is None or NOT_STARTED in treatments.at_time_zero(len(cohort)):
+        yield Figure(
+            lambda figure: diagram.draw(flow, figure.add_subplot()),
+            diagram.size(flow),
+            "The subjects who entered each state, were censored in it, and made each transition, "
+            "over all of follow-up."
+            + " Whoever has started counts as treated from then on."
+            * changes_later(cohort),
+        )
+    if treatments is not None:
+        keys = cohort.treatment_counts().iloc[:, :3].itertuples(index=False, name=None)
+        rows = [(changes.in_words(*key), flow[key]) for key in keys]
+        caption = "Treatment at time 0, and the subjects who made each change at least once."
+        yield Table.of(pd.DataFrame(rows, columns=["", "Subjects"]), cohort.labels.worded(caption))
 
 
 def _reason(reason: str, cohort: Cohort) -> str:
@@ -61,14 +73,18 @@ def baseline(cohort: Cohort, flow: Flow, imputed: pd.DataFrame) -> Iterator[Bloc
     if cohort.at_time_0().columns.empty:
         yield Paragraph("The cohort has no covariates.")
         return
-    treatment, notes = cohort.model.treatment, []
-    withheld = [1] if treatment in flow.withheld else []
-    table = cohort.characteristics(flow.disclosure, withheld)
+    table, notes = cohort.characteristics(flow.disclosure, flow), []
     yield Table.grouped(table, "The subjects at the start of follow-up.")
-    if treatment is not None:
+    if description.by_time_0(cohort.treatments):
         notes.append(
-            "The last two columns go by what happened during follow-up. They are not the groups "
-            "that are compared: every strategy applies to all the subjects."
+            "The columns go by the treatment at time 0, before any adjustment. Every strategy "
+            "applies to all the subjects."
+        )
+    elif cohort.model.treatment is not None:
+        which = "last two columns" if table.shape[1] == 5 else "columns after the first"
+        notes.append(
+            f"The {which} go by what happened during follow-up. They are not the groups that are "
+            "compared: every strategy applies to all the subjects."
         )
     if len(cohort.missing()):
         notes.append("Percentages are of the known values.")
@@ -134,8 +150,13 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
     if move != cohort.model.treatment:
         name = f"the move from {labels.state(move[0])} to {labels.state(move[1])}"
     text = f"{capitalised(name)} was seen in {flow[move]} of {flow[move[0]]} subjects"
-    if not waits.size or rule.is_small(waits.size):
+    # The times would give away how many start at time 0, and how many later.
+    secret = flow.hides(changes.AT_TIME_0, changes.START)
+    if not waits.size or rule.is_small(waits.size) or secret:
         yield Paragraph(f"{text}.")
+        return
+    if move == cohort.model.treatment and not waits.any():
+        yield Paragraph(f"{text}, always from time 0.")
         return
     yield Paragraph(
         f"{text}, after {_median(waits, cohort.weights[visits.subject[moved]], labels)}."
@@ -145,7 +166,9 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
     names = ["At 0", *(f"After {a:g}, up to {b:g}" for a, b in itertools.pairwise(edges))]
     names.append(f"After {edges[-1]:g}")
     keys: dict[Hashable, int] = {move: waits.size, **dict(enumerate(counts))}
-    hidden = rule.withheld(keys, [list(keys)], flow.withheld & {move}, known=[move])
+    # The table of treatments has the starts at time 0.
+    known = [move] if cohort.treatments is None else [move, 0]
+    hidden = rule.withheld(keys, [list(keys)], flow.withheld & {move}, known)
     rows = [
         (
             names[at],
@@ -155,7 +178,10 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
         if count or 0 < at < edges.size
     ]
     columns = [labels.with_unit("Time"), "Subjects" + ", n (%)" * (not hidden)]
-    yield Table.of(pd.DataFrame(rows, columns=columns), f"When {name} started.")
+    yield Table.of(
+        pd.DataFrame(rows, columns=columns),
+        f"When {name} {'first ' * changes_later(cohort)}started.",
+    )
 
 
 def _edges(waits: Floats, last: float, unit: str | None) -> Floats:
@@ -169,7 +195,7 @@ def _followers(result: Estimates, flow: Flow) -> Iterator[Block]:
     rows = [
         (
             name,
-            count(sum(s.at_risk[0] for s in start)),
+            count(sum(s.at_risk[0] for s in start), flow.hides(changes.AT_TIME_0)),
             *(count(sum(getattr(s, key)[-1] for s in end)) for key in ("events", "at_risk")),
         )
         for name in influence.found

@@ -7,6 +7,7 @@ from importlib import metadata
 
 import attrs
 
+from msinterv.contracts.protocol import Regimen
 from msinterv.engine.strategy import Strategy
 
 _LIBRARIES = ("msinterv", "numpy", "scipy", "pandas", "formulaic", "scikit-learn", "lifelines")
@@ -15,14 +16,7 @@ _KNOWN_MODULES = {"builtins", "__main__", "msinterv", "msinterv_learners", "msin
 
 def settings(strategies: Sequence[Strategy], arguments: Mapping[str, object]) -> dict[str, str]:
     """The arguments of `estimate`, as Python shows them."""
-    found = {
-        f"interventions[{each.name!r}]": repr(
-            {(state, target): change for state, (target, change) in each.changes.items()}
-        )
-        if each.changes
-        else "NaturalCourse()"
-        for each in strategies
-    }
+    found = {f"interventions[{each.name!r}]": _as_written(each) for each in strategies}
     for name, value in arguments.items():
         if not isinstance(value, Mapping):
             found[name] = repr(value)
@@ -31,6 +25,14 @@ def settings(strategies: Sequence[Strategy], arguments: Mapping[str, object]) ->
         else:
             found |= {f"{name}[{key!r}]": repr(each) for key, each in value.items()}
     return found
+
+
+def _as_written(strategy: Strategy) -> str:
+    changes = {(state, target): change for state, (target, change) in strategy.changes.items()}
+    first = strategy.at(strategy.model.initial)
+    if [*changes] == [strategy.model.treatment] and isinstance(first, Regimen):
+        return repr(first)
+    return repr(changes) if changes else "NaturalCourse()"
 
 
 def versions(strategies: Sequence[Strategy], arguments: Mapping[str, object]) -> dict[str, str]:

@@ -10,7 +10,6 @@ import pandas as pd
 from msinterv._util.output import write_whole
 from msinterv.data.cohort import Cohort
 from msinterv.display.disclosure import Disclosure
-from msinterv.display.flow import Flow
 from msinterv.display.reporting import appendix, blocks, html
 from msinterv.display.reporting.blocks import Block, Definitions, Heading, Paragraph
 from msinterv.errors import DataError, MsintervWarning, warn
@@ -18,7 +17,15 @@ from msinterv.results.by_strategy import ByStrategy
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import SHADED, Diagnostics, tables_of
 from msinterv.results.estimates import Estimates
-from msinterv.results.reporting import answer, comparisons, findings, methods, population, settings
+from msinterv.results.reporting import (
+    answer,
+    comparisons,
+    findings,
+    methods,
+    population,
+    roles,
+    settings,
+)
 from msinterv.results.reporting.assumptions import assumptions
 from msinterv.results.reporting.privacy import Privacy
 from msinterv.results.working_models import TimeGrid, WorkingModel
@@ -74,7 +81,7 @@ def write(
     """
     if not isinstance(title, str | None):
         raise DataError(f"title must be text, not {title!r}.")
-    flow = Flow.of(cohort.model, cohort.counts(), cohort.labels, Disclosure.of(min_count))
+    flow = cohort.subject_flow(Disclosure.of(min_count))
     privacy = Privacy(subject_data, flow.disclosure, [flow.counts[key] for key in flow.withheld])
     further, render, rule = findings.checked_extras(extras), format_for(path), privacy.rule
     if contrasts is None:
@@ -88,6 +95,7 @@ def write(
     told = [*result.warnings, *(warning for each in compared for warning in each.warnings)]
     first = blocks.notes(["These are the first imputation's."] * ("imputations" in arguments))
     summaries = {role: model.summary() for role, model in models.items()}
+    meanings = {role: roles.in_words(role, cohort) for role in models}
     sections = {
         "Subjects": population.subjects(cohort, flow, privacy),
         "Baseline characteristics": population.baseline(cohort, flow, imputed),
@@ -98,7 +106,7 @@ def write(
         ],
         "Further analyses": findings.further(further, told, privacy),
         "Methods": methods.section(result, cohort, models, arguments, versions),
-        "Assumptions": [Definitions(assumptions(cohort, arguments, bool(adjusted)))],
+        "Assumptions": [Definitions(assumptions(cohort, strategies, arguments, bool(adjusted)))],
     }
     technical: dict[str, Iterable[Block]] = {
         "Warnings": blocks.cautions(privacy.messages(told))
@@ -108,7 +116,7 @@ def write(
             *_in_full(result, compared, rule),
         ],
         "Diagnostics": [*first, *appendix.diagnostics(tables, SHADED, subject_data, rule)],
-        "Working models": [*first, *appendix.working_models(tables, summaries, rule)],
+        "Working models": [*first, *appendix.working_models(tables, meanings, summaries, rule)],
         "Settings and versions": [
             Paragraph(
                 "With the same data, these arguments of msinterv.estimate repeat the analysis. Its "

@@ -1,0 +1,107 @@
+"""The trial that an analysis emulates: which strategies are per protocol, and which are not."""
+
+import enum
+from collections.abc import Iterator, Sequence
+
+from msinterv._util.text import in_a_row
+from msinterv.contracts.protocol import Protocol, Regimen
+from msinterv.contracts.treatments import NOT_STARTED
+from msinterv.data.cohort import Cohort
+from msinterv.display.labels import capitalised, uncapitalised
+from msinterv.engine.history.scope import labels_of, protocols_of
+from msinterv.engine.strategy import Strategy
+from msinterv.interventions.conditions import in_words
+from msinterv.interventions.regimens import Sustained
+from msinterv.results.estimates import Estimates
+from msinterv.results.reporting.answer import quoted
+
+
+class Adherence(enum.Enum):
+    """How much of the course of treatment a strategy sets, as the rest of "Under it, ..."."""
+
+    ASSIGNED = (
+        "only the treatment at time 0 was set, and all later changes were left as observed: the "
+        "analogue of an intention-to-treat effect"
+    )
+    KEPT = (
+        "nobody started, stopped or switched treatment except as the strategy says: the analogue "
+        "of a per-protocol effect"
+    )
+    STARTED = "the start of treatment was set, and all later changes were left as observed"
+    PARTLY = "some of the course of treatment was set, and the rest was left as observed"
+    OBSERVED = "treatment was left as observed"
+
+
+def changes_later(cohort: Cohort) -> bool:
+    """Whether anyone stops or switches treatment."""
+    return cohort.treatments is not None and bool((cohort.treatments.origin != NOT_STARTED).any())
+
+
+def adherence(strategy: Strategy, cohort: Cohort) -> Adherence:
+    if cohort.model.treatment is None:
+        return Adherence.KEPT if strategy.changes else Adherence.OBSERVED
+    kinds = {_adherence(protocol, cohort) for protocol, _ in protocols_of(strategy, cohort)}
+    return kinds.pop() if len(kinds) == 1 else Adherence.PARTLY
+
+
+def _adherence(protocol: Protocol, cohort: Cohort) -> Adherence:
+    if not protocol.rules:
+        return Adherence.OBSERVED if protocol.first is None else Adherence.ASSIGNED
+    moves = labels_of(cohort).moves
+    starts = {move for move in moves if move[0] == NOT_STARTED}
+    begins_untreated = protocol.starts_from_zero or protocol.first == NOT_STARTED
+    if begins_untreated and all(map(protocol.prevents, starts)):
+        return Adherence.KEPT
+    later = set(moves) - starts
+    if all(protocol.prevents(m) or isinstance(protocol.rules.get(m), Regimen) for m in later):
+        return Adherence.KEPT
+    if protocol.first is not None or later & protocol.rules.keys():
+        return Adherence.PARTLY
+    return Adherence.STARTED if changes_later(cohort) else Adherence.KEPT
+
+
+def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
+    """The strategies, the follow-up and the estimand, for the methods."""
+    labels, model = cohort.labels, cohort.model
+    strategies = result.influence.analysis.targets.strategies
+    noun = "strategy" if len(strategies) == 1 else "strategies"
+    yield f"We emulated a target trial of the {noun} {_names(strategies)}."
+    yield (
+        f"Every subject was followed from time 0 until {labels.events(model.absorbing)}, or "
+        "censoring, and counted toward a strategy for as long as their course agreed with it."
+    )
+    kinds = {each.name: adherence(each, cohort) for each in strategies}
+    all_kept = {*kinds.values()} - {Adherence.OBSERVED} == {Adherence.KEPT}
+    in_short = all_kept and not changes_later(cohort)
+    times = labels.worded(f"time {in_a_row([f'{each:g}' for each in result.times[-6:]])}")
+    yield (
+        f"We estimated the {uncapitalised(result.quantity.label)} at {times}"
+        f"{', and at earlier times,' * (result.times.size > 6)} had everyone followed the strategy "
+        f"and nobody been lost to follow-up{': the analogue of a per-protocol effect' * in_short}."
+    )
+    for kind in () if in_short else Adherence:
+        if alike := [each for each in strategies if kinds[each.name] is kind]:
+            yield f"Under {_names(alike)}, {labels.worded(kind.value)}."
+    for each in strategies if model.treatment else ():
+        yield from _provisions(each, cohort)
+    if len(model.absorbing) > 1:
+        yield "Competing events were left to happen, and were not treated as censoring."
+
+
+def _names(strategies: Sequence[Strategy]) -> str:
+    return in_a_row([quoted(each.name) for each in strategies])
+
+
+def _provisions(strategy: Strategy, cohort: Cohort) -> Iterator[str]:
+    """Its planned changes of treatment, and the changes that it excuses."""
+    protocols, worded = [each for each, _ in protocols_of(strategy, cohort)], cohort.labels.worded
+    rules = (rule for each in protocols for rule in each.rules.values())
+    planned = (rule.describe() for rule in rules if isinstance(rule, Regimen))
+    for words in dict.fromkeys(planned):
+        yield f"{quoted(strategy.name)} planned a change: {worded(uncapitalised(words))}."
+    if any(each.unless for each in protocols):
+        change, condition = strategy.at(cohort.model.initial), "its condition"
+        if isinstance(change, Sustained) and change.unless is not None:
+            condition = in_words(change.unless)
+        excused = f"from the time that {condition} first held, treatment was left as observed"
+        yield f"{capitalised(worded(excused))} under {quoted(strategy.name)}."
