@@ -23,7 +23,7 @@ TRIALS = {
 }
 
 scenario = two_drug_scenario()
-rows = scenario.frame(8000, seed=1)  # id, start, stop, event, treatment, x, marker, admissions
+rows = scenario.frame(20_000, seed=1)  # id, start, stop, event, treatment, x, marker, admissions
 
 print("SIMULATED DATA\n")
 cohort = msi.Cohort.from_intervals(
@@ -43,7 +43,7 @@ truth = scenario.truth(strategies, YEARS, n=50_000).to_frame()
 table = result.to_frame().merge(truth, on=["intervention", "time"])
 print(table.loc[table["time"] == 2, ["intervention", "estimate", "lower", "upper", "truth"]])
 
-# The same question with no adjustment: Kaplan-Meier by first drug, censored at any change.
+# The same question with no covariates, as if the drugs had been chosen and changed at random.
 unadjusted = msi.Cohort.from_intervals(rows, treatment="treatment")
 naive = msi.estimate(unadjusted, strategies, [2]).to_frame()
 print(f"\nWith no covariates:\n{naive[['intervention', 'estimate', 'lower', 'upper']]}")

@@ -53,6 +53,19 @@ def test_the_simulated_insemination_cohort_has_the_papers_shape(run, capsys):
         assert end["estimate"] == pytest.approx(end["truth"], abs=3 * end["se"])
 
 
+def test_the_new_user_example_finds_both_effects_that_a_crude_analysis_misses(run, capsys):
+    found, figures = run("new_users.py")
+    assert figures == {"new-users-simulated", "new-users-overlap"}
+    assert capsys.readouterr().out.startswith("SIMULATED DATA")
+    # The scenario's risks at time 2, from a million paths of another simulator.
+    truth = {"assigned A": 0.1952, "assigned B": 0.2362, "always A": 0.1453, "always B": 0.2267}
+    table = found["table"].query("time == 2").set_index("intervention")
+    naive = found["naive"].set_index("intervention")
+    for name, risk in truth.items():
+        assert table.loc[name, "lower"] < risk < table.loc[name, "upper"]
+    assert all(naive.loc[name, "upper"] < truth[name] for name in ("assigned B", "always B"))
+
+
 def test_the_target_trial_example_finds_what_baseline_values_miss(run, capsys):
     found, figures = run("when_to_start.py")
     assert figures == {"when-to-start-simulated"}

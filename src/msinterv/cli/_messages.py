@@ -39,6 +39,17 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
         r'\{"treatment:(.*?)": TreatBy\(3\), "treatment:(.*?)": NeverTreat\(\)\}',
         r"--treat-by 3 --on treatment \1 --and --never --on treatment \2",
     ),
+    (
+        r"with Assign, (.*?) Discontinue or SwitchTo",
+        r"with --assign, \1 --discontinue or --switch-to",
+    ),
+    (r"SwitchTo moves", "--switch-to moves"),
+    (r"use TreatUniformly or TreatWhen", "use --uniformly or --when"),
+    (r"between=\(first, last\), or within=\.\.\. after a condition", "or --when CONDITION WITHIN"),
+    (
+        r"TreatUniformly: end=(\S+) is before start=",
+        r"--uniformly ends at \1, before its start at ",
+    ),
     (r'A key such as "treatment:A"', "--on treatment A"),
     (r'go under the key "treatment"', "take no --on"),
     (r'treatment="the column"', "--treatment COLUMN"),

@@ -308,11 +308,14 @@ class Cohort(Courses, FromTables):
         `change` is "at time 0", "start", "stop", "restart" or "switch", from the label `origin`
         to `target`. `count` is how often it happens, and `subjects` to how many.
         """
+        return self.course_of_treatment().table(len(self))
+
+    def course_of_treatment(self) -> Treatments:
+        """`treatments`, also where the stays say all."""
         if self.model.treatment is None:
             raise DataError("This model has no one treatment. Use counts() for its transitions.")
         starts = self.visits[self.model.treatment[1]]
-        treatments = self.treatments or Treatments.of_starts(starts.subject, starts.entry)
-        return treatments.table(len(self))
+        return self.treatments or Treatments.of_starts(starts.subject, starts.entry)
 
     def subject_flow(self, rule: Disclosure) -> Flow:
         """The counts of states, transitions and changes of treatment, suppressed together."""

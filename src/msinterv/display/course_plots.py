@@ -92,6 +92,10 @@ def balance_over_time(diagnostics: Tables, ax: Axes) -> list[Line2D]:
         ax.plot(middle, rows["unadjusted"], **style.look(number, linestyle=":", fillstyle="none"))
         name = covariate if set(chosen.index) == {"treatment"} else f"{covariate}, {move}"
         lines += ax.plot(middle, rows["standardised_difference"], label=name, gid="series", **look)
+    if len(lines) > 2:
+        # Room for the legend.
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.5 * (high - low))
     who = in_a_row(list(dict.fromkeys(strategies)))
     note = f"(followers of {who}; dotted: before adjustment; shaded ±{BALANCED})"
     style.name_axes(ax, diagnostics.labels.with_unit("Time"), "Standardised difference", note=note)

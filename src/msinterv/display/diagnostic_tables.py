@@ -80,8 +80,11 @@ def worst_stretches(balance: pd.DataFrame) -> pd.DataFrame:
     worst = worst.drop_duplicates(["intervention", "move", "covariate"]).sort_index()
     if only_starts(balance):
         return worst.drop(columns="move")
-    worst = worst.loc[worst["standardised_difference"].abs().nlargest(_MOST_MOVES).index]
-    return worst.sort_index()[list(dict.fromkeys(["intervention", "move", *worst]))]
+    # A difference among very few who move is mostly chance.
+    evidence = worst["standardised_difference"].abs() * worst["starts"] ** 0.5
+    return worst.loc[evidence.nlargest(_MOST_MOVES).index].sort_index()[
+        list(dict.fromkeys(["intervention", "move", *worst]))
+    ]
 
 
 def only_starts(balance: pd.DataFrame) -> bool:

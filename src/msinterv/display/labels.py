@@ -103,6 +103,8 @@ class Labels:
             rule = rf"(?:(?<=with )|(?<=and )|(?<=that )|(?<=[Ii]f )|(?<=where ))(?:{names})"
             rules[rule + _AFTER_A_COVARIATE] = self.covariate
         if self.unit is not None:
+            # On its own, "time 0" is the name of the start of follow-up.
+            rules[r"\b[Tt]ime 0(?!\.?\d|(?:, | and | to )\d)"] = str
             rules[rf"\b[Tt]imes? {_TIMES}"] = lambda found: self.span(found.partition(" ")[2])
             rules[rf"\b(?:{_BEFORE_A_TIME}) {_TIMES}"] = self.span
         if (treatment := self.treatment) is not None:

@@ -11,6 +11,7 @@ from msinterv.data.cohort import Cohort
 from msinterv.display.changes import AT_TIME_0
 from msinterv.display.disclosure import WITHHELD, Disclosure
 from msinterv.display.journal_curves import Drawing, ticks
+from msinterv.engine.history.scope import protocols_of
 from msinterv.engine.other_times import none_between
 from msinterv.inference.influence import Influence
 
@@ -59,6 +60,23 @@ def _coarsened(influence: Influence, rule: Disclosure) -> Floats:
     return curve.times[kept]
 
 
+def on_assigned_treatment(influence: Influence, name: str) -> Ints | None:
+    """`(subgroups,)`: how many get the treatment that a strategy assigns, if it assigns one.
+
+    Where treatment comes last in a tie, everyone is a follower at time 0 itself. A reader expects
+    the size of the arm there.
+    """
+    analysis, cohort = influence.analysis, influence.analysis.cohort
+    if cohort.model.treatment is None:
+        return None
+    protocols = protocols_of(influence.strategy(name), cohort)
+    if any(each.first is None for each, _ in protocols):
+        return None
+    first = cohort.course_of_treatment().at_time_zero(len(cohort))
+    followers = np.concatenate([rows[first[rows] == each.first] for each, rows in protocols])
+    return np.bincount(analysis.group[followers], minlength=len(analysis.labels))
+
+
 def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosure) -> pd.DataFrame:
     """Those who have followed each strategy so far, and are still under follow-up."""
     times = snap(times, influence.times)
@@ -72,6 +90,8 @@ def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosu
     hidden = secret | ((times == 0) & hides_first)
     for name, (found, *_) in influence.found.items():
         counts = np.array([found.support[group].at_risk[columns] for group in range(len(labels))])
+        if (assigned := on_assigned_treatment(influence, name)) is not None:
+            counts[:, times == 0] = assigned[:, None]
         texts = np.transpose([_written(*each, rule) for each in zip(counts.T, hidden, strict=True)])
         rows += [
             (name, label, time, _NO_FOLLOWERS if influence.needs_resamples(name) else str(text))

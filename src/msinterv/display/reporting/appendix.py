@@ -1,5 +1,6 @@
 """The report's diagnostics and working models."""
 
+import functools
 from collections.abc import Iterator, Mapping
 
 import attrs
@@ -10,6 +11,7 @@ from msinterv.display.cells import Cells
 from msinterv.display.diagnostic_tables import (
     ALONG_PATH,
     FIRST_BALANCE,
+    FURTHER_KINDS,
     OVER_TIME,
     OVERLAP,
     Tables,
@@ -28,6 +30,8 @@ from msinterv.display.labels import Labels
 from msinterv.display.reporting.blocks import Block, Figure, Heading, Paragraph, Table
 
 _MOST_ROWS = 120
+# More would not fit on a page.
+_MOST_PANELS = 8
 _MOST_COVARIATES = 20
 _HEADERS = {"stays": "at risk", "intervention": "strategy"}
 # These show counts, or one subject's value. With small counts suppressed, they are left out.
@@ -85,12 +89,15 @@ def diagnostics(
     } | dict.fromkeys(_DISCLOSING_PLOTS * bool(rule), True)
     support = tables["support"]
     kinds = ["calibration"] if support.empty else kinds_of(tables)
-    if shown := [kind for kind in kinds if not hidden.get(kind)]:
-        yield Figure(
-            lambda figure: diagnostic_plots.overview(tables, shaded, figure, shown),
-            diagnostic_plots.overview_size(tables, len(shown)),
-            "How far the data support the estimates.",
-        )
+    shown = [kind for kind in kinds if not hidden.get(kind)]
+    parts = {"How far the data support the estimates.": shown}
+    if len(shown) > _MOST_PANELS:
+        further = [kind for kind in shown if kind in FURTHER_KINDS]
+        del shown[-len(further) :]
+        parts["Support, overlap and balance along the course of treatment."] = further
+    for caption, panels in parts.items():
+        paint = functools.partial(diagnostic_plots.overview, tables, shaded, kinds=panels)
+        yield Figure(paint, diagnostic_plots.overview_size(tables, len(panels)), caption)
     if support.empty:
         yield Paragraph("No strategy here has an influence function, so none has weights.")
         return

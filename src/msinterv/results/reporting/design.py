@@ -8,7 +8,7 @@ from msinterv.contracts.protocol import Protocol, Regimen
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.cohort import Cohort
 from msinterv.display.labels import capitalised, uncapitalised
-from msinterv.engine.history.scope import labels_of, protocols_of
+from msinterv.engine.history.scope import has_labels, labels_of, protocols_of
 from msinterv.engine.strategy import Strategy
 from msinterv.interventions.conditions import in_words
 from msinterv.interventions.regimens import Sustained
@@ -72,7 +72,7 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     )
     kinds = {each.name: adherence(each, cohort) for each in strategies}
     all_kept = {*kinds.values()} - {Adherence.OBSERVED} == {Adherence.KEPT}
-    in_short = all_kept and not changes_later(cohort)
+    in_short = all_kept and cohort.treatments is None
     times = labels.worded(f"time {in_a_row([f'{each:g}' for each in result.times[-6:]])}")
     yield (
         f"We estimated the {uncapitalised(result.quantity.label)} at {times}"
@@ -82,6 +82,8 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     for kind in () if in_short else Adherence:
         if alike := [each for each in strategies if kinds[each.name] is kind]:
             yield f"Under {_names(alike)}, {labels.worded(kind.value)}."
+    if Adherence.KEPT in kinds.values() and has_labels(cohort) and not changes_later(cohort):
+        yield "The data record no stop or switch, so any that did happen count as adherence."
     for each in strategies if model.treatment else ():
         yield from _provisions(each, cohort)
     if len(model.absorbing) > 1:

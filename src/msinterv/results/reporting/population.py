@@ -18,6 +18,8 @@ from msinterv.display.labels import Labels, capitalised
 from msinterv.display.reporting import blocks
 from msinterv.display.reporting.blocks import Block, Figure, Paragraph, Table
 from msinterv.engine.analysis import last_seen
+from msinterv.inference.influence import Influence
+from msinterv.results.drawing import on_assigned_treatment
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting.design import changes_later
 from msinterv.results.reporting.privacy import Privacy
@@ -189,20 +191,24 @@ def _edges(waits: Floats, last: float, unit: str | None) -> Floats:
     return journal_curves.ticks(0.0, end, unit, not (waits % 1).any()) if end else np.zeros(1)
 
 
+def _at_the_start(influence: Influence, name: str) -> int:
+    if (assigned := on_assigned_treatment(influence, name)) is not None:
+        return int(assigned.sum())
+    return sum(each.at_risk[0] for each in influence.along_curve.found[name][0].support.values())
+
+
 def _followers(result: Estimates, flow: Flow) -> Iterator[Block]:
     influence, count, labels = result.influence, flow.disclosure.count, flow.labels
     last = labels.time(result.times[-1])
     rows = [
         (
             name,
-            count(sum(s.at_risk[0] for s in start), flow.hides(changes.AT_TIME_0)),
+            count(_at_the_start(influence, name), flow.hides(changes.AT_TIME_0)),
             *(count(sum(getattr(s, key)[-1] for s in end)) for key in ("events", "at_risk")),
         )
         for name in influence.found
         if not influence.needs_resamples(name)
-        for start, end in [
-            (each.found[name][0].support.values() for each in (influence.along_curve, influence))
-        ]
+        for end in [influence.found[name][0].support.values()]
     ]
     if rows:
         columns = [
