@@ -339,7 +339,11 @@ def test_changing_covariates_are_in_the_methods(tmp_path, no_figures):
     read = quietly(msi.simulation.marker_scenario(True, True).cohort, 300, seed=1)
     strategies = {"kept": msi.Sustained(msi.TreatBy(3)), "never": msi.NeverTreat()}
     text = written(quietly(msi.estimate, read, strategies, [6]), tmp_path).sections["methods"]
-    for words in ("latest recorded values of marker", "sequential regressions", "under “kept”"):
+    for words in (
+        "latest recorded values of marker",
+        "sequential regressions",
+        "Under “kept” and “never”, nobody started, stopped or switched",
+    ):
         assert words in text
 
 

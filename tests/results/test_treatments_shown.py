@@ -2,6 +2,7 @@
 
 import re
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,7 +44,7 @@ def report(tmp_path, monkeypatch):
     def report(result, **options):
         result.report(tmp_path / "report.html", **options)
         page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-        return page.text, page.tables
+        return page.text, [table for section in page.tables.values() for table in section]
 
     return report
 
@@ -79,13 +80,12 @@ def test_the_methods_give_exceptions_planned_changes_and_rules_on_moves(report):
     assert "marker > 1.5 first held, treatment was left as observed under “excused”" in text
     assert "“short” planned a change: treatment stops uniformly from 0.5 to 1 years" in text
     assert "Under “fewer”, some of the course of treatment was set" in text
-    assert "interventions['fewer']{('A', 'none'): ScaleHazard(factor=0.5)}" in text.replace(
-        "\n", ""
-    )
+    assert " {('A', 'none'): ScaleHazard(factor=0.5)}" in text
+    assert "('untreated', 'treated')" not in text
 
 
 def test_a_start_that_is_not_kept_up_is_not_per_protocol(report):
-    cohort = marker_scenario(periods=True, stopping=True).cohort(300, seed=1)
+    cohort = quietly(marker_scenario(periods=True, stopping=True).cohort, 300, seed=1)
     strategies = {"by 3": msi.TreatBy(3), "never": msi.NeverTreat()}
     text, _ = report(quietly(msi.estimate, cohort, strategies, [6]))
     assert "Under “by 3”, the start of treatment was set, and all later changes were left" in text
@@ -103,7 +103,7 @@ def test_the_counts_are_those_of_the_rows(report, result):
     text, tables = report(result)
     before = ROWS.groupby("id")["treatment"].shift()
     switched = ROWS.loc[(before == "A") & (ROWS["treatment"] == "B"), "id"].nunique()
-    sizes = [str((FIRST == each).sum()) for each in "AB"]
+    sizes = [str(FIRST.eq(each).sum()) for each in "AB"]
     assert ["At time 0, on A", sizes[0]] in tables[0]
     assert ["Switched from A to B", str(switched)] in tables[0]
     assert "Treatment was seen in 500 of 500 subjects, always from time 0." in text
@@ -175,6 +175,13 @@ def test_each_line_of_balance_over_time_is_about_one_move(diagnostics):
     for line in lines:
         rows = table[table["covariate"] + ", " + table["move"] == line.get_label()]
         assert_allclose(line.get_ydata(), rows["standardised_difference"])
+
+
+def test_of_many_working_models_only_the_worst_calibrated_are_named(diagnostics):
+    table = pd.DataFrame({"role": list("abcdefghij"), "expected": 20.0, "observed": range(20, 30)})
+    ax = attrs.evolve(diagnostics, calibration=table).plot("calibration", new_axes())
+    assert legend(ax) == list("cdefghij")
+    assert drawn(ax, "others")[0].get_ydata().tolist() == [20, 21]
 
 
 @pytest.mark.parametrize("kind", ["overlap", "first_treatment_balance", "support_over_time"])

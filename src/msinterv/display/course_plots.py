@@ -22,11 +22,12 @@ _MOST_OVER_TIME = 4
 _MOST_TREATMENTS = 4
 
 
-def quantile_bar(ax: Axes, row: int, quantiles: pd.Series, series: int) -> None:
+def quantile_bar(ax: Axes, row: int, quantiles: pd.Series, series: int, scale: float = 1.0) -> None:
     """The range, the middle 90% and 50%, and the median."""
     look = style.look(series)
-    for ends, width in ((["min", "max"], 1), (["p05", "p95"], 4), (["p25", "p75"], 11)):
-        x = quantiles[ends].to_numpy(float)
+    widths = {("min", "max"): 1.0, ("p05", "p95"): 4 * scale, ("p25", "p75"): 11 * scale}
+    for ends, width in widths.items():
+        x = quantiles[list(ends)].to_numpy(float)
         ax.plot(
             x, [row, row], color=look["color"], linewidth=width, solid_capstyle="butt", gid="range"
         )
@@ -44,9 +45,11 @@ def overlap(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     table = table[table["treatment"].isin(shown) & table["received"].isin(shown)]
     chances, names = table["treatment"].unique(), []
     for row, (_, each) in enumerate(table.iterrows()):
-        quantile_bar(ax, row, each, list(sizes.index).index(each["received"]))
-        of = f"{plain(each['treatment'])}, " * (len(chances) > 1)
-        names.append(f"{of}among those on {plain(each['received'])}")
+        quantile_bar(
+            ax, row, each, list(sizes.index).index(each["received"]), min(9 / len(table), 1)
+        )
+        of = f"{plain(each['treatment'])}, if " if len(chances) > 1 else "those "
+        names.append(f"{of}on {plain(each['received'])}")
     style.name_rows(ax, names)
     ax.set_xlim(-0.02, 1.02)
     what = plain(chances[0]) if len(chances) == 1 else "that treatment"

@@ -28,6 +28,7 @@ from msinterv.display.diagnostic_tables import (
 _Panel: TypeAlias = Callable[[Tables, Axes], Sequence[Line2D]]
 
 _MOST_MARKERS = 12
+_MOST_ROLES = 8
 _LONGEST_ROW_NAME = 16
 _NO_WEIGHTS = "No intervention here has weights"
 _NOTHING = {
@@ -217,7 +218,14 @@ def _balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
 
 def _calibration(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     table, lines = diagnostics["calibration"], []
-    for number, (role, rows) in enumerate(table.groupby("role", sort=False)):
+    # A legend of every move's model would cover the plot, so only the worst fits are named.
+    misfit = (table["observed"] - table["expected"]) ** 2 / table["expected"].clip(lower=1)
+    worst = misfit.groupby(table["role"]).mean().nlargest(_MOST_ROLES).index
+    named = table["role"].isin(worst)
+    if not named.all():
+        others = table.loc[~named, ["expected", "observed"]].to_numpy().T
+        ax.plot(*others, ".", color=style.GREY, clip_on=False, gid="others")
+    for number, (role, rows) in enumerate(table[named].groupby("role", sort=False)):
         look = style.look(number, linestyle="none", clip_on=False, fillstyle="none")
         lines += ax.plot(rows["expected"], rows["observed"], label=role, gid="series", **look)
     reach = 1.08 * style.largest(table[["expected", "observed"]], 1.0)
