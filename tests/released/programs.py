@@ -179,11 +179,37 @@ def command_line():
     return [pd.read_csv(io.StringIO(out.getvalue()))]
 
 
+def rules_in_periods():
+    rng, n, rows = np.random.default_rng(13), 1500, []
+    who, lab, on = np.arange(n), rng.normal(size=n), np.zeros(n, dtype=bool)
+    for period in range(6):
+        on = on | (rng.random(who.size) < 0.2 / (1 + np.exp(-lab)) + 0.1)
+        event = rng.random(who.size) < 0.2 / (1 + np.exp(0.5 * on - lab))
+        rows.append(pd.DataFrame({"id": who, "lab": lab, "treated": on, "event": event}))
+        rows[-1]["period"], stays = period, ~event & (rng.random(who.size) > 0.03)
+        who, lab, on = who[stays], rng.normal(0.7 * lab - 0.3 * on, 0.7)[stays], on[stays]
+    cohort = msi.Cohort.from_periods(pd.concat(rows), time_varying=["lab"])
+    strategies = {
+        "never": msi.NeverTreat(),
+        "by": msi.Sustained(msi.TreatBy(2)),
+        "uniformly": msi.TreatUniformly(0, 2),
+        "when": msi.TreatWhen("lab > 0.5", within=1),
+        "own": HalfIfLow(),
+    }
+    result = msi.estimate(cohort, strategies, [3, 6], learners="cox", interval="wald")
+    return [result.to_frame(), result.contrast("by", "never").to_frame()]
+
+
+class HalfIfLow(msi.Rule):
+    def hazard(self, observed, times, now):
+        return np.where(now["lab"] < 0, observed / 2, observed)
+
+
 PROGRAMS = {
     program.__name__: program
     for program in (
         *(stanford, other_interventions, competing_risks, five_states, frailty, boosting),
-        *(timing, plugins, command_line),
+        *(timing, plugins, command_line, rules_in_periods),
     )
 }
 
