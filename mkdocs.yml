@@ -21,7 +21,7 @@ plugins:
               - "!^(shared|trend|caveats|for_journal|for_figure|shows_followers|between_subgroups)$"
               - "!^(characteristics|at_time_0|labels|exclusions|reworded)$"
               - "!^(ties_known|in_periods|history|stopped)$"
-              - "!^(treatments|course_of_treatment|subject_flow)$"
+              - "!^(treatments|course_of_treatment|subject_flow|restored|rounding)$"
               - "!^(unconfound|at_strength|strength_scale)$"
             heading_level: 3
             members_order: source

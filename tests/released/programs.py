@@ -1,7 +1,7 @@
 """Programs written against a release, and a description of the interface that they rely on.
 
-`python tests/released/programs.py`, run with a release installed, records both. The records of
-earlier releases are never rewritten.
+`python tests/released/programs.py`, run with a release's checkout installed, records both. The
+records of earlier releases are never rewritten.
 """
 
 import argparse
@@ -283,8 +283,11 @@ def flags():
 
 if __name__ == "__main__":
     registered = msi.plugins().query("plugin.str.startswith('msinterv')").groupby("kind")["name"]
+    # The members that the release's API reference filters out are internal.
+    settings = (Path(msi.__file__).parents[2] / "mkdocs.yml").read_text(encoding="utf-8")
+    internal = "|".join(re.findall(r'"!\^\((.*)\)\$"', settings)).split("|")
     record = {
-        "names": names(),
+        "names": {k: v for k, v in names().items() if k.rpartition(".")[2] not in internal},
         "flags": flags(),
         "plugins": registered.agg(list).to_dict(),
         "results": {name: results(name) for name in PROGRAMS},
