@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import msinterv as msi
-from msinterv.simulation import two_drug_scenario
+from msinterv.simulation import Scenario, two_drug_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
 
@@ -172,3 +172,24 @@ def test_a_column_of_labels_that_cannot_be_read_says_why(change, options, messag
     rows = PERIODS.assign(treatment=PERIODS["treatment"].astype(object).replace(change))
     with pytest.raises(msi.DataError, match=message):
         cohort_of(rows, **options)
+
+
+def test_a_condition_counts_afresh_from_each_return_to_a_treatment():
+    scenario = Scenario(
+        {
+            ("A", "none"): 0.5,
+            ("none", "A"): 0.7,
+            "event": lambda treatment: np.where(treatment == "A", 0.02, 0.3),
+        },
+        first_treatment={"A": 1.0},
+        covariates=lambda rng, n: {"marker": np.ones(n)},
+        update=lambda n: {"marker": np.zeros(n)},
+        periods=5,
+    )
+    # Everyone stops in period 1. Whoever restarts has a marker of 0, and so stays on A.
+    rule = msi.Discontinue(when="marker == 1", within=1)
+    found = numbers(scenario.cohort(8000, seed=1), {"it": rule}, 5)[0]
+    off, on = 0.98 * 0.7, 0.0
+    for _ in range(3):
+        off, on = off * 0.3 * 0.7, (on + off * 0.7) * 0.98
+    assert abs(found[0] - (1 - off - on)) < 3 * found[1] < 0.04
