@@ -186,10 +186,11 @@ def test_a_condition_counts_afresh_from_each_return_to_a_treatment():
         update=lambda n: {"marker": np.zeros(n)},
         periods=5,
     )
-    # Everyone stops in period 1. Whoever restarts has a marker of 0, and so stays on A.
-    rule = msi.Discontinue(when="marker == 1", within=1)
-    found = numbers(scenario.cohort(8000, seed=1), {"it": rule}, 5)[0]
-    off, on = 0.98 * 0.7, 0.0
-    for _ in range(3):
-        off, on = off * 0.3 * 0.7, (on + off * 0.7) * 0.98
-    assert abs(found[0] - (1 - off - on)) < 3 * found[1] < 0.04
+    # Everyone stops in period 1, 2 or 3. Whoever restarts has a marker of 0, and so stays on A.
+    rule = msi.Discontinue(when="marker == 1", within=3)
+    found = numbers(scenario.cohort(20_000, seed=1), {"it": rule}, 5)[0]
+    first, off, again = 0.98, 0.0, 0.0
+    for stops in (1 / 3, 1 / 2, 1, 1):
+        off, again = (first * stops + off * 0.3) * 0.7, (again + off * 0.7) * 0.98
+        first *= (1 - stops) * 0.98
+    assert abs(found[0] - (1 - off - again)) < 3 * found[1] < 0.04
