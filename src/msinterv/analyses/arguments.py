@@ -12,6 +12,7 @@ from msinterv._util.options import numbers
 from msinterv._util.times import snap
 from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
+from msinterv.data.records import Records
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, unknown_name
 from msinterv.interventions.conditions import check_on_cohort
@@ -30,8 +31,10 @@ def interventions(given: Mapping[str, Choice], cohort: Cohort) -> Mapping[str, C
     return with_times(given, lambda time: float(cohort.restored(np.array(time))))
 
 
-def _some_rows(cohort: Cohort) -> pd.DataFrame:
+def _some_rows(cohort: Records) -> pd.DataFrame:
     """The covariates at moments from all over the cohort, as a condition sees them."""
+    if cohort.sequence is not None and cohort.sequence.spells is not None:
+        return _some_rows(cohort.sequence.spells)
     history = cohort.history
     size = len(cohort) if history is None else history.time.size
     rows = np.arange(0, size, size // _CHECKED_ROWS + 1)
@@ -63,10 +66,11 @@ def subgroups(cohort: Cohort, by: str | None) -> tuple[Ints, list[Hashable]]:
     """Each subject's subgroup, and the subgroups' labels."""
     if by is None:
         return np.zeros(len(cohort), dtype=np.intp), [None]
-    if not isinstance(by, str) or by not in cohort.covariates:
-        problem = unknown_name("covariate", by, cohort.covariates.columns)
+    known = cohort.for_subgroups()
+    if not isinstance(by, str) or by not in known:
+        problem = unknown_name("covariate", by, known.columns)
         raise DataError(f"by= must name one of the cohort's covariates. {problem}")
-    codes, levels = pd.factorize(cohort.covariates[by], sort=True)
+    codes, levels = pd.factorize(known[by], sort=True)
     labels = levels.tolist()
     if all(isinstance(each, float) and each.is_integer() for each in labels):
         labels = [int(each) for each in labels]

@@ -1,6 +1,6 @@
 """`estimate`: from a cohort and some interventions to a result."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Literal
 
 import attrs
@@ -26,6 +26,7 @@ from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import split
 from msinterv.engine.fitting.learners import LearnerChoice, Learners, choose_regressor
 from msinterv.engine.fitting.working_models import fit_working_models, learners_by_role
+from msinterv.engine.history.population import EVERYONE, codes_of
 from msinterv.engine.history.roles import GIVEN_BASELINE
 from msinterv.engine.history.scope import (
     along_history,
@@ -54,6 +55,7 @@ def estimate(
     estimand: Estimand | str = "risk",
     outcome: str | int | None = None,
     by: str | None = None,
+    population: Hashable = EVERYONE,
     learners: LearnerChoice | None = None,
     regressor: object = "glm",
     folds: int | None = None,
@@ -88,7 +90,10 @@ def estimate(
     outcome
         The cause or state of interest. A risk needs it when there are several causes.
     by
-        A covariate. The estimates are then made within each of its values.
+        A covariate. The estimates are then made within each of its values at time zero.
+    population
+        Over whom the risk is averaged: "all", those "treated" at time zero, those who then get a
+        treatment with this label, or the "overlap" of those who could get any of them.
     learners
         One learner for every working model, by name or as an object, or a dict from roles or
         transitions to learners. Its key "default" covers the rest. By default they are Cox models,
@@ -150,6 +155,9 @@ def estimate(
             lambda complete: estimate(complete, **given),
             *(cohort, imputations, seed, progress),
         )
+    if population != EVERYONE:
+        codes_of(population, cohort)
+        cohort = attrs.evolve(cohort, needs_rows=True)
     interventions = arguments.interventions(interventions, cohort)
     strategies = parse_strategies(interventions, model, labels_of(cohort))
     choices = Learners.of(learners, cohort)
@@ -192,6 +200,7 @@ def estimate(
             strategies=strategies,
             frailty=arguments.frailty(frailty, cohort),
             max_weight=arguments.max_weight(max_weight),
+            population=population,
         ),
         learners=chosen,
         splits=split(cohort, folds, repeats, seed),
@@ -229,6 +238,7 @@ def estimate(
     settings |= {"bootstrap": bootstrap, "by": by, "learners": roles, "folds": folds}
     settings |= {"repeats": repeats, "frailty": frailty, "max_weight": max_weight}
     settings |= {"regressor": regression} if follows else {}
+    settings |= {"population": population} if population != EVERYONE else {}
     settings |= {"level": level, "interval": interval, "seed": seed}
     influence = Influence(analysis=analysis, fits=fits, found=found, resamples=resamples)
     return Result.of(influence, settings, tuple(told))

@@ -1,7 +1,7 @@
 """What a strategy comes down to: the treatment at time zero, and a rule for some of the moves."""
 
 import abc
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Self, TypeGuard
 
 import attrs
@@ -44,12 +44,16 @@ class Protocol:
         this nor `first`, that treatment is as observed.
     unless
         A condition on the current covariates. Once it has held, no rule applies.
+    grace, only_in_grace
+        The time allowed for the first treatment, and the moves that are as observed from then on.
     """
 
     first: int | None = None
     rules: Mapping[Move, Intervention] = attrs.field(factory=dict)
     starts_from_zero: bool = False
     unless: Callable[[pd.DataFrame], Bools] | None = None
+    grace: float = 0.0
+    only_in_grace: Collection[Move] = ()
 
     def with_rules(self, rules: Mapping[Move, Intervention]) -> Self:
         return attrs.evolve(self, rules={**self.rules, **rules})
@@ -94,6 +98,35 @@ def protocols(
     if isinstance(change, Regimen):
         found = [(change.amended(protocol, labels), rows) for protocol, rows in found]
     return found
+
+
+@attrs.frozen
+class _WithinGrace(Rule):
+    """A first start is made uniformly before the time `end`, or else not before it."""
+
+    end: float
+    starts: bool
+
+    def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
+        return np.zeros_like(observed)
+
+    def deadline(self, times: Floats, now: pd.DataFrame) -> Floats | None:
+        return np.full(times.size, self.end * (1 - 1e-5)) if self.starts else None
+
+
+def with_grace(protocol: Protocol, grace: float, labels: TreatmentLabels) -> Protocol:
+    """The protocol, where its first treatment is to start at any time in a `grace` period."""
+    if not grace or protocol.first is None:
+        return protocol
+    starts = [(NOT_STARTED, drug) for drug in labels.drug_codes]
+    if protocol.first == NOT_STARTED:
+        waits = [move for move in starts if move not in protocol.rules]
+        rules = dict.fromkeys(waits, _WithinGrace(grace, starts=False))
+        changed = attrs.evolve(protocol.with_rules(rules), only_in_grace=waits)
+    else:
+        assigned = {(NOT_STARTED, protocol.first): _WithinGrace(grace, starts=True)}
+        changed = protocol.with_rules({**dict.fromkeys(starts, PREVENTED), **assigned})
+    return attrs.evolve(changed, first=None, starts_from_zero=True, grace=grace)
 
 
 def _on_first_start(change: Intervention, labels: TreatmentLabels) -> Protocol:

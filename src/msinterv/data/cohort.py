@@ -7,28 +7,24 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, Ints, as_slice
-from msinterv._util.frames import copied_rows
 from msinterv._util.options import as_names
-from msinterv._util.precision import Rounding
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED
-from msinterv.contracts.treatments import STOPPED
 from msinterv.data import description
 from msinterv.data.constructors import FromTables
-from msinterv.data.courses import Courses, Visits, courses_of
-from msinterv.data.history import History, without_unused_levels
+from msinterv.data.courses import Visits
 from msinterv.data.labelling import relabelled
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.layout import Layout, read_cohort
 from msinterv.data.layouts.layout import Ties as Ties
 from msinterv.data.layouts.measurements import FollowUp, Measurements
-from msinterv.data.treatments import Treatments
+from msinterv.data.records import Records
+from msinterv.data.trials import TrialDesign
 from msinterv.display import baseline, changes, summary
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.flow import Flow
-from msinterv.display.labels import Labels
 from msinterv.errors import DataError
+from msinterv.interventions.conditions import Condition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +38,7 @@ def missing_table(gaps: pd.DataFrame) -> pd.DataFrame:
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Cohort(Courses, FromTables):
+class Cohort(Records, FromTables):
     """Subjects' paths through a multistate model, with their covariates.
 
     Build one with `from_frame`, `from_intervals`, `from_periods`, `from_stays`,
@@ -67,26 +63,6 @@ class Cohort(Courses, FromTables):
         "treatment_first" or "treatment_last": where a start of treatment comes among the things
         that happen at one time.
     """
-
-    covariates: pd.DataFrame
-    ids: pd.Index
-    clusters: Ints | None = None
-    notes: tuple[str, ...] = ()
-    ties: Ties = "treatment_first"
-    # Whether the user or the layout settles `ties`, so that it is no guess.
-    ties_known: bool = False
-    # Whether time counts whole periods, so that treatment can start at whole numbers alone.
-    in_periods: bool = False
-    history: History | None = None
-    # None if the stays say all: there is no label but treated, and nobody stops.
-    treatments: Treatments | None = None
-    # `(subjects,)`: the date or number that is each one's time 0, if the table's times had one.
-    origins: pd.Index | None = None
-    # What was undone in the times, if they were rounded steps of a calendar.
-    rounding: Rounding | None = None
-    labels: Labels = attrs.field(factory=Labels)
-    # Each reason for which subjects were dropped, with how many no earlier reason accounts for.
-    exclusions: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def _read(
@@ -139,7 +115,7 @@ class Cohort(Courses, FromTables):
         visits = Measurements(id, time, columns, missing, repeated, outside)
         self._check_unused(map(str, visits.columns))
         kept, history, read = visits.read(table, self._follow_up())
-        cohort = self if kept.size == len(self) else self._only(kept)
+        cohort = self if kept.size == len(self) else self.take(kept).without_unused_levels()
         if cohort.history is not None:
             history = cohort.history.joined(history)
         notes = (*self.notes, *read.notes, *(r for r in read.remarks if r not in self.notes))
@@ -183,6 +159,47 @@ class Cohort(Courses, FromTables):
             history = history.with_clock(name, f"{name}_since")
         firsts = {f"{name}_first": history.first_values(name) for name in first}
         return attrs.evolve(self, history=history, covariates=self.covariates.assign(**firsts))
+
+    def trials(
+        self,
+        at: Any = None,
+        *,
+        every: Any = None,
+        eligible: Condition | None = None,
+        washout: Any = None,
+        covariates: Iterable[str] = (),
+    ) -> Self:
+        """The cohort of person-trials: each person enters a trial whenever they are eligible.
+
+        Time counts from each trial's start, for strategies and report times alike. No row of
+        follow-up is copied. Folds and standard errors go by person.
+
+        Parameters
+        ----------
+        at
+            When the trials begin. If the cohort was read with `origin=`, these are dates or
+            numbers on its calendar.
+        every
+            Or the time between trials, from the first entry to the end of the data. Where
+            treatment starts on any day, a start before the next trial counts as one at time zero,
+            and `Assign` spreads its starts evenly over that time.
+        eligible
+            A condition on what is known just before any treatment at the trial's start, such as
+            "age >= 50". Or the name of a 0/1 covariate, which is then not adjusted for.
+        washout
+            How long a person must have been untreated. By default, always. The time before
+            follow-up counts as untreated.
+        covariates
+            Which of "trial", its number from 0, and "calendar_time" to adjust for as well.
+
+        References
+        ----------
+        Hernán et al. (2008), Observational studies analyzed like randomized experiments,
+        Epidemiology 19.
+        """
+        return TrialDesign(
+            at=at, every=every, eligible=eligible, washout=washout, covariates=covariates
+        )(self)
 
     def labelled(
         self,
@@ -238,21 +255,9 @@ class Cohort(Courses, FromTables):
         found = description.characteristics(self.at_time_0(), self.weights, columns, self.labels)
         return baseline.table(sizes, found, rule, withheld)
 
-    @property
-    def stopped(self) -> Floats | None:
-        """`(subjects,)`: when treatment first stops, or infinity. None if nobody stops."""
-        if self.treatments is None or not (stops := self.treatments.code == STOPPED).any():
-            return None
-        found = np.full(len(self), np.inf)
-        np.minimum.at(found, self.treatments.subject[stops], self.treatments.time[stops])
-        return found
-
-    def at_time_0(self) -> pd.DataFrame:
-        if self.history is None:
-            return self.covariates
-        return self.covariates.join(self.history.at(self.history.first_rows(), np.zeros(len(self))))
-
     def _check_unused(self, names: Iterable[str]) -> None:
+        if self.sequence is not None:
+            raise DataError("Add covariates to the cohort of persons, before calling trials().")
         for name in names:
             if name in self.covariates:
                 raise DataError(
@@ -262,9 +267,6 @@ class Cohort(Courses, FromTables):
                 raise DataError(f"{name!r} is the cohort's treatment, so it cannot be a covariate.")
             if self.history is not None and name in self.history.values:
                 raise DataError(f"The cohort already has a changing covariate {name!r}.")
-
-    def restored(self, times: Floats) -> Floats:
-        return times if self.rounding is None else self.rounding.restored(times)
 
     def _follow_up(self) -> FollowUp:
         ends, times = np.zeros(len(self)), [np.zeros(1)]
@@ -280,17 +282,6 @@ class Cohort(Courses, FromTables):
         distinct = np.unique(np.concatenate(times))
         return FollowUp(
             self.ids, ends, events, distinct, self.origins, self.in_periods, self.restored
-        )
-
-    def _only(self, subjects: Ints) -> Self:
-        """`take`, with no level or cluster left behind by the others."""
-        cohort = self.take(subjects)
-        history, clusters = cohort.history, cohort.clusters
-        return attrs.evolve(
-            cohort,
-            covariates=without_unused_levels(cohort.covariates),
-            clusters=None if clusters is None else np.unique(clusters, return_inverse=True)[1],
-            history=None if history is None else history.without_unused_levels(),
         )
 
     def counts(self) -> pd.DataFrame:
@@ -309,13 +300,6 @@ class Cohort(Courses, FromTables):
         to `target`. `count` is how often it happens, and `subjects` to how many.
         """
         return self.course_of_treatment().table(len(self))
-
-    def course_of_treatment(self) -> Treatments:
-        """`treatments`, also where the stays say all."""
-        if self.model.treatment is None:
-            raise DataError("This model has no one treatment. Use counts() for its transitions.")
-        starts = self.visits[self.model.treatment[1]]
-        return self.treatments or Treatments.of_starts(starts.subject, starts.entry)
 
     def subject_flow(self, rule: Disclosure) -> Flow:
         """The counts of states, transitions and changes of treatment, suppressed together."""
@@ -380,21 +364,3 @@ class Cohort(Courses, FromTables):
 
     def _repr_html_(self) -> str:
         return summary.as_html(self.facts(), self.labels.table(self.counts()), self.notes)
-
-    def take(self, subjects: Ints) -> Self:
-        """The cohort of these subjects, who may repeat. They are picked as NumPy picks rows."""
-        subjects = np.asarray(subjects)
-        if subjects.dtype.kind != "i" or (subjects < 0).any():
-            subjects = np.arange(len(self))[subjects]
-        courses = courses_of(self, subjects)
-        return attrs.evolve(
-            self,
-            visits=courses.visits,
-            covariates=copied_rows(self.covariates, subjects),
-            ids=self.ids[as_slice(subjects)],
-            weights=courses.weights,
-            clusters=None if self.clusters is None else self.clusters[subjects],
-            history=None if self.history is None else self.history.take(subjects),
-            treatments=None if self.treatments is None else self.treatments.take(subjects),
-            origins=None if self.origins is None else self.origins[subjects],
-        )

@@ -33,6 +33,17 @@ class Courses:
     def __len__(self) -> int:
         return self.weights.size
 
+    def endings(self) -> tuple[Floats, Ints]:
+        """`(subjects,)`: when follow-up ends, and the position in `model.absorbing` or -1."""
+        ends, cause = np.zeros(len(self)), np.empty(len(self), dtype=np.intp)
+        absorbing = {state: at for at, state in enumerate(self.model.absorbing)}
+        for state in self.model.transient:
+            stays = self.visits[state]
+            codes = [absorbing.get(each, -1) for each in self.model.exits(state)]
+            ends[stays.subject] = stays.exit
+            cause[stays.subject] = np.array([*codes, -1])[stays.target]
+        return ends, cause
+
 
 def courses_of(everyone: Courses, subjects: Ints) -> Courses:
     """Those of these subjects, who may repeat."""

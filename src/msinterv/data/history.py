@@ -62,6 +62,12 @@ class History:
     clocks: tuple[str, ...] = ()
     measured: Mapping[str, Measured] = attrs.field(factory=dict)
 
+    @classmethod
+    def without_columns(cls, subjects: int) -> Self:
+        """One with a row at time 0 for each subject, to add columns to."""
+        empty = pd.DataFrame(index=pd.RangeIndex(subjects))
+        return cls(subject=np.arange(subjects), time=np.zeros(subjects), values=empty)
+
     def at(self, rows: Ints, times: Floats) -> pd.DataFrame:
         """The values of these rows, as they stand at these times."""
         return pd.DataFrame(self.columns_at(rows, times), pd.RangeIndex(rows.size))

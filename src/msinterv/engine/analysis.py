@@ -26,6 +26,7 @@ class Targets:
     strategies: Sequence[Strategy]
     frailty: Frailty | None = None
     max_weight: float | None = None
+    population: Hashable = "all"
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -101,7 +102,4 @@ def at_baseline(cohort: Cohort) -> Cohort:
 
 def last_seen(cohort: Courses) -> Floats:
     """`(subjects,)`: when each one's follow-up ends."""
-    found = np.zeros(len(cohort))
-    for visits in cohort.visits.values():
-        found[visits.subject] = visits.exit
-    return found
+    return cohort.endings()[0]

@@ -17,6 +17,7 @@ from msinterv.engine.blocks import Members, Predictors, batches, block_size, by_
 from msinterv.engine.evaluated import Evaluated, Summariser
 from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
 from msinterv.engine.held_out import scale_down
+from msinterv.engine.history.population import Population
 from msinterv.engine.history.scope import along_history, refuse_what_is_out_of_scope
 from msinterv.engine.sharing import Shared
 from msinterv.engine.tallies import Incidents
@@ -44,7 +45,21 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
         for strategy in (each for each in targets.strategies if each.has_influence_function):
             for whole in found[strategy.name]:
                 _bound_held_out_weights(analysis, whole)
+    for repeat in range(len(analysis.splits)):
+        if (population := fits.population(analysis, repeat)) is not None:
+            for splits in found.values():
+                _allow_for_membership(analysis, splits[repeat], population)
     return found, incidents
+
+
+def _allow_for_membership(analysis: Analysis, found: Evaluated, population: Population) -> None:
+    """The estimate is a ratio, so its influence values also have those of the population's size."""
+    start = analysis.targets.payoffs.at_start
+    means = np.array(
+        [analysis.mean(found.influence, group) for group in range(len(analysis.labels))]
+    )
+    found.influence[...] -= (population.membership - 1)[:, None] * (means - start)[analysis.group]
+    found.moments.clear()
 
 
 def _bound_held_out_weights(analysis: Analysis, found: Evaluated) -> None:
@@ -136,7 +151,10 @@ def _follow_fold(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> list
     ]
     found: list[_Part] = [(repeat, rows, [], Incidents()) for rows in groups]
     with parallel.single_threaded_blas():
-        follower = fits.follower(analysis, repeat, fold)
+        follower, population = (
+            fits.follower(analysis, repeat, fold),
+            fits.population(analysis, repeat),
+        )
         for strategy in analysis.targets.strategies:
             outcome, name = follower.follow(strategy), strategy.name
             incidents.stays[name, cohort.model.initial] = int(held_out.sum())
@@ -144,8 +162,11 @@ def _follow_fold(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> list
             incidents.unsupported[name] = float(cohort.weights * held_out @ outcome.unsupported)
             incidents.smoothed |= {name: None} if outcome.smooth else {}
             incidents.idle_triggers |= {name: outcome.idle_trigger} if outcome.idle_trigger else {}
+            followed = (
+                outcome.followed if population is None else population.averaged(outcome.followed)
+            )
             for summarise, (_, rows, parts, _) in zip(summaries, found, strict=True):
-                parts.append(summarise(strategy, outcome.followed.take(rows)))
+                parts.append(summarise(strategy, followed.take(rows)))
     incidents.softened.update(follower.hazards.softened)
     incidents.regressions.update(follower.fit.notes)
     found[0][3].update(incidents)

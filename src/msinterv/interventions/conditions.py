@@ -22,7 +22,7 @@ def check_condition(owner: object, field: object, condition: Condition) -> None:
     """The validator of an intervention's condition."""
     if not isinstance(condition, str) and not callable(condition):
         raise DataError(
-            f'{type(owner).__name__}: the condition must be text such as "cd4 < 350", or a '
+            f'{_name(owner)}: the condition must be text such as "cd4 < 350", or a '
             f"function of the current covariates; not a {type(condition).__name__}."
         )
 
@@ -96,7 +96,11 @@ def _errors_named(condition: Condition, now: pd.DataFrame, owner: object) -> Ite
             problem = unknown_name("covariate", error.name, now.columns)
     else:
         return
-    raise DataError(f"{type(owner).__name__} cannot use {in_words(condition)}. {problem}") from None
+    raise DataError(f"{_name(owner)} cannot use {in_words(condition)}. {problem}") from None
+
+
+def _name(owner: object) -> str:
+    return owner if isinstance(owner, str) else type(owner).__name__
 
 
 def _is_boolean(dtype: object) -> bool:

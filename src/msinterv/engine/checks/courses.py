@@ -34,6 +34,12 @@ def _by_fold(analysis: Analysis, fits: Fits) -> list[tuple[Follower, Bools]]:
     return [(fits.follower(analysis, 0, fold), split == fold) for fold in np.unique(split).tolist()]
 
 
+def _target_weights(analysis: Analysis, fits: Fits) -> Floats:
+    """`(subjects,)`: the case weights, tilted toward the population of the estimates."""
+    population = fits.population(analysis, 0)
+    return analysis.cohort.weights * (1.0 if population is None else population.tilt)
+
+
 def _joined(parts: list[pd.DataFrame], *columns: str) -> pd.DataFrame:
     parts = [each for each in parts if len(each)]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=columns)
@@ -44,7 +50,7 @@ def along_paths(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     support, balance = [], []
     folds = _by_fold(analysis, fits) if fits.current else []
     for strategy in along_history(analysis.cohort, analysis.targets.strategies):
-        own, *moves = _of_strategy(analysis, strategy, folds)
+        own, *moves = _of_strategy(analysis, strategy, folds, _target_weights(analysis, fits))
         support += [own] * strategy.has_influence_function
         balance += moves
     return {
@@ -54,10 +60,10 @@ def along_paths(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
 
 
 def _of_strategy(
-    analysis: Analysis, strategy: Strategy, folds: list[tuple[Follower, Bools]]
+    analysis: Analysis, strategy: Strategy, folds: list[tuple[Follower, Bools]], cases: Floats
 ) -> Iterator[pd.DataFrame]:
     """Its support, and then its balance for each move."""
-    models, cases = folds[0][0].hazards.models, analysis.cohort.weights
+    models = folds[0][0].hazards.models
     timeline, names = models.person_time.timeline, design_matrix(analysis.cohort.at_time_0()[:1])[1]
     sums: dict[int, list[Floats]] = collections.defaultdict(list)
     totals: dict[Move, dict[int, Floats]] = collections.defaultdict(dict)
@@ -106,13 +112,12 @@ def first_treatment(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     """The tables `overlap` and `first_treatment_balance` of `Diagnostics`."""
     overlap, balance, models = [], [], fits.models
     if models is not None and any(m.kind == "first treatment" for m in models.by_role.values()):
-        folds = _by_fold(analysis, fits)
-        chances = np.sum([each.hazards.first_treatment * held for each, held in folds], axis=0)
+        chances, target = fits.first_treatment(analysis, 0), _target_weights(analysis, fits)
         own, cases = models.first_treatment, analysis.cohort.weights
         labels = {code: models.labels.label(code) for code in np.unique(own).tolist()}
         design, names = design_matrix(analysis.cohort.at_time_0())
-        mean = np.average(design, axis=0, weights=cases)
-        spread = np.sqrt(np.average((design - mean) ** 2, axis=0, weights=cases))
+        mean = np.average(design, axis=0, weights=target)
+        spread = np.sqrt(np.average((design - mean) ** 2, axis=0, weights=target))
         for code, label in labels.items():
             for held, received in labels.items():
                 quantiles = np.quantile(chances[code, own == held], list(QUANTILES.values()))
@@ -121,7 +126,7 @@ def first_treatment(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
             theirs = own == code
             plain, weighted = (
                 ratio(np.average(design[theirs], axis=0, weights=each) - mean, spread)
-                for each in (cases[theirs], cases[theirs] / chances[code, theirs])
+                for each in (cases[theirs], target[theirs] / chances[code, theirs])
             )
             columns = {"covariate": names, "unadjusted": plain, "standardised_difference": weighted}
             balance.append(pd.DataFrame({"treatment": label, **columns})[spread > 1e-9 * abs(mean)])

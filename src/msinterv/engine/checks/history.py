@@ -8,7 +8,6 @@ from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.wording import FITTED_OTHERWISE, nobody_like_them
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history import roles
-from msinterv.engine.history.person_time import treatments_of
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.scope import along_history, protocols_of
 from msinterv.engine.strategy import Strategy
@@ -34,7 +33,7 @@ def check_regressor(regressor: Regressor, cohort: Cohort) -> None:
 def refuse_what_nobody_did(cohort: Cohort, strategies: Sequence[Strategy]) -> None:
     for each in along_history(cohort, strategies):
         Rulebook(
-            each.name, protocols_of(each, cohort), treatments_of(cohort)
+            each.name, protocols_of(each, cohort), cohort.course_of_treatment()
         ).refuse_what_nobody_did()
 
 

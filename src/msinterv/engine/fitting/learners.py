@@ -12,7 +12,13 @@ from msinterv.contracts.protocol import moves_named
 from msinterv.contracts.regressor import Regressor
 from msinterv.contracts.treatments import TreatmentLabels
 from msinterv.data.cohort import Cohort
-from msinterv.engine.history.roles import AT_VISITS, BETWEEN_VISITS, FIRST_TREATMENT, GIVEN_BASELINE
+from msinterv.engine.history.roles import (
+    AT_VISITS,
+    BETWEEN_VISITS,
+    END_OF_DATA,
+    FIRST_TREATMENT,
+    GIVEN_BASELINE,
+)
 from msinterv.engine.history.scope import has_labels, labels_of
 from msinterv.errors import DataError, unknown_name
 
@@ -50,7 +56,11 @@ class Learners:
         target = self.model.roles.get(plain, (None, None))[1]
         if target == CENSORED and (self.has_labels or self.model.treatment is None):
             keys.insert(2, "censoring")
-        elif target is None and (self.has_labels or keys[-1] == FIRST_TREATMENT):
+        elif (
+            target is None
+            and role != END_OF_DATA
+            and (self.has_labels or keys[-1] == FIRST_TREATMENT)
+        ):
             keys.append("treatment")
         for key in (*keys, "default"):
             if key in self.given:
@@ -87,7 +97,7 @@ def _roles(key: object, model: MultistateModel, labels: TreatmentLabels) -> list
         move = (model.state(key[0]), CENSORED) if key[1] == CENSORED else model.transition(key)
         if move[0] in model.transient:
             return [model.role(*move)]
-    roles = [*model.roles, "censoring", "stopping"]
+    roles = [*model.roles, "censoring", "stopping", END_OF_DATA]
     if model.treatment:
         roles += [labels.role(move) for move in labels.moves]
         roles += [f"{FIRST_TREATMENT}:{labels.label(code)}" for code in labels.codes]

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Bools
+from msinterv._util.arrays import Bools, Floats
 from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import copied_rows
 from msinterv._util.scratch import forget_scratch
@@ -24,7 +24,7 @@ from msinterv.engine.fitting.periods import ByPeriod, Periods
 from msinterv.engine.history.following import Follower
 from msinterv.engine.history.hazards import FittedHazards, RowHazards
 from msinterv.engine.history.models import RowModels
-from msinterv.engine.history.person_time import PersonTime
+from msinterv.engine.history.population import EVERYONE, Population
 from msinterv.engine.history.roles import GIVEN_BASELINE
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.scope import (
@@ -33,12 +33,15 @@ from msinterv.engine.history.scope import (
     needs_baseline_fits,
     protocols_of,
 )
+from msinterv.engine.history.trial_time import person_time_of
 from msinterv.engine.prediction import check_ignores_row_start
 from msinterv.engine.strategy import ExitOrder
 from msinterv.engine.timegrid.ties import ends_by_lead, in_order
 from msinterv.errors import DataError, PluginError
 
 LARGE_COHORT, HUGE_COHORT = 20_000, 250_000
+# The cells of more rows would take gigabytes, so they are cut again when they are needed.
+_MOST_ROWS_KEPT = 7_000_000
 
 
 @attrs.frozen
@@ -118,7 +121,10 @@ def _without_common_starting_values(stays: Stays, cohort: Cohort) -> Stays:
     """Leave out what starts alike for everyone, such as a count: it is no mistake to warn of."""
     first = cohort.at_time_0().drop(columns=cohort.covariates.columns)
     return attrs.evolve(
-        stays, covariates=stays.covariates.drop(columns=first.columns[first.nunique() == 1])
+        stays,
+        covariates=stays.covariates.drop(
+            columns=first.columns[first.nunique() == 1], errors="ignore"
+        ),
     )
 
 
@@ -127,11 +133,11 @@ def _row_models(analysis: Analysis) -> RowModels | None:
     cohort = analysis.cohort
     if not (strategies := along_history(cohort, analysis.targets.strategies)):
         return None
-    person_time = PersonTime(cohort, analysis.grid)
+    person_time = person_time_of(cohort, analysis.grid)
     rulebooks = [
         Rulebook(s.name, protocols_of(s, cohort), person_time.treatments) for s in strategies
     ]
-    return RowModels(person_time, rulebooks)
+    return RowModels(person_time, rulebooks, analysis.targets.population != EVERYONE)
 
 
 def _fit(
@@ -146,7 +152,8 @@ def _fit(
         assert models is not None
         learner, periods = _row_learner(analysis, models, job), None
         stays = models.stays(models.by_role[job], analysis.unit, training)
-        if not stays.split and learner == registry.bundled_learner("logistic"):
+        default = map(registry.bundled_learner, ("logistic", "cox"))
+        if models.by_role[job].is_at_time_zero and learner in default:
             stays = _without_common_starting_values(stays, analysis.cohort)
     if not stays.event.any():
         return ZeroHazard()
@@ -182,8 +189,27 @@ class Fits:
     def follower(self, analysis: Analysis, repeat: int, fold: int) -> Follower:
         assert self.models is not None
         at_baseline = {order: each[repeat, fold] for order, each in self.at_baseline.items()}
-        hazards = FittedHazards(self.models, self.current[repeat, fold])
+        person_time = self.models.person_time
+        last = int(person_time.timeline.tick_after(analysis.targets.payoffs.times)[-1])
+        keeps_cells = person_time.rows_until(last) <= _MOST_ROWS_KEPT
+        hazards = FittedHazards(self.models, self.current[repeat, fold], keeps_cells)
         return Follower(analysis, hazards, at_baseline, repeat, fold)
+
+    def first_treatment(self, analysis: Analysis, repeat: int) -> Floats:
+        """`(codes, subjects)`: each first treatment's probability, by the held-out fits."""
+        assert self.models is not None
+        split, found = analysis.splits[repeat], np.zeros((1, 1))
+        for fold in np.unique(split).tolist():
+            hazards = FittedHazards(self.models, self.current[repeat, fold], keeps_cells=False)
+            found = found + hazards.first_treatment * (split == fold)
+        return found
+
+    def population(self, analysis: Analysis, repeat: int) -> Population | None:
+        """None for everyone."""
+        if (wanted := analysis.targets.population) == EVERYONE:
+            return None
+        chances = self.first_treatment(analysis, repeat)
+        return Population.of(wanted, analysis.cohort, chances, analysis.group)
 
     def named(self, cohort: Cohort) -> Iterator[tuple[str, tuple[int, int], Hazard | Deferred]]:
         """Each fit, after its working model's name and its `(repeat, fold)`."""

@@ -144,6 +144,10 @@ class Decider:
         for at, target in enumerate(targets):
             for part, rule in self.rulebook.rules((origin, target)):
                 mine = self._of_part(part, cell, rows)
+                protocol = self.rulebook.protocols[part]
+                is_over = self._timeline.times[cell.low] >= protocol.grace * (1 - 1e-9)
+                if is_over and (origin, target) in protocol.only_in_grace:
+                    continue
                 applies[at, mine] = True
                 if not is_rule(rule) or declares(rule, "never_treats") or not rows[mine].size:
                     continue
@@ -207,7 +211,8 @@ class Decider:
                 if declares(rule, "never_treats"):
                     continue
                 mine = np.arange(rows.size)[self._of_part(part, cell, rows)]
-                if not (mine := mine[np.isinf(due[at, mine])]).size:
+                mine = mine[np.isinf(due[at, mine]) & prospects.applies[at, among[mine]]]
+                if not mine.size:
                     continue
                 if not is_rule(rule):
                     assert self.drawn is not None

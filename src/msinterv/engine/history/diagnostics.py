@@ -76,8 +76,13 @@ def balance(totals: Floats, edges: Floats, names: Sequence[str]) -> pd.DataFrame
 
 def calibration(models: RowModels, which: RowModel, fit: Hazard, chosen: Bools, end: int) -> Floats:
     """`(4, rows)`: case weight, predicted hazard, observed and expected events before a tick."""
-    risk = models.at_risk(which)
-    kept = chosen[risk.cell.subject[risk.rows]] & (risk.first < end)
+    risk, cases = (
+        models.at_risk(which),
+        models.of_subjects(which, models.person_time.cohort.weights),
+    )
+    if models.source is not models.person_time and which.kind != "end of data":
+        end = len(models.source.timeline)
+    kept = models.of_subjects(which, chosen)[risk.cell.subject[risk.rows]] & (risk.first < end)
     if not kept.any():
         return np.empty((4, 0))
     rows, first, stop = risk.rows[kept], risk.first[kept], risk.stop[kept].clip(max=end)
@@ -85,6 +90,6 @@ def calibration(models: RowModels, which: RowModel, fit: Hazard, chosen: Bools, 
     curves = checked_curves(fit, which.role, models.frame(which, risk.cell, rows))
     clock, (final,) = models.on_clock(which, np.array([end - 1]))
     predicted = curves(np.zeros(rows.size), clock[final])[:, 0]
-    weights = models.person_time.cohort.weights[risk.cell.subject[rows]]
+    weights = cases[risk.cell.subject[rows]]
     observed = risk.event[kept] & (risk.stop[kept] <= end)
     return np.array([weights, predicted, observed, during - np.expm1(-last)])

@@ -1,7 +1,7 @@
 """Following each strategy through the cells and back, under the fits of one fold."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import attrs
 import numpy as np
@@ -109,6 +109,8 @@ class Follower:
             strategy.name, protocols_of(strategy, cohort), self._person_time.treatments
         )
         knots = knots_of(strategy.at(cohort.model.initial))
+        if grace := max(each.grace for each in rulebook.protocols):
+            knots = np.union1d(knots, [0.0, grace])
         edges, named = timeline.with_named_times(self._person_time.edges, knots)
         reports = timeline.tick_after(self._payoffs.times)
         drawn = None
@@ -132,10 +134,11 @@ class Follower:
 
     def follow(self, strategy: Strategy) -> Outcome:
         schedule, subjects = self.schedule(strategy), len(self._analysis.cohort)
-        decider, terms, forward = schedule.decider, [], None
+        decider, forward = schedule.decider, None
+        terms: list[Callable[[], CellTerms]] = []
         weight, peak, censoring = np.ones((3, schedule.reports.size, subjects))
         for forward, weights in self.forward(schedule):
-            terms.append(CellTerms.of(weights, decider, self._person_time))
+            terms.append(self._terms(forward, weights, decider))
             if (here := schedule.reports == weights.passage.cell.high).any():
                 weight[here], peak[here], censoring[here] = forward.at_end(weights)
         drawn = decider.drawn
@@ -158,8 +161,20 @@ class Follower:
             idle_trigger="" if forward is None else forward.memory.idle_condition(decider.rulebook),
         )
 
+    def _terms(
+        self, forward: Forward, weights: Weights, decider: Decider
+    ) -> Callable[[], CellTerms]:
+        """What gives a cell's terms on the way back. A large cohort works them out again then."""
+        if self.hazards.keeps_cells:
+            terms = CellTerms.of(weights, decider, self._person_time)
+            return lambda: terms
+        again, ticks = forward.before_latest, (weights.passage.cell.low, weights.passage.cell.high)
+        return lambda: CellTerms.of(
+            again().through(self.hazards.cell(*ticks)), decider, self._person_time
+        )
+
     def _backward(
-        self, schedule: Schedule, cells: list[CellTerms]
+        self, schedule: Schedule, cells: list[Callable[[], CellTerms]]
     ) -> tuple[Floats, Floats, dict[tuple[int, int], tuple[slice, Mapping[State, Value]]]]:
         """V at time 0 and the influence values, `(times, subjects)`; and V at each cell's start."""
         times, reports, subjects = self._payoffs.times, schedule.reports, len(self._analysis.cohort)
@@ -168,7 +183,7 @@ class Follower:
         # What has been settled at each edge, in the order of the report times.
         settled: dict[int, list[Ahead]] = {}
         while cells:
-            terms = cells.pop()
+            terms = cells.pop()()
             low, high = terms.cell.low, terms.cell.high
             parts = settled.pop(high, [])
             if (reports == high).any():
@@ -204,9 +219,9 @@ class Follower:
         schedule = attrs.evolve(schedule, decider=decider)
         baseline = arrays_of(self._analysis.at_baseline.covariates)
         earned, weights = payoffs.earned(cohort).T, np.zeros(len(cohort))
-        for _, weighed in self.forward(schedule):
+        for forward, weighed in self.forward(schedule):
             cell = weighed.passage.cell
-            cells.append(CellTerms.of(weighed, decider, person_time))
+            cells.append(self._terms(forward, weighed, decider))
             columns, values = starts[cell.low, cell.high]
             times, rows = (
                 payoffs.times[columns],

@@ -53,11 +53,20 @@ class FittedHazards:
     `softened` counts, by role, the rows that outlive a step which the fit holds certain.
     """
 
-    def __init__(self, models: RowModels, fits: RowHazards) -> None:
+    def __init__(self, models: RowModels, fits: RowHazards, keeps_cells: bool) -> None:
+        """Without `keeps_cells`, only the latest cell and its hazards are held in memory."""
         self.models, self._fits, self.timeline = models, fits, models.person_time.timeline
-        self.cell = functools.cache(models.person_time.cell)
+        self.keeps_cells, self._cells = keeps_cells, dict[tuple[int, int], Cell]()
         self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
+        self._by_period: dict[str, Floats] = {}
         self._softened: dict[str, set[int]] = {}
+
+    def cell(self, low: int, high: int) -> Cell:
+        if (low, high) not in self._cells:
+            if not self.keeps_cells:
+                self._cells, self._known = {}, {}
+            self._cells[low, high] = self.models.person_time.cell(low, high)
+        return self._cells[low, high]
 
     @property
     def softened(self) -> Counter[str]:
@@ -71,8 +80,44 @@ class FittedHazards:
         return np.where(changed, np.log(2), hazard)
 
     def _between(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
-        which = self.models.by_role[role]
+        """`between_ticks`, for ticks on the subjects' own clock."""
+        which, person_time = self.models.by_role[role], self.models.person_time
+        source, part = person_time.source, person_time.part[cell.subject[rows]]
+        if source is person_time or which.kind == "end of data":
+            return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
+        of_exits = which.kind == "censoring"
+        shifted = [person_time.source_ticks(part, each, of_exits=of_exits) for each in ticks]
+        if which.kind in ("first treatment", "at visits"):
+            shifted = [shifted[0] + each - ticks[0] for each in ticks]
+        if which.kind == "first treatment":
+            return between_ticks(self.models, which, self._fits[role], cell, rows, *shifted)
+        if source.edges.size <= len(source.timeline):
+            return self._in_source(role, cell, rows, *shifted)
+        hazard, spell = self._in_each_period(which), person_time.table.source[cell.subject[rows]]
+        pairs = itertools.pairwise(shifted)
+        return [
+            hazard[first.clip(max=len(hazard) - 1), spell] * (stop > first) for first, stop in pairs
+        ]
+
+    def _in_source(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
+        """`between_ticks`, for the source's ticks."""
+        which, cell = self.models.by_role[role], self.models.person_time.in_source(cell)
         return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
+
+    def _in_each_period(self, which: RowModel) -> Floats:
+        """`(ticks, subjects)` of the source: the hazard, worked out once for all the trials."""
+        source, fit = self.models.source, self._fits[which.role]
+        if which.role not in self._by_period:
+            found = self._by_period[which.role] = np.zeros(
+                (len(source.timeline), len(source.cohort))
+            )
+            for tick, hazard in enumerate(found):
+                rows = self.models.asked_about(which, cell := source.cell(tick, tick + 1))
+                ticks = cell.first[rows], cell.stop[rows]
+                (hazard[cell.subject[rows]],) = between_ticks(
+                    self.models, which, fit, cell, rows, *ticks
+                )
+        return self._by_period[which.role]
 
     def censoring(self, cell: Cell, started: bool) -> tuple[Floats, Floats]:
         """`(rows,)`: the hazard before each row's last tick, and in it.
@@ -83,13 +128,25 @@ class FittedHazards:
         if (key := (role, cell.low, cell.high)) not in self._known:
             found = np.zeros((2, len(cell)))
             rows = np.flatnonzero((cell.label != NOT_STARTED) == started)
-            if rows.size and role in self._fits:
-                stop, subject = cell.stop[rows], cell.subject[rows]
-                during, last = self._between(role, cell, rows, cell.first[rows], stop - 1, stop)
-                found[0, rows] = self._soften(role, during, True, subject)
-                found[1, rows] = self._soften(role, last, cell.ending[rows] == CONTINUES, subject)
+            stop, subject, goes_on = (
+                cell.stop[rows],
+                cell.subject[rows],
+                cell.ending[rows] == CONTINUES,
+            )
+            for each in self._ways_of_leaving(role, cell) if rows.size else ():
+                during, last = self._between(each, cell, rows, cell.first[rows], stop - 1, stop)
+                found[0, rows] += self._soften(each, during, True, subject)
+                found[1, rows] += self._soften(each, last, goes_on, subject)
             self._known[key] = found[0], found[1]
         return self._known[key]
+
+    def _ways_of_leaving(self, role: str, cell: Cell) -> list[str]:
+        """The role of loss to follow-up, and the end of the data if any trial has come to it."""
+        found, sequence = [role] * (role in self._fits), self.models.person_time.cohort.sequence
+        if sequence is None or roles.END_OF_DATA not in self._fits:
+            return found
+        reached = sequence.data_end.min() <= self.timeline.exit_times[cell.high - 1]
+        return found + [roles.END_OF_DATA] * bool(reached)
 
     def of_move(self, cell: Cell, move: Move, edges: Ints, smooth: bool) -> tuple[Floats, Floats]:
         """`(rows,)`: the hazard of the opportunity that opens each row, and of each later one.
@@ -99,18 +156,23 @@ class FittedHazards:
         role = self.models.labels.role(move)
         at_visits = move in self.models.at_visits and not smooth
         pooled = role + roles.BETWEEN_VISITS * at_visits
-        pool = self._pool(pooled, cell.low, edges)
-        if (key := (pooled, cell.low, cell.high, pool)) in self._known:
+        person_time, origin, zero = self.models.person_time, move[0], self.timeline.zero
+        source, parts = person_time.source, np.arange(len(person_time.table.ticks))
+        lows = person_time.source_ticks(parts, cell.low).clip(max=len(source.timeline) - 1)
+        edges = edges if source is person_time else source.edges
+        pools = np.array([self._pool(pooled, low, edges) for low in lows.tolist()])
+        if (key := (pooled, cell.low, cell.high, pools.tobytes())) in self._known:
             return self._known[key]
-        origin, zero = move[0], self.timeline.zero
-        rows = np.flatnonzero((cell.before == origin) | (cell.label == origin))
+        rows = self.models.asked_about(self.models.by_role[pooled], cell)
         opening, later = np.zeros((2, len(cell)))
-        if exposure := np.diff(self.models.exposure[pooled][list(pool)])[0]:
-            (total,) = self._between(pooled, cell, rows, *(np.full(rows.size, at) for at in pool))
-            opening[rows] = later[rows] = total / max(exposure, 1.0)
+        if (exposure := np.diff(self.models.exposure[pooled][pools])[:, 0]).any():
+            part = person_time.part[cell.subject[rows]]
+            (total,) = self._in_source(pooled, cell, rows, *pools.T.take(part, axis=1))
+            opening[rows] = later[rows] = total / exposure.clip(1)[part]
         rows = rows[cell.before[rows] == origin]
-        if self.timeline.common[cell.low]:
-            self._at_opening(opening, pooled, cell, rows[cell.is_first[rows]])
+        if (common := source.timeline.common[lows] & self.timeline.common[cell.low]).any():
+            is_common = cell.is_first[rows] & common[person_time.part[cell.subject[rows]]]
+            self._at_opening(opening, pooled, cell, rows[is_common])
         if at_visits:
             self._at_opening(opening, role + roles.AT_VISITS, cell, rows[cell.at_visit[rows]])
         if origin == NOT_STARTED and cell.low == zero and self.models.models_time_zero:
@@ -129,7 +191,7 @@ class FittedHazards:
 
     def _pool(self, role: str, tick: int, edges: Ints) -> tuple[int, int]:
         """The run of cells around a tick that holds enough moves, without any common tick."""
-        events, common = self.models.events[role], self.timeline.common
+        events, common = self.models.events[role], self.models.source.timeline.common
         bounds: Sequence[int] = edges[common[edges] | (edges == edges[0]) | (edges == edges[-1])]
         at = int(np.searchsorted(bounds, tick, "right"))
         first, end = bounds[at - 1] + common[bounds[at - 1]], bounds[at]

@@ -15,16 +15,19 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import arrays_of
 from msinterv.contracts import model
 from msinterv.contracts.learner import Stays
 from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, STOPPED, Move
+from msinterv.data.records import CALENDAR_TIME, TRIAL
 from msinterv.engine.history import roles
 from msinterv.engine.history.person_time import CENSORED, Cell, PersonTime, as_frame
+from msinterv.engine.history.population import first_treatments
 from msinterv.engine.history.rulebook import UNASSIGNED, Rulebook
 from msinterv.engine.history.scope import always_on_rows
-from msinterv.engine.history.visits import AtVisits
+from msinterv.engine.history.visits import AtVisits, stretch_ends
 
-Kind = Literal["first treatment", "move", "at visits", "between visits", "censoring"]
+Kind = Literal["first treatment", "move", "at visits", "between visits", "censoring", "end of data"]
 
 # With this many starts at time zero, and this multiple of a later time's, they get their own model.
 _MANY_AT_ZERO, _TIMES_LATER = 30, 5
@@ -43,6 +46,11 @@ class RowModel:
     role: str
     kind: Kind
     move: Move
+
+    @property
+    def is_at_time_zero(self) -> bool:
+        """Whether it has one row for each subject, with the covariates at time zero."""
+        return self.kind in ("first treatment", "end of data")
 
 
 @attrs.frozen(eq=False)
@@ -76,45 +84,51 @@ class RowModels:
         opportunities at which anyone was at risk, and the moves.
     """
 
-    def __init__(self, person_time: PersonTime, rulebooks: Sequence[Rulebook]) -> None:
-        self.person_time, treatments = person_time, person_time.treatments
-        self.labels, self.first_treatment = (
-            treatments.labels,
-            treatments.at_time_zero(len(person_time.cohort)),
-        )
+    def __init__(
+        self, person_time: PersonTime, rulebooks: Sequence[Rulebook], for_population: bool
+    ) -> None:
+        """`for_population` asks for the model of the first treatment, whatever the strategies."""
+        self.person_time, self.source = person_time, person_time.source
+        cohort, treatments = person_time.cohort, self.source.treatments
+        self.labels, self.first_treatment = treatments.labels, first_treatments(cohort)
         self._made = treatments.counts()
         self._returns = any(min(move) > NOT_STARTED and move[1] != STOPPED for move in self._made)
         starts = treatments.time[treatments.origin == NOT_STARTED]
         later = np.unique(starts[starts > 0], return_counts=True)[1].max(initial=0)
-        self.models_time_zero = treatments.column is not None and bool(
+        has_grace = cohort.sequence is not None and cohort.sequence.grace > 0
+        self.models_time_zero = (treatments.column is not None and not has_grace) and bool(
             (starts == 0).sum() >= max(_MANY_AT_ZERO * bool(later), _TIMES_LATER * later)
         )
+        self._stretches: dict[str, Ints] = {}
         self.by_role: dict[str, RowModel] = {}
         self.at_visits: dict[Move, AtVisits] = {}
         self.exposure: dict[str, Floats] = {}
         self.events: dict[str, Ints] = {}
         self.sizes: dict[str, tuple[int, int]] = {}
         self.discrete: set[str] = set()
-        self._add_all(rulebooks)
+        self._add_all(rulebooks, for_population or has_grace)
 
-    def _add_all(self, rulebooks: Sequence[Rulebook]) -> None:
-        assigns = any((each.first != UNASSIGNED).any() for each in rulebooks)
+    def _add_all(self, rulebooks: Sequence[Rulebook], assigns: bool) -> None:
+        assigns |= any((each.first != UNASSIGNED).any() for each in rulebooks)
         if assigns or (self.models_time_zero and any(r.starts_from_zero.any() for r in rulebooks)):
             held = np.bincount(self.first_treatment)
             present = np.flatnonzero(held).tolist()
             reference = int(held.argmax()) if len(present) > 2 else present[0]
             for code in (each for each in present if each != reference):
                 name = f":{self.labels.label(code)}" * (len(present) > 2)
-                self._add(roles.FIRST_TREATMENT + name, "first treatment", (reference, code))
+                risk = self._add(roles.FIRST_TREATMENT + name, "first treatment", (reference, code))
+                self._stretches[roles.FIRST_TREATMENT + name] = stretch_ends(risk.first[risk.event])
         for move in sorted({move for each in rulebooks for move in each.moves}):
             self._add_move(move)
-        origins = [NOT_STARTED] * bool((self.first_treatment == NOT_STARTED).any())
+        origins = [NOT_STARTED] * bool((self._at_zero.label == NOT_STARTED).any())
         origins += [FIRST_DRUG] * any(each.treats for each in rulebooks)
         for origin in origins:
             self._add(self.censoring_role(origin), "censoring", (origin, CENSORED))
+        if self.source is not self.person_time:
+            self._add(roles.END_OF_DATA, "end of data", (NOT_STARTED, CENSORED))
 
     def _add_move(self, move: Move) -> None:
-        role, timeline = self.labels.role(move), self.person_time.timeline
+        role, timeline = self.labels.role(move), self.source.timeline
         risk = self._add(role, "move", move)
         opens = risk.cell.at_visit[risk.rows] & (risk.first == risk.cell.first[risk.rows])
         later = risk.first > timeline.zero
@@ -124,16 +138,17 @@ class RowModels:
             (opens & later & (timeline.before[risk.stop] > timeline.before[risk.first])).sum()
         )
         if found := AtVisits.of(risk.first[made], opens[made], visits, others, timeline.zero):
-            self.at_visits[move] = found
+            self.at_visits[move], self._stretches[role + roles.AT_VISITS] = found, found.cuts
             self._add(role + roles.AT_VISITS, "at visits", move)
             self._add(role + roles.BETWEEN_VISITS, "between visits", move)
 
     def _add(self, role: str, kind: Kind, move: Move) -> AtRisk:
         self.by_role[role] = RowModel(role, kind, move)
-        risk, timeline = self.at_risk(self.by_role[role]), self.person_time.timeline
+        risk, timeline = self.at_risk(self.by_role[role]), self.source.timeline
         subjects = np.count_nonzero(np.diff(risk.cell.subject[risk.rows], prepend=-1))
         self.sizes[role] = int(subjects), int(risk.event.sum())
         in_periods = timeline.in_periods and always_on_rows(self.person_time.cohort)
+        in_periods &= kind != "end of data"
         in_periods &= (risk.stop - risk.first - 1).sum() <= _MOST_ADDED_ROWS
         if in_periods or kind in ("first treatment", "at visits"):
             self.discrete.add(role)
@@ -154,7 +169,7 @@ class RowModels:
     @functools.cached_property
     def _whole(self) -> Cell:
         """All of follow-up. A time since a measurement moves on at each edge of a cell."""
-        person_time, history = self.person_time, self.person_time.cohort.history
+        person_time, history = self.source, self.source.cohort.history
         edges = np.unique([0, person_time.timeline.zero, len(person_time.timeline)])
         if history is not None and history.clocks:
             edges = person_time.edges
@@ -165,24 +180,45 @@ class RowModels:
         joined = {name: np.concatenate([each[name] for each in cells])[order] for name in cells[0]}
         return Cell(low=0, high=edges[-1], share_measured=1.0, **joined)
 
+    @functools.cached_property
+    def _at_zero(self) -> Cell:
+        return self.person_time.cell(
+            self.person_time.timeline.zero, self.person_time.timeline.zero + 1
+        )
+
+    @functools.cached_property
+    def _first_values(self) -> dict[str, Any]:
+        """For the end of the data. The calendar settles that, so the model must not see it."""
+        known = self.person_time.cohort.at_time_0()
+        return arrays_of(known.drop(columns=[TRIAL, CALENDAR_TIME], errors="ignore"))
+
     def forget_rows(self) -> None:
-        """Free the table that only fitting needs. It is made again if it is asked for."""
+        """Free the tables that only fitting needs. They are made again if they are asked for."""
         vars(self).pop("_whole", None)
+        vars(self).pop("_at_zero", None)
 
     def at_risk(self, which: RowModel) -> AtRisk:
-        cell, (origin, target), zero = self._whole, which.move, self.person_time.timeline.zero
+        """The ticks are the source's, except for the end of the data."""
+        cell = self._at_zero if which.is_at_time_zero else self._whole
+        (origin, target), zero, own = which.move, self.source.timeline.zero, self.person_time
         if which.kind == "censoring":
             rows = np.flatnonzero((cell.label == NOT_STARTED) == (origin == NOT_STARTED))
-            ending = cell.ending[rows]
+            ending, cut = cell.ending[rows], own.cut_by_data_end()[cell.subject[rows]]
             # An event comes before censoring, so its tick is no longer at risk.
+            other = (ending >= 0) | (cut & (ending == CENSORED))
             first, stop, event = (
                 cell.first[rows],
-                cell.stop[rows] - (ending >= 0),
-                ending == CENSORED,
+                cell.stop[rows] - other,
+                (ending == CENSORED) & ~cut,
             )
         elif which.kind == "first treatment":
-            rows = np.flatnonzero((cell.first == zero) & np.isin(cell.label, which.move))
-            first, stop, event = cell.first[rows], cell.first[rows] + 1, cell.label[rows] == target
+            rows = np.flatnonzero(np.isin(self.first_treatment[cell.subject], which.move))
+            first = own.source_ticks(own.part[cell.subject[rows]], cell.low)
+            stop, event = first + 1, self.first_treatment[cell.subject[rows]] == target
+        elif which.kind == "end of data":
+            assert own.cohort.sequence is not None
+            rows, stop = np.arange(len(cell)), own.timeline.tick_after(own.cohort.sequence.data_end)
+            first, stop, event = np.zeros_like(rows), stop[cell.subject], np.ones(rows.size, bool)
         else:
             makes = (cell.before == origin) & (cell.label == target)
             rows = np.flatnonzero(((cell.label == origin) | makes) & (cell.first >= zero))
@@ -200,25 +236,29 @@ class RowModels:
     def on_clock(self, which: RowModel, *ticks: Ints) -> tuple[Floats, tuple[Ints, ...]]:
         """The times that the model's learner sees, and the positions among them of some ticks.
 
-        For visits, each of the later `ticks` must be the first one or the tick after it.
+        For a decision at one tick, each of the later `ticks` must be the first or the one after it.
         """
-        timeline = self.person_time.timeline
-        if which.kind != "at visits":
-            return timeline.exit_times if which.kind == "censoring" else timeline.times[:-1], ticks
-        cuts = self.at_visits[which.move].cuts
-        stretch = cuts.searchsorted(ticks[0])
-        return np.arange(cuts.size + 1.0), tuple(stretch + each - ticks[0] for each in ticks)
+        if (cuts := self._stretches.get(which.role)) is not None:
+            stretch = cuts.searchsorted(ticks[0])
+            return np.arange(cuts.size + 1.0), tuple(stretch + each - ticks[0] for each in ticks)
+        timeline = (self.person_time if which.is_at_time_zero else self.source).timeline
+        return timeline.exit_times if which.move[1] == CENSORED else timeline.times[:-1], ticks
+
+    def of_subjects(self, which: RowModel, values: Any) -> Any:
+        """From `(subjects,)` to a value for each subject of the model's own rows."""
+        return values if which.is_at_time_zero else self.person_time.for_source(values)
 
     def stays(self, which: RowModel, unit: Ints, chosen: Bools) -> Stays:
         """What a model learns from, among the `chosen` subjects."""
-        risk, cohort = self.at_risk(which), self.person_time.cohort
+        risk, cases = self.at_risk(which), self.person_time.cohort.weights
+        unit, chosen, cases = (self.of_subjects(which, each) for each in (unit, chosen, cases))
         clock, (first, stop) = self.on_clock(which, risk.first, risk.stop)
         kept = chosen[risk.cell.subject[risk.rows]]
         rows, subject = risk.rows[kept], risk.cell.subject[risk.rows[kept]]
-        gaps, split = np.diff(clock), which.kind != "first treatment"
+        gaps, split = np.diff(clock), which.kind != "first treatment" or clock.size > 1
         everyone = None
-        if not chosen.all() or self.at_visits or not split:
-            everyone = self.frame(which, risk.cell, self._asked_about(which))
+        if not chosen.all() or self.at_visits or which.kind == "first treatment":
+            everyone = self.frame(which, risk.cell, self.asked_about(which, risk.cell))
         return Stays(
             role=which.role,
             covariates=self.frame(which, risk.cell, rows),
@@ -226,7 +266,7 @@ class RowModels:
             exit=clock[stop[kept] - 1],
             event=risk.event[kept],
             preempted=np.zeros(rows.size, dtype=bool),
-            weights=cohort.weights[subject],
+            weights=cases[subject],
             groups=unit[subject],
             delayed_entry=split,
             resolution=float(gaps[gaps > 0].min()) if split and gaps.any() else 1.0,
@@ -234,26 +274,31 @@ class RowModels:
             everyone=everyone,
         )
 
-    def _asked_about(self, which: RowModel) -> Ints:
+    def asked_about(self, which: RowModel, cell: Cell) -> Ints:
         """The rows for which the model's hazard may be needed."""
-        cell, origin = self._whole, which.move[0]
-        if which.kind == "first treatment":
-            return np.flatnonzero(cell.is_first)
+        origin = which.move[0]
+        if which.is_at_time_zero:
+            return np.arange(len(cell))
         if which.kind == "censoring":
             return np.flatnonzero((cell.label == NOT_STARTED) == (origin == NOT_STARTED))
         return np.flatnonzero((cell.label == origin) | (cell.before == origin))
 
     def frame(self, which: RowModel, cell: Cell, rows: Ints) -> pd.DataFrame:
-        """The covariates that a model sees on some of a cell's rows."""
-        person_time, origin = self.person_time, which.move[0]
-        columns = person_time.covariates(cell, rows)
-        if origin == NOT_STARTED or which.kind == "first treatment":
+        """The covariates that a model sees on some rows of a cell, like those it learns from."""
+        source, origin = self.source, which.move[0]
+        if which.kind == "end of data":
+            subjects = cell.subject[rows]
+            return as_frame({k: v.take(subjects) for k, v in self._first_values.items()}, rows.size)
+        if which.kind == "first treatment":
+            return as_frame(self.person_time.covariates(cell, rows), rows.size)
+        columns = source.covariates(cell, rows)
+        if origin == NOT_STARTED:
             return as_frame(columns, rows.size)
-        columns[roles.ENTRY] = person_time.first_start[cell.subject[rows]]
+        columns[roles.ENTRY] = source.first_start[cell.subject[rows]]
         if which.kind == "censoring":
             columns |= self.current_treatment(cell.label[rows])
         elif self.has_last_change(origin):
-            columns[roles.LAST_CHANGE] = person_time.held_since(cell, rows, origin)
+            columns[roles.LAST_CHANGE] = source.held_since(cell, rows, origin)
         return as_frame(columns, rows.size)
 
     def has_last_change(self, code: int) -> bool:

@@ -4,19 +4,19 @@ A row opens with a decision: treatment goes from `before` to `label`, which are 
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import kernel
 from msinterv._util.frames import arrays_of
 from msinterv._util.memory import total_memory
 from msinterv.contracts.treatments import NOT_STARTED
-from msinterv.data.cohort import Cohort
-from msinterv.data.treatments import Treatments
+from msinterv.data.records import Records
 from msinterv.engine.history.timeline import Timeline
 from msinterv.engine.history.visits import visit_rows
 from msinterv.errors import DataError
@@ -24,13 +24,6 @@ from msinterv.errors import DataError
 # How a row ends, if not in a cause, whose code is its position in `model.absorbing`.
 CENSORED, CONTINUES = -1, -2
 _BYTES_FOR_A_ROW, _MOST_CELLS = 250, 5000
-
-
-def treatments_of(cohort: Cohort) -> Treatments:
-    if cohort.treatments is not None:
-        return cohort.treatments
-    treated = cohort.visits[cohort.model.transient[1]]
-    return Treatments.of_starts(treated.subject, treated.entry)
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
@@ -90,6 +83,29 @@ class Cell:
         return self.before != self.label
 
 
+class RowTable(NamedTuple):
+    """The rows from which `_cut` takes those of a cell.
+
+    Attributes
+    ----------
+    rows
+        `(rows, 6)`: the first tick, the record, the change and the label; whether it opens at a
+        visit, and whether at a record.
+    bounds
+        Where the rows of each subject of the source begin, and the end.
+    source, part
+        `(subjects,)`: whose rows each one reads, and by which row of `ticks`.
+    ticks
+        `(parts, source's ticks + 1)`: those ticks on the subjects' clock; -1 before it starts.
+    """
+
+    rows: NDArray[np.int32]
+    bounds: Ints
+    source: Ints
+    part: Ints
+    ticks: NDArray[np.int32]
+
+
 class PersonTime:
     """Everyone's rows, from which those of any cell are cut.
 
@@ -101,24 +117,31 @@ class PersonTime:
         `(subjects,)`: when treatment first starts, or 0.
     edges
         Those of the cells that all strategies share.
+    source, part
+        The person-time on which the hazards are fitted; and `(subjects,)`, a number that those
+        share whose clocks start at the same time in it. Only person-trials have another's.
     """
 
-    def __init__(self, cohort: Cohort, grid: str | int) -> None:
-        self.cohort, self.treatments = cohort, treatments_of(cohort)
-        self.ends, self.cause, self.first_start = _outcomes(cohort)
-        timeline = self.timeline = Timeline.of(cohort, self.treatments, self.ends)
-        later = self.treatments.time[self.treatments.time > 0]
-        self.edges = timeline.edges(grid, self.ends, np.append(self.ends[self.cause >= 0], later))
+    def __init__(self, cohort: Records, grid: str | int) -> None:
+        self.cohort, self.treatments, self.source = cohort, cohort.course_of_treatment(), self
+        (self.ends, self.cause), self.first_start = cohort.endings(), np.zeros(len(cohort))
+        starts = cohort.visits[cohort.model.transient[1]]
+        self.first_start[starts.subject] = starts.entry
         self._baseline = arrays_of(cohort.covariates)
-        self._current = {} if cohort.history is None else arrays_of(cohort.history.values)
-        self._lay_out()
+        self._lay_out(grid)
+        history = self.source.cohort.history
+        self._current = {} if history is None else arrays_of(history.values)
+        later = self.treatments.time[self.treatments.time > 0]
+        happenings = np.append(self.ends[self.cause >= 0], later)
+        self.edges = self.timeline.edges(grid, self.ends, happenings)
         self._refuse_if_too_large(grid)
 
-    def _lay_out(self) -> None:
-        """Make the table of rows that `_cut` reads. Its keys sort by subject, then by tick."""
-        timeline, history, treatments = self.timeline, self.cohort.history, self.treatments
-        origin = np.arange(len(self.cohort)) * (len(timeline) + 1)
-        records = origin
+    def _lay_out(self, grid: str | int) -> None:
+        """Make the `timeline` and the `table`. The rows' keys sort by subject, then by tick."""
+        history, treatments, subjects = self.cohort.history, self.treatments, len(self.cohort)
+        measured = np.zeros(subjects) if history is None else history.time
+        timeline = Timeline.of(self.cohort, self.ends, np.unique(measured, return_counts=True))
+        records = origin = np.arange(subjects) * (len(timeline) + 1)
         if history is not None:
             records = records[history.subject] + timeline.times.searchsorted(history.time)
         # Of two changes at one time, the second comes a tick later. The event comes after both.
@@ -128,7 +151,7 @@ class PersonTime:
         changes = np.minimum(changes, origin[treatments.subject] + len(timeline) - 1)
         end = origin + timeline.tick_after(self.ends)
         np.maximum.at(end, treatments.subject, changes + 1)
-        self.end_ticks = end - origin
+        self.timeline, self.end_ticks, self.part = timeline, end - origin, np.zeros_like(origin)
 
         # A stable sort merges two sorted runs in linear time.
         keys = np.sort(np.append(records, changes), kind="stable")
@@ -143,13 +166,44 @@ class PersonTime:
             visits = visit_rows(history, float(timeline.before[self.end_ticks].sum()))
             at_visit = visits[record] & recorded
         columns = keys - origin[subject], record, change, label, at_visit, recorded
-        self._rows = np.stack(columns, axis=1, dtype=np.int32, casting="unsafe")
-        self._offsets = subject.searchsorted(np.arange(origin.size + 1))
+        self.table = RowTable(
+            rows=np.stack(columns, axis=1, dtype=np.int32, casting="unsafe"),
+            bounds=subject.searchsorted(np.arange(subjects + 1)),
+            source=np.arange(subjects),
+            part=self.part,
+            ticks=np.arange(len(timeline) + 1, dtype=np.int32)[None],
+        )
         self._opened_by = np.bincount(columns[0], minlength=len(timeline) + 1).cumsum()
+
+    def source_ticks(self, part: Ints, ticks: Ints | int, *, of_exits: bool = False) -> Ints:
+        """Where ticks begin in the `source`: for moves, or else for the events and censoring."""
+        return np.broadcast_to(ticks, part.shape)
+
+    def in_source(self, cell: Cell) -> Cell:
+        """The cell with the source's subjects and first ticks, to look up their covariates."""
+        return cell
+
+    def for_source(self, values: Any) -> Any:
+        """From a value for each subject to one for each of the source's."""
+        return values
+
+    def cut_by_data_end(self) -> Bools:
+        """For the source's subjects: whether their censoring is modelled on the trials' clock."""
+        return np.zeros(len(self.cohort), dtype=bool)
+
+    def offsets(self, subjects: Ints) -> Floats | float:
+        """When their clocks start in the source."""
+        return 0.0
+
+    def rows_until(self, tick: int) -> int:
+        """About how many rows the shared cells have in all, up to a tick."""
+        cells = self.edges.searchsorted(np.minimum(self.end_ticks, tick)).sum()
+        at_edges = np.diff(self._opened_by, prepend=0)[self.edges[self.edges <= tick]].sum()
+        return int(cells + self._opened_by[tick] - at_edges)
 
     def _refuse_if_too_large(self, grid: str | int) -> None:
         cells, memory = self.edges.size - 1, total_memory()
-        rows = len(self._rows) + int(self.edges.searchsorted(self.end_ticks).sum())
+        rows = self.rows_until(len(self.timeline))
         if grid != "auto" and (rows * _BYTES_FOR_A_ROW > memory / 2 or cells > _MOST_CELLS):
             raise DataError(
                 f"grid={grid!r} is too large here: {cells:,} cells, each with its own regressions, "
@@ -165,12 +219,13 @@ class PersonTime:
 
     def cell(self, low: int, high: int) -> Cell:
         """The rows in the ticks from `low` up to a later `high`."""
-        present = np.count_nonzero(self.end_ticks > low)
+        present = int(np.count_nonzero(self.end_ticks > low))
         size = present + self._opened_by[high - 1] - self._opened_by[low]
         found, marks = np.empty((8, size), dtype=np.intp), np.empty((2, size), dtype=bool)
         span = np.array([low, high])
-        _cut(found, marks, self._rows, self._offsets, self.end_ticks, self.cause, span)
+        _cut(found, marks, *self.table, self.end_ticks, self.cause, span)
         subject, first, stop, record, change, before, label, ending = found
+        enters = (first == self.timeline.zero) & np.equal(self.offsets(subject), 0)
         return Cell(
             low=low,
             high=high,
@@ -183,12 +238,12 @@ class PersonTime:
             before=before,
             label=label,
             ending=ending,
-            at_visit=marks[0] | (first == self.timeline.zero),
+            at_visit=marks[0] | enters,
         )
 
     def covariates(self, cell: Cell, rows: Ints) -> dict[str, Any]:
         """The baseline and the current values on some of a cell's rows."""
-        history, subject = self.cohort.history, cell.subject.take(rows)
+        history, subject = self.source.cohort.history, cell.subject.take(rows)
         columns = {name: values.take(subject) for name, values in self._baseline.items()}
         if history is None:
             return columns
@@ -198,7 +253,9 @@ class PersonTime:
             # A time since a measurement moves on at each shared edge. If it did so wherever a row
             # opens, it would be larger for those who change treatment there.
             edge = self.edges[self.edges.searchsorted(cell.first[rows], "right") - 1]
-            as_of = np.maximum(history.time[record], self.timeline.times[edge])
+            as_of = np.maximum(
+                history.time[record], self.timeline.times[edge] + self.offsets(subject)
+            )
             columns |= {name: as_of - columns[name] for name in history.clocks}
         return columns
 
@@ -206,32 +263,41 @@ class PersonTime:
         """When the treatment `code` began, for rows on which it is held or which leave it."""
         if code == NOT_STARTED:
             return np.zeros(rows.size)
-        return self.treatments.time[cell.change[rows] - (cell.label[rows] != code)]
+        change = cell.change[rows] - (cell.label[rows] != code)
+        return self.source.treatments.time[change] - self.offsets(cell.subject[rows])
 
 
 @kernel
 def _cut(
-    found: Ints, marks: Bools, table: Ints, offsets: Ints, ends: Ints, cause: Ints, span: Ints
+    found: Ints,
+    marks: Bools,
+    table: Ints,
+    bounds: Ints,
+    source: Ints,
+    part: Ints,
+    ticks: Ints,
+    ends: Ints,
+    cause: Ints,
+    span: Ints,
 ) -> None:
-    """Fill in the rows that lie in a `span` of ticks, from the `table` of everyone's.
+    """Fill in the rows that lie in a `span` of ticks, from a `RowTable`.
 
     `found` is `(8, rows)`, in the order of `Cell`, and `marks` is `(2, rows)`: whether the row
-    opens at a visit, and whether it is recorded at the span's start. `offsets` says where each
-    subject's rows begin in the table.
+    opens at a visit, and whether it is recorded at the span's start.
     """
     low, high, at = span[0], span[1], 0
     for subject in range(ends.size):
         if ends[subject] <= low:
             continue
-        row, beyond = offsets[subject], offsets[subject + 1]
+        own, top, end = part[subject], bounds[source[subject]], bounds[source[subject] + 1]
+        row, beyond = top, end
         while beyond - row > 1:
             middle = (row + beyond) // 2
-            row, beyond = (middle, beyond) if table[middle, 0] <= low else (row, middle)
-        while row < offsets[subject + 1] and table[row, 0] < high:
-            began, label = table[row, 0], table[row, 3]
-            is_last = row + 1 == offsets[subject + 1]
-            stop = ends[subject] if is_last else table[row + 1, 0]
-            before = table[row - 1, 3] if began > 0 else NOT_STARTED
+            row, beyond = (middle, beyond) if ticks[own, table[middle, 0]] <= low else (row, middle)
+        while row < end and ticks[own, table[row, 0]] < high:
+            began, label, is_last = ticks[own, table[row, 0]], table[row, 3], row + 1 == end
+            stop = ends[subject] if is_last else ticks[own, table[row + 1, 0]]
+            before = table[row - 1, 3] if row > top else NOT_STARTED
             found[0, at], found[1, at], found[2, at] = subject, max(began, low), min(stop, high)
             found[3, at], found[4, at] = table[row, 1], table[row, 2]
             found[5, at], found[6, at] = before if began >= low else label, label
@@ -250,20 +316,6 @@ def as_frame(columns: dict[str, Any], rows: int) -> pd.DataFrame:
 
 
 _names = functools.lru_cache(pd.Index)
-
-
-def _outcomes(cohort: Cohort) -> tuple[Floats, Ints, Floats]:
-    """`PersonTime.ends`, `cause` and `first_start`."""
-    model, (ends, first_start) = cohort.model, np.zeros((2, len(cohort)))
-    cause = np.empty(len(cohort), dtype=np.intp)
-    for state in model.transient:
-        stays, codes = (
-            cohort.visits[state],
-            pd.Index(model.absorbing).get_indexer(model.exits(state)),
-        )
-        ends[stays.subject], first_start[stays.subject] = stays.exit, stays.entry
-        cause[stays.subject] = np.append(codes, CENSORED)[stays.target]
-    return ends, cause, first_start
 
 
 def running(combine: np.ufunc, values: Any, begins: Bools) -> Any:

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 
 from msinterv._util.arrays import Ints
-from msinterv.contracts.protocol import Protocol, Regimen, is_rule, protocols
+from msinterv.contracts.protocol import Protocol, Regimen, is_rule, protocols, with_grace
 from msinterv.contracts.transform import is_plain_rule, parts
 from msinterv.contracts.treatments import NOT_STARTED, TreatmentLabels
 from msinterv.data.cohort import Cohort
+from msinterv.data.records import Records
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError
 
@@ -15,26 +16,30 @@ def labels_of(cohort: Cohort) -> TreatmentLabels:
     return TreatmentLabels() if cohort.treatments is None else cohort.treatments.labels
 
 
-def has_labels(cohort: Cohort) -> bool:
+def has_labels(cohort: Records) -> bool:
     """Whether it was read with `treatment=`."""
     return cohort.treatments is not None and cohort.treatments.column is not None
 
 
-def always_on_rows(cohort: Cohort) -> bool:
+def always_on_rows(cohort: Records) -> bool:
     """Whether the cohort needs this engine, whatever the strategy."""
-    return cohort.history is not None or has_labels(cohort)
+    return cohort.history is not None or has_labels(cohort) or cohort.needs_rows
 
 
 def protocols_of(strategy: Strategy, cohort: Cohort) -> list[tuple[Protocol, Ints]]:
     """What a strategy comes down to, with the subjects that each protocol is for."""
+    labels, grace = labels_of(cohort), 0.0 if cohort.sequence is None else cohort.sequence.grace
     try:
-        return protocols(strategy.at(cohort.model.initial), labels_of(cohort), cohort.covariates)
+        found = protocols(strategy.at(cohort.model.initial), labels, cohort.covariates)
+        return [(with_grace(protocol, grace, labels), rows) for protocol, rows in found]
     except DataError as error:
         raise DataError(f"{strategy.name!r}: {error}") from None
 
 
 def _reason(strategy: Strategy, cohort: Cohort) -> str:
     """What calls for this engine, in words; or nothing."""
+    if cohort.needs_rows:
+        return "Sequences of trials, and populations other than everyone,"
     if always_on_rows(cohort):
         return "Treatments with labels" if cohort.history is None else "Covariates that change"
     for _, change in strategy.changes.values():
@@ -78,6 +83,11 @@ def refuse_what_is_out_of_scope(
                 f"{reason} need one treatment, with any number of competing causes, and strategies "
                 "that act on its start alone, or on its stopping and switching. "
                 f"{strategy.name!r} on {model} is not one. {repair}"
+            )
+        if cohort.needs_rows and not strategy.has_influence_function:
+            raise DataError(
+                f"{reason} need influence values, and {strategy.name!r} has none, since it "
+                "treats at an exact time. Use Assign, or a grace period such as TreatUniformly."
             )
         if with_frailty:
             repair = "It needs one treatment, read with treated=." if has_labels(cohort) else repair

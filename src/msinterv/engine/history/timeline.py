@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.times import snap
-from msinterv.data.cohort import Cohort
-from msinterv.data.treatments import Treatments
+from msinterv.data.records import Records
 from msinterv.engine.history.opportunities import Opportunities
 
 _CELLS, _CELLS_IN_A_WINDOW = 24, 4
@@ -51,12 +50,24 @@ class Timeline:
     shared_visits: Ints
 
     @classmethod
-    def of(cls, cohort: Cohort, treatments: Treatments, ends: Floats) -> Self:
-        """`ends` is `(subjects,)`: when follow-up ends."""
-        measured = np.zeros(len(cohort)) if cohort.history is None else cohort.history.time
-        visit_times, visitors = np.unique(measured, return_counts=True)
+    def of(
+        cls,
+        cohort: Records,
+        ends: Floats,
+        measured: tuple[Floats, Floats | Ints],
+        others: Floats | None = None,
+        opportunities: Opportunities | None = None,
+    ) -> Self:
+        """`ends` is `(subjects,)`: when follow-up ends.
+
+        `measured` has the distinct times of the measurements, and how many each has. `others` are
+        further times that need a tick. By default the `opportunities` follow from the data.
+        """
+        treatments, (visit_times, visitors) = cohort.course_of_treatment(), measured
         times = np.unique(np.concatenate([ends, treatments.time, visit_times]))
-        opportunities = Opportunities.of(treatments.time, ends, times, cohort.in_periods)
+        times = times if others is None else np.union1d(times, others)
+        if opportunities is None:
+            opportunities = Opportunities.of(treatments.time, ends, times, cohort.in_periods)
         lattice = np.empty(0) if opportunities.times is None else opportunities.times
         last = cohort.ties == "treatment_last"
         zero = int(last and (ends == 0).any())

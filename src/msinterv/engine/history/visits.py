@@ -39,6 +39,13 @@ def visit_rows(history: History, opportunities: float) -> Bools:
     return found
 
 
+def stretch_ends(ticks: Ints) -> Ints:
+    """The last ticks of all but the last of some stretches, which share these moves evenly."""
+    stretches = np.clip(ticks.size // _MOVES_IN_A_STRETCH, 1, _MOST_STRETCHES)
+    cuts = np.quantile(ticks, np.arange(1, stretches) / stretches, method="lower")
+    return np.unique(cuts[cuts < ticks.max()]).astype(np.intp)
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class AtVisits:
     """How a move that tends to be made at visits is spread over them.
@@ -68,9 +75,7 @@ class AtVisits:
         least = there.size - 3 * np.sqrt(there.size) / 2
         if least / visits < _LEAST_RATE_RATIO * elsewhere / others:
             return None
-        stretches = np.clip(there.size // _MOVES_IN_A_STRETCH, 1, _MOST_STRETCHES)
-        cuts = np.quantile(there, np.arange(1, stretches) / stretches, method="lower")
-        return cls(share=there.size / ticks.size, cuts=np.union1d(cuts[cuts < there.max()], zero))
+        return cls(share=there.size / ticks.size, cuts=np.union1d(stretch_ends(there), zero))
 
     @property
     def nearly_all(self) -> bool:

@@ -1,6 +1,7 @@
 """The forward pass: each subject's weight under a strategy, one cell after the other."""
 
 import copy
+from collections.abc import Callable
 from typing import Self
 
 import attrs
@@ -81,6 +82,8 @@ class Forward:
         `(subjects,)`: the weight that the strategy has moved where the fitted hazard of that is 0.
     between_visits
         The moves that it has wanted between visits, though they are nearly all made at one.
+    before_latest
+        If the cells are not kept: what makes a copy as it was before the latest one.
     """
 
     def __init__(self, decider: Decider, hazards: FittedHazards, edges: Ints, smooth: bool) -> None:
@@ -98,7 +101,22 @@ class Forward:
         vars(other).update(copy.deepcopy(carried))
         return other
 
+    def _checkpoint(self) -> Callable[[], "Forward"]:
+        """What makes a copy that gives the same weights from here, though not the same totals."""
+        arguments = self._decider, self._hazards, self._edges, self._smooth
+        weight, memory = self._carried[0].copy(), copy.deepcopy(self.memory)
+        on_time = 1.0 if self._on_time.min() == 1 else self._on_time.copy()
+
+        def restored() -> Forward:
+            other = Forward(*arguments)
+            other.memory, other._carried[0], other._on_time[:] = memory, weight, on_time
+            return other
+
+        return restored
+
     def through(self, whole: Cell) -> Weights:
+        if not self._hazards.keeps_cells:
+            self.before_latest = self._checkpoint()
         hazards = CellHazards(
             self._hazards, whole, self._relevant(whole), self._edges, self._smooth
         )
