@@ -21,6 +21,7 @@ _QUESTION: dict[str, Callable[[Result], object]] = {
     "times": lambda result: result.times.tolist(),
     "estimand": lambda result: (result.label, result.settings["outcome"]),
     "subgroups": lambda result: (result.by, list(result.influence.analysis.labels)),
+    "population": lambda result: result.influence.analysis.targets.population,
     "frailty": lambda result: result.settings["frailty"],
     "level": lambda result: result.level,
     "interval": lambda result: result.interval,

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, Ints, as_slice
+from msinterv._util.arrays import Bools, Floats, Ints, as_slice
 from msinterv._util.frames import copied_rows
 from msinterv._util.precision import Rounding
 from msinterv.contracts.treatments import STOPPED
@@ -58,6 +58,10 @@ class Trials:
     data_end: Floats
     grace: float
     criteria: tuple[tuple[str, int], ...]
+
+    def cut_short(self, time: float) -> Bools:
+        """Whether the data end before this time on the trial's clock."""
+        return self.data_end < time * (1 - 1e-9)
 
     def take(self, subjects: Ints) -> Self:
         """Those of these person-trials."""

@@ -13,6 +13,8 @@ from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.working_models import Fits
+from msinterv.engine.history.population import EVERYONE
+from msinterv.engine.history.roles import END_OF_DATA
 from msinterv.engine.other_times import curve_times, fits_for, retimed
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
@@ -21,6 +23,9 @@ from msinterv.inference.followers import unseen_of
 from msinterv.inference.intervals import Scale
 
 SCALES = {"difference": "-", "ratio": "/"}
+
+# Each is as large as the rest, or many times that.
+_MADE_ON_DEMAND = ("along_curve", "of_everyone", "of_each_trial")
 
 Splits: TypeAlias = Callable[["Influence"], Iterable[Linear | Summary]]
 """From influence values to a quantity's curve, for each split into folds."""
@@ -46,6 +51,18 @@ class Influence:
         targets = attrs.evolve(self.analysis.targets, **changes)
         analysis = attrs.evolve(self.analysis, targets=targets)
         return Influence(analysis=analysis, fits=self.fits, found=evaluate(analysis, self.fits)[0])
+
+    @functools.cached_property
+    def of_everyone(self) -> "Influence":
+        """In the whole cohort, where a subject's influence value stands for their own outcome."""
+        same = self.analysis.targets.population == EVERYONE
+        return self if same else self.asked_again(population=EVERYONE)
+
+    @functools.cached_property
+    def of_each_trial(self) -> "Influence":
+        """`of_everyone`, where earlier trials do not stand for those that the data cut short."""
+        fits = self.fits.without(END_OF_DATA)
+        return attrs.evolve(self, fits=fits).asked_again(population=EVERYONE)
 
     @property
     def times(self) -> Floats:
@@ -93,8 +110,7 @@ class Influence:
         return self.at(curve_times(self.analysis, self.fits, self.imputations))
 
     def __getstate__(self) -> dict[str, Any]:
-        # It is many times the size of the rest.
-        return {name: each for name, each in vars(self).items() if name != "along_curve"}
+        return {name: each for name, each in vars(self).items() if name not in _MADE_ON_DEMAND}
 
     def summarised(self, splits: Splits, *groups: int) -> Curve:
         """The curve of a quantity in these `groups`, over the splits and any imputations."""

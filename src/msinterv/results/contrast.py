@@ -146,6 +146,8 @@ class Contrast(Estimates):
         ----------
         covariate
             A number with 10 values or fewer counts as a category, unless `at` or `knots` is given.
+            In a sequence of trials, "trial" shows whether the effect drifts over those that the
+            data follow to the report time.
         time
             One of the report times; by default the last.
         at

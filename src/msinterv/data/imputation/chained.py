@@ -1,6 +1,7 @@
 """Chained equations: each incomplete covariate is drawn in turn, given the latest of the others."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import attrs
 import numpy as np
@@ -16,6 +17,12 @@ _ROUNDS = 10
 
 def imputed(cohort: Cohort, count: int, seed: int) -> Iterator[Cohort]:
     """`count` complete cohorts. The first few are the same whatever the count."""
+    if (sequence := cohort.sequence) is not None:
+        # A person has the same baseline values in all of their trials.
+        persons = imputed(cast(Cohort, sequence.persons), count, seed)
+        trials = (cast(Cohort, sequence.again(each)) for each in persons)
+        yield from (attrs.evolve(each, labels=cohort.labels) for each in trials)
+        return
     with parallel.single_threaded_blas():
         chain = _Chain(cohort)
     for number in range(count):

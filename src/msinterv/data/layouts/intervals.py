@@ -300,7 +300,8 @@ class Periods(Intervals):
             table.notes.append(
                 f"Subjects begin in different periods of column {name!r}, from {shown(earliest)} "
                 f"to {shown(first.max())}. Each one's time counts from the start of their own "
-                "first period. Pass origin=, a column with that period, to confirm it."
+                "first period. Pass origin=, a column with that period, to confirm it. "
+                "Cohort.trials then counts on that calendar."
             )
             return first
         # Numbers from 0 or 1 count follow-up, so whoever begins later has entered late.
@@ -309,7 +310,8 @@ class Periods(Intervals):
             late,
             f"Column {name!r} begins after period {shown(earliest)}",
             "If it counts calendar time, pass origin=, a column with each subject's first period, "
-            f'such as frame.groupby({table.id!r})[{name!r}].transform("min"). If it counts '
+            f'such as frame.groupby({table.id!r})[{name!r}].transform("min"); Cohort.trials '
+            "can then begin a trial in each period. If it counts "
             f"follow-up, these subjects entered late. {_DELAYED}",
             name,
         )

@@ -211,6 +211,12 @@ class Fits:
         chances = self.first_treatment(analysis, repeat)
         return Population.of(wanted, analysis.cohort, chances, analysis.group)
 
+    def without(self, role: str) -> "Fits":
+        """As if that hazard of the rows were 0."""
+        zero = {role: ZeroHazard()}
+        current = {k: {**v, **zero} if role in v else v for k, v in self.current.items()}
+        return attrs.evolve(self, current=current)
+
     def named(self, cohort: Cohort) -> Iterator[tuple[str, tuple[int, int], Hazard | Deferred]]:
         """Each fit, after its working model's name and its `(repeat, fold)`."""
         given = GIVEN_BASELINE * always_on_rows(cohort)

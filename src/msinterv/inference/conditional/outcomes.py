@@ -146,7 +146,7 @@ def coded_covariates(
     influence: Influence, names: Sequence[str], few: int = 2
 ) -> tuple[list[Domain], list[Floats]]:
     """Baseline covariates, and for each imputation their `(subjects, covariates)` codes."""
-    tables = [each.analysis.at_baseline.covariates for each in imputations(influence)]
+    tables = [each.analysis.cohort.for_subgroups() for each in imputations(influence)]
     domains = [Domain.of(name, [each[name] for each in tables], few) for name in names]
     return domains, [Patients.read(each, domains).codes for each in tables]
 
@@ -156,7 +156,25 @@ def pseudo_outcomes(
 ) -> list[PseudoOutcomes]:
     """For each imputation, at the report time in position `at`."""
     pairs = zip(imputations(influence), codes, strict=True)
-    return [PseudoOutcomes.of(each, names, at, theirs) for each, theirs in pairs]
+    return [PseudoOutcomes.of(each.of_everyone, names, at, theirs) for each, theirs in pairs]
+
+
+def outcomes_by_trial(
+    influence: Influence, names: Sequence[str], at: int, codes: Sequence[Floats]
+) -> list[PseudoOutcomes]:
+    """`pseudo_outcomes` of the person-trials that the data follow up to the report time."""
+    sequence = influence.analysis.cohort.sequence
+    assert sequence is not None
+    complete = ~sequence.cut_short(influence.times[at])
+    if np.unique(sequence.number[complete]).size < 2:
+        raise DataError(
+            f"Fewer than two trials can be followed to time {influence.times[at]:g}, so there is "
+            "no drift to see. Choose an earlier report time."
+        )
+    if complete.all():
+        return pseudo_outcomes(influence, names, at, codes)
+    pairs = zip(imputations(influence), codes, strict=True)
+    return [PseudoOutcomes.of(e.of_each_trial, names, at, own).take(complete) for e, own in pairs]
 
 
 def summarised(splits: Iterable[Iterable[Linear]], units: int) -> Curve:

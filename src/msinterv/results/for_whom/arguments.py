@@ -29,13 +29,14 @@ def strategies(influence: Influence, names: str | Iterable[str] | None, repair: 
 
 def covariates(influence: Influence, names: str | Iterable[str] | None) -> list[str]:
     """These baseline covariates, or all of them. One that changes counts by its value at time 0."""
-    known = list(influence.analysis.at_baseline.covariates.columns)
+    adjusted = list(influence.analysis.at_baseline.covariates.columns)
+    known = list(influence.analysis.cohort.for_subgroups().columns)
     if not known:
         raise DataError(
             "The cohort has no covariates. Read it with covariates=, and estimate again."
         )
     try:
-        found = known if names is None else list(dict.fromkeys(as_names(names)))
+        found = adjusted if names is None else list(dict.fromkeys(as_names(names)))
     except TypeError:
         found = []
     if not found:

@@ -12,6 +12,7 @@ from msinterv._util.arrays import Bools
 from msinterv._util.options import one_of, time_position, whole_number
 from msinterv._util.text import in_a_row
 from msinterv.data.domains import Domain
+from msinterv.data.records import TRIAL
 from msinterv.display import journal
 from msinterv.display.cells import plain
 from msinterv.display.disclosure import Disclosure
@@ -23,6 +24,7 @@ from msinterv.inference import intervals
 from msinterv.inference.conditional.means import at_time
 from msinterv.inference.conditional.outcomes import (
     coded_covariates,
+    outcomes_by_trial,
     pseudo_outcomes,
 )
 from msinterv.inference.intervals import Scale
@@ -84,7 +86,8 @@ class CovariateEffect(Printable):
             influence, arguments.covariates(influence, covariate), few
         )
         count = _knot_count(domain, at, knots)
-        everyone = pseudo_outcomes(influence, pair, when, codes)
+        drift = covariate == TRIAL and influence.analysis.cohort.sequence is not None
+        everyone = (outcomes_by_trial if drift else pseudo_outcomes)(influence, pair, when, codes)
         by, labels = None if contrast.by == covariate else contrast.by, contrast.quantity.labels
         groups, own = [], list[SupportWarning]()
         for group, label in enumerate([None] if by is None else influence.analysis.labels):
