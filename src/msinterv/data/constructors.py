@@ -184,7 +184,8 @@ class FromTables(abc.ABC):
             The column that numbers the periods. If they do not begin at 0, time counts from the
             start of the first, with a warning.
         origin
-            The column with the number of each subject's first period.
+            The column with the number of each subject's first period. If it names the `period`
+            column, each subject's time counts from their own first row.
         """
         column = TreatmentColumn.of(treated, treatment, untreated, default="treated")
         layout = Periods(

@@ -48,6 +48,8 @@ class Courses:
 def courses_of(everyone: Courses, subjects: Ints) -> Courses:
     """Those of these subjects, who may repeat."""
     visits, run = {}, as_slice(subjects)
+    if isinstance(run, slice) and subjects.size == len(everyone):
+        return Courses(model=everyone.model, visits=everyone.visits, weights=everyone.weights)
     for state, old in everyone.visits.items():
         if isinstance(run, slice):
             some = slice(*old.subject.searchsorted([run.start, run.stop]))

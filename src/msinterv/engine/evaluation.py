@@ -20,6 +20,7 @@ from msinterv.engine.held_out import scale_down
 from msinterv.engine.history.population import Population
 from msinterv.engine.history.scope import along_history, refuse_what_is_out_of_scope
 from msinterv.engine.sharing import Shared
+from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Incidents
 from msinterv.engine.tracing import trace
 
@@ -150,23 +151,22 @@ def _follow_fold(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> list
         for each in groups
     ]
     found: list[_Part] = [(repeat, rows, [], Incidents()) for rows in groups]
+    follower, population = fits.follower(analysis, repeat, fold), fits.population(analysis, repeat)
+
+    def follow(strategy: Strategy) -> None:
+        outcome, name = follower.follow(strategy), strategy.name
+        incidents.stays[name, cohort.model.initial] = int(held_out.sum())
+        incidents.forced[name, cohort.model.initial] = int(outcome.forced[held_out].sum())
+        incidents.unsupported[name] = float(cohort.weights * held_out @ outcome.unsupported)
+        incidents.smoothed |= {name: None} if outcome.smooth else {}
+        incidents.idle_triggers |= {name: outcome.idle_trigger} if outcome.idle_trigger else {}
+        followed = outcome.followed if population is None else population.averaged(outcome.followed)
+        for summarise, (_, rows, parts, _) in zip(summaries, found, strict=True):
+            parts.append(summarise(strategy, followed.take(rows)))
+
     with parallel.single_threaded_blas():
-        follower, population = (
-            fits.follower(analysis, repeat, fold),
-            fits.population(analysis, repeat),
-        )
         for strategy in analysis.targets.strategies:
-            outcome, name = follower.follow(strategy), strategy.name
-            incidents.stays[name, cohort.model.initial] = int(held_out.sum())
-            incidents.forced[name, cohort.model.initial] = int(outcome.forced[held_out].sum())
-            incidents.unsupported[name] = float(cohort.weights * held_out @ outcome.unsupported)
-            incidents.smoothed |= {name: None} if outcome.smooth else {}
-            incidents.idle_triggers |= {name: outcome.idle_trigger} if outcome.idle_trigger else {}
-            followed = (
-                outcome.followed if population is None else population.averaged(outcome.followed)
-            )
-            for summarise, (_, rows, parts, _) in zip(summaries, found, strict=True):
-                parts.append(summarise(strategy, followed.take(rows)))
+            follow(strategy)
     incidents.softened.update(follower.hazards.softened)
     incidents.regressions.update(follower.fit.notes)
     found[0][3].update(incidents)

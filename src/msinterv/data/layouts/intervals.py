@@ -284,10 +284,12 @@ class Periods(Intervals):
 
     def _first_periods(self, table: Table, period: Floats) -> Floats:
         """`(subjects,)`: the period that starts at time 0."""
-        if self.origin is not None:
+        if self.origin not in (None, self.start):
             return table.per_subject(self.origin, table.numbers(self.origin).round(), ONE_ORIGIN)
         first = np.full(len(table.ids), np.inf)
         np.minimum.at(first, table.subject, period)
+        if self.origin is not None:
+            return first
         earliest, name = first.min(), self.start
         table.check(
             period < 0,
@@ -300,8 +302,7 @@ class Periods(Intervals):
             table.notes.append(
                 f"Subjects begin in different periods of column {name!r}, from {shown(earliest)} "
                 f"to {shown(first.max())}. Each one's time counts from the start of their own "
-                "first period. Pass origin=, a column with that period, to confirm it. "
-                "Cohort.trials then counts on that calendar."
+                f"first period. Pass origin={name!r} to confirm it."
             )
             return first
         # Numbers from 0 or 1 count follow-up, so whoever begins later has entered late.
@@ -309,9 +310,8 @@ class Periods(Intervals):
         table.check(
             late,
             f"Column {name!r} begins after period {shown(earliest)}",
-            "If it counts calendar time, pass origin=, a column with each subject's first period, "
-            f'such as frame.groupby({table.id!r})[{name!r}].transform("min"); Cohort.trials '
-            "can then begin a trial in each period. If it counts "
+            f"If it counts calendar time, pass origin={name!r}: each subject's time then counts "
+            "from their first period, and Cohort.trials can begin a trial in each. If it counts "
             f"follow-up, these subjects entered late. {_DELAYED}",
             name,
         )

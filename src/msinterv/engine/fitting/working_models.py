@@ -201,7 +201,7 @@ class Fits:
         split, found = analysis.splits[repeat], np.zeros((1, 1))
         for fold in np.unique(split).tolist():
             hazards = FittedHazards(self.models, self.current[repeat, fold], keeps_cells=False)
-            found = found + hazards.first_treatment * (split == fold)
+            found = found + hazards.first_treatment() * (split == fold)
         return found
 
     def population(self, analysis: Analysis, repeat: int) -> Population | None:

@@ -141,6 +141,8 @@ class Follower:
             terms.append(self._terms(forward, weights, decider))
             if (here := schedule.reports == weights.passage.cell.high).any():
                 weight[here], peak[here], censoring[here] = forward.at_end(weights)
+            # A large cohort has no room for two cells at once, here or on the way back.
+            del weights
         drawn = decider.drawn
         value, influence, starts = self._backward(schedule, terms)
         if drawn is not None:
@@ -193,6 +195,7 @@ class Follower:
             found = Backward(terms, ahead, influence[columns], setting).run()
             settled.setdefault(low, []).insert(0, found)
             starts[low, high] = columns, found.values
+            del terms
         at_once = Ahead.at_report(times[reports == 0], subjects)
         return Ahead.joined([at_once, *settled.get(0, [])]).arrival, influence, starts
 

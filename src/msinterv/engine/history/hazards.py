@@ -1,6 +1,5 @@
 """The fitted hazards on the rows of a cell. Strategies that share a cell share these."""
 
-import functools
 import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -54,7 +53,7 @@ class FittedHazards:
     """
 
     def __init__(self, models: RowModels, fits: RowHazards, keeps_cells: bool) -> None:
-        """Without `keeps_cells`, only the latest cell and its hazards are held in memory."""
+        """Without `keeps_cells`, a cell and its hazards are worked out whenever they are needed."""
         self.models, self._fits, self.timeline = models, fits, models.person_time.timeline
         self.keeps_cells, self._cells = keeps_cells, dict[tuple[int, int], Cell]()
         self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
@@ -62,11 +61,16 @@ class FittedHazards:
         self._softened: dict[str, set[int]] = {}
 
     def cell(self, low: int, high: int) -> Cell:
+        if not self.keeps_cells:
+            return self.models.person_time.cell(low, high)
         if (low, high) not in self._cells:
-            if not self.keeps_cells:
-                self._cells, self._known = {}, {}
             self._cells[low, high] = self.models.person_time.cell(low, high)
         return self._cells[low, high]
+
+    def done_with_cell(self) -> None:
+        """Free the hazards of the latest cell, unless they are kept."""
+        if not self.keeps_cells:
+            self._known.clear()
 
     @property
     def softened(self) -> Counter[str]:
@@ -176,7 +180,7 @@ class FittedHazards:
         if at_visits:
             self._at_opening(opening, role + roles.AT_VISITS, cell, rows[cell.at_visit[rows]])
         if origin == NOT_STARTED and cell.low == zero and self.models.models_time_zero:
-            chances = self.first_treatment[:, cell.subject[cell.is_first]]
+            chances = self.first_treatment()[:, cell.subject[cell.is_first]]
             opening[cell.is_first] = np.log1p(chances[move[1]] / chances[origin].clip(1e-80))
         stays = cell.label == origin
         self._known[key] = (
@@ -202,7 +206,6 @@ class FittedHazards:
                 first = edge
         return int(first), int(end)
 
-    @functools.cached_property
     def first_treatment(self) -> Floats:
         """`(codes, subjects)`: the probability of each first treatment."""
         models, zero = self.models, self.timeline.zero
@@ -255,4 +258,4 @@ class CellHazards:
 
     def first_treatment(self, code: int, rows: Ints) -> Floats:
         """`(rows,)`: the probability of this first treatment."""
-        return self._fitted.first_treatment[code, self.cell.subject[rows]]
+        return self._fitted.first_treatment()[code, self.cell.subject[rows]]

@@ -221,10 +221,11 @@ class PersonTime:
         """The rows in the ticks from `low` up to a later `high`."""
         present = int(np.count_nonzero(self.end_ticks > low))
         size = present + self._opened_by[high - 1] - self._opened_by[low]
-        found, marks = np.empty((8, size), dtype=np.intp), np.empty((2, size), dtype=bool)
+        found, marks = np.empty((5, size), dtype=np.intp), np.empty((2, size), dtype=bool)
+        codes: Any = np.empty((3, size), dtype=np.int16)
         span = np.array([low, high])
-        _cut(found, marks, *self.table, self.end_ticks, self.cause, span)
-        subject, first, stop, record, change, before, label, ending = found
+        _cut(found, codes, marks, *self.table, self.end_ticks, self.cause, span)
+        subject, first, stop, record, change, before, label, ending = *found, *codes
         enters = (first == self.timeline.zero) & np.equal(self.offsets(subject), 0)
         return Cell(
             low=low,
@@ -270,6 +271,7 @@ class PersonTime:
 @kernel
 def _cut(
     found: Ints,
+    codes: Ints,
     marks: Bools,
     table: Ints,
     bounds: Ints,
@@ -282,8 +284,8 @@ def _cut(
 ) -> None:
     """Fill in the rows that lie in a `span` of ticks, from a `RowTable`.
 
-    `found` is `(8, rows)`, in the order of `Cell`, and `marks` is `(2, rows)`: whether the row
-    opens at a visit, and whether it is recorded at the span's start.
+    `found` and `codes` are `(5, rows)` and `(3, rows)`, in the order of `Cell`. `marks` is
+    `(2, rows)`: whether the row opens at a visit, and whether it is recorded at the span's start.
     """
     low, high, at = span[0], span[1], 0
     for subject in range(ends.size):
@@ -300,8 +302,8 @@ def _cut(
             before = table[row - 1, 3] if row > top else NOT_STARTED
             found[0, at], found[1, at], found[2, at] = subject, max(began, low), min(stop, high)
             found[3, at], found[4, at] = table[row, 1], table[row, 2]
-            found[5, at], found[6, at] = before if began >= low else label, label
-            found[7, at] = cause[subject] if is_last and stop <= high else CONTINUES
+            codes[0, at], codes[1, at] = before if began >= low else label, label
+            codes[2, at] = cause[subject] if is_last and stop <= high else CONTINUES
             marks[0, at] = table[row, 4] and began >= low
             marks[1, at] = table[row, 5] and began == low
             row, at = row + 1, at + 1

@@ -19,6 +19,8 @@ from msinterv.errors import DataError
 
 # A smaller probability is what rounding leaves of a grace period that is over.
 OVER = 1e-7
+# Leaving out fewer rows than this would cost more than it saves.
+_NEARLY_ALL = 0.8
 _LARGEST_WEIGHT = float(np.exp(LARGEST_HAZARD))
 
 
@@ -121,6 +123,7 @@ class Forward:
             self._hazards, whole, self._relevant(whole), self._edges, self._smooth
         )
         passage = Passage(hazards, self._decider, self.memory)
+        self._hazards.done_with_cell()
         cell, found = passage.cell, np.empty((4, len(passage.cell)))
         grown = passage.staying * _exp(passage.fitted + passage.lost)
         survives = _exp(passage.lost_at_end) * (cell.ending == CONTINUES)
@@ -157,7 +160,7 @@ class Forward:
         can_hold = self._decider.can_hold
         matters = can_hold(cell, cell.label) & (cell.moved | (self._on_time > OVER)[cell.subject])
         matters |= (self._carried[0] > 0)[cell.subject] | (cell.moved & can_hold(cell, cell.before))
-        if matters.all():
+        if np.count_nonzero(matters) > _NEARLY_ALL * len(cell):
             return None
         subjects = np.zeros(self._on_time.size, dtype=bool)
         subjects[cell.subject[matters]] = True
