@@ -20,8 +20,10 @@ from msinterv.engine.analysis import Analysis, Targets, at_baseline
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks import cautions, question
 from msinterv.engine.checks.estimates import about_estimates
+from msinterv.engine.checks.findings import as_warnings
 from msinterv.engine.checks.history import about_history, check_regressor, refuse_what_nobody_did
 from msinterv.engine.checks.limits import refuse_if_too_large
+from msinterv.engine.checks.ties import about_alternatives
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import split
 from msinterv.engine.fitting.learners import LearnerChoice, Learners, choose_regressor
@@ -212,8 +214,9 @@ def estimate(
         strategies, targets = possible, attrs.evolve(analysis.targets, strategies=possible)
         analysis = attrs.evolve(analysis, targets=targets)
         found, incidents = evaluate(analysis, fits)
-    told += cautions.about_forced_treatment(analysis, found, incidents)
-    told += cautions.about_grid(steps, strategies, used[-1])
+    told += as_warnings(cautions.about_forced_treatment(analysis, found, incidents))
+    told += as_warnings(cautions.about_grid(steps, strategies, used[-1]))
+    told += as_warnings(about_alternatives(analysis))
     told += cautions.about_fits(analysis, fits, incidents)
     told += about_history(analysis, fits, incidents)
     resamples = None

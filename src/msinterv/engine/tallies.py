@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import by_step, inlined, kernel, plain, summing_kernel
 from msinterv._util.frames import Rows
 from msinterv._util.searching import ranks
@@ -20,6 +20,8 @@ from msinterv.engine.recursion.payoffs import Payoffs
 # Smaller weights are the rounding error of a numerical derivative.
 _FOLLOWS = 1e-7
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
+# The weights fall short below the first mean, or below the second by so many standard errors.
+_LOW_MEAN_WEIGHT, _SHORT_MEAN_WEIGHT, _BEYOND_CHANCE = 0.7, 0.9, 5.0
 
 Singles: TypeAlias = NDArray[np.float32]
 
@@ -219,6 +221,15 @@ class Support:
             covariate_totals=totals,
             subjects=(Subjects(weight=kept.T, own=own, sums=sums[7:]),),
         )
+
+    def mean_weight(self, cases: float) -> tuple[Floats, Floats]:
+        """And a bound on its standard error. `cases` is the sum of the case weights."""
+        return self.total / cases, np.sqrt(self.squares) / cases
+
+    def falls_short(self, cases: float) -> Bools:
+        """Whether part of the cohort has nobody to stand for it."""
+        mean, error = self.mean_weight(cases)
+        return mean < np.clip(1 - _BEYOND_CHANCE * error, _LOW_MEAN_WEIGHT, _SHORT_MEAN_WEIGHT)
 
     def __add__(self, other: Self) -> Self:
         extremes = {"heaviest", "largest", "inverse_censoring"}

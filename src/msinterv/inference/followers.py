@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints, ratio
+from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.protocol import Regimen
@@ -74,15 +74,19 @@ def _summed(
     per_unit, sums = ratio(np.ones(1), high - low, 0.0), np.sum(known, axis=0)
     weights, share = sums[:2] / [[size], [size**2]], (estimate - low) * per_unit
     outcomes = (sums[2:] / [[size], [size**2]] + weights * (payoffs.at_start - low)) * per_unit
-    missing = _nobody_left(support.at_risk, (1 - weights[0]).clip(0)) ** [[1], [2]]
+    missing = ((1 - weights[0]).clip(0) * _lacks_followers(support, size)) ** [[1], [2]]
     weights, outcomes, none = weights + missing, outcomes + missing * share, np.empty((0, low.size))
     rest = Followers(weight=none, outcome=none, at_stake=None, estimate=share, width=high - low)
     return rest, np.vstack([weights, weights[1], outcomes])
 
 
-def _nobody_left(at_risk: Ints, missing: Floats) -> Floats:
-    """The `missing` weight, where no follower is there to stand for it."""
-    return missing * ((at_risk == 0) | (missing == 1))
+def _lacks_followers(support: Support, cases: float) -> Bools:
+    """`(times,)`: whether weight is missing because no follower is there to carry it.
+
+    Such weight counts as that of one follower whose outcome was not seen. The influence values
+    cannot show how far off the working models are for subjects who are not among the followers.
+    """
+    return (support.at_risk == 0) | support.falls_short(cases)
 
 
 def followers_of(
@@ -93,7 +97,7 @@ def followers_of(
     cases, entries = (
         np.concatenate([getattr(b.own, k) for b in blocks]) for k in ("cases", "entries")
     )
-    cases = cases / cases.sum()
+    lacking, cases = _lacks_followers(support, cases.sum())[at], cases / cases.sum()
     low, high = (each[at] for each in payoffs.rewards.bounds(payoffs.model, payoffs.times))
     per_unit = ratio(np.ones(1), high - low, 0.0)
     weight, outcome = np.empty((2, low.size, cases.size + 1)).transpose(0, 2, 1)
@@ -115,7 +119,7 @@ def followers_of(
         stand_ins = cases * moved if moved.any() else cases
         weight[:-1] += np.outer(stand_ins / stand_ins.sum(), missing)
     else:
-        weight[-1] = _nobody_left(support.at_risk[at], missing)
+        weight[-1] = missing * lacking
     return Followers(
         weight=weight, outcome=outcome, at_stake=at_stake, estimate=share, width=high - low
     )

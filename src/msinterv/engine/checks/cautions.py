@@ -5,12 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from msinterv._util.arrays import Bools
-from msinterv._util.text import counted
+from msinterv._util.text import counted, in_a_row
 from msinterv.contracts.transform import NO_SUPPORT, is_plain_tilt, parts
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.checks.findings import Finding
 from msinterv.engine.checks.kinds import what_sets_apart
-from msinterv.engine.checks.wording import FITTED_OTHERWISE, nobody_like_them, subjects
+from msinterv.engine.checks.wording import FITTED_OTHERWISE, NOBODY_LIKE_THEM, WHO, subjects
 from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.fitting.deferred import Deferred
 from msinterv.engine.fitting.working_models import Fits
@@ -33,31 +34,30 @@ _NOBODY_LIKE_THEM = (
 )
 
 
-def about_grid(
-    grid: Grid, strategies: Sequence[Strategy], last: float
-) -> Iterator[MsintervWarning]:
+def about_grid(grid: Grid, strategies: Sequence[Strategy], last: float) -> Iterator[Finding]:
     widths = np.diff(grid.ends, prepend=0.0)[grid.pooled & (grid.ends <= last)]
     for strategy in strategies:
         shortest = min((each[-1] - each[-2] for each in later_windows([strategy])), default=np.inf)
         if widths.size and shortest < np.inf and shortest < 2 * np.median(widths):
-            yield SupportWarning(
-                f"{strategy.name!r}: A window of length {shortest:g} in a later state is short "
-                f"against the grid's steps of about {np.median(widths):.3g}, which blurs its ends. "
-                'Give grid= a larger number, or "exact".',
-                interventions=[strategy.name],
-                gist=f"The timing of {strategy.name!r} is blurred, because its window is short.",
+            yield Finding(
+                cause="grid",
+                strategy=strategy.name,
+                problem=f"{WHO}: A window of length {shortest:g} in a later state is short against "
+                f"the grid's steps of about {np.median(widths):.3g}, which blurs its ends.",
+                advice='Give grid= a larger number, or "exact".',
+                gist=f"The timing of {WHO} is blurred, because its window is short.",
             )
 
 
 def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator[MsintervWarning]:
-    notes = dict.fromkeys(
-        (role, note)
-        for role, _, hazard in fits.named(analysis.cohort)
-        if not isinstance(hazard, Deferred)
-        for note in (hazard.notes or ([] if hazard.converged else ["It did not converge."]))
-    )
-    for role, note in notes:
-        yield WorkingModelWarning(f"The working model {role!r}: {note}", gist=FITTED_OTHERWISE)
+    notes: dict[str, dict[str, None]] = {}
+    for role, _, hazard in fits.named(analysis.cohort):
+        if not isinstance(hazard, Deferred):
+            for note in hazard.notes or ([] if hazard.converged else ["It did not converge."]):
+                notes.setdefault(note, {})[repr(role)] = None
+    for note, roles in notes.items():
+        models = f"model{'s' * (len(roles) > 1)} {in_a_row(list(roles))}"
+        yield WorkingModelWarning(f"The working {models}: {note}", gist=FITTED_OTHERWISE)
     for role, count in (+incidents.softened).items():
         yield WorkingModelWarning(
             f"The working model {role!r} is certain of a transition at a time that "
@@ -76,7 +76,7 @@ def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator
 
 def about_forced_treatment(
     analysis: Analysis, found: Mapping[str, Sequence[Evaluated]], incidents: Incidents
-) -> Iterator[MsintervWarning]:
+) -> Iterator[Finding]:
     """Raise or warn where a strategy treats although the fitted hazard of treatment is 0."""
     strategies, cohort = {s.name: s for s in analysis.targets.strategies}, analysis.at_baseline
     for (name, state), count in (+incidents.forced).items():
@@ -88,10 +88,12 @@ def about_forced_treatment(
             "treatment is 0."
         )
         if state != cohort.model.initial and 2 * count <= entered:
-            yield SupportWarning(
-                f"{problem} They are treated at the window's end. {_NOBODY_LIKE_THEM}",
-                interventions=[name],
-                gist=nobody_like_them(name),
+            yield Finding(
+                cause="forced",
+                strategy=name,
+                problem=problem,
+                advice=f"They are treated at the window's end. {_NOBODY_LIKE_THEM}",
+                gist=NOBODY_LIKE_THEM,
             )
         elif change and any(is_plain_tilt(each) for each, _ in parts(change, cohort.covariates)):
             who = np.any([each.adherence <= 0 for each in found[name]], axis=0)
@@ -106,5 +108,5 @@ def _diagnosis(cohort: Cohort, who: Bools) -> str:
         return _NOBODY_LIKE_THEM
     words, outlying = what_sets_apart(cohort.covariates, who)
     repair = "Correct the value, transform the covariate, or leave them out."
-    named = f"It concerns {subjects(cohort.ids[who])}"
+    named = f"It concerns {subjects(list(cohort.ids[who]))}"
     return " ".join([words, repair if outlying else _NOBODY_LIKE_THEM, named]).strip()

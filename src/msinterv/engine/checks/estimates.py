@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from msinterv._util.arrays import Floats
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.checks.findings import as_warnings
 from msinterv.engine.checks.support import about_support
 from msinterv.engine.checks.ties import about_ties
 from msinterv.engine.evaluated import Evaluated
@@ -17,5 +18,6 @@ def about_estimates(
     by: str | None,
 ) -> list[MsintervWarning]:
     """`by` is as `estimate` takes it."""
-    told = *about_support(analysis, found, by), *about_ties(analysis, found, resamples)
+    ties = as_warnings(about_ties(analysis, found, resamples), per_estimand=True)
+    told = *about_support(analysis, found, by), *ties
     return [each.reworded(analysis.cohort.labels.worded) for each in told]

@@ -7,11 +7,20 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.data.courses import Courses
 from msinterv.engine.analysis import Analysis, last_seen
 from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.probe import tried_out
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Support
+
+
+def is_censored(cohort: Courses) -> Bools:
+    """`(subjects,)`: whose follow-up ends in censoring."""
+    found = np.zeros(len(cohort), dtype=bool)
+    for visits in cohort.visits.values():
+        found[visits.subject[visits.target < 0]] = True
+    return found
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -56,6 +65,11 @@ class Followers:
         return self.analysis.cohort.weights[self.rows]
 
     @functools.cached_property
+    def total(self) -> float:
+        """The sum of the case weights."""
+        return float(self.cases.sum())
+
+    @functools.cached_property
     def last_seen(self) -> Floats:
         """`(subjects,)`."""
         return last_seen(self.analysis.cohort)[self.rows]
@@ -71,10 +85,7 @@ class Followers:
     @functools.cached_property
     def censored(self) -> Bools:
         """`(subjects,)`: whose follow-up ends in censoring."""
-        found = np.zeros(len(self.analysis.cohort), dtype=bool)
-        for visits in self.analysis.cohort.visits.values():
-            found[visits.subject[visits.target < 0]] = True
-        return found[self.rows]
+        return is_censored(self.analysis.cohort)[self.rows]
 
     @functools.cached_property
     def at_risk(self) -> Bools:

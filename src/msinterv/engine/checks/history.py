@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from msinterv.contracts.regressor import Regressor
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.checks.wording import FITTED_OTHERWISE, nobody_like_them
+from msinterv.engine.checks.findings import Finding, as_warnings
+from msinterv.engine.checks.wording import FITTED_OTHERWISE, NOBODY_LIKE_THEM, WHO
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history import roles
 from msinterv.engine.history.person_time import treatments_of
@@ -13,13 +14,7 @@ from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.scope import along_history, protocols_of
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Incidents
-from msinterv.errors import (
-    DataError,
-    DataWarning,
-    MsintervWarning,
-    SupportWarning,
-    WorkingModelWarning,
-)
+from msinterv.errors import DataError, DataWarning, MsintervWarning, WorkingModelWarning
 
 # Shares of the cohort whose treatment a strategy changes when the data show no such change.
 _NOTABLE, _HOPELESS = 0.05, 0.5
@@ -43,40 +38,50 @@ def about_history(
 ) -> Iterator[MsintervWarning]:
     for note in incidents.regressions:
         yield WorkingModelWarning(f"The value regressions: {note}", gist=FITTED_OTHERWISE)
+    yield from as_warnings(_about_rules(analysis, fits, incidents))
+
+
+def _about_rules(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator[Finding]:
     total = analysis.cohort.weights.sum() * len(analysis.splits)
     for strategy in analysis.targets.strategies:
         share = min(incidents.unsupported.get(strategy.name, 0.0) / total, 1.0)
         if share < _NOTABLE or not strategy.has_influence_function:
             continue
         problem = (
-            f"{strategy.name!r} changes treatment for about {share:.0%} of the cohort at times "
-            "when the data show nobody like them starting, stopping or switching in that way."
+            f"Under {WHO}, treatment changes for about {share:.0%} of the cohort at times when the "
+            "data show nobody like them starting, stopping or switching in that way."
         )
         repair = (
             "Move or lengthen the grace period, and check that it is in the data's unit of time."
         )
         if share > _HOPELESS:
-            raise DataError(f"{problem} {repair}")
-        yield SupportWarning(
-            f"{problem} That part rests on the value regressions alone. {repair}",
-            interventions=[strategy.name],
-            gist=nobody_like_them(strategy.name),
+            raise DataError(f"{problem.replace(WHO, repr(strategy.name))} {repair}")
+        yield Finding(
+            cause="unsupported",
+            strategy=strategy.name,
+            problem=problem,
+            advice=f"That part rests on the value regressions alone. {repair}",
+            gist=NOBODY_LIKE_THEM,
         )
     for name, why in incidents.idle_triggers.items():
-        yield DataWarning(
-            f"The condition of {name!r} {why}. Check its unit, and the spelling of any level.",
-            interventions=[name],
+        yield Finding(
+            cause="idle condition",
+            strategy=name,
+            problem=f"The condition of {WHO} {why}.",
+            advice="Check its unit, and the spelling of any level.",
+            category=DataWarning,
         )
     if incidents.smoothed and fits.models is not None:
         share = max(each.share for each in fits.models.at_visits.values())
         for name in incidents.smoothed:
-            yield SupportWarning(
-                f"{share:.0%} of the changes of treatment fall on the subject's own visits, but "
-                f"{name!r} also changes it between visits. Its weights take the hazard of "
-                "treatment as smooth in time, so its estimate is approximate. A strategy that acts "
-                "at visits needs no such step: TreatWhen with no grace period, ScaleHazard, or "
-                "never.",
-                interventions=[name],
-                gist=f"The estimate for {name!r} is approximate: it changes treatment between "
-                "visits, and in the data treatment tends to change at one.",
+            yield Finding(
+                cause="between visits",
+                strategy=name,
+                problem=f"{share:.0%} of the changes of treatment fall on the subject's own "
+                f"visits, but under {WHO} it also changes between visits.",
+                advice="The weights take the hazard of treatment as smooth in time, so the "
+                "estimate is approximate. A strategy that acts at visits needs no such step: "
+                "TreatWhen with no grace period, ScaleHazard, or never.",
+                gist=f"The estimate for {WHO} is approximate: it changes treatment between visits, "
+                "and in the data treatment tends to change at one.",
             )

@@ -1,6 +1,7 @@
 """What can be said of the interventions and the report times before anything is fitted."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 import attrs
@@ -14,6 +15,9 @@ from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.protocol import Regimen
 from msinterv.contracts.transform import for_data, is_plain_tilt, parts
 from msinterv.data.cohort import Cohort
+from msinterv.engine.checks.findings import Finding, as_warnings
+from msinterv.engine.checks.idle import idle
+from msinterv.engine.checks.wording import WHO
 from msinterv.engine.probe import tried_out
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Incidents
@@ -24,6 +28,7 @@ _TRIED_TIMES = 200
 # Years for days are out by a factor of 365. Day 30 in ten years of follow-up is no mistake.
 _FAR_TOO_EARLY, _SHARE_OF_EVENTS = 1 / 200, 0.05
 _MANY_UNITS = 100
+_NUMBERS = re.compile(r"[\d.]+")
 
 
 @attrs.frozen(eq=False)
@@ -65,7 +70,7 @@ def put_to_data(
 ) -> tuple[list[Strategy], list[MsintervWarning]]:
     """The strategies in the form that the data allow, and what the user must be told of them."""
     waiting = functools.cache(functools.partial(_Waiting.of, cohort, end=end))
-    told = _about_data(strategies, waiting)
+    told = list(as_warnings(_about_data(cohort, strategies, waiting)))
     return [_on_these_data(each, waiting) for each in strategies], told
 
 
@@ -120,26 +125,29 @@ def _goes_past_the_start(change: Intervention, seen: _Waiting) -> bool:
 
 
 def _about_data(
-    strategies: Sequence[Strategy], waiting: Callable[[str, str], _Waiting]
-) -> list[MsintervWarning]:
+    cohort: Cohort, strategies: Sequence[Strategy], waiting: Callable[[str, str], _Waiting]
+) -> Iterator[Finding]:
     """Each intervention's own check of the data, which may raise, and the general ones."""
-    found: list[MsintervWarning] = []
     for strategy in strategies:
         for state, (target, change) in strategy.changes.items():
             seen = waiting(state, target)
-            where = repr(strategy.name) + ("" if strategy.model.treatment else f", in {state!r}")
+            where = "" if strategy.model.treatment else f", in {state!r}"
+            said = functools.partial(Finding, strategy=strategy.name, where=where)
             try:
                 cautions = list(
                     change.check_data(seen.waits.copy(), seen.follow_up, seen.covariates)
                 )
             except DataError as error:
-                raise DataError(f"{where}: {error}") from None
+                raise DataError(f"{strategy.name!r}{where}: {error}") from None
             general = list(_unit(change, seen))
             if not any("extrapolation" in each for each in cautions):
                 general += [m for each in seen.of_parts(change) for m in _extrapolation(*each)]
             if message := " ".join([*cautions, *general]):
-                found.append(SupportWarning(f"{where}: {message}", interventions=[strategy.name]))
-    return found
+                # Cautions that differ in their numbers alone have one cause.
+                yield said(cause=_NUMBERS.sub("", message), problem=f"{WHO}: {message}")
+            elif state == strategy.model.initial:
+                for problem, advice in idle(cohort, strategy, seen.waits, seen.follow_up):
+                    yield said(cause=advice, problem=problem, advice=advice)
 
 
 def _unit(change: Intervention, seen: _Waiting) -> Iterator[str]:

@@ -1,121 +1,151 @@
 """Whether enough subjects, of every kind, stand behind each estimate."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats
+from msinterv._util.arrays import Bools
 from msinterv.contracts.transform import declares
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.checks import positivity
+from msinterv.engine.checks import positivity, weights
+from msinterv.engine.checks.findings import Finding, as_warnings
 from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import Kind, kinds_of
-from msinterv.engine.checks.wording import TIMES_NAMED, subjects, when
+from msinterv.engine.checks.weights import LOW_CENSORING_SURVIVAL as LOW_CENSORING_SURVIVAL
+from msinterv.engine.checks.wording import TIMES_NAMED, WHO, when
 from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Support
-from msinterv.errors import MsintervWarning, SupportWarning
+from msinterv.errors import MsintervWarning
 
 FEW_AT_RISK = 10
-HEAVY_SHARE = 0.1
-LOW_CENSORING_SURVIVAL = 0.05
-LOW_MEAN_WEIGHT = 0.7
-# A smaller shortfall counts too, if it is so many standard errors.
-_SHORT_MEAN_WEIGHT, _BEYOND_CHANCE = 0.9, 5.0
 # Events after treatment are missed once the treated stand for this share of the followers.
 _TREATED_SHARE = 0.2
+_ESTIMATE = f"The estimate for {WHO}"
+
+# Makes a finding about one strategy in one subgroup.
+_Said = Callable[..., Finding]
 
 
 def about_support(
     analysis: Analysis, found: Mapping[str, Sequence[Evaluated]], by: str | None
 ) -> Iterator[MsintervWarning]:
-    """The warnings for each strategy and subgroup."""
-    kinds = list(kinds_of(analysis.at_baseline.covariates))
+    """The warnings for all strategies and subgroups."""
+    kinds, findings = list(kinds_of(analysis.at_baseline.covariates)), []
     for strategy in analysis.targets.strategies:
         splits = found[strategy.name]
         for group, label in enumerate(analysis.labels):
-            who = repr(strategy.name) + ("" if by is None else f" where {by} is {label!r}")
+            where = "" if by is None else f" where {by} is {label!r}"
+            said = functools.partial(Finding, strategy=strategy.name, where=where)
             followers = Followers.of(analysis, strategy, splits[0], group)
-            messages = *_shortfalls(followers, kinds, who), *_bounds(analysis, splits, group, who)
-            for message, gist in messages:
-                yield SupportWarning(
-                    message, interventions=[strategy.name], per_estimand=True, gist=gist
-                )
+            lacking = list(_lack_of_followers(followers, kinds, splits[0], group, said))
+            findings += [*lacking, *_wrong_weights(followers, () if lacking else kinds, said)]
+            findings += [
+                *_lack_of_variance(followers, said),
+                *_bounds(analysis, splits, group, said),
+            ]
+    return as_warnings(findings, per_estimand=True)
 
 
-# A warning's message, and its gist.
-_Said = Iterator[tuple[str, str | None]]
-
-
-def _shortfalls(followers: Followers, kinds: Sequence[Kind], who: str) -> _Said:
+def _lack_of_followers(
+    followers: Followers, kinds: Sequence[Kind], found: Evaluated, group: int, said: _Said
+) -> Iterator[Finding]:
+    """One finding at most. A kind of subject with no followers explains the other signs."""
     times, last = followers.times, np.arange(followers.times.size) == followers.times.size - 1
-    estimate = f"The estimate for {who}"
+    thin, gist = [], ""
     if followers.strategy.has_influence_function:
         few = (followers.support.at_risk < FEW_AT_RISK) & ~followers.over
-        weights = list(_weights(followers.support, followers.cases.sum(), times))
-        if thin := "; ".join([*_few_at_risk(followers, few), *(words for words, _ in weights)]):
-            gist = ""
-            if any(affected[-1] for _, affected in weights):
-                gist = f"{estimate} is fragile: too few subjects followed it to stand for everyone."
-            if few[-1]:
-                gist = f"{estimate} is fragile: {next(_few_at_risk(followers, last))}."
-            yield f"Thin support for {who}: {thin}. See diagnostics().", gist
-        if np.ptp(followers.analysis.unit[followers.rows]) == 0:
-            problem = "has no standard error, because it rests on one subject or one cluster"
-            yield f"{who} {problem}.", None
+        signs = list(weights.thin(followers, found, group))
+        thin = [*_few_at_risk(followers, few), *(words for words, _ in signs)]
+        if few[-1]:
+            gist = f"{_ESTIMATE} is fragile: {next(_few_at_risk(followers, last))}."
+        elif any(affected[-1] for _, affected in signs):
+            gist = f"{_ESTIMATE} is fragile: too few subjects followed it to stand for everyone."
     elif (few := (followers.at_risk.sum(axis=0) < FEW_AT_RISK) & ~followers.over).any():
         remain = f"fewer than {FEW_AT_RISK} subjects remain at risk"
-        gist = f"{estimate} is fragile: {remain}." * bool(few[-1])
-        yield f"Thin support for {who}: {when(times, few)} {remain}.", gist
-    gaps = positivity.gaps(followers, kinds)
-    if missing := "; ".join(positivity.in_words(followers, gaps)):
+        thin = [f"{when(times, few)} {remain}"]
+        gist = f"{_ESTIMATE} is fragile: {remain}." * bool(few[-1])
+    if gaps := positivity.gaps(followers, kinds):
         gists = (
-            f"{estimate} is partly a guess: nobody with {each.words} who followed it is still at "
+            f"{_ESTIMATE} is partly a guess: nobody with {each.words} who followed it is still at "
             f"risk {when(times, last)}."
             for each in gaps
             if each.affected[-1]
         )
-        yield (
-            f"Positivity fails for {who}: {missing}. What becomes of such subjects is the working "
-            "models' guess, which the interval does not allow for. Report an earlier time, choose "
-            "a strategy that they follow, or restrict the cohort.",
-            next(gists, ""),
+        signs_of_both = "; ".join([*positivity.in_words(followers, gaps), *thin])
+        yield said(
+            cause="positivity",
+            problem=f"Positivity fails for {WHO}: {signs_of_both}.",
+            advice="What becomes of such subjects is the working models' guess, which the interval "
+            "may not allow for. Report an earlier time, choose a strategy that they follow, or "
+            "restrict the cohort by its baseline covariates.",
+            gist=next(gists, gist),
         )
+    elif thin:
+        problem = f"Thin support for {WHO}: {'; '.join(thin)}."
+        yield said(cause="thin", problem=problem, advice="See diagnostics().", gist=gist)
+
+
+def _wrong_weights(followers: Followers, kinds: Sequence[Kind], said: _Said) -> Iterator[Finding]:
+    """`kinds` are those on which to judge the balance."""
+    if not followers.strategy.has_influence_function:
+        return
+    if sign := weights.excess(followers) or weights.imbalance(followers, kinds):
+        yield said(
+            cause="wrong weights",
+            problem=f"Weighting fails for {WHO}: {sign[0]}.",
+            advice=weights.remedy(followers.analysis.cohort),
+            gist=f"{_ESTIMATE} may be biased: after weighting, those who followed it do not "
+            "resemble the whole cohort." * bool(sign[1][-1]),
+        )
+
+
+def _lack_of_variance(followers: Followers, said: _Said) -> Iterator[Finding]:
+    units = followers.analysis.unit[followers.rows]
+    if followers.strategy.has_influence_function and np.ptp(units) == 0:
+        problem = f"{_ESTIMATE} has no standard error: it rests on one subject or one cluster."
+        yield said(cause="one unit", problem=problem)
     if absent := list(_no_events(followers)):
-        none = "; ".join(f"{when(times, affected)} {words}" for words, affected in absent)
-        gists = (f"{estimate} says little: {words}." for words, affected in absent if affected[-1])
-        yield (
-            f"No events for {who}: {none}. The standard error cannot show what was never seen, so "
-            'rely on the "score" interval alone.',
-            next(gists, ""),
+        none = "; ".join(f"{when(followers.times, at)} {words}" for words, at in absent)
+        gists = (f"{_ESTIMATE} says little: {words}." for words, at in absent if at[-1])
+        yield said(
+            cause="no events",
+            problem=f"No events for {WHO}: {none}.",
+            advice='The standard error cannot show what was never seen, so rely on the "score" '
+            "interval alone.",
+            gist=next(gists, ""),
         )
 
 
-def _bounds(analysis: Analysis, splits: Sequence[Evaluated], group: int, who: str) -> _Said:
+def _bounds(
+    analysis: Analysis, splits: Sequence[Evaluated], group: int, said: _Said
+) -> Iterator[Finding]:
     counts = np.max([each.support[group].truncated for each in splits], axis=0)
     if not counts.any():
         return
     times = when(analysis.targets.payoffs.times, counts > 0)
     gist = (
-        f"The estimate for {who} may be biased: subjects who would have swayed it were made to "
-        "count for less."
+        f"{_ESTIMATE} may be biased: subjects who would have swayed it were made to count for less."
     ) * bool(counts[-1])
     if (most := analysis.targets.max_weight) is not None:
-        yield (
-            f"For {who}, the weights of {counts.max()} subject(s) were truncated at {most:g} "
-            f"{times}. That trades variance for bias.",
-            gist,
+        yield said(
+            cause="truncated",
+            problem=f"For {WHO}, the weights of {counts.max()} subject(s) were truncated at "
+            f"{most:g} {times}.",
+            advice="That trades variance for bias.",
+            gist=gist,
         )
         return
     scaled = [each.scaled_down[group] for each in splits if group in each.scaled_down]
-    ids = analysis.cohort.ids[np.unique(np.concatenate([each.rows for each in scaled]))]
-    yield (
-        f"For {who}, held-out weights of up to {max(each.largest for each in scaled):.3g} would "
-        f"sway the estimate {times}: the models that were fitted without a subject find their "
-        'follow-up very unlikely. Check those subjects\' data. max_weight=float("inf") leaves the '
-        f"weights as they are. They were scaled down for {subjects(ids)}",
-        gist,
+    yield said(
+        cause="held out",
+        problem=f"For {WHO}, held-out weights of up to {max(each.largest for each in scaled):.3g} "
+        f"would sway the estimate {times}, and were scaled down.",
+        advice="The models that were fitted without a subject find their follow-up very unlikely. "
+        "Check those subjects' data.",
+        gist=gist,
+        ids=tuple(analysis.cohort.ids[np.unique(np.concatenate([each.rows for each in scaled]))]),
     )
 
 
@@ -136,31 +166,6 @@ def _few_at_risk(followers: Followers, few: Bools) -> Iterator[str]:
         return
     if (few := followers.over & (np.count_nonzero(followers.weight, axis=0) < FEW_AT_RISK)).any():
         yield f"{when(times, few)} fewer than {FEW_AT_RISK} subjects have followed it"
-
-
-def _weights(support: Support, total: float, times: Floats) -> Iterator[tuple[str, Bools]]:
-    """What is wrong with them, and at which times."""
-    if (heavy := support.heaviest > HEAVY_SHARE * total).any():
-        share = support.heaviest.max() / total
-        words = f"{'up to ' * (int(heavy.sum()) > 1)}{share:.0%} of the"
-        words = "more than the whole" if share > 1 else words
-        yield f"{when(times, heavy)} one subject stands for {words} cohort", heavy
-    mean, error = support.total / total, np.sqrt(support.squares) / total
-    least = np.clip(1 - _BEYOND_CHANCE * error, LOW_MEAN_WEIGHT, _SHORT_MEAN_WEIGHT)
-    if (light := mean < least).any():
-        words = f"{'as little as ' * (int(light.sum()) > 1)}{mean[light].min():.2f}"
-        yield (
-            f"{when(times, light)} the weights average {words} in place of 1, so part of the "
-            "cohort has nobody to stand for it",
-            light,
-        )
-    if (low := support.inverse_censoring * LOW_CENSORING_SURVIVAL > 1).any():
-        at = support.inverse_censoring.argmax()
-        if low.sum() > 1:
-            below = f"the censoring survival is below {LOW_CENSORING_SURVIVAL}"
-            yield f"{when(times, low)} {below}", low
-        lowest = 1 / support.inverse_censoring[at]
-        yield f"by time {times[at]:g} the censoring survival falls to {lowest:.2g}", low
 
 
 def _rests_on_events(strategy: Strategy, payoffs: Payoffs) -> bool:

@@ -13,13 +13,16 @@ import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints, ratio
 from msinterv._util.searching import ranks
+from msinterv._util.text import in_a_row
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard, design_matrix
 from msinterv.contracts.model import CENSORED
+from msinterv.contracts.transform import declares
 from msinterv.data.cohort import Cohort, Ties
 from msinterv.engine.analysis import Analysis, Targets, last_seen
 from msinterv.engine.checks.at_baseline import AtBaseline
-from msinterv.engine.checks.wording import when
+from msinterv.engine.checks.findings import Finding
+from msinterv.engine.checks.wording import WHO, when
 from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.fitting.working_models import fit_working_models
 from msinterv.engine.history.scope import along_history, has_labels
@@ -29,7 +32,7 @@ from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.timegrid.spacing import choose_grid, observed_times
 from msinterv.engine.timegrid.ties import ends_by_lead, exit_orders, starts_and_ends
-from msinterv.errors import DataWarning, MsintervWarning
+from msinterv.errors import DataWarning
 
 NOTABLE_SHIFT = 0.25
 # The shift is about the chance of a tie times treatment's cumulative hazard, seldom above this.
@@ -52,7 +55,7 @@ def about_ties(
     analysis: Analysis,
     found: Mapping[str, Sequence[Evaluated]],
     resamples: Floats | None,
-) -> Iterator[MsintervWarning]:
+) -> Iterator[Finding]:
     """Try the other order, if ties are common enough for it to move an estimate."""
     cohort, payoffs = analysis.cohort, analysis.targets.payoffs
     if cohort.ties_known or not (chance := _chance_of_a_tie(analysis)):
@@ -70,18 +73,43 @@ def about_ties(
     for name, own in zip(found, shift, strict=True):
         if not (affected := own >= NOTABLE_SHIFT).any():
             continue
-        yield DataWarning(
-            f"The order of ties matters for {name!r} {when(payoffs.times, affected)}. Treatment "
-            f'often ties with an event or with censoring, and the cohort was read with ties="'
-            f'{cohort.ties}" by default. ties="{other}" would move the estimate by up to about '
-            f"{own.max():.2g} standard errors. State the order when you build the cohort: "
+        yield Finding(
+            cause="ties",
+            strategy=name,
+            problem=f"The order of ties matters for {WHO} {when(payoffs.times, affected)}: "
+            f'ties="{other}" would move the estimate by up to about {own.max():.2g} standard '
+            "errors.",
+            advice="Treatment often ties with an event or with censoring, and the cohort was read "
+            f'with ties="{cohort.ties}" by default. State the order when you build the cohort: '
             '"treatment_first" if someone treated at a time can still have the event at that '
             'time, and "treatment_last" if they had to survive it to be treated.',
-            interventions=[name],
-            per_estimand=True,
-            gist=f"The estimate for {name!r} depends on which came first when treatment and an "
+            gist=f"The estimate for {WHO} depends on which came first when treatment and an "
             "event were recorded at the same time, and that was not stated." * bool(affected[-1]),
+            category=DataWarning,
         )
+
+
+def about_alternatives(analysis: Analysis) -> Iterator[Finding]:
+    """With treatment last, a strategy cannot reach those who enter another state at time 0."""
+    cohort, model = analysis.cohort, analysis.cohort.model
+    if not analysis.targets.payoffs.grid.treatment_last:
+        return
+    stays, exits = cohort.visits[model.initial], model.exits(model.initial)
+    entered = {exits[at] for at in np.unique(stays.target[stays.exit == 0]) if at >= 0}
+    entered &= {*model.transient}
+    for strategy in analysis.targets.strategies:
+        target, change = strategy.changes.get(model.initial, (None, None))
+        if target in entered and len(entered) > 1 and not declares(change, "never_treats"):
+            others = in_a_row([repr(each) for each in exits if each in entered - {target}], "or")
+            yield Finding(
+                cause="alternatives",
+                strategy=strategy.name,
+                problem=f'With ties="treatment_last", those who enter {others} at time 0 do so '
+                f"before {WHO} can act.",
+                advice='If these states are alternative treatments, use ties="treatment_first", or '
+                "read the cohort with treatment= and use Assign.",
+                category=DataWarning,
+            )
 
 
 def _chance_of_a_tie(analysis: Analysis) -> float:

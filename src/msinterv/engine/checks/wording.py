@@ -1,22 +1,23 @@
 """How a warning names times and subjects."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
-import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats
 from msinterv._util.text import counted, in_a_row, shown
+
+WHO = "<who>"
+"""Stands in a message for the strategies that it is about."""
 
 TIMES_NAMED = 6
 _SUBJECTS_NAMED = 10
 
 FITTED_OTHERWISE = "A statistical model behind the estimates could not be fitted quite as planned."
-
-
-def nobody_like_them(name: str) -> str:
-    return (
-        f"The estimate for {name!r} is partly a guess: it treats some subjects at times when "
-        "nobody like them was treated."
-    )
+NOBODY_LIKE_THEM = (
+    f"The estimate for {WHO} is partly a guess: it treats some subjects at times when nobody like "
+    "them was treated."
+)
 
 
 def when(times: Floats, affected: Bools) -> str:
@@ -32,7 +33,7 @@ def when(times: Floats, affected: Bools) -> str:
     return in_a_row(words)
 
 
-def subjects(ids: pd.Index) -> str:
+def subjects(ids: Sequence[Hashable]) -> str:
     """As in "2 subjects: id 7, id 9". It must end a warning, so that a report can leave it out."""
     named = [f"id {shown(each)}" for each in ids[:_SUBJECTS_NAMED]]
     more = ", ..." * (len(ids) > len(named))

@@ -57,13 +57,23 @@ def exit_orders(strategies: Sequence[Strategy]) -> list[dict[str, Exits]]:
     return [dict(each) for each in dict.fromkeys(each.exit_order for each in strategies)]
 
 
+def begins_with_a_choice(cohort: Courses) -> bool:
+    """Whether everyone goes on at time 0 to one of several states, such as two treatments.
+
+    Nobody survives the other moves to make one of these, so their order in a tie has no meaning.
+    """
+    model, stays = cohort.model, cohort.visits[cohort.model.initial]
+    onward = np.array([each in model.transient for each in model.exits(model.initial)] + [False])
+    return bool(onward.sum() > 1 and not stays.exit.any() and onward[stays.target].all())
+
+
 def starts_and_ends(cohort: Cohort, exit_order: Mapping[str, Exits]) -> tuple[Floats, Floats]:
     """The times of the moves whose place in a tie is in question, and of every other exit.
 
     The first are the lead exits, and the entries into later states.
     """
     starts, ends = [], []
-    for state, visits in cohort.visits.items():
+    for state, visits in list(cohort.visits.items())[begins_with_a_choice(cohort) :]:
         lead = ends_by_lead(cohort, state, exit_order[state])
         onward = [each in exit_order for each in cohort.model.exits(state)]
         start = lead | np.array([*onward, False])[visits.target]
@@ -76,6 +86,7 @@ def order_matters(
     cohort: Cohort, orders: Iterable[Mapping[str, Exits]], times: Floats, knots: Floats
 ) -> bool:
     """Whether treatment ties with anything, as observed or at an intervention's `knots`."""
+    knots = knots[:0] if begins_with_a_choice(cohort) else knots
     for exit_order in orders:
         starts, ends = starts_and_ends(cohort, exit_order)
         if np.isin(starts, np.append(ends, times)).any():

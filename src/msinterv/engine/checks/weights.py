@@ -1,0 +1,147 @@
+"""Whether a strategy's weights do their job: to let its followers stand for the whole cohort."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from msinterv._util.arrays import Bools, Floats, as_slice
+from msinterv.data.cohort import Cohort
+from msinterv.engine.checks.followers import Followers
+from msinterv.engine.checks.kinds import Kind
+from msinterv.engine.checks.wording import when
+from msinterv.engine.evaluated import Evaluated
+
+HEAVY_SHARE = 0.1
+LOW_CENSORING_SURVIVAL = 0.05
+# One subject also decides if they move the estimate by so many of the others' standard errors, and
+# count as so many subjects. Without the second, any lone event would.
+_DECISIVE_ERRORS, _DECISIVE_WEIGHT = 3.0, 20.0
+# Large weights inflate their own standard error, so an excess needs fewer than a shortfall does.
+_HIGH_MEAN_WEIGHT, _EXCESS_ERRORS = 1.1, 3.0
+# The usual limit of a standardised difference. It is tried on many kinds of subject, hence the 4.
+_IMBALANCE, _IMBALANCE_ERRORS = 0.1, 4.0
+
+Clause = tuple[str, Bools]
+"""What is wrong, and `(times,)`: at which report times."""
+
+
+def thin(followers: Followers, found: Evaluated, group: int) -> Iterator[Clause]:
+    """Signs that too few subjects stand for the rest."""
+    support, total, times = followers.support, followers.total, followers.times
+    if (heavy := support.heaviest > HEAVY_SHARE * total).any():
+        share = support.heaviest.max() / total
+        words = f"{'up to ' * (int(heavy.sum()) > 1)}{share:.0%} of the"
+        words = "more than the whole" if share > 1 else words
+        yield f"{when(times, heavy)} one subject stands for {words} cohort", heavy
+    shifts = _decisive_shifts(followers, found, group) * ~heavy
+    if (decided := shifts > 0).any():
+        words = f"{'up to ' * (int(decided.sum()) > 1)}{shifts.max():.2g}"
+        yield f"{when(times, decided)} one subject alone moves the estimate by {words}", decided
+    if (light := support.falls_short(total)).any():
+        words = (
+            f"{'as little as ' * (int(light.sum()) > 1)}{support.total[light].min() / total:.2f}"
+        )
+        yield (
+            f"{when(times, light)} the weights average {words} in place of 1, so part of the "
+            "cohort has nobody to stand for it",
+            light,
+        )
+    if (low := support.inverse_censoring * LOW_CENSORING_SURVIVAL > 1).any():
+        at = support.inverse_censoring.argmax()
+        if low.sum() > 1:
+            below = f"the censoring survival is below {LOW_CENSORING_SURVIVAL}"
+            yield f"{when(times, low)} {below}", low
+        lowest = 1 / support.inverse_censoring[at]
+        yield f"by time {times[at]:g} the censoring survival falls to {lowest:.2g}", low
+
+
+def _decisive_shifts(followers: Followers, found: Evaluated, group: int) -> Floats:
+    """`(times,)`: how far one subject moves the estimate if that decides it, and otherwise 0.
+
+    An influence value keeps what a weight did at any point of the path, even if it ended as 0.
+    """
+    analysis, payoffs = followers.analysis, followers.analysis.targets.payoffs
+    moments = found.moments_of(group, analysis.cohort.weights)
+    low, high = payoffs.rewards.bounds(payoffs.model, payoffs.times)
+    errors, shifts = moments.norms(), np.zeros(payoffs.times.size)
+    rows = slice(None) if len(analysis.labels) == 1 else as_slice(followers.rows)
+    cases, values = analysis.cohort.weights[rows], found.influence[rows]
+    least = min(_DECISIVE_WEIGHT / moments.subjects, HEAVY_SHARE) * (high - low)
+    farthest = np.maximum(values.max(axis=0) - moments.mean, moments.mean - values.min(axis=0))
+    for at in np.flatnonzero((farthest * cases.max() > least * moments.total) & (high > low)):
+        shift = np.abs((values[:, at] - moments.mean[at]) * cases).max() / moments.total
+        stands_out = shift**2 > _DECISIVE_ERRORS**2 * (errors[at] ** 2 - shift**2)
+        if shift > (least[at] if stands_out else HEAVY_SHARE * (high - low)[at]):
+            shifts[at] = shift
+    return shifts
+
+
+def excess(followers: Followers) -> Clause | None:
+    """Weights that average more than 1, which no lack of followers can explain."""
+    mean, error = followers.support.mean_weight(followers.total)
+    if not (high := mean > np.maximum(_HIGH_MEAN_WEIGHT, 1 + _EXCESS_ERRORS * error)).any():
+        return None
+    words = f"{'as much as ' * (int(high.sum()) > 1)}{mean[high].max():.2f}"
+    return f"{when(followers.times, high)} the weights average {words} in place of 1", high
+
+
+def imbalance(followers: Followers, kinds: Sequence[Kind]) -> Clause | None:
+    """The kind of subject whose share among the weighted followers is farthest from the cohort's.
+
+    Weights accumulate, so the last report time shows an error from any time before it. The first
+    shows one in the first treatment best, because the weights are still precise then.
+    """
+    support, times, worst = followers.support, followers.times, None
+    ends = [at for at in sorted({0, times.size - 1}) if support.total[at] > 0]
+    if not kinds or not ends:
+        return None
+    # The last row is the cohort itself.
+    weights = np.zeros((len(ends) + 1, len(followers.analysis.cohort)), dtype=np.float32)
+    rows = as_slice(followers.rows)
+    for row, at in enumerate(ends):
+        own = np.concatenate([each.weight[:, at] for each in support.subjects])
+        weights[row, rows] = own * (followers.cases / support.total[at])
+    weights[-1, rows] = followers.cases / followers.total
+    shares = np.array([weights @ kind.members.astype(np.float32) for kind in kinds], dtype=float)
+    plain, differences = shares[:, -1], shares[:, :-1] - shares[:, -1:]
+    spread = np.sqrt((plain * (1 - plain)).clip(1e-6))
+    sizes = np.abs(differences) / spread[:, None]
+    # This is the standard error if a weight's size says nothing of a subject's kind.
+    noise = np.square(weights[:-1] - weights[-1]) if sizes.max() > _IMBALANCE else weights[:-1, :0]
+    notable = sizes > np.maximum(_IMBALANCE, _IMBALANCE_ERRORS * np.sqrt(noise.sum(axis=1)))
+    for kind, row in np.argwhere(notable):
+        error = np.sqrt(noise[row] @ np.square(kinds[kind].members - plain[kind]))
+        if abs(differences[kind, row]) > _IMBALANCE_ERRORS * error and (
+            worst is None or sizes[kind, row] > sizes[worst]
+        ):
+            worst = kind, row
+    if worst is None:
+        return None
+    kind, row = worst
+    return (
+        f"at time {times[ends[row]]:g} subjects with {kinds[kind].words} are {plain[kind]:.0%} of "
+        f"the cohort, but {shares[worst]:.0%} of the weighted followers",
+        np.arange(times.size) >= ends[row],
+    )
+
+
+def remedy(cohort: Cohort) -> str:
+    """What to try when the weights' models are wrong."""
+    words = (
+        "A model of treatment or of censoring is wrong, so the estimate may be biased. Give those "
+        "models every covariate, and nonlinear terms or a flexible learner; see diagnostics()."
+    )
+    history = cohort.history
+    if history is None or history.clocks:
+        return words
+    if not (sparse := [k for k, v in history.measured.items() if _is_occasional(cohort, v.rows)]):
+        return words
+    return (
+        f"{words} If treatment tends to change soon after a measurement, add the time since it "
+        f"with cohort.with_history(since={sparse[0]!r})."
+    )
+
+
+def _is_occasional(cohort: Cohort, measured: Bools) -> bool:
+    """Whether the time since a measurement can differ between subjects."""
+    return not (cohort.in_periods and measured.all())
