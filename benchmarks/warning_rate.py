@@ -8,13 +8,15 @@ import warnings
 
 import _studies
 import msinterv as msi
-from msinterv.simulation import marker_scenario, paper_scenario
+from msinterv.simulation import marker_scenario, paper_scenario, two_drug_scenario
 
 MOST = 0.02
 NEVER = {"never": msi.NeverTreat()}
 PAPER = NEVER | {"window": msi.TreatInWindow(0.8, 0.3), "natural": msi.NaturalCourse()}
 AT_VISITS = NEVER | {"by": msi.TreatBy(1, last=0.5), "when": msi.TreatWhen("marker > 0.5", 0.5)}
 IN_PERIODS = NEVER | {"by": msi.TreatBy(3), "when": msi.TreatWhen("marker > 0.5", 2)}
+ASSIGNED = {drug: msi.Assign(drug) for drug in "AB"}
+TWO_DRUGS = ASSIGNED | {f"{k}, sustained": msi.Sustained(each) for k, each in ASSIGNED.items()}
 
 # The scenario, the number of subjects, the interventions, the report times and the folds.
 CASES = {
@@ -22,6 +24,8 @@ CASES = {
     "cross-fitted": (paper_scenario(), 600, PAPER, [1, 2], 5),
     "visits": (marker_scenario(), 2000, AT_VISITS, [1, 2], 1),
     "periods": (marker_scenario(periods=True), 2000, IN_PERIODS, [6, 12], 1),
+    "two drugs": (two_drug_scenario(), 4000, TWO_DRUGS, [1, 2], 1),
+    "two drugs, periods": (two_drug_scenario(25), 4000, TWO_DRUGS, [10, 20], 1),
 }
 
 
@@ -43,7 +47,7 @@ def main():
         for messages in kinds.values():
             print(f"{name}, {len(messages)} like this: {messages[0]}")
         rows.append({"Study": name, "n": n, "Replicates": args.replicates, "Warned": warned})
-        missed |= name == "paper" and warned >= MOST * args.replicates
+        missed |= warned >= MOST * args.replicates
     print(f"\n{_studies.markdown(rows)}")
     sys.exit(missed)
 

@@ -24,6 +24,7 @@ from msinterv.engine.checks.findings import as_warnings
 from msinterv.engine.checks.history import about_history, check_regressor, refuse_what_nobody_did
 from msinterv.engine.checks.limits import refuse_if_too_large
 from msinterv.engine.checks.ties import about_alternatives
+from msinterv.engine.checks.unfollowed import refuse_what_nobody_was_followed_in
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import split
 from msinterv.engine.fitting.learners import LearnerChoice, Learners, choose_regressor
@@ -208,6 +209,7 @@ def estimate(
         grid=grid,
         bootstrap=bootstrap,
     )
+    refuse_what_nobody_was_followed_in(analysis)
     fits = fit_working_models(analysis)
     found, incidents = evaluate(analysis, fits)
     if (possible := question.as_the_fits_allow(strategies, as_asked, incidents)) != strategies:

@@ -14,7 +14,6 @@ from msinterv.data.courses import Courses, courses_of
 from msinterv.engine import twins
 from msinterv.engine.analysis import Analysis, Targets
 from msinterv.engine.blocks import Members, Predictors, batches, block_size, by_code, is_large
-from msinterv.engine.checks.unfollowed import refuse_what_nobody_was_followed_in
 from msinterv.engine.evaluated import Evaluated, Summariser
 from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
 from msinterv.engine.held_out import scale_down
@@ -31,7 +30,6 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
     found = {s.name: [Evaluated.empty(*shape) for _ in analysis.splits] for s in targets.strategies}
     followed = along_history(analysis.cohort, targets.strategies)
     refuse_what_is_out_of_scope(analysis.cohort, followed, targets.frailty is not None)
-    refuse_what_nobody_was_followed_in(analysis)
     others = [each for each in targets.strategies if each not in followed]
     with parallel.single_threaded_blas():
         for strategies, run in ((others, _by_recursion), (followed, _along_history)):

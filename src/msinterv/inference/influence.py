@@ -10,6 +10,7 @@ import numpy as np
 from msinterv._util.arrays import Floats, ratio
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.bootstrap import resampled_estimates
+from msinterv.engine.checks.unfollowed import refuse_what_nobody_was_followed_in
 from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.working_models import Fits
@@ -45,6 +46,7 @@ class Influence:
         """From the same fits, after `changes` to the targets. It has no resamples."""
         targets = attrs.evolve(self.analysis.targets, **changes)
         analysis = attrs.evolve(self.analysis, targets=targets)
+        refuse_what_nobody_was_followed_in(analysis)
         return Influence(analysis=analysis, fits=self.fits, found=evaluate(analysis, self.fits)[0])
 
     @property
@@ -81,6 +83,7 @@ class Influence:
             analysis.targets, strategies=strategies or analysis.targets.strategies
         )
         analysis = retimed(attrs.evolve(analysis, targets=targets), times, **options)
+        refuse_what_nobody_was_followed_in(analysis)
         fits = fits_for(analysis, self.analysis, self.fits)
         new = Influence(analysis=analysis, fits=fits, found=evaluate(analysis, fits)[0])
         if resample and new.needs_resamples(*new.found):

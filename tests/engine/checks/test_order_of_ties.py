@@ -63,3 +63,36 @@ def test_rules_and_exact_times_get_it_too(change):
 
 def test_so_does_a_cohort_whose_covariates_change():
     assert told(estimate(followed_along_history(read(MONTHS)), NEVER, [24]), "order of ties")
+
+
+def two_arms(ties, steps=None, waiting=0):
+    """All but `waiting` enter A or B at time 0, where they live for a mean of 10 or 5."""
+    arm = np.repeat(["A", "B", "s"], [2000, 2000, waiting])
+    life = np.random.default_rng(0).exponential(np.where(arm == "A", 10, 5))
+    life = np.floor(life * steps) / steps if steps else life
+    entries = pd.DataFrame({"id": range(4000), "time": 0.0, "state": arm[:4000]})
+    deaths = pd.DataFrame({"id": range(arm.size), "time": life, "state": "dead"})
+    model = msi.MultistateModel(
+        {"s": ["A", "B", *["dead"] * bool(waiting)], "A": ["dead"], "B": ["dead"]}
+    )
+    cohort = msi.Cohort.from_transitions(pd.concat([entries, deaths]), model, ties=ties)
+    result = estimate(cohort, {k: {("s", k): msi.TreatAt(0)} for k in "AB"}, 3)
+    return result, [np.mean(life[arm == k] <= 3) for k in "AB"]
+
+
+@pytest.mark.parametrize("steps", [None, 12])
+@pytest.mark.parametrize("ties", [None, "treatment_first", "treatment_last"])
+def test_a_choice_between_states_at_time_0_has_no_order(ties, steps):
+    result, shares = two_arms(ties, steps)
+    assert column(result, "estimate").ravel() == pytest.approx(shares, abs=1e-6)
+    difference = result.contrast("A", "B").to_frame().iloc[0]
+    assert difference["lower"] < np.exp(-3 / 5) - np.exp(-3 / 10) < difference["upper"]
+    assert not result.warnings
+
+
+def test_where_some_enter_neither_treatment_last_is_warned_of():
+    result, _ = two_arms("treatment_last", waiting=500)
+    assert told(result, "those who enter 'B' at time 0 do so before 'A' can act")
+    result, shares = two_arms("treatment_first", waiting=500)
+    assert column(result, "estimate").ravel() == pytest.approx(shares, abs=1e-6)
+    assert not result.warnings

@@ -26,7 +26,7 @@ class Finding:
     gist
         As in `MsintervWarning`.
     ids
-        Subjects to name after the advice.
+        Subjects, whose names complete the advice.
     """
 
     cause: Hashable
@@ -53,7 +53,7 @@ def as_warnings(
         words = _sentences((each.problem, each.who) for each in alike)
         words += dict.fromkeys(each.advice for each in alike if each.advice)
         if ids := list(dict.fromkeys(id for each in alike for id in each.ids)):
-            words.append(f"It concerns {subjects(ids)}")
+            words.append(subjects(ids))
         gists = _sentences((each.gist, each.who) for each in alike if each.gist)
         yield alike[0].category(
             " ".join(words),

@@ -141,9 +141,9 @@ def _bounds(
     yield said(
         cause="held out",
         problem=f"For {WHO}, held-out weights of up to {max(each.largest for each in scaled):.3g} "
-        f"would sway the estimate {times}, and were scaled down.",
+        f"would sway the estimate {times}.",
         advice="The models that were fitted without a subject find their follow-up very unlikely. "
-        "Check those subjects' data.",
+        "Check those subjects' data. The weights were scaled down for",
         gist=gist,
         ids=tuple(analysis.cohort.ids[np.unique(np.concatenate([each.rows for each in scaled]))]),
     )

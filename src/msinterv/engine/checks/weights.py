@@ -19,7 +19,8 @@ _DECISIVE_ERRORS, _DECISIVE_WEIGHT = 3.0, 20.0
 # Large weights inflate their own standard error, so an excess needs fewer than a shortfall does.
 _HIGH_MEAN_WEIGHT, _EXCESS_ERRORS = 1.1, 3.0
 # The usual limit of a standardised difference. It is tried on many kinds of subject, hence the 4.
-_IMBALANCE, _IMBALANCE_ERRORS = 0.1, 4.0
+_IMBALANCE, _ERRORS = 0.1, 4.0
+_NO_SHARE = 1e-5
 
 Clause = tuple[str, Bools]
 """What is wrong, and `(times,)`: at which report times."""
@@ -91,11 +92,11 @@ def imbalance(followers: Followers, kinds: Sequence[Kind]) -> Clause | None:
     Weights accumulate, so the last report time shows an error from any time before it. The first
     shows one in the first treatment best, because the weights are still precise then.
     """
-    support, times, worst = followers.support, followers.times, None
+    support, times = followers.support, followers.times
     ends = [at for at in sorted({0, times.size - 1}) if support.total[at] > 0]
     if not kinds or not ends:
         return None
-    # The last row is the cohort itself.
+    # Each row sums to 1, and the last is the cohort itself.
     weights = np.zeros((len(ends) + 1, len(followers.analysis.cohort)), dtype=np.float32)
     rows = as_slice(followers.rows)
     for row, at in enumerate(ends):
@@ -103,26 +104,24 @@ def imbalance(followers: Followers, kinds: Sequence[Kind]) -> Clause | None:
         weights[row, rows] = own * (followers.cases / support.total[at])
     weights[-1, rows] = followers.cases / followers.total
     shares = np.array([weights @ kind.members.astype(np.float32) for kind in kinds], dtype=float)
-    plain, differences = shares[:, -1], shares[:, :-1] - shares[:, -1:]
-    spread = np.sqrt((plain * (1 - plain)).clip(1e-6))
-    sizes = np.abs(differences) / spread[:, None]
-    # This is the standard error if a weight's size says nothing of a subject's kind.
-    noise = np.square(weights[:-1] - weights[-1]) if sizes.max() > _IMBALANCE else weights[:-1, :0]
-    notable = sizes > np.maximum(_IMBALANCE, _IMBALANCE_ERRORS * np.sqrt(noise.sum(axis=1)))
-    for kind, row in np.argwhere(notable):
-        error = np.sqrt(noise[row] @ np.square(kinds[kind].members - plain[kind]))
-        if abs(differences[kind, row]) > _IMBALANCE_ERRORS * error and (
-            worst is None or sizes[kind, row] > sizes[worst]
-        ):
-            worst = kind, row
-    if worst is None:
+    plain = shares[:, -1:].clip(_NO_SHARE, 1 - _NO_SHARE)
+    sizes = np.abs(shares[:, :-1] - plain) / np.sqrt(plain * (1 - plain))
+    if sizes.max() <= _IMBALANCE:
         return None
-    kind, row = worst
-    return (
-        f"at time {times[ends[row]]:g} subjects with {kinds[kind].words} are {plain[kind]:.0%} of "
-        f"the cohort, but {shares[worst]:.0%} of the weighted followers",
-        np.arange(times.size) >= ends[row],
-    )
+    # This is the standard error if a weight's size says nothing of a subject's kind.
+    noise = np.square(weights[:-1] - weights[-1])
+    notable = np.argwhere(sizes > np.maximum(_IMBALANCE, _ERRORS * np.sqrt(noise.sum(axis=1))))
+    for kind, row in sorted(notable.tolist(), key=lambda at: -sizes[tuple(at)]):
+        wanted, share = plain[kind, 0], np.clip(shares[kind, row], _NO_SHARE, 1 - _NO_SHARE)
+        error = np.sqrt(noise[row] @ np.square(kinds[kind].members - wanted))
+        # A kind that lacks its few heavy weights by chance also lacks their variance.
+        if abs(share - wanted) > _ERRORS * error * max(wanted / share, (1 - wanted) / (1 - share)):
+            return (
+                f"at time {times[ends[row]]:g} subjects with {kinds[kind].words} are {wanted:.0%} "
+                f"of the cohort, but {share:.0%} of the weighted followers",
+                np.arange(times.size) >= ends[row],
+            )
+    return None
 
 
 def remedy(cohort: Cohort) -> str:
