@@ -22,8 +22,10 @@ from msinterv.errors import DataError
 
 # Follow-up of one step of the data, or of this share of the last report time, counts as none.
 _NO_TIME = 0.01
-# Fewer subjects than this may all have been lost on entry by chance.
-_BEYOND_CHANCE = 5
+# Fewer subjects than this may all have been lost on entry by chance. That is thin support.
+_BEYOND_CHANCE = 10
+# Where so small a share of the cohort goes, only a strategy that sends others there is affected.
+_NEGLIGIBLE = 0.01
 
 
 def refuse_what_nobody_was_followed_in(analysis: Analysis) -> None:
@@ -38,8 +40,10 @@ def refuse_what_nobody_was_followed_in(analysis: Analysis) -> None:
 
 def _unfollowed(analysis: Analysis, entry: Floats, exit: Floats, censored: Bools) -> bool:
     """Whether these spells mostly end in censoring, all at once, and later time is asked about."""
+    if entry.size < _BEYOND_CHANCE:
+        return False
     payoffs = analysis.targets.payoffs
-    last, longest = payoffs.times[-1], (exit - entry).max(initial=0.0)
+    last, longest = payoffs.times[-1], (exit - entry).max()
     if longest > max(payoffs.grid.resolution * (1 + 1e-9), _NO_TIME * last):
         return False
     return bool(2 * censored.sum() > censored.size and entry.min() + longest < last)
@@ -68,7 +72,7 @@ def _states(analysis: Analysis) -> _Refusals:
             for each in analysis.targets.strategies
             if _leads_to(analysis, each, state)
             and (
-                stays.entry.size >= _BEYOND_CHANCE
+                stays.entry.size >= _NEGLIGIBLE * len(analysis.cohort)
                 or any(target == state for target, _ in each.changes.values())
             )
         ]
@@ -118,25 +122,29 @@ def _treatments(analysis: Analysis) -> _Refusals:
     is_last = np.diff(treatments.subject, append=-1) != 0
     exit = np.where(is_last, last_seen(cohort)[treatments.subject], np.roll(treatments.time, -1))
     censored = is_last & is_censored(cohort)[treatments.subject]
-    for code in np.flatnonzero(np.bincount(treatments.code) >= _BEYOND_CHANCE).tolist():
+    for code in np.flatnonzero(np.bincount(treatments.code)).tolist():
         own = treatments.code == code
         if not _unfollowed(analysis, treatments.time[own], exit[own], censored[own]):
             continue
         if not _matters(analysis, cohort.model.transient[1]):
             return
-        books = {
-            each: Rulebook(each.name, protocols_of(each, cohort), treatments)
+        common = bool(own.sum() >= _NEGLIGIBLE * len(cohort))
+        strategies = [
+            each
             for each in analysis.targets.strategies
-        }
+            if _gives(Rulebook(each.name, protocols_of(each, cohort), treatments), code, common)
+        ]
         label = shown(treatments.labels.label(code))
         move = "stopping treatment" if code == STOPPED else f"a change to {label}"
         yield (
-            [
-                each
-                for each, book in books.items()
-                if book.has_excuse or book.reaches[:, code].any()
-            ],
+            strategies,
             f"follow-up ends at {move} for all who get there ({counted(own.sum(), 'subject')})",
             "Add the later follow-up, or choose a strategy that rules that change out, as "
             "Sustained(Assign(...)) does.",
         )
+
+
+def _gives(book: Rulebook, code: int, common: bool) -> bool:
+    """Whether a strategy sends people to a treatment, or lets them go to one that is `common`."""
+    sends = code in book.first or any(code in book.leads_to(origin) for origin, _ in book.moves)
+    return sends or (common and bool(book.has_excuse or book.reaches[:, code].any()))
