@@ -143,4 +143,5 @@ def test_a_subgroup_of_one_cluster_has_no_standard_error_and_says_so():
     with pytest.warns(msi.SupportWarning) as caught:
         result = msi.estimate(uncensored.cohort(cluster="site"), NEVER, [1], by="site")
     assert result.to_frame()["se"].isna().all()
-    assert any("'north' has no standard error" in str(each.message) for each in caught)
+    (message,) = (str(each.message) for each in caught if "no standard error" in str(each.message))
+    assert "'never' where site is 'north'" in message

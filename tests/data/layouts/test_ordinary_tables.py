@@ -192,3 +192,20 @@ def test_a_row_of_units_may_have_dashes(units, tmp_path):
     with pytest.warns(msi.DataWarning, match="row 2 .* was left out as their labels or units"):
         table = msi.read_table(tmp_path / "a.csv")
     assert_clean(msi.Cohort.from_periods(table, covariates=["age"]))
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "alike"),
+    [
+        ("warfarin", "Warfarin.", True),
+        ("warfarin", "**warfarin**", True),
+        ("ab", "\uff41\uff42", True),
+        ("none", "none.", True),
+        ("A", "A+", False),
+        ("1.5 mg", "15 mg", False),
+    ],
+)
+def test_a_slip_in_a_treatments_label_is_no_silent_switch(one, other, alike, recwarn):
+    rows = pd.DataFrame({"id": [1, 1, 2], "period": [0, 1, 0], "event": [0, 1, 0]})
+    msi.Cohort.from_periods(rows.assign(drug=[one, other, "B"]), treatment="drug")
+    assert any(f"{other!r}" in str(each.message) for each in recwarn) == alike

@@ -1,5 +1,7 @@
 """The column that says which treatment a row has: an indicator, or any labels."""
 
+import re
+import unicodedata
 from collections.abc import Hashable
 
 import attrs
@@ -12,6 +14,7 @@ from msinterv.data.table import Table
 from msinterv.errors import DataError
 
 _MOST_LABELS = 50
+_PUNCTUATION = re.compile(r"[.,](?!\d)|[\s;:!?*_'\"`]")
 
 
 @attrs.frozen
@@ -60,6 +63,12 @@ class TreatmentColumn:
             repair='If that means no treatment, fill in "none". Otherwise repair the values',
         )
         labels = self._labels(list(values))
+        if alike := _look_alikes([labels.untreated, *labels.drugs]):
+            table.remark(
+                f"Column {self.name!r} has labels that differ only in punctuation or in the width "
+                f"of their letters, and they are taken as different treatments: {listed(alike)}. "
+                "If they mean the same, spell them alike."
+            )
         drug = [(labels.find(value) or 1) - 1 for value in values]
         return np.array([*drug, 0])[codes], labels
 
@@ -86,6 +95,15 @@ class TreatmentColumn:
         if not drugs:
             raise DataError(f"Column {self.name!r} says that nobody is ever treated.")
         return TreatmentLabels(distinct[none[0]] if none else "none", drugs)
+
+
+def _look_alikes(labels: list[Hashable]) -> list[Hashable]:
+    """Those that another label resembles, such as "A." beside "A", but not "A+" or "1.5"."""
+    groups: dict[str, list[Hashable]] = {}
+    for label in labels:
+        letters = _PUNCTUATION.sub("", unicodedata.normalize("NFKC", spelling(label)))
+        groups.setdefault(letters, []).append(label)
+    return [each for group in groups.values() if len(group) > 1 for each in group]
 
 
 def _plain(value: object) -> Hashable:

@@ -104,7 +104,7 @@ def _wrong_weights(followers: Followers, kinds: Sequence[Kind], said: _Said) -> 
 def _lack_of_variance(followers: Followers, said: _Said) -> Iterator[Finding]:
     units = followers.analysis.unit[followers.rows]
     if followers.strategy.has_influence_function and np.ptp(units) == 0:
-        problem = f"{WHO} has no standard error, because it rests on one subject or one cluster."
+        problem = f"There is no standard error for {WHO}: it rests on one subject or one cluster."
         yield said(cause="one unit", problem=problem)
     if absent := list(_no_events(followers)):
         none = "; ".join(f"{when(followers.times, at)} {words}" for words, at in absent)
