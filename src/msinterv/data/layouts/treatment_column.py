@@ -64,7 +64,7 @@ class TreatmentColumn:
         )
         labels = self._labels(list(values))
         if alike := _look_alikes([labels.untreated, *labels.drugs]):
-            table.remark(
+            table.notes.append(
                 f"Column {self.name!r} has labels that differ only in punctuation or in the width "
                 f"of their letters, and they are taken as different treatments: {listed(alike)}. "
                 "If they mean the same, spell them alike."
