@@ -1,7 +1,7 @@
 """Programs written against a release, and a description of the interface that they rely on.
 
-`python tests/released/programs.py`, run with a release installed, records both. The records of
-earlier releases are never rewritten.
+`python tests/released/programs.py`, run with a release's checkout installed, records both. The
+records of earlier releases are never rewritten.
 """
 
 import argparse
@@ -179,11 +179,37 @@ def command_line():
     return [pd.read_csv(io.StringIO(out.getvalue()))]
 
 
+def rules_in_periods():
+    rng, n, rows = np.random.default_rng(13), 1500, []
+    who, lab, on = np.arange(n), rng.normal(size=n), np.zeros(n, dtype=bool)
+    for period in range(6):
+        on = on | (rng.random(who.size) < 0.2 / (1 + np.exp(-lab)) + 0.1)
+        event = rng.random(who.size) < 0.2 / (1 + np.exp(0.5 * on - lab))
+        rows.append(pd.DataFrame({"id": who, "lab": lab, "treated": on, "event": event}))
+        rows[-1]["period"], stays = period, ~event & (rng.random(who.size) > 0.03)
+        who, lab, on = who[stays], rng.normal(0.7 * lab - 0.3 * on, 0.7)[stays], on[stays]
+    cohort = msi.Cohort.from_periods(pd.concat(rows), time_varying=["lab"])
+    strategies = {
+        "never": msi.NeverTreat(),
+        "by": msi.Sustained(msi.TreatBy(2)),
+        "uniformly": msi.TreatUniformly(0, 2),
+        "when": msi.TreatWhen("lab > 0.5", within=1),
+        "own": HalfIfLow(),
+    }
+    result = msi.estimate(cohort, strategies, [3, 6], learners="cox", interval="wald")
+    return [result.to_frame(), result.contrast("by", "never").to_frame()]
+
+
+class HalfIfLow(msi.Rule):
+    def hazard(self, observed, times, now):
+        return np.where(now["lab"] < 0, observed / 2, observed)
+
+
 PROGRAMS = {
     program.__name__: program
     for program in (
         *(stanford, other_interventions, competing_risks, five_states, frailty, boosting),
-        *(timing, plugins, command_line),
+        *(timing, plugins, command_line, rules_in_periods),
     )
 }
 
@@ -257,8 +283,11 @@ def flags():
 
 if __name__ == "__main__":
     registered = msi.plugins().query("plugin.str.startswith('msinterv')").groupby("kind")["name"]
+    # The members that the release's API reference filters out are internal.
+    settings = (Path(msi.__file__).parents[2] / "mkdocs.yml").read_text(encoding="utf-8")
+    internal = "|".join(re.findall(r'"!\^\((.*)\)\$"', settings)).split("|")
     record = {
-        "names": names(),
+        "names": {k: v for k, v in names().items() if k.rpartition(".")[2] not in internal},
         "flags": flags(),
         "plugins": registered.agg(list).to_dict(),
         "results": {name: results(name) for name in PROGRAMS},

@@ -8,9 +8,10 @@ import pandas as pd
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
+from msinterv.display.changes import AT_TIME_0
 from msinterv.display.disclosure import WITHHELD, Disclosure
-from msinterv.display.flow import Flow
 from msinterv.display.journal_curves import Drawing, ticks
+from msinterv.engine.history.scope import protocols_of
 from msinterv.engine.other_times import none_between
 from msinterv.inference.influence import Influence
 
@@ -59,6 +60,23 @@ def _coarsened(influence: Influence, rule: Disclosure) -> Floats:
     return curve.times[kept]
 
 
+def on_assigned_treatment(influence: Influence, name: str) -> Ints | None:
+    """`(subgroups,)`: how many get the treatment that a strategy assigns, if it assigns one.
+
+    Where treatment comes last in a tie, everyone is a follower at time 0 itself. A reader expects
+    the size of the arm there.
+    """
+    analysis, cohort = influence.analysis, influence.analysis.cohort
+    if cohort.model.treatment is None:
+        return None
+    protocols = protocols_of(influence.strategy(name), cohort)
+    if any(each.first is None for each, _ in protocols):
+        return None
+    first = cohort.course_of_treatment().at_time_zero(len(cohort))
+    followers = np.concatenate([rows[first[rows] == each.first] for each, rows in protocols])
+    return np.bincount(analysis.group[followers], minlength=len(analysis.labels))
+
+
 def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosure) -> pd.DataFrame:
     """Those who have followed each strategy so far, and are still under follow-up."""
     times = snap(times, influence.times)
@@ -67,9 +85,14 @@ def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosu
     columns = influence.times.searchsorted(snap(times, influence.times))
     labels, rows = influence.analysis.labels, []
     secret = bool(rule) and by is not None and _is_withheld(influence.analysis.cohort, by, rule)
+    # At time 0 they can be the numbers on each treatment.
+    hides_first = bool(rule) and influence.analysis.cohort.subject_flow(rule).hides(AT_TIME_0)
+    hidden = secret | ((times == 0) & hides_first)
     for name, (found, *_) in influence.found.items():
         counts = np.array([found.support[group].at_risk[columns] for group in range(len(labels))])
-        texts = np.transpose([_written(each, secret, rule) for each in counts.T])
+        if (assigned := on_assigned_treatment(influence, name)) is not None:
+            counts[:, times == 0] = assigned[:, None]
+        texts = np.transpose([_written(*each, rule) for each in zip(counts.T, hidden, strict=True)])
         rows += [
             (name, label, time, _NO_FOLLOWERS if influence.needs_resamples(name) else str(text))
             for label, own in zip(labels, texts, strict=True)
@@ -88,7 +111,6 @@ def _written(counts: Ints, secret: bool, rule: Disclosure) -> list[str]:
 
 def _is_withheld(cohort: Cohort, by: str, rule: Disclosure) -> bool:
     """Whether the baseline table withholds a subgroup's size, which is its first number at risk."""
-    flow = Flow.of(cohort.model, cohort.counts(), cohort.labels, rule)
-    table = cohort.characteristics(rule, [1] * (cohort.model.treatment in flow.withheld))
+    table = cohort.characteristics(rule, cohort.subject_flow(rule))
     sizes = table["All"][table["Characteristic"] == cohort.labels.covariate(by)]
     return WITHHELD in set(sizes)
