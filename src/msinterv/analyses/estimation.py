@@ -19,6 +19,7 @@ from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis, Targets, at_baseline
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks import cautions, question
+from msinterv.engine.checks.current_balance import about_current_balance
 from msinterv.engine.checks.estimates import about_estimates
 from msinterv.engine.checks.findings import as_warnings
 from msinterv.engine.checks.history import about_history, check_regressor, refuse_what_nobody_did
@@ -227,6 +228,7 @@ def estimate(
         told += _about_resamples(len(resamples), bootstrap)
     told = [each.reworded(cohort.labels.worded) for each in told]
     told += about_estimates(analysis, found, resamples, by)
+    told += about_current_balance(analysis, fits, tuple(told))
     for warning in told:
         warn(warning)
     settings = {"times": asked.tolist(), "estimand": estimand, "outcome": state, "grid": grid}

@@ -48,6 +48,13 @@ def test_one_step_of_follow_up_after_treatment_is_none(extra):
         estimate(read(frame), {"mine": msi.ScaleHazard(2)}, 36)
 
 
+def test_three_who_are_followed_do_not_stand_for_all_the_treated():
+    frame = FRAME.copy()
+    frame.loc[frame.index[~frame["event"]][:3], "time"] += 5
+    with pytest.raises(msi.DataError, match=REFUSAL):
+        estimate(read(frame), {"mine": msi.TreatAt(1)}, 3)
+
+
 @pytest.mark.parametrize("history", [False, True])
 @pytest.mark.parametrize("change", [msi.NeverTreat(), msi.DelayUntil(4)], ids=str)
 def test_what_treats_nobody_in_time_is_answered(change, history):

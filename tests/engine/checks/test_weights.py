@@ -121,6 +121,34 @@ def test_a_confounder_that_the_weights_leave_out_is_named(history):
     assert not estimate(cohort, NEVER | NATURAL, 2).warnings
 
 
+@pytest.mark.parametrize("folds", [1, 2])
+def test_so_is_one_whose_value_at_time_0_says_nothing(folds):
+    """Stopping depends on a marker that is new in each period."""
+    rng = np.random.default_rng(0)
+    marker, deaths = rng.normal(size=(1500, 5)), rng.random((1500, 5)) < 0.05
+    stops = (rng.random(marker.shape) < expit(marker - 2)) & (np.arange(5) > 0)
+    who, period = np.indices(marker.shape)
+    columns = {"id": who, "period": period, "marker": marker, "event": deaths, "x": who % 2}
+    columns["treated"] = stops.cumsum(axis=1) == 0
+    rows = pd.DataFrame({k: v[deaths.cumsum(axis=1) == deaths] for k, v in columns.items()})
+    cohort = msi.Cohort.from_periods(rows, covariates=["x"], time_varying=["marker"])
+    without, within = (
+        estimate(
+            cohort,
+            {"stay": msi.Sustained(msi.Assign(True))},
+            5,
+            learners={"stopping": msi.get_learner("logistic", formula=formula)},
+            folds=folds,
+        )
+        for formula in ("x", "x + marker")
+    )
+    stated = float(re.search(r"of ([\d.]+) in 'marker' for 'stopping'", *told(without))[1])
+    # The mean of a standard normal, weighted by the chance of stopping.
+    values = rng.normal(size=100_000)
+    assert stated == pytest.approx(np.average(values, weights=expit(values - 2)), abs=0.1)
+    assert not within.warnings
+
+
 @pytest.mark.parametrize("history", [False, True])
 def test_the_interval_holds_the_risk_of_a_part_of_the_cohort_that_nobody_stands_for(history):
     """Those with x > 0.3 are all treated at once. Untreated, they would have twice the hazard."""

@@ -21,8 +21,8 @@ class Finding:
         The same for findings that share a warning.
     where
         Words that follow the strategy's name, such as those for a subgroup.
-    problem, advice
-        Whole sentences: what was seen, and what to do. The same advice is given once.
+    problem, advice, hint
+        Whole sentences: what was seen, what to do, and what else to try. Each is said once.
     gist
         As in `MsintervWarning`.
     ids
@@ -34,6 +34,7 @@ class Finding:
     where: str = ""
     problem: str
     advice: str = ""
+    hint: str = ""
     gist: str | None = None
     ids: tuple[Hashable, ...] = ()
     category: type[MsintervWarning] = SupportWarning
@@ -51,7 +52,7 @@ def as_warnings(
         by_cause.setdefault(each.cause, []).append(each)
     for alike in by_cause.values():
         words = _sentences((each.problem, each.who) for each in alike)
-        words += dict.fromkeys(each.advice for each in alike if each.advice)
+        words += dict.fromkeys(text for each in alike for text in (each.advice, each.hint) if text)
         if ids := list(dict.fromkeys(id for each in alike for id in each.ids)):
             words.append(subjects(ids))
         gists = _sentences((each.gist, each.who) for each in alike if each.gist)

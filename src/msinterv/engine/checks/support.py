@@ -91,11 +91,14 @@ def _wrong_weights(followers: Followers, kinds: Sequence[Kind], said: _Said) -> 
     """`kinds` are those on which to judge the balance."""
     if not followers.strategy.has_influence_function:
         return
-    if sign := weights.excess(followers) or weights.imbalance(followers, kinds):
+    excess = weights.excess(followers)
+    if sign := excess or weights.imbalance(followers, kinds):
+        hint = weights.after_measurements(followers.analysis.cohort) if excess else ""
         yield said(
             cause="wrong weights",
-            problem=f"Weighting fails for {WHO}: {sign[0]}.",
-            advice=weights.remedy(followers.analysis.cohort),
+            problem=f"{weights.WEIGHTING_FAILS} for {WHO}: {sign[0]}.",
+            advice=weights.WRONG_MODEL,
+            hint=hint,
             gist=f"{_ESTIMATE} may be biased: after weighting, those who followed it do not "
             "resemble the whole cohort." * bool(sign[1][-1]),
         )

@@ -23,7 +23,7 @@ from msinterv.errors import DataError
 # Follow-up of one step of the data, or of this share of the last report time, counts as none.
 _NO_TIME = 0.01
 # Fewer subjects than this may all have been lost on entry by chance. That is thin support.
-_BEYOND_CHANCE = 10
+_BEYOND_CHANCE, _FEW = 10, 0.05
 # Where so small a share of the cohort goes, only a strategy that sends others there is affected.
 _NEGLIGIBLE = 0.01
 
@@ -39,14 +39,18 @@ def refuse_what_nobody_was_followed_in(analysis: Analysis) -> None:
 
 
 def _unfollowed(analysis: Analysis, entry: Floats, exit: Floats, censored: Bools) -> bool:
-    """Whether these spells mostly end in censoring, all at once, and later time is asked about."""
-    if entry.size < _BEYOND_CHANCE:
-        return False
+    """Whether these spells end at once, mostly in censoring, and later time is asked about.
+
+    A few that go on are taken for errors of recording, if they are a small share too.
+    """
     payoffs = analysis.targets.payoffs
-    last, longest = payoffs.times[-1], (exit - entry).max()
-    if longest > max(payoffs.grid.resolution * (1 + 1e-9), _NO_TIME * last):
+    last = payoffs.times[-1]
+    brief = exit - entry <= max(payoffs.grid.resolution * (1 + 1e-9), _NO_TIME * last)
+    count = np.count_nonzero(brief)
+    if count < _BEYOND_CHANCE or brief.size - count >= min(_BEYOND_CHANCE, _FEW * brief.size):
         return False
-    return bool(2 * censored.sum() > censored.size and entry.min() + longest < last)
+    longest = (exit - entry)[brief].max()
+    return bool(2 * censored[brief].sum() > count and entry.min() + longest < last)
 
 
 def _matters(analysis: Analysis, state: str) -> bool:
@@ -79,7 +83,7 @@ def _states(analysis: Analysis) -> _Refusals:
         move = "treatment" if model.treatment else f"entry into {state!r}"
         yield (
             strategies,
-            f"follow-up ends at {move} for all who get there "
+            f"follow-up ends at {move} for all or nearly all who get there "
             f"({counted(stays.entry.size, 'subject')})",
             f"Add the follow-up after {move}. NeverTreat needs none. For the risk before {move}, "
             "which is another question, declare a MultistateModel in which it is a competing "
@@ -138,7 +142,8 @@ def _treatments(analysis: Analysis) -> _Refusals:
         move = "stopping treatment" if code == STOPPED else f"a change to {label}"
         yield (
             strategies,
-            f"follow-up ends at {move} for all who get there ({counted(own.sum(), 'subject')})",
+            f"follow-up ends at {move} for all or nearly all who get there "
+            f"({counted(own.sum(), 'subject')})",
             "Add the later follow-up, or choose a strategy that rules that change out, as "
             "Sustained(Assign(...)) does.",
         )

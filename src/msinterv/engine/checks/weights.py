@@ -19,8 +19,14 @@ _DECISIVE_ERRORS, _DECISIVE_WEIGHT = 3.0, 20.0
 # Large weights inflate their own standard error, so an excess needs fewer than a shortfall does.
 _HIGH_MEAN_WEIGHT, _EXCESS_ERRORS = 1.1, 3.0
 # The usual limit of a standardised difference. It is tried on many kinds of subject, hence the 4.
-_IMBALANCE, _ERRORS = 0.1, 4.0
+IMBALANCE, ERRORS = 0.1, 4.0
 _NO_SHARE = 1e-5
+
+WEIGHTING_FAILS = "Weighting fails"
+WRONG_MODEL = (
+    "A model of treatment or of censoring is wrong, so the estimate may be biased. Give those "
+    "models every confounder, and nonlinear terms or a flexible learner; see diagnostics()."
+)
 
 Clause = tuple[str, Bools]
 """What is wrong, and `(times,)`: at which report times."""
@@ -106,16 +112,16 @@ def imbalance(followers: Followers, kinds: Sequence[Kind]) -> Clause | None:
     shares = np.array([weights @ kind.members.astype(np.float32) for kind in kinds], dtype=float)
     plain = shares[:, -1:].clip(_NO_SHARE, 1 - _NO_SHARE)
     sizes = np.abs(shares[:, :-1] - plain) / np.sqrt(plain * (1 - plain))
-    if sizes.max() <= _IMBALANCE:
+    if sizes.max() <= IMBALANCE:
         return None
     # This is the standard error if a weight's size says nothing of a subject's kind.
     noise = np.square(weights[:-1] - weights[-1])
-    notable = np.argwhere(sizes > np.maximum(_IMBALANCE, _ERRORS * np.sqrt(noise.sum(axis=1))))
+    notable = np.argwhere(sizes > np.maximum(IMBALANCE, ERRORS * np.sqrt(noise.sum(axis=1))))
     for kind, row in sorted(notable.tolist(), key=lambda at: -sizes[tuple(at)]):
         wanted, share = plain[kind, 0], np.clip(shares[kind, row], _NO_SHARE, 1 - _NO_SHARE)
         error = np.sqrt(noise[row] @ np.square(kinds[kind].members - wanted))
         # A kind that lacks its few heavy weights by chance also lacks their variance.
-        if abs(share - wanted) > _ERRORS * error * max(wanted / share, (1 - wanted) / (1 - share)):
+        if abs(share - wanted) > ERRORS * error * max(wanted / share, (1 - wanted) / (1 - share)):
             return (
                 f"at time {times[ends[row]]:g} subjects with {kinds[kind].words} are {wanted:.0%} "
                 f"of the cohort, but {share:.0%} of the weighted followers",
@@ -124,23 +130,16 @@ def imbalance(followers: Followers, kinds: Sequence[Kind]) -> Clause | None:
     return None
 
 
-def remedy(cohort: Cohort) -> str:
-    """What to try when the weights' models are wrong."""
-    words = (
-        "A model of treatment or of censoring is wrong, so the estimate may be biased. Give those "
-        "models every covariate, and nonlinear terms or a flexible learner; see diagnostics()."
-    )
+def after_measurements(cohort: Cohort) -> str:
+    """Advice on the usual cause of an `excess`, if the cohort could have it."""
     history = cohort.history
     if history is None or history.clocks:
-        return words
-    if not (sparse := [k for k, v in history.measured.items() if _is_occasional(cohort, v.rows)]):
-        return words
+        return ""
+    # Where every period has a measurement, the time since the last is always 0.
+    names = [k for k, v in history.measured.items() if not (cohort.in_periods and v.rows.all())]
+    if not names:
+        return ""
     return (
-        f"{words} If treatment tends to change soon after a measurement, add the time since it "
-        f"with cohort.with_history(since={sparse[0]!r})."
+        "If treatment tends to change soon after a measurement, add the time since it with "
+        f"cohort.with_history(since={names[0]!r})."
     )
-
-
-def _is_occasional(cohort: Cohort, measured: Bools) -> bool:
-    """Whether the time since a measurement can differ between subjects."""
-    return not (cohort.in_periods and measured.all())
