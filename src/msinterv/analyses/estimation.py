@@ -19,9 +19,13 @@ from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis, Targets, at_baseline
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks import cautions, question
+from msinterv.engine.checks.current_balance import about_current_balance
 from msinterv.engine.checks.estimates import about_estimates
+from msinterv.engine.checks.findings import as_warnings
 from msinterv.engine.checks.history import about_history, check_regressor, refuse_what_nobody_did
 from msinterv.engine.checks.limits import refuse_if_too_large
+from msinterv.engine.checks.ties import about_alternatives
+from msinterv.engine.checks.unfollowed import refuse_what_nobody_was_followed_in
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import split
 from msinterv.engine.fitting.learners import LearnerChoice, Learners, choose_regressor
@@ -215,14 +219,16 @@ def estimate(
         grid=grid,
         bootstrap=bootstrap,
     )
+    refuse_what_nobody_was_followed_in(analysis)
     fits = fit_working_models(analysis)
     found, incidents = evaluate(analysis, fits)
     if (possible := question.as_the_fits_allow(strategies, as_asked, incidents)) != strategies:
         strategies, targets = possible, attrs.evolve(analysis.targets, strategies=possible)
         analysis = attrs.evolve(analysis, targets=targets)
         found, incidents = evaluate(analysis, fits)
-    told += cautions.about_forced_treatment(analysis, found, incidents)
-    told += cautions.about_grid(steps, strategies, used[-1])
+    told += as_warnings(cautions.about_forced_treatment(analysis, found, incidents))
+    told += as_warnings(cautions.about_grid(steps, strategies, used[-1]))
+    told += as_warnings(about_alternatives(analysis))
     told += cautions.about_fits(analysis, fits, incidents)
     told += about_history(analysis, fits, incidents)
     resamples = None
@@ -231,6 +237,7 @@ def estimate(
         told += _about_resamples(len(resamples), bootstrap)
     told = [each.reworded(cohort.labels.worded) for each in told]
     told += about_estimates(analysis, found, resamples, by)
+    told += about_current_balance(analysis, fits, tuple(told))
     for warning in told:
         warn(warning)
     settings = {"times": asked.tolist(), "estimand": estimand, "outcome": state, "grid": grid}
