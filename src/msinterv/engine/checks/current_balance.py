@@ -31,7 +31,7 @@ def about_current_balance(
         return
     defaults = [registry.bundled_learner(name) for name in ("cox", "logistic")]
     for role, which in models.by_role.items():
-        if which.kind == "first treatment" or not models.sizes[role][1]:
+        if which.is_at_time_zero or not models.sizes[role][1]:
             continue
         if analysis.learner_for(role, role in models.discrete) not in defaults:
             sizes, names = _differences(analysis, fits, which)
@@ -55,16 +55,16 @@ def _differences(analysis: Analysis, fits: Fits, which: RowModel) -> tuple[Float
     assert models is not None and history is not None
     risk, expected = models.at_risk(which), []
     subject = risk.cell.subject[risk.rows]
-    folds = analysis.splits[0][subject]
+    folds = models.of_subjects(which, analysis.splits[0])[subject]
     order = np.argsort(folds, kind="stable")
     for fold in np.unique(folds).tolist():
         own, fit = folds == fold, fits.current[0, fold][which.role]
         ticks = risk.first[own], risk.stop[own] - 1, risk.stop[own]
         during, last = between_ticks(models, which, fit, risk.cell, risk.rows[own], *ticks)
         expected.append(during - np.expm1(-last))
-    current = models.person_time.covariates(risk.cell, risk.rows[order])
+    current = models.source.covariates(risk.cell, risk.rows[order])
     design, names = design_matrix(as_frame({k: current[k] for k in history.values}, order.size))
-    cases = analysis.cohort.weights[subject[order]]
+    cases = models.source.cohort.weights[subject[order]]
     seen, fitted = cases * risk.event[order], cases * np.concatenate(expected)
     if not fitted.any():
         return np.zeros(len(names)), names

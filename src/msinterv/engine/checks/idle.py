@@ -12,7 +12,6 @@ from msinterv.contracts.transform import declares
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.checks.wording import WHO
-from msinterv.engine.history.person_time import treatments_of
 from msinterv.engine.history.scope import labels_of
 from msinterv.engine.probe import tried_out
 from msinterv.engine.strategy import Strategy
@@ -102,7 +101,7 @@ def _is_what_everyone_did(cohort: Cohort, parts: list[Protocol], waits: Floats) 
     """Whether it assigns what everyone starts on, and has rules only for what nobody does."""
     if any(each.starts_from_zero for each in parts) and (waits != 0).any():
         return False
-    treatments = treatments_of(cohort)
+    treatments = cohort.course_of_treatment()
     first, later = treatments.at_time_zero(len(cohort)), treatments.counts(after_time_zero=True)
     return all(
         (each.first is None or (first == each.first).all())

@@ -132,7 +132,7 @@ def imbalance(followers: Followers, kinds: Sequence[Kind]) -> Clause | None:
 
 def after_measurements(cohort: Cohort) -> str:
     """Advice on the usual cause of an `excess`, if the cohort could have it."""
-    history = cohort.history
+    history = (cohort if cohort.sequence is None else cohort.sequence.persons).history
     if history is None or history.clocks:
         return ""
     # Where every period has a measurement, the time since the last is always 0.
