@@ -3,11 +3,22 @@
 from collections.abc import Callable
 
 import msinterv as msi
+from msinterv_estimands.counts import MeanCount, WhileAlive
 from msinterv_estimands.events import RMST, Risk, Survival, TimeLost
 from msinterv_estimands.quantities import odds, odds_ratio, prevented_fraction
 from msinterv_estimands.states import Occupation, Reached, TimeInState
 
-__all__ = ["RMST", "Occupation", "Reached", "Risk", "Survival", "TimeInState", "TimeLost"]
+__all__ = [
+    "RMST",
+    "MeanCount",
+    "Occupation",
+    "Reached",
+    "Risk",
+    "Survival",
+    "TimeInState",
+    "TimeLost",
+    "WhileAlive",
+]
 
 
 @msi.hookimpl
@@ -20,6 +31,8 @@ def msinterv_estimands() -> dict[str, Callable[..., msi.Estimand]]:
         "occupation": Occupation,
         "reached": Reached,
         "time_in_state": TimeInState,
+        "mean_count": MeanCount,
+        "while_alive": WhileAlive,
     }
 
 

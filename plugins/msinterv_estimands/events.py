@@ -12,6 +12,11 @@ def _cause(model: msi.MultistateModel, outcome: str | None, quantity: str) -> tu
             f"The model has several absorbing states, so {quantity} needs outcome= to name one "
             f"of {list(model.absorbing)}."
         )
+    if outcome in model.recurrent:
+        raise msi.DataError(
+            f"{outcome!r} can happen again, so {quantity} is ambiguous. Use the estimand "
+            '"risk" for a first event, "mean_count" or "while_alive".'
+        )
     if outcome is not None and outcome not in model.absorbing:
         raise msi.DataError(
             f"{outcome!r} can be left again, so {quantity} is ambiguous. Use the estimand "
@@ -31,9 +36,19 @@ def _free_of_every_cause(model: msi.MultistateModel) -> tuple[dict[str, float], 
 
 @attrs.frozen
 class Risk(msi.Estimand):
-    """The probability of the outcome by the report time: with competing causes, its incidence."""
+    """The probability of the outcome by the report time: with competing causes, its incidence.
+
+    For an event that recurs, it is the probability of a first one after time zero.
+    """
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
+        if outcome in model.recurrent:
+            return msi.Rewards(
+                label=f"Risk of a first event ({outcome})",
+                first_event=outcome,
+                named="Risk of a first event ({outcome})",
+                higher_is_better=False,
+            )
         cause, words = _cause(model, outcome, "the risk")
         return msi.Rewards(
             label=f"Risk{words}",

@@ -8,7 +8,7 @@ import msinterv as msi
 
 
 def _named(model: msi.MultistateModel, outcome: str | None) -> str:
-    if outcome is None:
+    if outcome is None or outcome in model.recurrent:
         raise msi.DataError(
             f"This estimand needs outcome= to name one of the states {list(model.states)}."
         )

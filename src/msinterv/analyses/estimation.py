@@ -13,10 +13,10 @@ from msinterv._util.options import confidence_level, one_of, whole_number
 from msinterv.analyses import arguments
 from msinterv.analyses.pooling import impute_and_pool
 from msinterv.contracts import registry
-from msinterv.contracts.estimand import Estimand, checked_rewards
+from msinterv.contracts.estimand import Estimand
 from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Analysis, Targets, at_baseline
+from msinterv.engine.analysis import Analysis, Targets, at_baseline, rewards_for
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks import cautions, question
 from msinterv.engine.checks.current_balance import about_current_balance
@@ -92,7 +92,8 @@ def estimate(
     estimand
         A registered name, such as "risk", "survival" or "rmst", or an `Estimand`.
     outcome
-        The cause or state of interest. A risk needs it when there are several causes.
+        The cause, state or recurring event of interest. A risk needs it if there are several
+        causes.
     by
         A covariate. The estimates are then made within each of its values at time zero.
     population
@@ -182,8 +183,8 @@ def estimate(
     observed = observed_times(cohort)
     asked, used = arguments.report_times(times, cohort, observed[0])
     estimand = registry.resolve("estimand", Estimand, estimand)
-    state = None if outcome is None else model.state(outcome)
-    rewards = checked_rewards(estimand, model, state, used)
+    state = None if outcome is None else model.outcome(outcome)
+    rewards = rewards_for(estimand, cohort, state, used)
     group, labels = arguments.subgroups(cohort, by)
     as_asked, end = strategies, observed[0][-1]
     strategies, told = question.put_to_data(at_baseline(cohort), strategies, end)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, ratio
 from msinterv.contracts.model import MultistateModel
 from msinterv.errors import PluginError, unknown_name
 
@@ -31,6 +31,12 @@ class Rewards:
         Paid for being in a state at the report time.
     per_time
         Paid for each unit of time in a state, up to the report time.
+    per_event
+        Paid for each event of a kind that recurs, by the report time.
+    first_event
+        A kind of event that recurs, whose first occurrence pays 1. Nothing else may then be paid.
+    while_alive
+        Whether the mean is divided by the mean time before any absorbing state.
     clock
         The time that counts for `per_time`, as a non-decreasing function of the time since
         baseline. A discount is a clock that slows down.
@@ -48,6 +54,22 @@ class Rewards:
     clock: Callable[[Floats], Floats] = _elapsed
     named: str | None = None
     higher_is_better: bool | None = None
+    per_event: Mapping[str, float] = attrs.field(factory=dict)
+    first_event: str | None = None
+    while_alive: bool = False
+    # A count has no limit, so the analysis sets one that is far above any subject's.
+    _most_events: float = 1.0
+
+    @property
+    def for_events(self) -> Mapping[str, float]:
+        """`per_event`, or the same for a `first_event`."""
+        return self.per_event if self.first_event is None else {self.first_event: 1.0}
+
+    def event_bounds(self) -> tuple[float, float]:
+        """The least and the most that events which recur can earn."""
+        amounts = np.array([*self.for_events.values()])
+        amounts = amounts * (self._most_events if self.first_event is None else 1.0)
+        return float(amounts.clip(max=0).sum()), float(amounts.clip(0).sum())
 
     def paid(self, origin: str | None, target: str, when: Floats, times: Floats) -> Floats:
         """`(moves, times)`: what a move made at each time in `when` adds by each report time.
@@ -74,7 +96,13 @@ class Rewards:
             return found
 
         possible = earnings(model.initial, 0.0, [])
-        return np.min(possible, axis=0), np.max(possible, axis=0)
+        least, most = self.event_bounds()
+        low, high = np.min(possible, axis=0) + least, np.max(possible, axis=0) + most
+        return low * self.scale(times), high * self.scale(times)
+
+    def scale(self, times: Floats) -> Floats | float:
+        """From what a path earns to about the size of the estimand."""
+        return ratio(np.ones(1), times, 0.0) if self.while_alive else 1.0
 
 
 def amounts(rewards: Rewards, origin: str | None, target: str) -> tuple[float, float]:
@@ -109,6 +137,15 @@ def checked_rewards(
                 raise PluginError(f"{who} rewards a state that the model lacks. {problem}")
             if not np.isfinite(amount):
                 raise PluginError(f"{who} gives {state!r} the reward {amount}; it must be finite.")
+    for kind, amount in rewards.for_events.items():
+        if kind not in model.recurrent or not np.isfinite(amount):
+            raise PluginError(
+                f"{who} pays {amount} for the event {kind!r}. The amount must be finite, and the "
+                f"event one of {list(model.recurrent)}."
+            )
+    others = rewards.on_entry, rewards.at_time, rewards.per_time, rewards.per_event
+    if rewards.first_event is not None and any(others):
+        raise PluginError(f"{who} pays for a first event, and so may pay for nothing else.")
     probe = np.linspace(0.0, times.max(), 64)
     clock = np.asarray(rewards.clock(probe), dtype=float)
     if clock.shape != probe.shape or not np.isfinite(clock).all() or (np.diff(clock) < 0).any():

@@ -33,6 +33,9 @@ class MultistateModel:
         need not be a key. Exits that fall at the same time happen in the order given here,
         except that an exit that a strategy intervenes on comes first or last, as the cohort's
         `ties` says.
+    recurrent
+        The kinds of event that happen within a state, any number of times. A cohort that is read
+        with `recurrent=` has them in its model.
 
     Attributes
     ----------
@@ -44,10 +47,13 @@ class MultistateModel:
 
     states: tuple[str, ...]
     transitions: tuple[Transition, ...]
+    recurrent: tuple[str, ...]
 
-    def __init__(self, exits: Mapping[str, Sequence[str]]) -> None:
+    def __init__(self, exits: Mapping[str, Sequence[str]], recurrent: Sequence[str] = ()) -> None:
         transitions = _transitions(exits)
-        self.__attrs_init__(_in_order(transitions, exits), transitions)
+        self.__attrs_init__(_in_order(transitions, exits), transitions, tuple(recurrent))
+        for name in {*self.recurrent} & {*self.states}:
+            raise DataError(f"{name!r} is both a state and an event that recurs. Rename one.")
 
     @classmethod
     def illness_death(cls, event: str = "event") -> Self:
@@ -109,6 +115,14 @@ class MultistateModel:
             raise DataError(unknown_name("state", label, self.states))
         return name
 
+    def outcome(self, label: object) -> str:
+        """The state, or the kind of event that recurs, that a label stands for."""
+        if (name := state_name(label)) in self.recurrent:
+            return name
+        if self.recurrent and name not in (*self.states, "1"):
+            raise DataError(unknown_name("outcome", label, (*self.states, *self.recurrent)))
+        return self.state(label)
+
     def transition(self, key: object) -> Transition:
         """The transition that an `(origin, target)` pair or a working model's role stands for."""
         if isinstance(key, tuple) and len(key) == 2:
@@ -145,7 +159,9 @@ class MultistateModel:
         return f"event{after}" + (f":{target}" if len(self.absorbing) > 1 else "")
 
     def __repr__(self) -> str:
-        return f"MultistateModel({ {state: list(self.exits(state)) for state in self.transient} })"
+        exits = {state: list(self.exits(state)) for state in self.transient}
+        events = f", recurrent={list(self.recurrent)}" * bool(self.recurrent)
+        return f"MultistateModel({exits}{events})"
 
 
 def _transitions(exits: Mapping[str, Sequence[str]]) -> tuple[Transition, ...]:

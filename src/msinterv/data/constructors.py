@@ -115,6 +115,7 @@ class FromTables(abc.ABC):
         untreated: object = None,
         covariates: Iterable[Hashable] = (),
         time_varying: Iterable[Hashable] = (),
+        recurrent: Iterable[Hashable] = (),
         weights: Hashable = None,
         cluster: Hashable = None,
         origin: Hashable = None,
@@ -142,13 +143,23 @@ class FromTables(abc.ABC):
         time_varying
             Covariates that change. A row's values are known at its start, before a treatment that
             starts there. A missing one keeps the value before it.
+        recurrent
+            For each kind of event that does not end follow-up, a column with how many happen at
+            each row's stop. Under the same name, the count so far is a covariate that changes.
         ties
             By default "treatment_last": an event closes one interval before treatment opens the
             next.
         """
         column = TreatmentColumn.of(treated, treatment, untreated, default="treated")
         layout = Intervals(
-            start, stop, event, column, censored, origin=origin, time_varying=time_varying
+            start,
+            stop,
+            event,
+            column,
+            censored,
+            origin=origin,
+            time_varying=time_varying,
+            recurrent=recurrent,
         )
         columns = BaselineColumns(covariates, weights, cluster)
         return cls._read(frame, layout, columns, id, missing, ties)
@@ -166,6 +177,7 @@ class FromTables(abc.ABC):
         untreated: object = None,
         covariates: Iterable[Hashable] = (),
         time_varying: Iterable[Hashable] = (),
+        recurrent: Iterable[Hashable] = (),
         weights: Hashable = None,
         cluster: Hashable = None,
         origin: Hashable = None,
@@ -189,7 +201,14 @@ class FromTables(abc.ABC):
         """
         column = TreatmentColumn.of(treated, treatment, untreated, default="treated")
         layout = Periods(
-            period, period, event, column, censored, origin=origin, time_varying=time_varying
+            period,
+            period,
+            event,
+            column,
+            censored,
+            origin=origin,
+            time_varying=time_varying,
+            recurrent=recurrent,
         )
         columns = BaselineColumns(covariates, weights, cluster)
         return cls._read(frame, layout, columns, id, missing, ties)

@@ -1,12 +1,14 @@
 """Subjects' ways through a multistate model, apart from all else that is known of them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats, Ints, as_slice
+from msinterv.contracts.estimand import Rewards
 from msinterv.contracts.model import MultistateModel
+from msinterv.data.recurrences import Recurrences
 
 
 @attrs.frozen(eq=False)
@@ -24,14 +26,21 @@ class Visits:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Courses:
-    """The stays in each state, and `(subjects,)`: the case weights."""
+    """The stays in each state, the case weights `(subjects,)`, and each kind of recurring event."""
 
     model: MultistateModel
     visits: Mapping[str, Visits]
     weights: Floats
+    recurrences: Mapping[str, Recurrences] = attrs.field(factory=dict)
 
     def __len__(self) -> int:
         return self.weights.size
+
+    def rewarded_events(self, rewards: Rewards) -> Iterator[tuple[Recurrences, float]]:
+        """Those that recur and earn something, with the amount for each."""
+        for kind, amount in rewards.for_events.items():
+            events = self.recurrences[kind]
+            yield events if rewards.first_event is None else events.firsts(), amount
 
     def endings(self) -> tuple[Floats, Ints]:
         """`(subjects,)`: when follow-up ends, and the position in `model.absorbing` or -1."""
@@ -49,7 +58,7 @@ def courses_of(everyone: Courses, subjects: Ints) -> Courses:
     """Those of these subjects, who may repeat."""
     visits, run = {}, as_slice(subjects)
     if isinstance(run, slice) and subjects.size == len(everyone):
-        return Courses(model=everyone.model, visits=everyone.visits, weights=everyone.weights)
+        return Courses(**{name: getattr(everyone, name) for name in attrs.fields_dict(Courses)})
     for state, old in everyone.visits.items():
         if isinstance(run, slice):
             some = slice(*old.subject.searchsorted([run.start, run.stop]))
@@ -64,4 +73,7 @@ def courses_of(everyone: Courses, subjects: Ints) -> Courses:
             rows = rows[present]
         own = old.entry[rows], old.exit[rows], old.target[rows]
         visits[state] = Visits(np.flatnonzero(present), *own)
-    return Courses(model=everyone.model, visits=visits, weights=everyone.weights[run])
+    recurrences = {kind: each.take(subjects) for kind, each in everyone.recurrences.items()}
+    return Courses(
+        model=everyone.model, visits=visits, weights=everyone.weights[run], recurrences=recurrences
+    )

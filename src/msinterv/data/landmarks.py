@@ -13,6 +13,7 @@ from msinterv._util.times import snap
 from msinterv.data.courses import Visits
 from msinterv.data.history import History, Measured
 from msinterv.data.records import Records
+from msinterv.data.recurrences import Recurrences
 from msinterv.data.treatments import Treatments
 
 _Cohort = TypeVar("_Cohort", bound=Records)
@@ -79,13 +80,23 @@ class Landmarks:
             time=self.exact(self.treatments.time[rows] - when[subject]),
             code=self.treatments.code[rows],
         )
-        stripped = attrs.evolve(cohort, history=None, treatments=None).take(who)
+        stripped = attrs.evolve(cohort, history=None, treatments=None, recurrences={}).take(who)
         return attrs.evolve(
             stripped,
+            recurrences={k: self._later(v, who, when) for k, v in cohort.recurrences.items()},
             visits=self._stays(who, when, treatments),
             treatments=None if cohort.treatments is None else treatments,
             history=None if cohort.history is None else self._history(who, when, later_values),
         )
+
+    def _later(self, events: Recurrences, who: Ints, when: Floats) -> Recurrences:
+        """An event at the landmark itself is known there, and so belongs to the past."""
+        lookup = _Lookup(events.subject, events.time, len(self.cohort))
+        first, stop = lookup.first(who, when, after=True), lookup.bounds[who + 1]
+        first = np.where(when == 0, lookup.bounds[who], first)
+        rows, subject = ranges(first, stop), np.arange(who.size).repeat(stop - first)
+        time = self.exact(events.time[rows] - when[subject])
+        return Recurrences(subject=subject, time=time, count=events.count[rows])
 
     def _stays(self, who: Ints, when: Floats, treatments: Treatments) -> dict[str, Visits]:
         model, ends = self.cohort.model, self.exact(self.ends[who] - when)

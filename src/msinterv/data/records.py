@@ -153,6 +153,7 @@ class Records(Courses):
             covariates=copied_rows(self.covariates, subjects),
             ids=self.ids[as_slice(subjects)],
             weights=courses.weights,
+            recurrences=courses.recurrences,
             clusters=None if self.clusters is None else self.clusters[subjects],
             history=None if self.history is None else self.history.take(subjects),
             treatments=None if self.treatments is None else self.treatments.take(subjects),

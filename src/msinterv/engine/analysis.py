@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
 from msinterv.contracts.frailty import Frailty
 from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import Transition
@@ -16,6 +17,9 @@ from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Courses
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
+
+# So far below the limit, a logit is a logarithm, and a binomial variance is Poisson's.
+_HEADROOM = 10.0
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -98,6 +102,13 @@ def at_baseline(cohort: Cohort) -> Cohort:
     if cohort.history is None:
         return cohort
     return attrs.evolve(cohort, covariates=cohort.at_time_0(), history=None)
+
+
+def rewards_for(estimand: Estimand, cohort: Courses, outcome: str | None, times: Floats) -> Rewards:
+    """The estimand's rewards, with a limit on any count that no subject comes near."""
+    rewards = checked_rewards(estimand, cohort.model, outcome, times)
+    counts = [cohort.recurrences[kind].so_far.max(initial=1.0) for kind in rewards.per_event]
+    return attrs.evolve(rewards, most_events=_HEADROOM * max(counts)) if counts else rewards
 
 
 def last_seen(cohort: Courses) -> Floats:

@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Ints
+from msinterv._util.arrays import Floats, Ints, ratio
 from msinterv._util.frames import Rows
 from msinterv._util.scratch import forget_scratch
+from msinterv.contracts.estimand import Rewards
 from msinterv.data.courses import Courses, courses_of
 from msinterv.engine import twins
 from msinterv.engine.analysis import Analysis, Targets
@@ -19,6 +20,7 @@ from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fi
 from msinterv.engine.held_out import scale_down
 from msinterv.engine.history.population import Population
 from msinterv.engine.history.scope import along_history, refuse_what_is_out_of_scope
+from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.sharing import Shared
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.tallies import Incidents
@@ -27,6 +29,8 @@ from msinterv.engine.tracing import trace
 
 def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
     """For each strategy and each split into folds, every subject's influence values."""
+    if analysis.targets.payoffs.rewards.while_alive:
+        return _per_time_alive(analysis, fits)
     targets, incidents = analysis.targets, Incidents()
     shape = len(analysis.cohort), len(analysis.labels), targets.payoffs.times.size
     found = {s.name: [Evaluated.empty(*shape) for _ in analysis.splits] for s in targets.strategies}
@@ -53,13 +57,36 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
     return found, incidents
 
 
+def _per_time_alive(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
+    """`evaluate` for a ratio of two means, whose influence values are those of its tangent."""
+    old, totals = analysis.targets.payoffs, analysis.group_weights()[:, None]
+
+    def evaluated(rewards: Rewards) -> tuple[dict[str, list[Evaluated]], Incidents]:
+        payoffs = Payoffs.of(old.model, old.grid, rewards, old.times)
+        targets = attrs.evolve(analysis.targets, payoffs=payoffs)
+        return evaluate(attrs.evolve(analysis, targets=targets), fits)
+
+    found, incidents = evaluated(attrs.evolve(old.rewards, while_alive=False))
+    alive, _ = evaluated(Rewards(label="Time", per_time=dict.fromkeys(old.model.transient, 1.0)))
+    for name, splits in found.items():
+        for above, below in zip(splits, alive[name], strict=True):
+            count, time = (_group_means(analysis, each)[analysis.group] for each in (above, below))
+            rate = ratio(count, time, 0.0)
+            above.influence[...] = rate + ratio(above.influence - rate * below.influence, time, 0.0)
+            above.plug_in[...] = totals * ratio(above.plug_in, below.plug_in, 0.0)
+            above.moments.clear()
+    return found, incidents
+
+
+def _group_means(analysis: Analysis, found: Evaluated) -> Floats:
+    """`(groups, times)`: the one-step estimates."""
+    return np.array([analysis.mean(found.influence, at) for at in range(len(analysis.labels))])
+
+
 def _allow_for_membership(analysis: Analysis, found: Evaluated, population: Population) -> None:
     """The estimate is a ratio, so its influence values also have those of the population's size."""
-    start = analysis.targets.payoffs.at_start
-    means = np.array(
-        [analysis.mean(found.influence, group) for group in range(len(analysis.labels))]
-    )
-    found.influence[...] -= (population.membership - 1)[:, None] * (means - start)[analysis.group]
+    means = _group_means(analysis, found) - analysis.targets.payoffs.at_start
+    found.influence[...] -= (population.membership - 1)[:, None] * means[analysis.group]
     found.moments.clear()
 
 

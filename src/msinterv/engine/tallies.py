@@ -54,7 +54,7 @@ class Own:
             entries[cohort.visits[state].subject, column] = cohort.visits[state].entry
         # A large cohort's tables take most of the memory, and a risk's holds only 0 and 1.
         rewards = payoffs.rewards
-        counts = not rewards.per_time and {
+        counts = not (rewards.per_time or rewards.per_event) and {
             *rewards.on_entry.values(),
             *rewards.at_time.values(),
         } <= {0, 1}

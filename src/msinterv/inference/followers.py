@@ -67,7 +67,14 @@ def _summed(
         analysis.targets.payoffs,
         [each.sums for each in support.subjects if each.sums is not None],
     )
-    if not known or payoffs.rewards.per_time or not strategy.has_influence_function:
+    rewards = payoffs.rewards
+    if (
+        not known
+        or rewards.per_time
+        or rewards.per_event
+        or rewards.while_alive
+        or not strategy.has_influence_function
+    ):
         return None
     low, high = payoffs.rewards.bounds(payoffs.model, payoffs.times)
     size = sum(each.own.cases.sum() for each in support.subjects)
@@ -106,6 +113,8 @@ def followers_of(
     weight[-1] = outcome[-1] = 0.0
     at_stake = _at_stake(payoffs, payoffs.times[at], entries, weight)
     weight[:-1] *= cases[:, None]
+    if payoffs.rewards.while_alive:
+        outcome *= payoffs.rewards.scale(payoffs.times[at])
     # A risk needs neither of these passes.
     if (payoffs.at_start[at] != low).any() or (per_unit != 1).any():
         outcome += payoffs.at_start[at] - low
@@ -128,9 +137,13 @@ def followers_of(
 def _at_stake(payoffs: Payoffs, times: Floats, entries: Floats, weight: Floats) -> Floats | None:
     """Shaped as `weight`: the share of the range that each one's event would typically take.
 
-    For a risk that is all of it. Someone treated just before the report time has little time left
-    to lose at their full weight, but had all of it to lose at a weight of 1.
+    For a risk that is all of it, and for a count one event's part. Someone treated just before the
+    report time has little time left to lose at their full weight, but had all of it to lose at a
+    weight of 1.
     """
+    if payoffs.rewards.per_event and not payoffs.rewards.per_time:
+        largest = max(map(abs, payoffs.rewards.per_event.values()))
+        return np.full_like(weight, largest / (np.ptp(payoffs.rewards.event_bounds()) or 1.0))
     if not payoffs.rewards.per_time:
         return None
 

@@ -77,7 +77,7 @@ class Influence:
     @property
     def is_plain(self) -> bool:
         """Whether each subject's influence value is unbiased for their own outcome."""
-        return True
+        return not self.analysis.targets.payoffs.rewards.while_alive
 
     @property
     def first(self) -> "Influence":

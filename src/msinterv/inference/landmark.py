@@ -94,6 +94,11 @@ class GivenSurvival(Influence):
 def _terms(whole: Influence, landmark: float, times: Floats, **options: Any) -> _Terms:
     payoffs = whole.analysis.targets.payoffs
     rewards, model = payoffs.rewards, payoffs.model
+    if rewards.first_event is not None or rewards.while_alive:
+        raise DataError(
+            "A landmark needs an estimand that adds up over time, such as the risk of the event "
+            'that ends follow-up, or "mean_count". For a later time zero, use Cohort.trials.'
+        )
     rewards = attrs.evolve(rewards, clock=_From(rewards.clock, landmark))
     both = np.union1d(times, landmark)
     first = whole.at(both, rewards=rewards, **options)

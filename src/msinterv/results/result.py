@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msinterv.contracts import registry
-from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
+from msinterv.contracts.estimand import Estimand, Rewards
 from msinterv.data.cohort import Cohort
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Measure
+from msinterv.engine.analysis import rewards_for
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks.estimates import about_estimates
 from msinterv.engine.other_times import curve_times
@@ -112,6 +113,7 @@ class Result(ByStrategy):
             for state in model.states
             if rewards.on_entry.get(state) or rewards.at_time.get(state)
         ]
+        paid += rewards.for_events
         states = paid if self.trend > 0 else [state for state in model.states if state not in paid]
         return Quantiles.of(self, probability, self.cohort.labels.events(states))
 
@@ -139,8 +141,8 @@ class Result(ByStrategy):
         self, chosen: Estimand, outcome: str | int | None, strategies: Sequence[Strategy]
     ) -> "Result":
         model, old = self.cohort.model, self.influence.analysis.targets.payoffs
-        state = None if outcome is None else model.state(outcome)
-        rewards = checked_rewards(chosen, model, state, old.times)
+        state = None if outcome is None else model.outcome(outcome)
+        rewards = rewards_for(chosen, self.cohort, state, old.times)
         payoffs = Payoffs.of(model, old.grid, rewards, old.times)
         new = self.influence.asked_again(payoffs=payoffs, strategies=strategies)
         if not all(each.has_influence_function for each in strategies):
@@ -327,6 +329,8 @@ def _measure(payoffs: Payoffs) -> Measure:
         {*rewards.on_entry.values(), *rewards.at_time.values()},
         rewards.per_time.values(),
     )
+    if rewards.per_event or rewards.while_alive:
+        return "number"
     if not rates:
         low, high = rewards.bounds(payoffs.model, payoffs.times[-1:])
         return "probability" if lumps <= {0, 1} and low[0] == 0 and high[0] == 1 else "number"
@@ -335,7 +339,9 @@ def _measure(payoffs: Payoffs) -> Measure:
 
 def _trend(payoffs: Payoffs) -> int:
     rewards, model = payoffs.rewards, payoffs.model
-    gains = [rewards.per_time.get(state, 0.0) for state in model.states]
+    if rewards.while_alive:
+        return 0
+    gains = [*rewards.for_events.values(), *(rewards.per_time.get(s, 0.0) for s in model.states)]
     gains += [
         rewards.on_entry.get(target, 0.0)
         + rewards.at_time.get(target, 0.0)

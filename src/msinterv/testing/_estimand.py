@@ -9,7 +9,11 @@ from msinterv.contracts.registry import resolve
 from msinterv.errors import DataError
 from msinterv.testing._shared import ContractError, blaming, require, sent_to_a_worker
 
-_MODELS = (MultistateModel.illness_death(), MultistateModel.competing_risks(["event", "other"]))
+_MODELS = (
+    MultistateModel.illness_death(),
+    MultistateModel.competing_risks(["event", "other"]),
+    MultistateModel({"untreated": ["treated", "event"], "treated": ["event"]}, ["again"]),
+)
 
 
 def check_estimand(
@@ -24,8 +28,8 @@ def check_estimand(
     estimand
         The estimand, or its registered name.
     model
-        The model to try. The default is illness-death, and then the competing causes
-        "event" and "other".
+        The model to try. The default is illness-death, then the competing causes "event" and
+        "other", and then illness-death with the event "again", which recurs.
     follow_up
         The last time at which the clock is read.
     """
@@ -34,7 +38,7 @@ def check_estimand(
     times = np.linspace(0.0, follow_up, 33)
     refusals, accepted, varies = [], False, False
     for each in _MODELS if model is None else (model,):
-        for outcome in (None, *each.states):
+        for outcome in (None, *each.states, *each.recurrent):
             with blaming(who, f"on {each} with outcome={outcome!r}"):
                 try:
                     rewards = checked_rewards(estimand, each, outcome, times)
@@ -64,7 +68,7 @@ def _check_rewards(rewards: Rewards, again: Rewards, times: Floats) -> None:
     require(
         all(
             dict(getattr(rewards, kind)) == dict(getattr(again, kind))
-            for kind in ("on_entry", "at_time", "per_time")
+            for kind in ("on_entry", "at_time", "per_time", "for_events")
         )
         and np.array_equal(clock, again.clock(times.copy())),
         "gives different rewards when it is asked twice.",

@@ -33,6 +33,8 @@ ROWS = pd.DataFrame(
     for id, path in enumerate(PATHS)
     for k, (marker, label, ending) in enumerate(path)
 ).set_axis(["id", "period", "marker", "drug", "event", "past", "weight"], axis=1)
+# An admission at the end of a period is what sets the next one's marker.
+ROWS["admitted"] = ROWS.groupby("id")["marker"].shift(-1, fill_value=0)
 NUDGED = WEIGHTS[:, None] + 1e-20j * np.eye(len(PATHS))
 
 
@@ -43,17 +45,21 @@ def mass(past, *now):
     return NUDGED[[p[:k] == past and len(p) > k and p[k][: len(now)] == now for p in PATHS]].sum(0)
 
 
-def g_formula(policy, time, past=()):
+def g_formula(policy, time, what, past=()):
     """`policy` maps the markers, the past treatments and the observed chances to its own."""
     total, held = 0, [each[1] for each in past]
     for marker in (0, 1) if len(past) < time else ():
+        if what == "first admission" and past and marker:
+            continue
         observed = {label: mass(past, marker, label) / mass(past, marker) for label in LABELS}
         for label, share in policy([*(each[0] for each in past), marker], held, observed).items():
             if not np.any(share):
                 continue
             risk = mass(past, marker, label, EVENT) / mass(past, marker, label)
-            later = g_formula(policy, time, (*past, (marker, label, GOES_ON)))
-            total = total + mass(past, marker) / mass(past) * share * (risk + (1 - risk) * later)
+            onward = (*past, (marker, label, GOES_ON))
+            later = g_formula(policy, time, what, onward)
+            now = mass(onward, 1) / mass(past, marker, label) if "admission" in what else risk
+            total = total + mass(past, marker) / mass(past) * share * (now + (1 - risk) * later)
     return total
 
 
@@ -147,11 +153,12 @@ class Saturated(msi.Regressor):
 
 
 @pytest.fixture(scope="module")
-def result():
+def results():
     cohort = msi.Cohort.from_periods(
         ROWS.astype({"past": "category"}),
         treatment="drug",
         time_varying=["marker", "past"],
+        recurrent=["admitted"],
         weights="weight",
     )
     learners = {
@@ -159,14 +166,24 @@ def result():
         "censoring_after_treatment": msi.get_learner("nelson_aalen", strata=["past", "drug"]),
     }
     chosen = {name: strategy for name, (strategy, _) in STRATEGIES.items()}
-    return msi.estimate(cohort, chosen, [1, 2, 3], learners=learners, regressor=Saturated())
+    risk = msi.estimate(cohort, chosen, [1, 2, 3], learners=learners, regressor=Saturated())
+    return {
+        "risk": risk,
+        "admissions": risk.for_estimand("mean_count"),
+        "first admission": risk.for_estimand("risk", outcome="admitted"),
+        "admission rate": risk.for_estimand("while_alive"),
+    }
 
 
 @pytest.mark.parametrize("name", STRATEGIES)
-def test_influence_values_are_derivatives_in_the_case_weights(result, name):
+@pytest.mark.parametrize("what", ["risk", "admissions", "first admission", "admission rate"])
+def test_influence_values_are_derivatives_in_the_case_weights(results, what, name):
+    result, policy = results[what], STRATEGIES[name][1]
     table = result.to_frame().set_index(["intervention", "time"])
     for time in (1, 2, 3):
-        value = g_formula(STRATEGIES[name][1], time)
+        value = g_formula(policy, time, what)
+        if what == "admission rate":
+            value = value / sum(1 - g_formula(policy, each, "risk") for each in range(time))
         expected = value.real + WEIGHTS.sum() * value.imag / 1e-20
         np.testing.assert_allclose(result.influence_values(name)[time], expected, atol=1e-7)
         assert table.loc[(name, time), "plug_in"] == pytest.approx(value.real[0], abs=1e-9)

@@ -1,6 +1,6 @@
 """The layouts with several rows a subject: (start, stop] rows and periods."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import attrs
 import numpy as np
@@ -11,12 +11,15 @@ from msinterv._util.text import counted, listed, shown
 from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.treatments import TreatmentLabels
 from msinterv.data.date_codes import calendar_form
+from msinterv.data.layouts.covariates import column_names
 from msinterv.data.layouts.durations import ONE_ORIGIN, durations, merged, require
 from msinterv.data.layouts.events import UNKNOWN, EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
 from msinterv.data.layouts.padding import padding
+from msinterv.data.layouts.recurrent import note_running_total, read_counts, refuse_events_on
 from msinterv.data.layouts.treatment import treatment_paths
 from msinterv.data.layouts.treatment_column import TreatmentColumn
+from msinterv.data.recurrences import Recurrences
 from msinterv.data.table import Table
 from msinterv.data.treatments import Treatments
 from msinterv.errors import DataError
@@ -94,6 +97,7 @@ class _Statuses:
     labels: TreatmentLabels
     # The rows of an event on which the treatment is missing.
     unseen: Bools
+    counts: Mapping[Hashable, Floats]
 
 
 @attrs.frozen
@@ -105,6 +109,7 @@ class Intervals(Layout):
     event: EventColumns
     treatment: TreatmentColumn
     censored: object
+    recurrent: list[Hashable] = attrs.field(default=(), converter=column_names, kw_only=True)
     long = True
     changes = "Name one that changes in time_varying=."
 
@@ -114,6 +119,7 @@ class Intervals(Layout):
             self.start: "the start of an interval",
             **dict.fromkeys(event_columns(self.event), "the event"),
             self.treatment.name: "the treatment",
+            **dict.fromkeys(self.recurrent, "in recurrent=, whose count so far is adjusted for"),
         }
 
     def times(self) -> list[Hashable]:
@@ -134,6 +140,8 @@ class Intervals(Layout):
         rows = padding(table, stop, self.event, self.censored, self.treatment.name)
         # The events are read again, with the same notes.
         table.notes = notes
+        for name in self.recurrent if rows.any() else ():
+            refuse_events_on(table, name, rows)
         if rows.any():
             table.remark(
                 f"Rows with no outcome in {listed(event_columns(self.event))} after the end of "
@@ -151,7 +159,16 @@ class Intervals(Layout):
             # With no row before it, nothing says which of several treatments they had.
             unseen &= stop > -table.greatest(-stop)
         drug, labels = self.treatment.read(table, (cause != UNKNOWN) & ~unseen)
-        return _Statuses(model, cause, drug, labels, unseen)
+        for name in {*self.recurrent} & {*event_columns(self.event), self.treatment.name}:
+            raise DataError(
+                f"Column {name!r} cannot be both in recurrent= and the event or the treatment. If "
+                "it codes several kinds of event, give each that recurs a column of counts."
+            )
+        if self.recurrent:
+            exits = {state: model.exits(state) for state in model.transient}
+            model = MultistateModel(exits, [str(name) for name in self.recurrent])
+        counts = {name: read_counts(table, name) for name in self.recurrent}
+        return _Statuses(model, cause, drug, labels, unseen, counts)
 
     def _paths(self, table: Table, statuses: _Statuses, starts: Floats, stops: Floats) -> Paths:
         drug, cause = statuses.drug, statuses.cause
@@ -166,8 +183,8 @@ class Intervals(Layout):
                 f"Follow-up goes on after an event in column {events}",
                 "If it happened where it is first marked, remove the rows after that. If the "
                 "column says only whether a subject ever had it, mark it on the last row only. "
-                "Name in censored= any other value that means no event. An event that does not end "
-                "follow-up can be a state of a MultistateModel, with Cohort.from_stays.",
+                "Name in censored= any other value that means no event. Name an event that does "
+                "not end follow-up in recurrent=, or make it a state, with Cohort.from_stays.",
                 *self.times(),
             )
         if (unknown := cause == UNKNOWN).any():
@@ -188,7 +205,14 @@ class Intervals(Layout):
         treatment_time = np.full(len(table.ids), np.nan)
         treatment_time[subject[begins]] = start[begins]
         paths = treatment_paths(statuses.model, stop[last], treatment_time, cause[last])
-        paths = attrs.evolve(paths, starts=starts, ties="treatment_last")
+        recurrences = {}
+        for name, counts in statuses.counts.items():
+            note_running_total(table, name, subject, counts[order])
+            if (bad := unknown & (counts[order] > 0)).any():
+                problem = f"The outcome in {events} is missing on a row with an event in {name!r}"
+                table.refuse(order[bad], problem, "Fill it in.", *self.times())
+            recurrences[str(name)] = Recurrences.of(subject, stop, counts[order])
+        paths = attrs.evolve(paths, starts=starts, ties="treatment_last", recurrences=recurrences)
         if not self.treatment.has_labels:
             ends = _first_of_each(subject, (drug == 0) & np.roll((drug > 0) & ~last, 1))
             if not ends.size:

@@ -1,7 +1,7 @@
 """What the layouts of a table have in common."""
 
 import abc
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, Literal, TypeAlias, get_args
 
 import attrs
@@ -12,11 +12,13 @@ from msinterv.contracts.model import MultistateModel
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.changing import read_history, require_first_values, without_repeats
 from msinterv.data.layouts.covariates import column_names, read_covariates
+from msinterv.data.layouts.recurrent import with_counts_so_far
 from msinterv.data.layouts.suspicions import note_repeated_subjects
+from msinterv.data.recurrences import Recurrences
 from msinterv.data.table import Table
 from msinterv.data.treatments import Treatments
 from msinterv.display.labels import Labels
-from msinterv.errors import DataWarning, warn
+from msinterv.errors import DataError, DataWarning, warn
 
 Ties = Literal["treatment_first", "treatment_last"]
 
@@ -36,6 +38,8 @@ class Paths:
         The changes of treatment, unless the stays say all: one treatment, which never stops.
     ties
         The order of ties, if this way of writing implies one.
+    recurrences
+        By kind, the events that recur.
     """
 
     model: MultistateModel
@@ -43,6 +47,7 @@ class Paths:
     starts: Floats | None = None
     treatments: Treatments | None = None
     ties: Ties | None = None
+    recurrences: Mapping[str, Recurrences] = attrs.field(factory=dict)
 
 
 Pending: TypeAlias = Callable[[], Paths]
@@ -115,6 +120,12 @@ def read_cohort(
         repair = "An interval of length 0 must have the values of the one that follows it."
         history = read_history(table, paths.starts, changing, layout.times()[0], repair)
         history = history if layout.in_periods else without_repeats(history)
+    if paths.recurrences and ties == "treatment_first":
+        raise DataError(
+            "An event that recurs closes a row before treatment opens the next, so with "
+            'recurrent= the order of ties is "treatment_last". Leave out ties=.'
+        )
+    history = with_counts_so_far(history, paths.recurrences, len(table.ids))
     for note in table.notes:
         warn(DataWarning(note))
     return paths.stays, {
@@ -130,6 +141,7 @@ def read_cohort(
         "in_periods": layout.in_periods,
         "history": history,
         "treatments": paths.treatments,
+        "recurrences": paths.recurrences,
         "origins": table.origins,
         "labels": Labels(unit=table.unit),
         "exclusions": tuple(table.exclusions),

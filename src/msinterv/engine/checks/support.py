@@ -174,7 +174,7 @@ def _few_at_risk(followers: Followers, few: Bools) -> Iterator[str]:
 def _rests_on_events(strategy: Strategy, payoffs: Payoffs) -> bool:
     """Whether the estimand counts a move that can happen, and none that the strategy decides."""
     changed = {(state, target): change for state, (target, change) in strategy.changes.items()}
-    reached, counts = {strategy.model.initial}, False
+    reached, counts = {strategy.model.initial}, bool(payoffs.rewards.for_events)
     for state in strategy.model.transient:
         for target in strategy.model.exits(state) if state in reached else ():
             change, paid = changed.get((state, target)), payoffs.by_step[state, target].any()

@@ -57,6 +57,8 @@ def _matters(analysis: Analysis, state: str) -> bool:
     """Whether the estimand counts any move from this state on."""
     payoffs = analysis.targets.payoffs
     ahead = {state, *payoffs.model.reachable(state)}
+    if payoffs.rewards.for_events:
+        return True
     return any(paid.any() for (origin, _), paid in payoffs.by_step.items() if origin in ahead)
 
 

@@ -119,6 +119,8 @@ def _row_learner(analysis: Analysis, models: RowModels, role: str) -> Learner:
 
 def _without_common_starting_values(stays: Stays, cohort: Cohort) -> Stays:
     """Leave out what starts alike for everyone, such as a count: it is no mistake to warn of."""
+    if cohort.history is None:
+        return stays
     first = cohort.at_time_0().drop(columns=cohort.covariates.columns)
     return attrs.evolve(
         stays,
@@ -152,9 +154,9 @@ def _fit(
         assert models is not None
         learner, periods = _row_learner(analysis, models, job), None
         stays = models.stays(models.by_role[job], analysis.unit, training)
-        default = map(registry.bundled_learner, ("logistic", "cox"))
-        if models.by_role[job].is_at_time_zero and learner in default:
-            stays = _without_common_starting_values(stays, analysis.cohort)
+    at_time_zero = isinstance(job, _Job) or (models and models.by_role[job].is_at_time_zero)
+    if at_time_zero and learner in map(registry.bundled_learner, ("logistic", "cox")):
+        stays = _without_common_starting_values(stays, analysis.cohort)
     if not stays.event.any():
         return ZeroHazard()
     with parallel.single_threaded_blas():

@@ -13,8 +13,9 @@ from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.history.decisions import Decider
 from msinterv.engine.history.drawn import Drawn
+from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.hazards import FittedHazards
-from msinterv.engine.history.regressions import Fitter, reach
+from msinterv.engine.history.regressions import Fitter, bounds_of
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.scope import protocols_of
 from msinterv.engine.history.situations import State, entering
@@ -95,6 +96,7 @@ class Follower:
         assert analysis.regressor is not None
         self._analysis, self.hazards, self._at_baseline = analysis, hazards, at_baseline
         self._payoffs, self._person_time = analysis.targets.payoffs, hazards.models.person_time
+        self._earnings = Earnings(self._person_time, self._payoffs.rewards)
         self.fit = Fitter(
             regressor=analysis.regressor,
             training=analysis.training(repeat, fold),
@@ -148,7 +150,7 @@ class Follower:
         if drawn is not None:
             influence += self._own_start(schedule, drawn, starts)
         followed = Followed(
-            value=value.T,
+            value=(value + self._earnings.at_time_zero).T,
             correction=(influence - value).T,
             weight=weight.T,
             peak=peak.T,
@@ -168,11 +170,11 @@ class Follower:
     ) -> Callable[[], CellTerms]:
         """What gives a cell's terms on the way back. A large cohort works them out again then."""
         if self.hazards.keeps_cells:
-            terms = CellTerms.of(weights, decider, self._person_time)
+            terms = CellTerms.of(weights, decider, self._person_time, self._earnings)
             return lambda: terms
         again, ticks = forward.before_latest, (weights.passage.cell.low, weights.passage.cell.high)
         return lambda: CellTerms.of(
-            again().through(self.hazards.cell(*ticks)), decider, self._person_time
+            again().through(self.hazards.cell(*ticks)), decider, self._person_time, self._earnings
         )
 
     def _backward(
@@ -180,7 +182,9 @@ class Follower:
     ) -> tuple[Floats, Floats, dict[tuple[int, int], tuple[slice, Mapping[State, Value]]]]:
         """V at time 0 and the influence values, `(times, subjects)`; and V at each cell's start."""
         times, reports, subjects = self._payoffs.times, schedule.reports, len(self._analysis.cohort)
-        setting = Setting(self.hazards.models, self._payoffs, self.fit, schedule.decider)
+        setting = Setting(
+            self.hazards.models, self._payoffs, self.fit, schedule.decider, self._earnings
+        )
         influence, starts = np.zeros((times.size, subjects)), {}
         # What has been settled at each edge, in the order of the report times.
         settled: dict[int, list[Ahead]] = {}
@@ -226,30 +230,27 @@ class Follower:
             cell = weighed.passage.cell
             cells.append(self._terms(forward, weighed, decider))
             columns, values = starts[cell.low, cell.high]
-            times, rows = (
-                payoffs.times[columns],
-                np.flatnonzero(cell.is_first & (weighed.arriving > 0)),
-            )
+            times = payoffs.times[columns]
+            rows = np.flatnonzero(cell.is_first & (weighed.arriving > 0))
             if np.abs(moved := drawn.moved(cell)).max() > 1e-12:
-                who, when = (
-                    cell.subject[rows],
-                    np.full(rows.size, person_time.timeline.times[cell.low]),
-                )
+                who = cell.subject[rows]
+                when = np.full(rows.size, person_time.timeline.times[cell.low])
                 treating, _ = entering(own_decider, cell, State(FIRST_DRUG), rows, when, when)
                 outcomes, theirs = earned[columns].copy(), weights.copy()
                 outcomes[:, who] = evaluated(values.get(treating.state), times.size, treating)
+                outcomes[:, who] = self._earnings.with_past(cell, rows, outcomes[:, who])
                 outcomes[:, who] += payoffs.rewards.paid(untreated, treated, when, times).T
                 theirs[who] = weighed.arriving[rows]
                 if (used := np.flatnonzero(theirs * self.fit.training)).size:
                     some = {name: each[used] for name, each in baseline.items()}
-                    bounds = reach(payoffs, untreated, 0.0, times)
+                    bounds = bounds_of(payoffs, untreated, 0.0, times, outcomes[:, used])
                     fitted = self.fit(some, used, theirs[used], outcomes[:, used], bounds)
                     term[columns] += moved * fitted(baseline, len(cohort))
                     means.append((columns, moved))
             if cell.high in schedule.edges:
                 events = np.flatnonzero(cell.ending >= 0)
                 weights[cell.subject[events]] = weighed.closing[events]
-        if_never = self._backward(schedule, cells)[0]
+        if_never = self._backward(schedule, cells)[0] + self._earnings.at_time_zero
         for columns, moved in means:
             term[columns] -= moved * if_never[columns]
         return term

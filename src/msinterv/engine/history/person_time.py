@@ -225,7 +225,7 @@ class PersonTime:
         codes: Any = np.empty((3, size), dtype=np.int16)
         span = np.array([low, high])
         _cut(found, codes, marks, *self.table, self.end_ticks, self.cause, span)
-        subject, first, stop, record, change, before, label, ending = *found, *codes
+        (subject, first, stop, record, change), (before, label, ending) = found, codes
         enters = (first == self.timeline.zero) & np.equal(self.offsets(subject), 0)
         return Cell(
             low=low,

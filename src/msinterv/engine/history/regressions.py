@@ -19,15 +19,28 @@ Columns: TypeAlias = dict[str, Any]
 # A stratum of a rule's memory gets a regression of its own if it has this many subjects.
 _OWN_FIT = 30
 _POOLED = -1
+_ROOM = 2.0
 # A slope over the few values that these have in one cell must not be carried far beyond them.
 _CLOCKS = (roles.ENTRY, roles.LAST_CHANGE, roles.TIME_LEFT)
 
 
-def reach(payoffs: Payoffs, state: str, since: float, times: Floats) -> Floats:
+def bounds_of(payoffs: Payoffs, state: str, since: float, times: Floats, seen: Floats) -> Floats:
+    """`(2, times)`: the range of a regression on the responses `seen`, `(times, rows)`.
+
+    For a count it ends at a multiple of the largest response. Well below that the logit link is a
+    log link, and above it a fit that is carried to extreme values cannot run away.
+    """
+    rewards, found = payoffs.rewards, _reach(payoffs, state, since, times)
+    if not rewards.per_event:
+        return found + np.array(rewards.event_bounds())[:, None]
+    return found + np.sign(rewards.event_bounds())[:, None] * _ROOM * np.abs(seen).max(axis=1)
+
+
+def _reach(payoffs: Payoffs, state: str, since: float, times: Floats) -> Floats:
     """`(2, times)`: the least and the most that can still be earned in `state`, from `since` on."""
     found = [np.zeros((1, times.size))]
     for target in payoffs.model.exits(state):
-        later = reach(payoffs, target, since, times)
+        later = _reach(payoffs, target, since, times)
         first = payoffs.rewards.paid(state, target, np.array([min(since, times[0])]), times)
         last = np.diagonal(payoffs.rewards.paid(state, target, times, times))
         found += [first + later, last + later]

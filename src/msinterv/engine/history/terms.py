@@ -13,6 +13,7 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.engine.history.decisions import Decider, Prospects
+from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.passage import Flow
 from msinterv.engine.history.person_time import CONTINUES, Cell, PersonTime
 from msinterv.engine.history.runs import Runs, Shares
@@ -51,6 +52,25 @@ class Term:
     starts: Bools
 
 
+class Earned(NamedTuple):
+    """`(rows,)`: what the events before some ticks add to influence values and responses."""
+
+    stop: Ints
+    subjects: Ints
+    influence: Floats
+    slot: Ints
+    response: Floats
+
+    @classmethod
+    def of(cls, weights: Weights, shares: Shares, earnings: Earnings) -> "Earned":
+        cell, rows = weights.passage.cell, np.flatnonzero(weights.possible | (weights.closing > 0))
+        amounts = earnings.at_row_ends(cell, rows)
+        rows, amounts = rows[amounts != 0], amounts[amounts != 0]
+        response = amounts * shares.share[rows] * weights.passage.staying[rows]
+        influence = amounts * weights.closing[rows]
+        return cls(cell.stop[rows], cell.subject[rows], influence, shares.slot[rows], response)
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class CellTerms:
     """All that the backward pass needs of one cell.
@@ -63,6 +83,8 @@ class CellTerms:
         `(rows,)`: whether it goes on into the next cell, and outstays no deadline.
     event_rows, event_weight
         The rows that end in an event and carry weight, and that weight.
+    earned
+        By events that recur, if the estimand pays for any.
     """
 
     cell: Cell
@@ -73,9 +95,12 @@ class CellTerms:
     arrives: Bools
     event_rows: Ints
     event_weight: Floats
+    earned: Earned | None
 
     @classmethod
-    def of(cls, weights: Weights, decider: Decider, person_time: PersonTime) -> "CellTerms":
+    def of(
+        cls, weights: Weights, decider: Decider, person_time: PersonTime, earnings: Earnings
+    ) -> "CellTerms":
         cell, builder = weights.passage.cell, _Builder(weights, decider, person_time)
         event_rows = np.flatnonzero((cell.ending >= 0) & (weights.closing > 0))
         in_time = weights.passage.on_time_during > OVER
@@ -88,6 +113,7 @@ class CellTerms:
             arrives=cell.is_last & (cell.ending == CONTINUES) & in_time,
             event_rows=event_rows,
             event_weight=weights.closing[event_rows],
+            earned=Earned.of(weights, builder.shares, earnings) if earnings else None,
         )
 
 

@@ -16,9 +16,10 @@ from msinterv._util.compiled import kernel
 from msinterv.contracts.estimand import amounts
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.engine.history.decisions import Decider
+from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.models import RowModels
 from msinterv.engine.history.person_time import CENSORED
-from msinterv.engine.history.regressions import Fitter, reach
+from msinterv.engine.history.regressions import Fitter, bounds_of
 from msinterv.engine.history.situations import Situations, State
 from msinterv.engine.history.terms import CellTerms, Term
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -106,7 +107,10 @@ class Setting:
         The states, each after those to which a rule sends it; and whether that is impossible.
     """
 
-    def __init__(self, models: RowModels, payoffs: Payoffs, fit: Fitter, decider: Decider) -> None:
+    def __init__(
+        self, models: RowModels, payoffs: Payoffs, fit: Fitter, decider: Decider, earnings: Earnings
+    ) -> None:
+        self.earnings = earnings
         self.models, self.payoffs, self.fit, self.named = models, payoffs, fit, decider.named
         codes = models.labels.codes
         try:
@@ -143,6 +147,11 @@ class Backward:
         responses = np.zeros((self._times.size, len(runs) + subjects.size))
         np.multiply(runs.remaining, self._outcomes_of_runs(), out=responses[:, : len(runs)])
         _add(self._influence, cell.subject[rows], terms.event_weight, self._rewards(rows))
+        if (earned := terms.earned) is not None:
+            when = self._person_time.timeline.exit_times[earned.stop - 1]
+            in_time = (when * (1 - 1e-12) <= self._times[:, None]).astype(float)
+            _add(self._influence, earned.subjects, earned.influence, in_time)
+            _add(responses, earned.slot, earned.response, in_time)
         for term in terms.terms:
             if term.influence.end is not None or term.response.end is not None:
                 values = self._values(term, self._end(term.situations.state))
@@ -162,6 +171,10 @@ class Backward:
 
     def _values(self, term: Term, value: Value | None) -> Floats:
         values = evaluated(value, self._times.size, term.situations)
+        if (
+            can_earn := self._setting.earnings.can_earn(self._cell, term.situations.rows)
+        ) is not None:
+            values = values * can_earn
         return self._setting.with_start_reward(term, values, self._times)
 
     def _start_values(self, term: Term) -> Floats:
@@ -200,10 +213,12 @@ class Backward:
         return found
 
     def _holding(self, state: State, chosen: Bools) -> Situations:
-        """The `chosen` rows on which a follower could be in the state."""
+        """The `chosen` rows on which a follower could be in the state, with something to earn."""
         held = self._terms.held[state]
-        wanted = chosen & self._terms.possible & (self._cell.label == state.code)
-        return held.take(np.flatnonzero(wanted[held.rows]))
+        wanted = (chosen & self._terms.possible & (self._cell.label == state.code))[held.rows]
+        if (can_earn := self._setting.earnings.can_earn(self._cell, held.rows)) is not None:
+            wanted &= can_earn
+        return held.take(np.flatnonzero(wanted))
 
     def _end(self, state: State) -> Value | None:
         """V just before the cell's end. None if nobody is left in the state."""
@@ -258,7 +273,8 @@ class Backward:
             return neighbour()
         setting, time = self._setting, float(self._person_time.timeline.times[tick])
         state = setting.payoffs.model.transient[situations.state.code != NOT_STARTED]
-        bounds, subjects = reach(setting.payoffs, state, time, self._times), situations.subjects
+        bounds = bounds_of(setting.payoffs, state, time, self._times, outcomes)
+        subjects = situations.subjects
         if len(situations) < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
             weights = weights * setting.fit.weights[subjects]
             shift = (outcomes - borrowed(situations)) @ weights / weights.sum()

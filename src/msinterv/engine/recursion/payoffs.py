@@ -98,7 +98,7 @@ class Payoffs:
         return self._parts[move]
 
     def earned(self, cohort: Courses, kind: type = float) -> NDArray[Any]:
-        """`(subjects, times)`: what each subject's own moves have added to `at_start`."""
+        """`(subjects, times)`: what each one's own moves and events have added to `at_start`."""
         total: NDArray[Any] = np.zeros((self.times.size, len(cohort)), dtype=kind)
         for origin, target in self.model.transitions:
             if self.by_step[origin, target].any():
@@ -112,4 +112,6 @@ class Payoffs:
                     clock, until = self.rewards.clock, np.minimum(when, self.times[-1])
                     worth = lump + rate * (clock(self.times)[:, None] - clock(until))
                 total += (when <= self.times[:, None]) * worth
+        for events, amount in cohort.rewarded_events(self.rewards):
+            total += (amount * events.by(self.times, len(cohort))).astype(kind)
         return total.T

@@ -11,8 +11,8 @@ def strategies(influence: Influence, names: str | Iterable[str] | None, repair: 
     """These interventions, or all of them. Each must have influence values."""
     if not influence.is_plain:
         raise DataError(
-            "A landmark's estimates are ratios of means, which cannot be taken by covariate. Ask "
-            "the result itself, or estimate with by= for subgroups."
+            "A landmark's estimates and a rate while alive are ratios of means, which cannot be "
+            "taken by covariate. Ask for a risk or a mean count, or use by= for subgroups."
         )
     found = list(influence.found if names is None else dict.fromkeys(as_names(names)))
     if not found:
