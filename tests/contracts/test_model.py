@@ -24,12 +24,7 @@ def test_illness_death_has_the_five_working_models():
 @pytest.mark.parametrize(
     ("exits", "message"),
     [
-        (
-            {"well": ["ill"], "ill": ["well", "dead"]},
-            "cycle: (well -> ill -> well|ill -> well -> ill)",
-        ),
-        ({"well": ["well", "dead"]}, "cycle: well -> well"),
-        ({"well": ["dead"], "il": ["dead"]}, r"\['well', 'il'\].*spelling"),
+        ({"well": ["well", "dead"]}, "among its own exits.*recurrent="),
         ({"well": "dead"}, "must be a list"),
         ({"well": ["dead", "dead"]}, "listed twice"),
         ({"well": ["dead", "censored"]}, "cannot be a state"),

@@ -14,6 +14,10 @@ ALIVE = {"untreated": 1.0, "treated": 1.0}
     "name", msi.plugins().query("plugin == 'msinterv_estimands' and kind == 'estimand'").name
 )
 def test_a_built_in_estimand_passes(name, model):
+    if model is not None:
+        model = msi.MultistateModel(
+            {each: model.exits(each) for each in model.transient}, ["again"]
+        )
     assert check_estimand(name, model=model) is None
 
 

@@ -1,7 +1,7 @@
 """The contract for estimands: a set of rewards."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -59,6 +59,8 @@ class Rewards:
     while_alive: bool = False
     # A count has no limit, so the analysis sets one that is far above any subject's.
     _most_events: float = 1.0
+    # The analysis also says whether anyone starts in another state than the first.
+    _any_start: bool = False
 
     @property
     def for_events(self) -> Mapping[str, float]:
@@ -95,10 +97,28 @@ class Rewards:
                 found += earnings(target, earned, rates)
             return found
 
-        possible = earnings(model.initial, 0.0, [])
+        if model.revisited or self._any_start:
+            possible = list(self.in_any_order(model.states, elapsed))
+        else:
+            possible = earnings(model.initial, 0.0, [])
         least, most = self.event_bounds()
         low, high = np.min(possible, axis=0) + least, np.max(possible, axis=0) + most
         return low * self.scale(times), high * self.scale(times)
+
+    def in_any_order(self, states: Sequence[str], elapsed: Floats) -> Floats:
+        """`(2, times)`: the least and the most that a path through any of these states can earn."""
+        once, last, rate = (
+            np.array([each.get(state, 0.0) for state in states])
+            for each in (self.on_entry, self.at_time, self.per_time)
+        )
+        least, most = once.clip(max=0).sum() + last.min(), once.clip(0).sum() + last.max()
+        return np.array([least + rate.min() * elapsed, most + rate.max() * elapsed])
+
+    def paid_once(self, model: MultistateModel) -> str | None:
+        """The state whose first entry is paid, if it can be entered again."""
+        return next(
+            (s for s in model.states if s in model.revisited and self.on_entry.get(s)), None
+        )
 
     def scale(self, times: Floats) -> Floats | float:
         """From what a path earns to about the size of the estimand."""
@@ -146,6 +166,12 @@ def checked_rewards(
     others = rewards.on_entry, rewards.at_time, rewards.per_time, rewards.per_event
     if rewards.first_event is not None and any(others):
         raise PluginError(f"{who} pays for a first event, and so may pay for nothing else.")
+    once = rewards.paid_once(model)
+    if once is not None and (sum(map(len, others)) > 1 or rewards.on_entry[once] < 0):
+        raise PluginError(
+            f"{who} pays on entry into {once!r}, which can be entered again. That must be its "
+            "only reward, and positive."
+        )
     probe = np.linspace(0.0, times.max(), 64)
     clock = np.asarray(rewards.clock(probe), dtype=float)
     if clock.shape != probe.shape or not np.isfinite(clock).all() or (np.diff(clock) < 0).any():

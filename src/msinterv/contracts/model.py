@@ -1,7 +1,9 @@
 """States and transitions."""
 
+import contextlib
 import functools
 import graphlib
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Self, TypeAlias
 
@@ -24,7 +26,7 @@ def state_name(label: object) -> str:
 
 @attrs.frozen(init=False, repr=False)
 class MultistateModel:
-    """An acyclic graph of states, with one state in which every subject starts.
+    """A graph of states. Subjects may return to a state, and may start in any that is transient.
 
     Parameters
     ----------
@@ -40,7 +42,7 @@ class MultistateModel:
     Attributes
     ----------
     states
-        Every state, each before those that can follow it.
+        Every state, each before those that can follow it as far as any cycles allow.
     transitions
         Every `(origin, target)` pair.
     """
@@ -68,7 +70,7 @@ class MultistateModel:
 
     @property
     def initial(self) -> str:
-        """The state in which every subject starts."""
+        """The state in which subjects start, unless their rows name another."""
         return self.states[0]
 
     @functools.cached_property
@@ -84,8 +86,13 @@ class MultistateModel:
     @functools.cached_property
     def treatment(self) -> Transition | None:
         """The treatment transition of an illness-death or competing-risks model, else None."""
-        transient = self.transient
-        return (transient[0], transient[1]) if len(transient) == 2 else None
+        moves = [move for move in self.transitions if move[1] in self.transient]
+        return moves[0] if len(self.transient) == 2 and len(moves) == 1 else None
+
+    @functools.cached_property
+    def revisited(self) -> frozenset[str]:
+        """The states that lie on a cycle."""
+        return frozenset(one for one, other in self.transitions if one in self.reachable(other))
 
     def exits(self, state: str) -> tuple[str, ...]:
         """The states that can follow `state` directly."""
@@ -101,9 +108,8 @@ class MultistateModel:
     def reachable(self, state: str) -> frozenset[str]:
         """`state` and every state that can come after it."""
         found = {state}
-        for each in self.states:
-            if each in found:
-                found.update(self.exits(each))
+        while more := {target for each in found for target in self.exits(each)} - found:
+            found |= more
         return frozenset(found)
 
     def state(self, label: object) -> str:
@@ -176,6 +182,11 @@ def _transitions(exits: Mapping[str, Sequence[str]]) -> tuple[Transition, ...]:
                     f"{CENSORED!r} marks the end of follow-up and cannot be a state. Leave it out "
                     "of the model: subjects may be censored in every state."
                 )
+            if pair[0] == pair[1]:
+                raise DataError(
+                    f"{origin!r} is among its own exits. An event that leaves the state as it is "
+                    "goes in recurrent=, when the cohort is read."
+                )
             if pair in transitions:
                 raise DataError(f"{target!r} is listed twice among the exits of {origin!r}.")
             transitions.append(pair)
@@ -187,23 +198,24 @@ def _transitions(exits: Mapping[str, Sequence[str]]) -> tuple[Transition, ...]:
 def _in_order(
     transitions: tuple[Transition, ...], exits: Mapping[str, Sequence[str]]
 ) -> tuple[str, ...]:
-    sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
-    for origin in exits:
-        sorter.add(state_name(origin))
-    for origin, target in transitions:
-        sorter.add(target, origin)
-    try:
-        states = tuple(sorter.static_order())
-    except graphlib.CycleError as error:
-        raise DataError(
-            f"The model has a cycle: {' -> '.join(error.args[1])}. A state can be visited only "
-            "once, so give the return visit a state of its own."
-        ) from None
-    starts = [state for state in states if all(target != state for _, target in transitions)]
-    if len(starts) > 1:
-        raise DataError(
-            f"No transition leads to any of {starts}, but every subject must start in the same "
-            "state. Check the spelling, or add the missing transition."
-        )
+    """A transition that would close a cycle does not count for the order."""
+    named = list(dict.fromkeys([*map(state_name, exits), *itertools.chain(*transitions)]))
+    forward: list[Transition] = []
+    for move in sorted(transitions, key=lambda move: named.index(move[0]) > named.index(move[1])):
+        with contextlib.suppress(graphlib.CycleError):
+            _sorted(named, [*forward, move])
+            forward.append(move)
+    states = _sorted(
+        list(map(state_name, exits)), [each for each in transitions if each in forward]
+    )
     origins = {origin for origin, _ in transitions}
     return tuple(sorted(states, key=lambda state: state not in origins))
+
+
+def _sorted(states: Sequence[str], transitions: Sequence[Transition]) -> tuple[str, ...]:
+    sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
+    for state in states:
+        sorter.add(state)
+    for origin, target in transitions:
+        sorter.add(target, origin)
+    return tuple(sorter.static_order())

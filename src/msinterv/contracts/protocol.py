@@ -11,9 +11,16 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import shown
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.model import Transition
 from msinterv.contracts.rule import Rule
-from msinterv.contracts.transform import declares, for_data, vouches_for
-from msinterv.contracts.treatments import NOT_STARTED, STOPPED, Move, TreatmentLabels
+from msinterv.contracts.transform import declares, for_data, parts, vouches_for
+from msinterv.contracts.treatments import (
+    NOT_STARTED,
+    STOPPED,
+    Move,
+    StatesAsLabels,
+    TreatmentLabels,
+)
 from msinterv.errors import DataError
 
 
@@ -46,6 +53,8 @@ class Protocol:
         A condition on the current covariates. Once it has held, no rule applies.
     grace, only_in_grace
         The time allowed for the first treatment, and the moves that are as observed from then on.
+    from_entry
+        Whether the rules count time from the latest move, as those on a graph's transitions do.
     """
 
     first: int | None = None
@@ -54,6 +63,7 @@ class Protocol:
     unless: Callable[[pd.DataFrame], Bools] | None = None
     grace: float = 0.0
     only_in_grace: Collection[Move] = ()
+    from_entry: bool = False
 
     def with_rules(self, rules: Mapping[Move, Intervention]) -> Self:
         return attrs.evolve(self, rules={**self.rules, **rules})
@@ -97,6 +107,31 @@ def protocols(
         found = [(_sustained(protocol, labels), rows) for protocol, rows in found]
     if isinstance(change, Regimen):
         found = [(change.amended(protocol, labels), rows) for protocol, rows in found]
+    return found
+
+
+def on_transitions(
+    changes: Mapping[Transition, Intervention],
+    labels: StatesAsLabels,
+    covariates: pd.DataFrame,
+    starts_from_zero: bool,
+) -> list[tuple[Protocol, Ints]]:
+    """`protocols`, for a strategy on the transitions between any transient states."""
+    found = [
+        (Protocol(starts_from_zero=starts_from_zero, from_entry=True), np.arange(len(covariates)))
+    ]
+    for transition, change in changes.items():
+        moves = [move for move in labels.moves if labels.states(move) == transition]
+        found = [
+            (
+                each
+                if declares(part, "is_natural_course")
+                else each.with_rules(dict.fromkeys(moves, part)),
+                rows[among],
+            )
+            for each, rows in found
+            for part, among in parts(change, covariates.iloc[rows])
+        ]
     return found
 
 

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import attrs
 
 from msinterv._util.text import fold, listed, shown
+from msinterv.contracts.model import MultistateModel
 from msinterv.errors import DataError
 
 NOT_STARTED, STOPPED, FIRST_DRUG = 0, 1, 2
@@ -13,6 +14,9 @@ NOT_STARTED, STOPPED, FIRST_DRUG = 0, 1, 2
 
 Move: TypeAlias = tuple[int, int]
 """A change of treatment, from one code to another."""
+
+ON_RETURN = "_on_return"
+"""It marks a working model of the initial state for those who have come back to it."""
 
 _SPELLINGS = {"true": "1", "false": "0"}
 _NO_TREATMENT = ("none", "0", "no", "untreated")
@@ -89,3 +93,37 @@ class TreatmentLabels:
             return f"switching from {shown(self.label(origin))} to {shown(self.label(target))}"
         verb = {NOT_STARTED: "starting", STOPPED: "restarting"}.get(origin, "stopping")
         return f"{verb} {'treatment' if len(self.drugs) == 1 else shown(self.label(max(move)))}"
+
+
+def state_of(model: MultistateModel, code: int) -> str:
+    """The model's state of someone whose label has this code."""
+    return model.transient[code != NOT_STARTED if model.treatment else max(code - STOPPED, 0)]
+
+
+@attrs.frozen(kw_only=True)
+class StatesAsLabels(TreatmentLabels):
+    """The transient states of any graph, so that its transitions are moves.
+
+    The initial state stands for no treatment, and so has one code for a first stay and another for
+    a return.
+    """
+
+    model: MultistateModel
+
+    @classmethod
+    def of(cls, model: MultistateModel) -> "StatesAsLabels":
+        return cls(untreated=model.initial, drugs=model.transient[1:], model=model)
+
+    @property
+    def moves(self) -> list[Move]:
+        return [move for move in super().moves if self.states(move) in self.model.transitions]
+
+    def states(self, move: Move) -> tuple[str, str]:
+        return state_of(self.model, move[0]), state_of(self.model, move[1])
+
+    def role(self, move: Move) -> str:
+        return self.model.role(*self.states(move)) + ON_RETURN * (move[0] == STOPPED)
+
+    def in_words(self, move: Move) -> str:
+        origin, target = self.states(move)
+        return f"going from {origin!r} to {target!r}" + " after a return" * (move[0] == STOPPED)

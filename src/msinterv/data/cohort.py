@@ -299,6 +299,8 @@ class Cohort(Records, FromTables):
         `change` is "at time 0", "start", "stop", "restart" or "switch", from the label `origin`
         to `target`. `count` is how often it happens, and `subjects` to how many.
         """
+        if self.model.treatment is None:
+            raise DataError("This model has no one treatment. Use counts() for its transitions.")
         return self.course_of_treatment().table(len(self))
 
     def subject_flow(self, rule: Disclosure) -> Flow:
@@ -320,7 +322,8 @@ class Cohort(Records, FromTables):
             target = np.array([*self.model.exits(state), CENSORED], dtype=object)[visits.target]
             columns = {"state": state, "entry": visits.entry, "exit": visits.exit, "target": target}
             parts.append(pd.DataFrame(columns, index=visits.subject))
-        stays = pd.concat([part for part in parts if len(part)]).sort_index(kind="stable")
+        stays = pd.concat([part for part in parts if len(part)]).rename_axis("subject")
+        stays = stays.sort_values(["subject", "entry", "exit"], kind="stable")
         stays.insert(0, "id", self.ids[stays.index.to_numpy()])
         return stays.reset_index(drop=True)
 

@@ -247,8 +247,8 @@ class FromTables(abc.ABC):
         start, stop
             Each row's interval. With no `start`, it begins where the row before it stops.
         from_state
-            The state during the interval; survival's "istate" is found by itself. A subject who
-            does not start in the model's first state is an error.
+            The state during the interval; survival's "istate" is found by itself. Subjects may
+            start in any state that can be left. Without it, all start in the first.
         to_state
             The state entered at `stop`. A row that repeats the state is no transition. With None,
             a state is entered where the first row that has it in `from_state` starts.
@@ -346,7 +346,12 @@ class FromTables(abc.ABC):
             the subject in that state, with a warning. It never turns an absorption into censoring.
             Events after an absorbing state are always left out, with a warning.
         """
-        layout = Wide(_checked(model), states, time, unmodelled, origin=origin)
+        if _checked(model).revisited:
+            raise DataError(
+                f"One time for each state cannot record a return to {sorted(model.revisited)}. Use "
+                "Cohort.from_stays or from_transitions."
+            )
+        layout = Wide(model, states, time, unmodelled, origin=origin)
         columns = BaselineColumns(covariates, weights, cluster)
         return cls._read(frame, layout, columns, id, missing, ties)
 

@@ -1,19 +1,18 @@
 """Subjects' ways through a multistate model, apart from all else that is known of them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Floats, Ints, as_slice
-from msinterv.contracts.estimand import Rewards
+from msinterv._util.arrays import Bools, Floats, Ints, as_slice, rows_of_subjects
 from msinterv.contracts.model import MultistateModel
 from msinterv.data.recurrences import Recurrences
 
 
 @attrs.frozen(eq=False)
 class Visits:
-    """The stays in one state, in the order of the subjects. Each array is `(stays,)`.
+    """The stays in one state, by subject and then by time. Each array is `(stays,)`.
 
     `target` is a position in `model.exits(state)`, or -1 for a stay that ends in censoring.
     """
@@ -36,21 +35,39 @@ class Courses:
     def __len__(self) -> int:
         return self.weights.size
 
-    def rewarded_events(self, rewards: Rewards) -> Iterator[tuple[Recurrences, float]]:
-        """Those that recur and earn something, with the amount for each."""
-        for kind, amount in rewards.for_events.items():
-            events = self.recurrences[kind]
-            yield events if rewards.first_event is None else events.firsts(), amount
+    def entries(self) -> tuple[Ints, Floats, Ints]:
+        """`(stays,)`, in each subject's order: who, when, and the position in `model.transient`."""
+        stays = [self.visits[state] for state in self.model.transient]
+        state = np.arange(len(stays)).repeat([each.subject.size for each in stays])
+        subject, entry, exit, target = (
+            np.concatenate(column)
+            for column in zip(*(attrs.astuple(s, recurse=False) for s in stays), strict=True)
+        )
+        order = np.lexsort([state, target < 0, exit, entry, subject])
+        return subject[order], entry[order], state[order]
+
+    def starts_elsewhere(self) -> Bools:
+        """`(subjects,)`: who does not start in the initial state."""
+        stays, found = self.visits[self.model.initial], np.ones(len(self), dtype=bool)
+        found[stays.subject[stays.entry == 0]] = False
+        return found
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether a state can be revisited, or anyone starts in another than the first."""
+        return bool(self.model.revisited) or self.visits[self.model.initial].subject.size < len(
+            self
+        )
 
     def endings(self) -> tuple[Floats, Ints]:
         """`(subjects,)`: when follow-up ends, and the position in `model.absorbing` or -1."""
         ends, cause = np.zeros(len(self)), np.empty(len(self), dtype=np.intp)
         absorbing = {state: at for at, state in enumerate(self.model.absorbing)}
-        for state in self.model.transient:
-            stays = self.visits[state]
-            codes = [absorbing.get(each, -1) for each in self.model.exits(state)]
-            ends[stays.subject] = stays.exit
-            cause[stays.subject] = np.array([*codes, -1])[stays.target]
+        for state, stays in self.visits.items():
+            codes = np.array([*(absorbing.get(each, -2) for each in self.model.exits(state)), -1])
+            last = np.flatnonzero(codes[stays.target] > -2)
+            ends[stays.subject[last]] = stays.exit[last]
+            cause[stays.subject[last]] = codes[stays.target[last]]
         return ends, cause
 
 
@@ -65,14 +82,10 @@ def courses_of(everyone: Courses, subjects: Ints) -> Courses:
             own = old.entry[some].copy(), old.exit[some].copy(), old.target[some].copy()
             visits[state] = Visits(old.subject[some] - run.start, *own)
             continue
-        rows, present = subjects, np.ones(subjects.size, dtype=bool)
-        if old.subject.size < len(everyone):
-            rows = np.searchsorted(old.subject, subjects)
-            present = rows < old.subject.size
-            present[present] = old.subject[rows[present]] == subjects[present]
-            rows = rows[present]
-        own = old.entry[rows], old.exit[rows], old.target[rows]
-        visits[state] = Visits(np.flatnonzero(present), *own)
+        rows, subject = subjects, np.arange(subjects.size)
+        if old.subject.size < len(everyone) or state in everyone.model.revisited:
+            rows, subject = rows_of_subjects(old.subject, subjects)
+        visits[state] = Visits(subject, old.entry[rows], old.exit[rows], old.target[rows])
     recurrences = {kind: each.take(subjects) for kind, each in everyone.recurrences.items()}
     return Courses(
         model=everyone.model, visits=visits, weights=everyone.weights[run], recurrences=recurrences

@@ -10,13 +10,12 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints, as_slice
 from msinterv._util.frames import copied_rows
 from msinterv._util.precision import Rounding
-from msinterv.contracts.treatments import STOPPED
+from msinterv.contracts.treatments import STOPPED, StatesAsLabels
 from msinterv.data.courses import Courses, courses_of
 from msinterv.data.history import History, without_unused_levels
 from msinterv.data.layouts.layout import Ties
 from msinterv.data.treatments import Treatments
 from msinterv.display.labels import Labels
-from msinterv.errors import DataError
 
 TRIAL, CALENDAR_TIME = "trial", "calendar_time"
 
@@ -131,11 +130,11 @@ class Records(Courses):
         return known.assign(**{TRIAL: self.sequence.number.astype(float)})
 
     def course_of_treatment(self) -> Treatments:
-        """`treatments`, also where the stays say all."""
-        if self.model.treatment is None:
-            raise DataError("This model has no one treatment. Use counts() for its transitions.")
-        starts = self.visits[self.model.treatment[1]]
-        return self.treatments or Treatments.of_starts(starts.subject, starts.entry)
+        """`treatments`, also where the stays say all. In any other graph, the states are labels."""
+        if self.model.treatment is not None:
+            starts = self.visits[self.model.treatment[1]]
+            return self.treatments or Treatments.of_starts(starts.subject, starts.entry)
+        return Treatments.of_rows(*self.entries(), StatesAsLabels.of(self.model), None)
 
     def restored(self, times: Floats) -> Floats:
         """The times as they would have been read in the cohort's own table."""

@@ -1,4 +1,4 @@
-"""A layered layout of an acyclic graph, from left to right.
+"""A layered layout of a graph, from left to right. A return runs the other way.
 
 States stand in columns. An arrow that passes a column gets a slot of its own there, and changes
 height only between columns, so it cannot run through a box. Lengths are in points.
@@ -39,9 +39,10 @@ def lay_out(
     column = _columns(model)
     routes: dict[Transition, list[_Node]] = {}
     for move in model.transitions:
-        passed = range(column[move[0]] + 1, column[move[1]])
+        left_end, right_end = sorted(move, key=column.__getitem__)
+        passed = range(column[left_end] + 1, column[right_end])
         column |= {(move, at): at for at in passed}
-        routes[move] = [move[0], *((move, at) for at in passed), move[1]]
+        routes[move] = [left_end, *((move, at) for at in passed), right_end]
     links = [link for route in routes.values() for link in itertools.pairwise(route)]
     columns = _ordered(column, links)
     height: dict[_Node, float] = dict.fromkeys(column, _SLOT)
@@ -57,19 +58,23 @@ def lay_out(
         mates = sorted((x for x in links if x[side] == link[side]), key=lambda x: y[x[1 - side]])
         return y[link[side]] + _PORT * (mates.index(link) - (len(mates) - 1) / 2)
 
-    def curve(link: _Link) -> Floats:
-        end = left[column[link[1]]]
-        return _bend((end - gap, port(link, 0)), (end, port(link, 1)))
+    def curve(move: Transition, link: _Link) -> Floats:
+        end, is_return = left[column[link[1]]], column[move[0]] > column[move[1]]
+        # A move and its return share a link, which has a port for each.
+        shift = _PORT * (links.count(link) > 1) * is_return
+        ends = (end - gap, port(link, 0) + shift), (end, port(link, 1) + shift)
+        return _bend(*ends[:: -1 if is_return else 1])
+
+    def arrow(move: Transition) -> Floats:
+        parts = [curve(move, link) for link in itertools.pairwise(routes[move])]
+        return np.concatenate(parts[::-1] if routes[move][0] != move[0] else parts)
 
     return Placement(
         boxes={
             state: (left[column[state]], y[state] - height[state] / 2, widths[column[state]], tall)
             for state, tall in ((state, height[state]) for state in sizes)
         },
-        arrows={
-            move: np.concatenate([curve(link) for link in itertools.pairwise(route)])
-            for move, route in routes.items()
-        },
+        arrows={move: arrow(move) for move in routes},
     )
 
 
@@ -77,8 +82,9 @@ def _columns(model: MultistateModel) -> dict[_Node, int]:
     """Each state's longest distance from the start."""
     column: dict[_Node, int] = dict.fromkeys(model.states, 0)
     for state in model.states:
-        for target in model.exits(state):
-            column[target] = max(column[target], column[state] + 1)
+        for move in (each for each in model.transitions if state in each):
+            later = max(move, key=model.states.index)
+            column[later] = max(column[later], column[state] + (later != state))
     return column
 
 

@@ -108,7 +108,8 @@ def rewards_for(estimand: Estimand, cohort: Courses, outcome: str | None, times:
     """The estimand's rewards, with a limit on any count that no subject comes near."""
     rewards = checked_rewards(estimand, cohort.model, outcome, times)
     counts = [cohort.recurrences[kind].so_far.max(initial=1.0) for kind in rewards.per_event]
-    return attrs.evolve(rewards, most_events=_HEADROOM * max(counts)) if counts else rewards
+    most = _HEADROOM * max(counts, default=1.0)
+    return attrs.evolve(rewards, most_events=most, any_start=cohort.is_irregular)
 
 
 def last_seen(cohort: Courses) -> Floats:

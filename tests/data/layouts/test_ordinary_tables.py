@@ -150,8 +150,8 @@ def test_subjects_who_begin_in_different_periods_are_told_of_origin():
     frame = CLEAN.assign(period=CLEAN["period"] + 5 * (CLEAN["id"] - 1))
     with pytest.raises(msi.DataError, match="calendar time, pass origin=") as error:
         msi.Cohort.from_periods(frame)
-    first = eval(re.search(r"such as (.*?\"min\"\))", str(error.value))[1])
-    assert_clean(msi.Cohort.from_periods(frame.assign(first=first), origin="first"))
+    origin = re.search(r"origin='(\w+)'", str(error.value))[1]
+    assert_clean(msi.Cohort.from_periods(frame, origin=origin))
 
 
 def test_intervals_that_include_both_their_ends_are_named():

@@ -82,8 +82,7 @@ def test_mstates_copies_of_a_row_give_one_value_of_a_changing_covariate():
 @pytest.mark.parametrize(
     ("frame", "options", "message"),
     [
-        (ETM.drop(0), {"stop": "time"}, "not start in the model's first state.*id 1 "),
-        (SURVIVAL.replace("(s0)", "ill"), {"to_state": "status"}, "first state.*3 subjects"),
+        (table("id from to time", "1 dead cens 1"), {"stop": "time"}, "cannot be left.*id 1 "),
         (ETM.replace({"to": {"ill": "cens"}}), {"stop": "time"}, "another state.*id 1 "),
         (ETM.replace("cens", "well"), {"stop": "time"}, "from 'ill' to 'well'.*id 1 .*states="),
         (ETM.replace("dead", "died"), {"stop": "time"}, "unknown state 'died'.*id 2"),
@@ -98,6 +97,18 @@ def test_mstates_copies_of_a_row_give_one_value_of_a_changing_covariate():
 def test_paths_that_the_model_lacks_are_refused(frame, options, message):
     with pytest.raises(DataError, match=message):
         Cohort.from_stays(frame, MODEL, **options)
+
+
+def test_subjects_may_start_in_several_states_but_a_state_without_any_is_a_slip():
+    rows = table("id from to time", "1 well dead 2, 2 ill cens 3")
+    model = MultistateModel({"well": ["dead"], "ill": ["dead"]})
+    stays = Cohort.from_stays(rows, model, stop="time").to_frame()
+    assert stays.to_numpy().tolist() == [
+        ["1", "well", 0, 2, "dead"],
+        ["2", "ill", 0, 3, "censored"],
+    ]
+    with pytest.raises(DataError, match=r"\['well', 'ill'\].*spelling"):
+        Cohort.from_stays(rows[:1], model, stop="time")
 
 
 @pytest.mark.parametrize("dead", [0, 2])

@@ -85,6 +85,17 @@ class Layout(abc.ABC):
         """Read the columns and report unusable values. The rest waits until there are none."""
 
 
+def _check_sources(paths: Paths) -> None:
+    """A second state that no transition leads to, and in which nobody starts, is a slip."""
+    entered = {target for _, target in paths.model.transitions}
+    sources = [state for state in paths.model.transient if state not in entered]
+    if sources[1:] and not all(paths.stays[state][0].size for state in sources):
+        raise DataError(
+            f"No transition leads to any of {sources}, and in some of them nobody starts. Check "
+            "the spelling in the model, or add the missing transition."
+        )
+
+
 def read_cohort(
     frame: Any,
     layout: Layout,
@@ -110,6 +121,7 @@ def read_cohort(
             if (rest := table.without_unusable()) is None:
                 break
         table = rest
+    _check_sources(paths)
     covariates, weights, clusters = baseline.per_subject(table, layout.changes)
     # These hold several arrays as long as the table, and the history needs the room.
     del pending, baseline

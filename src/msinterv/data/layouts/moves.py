@@ -64,55 +64,77 @@ def follow(
 ) -> dict[str, StayArrays]:
     """The stays in each state. Messages quote the `columns`."""
     first = np.diff(rows.subject, prepend=-1) > 0
-    told = np.where(rows.target >= 0, rows.target, np.where(first, 0, NO_MOVE))
+    start = rows.source[first].clip(0)
+    told = np.where(rows.target >= 0, rows.target, np.where(first, rows.source.clip(0), NO_MOVE))
     after = told[np.maximum.accumulate(np.where(told >= 0, np.arange(told.size), 0))]
-    before = np.where(first, 0, np.roll(after, 1))
-    wrong = (rows.source >= 0) & (rows.source != before)
-    for bad, problem, repair in [
-        (
-            wrong & first,
-            f"Follow-up does not start in the model's first state, {model.initial!r},",
-            "Everyone starts there at time 0. Leave these subjects out, or give each a first row "
-            f"of length 0 that leads from {model.initial!r} to their state.",
-        ),
-        (
-            wrong,
-            "A row starts in another state than the row before it led to",
-            "Add the transition that is missing, or correct the states.",
-        ),
-    ]:
-        if bad.any():
-            table.refuse(rows.row[bad], problem, repair, *columns)
-    moves = np.flatnonzero(after != before)
-    ends = rows.stop[np.roll(first, -1)]
-    # Each subject's next move, the move after their last, their state, and when they entered it.
-    ahead = rows.subject[moves].searchsorted(np.arange(ends.size))
+    before = np.where(first, rows.source.clip(0), np.roll(after, 1))
+    if (wrong := (rows.source >= 0) & (rows.source != before)).any():
+        problem = "A row starts in another state than the row before it led to"
+        repair = "Add the transition that is missing, or correct the states."
+        table.refuse(rows.row[wrong], problem, repair, *columns)
+    own_label = np.array([labels.of_state[state] for state in model.states])
+    state = (own_label == start[:, None]).argmax(axis=1)
+    if (over := state >= len(model.transient)).any():
+        problem = "Follow-up starts in a state that cannot be left"
+        table.refuse(rows.row[first][over], problem, "Leave these subjects out.", *columns)
+
+    # For each state and label: the position among its exits, and in the model's states.
+    exit_of, state_after = np.full((2, len(model.states), len(labels.names)), -1)
+    for origin, goal in model.transitions:
+        at = model.states.index(origin), labels.of_state[goal]
+        exit_of[at], state_after[at] = model.exits(origin).index(goal), model.states.index(goal)
+    moves, ends = np.flatnonzero(after != before), rows.stop[np.roll(first, -1)]
+    # Everyone's next stay in turn: their next move, and when they entered their state.
+    who, entry, stays = np.arange(ends.size), np.zeros(ends.size), []
+    ahead = rows.subject[moves].searchsorted(who)
     beyond = np.append(ahead[1:], moves.size)
-    state, entry = np.zeros(ends.size, dtype=np.intp), np.zeros(ends.size)
-    stays = {}
-    for at, origin in enumerate(model.states):
-        subject, exits = np.flatnonzero(state == at), model.exits(origin)
-        leaves = ahead[subject] < beyond[subject]
-        movers = subject[leaves]
-        move = moves[ahead[movers]]
-        exit_of = np.full(len(labels.names), -1)
-        exit_of[[labels.of_state[each] for each in exits]] = np.arange(len(exits))
-        taken = exit_of[after[move]]
-        if (taken < 0).any():
-            label = after[move[taken < 0][0]]
-            table.refuse(
-                rows.row[move[after[move] == label]],
-                f"The model does not allow the transition from {origin!r} to "
-                f"{labels.names[label]!r}, which the table has",
-                f"The exits of {origin!r} are {list(exits)}. Add it to the model, or correct those "
-                "rows. A return to a state needs a state of its own: name its label in states=.",
-                *columns,
+    while who.size:
+        leaves = ahead < beyond[who]
+        move, exit_, target = moves[ahead[leaves]], ends[who], np.full(who.size, -1)
+        exit_[leaves], target[leaves] = rows.stop[move], exit_of[state[leaves], after[move]]
+        if (bad := np.flatnonzero(target[leaves] < 0)).size:
+            at = state[leaves][bad[0]], after[move[bad[0]]]
+            alike = move[(state[leaves] == at[0]) & (after[move] == at[1])]
+            _refuse_move(
+                table, model, model.states[at[0]], labels.names[at[1]], rows.row[alike], columns
             )
-        if exits:
-            exit_, target = ends[subject], np.full(subject.size, -1)
-            exit_[leaves], target[leaves] = rows.stop[move], taken
-            stays[origin] = subject, entry[subject], exit_, target
-            state[movers] = np.array([model.states.index(each) for each in exits])[taken]
-            entry[movers] = rows.stop[move]
-            ahead[movers] += 1
-    return stays
+        stays.append((who, state, entry, exit_, target))
+        state = state_after[state[leaves], after[move]]
+        who, entry, ahead = who[leaves], rows.stop[move], ahead[leaves] + 1
+    return by_state(model, *map(np.concatenate, zip(*stays, strict=True)))
+
+
+def _refuse_move(
+    table: Table,
+    model: MultistateModel,
+    origin: str,
+    label: str,
+    rows: Ints,
+    columns: list[Hashable],
+) -> None:
+    table.refuse(
+        rows,
+        f"The model does not allow the transition from {origin!r} to {label!r}, which the table "
+        "has",
+        f"The exits of {origin!r} are {list(model.exits(origin))}. Add it to the model, or correct "
+        "those rows. To give a return a state of its own, name its label in states=.",
+        *columns,
+    )
+
+
+def by_state(
+    model: MultistateModel, subject: Ints, state: Ints, entry: Floats, exit: Floats, target: Ints
+) -> dict[str, StayArrays]:
+    """From `(stays,)`, with each subject's in order.
+
+    With one treatment, whoever starts on it gets a stay of length 0 before that.
+    """
+    if model.treatment is not None:
+        late = np.setdiff1d(subject, subject[state == 0])
+        moves_on = np.full(late.size, model.exits(model.initial).index(model.treatment[1]))
+        subject, state = np.append(subject, late), np.append(state, 0 * late)
+        entry, exit = np.append(entry, 0.0 * late), np.append(exit, 0.0 * late)
+        target = np.append(target, moves_on)
+    order = subject.argsort(kind="stable")
+    own = ((name, order[state[order] == at]) for at, name in enumerate(model.transient))
+    return {name: (subject[rows], entry[rows], exit[rows], target[rows]) for name, rows in own}

@@ -157,7 +157,7 @@ class Stays(Layout):
     def _paths(
         self, table: Table, labels: StateLabels, source: Ints, target: Ints, times: list[Floats]
     ) -> Paths:
-        # At one time, the graph's order is the only one that the rows can have.
+        # Rows at one time come in the order of the graph.
         order = table.in_order(*times, source, np.where(target < 0, len(labels.names), target))
         subject = table.subject[order]
         kept = np.ones(order.size, dtype=bool)

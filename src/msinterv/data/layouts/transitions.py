@@ -64,16 +64,16 @@ class Transitions(Layout):
     def _paths(self, table: Table, time: Floats, state: Ints) -> Paths:
         model = self.model
         table.check(
-            (state == 0) & (time > 0),
+            (state == 0) & (time > 0) & (model.initial not in model.revisited),
             f"The first state, {model.initial!r}, is entered after time 0",
-            "Every subject starts there at time 0 and cannot return. Count time from that entry "
-            "(origin= does that), or give a return a state of its own.",
+            "Every subject starts there at time 0 and the model has no way back. Count time "
+            "from that entry (origin= does that), or add the return to the model.",
             self.time,
         )
-        # The graph is acyclic, so its order is the only one that rows at one time can have.
+        # Rows at one time come in the order of the graph.
         order = np.lexsort((state, time, table.subject))
         self._check_ends(table, order, state[order])
-        order = order[state[order] > 0]
+        order = order[(state[order] > 0) | (time[order] > 0)]
         subject, time, state = table.subject[order], time[order], state[order]
         first = np.append(True, np.diff(subject) > 0)
         origin = np.where(first, 0, np.roll(state, 1))

@@ -1,5 +1,6 @@
 """Which learner fits which working model."""
 
+import functools
 from collections.abc import Hashable, Mapping
 from typing import Self, TypeAlias
 
@@ -10,7 +11,7 @@ from msinterv.contracts.learner import Learner
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
 from msinterv.contracts.protocol import moves_named
 from msinterv.contracts.regressor import Regressor
-from msinterv.contracts.treatments import TreatmentLabels
+from msinterv.contracts.treatments import ON_RETURN, TreatmentLabels
 from msinterv.data.cohort import Cohort
 from msinterv.engine.history.roles import (
     AT_VISITS,
@@ -24,7 +25,7 @@ from msinterv.errors import DataError, unknown_name
 
 LearnerChoice: TypeAlias = Learner | str | Mapping[str | tuple[Hashable, Hashable], Learner | str]
 
-_SUFFIXES = (AT_VISITS, BETWEEN_VISITS, GIVEN_BASELINE)
+_SUFFIXES = (AT_VISITS, BETWEEN_VISITS, GIVEN_BASELINE, ON_RETURN)
 
 
 def resolved(choice: LearnerChoice | None) -> dict[str | tuple[Hashable, Hashable], Learner]:
@@ -51,7 +52,7 @@ class Learners:
 
     def for_role(self, role: str, discrete: bool = False) -> Learner:
         """By default Cox's model, or for `discrete` decisions a logistic one."""
-        plain = next((role.removesuffix(each) for each in _SUFFIXES if role.endswith(each)), role)
+        plain = functools.reduce(str.removesuffix, _SUFFIXES, role)
         keys = [role, plain, plain.partition(":")[0]]
         target = self.model.roles.get(plain, (None, None))[1]
         if target == CENSORED and (self.has_labels or self.model.treatment is None):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.frames import copied_rows, with_columns
+from msinterv._util.times import snap
 from msinterv.contracts.protocol import is_rule
 from msinterv.contracts.rule import TRIGGER_TIME, Rule, checked_deadline, checked_hazard, triggered
 from msinterv.contracts.transform import declares
@@ -17,6 +18,7 @@ from msinterv.engine.history.person_time import Cell, PersonTime, as_frame, runn
 from msinterv.engine.history.probabilities import Hazards
 from msinterv.engine.history.rulebook import UNASSIGNED, Rulebook
 from msinterv.engine.recursion.laws import LARGEST_HAZARD
+from msinterv.engine.timegrid.clock import knots_of
 
 _NUDGE = 1e-5
 
@@ -152,6 +154,7 @@ class Decider:
                 if not is_rule(rule) or declares(rule, "never_treats") or not rows[mine].size:
                     continue
                 times = (self.start_times(cell, rows) if entering is None else entering)[mine]
+                times = self._on_rules_clock(rule, times, since[mine])
                 now = self._now(cell, rows) if now is None else now
                 own = now if isinstance(mine, slice) else copied_rows(now, mine)
                 if (met := triggered(rule, own)) is not None:
@@ -160,6 +163,7 @@ class Decider:
                         first = _first_held(cell, rows[mine], (origin, target), first, memory)
                     trigger_time[at, mine], own = first, with_columns(own, {TRIGGER_TIME: first})
                 if (deadline := checked_deadline(rule, times, own)) is not None:
+                    deadline = deadline + since[mine] * self.rulebook.from_entry
                     # A deadline that had passed when the treatment began does not bind.
                     due[at, mine] = np.where(deadline >= since[mine] * (1 - 1e-9), deadline, np.inf)
         return Prospects(
@@ -171,6 +175,11 @@ class Decider:
             trigger_time=trigger_time,
             due=due,
         )
+
+    def _on_rules_clock(self, rule: Rule, times: Floats, since: Floats) -> Floats:
+        if not self.rulebook.from_entry:
+            return times
+        return snap((times - since).clip(0), knots_of(rule), self._timeline.times[-1])
 
     def _of_part(self, part: int, cell: Cell, rows: Ints) -> Ints | slice:
         """Which of these rows follow one of the protocols."""
@@ -222,9 +231,8 @@ class Decider:
                 if self.remembers[prospects.origin]:
                     columns[TRIGGER_TIME] = prospects.trigger_time[at, among[mine]]
                 now = as_frame(columns, mine.size)
-                wanted[at, mine], slope[at, mine] = self._ask(
-                    rule, fitted[at, mine], times[mine], now
-                )
+                own = self._on_rules_clock(rule, times[mine], prospects.since[among[mine]])
+                wanted[at, mine], slope[at, mine] = self._ask(rule, fitted[at, mine], own, now)
         return Hazards(fitted=fitted, wanted=wanted, slope=slope, left=left)
 
     def _ask(

@@ -1,57 +1,99 @@
-"""What the estimand pays for events that recur, on the rows of a cell."""
+"""What the estimand pays before follow-up ends: for events that recur, and for moves.
+
+A move that a strategy decides is paid along with V of its target, since the subject may not have
+made it. So is a start of treatment. Any other move, like an event, is paid at the end of the row
+that it closes.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv.contracts.estimand import Rewards
+from msinterv.contracts.estimand import Rewards, amounts
+from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, Move, state_of
+from msinterv.data import payments
+from msinterv.data.payments import Payments
 from msinterv.engine.history.person_time import Cell, PersonTime
+from msinterv.engine.history.rulebook import Rulebook
+from msinterv.engine.history.situations import Situations
 
 
 class Earnings:
-    """Each such event closes a row, since it changes the count so far.
+    """Those of one estimand under one strategy."""
 
-    Attributes
-    ----------
-    at_time_zero
-        `(subjects,)`: what is earned before any decision on treatment.
-    """
+    def __init__(self, person_time: PersonTime, rewards: Rewards, rulebook: Rulebook) -> None:
+        self._person_time, self._rewards = person_time, rewards
+        cohort, self._model = person_time.cohort, person_time.cohort.model
+        decided = rulebook.moves if self._model.treatment is None else [(NOT_STARTED, FIRST_DRUG)]
+        self._decided = {(self._state(origin), self._state(target)) for origin, target in decided}
+        self._at_row_ends = payments.for_events(cohort, rewards)
+        moves = {} if self._model.treatment else payments.for_moves(cohort, rewards)
+        # Where subjects start in several states, no rule decides in which.
+        self._first_is_given = bool(moves) and not rulebook.starts_from_zero.all()
+        at_openings = []
+        for move, each in moves.items():
+            is_decided = ((each.time > 0) | (not self._first_is_given)) & (move in self._decided)
+            self._at_row_ends.append(each.take(np.flatnonzero(~is_decided)))
+            at_openings.append(each.take(np.flatnonzero(is_decided)))
+        self._span = len(person_time.timeline) + 1
+        self._keys = [each.subject * self._span + self._ticks(each) for each in self._at_row_ends]
 
-    def __init__(self, person_time: PersonTime, rewards: Rewards) -> None:
-        cohort, timeline = person_time.cohort, person_time.timeline
-        self._span, self.at_time_zero = len(timeline) + 1, np.zeros(len(cohort))
-        self._paid: list[tuple[Ints, Floats]] = []
-        # The tick after the one event that counts, if only a first does.
-        self._done: Ints | None = None
-        for events, amount in cohort.rewarded_events(rewards):
-            later, earned = events.time > 0, amount * events.count
-            self.at_time_zero[events.subject[~later]] += earned[~later]
-            # A time on a trial's clock may be out by a rounding error.
-            ticks = timeline.tick_after(events.time * (1 - 1e-12)) * later
-            self._paid.append(((events.subject * self._span + ticks)[later], earned[later]))
-            if rewards.first_event is not None:
-                self._done = np.full(len(cohort), self._span)
-                self._done[events.subject] = ticks
+        # Where only a first event or entry pays: the tick from which a subject can earn no more.
+        self._once, self._done = rewards.paid_once(self._model), None
+        if rewards.first_event is not None or self._once is not None:
+            self._done = np.full(len(cohort), self._span)
+            firsts = [(each, 0) for each in self._at_row_ends] + [(each, 1) for each in at_openings]
+            for each, delay in firsts:
+                paid = each.lump > 0
+                np.minimum.at(self._done, each.subject[paid], self._ticks(each)[paid] + delay)
+            if self._once == self._model.initial:
+                self._done[~cohort.starts_elsewhere()] = 0
 
-    def __bool__(self) -> bool:
-        return bool(self._paid)
+    def _state(self, code: int) -> str:
+        return state_of(self._model, code)
 
-    def at_row_ends(self, cell: Cell, rows: Ints) -> Floats:
-        """`(rows,)`: what the events that close them earn."""
-        keys, found = cell.subject[rows] * self._span + cell.stop[rows], np.zeros(rows.size)
-        for paid, earned in (each for each in self._paid if each[0].size):
-            at = paid.searchsorted(keys).clip(max=paid.size - 1)
-            found += earned[at] * (paid[at] == keys)
+    def _ticks(self, paid: Payments) -> Ints:
+        """Those at which the rows open that follow them. That is 0 for time 0."""
+        timeline, times = self._person_time.timeline, paid.time * (1 - 1e-12)
+        return np.where(times > 0, timeline.tick_from(times), 0)
+
+    def before(self, tick: int, times: Floats) -> Floats:
+        """`(times, subjects)`: what the rows that close by a tick have earned, or time 0 itself."""
+        found = np.zeros((times.size, len(self._person_time.cohort)))
+        for paid, keys in zip(self._at_row_ends, self._keys, strict=True):
+            past = paid.take(np.flatnonzero(keys % self._span <= tick))
+            found += past.totals(self._rewards, times, found.shape[1])
         return found
 
-    def with_past(self, cell: Cell, rows: Ints, values: Floats) -> Floats:
-        """From V on some first rows, `(times, rows)`, to all that their subjects can expect."""
-        past = self.at_time_zero.copy()
-        for paid, earned in self._paid:
-            subjects, ticks = np.divmod(paid, self._span)
-            past += np.bincount(subjects, earned * (ticks <= cell.low), past.size)
-        can_earn = self.can_earn(cell, rows)
-        return past[cell.subject[rows]] + (values if can_earn is None else values * can_earn)
+    def at_row_ends(self, cell: Cell) -> Iterator[tuple[Ints, Payments]]:
+        """Some rows, and the payments that close them."""
+        own = cell.subject * self._span + cell.stop if self._keys else np.empty(0, dtype=np.intp)
+        for paid, keys in zip(self._at_row_ends, self._keys, strict=True):
+            ticks = keys % self._span
+            if (
+                inside := np.flatnonzero((cell.low < ticks) & (ticks <= cell.high))
+            ).size and own.size:
+                rows = own.searchsorted(keys[inside]).clip(max=own.size - 1)
+                here = cell.subject[rows] == paid.subject[inside]
+                yield rows[here], paid.take(inside[here])
 
-    def can_earn(self, cell: Cell, rows: Ints) -> Bools | None:
-        """`(rows,)`: whether a first event is still to come. None if any event counts."""
-        return None if self._done is None else cell.first[rows] < self._done[cell.subject[rows]]
+    def can_earn(self, situations: Situations) -> Bools | None:
+        """`(rows,)`: whether what pays only once is still to come. None if nothing does."""
+        if self._done is None:
+            return None
+        not_yet = situations.cell.first[situations.rows] < self._done[situations.subjects]
+        return not_yet & (self._state(situations.state.code) != self._once)
+
+    def for_move(
+        self, move: Move, cell: Cell, rows: Ints, when: Floats
+    ) -> Iterator[tuple[Ints, Payments]]:
+        """Those of the rows on which a move is paid along with V of its target, and how much."""
+        pair = self._state(move[0]), self._state(move[1])
+        if pair in self._decided and any(paid := amounts(self._rewards, *pair)):
+            chosen = (when > 0) | (not self._first_is_given)
+            if self._done is not None:
+                chosen &= cell.first[rows] < self._done[cell.subject[rows]]
+            among = np.flatnonzero(chosen)
+            lump = np.full(among.size, paid[0])
+            yield among, Payments(cell.subject[rows[among]], when[among], lump, paid[1])

@@ -43,6 +43,7 @@ class Schedule:
     """
 
     decider: Decider
+    earnings: Earnings
     edges: Ints
     reports: Ints
     smooth: bool = False
@@ -96,7 +97,6 @@ class Follower:
         assert analysis.regressor is not None
         self._analysis, self.hazards, self._at_baseline = analysis, hazards, at_baseline
         self._payoffs, self._person_time = analysis.targets.payoffs, hazards.models.person_time
-        self._earnings = Earnings(self._person_time, self._payoffs.rewards)
         self.fit = Fitter(
             regressor=analysis.regressor,
             training=analysis.training(repeat, fold),
@@ -121,7 +121,12 @@ class Follower:
             drawn = Drawn(self._analysis, timeline, ticks, named)
             drawn.draw(parts, strategy.exit_order, self._at_baseline[strategy.exit_order])
         decider = Decider(rulebook, self._person_time, named, drawn)
-        schedule = Schedule(decider=decider, edges=edges, reports=reports)
+        schedule = Schedule(
+            decider=decider,
+            earnings=Earnings(self._person_time, self._payoffs.rewards, rulebook),
+            edges=edges,
+            reports=reports,
+        )
         if any(each.nearly_all for each in self.hazards.models.at_visits.values()):
             moves = set().union(*(each.between_visits for each, _ in self.forward(schedule)))
             schedule = attrs.evolve(schedule, smooth=bool(moves))
@@ -130,9 +135,10 @@ class Follower:
     def forward(self, schedule: Schedule) -> Iterator[tuple[Forward, Weights]]:
         """Each of the schedule's cells, with the weights as they stand at its end."""
         main = Forward(schedule.decider, self.hazards, schedule.edges, schedule.smooth)
+        cuts = schedule.decider.rulebook.cuts
         for low, high, whole in schedule.cells():
             forward = main if whole else main.branch()
-            yield forward, forward.through(self.hazards.cell(low, high))
+            yield forward, forward.through(self.hazards.cell(low, high, cuts))
 
     def follow(self, strategy: Strategy) -> Outcome:
         schedule, subjects = self.schedule(strategy), len(self._analysis.cohort)
@@ -140,7 +146,7 @@ class Follower:
         terms: list[Callable[[], CellTerms]] = []
         weight, peak, censoring = np.ones((3, schedule.reports.size, subjects))
         for forward, weights in self.forward(schedule):
-            terms.append(self._terms(forward, weights, decider))
+            terms.append(self._terms(forward, weights, schedule))
             if (here := schedule.reports == weights.passage.cell.high).any():
                 weight[here], peak[here], censoring[here] = forward.at_end(weights)
             # A large cohort has no room for two cells at once, here or on the way back.
@@ -150,7 +156,7 @@ class Follower:
         if drawn is not None:
             influence += self._own_start(schedule, drawn, starts)
         followed = Followed(
-            value=(value + self._earnings.at_time_zero).T,
+            value=(value + schedule.earnings.before(0, self._payoffs.times)).T,
             correction=(influence - value).T,
             weight=weight.T,
             peak=peak.T,
@@ -166,16 +172,18 @@ class Follower:
         )
 
     def _terms(
-        self, forward: Forward, weights: Weights, decider: Decider
+        self, forward: Forward, weights: Weights, schedule: Schedule
     ) -> Callable[[], CellTerms]:
         """What gives a cell's terms on the way back. A large cohort works them out again then."""
-        if self.hazards.keeps_cells:
-            terms = CellTerms.of(weights, decider, self._person_time, self._earnings)
-            return lambda: terms
-        again, ticks = forward.before_latest, (weights.passage.cell.low, weights.passage.cell.high)
-        return lambda: CellTerms.of(
-            again().through(self.hazards.cell(*ticks)), decider, self._person_time, self._earnings
+        setting, cell = (
+            (schedule.decider, self._person_time, schedule.earnings),
+            weights.passage.cell,
         )
+        if self.hazards.keeps_cells:
+            terms = CellTerms.of(weights, *setting)
+            return lambda: terms
+        again, place = forward.before_latest, (cell.low, cell.high, cell.cuts)
+        return lambda: CellTerms.of(again().through(self.hazards.cell(*place)), *setting)
 
     def _backward(
         self, schedule: Schedule, cells: list[Callable[[], CellTerms]]
@@ -183,7 +191,7 @@ class Follower:
         """V at time 0 and the influence values, `(times, subjects)`; and V at each cell's start."""
         times, reports, subjects = self._payoffs.times, schedule.reports, len(self._analysis.cohort)
         setting = Setting(
-            self.hazards.models, self._payoffs, self.fit, schedule.decider, self._earnings
+            self.hazards.models, self._payoffs, self.fit, schedule.decider, schedule.earnings
         )
         influence, starts = np.zeros((times.size, subjects)), {}
         # What has been settled at each edge, in the order of the report times.
@@ -228,7 +236,7 @@ class Follower:
         earned, weights = payoffs.earned(cohort).T, np.zeros(len(cohort))
         for forward, weighed in self.forward(schedule):
             cell = weighed.passage.cell
-            cells.append(self._terms(forward, weighed, decider))
+            cells.append(self._terms(forward, weighed, schedule))
             columns, values = starts[cell.low, cell.high]
             times = payoffs.times[columns]
             rows = np.flatnonzero(cell.is_first & (weighed.arriving > 0))
@@ -237,9 +245,11 @@ class Follower:
                 when = np.full(rows.size, person_time.timeline.times[cell.low])
                 treating, _ = entering(own_decider, cell, State(FIRST_DRUG), rows, when, when)
                 outcomes, theirs = earned[columns].copy(), weights.copy()
-                outcomes[:, who] = evaluated(values.get(treating.state), times.size, treating)
-                outcomes[:, who] = self._earnings.with_past(cell, rows, outcomes[:, who])
-                outcomes[:, who] += payoffs.rewards.paid(untreated, treated, when, times).T
+                after = evaluated(values.get(treating.state), times.size, treating)
+                if (can_earn := schedule.earnings.can_earn(treating)) is not None:
+                    after *= can_earn
+                after += payoffs.rewards.paid(untreated, treated, when, times).T
+                outcomes[:, who] = after + schedule.earnings.before(cell.low, times)[:, who]
                 theirs[who] = weighed.arriving[rows]
                 if (used := np.flatnonzero(theirs * self.fit.training)).size:
                     some = {name: each[used] for name, each in baseline.items()}
@@ -250,7 +260,7 @@ class Follower:
             if cell.high in schedule.edges:
                 events = np.flatnonzero(cell.ending >= 0)
                 weights[cell.subject[events]] = weighed.closing[events]
-        if_never = self._backward(schedule, cells)[0] + self._earnings.at_time_zero
+        if_never = self._backward(schedule, cells)[0] + schedule.earnings.before(0, payoffs.times)
         for columns, moved in means:
             term[columns] -= moved * if_never[columns]
         return term

@@ -12,7 +12,8 @@ from msinterv.contracts.learner import Hazard, ZeroHazard
 from msinterv.contracts.treatments import NOT_STARTED, Move
 from msinterv.engine.history import roles
 from msinterv.engine.history.models import RowModel, RowModels
-from msinterv.engine.history.person_time import CONTINUES, Cell
+from msinterv.engine.history.person_time import CONTINUES, Cell, Cuts
+from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.prediction import checked_curves
 from msinterv.engine.recursion.laws import CERTAIN_STEP
 
@@ -55,17 +56,22 @@ class FittedHazards:
     def __init__(self, models: RowModels, fits: RowHazards, keeps_cells: bool) -> None:
         """Without `keeps_cells`, a cell and its hazards are worked out whenever they are needed."""
         self.models, self._fits, self.timeline = models, fits, models.person_time.timeline
-        self.keeps_cells, self._cells = keeps_cells, dict[tuple[int, int], Cell]()
+        self.keeps_cells, self._cells = keeps_cells, dict[tuple[int, int, Cuts], Cell]()
         self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
         self._by_period: dict[str, Floats] = {}
         self._softened: dict[str, set[int]] = {}
 
-    def cell(self, low: int, high: int) -> Cell:
-        if not self.keeps_cells:
-            return self.models.person_time.cell(low, high)
-        if (low, high) not in self._cells:
-            self._cells[low, high] = self.models.person_time.cell(low, high)
-        return self._cells[low, high]
+    def cell(self, low: int, high: int, cuts: Cuts = ()) -> Cell:
+        if (found := self._cells.get((low, high, cuts))) is None:
+            person_time = self.models.person_time
+            found = (
+                person_time.split(self.cell(low, high), cuts)
+                if cuts
+                else person_time.cell(low, high)
+            )
+            if self.keeps_cells:
+                self._cells[low, high, cuts] = found
+        return found
 
     def done_with_cell(self) -> None:
         """Free the hazards of the latest cell, unless they are kept."""
@@ -123,15 +129,11 @@ class FittedHazards:
                 )
         return self._by_period[which.role]
 
-    def censoring(self, cell: Cell, started: bool) -> tuple[Floats, Floats]:
-        """`(rows,)`: the hazard before each row's last tick, and in it.
-
-        It is 0 on the rows before the first start if `started`, and else on those after it.
-        """
-        role = self.models.censoring_role(started)
-        if (key := (role, cell.low, cell.high)) not in self._known:
+    def censoring(self, cell: Cell, role: str) -> tuple[Floats, Floats]:
+        """`(rows,)`: the hazard before each row's last tick, and in it; 0 on other models' rows."""
+        if (key := (role, cell.low, cell.high, cell.cuts)) not in self._known:
             found = np.zeros((2, len(cell)))
-            rows = np.flatnonzero((cell.label != NOT_STARTED) == started)
+            rows = self.models.asked_about(self.models.by_role[role], cell)
             stop, subject, goes_on = (
                 cell.stop[rows],
                 cell.subject[rows],
@@ -146,7 +148,7 @@ class FittedHazards:
 
     def _ways_of_leaving(self, role: str, cell: Cell) -> list[str]:
         """The role of loss to follow-up, and the end of the data if any trial has come to it."""
-        found, sequence = [role] * (role in self._fits), self.models.person_time.cohort.sequence
+        found, sequence = [role], self.models.person_time.cohort.sequence
         if sequence is None or roles.END_OF_DATA not in self._fits:
             return found
         reached = sequence.data_end.min() <= self.timeline.exit_times[cell.high - 1]
@@ -165,7 +167,7 @@ class FittedHazards:
         lows = person_time.source_ticks(parts, cell.low).clip(max=len(source.timeline) - 1)
         edges = edges if source is person_time else source.edges
         pools = np.array([self._pool(pooled, low, edges) for low in lows.tolist()])
-        if (key := (pooled, cell.low, cell.high, pools.tobytes())) in self._known:
+        if (key := (pooled, cell.low, cell.high, cell.cuts, pools.tobytes())) in self._known:
             return self._known[key]
         rows = self.models.asked_about(self.models.by_role[pooled], cell)
         opening, later = np.zeros((2, len(cell)))
@@ -236,13 +238,13 @@ class CellHazards:
         self._rows = np.arange(len(whole)) if rows is None else rows
         self.cell, self.timeline = whole if rows is None else whole.take(rows), fitted.timeline
 
-    def censoring(self, after_start_too: bool) -> tuple[Floats, Floats]:
-        """As `FittedHazards.censoring`."""
-        during, last = self._fitted.censoring(self._whole, False)
-        if after_start_too:
-            later = self._fitted.censoring(self._whole, True)
-            during, last = during + later[0], last + later[1]
-        return during[self._rows], last[self._rows]
+    def censoring(self, rulebook: Rulebook) -> tuple[Floats, Floats]:
+        """As `FittedHazards.censoring`, wherever a follower can be."""
+        during, last = found = np.zeros((2, len(self.cell)))
+        for role in self._fitted.models.censoring_roles(rulebook):
+            for total, each in zip(found, self._fitted.censoring(self._whole, role), strict=True):
+                total += each if len(each) == len(total) else each[self._rows]
+        return during, last
 
     def of_moves(self, moves: Sequence[Move], rows: Ints, *, at_opening: bool) -> Floats:
         """`(moves, rows)`: the hazard of one opportunity, at the rows' opening or during them."""

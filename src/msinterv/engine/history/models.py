@@ -18,7 +18,13 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.frames import arrays_of
 from msinterv.contracts import model
 from msinterv.contracts.learner import Stays
-from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, STOPPED, Move
+from msinterv.contracts.treatments import (
+    NOT_STARTED,
+    ON_RETURN,
+    STOPPED,
+    Move,
+    state_of,
+)
 from msinterv.data.records import CALENDAR_TIME, TRIAL
 from msinterv.engine.history import roles
 from msinterv.engine.history.person_time import CENSORED, Cell, PersonTime, as_frame
@@ -73,6 +79,8 @@ class RowModels:
         Each `RowModel`.
     at_visits
         For the moves that tend to be made at visits.
+    is_graph
+        Whether the labels are the states of a graph, and not those of a treatment.
     models_time_zero
         Whether starts at time zero are left to the model of the first treatment.
     sizes
@@ -91,7 +99,7 @@ class RowModels:
         self.person_time, self.source = person_time, person_time.source
         cohort, treatments = person_time.cohort, self.source.treatments
         self.labels, self.first_treatment = treatments.labels, first_treatments(cohort)
-        self._made = treatments.counts()
+        self._made, self.is_graph = treatments.counts(), cohort.model.treatment is None
         self._returns = any(min(move) > NOT_STARTED and move[1] != STOPPED for move in self._made)
         starts = treatments.time[treatments.origin == NOT_STARTED]
         later = np.unique(starts[starts > 0], return_counts=True)[1].max(initial=0)
@@ -120,10 +128,11 @@ class RowModels:
                 self._stretches[roles.FIRST_TREATMENT + name] = stretch_ends(risk.first[risk.event])
         for move in sorted({move for each in rulebooks for move in each.moves}):
             self._add_move(move)
-        origins = [NOT_STARTED] * bool((self._at_zero.label == NOT_STARTED).any())
-        origins += [FIRST_DRUG] * any(each.treats for each in rulebooks)
-        for origin in origins:
-            self._add(self.censoring_role(origin), "censoring", (origin, CENSORED))
+        reached = np.any([each.reaches.any(axis=0) | each.has_excuse for each in rulebooks], axis=0)
+        for code in [NOT_STARTED, *np.flatnonzero(reached).tolist()]:
+            role = self._censoring_role(code)
+            if role not in self.by_role and self._censored_alike(self._whole.label, code).any():
+                self._add(role, "censoring", (code, CENSORED))
         if self.source is not self.person_time:
             self._add(roles.END_OF_DATA, "end of data", (NOT_STARTED, CENSORED))
 
@@ -162,9 +171,20 @@ class RowModels:
             self.events[role] = moving.cumsum()
         return risk
 
-    def censoring_role(self, code: int) -> str:
+    def _censoring_role(self, code: int) -> str:
         graph = self.person_time.cohort.model
-        return graph.role(graph.transient[code != NOT_STARTED], model.CENSORED)
+        returned = self.is_graph and code == STOPPED
+        return graph.role(state_of(graph, code), model.CENSORED) + ON_RETURN * returned
+
+    def _censored_alike(self, labels: Ints, code: int) -> Bools:
+        """Which of these share its model of censoring. All who have started treatment share one."""
+        return labels == code if self.is_graph else (labels == NOT_STARTED) == (code == NOT_STARTED)
+
+    def censoring_roles(self, rulebook: Rulebook) -> list[str]:
+        """Those of the models for wherever a follower can be."""
+        reached = rulebook.reaches.any(axis=0) | rulebook.has_excuse
+        wanted = map(self._censoring_role, [NOT_STARTED, *np.flatnonzero(reached).tolist()])
+        return [role for role in dict.fromkeys(wanted) if role in self.by_role]
 
     @functools.cached_property
     def _whole(self) -> Cell:
@@ -178,7 +198,7 @@ class RowModels:
         cells = [person_time.cell(*pair).arrays() for pair in itertools.pairwise(edges)]
         order = np.argsort(np.concatenate([each["subject"] for each in cells]), kind="stable")
         joined = {name: np.concatenate([each[name] for each in cells])[order] for name in cells[0]}
-        return Cell(low=0, high=edges[-1], share_measured=1.0, **joined)
+        return Cell(low=0, high=edges[-1], share_measured=1.0, cuts=(), **joined)
 
     @functools.cached_property
     def _at_zero(self) -> Cell:
@@ -202,7 +222,7 @@ class RowModels:
         cell = self._at_zero if which.is_at_time_zero else self._whole
         (origin, target), zero, own = which.move, self.source.timeline.zero, self.person_time
         if which.kind == "censoring":
-            rows = np.flatnonzero((cell.label == NOT_STARTED) == (origin == NOT_STARTED))
+            rows = np.flatnonzero(self._censored_alike(cell.label, origin))
             ending, cut = cell.ending[rows], own.cut_by_data_end()[cell.subject[rows]]
             # An event comes before censoring, so its tick is no longer at risk.
             other = (ending >= 0) | (cut & (ending == CENSORED))
@@ -280,7 +300,7 @@ class RowModels:
         if which.is_at_time_zero:
             return np.arange(len(cell))
         if which.kind == "censoring":
-            return np.flatnonzero((cell.label == NOT_STARTED) == (origin == NOT_STARTED))
+            return np.flatnonzero(self._censored_alike(cell.label, origin))
         return np.flatnonzero((cell.label == origin) | (cell.before == origin))
 
     def frame(self, which: RowModel, cell: Cell, rows: Ints) -> pd.DataFrame:
@@ -293,6 +313,9 @@ class RowModels:
             return as_frame(self.person_time.covariates(cell, rows), rows.size)
         columns = source.covariates(cell, rows)
         if origin == NOT_STARTED:
+            return as_frame(columns, rows.size)
+        if self.is_graph:
+            columns[roles.ENTRY] = source.held_since(cell, rows, origin)
             return as_frame(columns, rows.size)
         columns[roles.ENTRY] = source.first_start[cell.subject[rows]]
         if which.kind == "censoring":

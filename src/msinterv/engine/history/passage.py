@@ -62,7 +62,7 @@ class Passage:
     def __init__(self, hazards: CellHazards, decider: Decider, memory: Memory) -> None:
         self._hazards, self._decider, self._timeline = hazards, decider, hazards.timeline
         self.cell = cell = hazards.cell
-        self.lost, self.lost_at_end = hazards.censoring(decider.rulebook.treats)
+        self.lost, self.lost_at_end = hazards.censoring(decider.rulebook)
         self.excused = decider.excused(cell, memory)
         self.prospects: dict[int, Prospects] = {}
         self.at_opening: list[Flow] = []
@@ -176,7 +176,10 @@ class Passage:
         rows, due = prospects.rows[among], prospects.due[:, among]
         # Someone who comes to a treatment late may rightly have one opportunity left.
         allowed = np.where(np.isfinite(due), due, 0.0) - prospects.trigger_time[:, among]
-        at_once &= (prospects.since[among] == 0) | (np.abs(allowed) < opportunities.spacing / 2)
+        since = prospects.since[among]
+        if self._decider.rulebook.from_entry:
+            allowed = np.minimum(np.abs(allowed - since), np.abs(due - since))
+        at_once &= (since == 0) | (np.abs(allowed) < opportunities.spacing / 2)
         if self.sudden is None:
             self.sudden = np.full(len(self.cell), np.inf)
         self.sudden[rows] = np.minimum(

@@ -4,7 +4,7 @@ A row opens with a decision: treatment goes from `before` to `label`, which are 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -25,6 +25,9 @@ from msinterv.errors import DataError
 CENSORED, CONTINUES = -1, -2
 _BYTES_FOR_A_ROW, _MOST_CELLS = 250, 5000
 
+Cuts: TypeAlias = tuple[tuple[int, float], ...]
+"""Some labels' codes, each with a time since the move to it at which a rule changes."""
+
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
 class Cell:
@@ -42,11 +45,14 @@ class Cell:
         Whether the row opens at a visit.
     share_measured
         The share of the subjects whose covariates are recorded at the cell's very start.
+    cuts
+        Where its rows have been split.
     """
 
     low: int
     high: int
     share_measured: float
+    cuts: Cuts = ()
     subject: Ints
     first: Ints
     stop: Ints
@@ -125,8 +131,8 @@ class PersonTime:
     def __init__(self, cohort: Records, grid: str | int) -> None:
         self.cohort, self.treatments, self.source = cohort, cohort.course_of_treatment(), self
         (self.ends, self.cause), self.first_start = cohort.endings(), np.zeros(len(cohort))
-        starts = cohort.visits[cohort.model.transient[1]]
-        self.first_start[starts.subject] = starts.entry
+        starts = self.treatments.origin == NOT_STARTED
+        self.first_start[self.treatments.subject[starts]] = self.treatments.time[starts]
         self._baseline = arrays_of(cohort.covariates)
         self._lay_out(grid)
         history = self.source.cohort.history
@@ -241,6 +247,25 @@ class PersonTime:
             ending=ending,
             at_visit=marks[0] | enters,
         )
+
+    def split(self, cell: Cell, cuts: Cuts) -> Cell:
+        """The cell with a new row wherever a label has been held for one of these times."""
+        for code, length in cuts:
+            rows = np.flatnonzero(cell.label == code)
+            ticks = self.timeline.tick_from(
+                (self.held_since(cell, rows, code) + length) * (1 - 1e-12)
+            )
+            inside = (cell.first[rows] < ticks) & (ticks < cell.stop[rows])
+            rows, ticks = rows[inside], ticks[inside]
+            cell = cell.take(np.insert(np.arange(len(cell)), rows, rows))
+            early = rows + np.arange(rows.size)
+            cell.stop[early], cell.ending[early] = ticks, CONTINUES
+            cell.first[early + 1], cell.before[early + 1], cell.at_visit[early + 1] = (
+                ticks,
+                code,
+                False,
+            )
+        return attrs.evolve(cell, cuts=cuts)
 
     def covariates(self, cell: Cell, rows: Ints) -> dict[str, Any]:
         """The baseline and the current values on some of a cell's rows."""

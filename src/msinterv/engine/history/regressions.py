@@ -38,6 +38,11 @@ def bounds_of(payoffs: Payoffs, state: str, since: float, times: Floats, seen: F
 
 def _reach(payoffs: Payoffs, state: str, since: float, times: Floats) -> Floats:
     """`(2, times)`: the least and the most that can still be earned in `state`, from `since` on."""
+    if payoffs.model.treatment is None:
+        rewards, left = payoffs.rewards, np.diff(payoffs.rewards.clock(np.array([since, times[0]])))
+        elapsed = left.clip(0) + rewards.clock(times) - rewards.clock(times[:1])
+        own = rewards.at_time.get(state, 0.0) + rewards.per_time.get(state, 0.0) * elapsed
+        return rewards.in_any_order(sorted(payoffs.model.reachable(state)), elapsed) - own
     found = [np.zeros((1, times.size))]
     for target in payoffs.model.exits(state):
         later = _reach(payoffs, target, since, times)

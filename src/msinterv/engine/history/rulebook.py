@@ -10,6 +10,7 @@ from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.protocol import Protocol, is_rule
 from msinterv.contracts.treatments import NOT_STARTED, STOPPED, Move
 from msinterv.data.treatments import Treatments
+from msinterv.engine.timegrid.clock import knots_of
 from msinterv.errors import DataError
 
 UNASSIGNED = -1
@@ -24,6 +25,8 @@ class Rulebook:
         `(subjects,)`: the position of each one's protocol.
     first, starts_from_zero
         `(parts,)`: as in `Protocol`, with `UNASSIGNED` for None.
+    from_entry
+        As in `Protocol`.
     reaches
         `(parts, codes)`: whether someone can hold that treatment while the rules apply.
     moves
@@ -44,6 +47,7 @@ class Rulebook:
         self._made = {True: treatments.counts(), False: treatments.counts(after_time_zero=True)}
         self.first = np.array([UNASSIGNED if p.first is None else p.first for p in self.protocols])
         self.starts_from_zero = np.array([each.starts_from_zero for each in self.protocols])
+        self.from_entry = self.protocols[0].from_entry
         self.reaches = np.array([self._reached(each) for each in self.protocols])
         self.moves = sorted(
             {
@@ -89,6 +93,13 @@ class Rulebook:
             for rule in protocol.rules.values()
             if not is_rule(rule)
         ]
+
+    @property
+    def cuts(self) -> tuple[tuple[int, float], ...]:
+        """Where rules count from entry: each origin, with the times at which its rules change."""
+        rules = [(move[0], rule) for move in self.moves for _, rule in self.rules(move)]
+        named = {(origin, time) for origin, rule in rules for time in knots_of(rule).tolist()}
+        return tuple(sorted(each for each in named if self.from_entry and min(each) > 0))
 
     def targets(self, origin: int) -> list[int]:
         return [target for each, target in self.moves if each == origin]
@@ -147,6 +158,8 @@ class Rulebook:
             shared = any(protocol.rules.get(each) is rule and each in seen for each in alike)
             # The rules for the start of a cohort's one treatment check the data themselves.
             own_check = origin == NOT_STARTED and protocol.starts_from_zero and not self._declared
+            # Nobody may ever return to a graph's initial state, and then its rules are idle.
+            shared |= self.from_entry and origin == STOPPED and not reached[origin]
             if move in seen or shared or own_check or protocol.prevents(move):
                 continue
             if reached[origin] or (origin == STOPPED and not reached[NOT_STARTED]):

@@ -3,9 +3,16 @@
 from collections.abc import Iterable
 
 from msinterv._util.arrays import Ints
-from msinterv.contracts.protocol import Protocol, Regimen, is_rule, protocols, with_grace
+from msinterv.contracts.protocol import (
+    Protocol,
+    Regimen,
+    is_rule,
+    on_transitions,
+    protocols,
+    with_grace,
+)
 from msinterv.contracts.transform import is_plain_rule, parts
-from msinterv.contracts.treatments import NOT_STARTED, TreatmentLabels
+from msinterv.contracts.treatments import NOT_STARTED, StatesAsLabels, TreatmentLabels
 from msinterv.data.cohort import Cohort
 from msinterv.data.records import Records
 from msinterv.engine.strategy import Strategy
@@ -13,6 +20,8 @@ from msinterv.errors import DataError
 
 
 def labels_of(cohort: Cohort) -> TreatmentLabels:
+    if cohort.model.treatment is None:
+        return StatesAsLabels.of(cohort.model)
     return TreatmentLabels() if cohort.treatments is None else cohort.treatments.labels
 
 
@@ -23,13 +32,19 @@ def has_labels(cohort: Records) -> bool:
 
 def always_on_rows(cohort: Records) -> bool:
     """Whether the cohort needs this engine, whatever the strategy."""
-    return cohort.history is not None or has_labels(cohort) or cohort.needs_rows
+    has_rows = cohort.history is not None or has_labels(cohort)
+    return has_rows or cohort.needs_rows or cohort.is_irregular
 
 
 def protocols_of(strategy: Strategy, cohort: Cohort) -> list[tuple[Protocol, Ints]]:
     """What a strategy comes down to, with the subjects that each protocol is for."""
     labels, grace = labels_of(cohort), 0.0 if cohort.sequence is None else cohort.sequence.grace
     try:
+        if isinstance(labels, StatesAsLabels):
+            changes = {(state, to): change for state, (to, change) in strategy.changes.items()}
+            return on_transitions(
+                changes, labels, cohort.covariates, not cohort.starts_elsewhere().any()
+            )
         found = protocols(strategy.at(cohort.model.initial), labels, cohort.covariates)
         return [(with_grace(protocol, grace, labels), rows) for protocol, rows in found]
     except DataError as error:
@@ -40,12 +55,16 @@ def _reason(strategy: Strategy, cohort: Cohort) -> str:
     """What calls for this engine, in words; or nothing."""
     if cohort.needs_rows:
         return "Sequences of trials, and populations other than everyone,"
+    if cohort.is_irregular:
+        return "States that return, and starts in several states,"
     if always_on_rows(cohort):
         return "Treatments with labels" if cohort.history is None else "Covariates that change"
     for _, change in strategy.changes.values():
         for part, _ in parts(change, cohort.covariates):
             if is_plain_rule(part) or isinstance(part, Regimen):
                 return f"Rules such as {type(part).__name__}"
+        if cohort.model.treatment is None:
+            continue
         for protocol, _ in protocols(change, labels_of(cohort), cohort.covariates):
             later = [move for move in protocol.rules if move[0] != NOT_STARTED]
             # Preventing what nobody does changes nothing.
@@ -68,6 +87,23 @@ def needs_baseline_fits(strategy: Strategy, cohort: Cohort) -> bool:
     return not all(map(is_rule, rules))
 
 
+def _refuse_on_a_graph(strategy: Strategy, cohort: Cohort, reason: str) -> None:
+    for state, (target, change) in strategy.changes.items():
+        if not cohort.model.exits(target):
+            raise DataError(
+                f"{reason} allow a strategy only on moves between states that can be left, and "
+                f"{strategy.name!r} acts on the move to {target!r}."
+            )
+        for part, _ in parts(change, cohort.covariates):
+            if isinstance(part, Regimen) or not (is_rule(part) or part.is_natural_course):
+                raise DataError(
+                    f"{reason} need a rule on each transition of a graph, and {strategy.name!r} "
+                    f"has {type(part).__name__} from {state!r} to {target!r}. Use NeverTreat, "
+                    "ScaleHazard, DelayUntil, NoStartAfter, TreatUniformly, TreatBy or TreatWhen. "
+                    "Their times count from each entry into the state."
+                )
+
+
 def refuse_what_is_out_of_scope(
     cohort: Cohort, strategies: Iterable[Strategy], with_frailty: bool
 ) -> None:
@@ -78,7 +114,9 @@ def refuse_what_is_out_of_scope(
         repair = "Use a window, such as TreatInWindow or TreatFromStart."
         if always_on_rows(cohort):
             repair = "Use the baseline values alone, or write the change as a state."
-        if model.treatment is None or not moves <= {model.treatment}:
+        if model.treatment is None:
+            _refuse_on_a_graph(strategy, cohort, reason)
+        elif not moves <= {model.treatment}:
             raise DataError(
                 f"{reason} need one treatment, with any number of competing causes, and strategies "
                 "that act on its start alone, or on its stopping and switching. "

@@ -68,13 +68,13 @@ class Situations:
         """The covariates of a regression at this time."""
         person_time, code = models.person_time, self.state.code
         columns = person_time.covariates(self.cell, self.rows)
-        if code != NOT_STARTED:
+        if code != NOT_STARTED and not models.is_graph:
             columns[roles.ENTRY] = self.started(person_time)
             if len(models.labels.drugs) == 1:
                 columns |= models.current_treatment(np.full(len(self), code))
-        if models.has_last_change(code):
+        if code != NOT_STARTED if models.is_graph else models.has_last_change(code):
             since = self.since
-            columns[roles.LAST_CHANGE] = (
+            columns[roles.ENTRY if models.is_graph else roles.LAST_CHANGE] = (
                 person_time.held_since(self.cell, self.rows, code) if since is None else since
             )
         if self.countdown is not None:

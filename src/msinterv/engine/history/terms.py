@@ -11,7 +11,8 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv.contracts.treatments import NOT_STARTED
+from msinterv.contracts.treatments import NOT_STARTED, Move
+from msinterv.data.payments import Payments
 from msinterv.engine.history.decisions import Decider, Prospects
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.passage import Flow
@@ -41,34 +42,21 @@ class Term:
         In the subject's influence value, and in one of the responses.
     slot
         `(rows,)`: that response, as `Shares` numbers them.
-    starts
-        `(rows,)`: whether the reward for a first start of treatment is added to V.
     """
 
     situations: Situations
     influence: Coefficients
     response: Coefficients
     slot: Ints
-    starts: Bools
 
 
 class Earned(NamedTuple):
-    """`(rows,)`: what the events before some ticks add to influence values and responses."""
+    """What is `paid` for some events or moves. The other arrays are as in `Term`."""
 
-    stop: Ints
-    subjects: Ints
+    paid: Payments
     influence: Floats
-    slot: Ints
     response: Floats
-
-    @classmethod
-    def of(cls, weights: Weights, shares: Shares, earnings: Earnings) -> "Earned":
-        cell, rows = weights.passage.cell, np.flatnonzero(weights.possible | (weights.closing > 0))
-        amounts = earnings.at_row_ends(cell, rows)
-        rows, amounts = rows[amounts != 0], amounts[amounts != 0]
-        response = amounts * shares.share[rows] * weights.passage.staying[rows]
-        influence = amounts * weights.closing[rows]
-        return cls(cell.stop[rows], cell.subject[rows], influence, shares.slot[rows], response)
+    slot: Ints
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -84,7 +72,7 @@ class CellTerms:
     event_rows, event_weight
         The rows that end in an event and carry weight, and that weight.
     earned
-        By events that recur, if the estimand pays for any.
+        By events that recur, and by moves.
     """
 
     cell: Cell
@@ -95,13 +83,13 @@ class CellTerms:
     arrives: Bools
     event_rows: Ints
     event_weight: Floats
-    earned: Earned | None
+    earned: list[Earned]
 
     @classmethod
     def of(
         cls, weights: Weights, decider: Decider, person_time: PersonTime, earnings: Earnings
     ) -> "CellTerms":
-        cell, builder = weights.passage.cell, _Builder(weights, decider, person_time)
+        cell, builder = weights.passage.cell, _Builder(weights, decider, person_time, earnings)
         event_rows = np.flatnonzero((cell.ending >= 0) & (weights.closing > 0))
         in_time = weights.passage.on_time_during > OVER
         return cls(
@@ -113,7 +101,7 @@ class CellTerms:
             arrives=cell.is_last & (cell.ending == CONTINUES) & in_time,
             event_rows=event_rows,
             event_weight=weights.closing[event_rows],
-            earned=Earned.of(weights, builder.shares, earnings) if earnings else None,
+            earned=builder.earned,
         )
 
 
@@ -140,12 +128,20 @@ class _Sum:
 
 
 class _Builder:
-    def __init__(self, weights: Weights, decider: Decider, person_time: PersonTime) -> None:
+    def __init__(
+        self, weights: Weights, decider: Decider, person_time: PersonTime, earnings: Earnings
+    ) -> None:
         self._weights, self._passage, self._cell = weights, weights.passage, weights.passage.cell
         self._decider, self._person_time = decider, person_time
         self._times, self.shares = person_time.timeline.times, Shares.of(weights)
         self._opens, self._closes = self._times[self._cell.first], self._times[self._cell.stop]
         self.held: dict[State, Situations] = {}
+        self._earnings, self.earned = earnings, list[Earned]()
+        for rows, paid in earnings.at_row_ends(self._cell):
+            response = self.shares.share[rows] * self._passage.staying[rows]
+            self.earned.append(
+                Earned(paid, weights.closing[rows], response, self.shares.slot[rows])
+            )
 
     def _progress(self, times: Floats) -> Floats:
         """How far into the cell, from 0 to 1."""
@@ -214,8 +210,8 @@ class _Builder:
         response = _Sum(
             passage.stay_chance[rows] * (came & cell.is_first[rows]), np.zeros(rows.size)
         )
-        slot, starts = self.shares.opening_slot[rows], np.zeros(rows.size, dtype=bool)
-        yield from self._with_deadlines(situations, prospects, (influence, response), slot, starts)
+        slot = self.shares.opening_slot[rows]
+        yield from self._with_deadlines(situations, prospects, (influence, response), slot)
 
     def _of_moves_to(self, code: int, flows: list[tuple[Flow, bool]]) -> Iterator[Term]:
         """V just after a move, which the subject may or may not have made."""
@@ -229,6 +225,7 @@ class _Builder:
             when = self._opens[rows] if at_opening else self._time_of_move(rows)
             slot = (shares.opening_slot if at_opening else shares.slot)[rows]
             parts.append((rows, when, starts, slot, influence[used], response[used]))
+            self._pay(flow.move, rows, when, slot, (influence[used], response[used]))
         every = list(map(np.concatenate, zip(*parts, strict=True)))
         excused = self._passage.excused[every[0]]
         for state in (State(code), State(code, True)):
@@ -247,7 +244,15 @@ class _Builder:
                     _Sum(amounts[0], amounts[0] * progress),
                     _Sum(amounts[1], amounts[1] * progress),
                 )
-                yield from self._with_deadlines(situations, prospects, sums, slot, starts)
+                yield from self._with_deadlines(situations, prospects, sums, slot)
+
+    def _pay(
+        self, move: Move, rows: Ints, when: Floats, slot: Ints, coefficients: tuple[Floats, Floats]
+    ) -> None:
+        """Any reward for a move has the coefficients of V after it."""
+        influence, response = coefficients
+        for among, paid in self._earnings.for_move(move, self._cell, rows, when):
+            self.earned.append(Earned(paid, influence[among], response[among], slot[among]))
 
     def _with_deadlines(
         self,
@@ -255,7 +260,6 @@ class _Builder:
         prospects: Prospects | None,
         sums: tuple[_Sum, _Sum],
         slot: Ints,
-        starts: Bools,
     ) -> Iterator[Term]:
         """The terms for the sums of the influence and of the responses.
 
@@ -268,9 +272,11 @@ class _Builder:
             entered, _ = entering(
                 self._decider, self._cell, State(target), situations.rows[some], first_start, when
             )
-            theirs = [each.hand_over(some, self._progress(when)).coefficients() for each in sums]
-            yield Term(entered, theirs[0], theirs[1], slot[some], starts[some] | is_start)
-        yield Term(situations, sums[0].coefficients(), sums[1].coefficients(), slot, starts)
+            theirs = [each.hand_over(some, self._progress(when)) for each in sums]
+            move = situations.state.code, target
+            self._pay(move, entered.rows, when, slot[some], (theirs[0].total, theirs[1].total))
+            yield Term(entered, theirs[0].coefficients(), theirs[1].coefficients(), slot[some])
+        yield Term(situations, sums[0].coefficients(), sums[1].coefficients(), slot)
 
     def _deadlines(
         self, prospects: Prospects | None, sums: tuple[_Sum, _Sum]

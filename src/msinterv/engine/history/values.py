@@ -13,8 +13,7 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import kernel
-from msinterv.contracts.estimand import amounts
-from msinterv.contracts.treatments import NOT_STARTED
+from msinterv.contracts.treatments import state_of
 from msinterv.engine.history.decisions import Decider
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.models import RowModels
@@ -120,14 +119,6 @@ class Setting:
             order, self.has_circle = list(reversed(codes)), True
         self.order = [State(code, True) for code in codes] + [State(code) for code in order]
 
-    def with_start_reward(self, term: Term, values: Floats, times: Floats) -> Floats:
-        """V, plus what a first start of treatment earns by itself, as for the time on treatment."""
-        rewards, (untreated, treated) = self.payoffs.rewards, self.payoffs.model.transient
-        if not any(amounts(rewards, untreated, treated)) or not term.starts.any():
-            return values
-        when = term.situations.started(self.models.person_time)
-        return values + rewards.paid(untreated, treated, when, times).T * term.starts
-
 
 class Backward:
     """Works out one cell, and adds its part to the `influence`, `(times, subjects)`."""
@@ -147,11 +138,10 @@ class Backward:
         responses = np.zeros((self._times.size, len(runs) + subjects.size))
         np.multiply(runs.remaining, self._outcomes_of_runs(), out=responses[:, : len(runs)])
         _add(self._influence, cell.subject[rows], terms.event_weight, self._rewards(rows))
-        if (earned := terms.earned) is not None:
-            when = self._person_time.timeline.exit_times[earned.stop - 1]
-            in_time = (when * (1 - 1e-12) <= self._times[:, None]).astype(float)
-            _add(self._influence, earned.subjects, earned.influence, in_time)
-            _add(responses, earned.slot, earned.response, in_time)
+        for earned in terms.earned:
+            paid = earned.paid.by(self._setting.payoffs.rewards, self._times)
+            _add(self._influence, earned.paid.subject, earned.influence, paid)
+            _add(responses, earned.slot, earned.response, paid)
         for term in terms.terms:
             if term.influence.end is not None or term.response.end is not None:
                 values = self._values(term, self._end(term.situations.state))
@@ -171,11 +161,8 @@ class Backward:
 
     def _values(self, term: Term, value: Value | None) -> Floats:
         values = evaluated(value, self._times.size, term.situations)
-        if (
-            can_earn := self._setting.earnings.can_earn(self._cell, term.situations.rows)
-        ) is not None:
-            values = values * can_earn
-        return self._setting.with_start_reward(term, values, self._times)
+        can_earn = self._setting.earnings.can_earn(term.situations)
+        return values if can_earn is None else values * can_earn
 
     def _start_values(self, term: Term) -> Floats:
         """V at the cell's start, or at its end for a state that has no regression there yet."""
@@ -189,11 +176,15 @@ class Backward:
         """For rows that end in an event."""
         cell, payoffs = self._cell, self._setting.payoffs
         when = self._person_time.ends[cell.subject[rows]]
-        found, started = np.zeros((self._times.size, rows.size)), cell.label[rows] != NOT_STARTED
-        for at, state in enumerate(payoffs.model.transient):
-            for code, cause in enumerate(payoffs.model.absorbing):
-                if (some := (cell.ending[rows] == code) & (started == at)).any():
-                    found[:, some] = payoffs.rewards.paid(state, cause, when[some], self._times).T
+        found, labels, endings = (
+            np.zeros((self._times.size, rows.size)),
+            cell.label[rows],
+            cell.ending[rows],
+        )
+        for label, ending in {*zip(labels.tolist(), endings.tolist(), strict=True)}:
+            state, cause = state_of(payoffs.model, label), payoffs.model.absorbing[ending]
+            some = (labels == label) & (endings == ending)
+            found[:, some] = payoffs.rewards.paid(state, cause, when[some], self._times).T
         return found
 
     def _outcomes_of_runs(self) -> Floats:
@@ -216,7 +207,7 @@ class Backward:
         """The `chosen` rows on which a follower could be in the state, with something to earn."""
         held = self._terms.held[state]
         wanted = (chosen & self._terms.possible & (self._cell.label == state.code))[held.rows]
-        if (can_earn := self._setting.earnings.can_earn(self._cell, held.rows)) is not None:
+        if (can_earn := self._setting.earnings.can_earn(held)) is not None:
             wanted &= can_earn
         return held.take(np.flatnonzero(wanted))
 
@@ -272,7 +263,7 @@ class Backward:
         if not len(situations):
             return neighbour()
         setting, time = self._setting, float(self._person_time.timeline.times[tick])
-        state = setting.payoffs.model.transient[situations.state.code != NOT_STARTED]
+        state = state_of(setting.payoffs.model, situations.state.code)
         bounds = bounds_of(setting.payoffs, state, time, self._times, outcomes)
         subjects = situations.subjects
         if len(situations) < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:

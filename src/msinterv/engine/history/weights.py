@@ -174,7 +174,8 @@ class Forward:
         before, shares = np.empty(len(cell)), (passage.on_time_at_opening, passage.on_time_during)
         _keep_time(before, self._on_time, cell.subject, cell.moved, *shares)
         if passage.sudden is not None:
-            unwarned = (before == 1) & (arriving > 0) & ~cell.moved
+            unwarned = (before == 1) & (arriving > 0)
+            unwarned &= ~cell.moved | self._decider.rulebook.from_entry
             if np.isfinite(time := passage.sudden[unwarned].min(initial=np.inf)):
                 raise DataError(
                     f"{self._decider.rulebook.name!r} changes treatment at an exact time, such as "

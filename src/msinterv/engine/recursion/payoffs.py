@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.estimand import Rewards, amounts
 from msinterv.contracts.model import MultistateModel, Transition
+from msinterv.data import payments
 from msinterv.data.courses import Courses
 from msinterv.engine.recursion.laws import Axis
 from msinterv.engine.recursion.ledger import Accounts, Route
@@ -100,8 +101,9 @@ class Payoffs:
     def earned(self, cohort: Courses, kind: type = float) -> NDArray[Any]:
         """`(subjects, times)`: what each one's own moves and events have added to `at_start`."""
         total: NDArray[Any] = np.zeros((self.times.size, len(cohort)), dtype=kind)
+        irregular = cohort.is_irregular
         for origin, target in self.model.transitions:
-            if self.by_step[origin, target].any():
+            if self.by_step[origin, target].any() and not (irregular and self.model.exits(target)):
                 visits = cohort.visits[origin]
                 moved = np.flatnonzero(visits.target == self.model.exits(origin).index(target))
                 when = np.full(len(cohort), np.inf)
@@ -112,6 +114,8 @@ class Payoffs:
                     clock, until = self.rewards.clock, np.minimum(when, self.times[-1])
                     worth = lump + rate * (clock(self.times)[:, None] - clock(until))
                 total += (when <= self.times[:, None]) * worth
-        for events, amount in cohort.rewarded_events(self.rewards):
-            total += (amount * events.by(self.times, len(cohort))).astype(kind)
+        paid = payments.for_events(cohort, self.rewards)
+        paid += payments.for_moves(cohort, self.rewards).values() if irregular else ()
+        for each in paid:
+            total += each.totals(self.rewards, self.times, len(cohort)).astype(kind)
         return total.T

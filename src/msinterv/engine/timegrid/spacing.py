@@ -67,7 +67,8 @@ def choose_grid(
         exit_orders(strategies),
         distinct if distinct[0] == 0 else np.append(0.0, distinct),
     )
-    last = cohort.ties == "treatment_last" and order_matters(cohort, orders, times, knots)
+    last = cohort.ties == "treatment_last" and not cohort.is_irregular
+    last = last and order_matters(cohort, orders, times, knots)
     moved = np.empty(0)
     if last:
         ordered = (in_order(cohort, each, smallest_gap(from_zero)) for each in orders)

@@ -1,6 +1,7 @@
 """What each working model is a model of, in the study's words."""
 
 from msinterv.contracts.model import CENSORED
+from msinterv.contracts.treatments import ON_RETURN
 from msinterv.data.cohort import Cohort
 from msinterv.engine.history import roles
 from msinterv.engine.history.scope import labels_of
@@ -9,6 +10,7 @@ _SUFFIXES = {
     roles.AT_VISITS: " at visits",
     roles.BETWEEN_VISITS: " between visits",
     roles.GIVEN_BASELINE: " given the baseline values",
+    ON_RETURN: " after a return",
 }
 
 
@@ -28,6 +30,8 @@ def in_words(role: str, cohort: Cohort) -> str:
     for suffix, words in _SUFFIXES.items():
         if role.endswith(suffix):
             return in_words(role.removesuffix(suffix), cohort) + words
+    if role == roles.END_OF_DATA:
+        return "the end of the data"
     label = role.partition(":")[2]
     return labels.worded(f"{repr(label) if label else 'the treatment'} at time 0")
 
