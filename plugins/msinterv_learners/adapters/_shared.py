@@ -12,7 +12,7 @@ import msinterv as msi
 from msinterv_learners.arrays import Bools, Curves, Floats
 from msinterv_learners.cox.coefficients import screen
 from msinterv_learners.cox.problem import CoxProblem
-from msinterv_learners.design import Design
+from msinterv_learners.design.for_hazards import HazardDesign
 from msinterv_learners.fitted import Fitted
 
 _CHUNK = 256
@@ -48,7 +48,7 @@ def ranked(stays: msi.Stays) -> tuple[Floats, Floats, Floats]:
 class Features:
     """The design's useful columns, centred so that a huge covariate cannot overflow."""
 
-    design: Design
+    design: HazardDesign
     _center: Floats
     kept: Bools
     notes: list[str]

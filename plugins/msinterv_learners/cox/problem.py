@@ -11,7 +11,7 @@ from msinterv_learners.arrays import Curves, Floats, Ints
 from msinterv_learners.baseline import Baseline, since_entry
 from msinterv_learners.cox.coefficients import Coefficients, estimate, indicator_scales, standardise
 from msinterv_learners.cox.likelihood import Likelihood
-from msinterv_learners.design import Design, design_of
+from msinterv_learners.design.for_hazards import HazardDesign
 from msinterv_learners.fitted import Fitted
 from msinterv_learners.indicators import Indicators, other_rows
 from msinterv_learners.risk_sets import RiskSets
@@ -34,7 +34,7 @@ class CoxProblem:
 
     stays: msi.Stays
     strata: Strata
-    design: Design
+    design: HazardDesign
     from_entry: bool
     risk_sets: RiskSets
     idle: Ints
@@ -54,7 +54,7 @@ class CoxProblem:
         from_entry: bool,
         kind: type[RiskSets] = RiskSets,
     ) -> Self:
-        strata, design = Strata.of(by, stays), design_of(stays, formula, by)
+        strata, design = Strata.of(by, stays), HazardDesign.of(stays, formula, by)
         from_entry = from_entry and has_entry_time(stays)
         risk_sets = kind.of(since_entry(stays) if from_entry else stays, strata.codes(stays))
         idle = other_rows(len(stays), [risk_sets.rows])
@@ -148,7 +148,7 @@ def _relative_risks(linear: Floats) -> Floats:
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class _CoxHazard(Fitted):
-    _design: Design
+    _design: HazardDesign
     _center: Floats
     _scale: Floats
     _fitted: Coefficients

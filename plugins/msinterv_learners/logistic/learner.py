@@ -12,7 +12,7 @@ from msinterv_learners.baseline import Baseline
 from msinterv_learners.cox.coefficients import Coefficients, estimate
 from msinterv_learners.cox.learner import HazardRegression
 from msinterv_learners.cox.problem import CoxProblem
-from msinterv_learners.design import Design
+from msinterv_learners.design.for_hazards import HazardDesign
 from msinterv_learners.fitted import Fitted
 from msinterv_learners.logistic.likelihood import PersonPeriods, Profile
 from msinterv_learners.risk_sets import RiskSets
@@ -105,7 +105,7 @@ def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) ->
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class _LogisticHazard(Fitted):
-    _design: Design
+    _design: HazardDesign
     _center: Floats
     _scale: Floats
     _fitted: Coefficients

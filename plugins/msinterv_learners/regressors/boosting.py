@@ -10,7 +10,7 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.adaptive._shared import whole_number
 from msinterv_learners.arrays import Floats, Ints
-from msinterv_learners.regressors.encoding import level_codes
+from msinterv_learners.design.matrix import level_codes
 from msinterv_learners.regressors.glm import GLM, FittedGLM, by_time
 from msinterv_learners.regressors.logit import expit
 from msinterv_learners.regressors.trees import BINS, FOLDS, Tables, boost
@@ -45,7 +45,7 @@ class _Bins:
         column = covariates[self.name]
         if self.levels is None:
             return self.edges.searchsorted(column.to_numpy(float))
-        return self.edges.searchsorted(self.scores)[level_codes(column.array, self.levels)]
+        return self.edges.searchsorted(self.scores)[level_codes(column, self.levels)]
 
 
 def _edges(values: Floats) -> Floats:

@@ -10,29 +10,29 @@ import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.columns import used_by
 from msinterv_learners.indicators import MANY
-from msinterv_learners.regressors.encoding import Encoding, EveryColumn, level_codes
+from msinterv_learners.design.for_regressions import every_column, from_formula, usable_terms
+from msinterv_learners.design.matrix import Category, Design
 from msinterv_learners.regressors.logit import Logit, expit
 from msinterv_learners.regressors.many_levels import fit_with_levels
-from msinterv_learners.spelling import idle_powers
+from msinterv_learners.design.spelling import ineffective_powers
 
 
 @attrs.frozen(eq=False)
 class _LevelEffects:
-    """A category that is not written out. Its `effects` are `(times, levels + 1)`."""
+    """What each level of a large category adds to the logit: `effects`, `(times, levels + 1)`."""
 
-    name: str
-    levels: pd.Index
+    category: Category
     effects: Floats
 
     def __call__(self, covariates: pd.DataFrame) -> Floats:
-        return self.effects[:, level_codes(covariates[self.name].array, self.levels)]
+        return self.effects[:, self.category.codes(covariates)]
 
 
 @attrs.frozen(eq=False)
 class FittedGLM(msi.Regression):
     """One logistic curve for each outcome."""
 
-    encoding: Encoding
+    design: Design
     model: Logit
     notes: tuple[str, ...] = ()
     by_level: _LevelEffects | None = None
@@ -41,7 +41,7 @@ class FittedGLM(msi.Regression):
         """`(times, subjects)`: infinite for an outcome that was always 0 or always 1."""
         if not len(covariates):
             return np.empty((len(self.model.intercepts), 0))
-        logits = self.model.logits(self.encoding.matrix(covariates))
+        logits = self.model.logits(self.design.matrix(covariates))
         return logits if self.by_level is None else logits + self.by_level(covariates)
 
     def predict(self, covariates: pd.DataFrame) -> Floats:
@@ -76,35 +76,24 @@ class GLM(msi.Regressor):
     def fit(
         self, covariates: pd.DataFrame, outcomes: Floats, weights: Floats, groups: Ints, seed: int
     ) -> FittedGLM:
-        encoding: Encoding
-        if self.formula is None:
-            encoding = EveryColumn.of(covariates)
-            large = {k: v for k, v in encoding.levels.items() if v is not None and v.size > MANY}
-            if large:
-                name = max(large, key=lambda each: large[each].size)
-                return _with_many_levels(name, covariates, outcomes, weights)
-            matrix = encoding.matrix(covariates)
-        else:
-            from msinterv_learners.regressors.terms import Terms
-
-            encoding, matrix = Terms.of(self.formula, covariates)
-        model = Logit.fit(matrix, by_time(outcomes), weights)
-        return FittedGLM(encoding, model, idle_powers(self.formula or ""))
+        if self.formula is not None:
+            design, matrix = from_formula(self.formula, covariates)
+            model = Logit.fit(matrix, by_time(outcomes), weights)
+            return FittedGLM(design, model, ineffective_powers(self.formula))
+        design = every_column(covariates)
+        categories = [term.category for term in design.terms if term.category]
+        largest = max(categories, key=lambda each: each.levels.size, default=None)
+        if largest is None or largest.levels.size <= MANY:
+            model = Logit.fit(design.matrix(covariates), by_time(outcomes), weights)
+            return FittedGLM(design, model)
+        others = Design([term for term in design.terms if term.category is not largest])
+        data = others.matrix(covariates), by_time(outcomes), weights
+        model, effects = fit_with_levels(largest.codes(covariates), largest.levels.size, *data)
+        return FittedGLM(others, model, (), _LevelEffects(largest, effects))
 
     def check_covariates(self, names: Sequence[str]) -> None:
         if self.formula is not None:
-            from msinterv_learners.regressors.terms import usable_terms
-
             usable_terms(self.formula, names)
-
-
-def _with_many_levels(
-    name: str, covariates: pd.DataFrame, outcomes: Floats, weights: Floats
-) -> FittedGLM:
-    others, column = EveryColumn.of(covariates.drop(columns=name)), covariates[name].array
-    data = others.matrix(covariates), by_time(outcomes), weights
-    model, effects = fit_with_levels(column.codes, column.categories.size, *data)
-    return FittedGLM(others, model, (), _LevelEffects(name, column.categories, effects))
 
 
 def by_time(outcomes: Floats) -> Floats:

@@ -12,27 +12,29 @@ import msinterv as msi
 from msinterv_learners import estimators, stages
 from msinterv_learners.arrays import Bools, Floats, Ints
 from msinterv_learners.library_warnings import Report, reporting
-from msinterv_learners.regressors.encoding import EveryColumn
+from msinterv_learners.design.for_regressions import every_column
+from msinterv_learners.design.matrix import Design
 from msinterv_learners.regressors.glm import by_time
 
 _FEW_ROWS = 20
 _LEAST_GROUPS = 30
 _CHECKED_ROWS = 500
 _NOTABLE_CLIPPING = 0.01
+_SOME_LACK = " Some fits lack entry_time, last_change, time_left or stopped_treatment."
 
 
 @attrs.frozen(eq=False)
 class _Fitted(msi.Regression):
     """For each outcome its mean, and a model unless the mean serves."""
 
-    encoding: EveryColumn | None
+    design: Design | None
     means: Floats
     models: dict[int, Any]
     _notes: tuple[str, ...] = ()
 
     def unclipped(self, covariates: pd.DataFrame) -> Floats:
         found = np.tile(self.means, (len(covariates), 1))
-        table = _table(self.encoding, covariates)
+        table = _table(self.design, covariates)
         for time, model in self.models.items() if len(covariates) else ():
             found[:, time] = np.ravel(model.predict(table))
             if not np.isfinite(found[:, time]).all():
@@ -101,13 +103,13 @@ class ScikitLearn(msi.Regressor):
         from sklearn.compose import ColumnTransformer
 
         options, report = self.estimator.get_params(), Report()
-        encoding = EveryColumn.of(covariates)
-        varies = np.ptp(encoding.matrix(covariates), axis=1).any()
+        design = every_column(covariates)
+        varies = np.ptp(design.matrix(covariates), axis=1).any()
         by_name = any(isinstance(value, ColumnTransformer) for value in options.values())
         columns, weights = by_time(outcomes), weights / weights.mean()
         means = np.average(columns, axis=1, weights=weights)
-        fitted = _Fitted(None if by_name else encoding, means, {})
-        table = _table(fitted.encoding, covariates)
+        fitted = _Fitted(None if by_name else design, means, {})
+        table = _table(fitted.design, covariates)
         held_out = _held_out(groups, seed)
         for time in np.flatnonzero(varies & (np.ptp(columns, axis=1) > 0)):
             model = estimators.prepared(self.estimator, seed % (1 << 31))
@@ -118,7 +120,7 @@ class ScikitLearn(msi.Regressor):
             except Exception as error:
                 if isinstance(error, ValueError) and weights.size < _FEW_ROWS:
                     continue
-                hint = " Some fits lack entry_time, time_left or stopped_treatment." * by_name
+                hint = _SOME_LACK if by_name else ""
                 raise msi.DataError(
                     f"The regressor {_name(model)} failed on {weights.size:,} rows with the "
                     f"columns {list(covariates)}.{hint} It said: {error}"
@@ -165,8 +167,8 @@ def _stop_early(model: Any, table: Any, outcome: Floats, weights: Floats, held_o
         stages.set_rounds(model, min(errors, key=errors.__getitem__))
 
 
-def _table(encoding: EveryColumn | None, covariates: pd.DataFrame) -> Any:
-    return covariates.copy() if encoding is None else encoding.matrix(covariates).T
+def _table(design: Design | None, covariates: pd.DataFrame) -> Any:
+    return covariates.copy() if design is None else design.matrix(covariates).T
 
 
 def _name(estimator: Any) -> str:

@@ -10,7 +10,6 @@ import numpy as np
 import msinterv as msi
 
 BUILT_IN = {"abs", "bool", "float", "int", "range", "round"}
-QUOTED = re.compile(r"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)")
 
 _TEXT = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _CALL = re.compile(r"(?<![\w.])([^\W\d][\w.]*)\s*\(")
@@ -41,35 +40,32 @@ _SIGNS = {
     r"&&|\|\||!(?!=)": "Write conditions as in I((x > 0) & ~(y > 0) | (z > 0)).",
     r"\(\s*1\s*\|": _FUNCTIONS["cluster"],
     r"\blog\([^()]*,": "Write log2(x), log10(x) or I(log(x) / log(3)) for another base.",
-    r"\(.*\bQ\(": "Inside a function, put a name in back quotes instead of Q().",
     r"::": "Leave out the name of the package.",
     r"(^|[~+(])\s*\.\s*($|[-+)^])": "Name the covariates, or give no formula for all of them.",
 }
 
 
-def called(formula: str) -> list[str]:
-    """The names of the functions that a formula calls."""
-    return _CALL.findall(_TEXT.sub("_", formula))
+class FormulaError(msi.DataError):
+    """What is wrong with a formula. `explaining` adds the formula and the model that it is for."""
 
 
 def check_calls(formula: str, functions: Collection[str], *, has_strata: bool) -> None:
     """Refuse a left-hand side, and a function that formulas lack."""
-    code, known = _TEXT.sub("_", formula), {*functions, *BUILT_IN, *keyword.kwlist}
+    code, known = _TEXT.sub("_", formula), {*functions, *keyword.kwlist}
     left, tilde, _ = code.partition("~")
     if tilde and left.strip() and _is_outermost(left):
-        raise msi.DataError(f"Give only the right-hand side of the formula {formula!r}.")
-    for name in called(formula):
+        raise FormulaError("Give only the right-hand side.")
+    for name in _CALL.findall(code):
         # A name with a dot is a method or one of NumPy's functions.
         if name not in known and (name in _FUNCTIONS or "." not in name):
             other = f"Write np.{name}(x)." if hasattr(np, name) else "NumPy's are np.name(x)."
             advice = _STRATA if has_strata and name.startswith("strat") else _FUNCTIONS.get(name)
-            raise msi.DataError(
-                f"The formula {formula!r} calls {name}(), which is not a function of formulas. "
-                f"{advice or other}"
+            raise FormulaError(
+                f"It calls {name}(), which is not a function of formulas. {advice or other}"
             )
 
 
-def idle_powers(formula: str) -> tuple[str, ...]:
+def ineffective_powers(formula: str) -> tuple[str, ...]:
     """A note on each power, such as `age**2`, that is read as a name crossed with itself."""
     code = _TEXT.sub(lambda match: "_" * len(match[0]), formula)
     found = [
@@ -89,8 +85,8 @@ def _is_outermost(before: str) -> bool:
 
 
 @contextlib.contextmanager
-def advising(formula: str, columns: Iterable[str]) -> Iterator[None]:
-    """Follow a formula's refusal with any spelling in it that may be the cause."""
+def explaining(formula: str, model: str, columns: Iterable[str]) -> Iterator[None]:
+    """Add to an error the formula, the model, and advice on any spelling that may be the cause."""
     try:
         yield
     except msi.DataError as error:
@@ -101,5 +97,6 @@ def advising(formula: str, columns: Iterable[str]) -> Iterator[None]:
         advice += [repair for sign, repair in _SIGNS.items() if re.search(sign, code)]
         # Formulaic marks the place of an error with a terminal's colours.
         said = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip()
-        error.args = ("\n".join([said, *advice]),)
-        raise
+        if isinstance(error, FormulaError):
+            said = f"The formula {formula!r} cannot be used for {model}. {said}"
+        raise msi.DataError("\n".join([said, *advice])) from error.__cause__
