@@ -9,12 +9,12 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.columns import used_by
-from msinterv_learners.indicators import MANY
 from msinterv_learners.design.for_regressions import every_column, from_formula, usable_terms
 from msinterv_learners.design.matrix import Category, Design
+from msinterv_learners.design.spelling import ineffective_powers
+from msinterv_learners.indicators import MANY
 from msinterv_learners.regressors.logit import Logit, expit
 from msinterv_learners.regressors.many_levels import fit_with_levels
-from msinterv_learners.design.spelling import ineffective_powers
 
 
 @attrs.frozen(eq=False)

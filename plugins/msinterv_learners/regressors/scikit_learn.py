@@ -11,9 +11,9 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners import estimators, stages
 from msinterv_learners.arrays import Bools, Floats, Ints
-from msinterv_learners.library_warnings import Report, reporting
 from msinterv_learners.design.for_regressions import every_column
 from msinterv_learners.design.matrix import Design
+from msinterv_learners.library_warnings import Report, reporting
 from msinterv_learners.regressors.glm import by_time
 
 _FEW_ROWS = 20

@@ -126,30 +126,33 @@ class Rate:
 
     def first_passage(
         self,
-        level: Floats,
+        threshold: Floats,
         limit: Floats,
         columns: Columns,
         end: float,
         start: Floats | None = None,
     ) -> Floats:
-        """When the hazard's integral from `start`, or entry, reaches `level`; or else infinity."""
+        """`(subjects,)`: when the cumulative hazard from `start`, or entry, reaches `threshold`.
+
+        It is infinite if that is after `limit`. The `end` of follow-up bounds the integration step.
+        """
         entry = columns["entry_time"] if start is None else start
         if not entry.size:
             return entry.copy()
         if self.varies:
             needed = {name: columns[name] for name in self.arguments if name != "time"}
-            return _march(self, entry, level, np.minimum(limit, _NEVER), needed, end)
+            return _integrate_until(self, entry, threshold, np.minimum(limit, _NEVER), needed, end)
         with np.errstate(divide="ignore", over="ignore"):
-            time = entry + level / self.at(entry[:, None], columns)[:, 0]
+            time = entry + threshold / self.at(entry[:, None], columns)[:, 0]
         return np.where(time <= limit, time, np.inf)
 
 
-def _march(
-    rate: Rate, entry: Floats, level: Floats, limit: Floats, columns: Columns, end: float
+def _integrate_until(
+    rate: Rate, entry: Floats, threshold: Floats, limit: Floats, columns: Columns, end: float
 ) -> Floats:
-    """Integrate forward with each subject's own adaptive step, until the level or the limit."""
+    """Integrate forward with each subject's own adaptive step, until the threshold or limit."""
     longest = end / 16
-    start, left = entry.copy(), level.copy()
+    start, remaining = entry.copy(), threshold.copy()
     width = np.full(entry.size, longest if math.isfinite(end) else _FIRST_STEP)
     series = np.zeros((_TO_INTEGRAL.shape[0], entry.size))
     reached = np.zeros(entry.size, dtype=bool)
@@ -165,14 +168,14 @@ def _march(
         area = values @ _TO_INTEGRAL.sum(axis=0)
         # A step that holds many events is too long for the root to be precise.
         good = ((error <= _TOLERANCE) & (area <= 8)) | (step <= 1e-13 * here + 1e-200)
-        hit = good & (area >= left[rows])
-        onward = good & ~hit
-        reached[rows[hit]] = True
-        series[:, rows[hit]] = _TO_INTEGRAL @ values[hit].T
+        crosses = good & (area >= remaining[rows])
+        onward = good & ~crosses
+        reached[rows[crosses]] = True
+        series[:, rows[crosses]] = _TO_INTEGRAL @ values[crosses].T
         start[rows] += onward * step
-        left[rows] -= onward * area
+        remaining[rows] -= onward * area
         cap = longest if math.isfinite(end) else np.maximum((here - entry[rows]) / 2, _FIRST_STEP)
-        width[rows] = np.where(onward, np.minimum(2 * step, cap), np.where(hit, step, step / 4))
+        width[rows] = np.where(onward, np.minimum(2 * step, cap), np.where(crosses, step, step / 4))
         rows = rows[~good | (onward & (step < room))]
     else:
         raise DataError(
@@ -180,17 +183,17 @@ def _march(
             "must be a piecewise smooth function of time that draws no random numbers."
         )
     time = np.full(entry.size, np.inf)
-    time[reached] = start[reached] + width[reached] * _root(series[:, reached], left[reached])
+    time[reached] = start[reached] + width[reached] * _root(series[:, reached], remaining[reached])
     return np.where(reached, np.minimum(time, limit), np.inf)
 
 
-def _root(series: Floats, level: Floats) -> Floats:
-    """The fraction of the step at which each rising Chebyshev series reaches its level."""
+def _root(series: Floats, threshold: Floats) -> Floats:
+    """The fraction of the step at which each rising Chebyshev series reaches its threshold."""
 
     def excess(fraction: Floats) -> Floats:
-        return chebyshev.chebval(2 * fraction - 1, series, tensor=False) - level
+        return chebyshev.chebval(2 * fraction - 1, series, tensor=False) - threshold
 
-    low, width = np.zeros(level.size), 1.0
+    low, width = np.zeros(threshold.size), 1.0
     for _ in range(16):
         width /= 2
         low += width * (excess(low + width) < 0)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from msinterv._util.arrays import Floats
 from msinterv.simulation._scenario import Scenario
@@ -86,20 +87,16 @@ def _marker_at_visits(stopping: bool) -> Scenario:
     )
 
 
-def _expit(logits: Floats) -> Floats:
-    return 1 / (1 + np.exp(-logits))
-
-
 def _marker_in_periods(stopping: bool) -> Scenario:
     def event(marker: Floats, treated: Floats) -> Floats:
-        return _expit(-3.6 + 0.6 * marker - 0.4 * treated)
+        return np.asarray(expit(-3.6 + 0.6 * marker - 0.4 * treated))
 
     return Scenario(
         {
-            "treatment": lambda marker: _expit(-2.3 + 0.7 * marker),
+            "treatment": lambda marker: expit(-2.3 + 0.7 * marker),
             "event": event,
             "event_after_treatment": event,
-            **({"stopping": lambda marker: _expit(-2.5 - 0.5 * marker)} if stopping else {}),
+            **({"stopping": lambda marker: expit(-2.5 - 0.5 * marker)} if stopping else {}),
         },
         covariates=lambda rng, n: {
             "x": (x := rng.normal(size=n)),

@@ -17,7 +17,7 @@ from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Visits
 from msinterv.engine.strategy import parse_strategies
 from msinterv.errors import DataError, unknown_name
-from msinterv.simulation._changing import rows as changing_rows
+from msinterv.simulation._changing import tables as changing_tables
 from msinterv.simulation._changing import truth as changing_truth
 from msinterv.simulation._changing.prescribing import (
     SWITCHES,
@@ -25,10 +25,10 @@ from msinterv.simulation._changing.prescribing import (
     treatment_variables,
 )
 from msinterv.simulation._changing.process import Process
+from msinterv.simulation._mechanism import Draw, Mechanism, as_columns, check_names, draw_table
 from msinterv.simulation._rates import CLOCKS, Rate, take
 from msinterv.simulation._tables import RESERVED, one_row_a_subject, one_row_a_transition
-from msinterv.simulation._truth import Question, Truth, simulate_truth
-from msinterv.simulation._world import Draw, World, as_columns, draw_table
+from msinterv.simulation._truth import Truth, TruthSettings, simulate_truth
 
 _BLOCK = 1 << 14
 
@@ -105,10 +105,42 @@ class Scenario:
     visits: Callable[..., Any] | ArrayLike | None = attrs.field(default=None, kw_only=True)
     periods: int | None = attrs.field(default=None, kw_only=True)
     _measured: tuple[str, ...] = attrs.field(init=False, repr=False)
-    _world: World = attrs.field(init=False, repr=False)
+    _mechanism: Mechanism = attrs.field(init=False, repr=False)
     _process: Process | None = attrs.field(init=False, repr=False, default=None)
 
     def __attrs_post_init__(self) -> None:
+        self._check_options()
+        first = self.first_treatment
+        changes = any(each is not None for each in (first, self.update, self.visits, self.periods))
+        changes |= any(key in self.hazards for key in SWITCHES)
+        end, rng = self._end(), np.random.default_rng(0)
+        measured = tuple(draw_table("covariates", self.covariates, rng, 16))
+        latent = tuple(draw_table("latent", self.latent, rng, 16))
+        variables = (*measured, *latent)
+        check_names(variables, (*CLOCKS, *RESERVED))
+        for name in self.shared:
+            if name not in variables:
+                raise DataError(unknown_name("variable to share", name, variables))
+        variables += treatment_variables(first) * changes
+        mechanism = Mechanism(
+            model=self.model,
+            rates=_read_hazards(self.model, self.hazards, variables, has_labels=first is not None),
+            covariates=self.covariates,
+            latent=self.latent,
+            latent_names=frozenset(latent),
+            shared=self.shared,
+            end=end,
+        )
+        object.__setattr__(self, "_measured", measured)
+        object.__setattr__(self, "_mechanism", mechanism)
+        if changes:
+            in_periods = self.periods is not None
+            process = Process.read(
+                mechanism, self.hazards, first, self.update, self.visits, in_periods
+            )
+            object.__setattr__(self, "_process", process)
+
+    def _check_options(self) -> None:
         if not isinstance(self.model, MultistateModel):
             raise DataError("model= must be a msinterv.MultistateModel({state: [exits]}).")
         if self.follow_up is not None and not self.follow_up > 0:
@@ -119,42 +151,15 @@ class Scenario:
             raise DataError("shared= names what a cluster has in common, so set cluster_size=.")
         if not isinstance(self.hazards, Mapping):
             raise DataError(f"hazards must be a dict with keys among {list(self.model.roles)}.")
-        end = math.inf if self.follow_up is None else float(self.follow_up)
-        if self.periods is not None:
-            end = float(whole_number("periods", self.periods, 1))
-            if self.follow_up not in (None, end):
-                raise DataError(
-                    "Follow-up ends with the last of the periods. Leave out follow_up=."
-                )
-        first = self.first_treatment
-        changes = any(each is not None for each in (first, self.update, self.visits, self.periods))
-        changes |= any(key in self.hazards for key in SWITCHES)
-        rng = np.random.default_rng(0)
-        measured = tuple(draw_table("covariates", self.covariates, rng, 16))
-        latent = tuple(draw_table("latent", self.latent, rng, 16))
-        variables = (*measured, *latent)
-        for name in variables:
-            if name in (*CLOCKS, *RESERVED) or variables.count(name) > 1:
-                raise DataError(f"The name {name!r} is already taken. Rename that variable.")
-        for name in self.shared:
-            if name not in variables:
-                raise DataError(unknown_name("variable to share", name, variables))
-        variables += treatment_variables(first) * changes
-        world = World(
-            model=self.model,
-            rates=_read_hazards(self.model, self.hazards, variables, has_labels=first is not None),
-            covariates=self.covariates,
-            latent=self.latent,
-            latent_names=frozenset(latent),
-            shared=self.shared,
-            end=end,
-        )
-        object.__setattr__(self, "_measured", measured)
-        object.__setattr__(self, "_world", world)
-        if changes:
-            in_periods = self.periods is not None
-            process = Process.read(world, self.hazards, first, self.update, self.visits, in_periods)
-            object.__setattr__(self, "_process", process)
+
+    def _end(self) -> float:
+        """The end of follow-up, which may be infinite."""
+        if self.periods is None:
+            return math.inf if self.follow_up is None else float(self.follow_up)
+        end = float(whole_number("periods", self.periods, 1))
+        if self.follow_up not in (None, end):
+            raise DataError("Follow-up ends with the last of the periods. Leave out follow_up=.")
+        return end
 
     def frame(self, n: int, seed: int = 0) -> pd.DataFrame:
         """A simulated cohort of `n` subjects, as a table.
@@ -170,17 +175,17 @@ class Scenario:
         place of treated: read it with `treatment="treatment"`.
         """
         if self._process is not None:
-            return changing_rows.draw_rows(self._process, *self._baseline(n, seed))
-        visits, baseline = self._draw(n, seed)
+            return changing_tables.draw_rows(self._process, *self._baseline(n, seed))
+        sojourns, baseline = self._draw(n, seed)
         if self.model.transient == ("untreated", "treated"):
-            return one_row_a_subject(self.model, visits, baseline)
-        return one_row_a_transition(self.model, visits, baseline)
+            return one_row_a_subject(self.model, sojourns, baseline)
+        return one_row_a_transition(self.model, sojourns, baseline)
 
     def cohort(self, n: int, seed: int = 0) -> Cohort:
         """The subjects of `frame(n, seed)`, ready for `estimate`."""
         cluster = None if self.cluster_size is None else "cluster"
         if self._process is not None:
-            return changing_rows.as_cohort(self._process, self.frame(n, seed), cluster)
+            return changing_tables.as_cohort(self._process, self.frame(n, seed), cluster)
         return Cohort.from_transitions(
             one_row_a_transition(self.model, *self._draw(n, seed)),
             self.model,
@@ -229,9 +234,9 @@ class Scenario:
             The paths are independent of `cohort(n, seed)`, even for the same seed.
         """
         report = numbers("times", times)
-        if report[-1] > self._world.end:
+        if report[-1] > self._mechanism.end:
             raise DataError(
-                f"Time {report[-1]:g} is after the end of follow-up, {self._world.end:g}. "
+                f"Time {report[-1]:g} is after the end of follow-up, {self._mechanism.end:g}. "
                 "Ask for earlier times, or raise follow_up."
             )
         if by is not None and by not in self._measured:
@@ -239,7 +244,7 @@ class Scenario:
         state = None if outcome is None else self.model.state(outcome)
         estimand = resolve("estimand", Estimand, estimand)
         labels = None if self._process is None else self._process.prescribing.labels
-        question = Question(
+        settings = TruthSettings(
             strategies=parse_strategies(interventions, self.model, labels),
             rewards=checked_rewards(estimand, self.model, state, report),
             times=report,
@@ -250,30 +255,32 @@ class Scenario:
             n_jobs=n_jobs,
             progress=progress,
         )
-        if process := self._process or changing_truth.process_if_needed(self._world, question):
-            return changing_truth.simulate_truth(process, question)
-        return simulate_truth(self._world, question)
+        if process := self._process or changing_truth.process_if_needed(self._mechanism, settings):
+            return changing_truth.simulate_truth(process, settings)
+        return simulate_truth(self._mechanism, settings)
 
     def _baseline(
         self, n: int, seed: int
     ) -> tuple[pd.DataFrame, pd.DataFrame, np.random.Generator]:
-        """The covariates with any clusters, the latent variables, and the stream to go on with."""
+        """The covariates with any clusters, the latent variables, and the random generator."""
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         clusters = np.arange(whole_number("n", n, 1)) // (self.cluster_size or 1)
-        baseline = self._world.draw("covariates", rng, clusters)
+        baseline = self._mechanism.draw("covariates", rng, clusters)
         if self.cluster_size is not None:
             baseline["cluster"] = clusters
-        return baseline, self._world.draw("latent", rng, clusters), rng
+        return baseline, self._mechanism.draw("latent", rng, clusters), rng
 
     def _draw(self, n: int, seed: int) -> tuple[dict[str, Visits], pd.DataFrame]:
         """The stays in each state, and the baseline columns."""
         baseline, latent, rng = self._baseline(n, seed)
-        world, subjects, columns = self._world, np.arange(n), as_columns(baseline, latent)
+        mechanism, subjects, columns = self._mechanism, np.arange(n), as_columns(baseline, latent)
         parts: dict[str, list[tuple[Any, ...]]] = {state: [] for state in self.model.transient}
         for rows in np.split(subjects, range(_BLOCK, n, _BLOCK)):
-            levels = world.levels(rng, rows.size)
-            visits = world.walk(take(columns, rows), levels, until=world.end, censor=True)
-            for state, stays in visits.items():
+            thresholds = mechanism.thresholds(rng, rows.size)
+            sojourns = mechanism.follow(
+                take(columns, rows), thresholds, until=mechanism.end, censor=True
+            )
+            for state, stays in sojourns.items():
                 if np.isinf(stays.exit).any():
                     raise DataError(
                         f"Some subjects never leave {state!r}. Set follow_up=, or add a censoring "

@@ -15,19 +15,19 @@ RESERVED = ("id", "time", "event", "treatment_time", "state", "cluster")
 
 
 def one_row_a_transition(
-    model: MultistateModel, visits: Mapping[str, Visits], baseline: pd.DataFrame
+    model: MultistateModel, sojourns: Mapping[str, Visits], baseline: pd.DataFrame
 ) -> pd.DataFrame:
     """A row for each entry into a state, and for each censoring, in each subject's order."""
     labels = [*model.states, CENSORED]
     codes = [
         np.array([labels.index(to) for to in (*model.exits(state), CENSORED)])[stays.target]
-        for state, stays in visits.items()
+        for state, stays in sojourns.items()
     ]
-    subject = np.concatenate([stays.subject for stays in visits.values()])
+    subject = np.concatenate([stays.subject for stays in sojourns.values()])
     order = np.argsort(subject, kind="stable")
     moves = {
         "id": subject[order],
-        "time": np.concatenate([stays.exit for stays in visits.values()])[order],
+        "time": np.concatenate([stays.exit for stays in sojourns.values()])[order],
         "state": pd.Categorical.from_codes(np.concatenate(codes)[order], labels),
     }
     rest = copied_rows(baseline, subject[order])
@@ -45,16 +45,16 @@ def event_labels(model: MultistateModel) -> NDArray[Any]:
 
 
 def one_row_a_subject(
-    model: MultistateModel, visits: Mapping[str, Visits], baseline: pd.DataFrame
+    model: MultistateModel, sojourns: Mapping[str, Visits], baseline: pd.DataFrame
 ) -> pd.DataFrame:
     """The end of follow-up, how it ends, and the time of any treatment."""
     n, causes = len(baseline), model.absorbing
     time, cause, treatment_time = np.empty(n), np.empty(n, dtype=int), np.full(n, np.nan)
-    for state, stays in visits.items():
+    for state, stays in sojourns.items():
         codes = [causes.index(to) if to in causes else -1 for to in model.exits(state)]
         time[stays.subject] = stays.exit
         cause[stays.subject] = np.array([*codes, -1])[stays.target]
-    treatment_time[visits["treated"].subject] = visits["treated"].entry
+    treatment_time[sojourns["treated"].subject] = sojourns["treated"].entry
     ends = {
         "id": np.arange(n),
         "time": time,

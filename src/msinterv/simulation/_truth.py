@@ -19,14 +19,14 @@ from msinterv.data.courses import Visits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.influence import SCALES
-from msinterv.simulation._observed import is_confounded
-from msinterv.simulation._policy import Policy, time_grid
+from msinterv.simulation._intervened_times import TreatmentSampler, time_grid
+from msinterv.simulation._marginal_hazard import is_confounded
+from msinterv.simulation._mechanism import Mechanism, as_columns, as_in_a_cohort
 from msinterv.simulation._rates import Columns
-from msinterv.simulation._world import World, as_columns, as_in_a_cohort
 
 LEAST_BATCHES = 100
 _BATCH_CELLS = 1 << 19
-PATHS_PER_PROFILE = 16
+PATHS_PER_PATTERN = 16
 
 Tally: TypeAlias = dict[Any, tuple[int, Floats]]
 """For each group in a batch of paths, its size and its `(interventions, times)` sums."""
@@ -101,7 +101,7 @@ class Truth:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Question:
+class TruthSettings:
     """The checked arguments of `Scenario.truth`."""
 
     strategies: list[Strategy]
@@ -115,34 +115,37 @@ class Question:
     progress: bool | None
 
 
-def simulate_truth(world: World, question: Question) -> Truth:
+def simulate_truth(mechanism: Mechanism, settings: TruthSettings) -> Truth:
     """Average the rewards over `n` paths under each strategy, in independent batches."""
-    times = question.times
-    grid = time_grid(question.strategies, float(times.max()), world.end, question.steps)
-    batches = max(LEAST_BATCHES, question.n * max(grid.size, times.size) // _BATCH_CELLS)
-    return gather(question, functools.partial(_batch, world, question, grid), batches)
+    times = settings.times
+    grid = time_grid(settings.strategies, float(times.max()), mechanism.end, settings.steps)
+    batches = max(LEAST_BATCHES, settings.n * max(grid.size, times.size) // _BATCH_CELLS)
+    return gather(settings, functools.partial(_batch, mechanism, settings, grid), batches)
 
 
 def gather(
-    question: Question, run: Callable[[int, np.random.SeedSequence], list[Tally]], runs: int
+    settings: TruthSettings, run: Callable[[int, np.random.SeedSequence], list[Tally]], runs: int
 ) -> Truth:
-    """Share the paths among independent runs, each of which tallies one batch or several."""
-    strategies, times, by = question.strategies, question.times, question.by
-    streams = np.random.SeedSequence(question.seed, spawn_key=(1,)).spawn(runs)
+    """Run the simulation in parallel, and combine the batches' means and Monte Carlo errors.
+
+    `run(n, seed)` simulates `n` paths, and returns a tally for each batch among them.
+    """
+    strategies, times, by = settings.strategies, settings.times, settings.by
+    streams = np.random.SeedSequence(settings.seed, spawn_key=(1,)).spawn(runs)
     results = parallel.run(
         run,
-        (((question.n + number) // runs, stream) for number, stream in enumerate(streams)),
+        (((settings.n + number) // runs, stream) for number, stream in enumerate(streams)),
         total=runs,
         label="Simulating the truth",
-        n_jobs=question.n_jobs,
-        progress=question.progress,
+        n_jobs=settings.n_jobs,
+        progress=settings.progress,
     )
     found: list[Tally] = []
     labels: set[Any] = set()
     for result in results:
         found += result
         labels.update(*result)
-        _few_groups(by, len(labels))
+        _check_group_count(by, len(labels))
     groups = sorted(labels)
     nothing = (0, np.zeros((len(strategies), times.size)))
     counts = np.array([[each.get(g, nothing)[0] for g in groups] for each in found])
@@ -152,10 +155,10 @@ def gather(
     errors = (sums - counts[:, None, :, None] * values) / total
     named = None if by is None else tuple(groups)
     names = tuple(each.name for each in strategies)
-    return Truth(question.rewards.label, names, named, times, values, errors)
+    return Truth(settings.rewards.label, names, named, times, values, errors)
 
 
-def _few_groups(by: str | None, count: int) -> None:
+def _check_group_count(by: str | None, count: int) -> None:
     if count > MOST_GROUPS:
         raise DataError(
             f"by={by!r} has more than {MOST_GROUPS} values. Add a covariate that groups them."
@@ -163,42 +166,54 @@ def _few_groups(by: str | None, count: int) -> None:
 
 
 def _batch(
-    world: World, question: Question, grid: Floats, n: int, stream: np.random.SeedSequence
+    mechanism: Mechanism,
+    settings: TruthSettings,
+    grid: Floats,
+    n: int,
+    stream: np.random.SeedSequence,
 ) -> list[Tally]:
-    rng, strategies, times = np.random.default_rng(stream), question.strategies, question.times
-    # Averaging over the latent variables is dear, so several paths share each set of covariates.
+    rng, strategies, times = np.random.default_rng(stream), settings.strategies, settings.times
+    # Averaging over the latent variables is slow, so several paths share a covariate pattern.
     moves = [(state, to) for each in strategies for state, (to, _) in each.changes.items()]
-    dear = any(is_confounded(world, move) for move in moves)
-    profile = np.arange(n) // (PATHS_PER_PROFILE if dear else 1)
-    covariates = world.draw("covariates", rng, np.arange(profile[-1] + 1))
-    covariates = copied_rows(covariates, profile)
-    columns = as_columns(covariates, world.draw("latent", rng, np.arange(n)))
-    levels = world.levels(rng, n)
-    policy = Policy(world, grid, as_in_a_cohort(covariates, n), int(rng.integers(2**63)))
+    confounded = any(is_confounded(mechanism, move) for move in moves)
+    pattern = np.arange(n) // (PATHS_PER_PATTERN if confounded else 1)
+    covariates = mechanism.draw("covariates", rng, np.arange(pattern[-1] + 1))
+    covariates = copied_rows(covariates, pattern)
+    columns = as_columns(covariates, mechanism.draw("latent", rng, np.arange(n)))
+    thresholds = mechanism.thresholds(rng, n)
+    sampler = TreatmentSampler(
+        mechanism, grid, as_in_a_cohort(covariates, n), int(rng.integers(2**63))
+    )
     found = np.empty((n, len(strategies), times.size))
     for position, strategy in enumerate(strategies):
-        override = functools.partial(policy.times, strategy)
-        visits = world.walk(columns, levels, until=times.max(), censor=False, override=override)
-        found[:, position] = earned(*_moves(world.model, visits, n), question.rewards, times)
-    return [tally(found, columns, question.by)]
+        override = functools.partial(sampler.times, strategy)
+        sojourns = mechanism.follow(
+            columns, thresholds, until=times.max(), censor=False, override=override
+        )
+        found[:, position] = earned(
+            *_entries_and_exits(mechanism.model, sojourns, n), settings.rewards, times
+        )
+    return [tally(found, columns, settings.by)]
 
 
 def tally(found: Floats, columns: Columns, by: str | None) -> Tally:
-    """From each path's `(subjects, interventions, times)` rewards."""
+    """Count the paths in each group, and add up their `(subjects, interventions, times)` values."""
     codes, labels = pd.factorize(np.zeros(len(found)) if by is None else columns[by])
-    _few_groups(by, len(labels))
+    _check_group_count(by, len(labels))
     return {
         label: (int((codes == code).sum()), found[codes == code].sum(axis=0))
         for code, label in enumerate(labels.tolist())
     }
 
 
-def _moves(model: MultistateModel, visits: Mapping[str, Visits], n: int) -> tuple[Columns, Columns]:
+def _entries_and_exits(
+    model: MultistateModel, sojourns: Mapping[str, Visits], n: int
+) -> tuple[Columns, Columns]:
     """When each subject enters and leaves each state, or infinity."""
     entered = {state: np.full(n, np.inf) for state in model.states}
     left = {state: np.full(n, np.inf) for state in model.states}
     entered[model.initial][:] = 0.0
-    for state, stays in visits.items():
+    for state, stays in sojourns.items():
         for position, target in enumerate(model.exits(state)):
             moved = stays.target == position
             who = stays.subject[moved]

@@ -127,11 +127,13 @@ def _move_in_period(length: float, move: tuple[str, str], marker: Floats) -> Flo
 def _next_period(
     length: float, rng: np.random.Generator, marker: Floats, admissions: Floats, treatment: Labels
 ) -> dict[str, Floats]:
-    chance = _from_odds(length * _admission(marker, admissions, treatment))
+    probability = _from_odds(length * _admission(marker, admissions, treatment))
     # A visit keeps 0.7 of the marker, so this is the mean share that a period's visits keep.
     kept = np.exp(-0.3 * _VISITS * length)
     mean = kept * marker + (1 - kept) * _drift(treatment) / 0.3
     return {
         "marker": rng.normal(mean, 0.7 * np.sqrt((1 - kept**2) / (1 - 0.7**2))),
-        "admissions": np.minimum(admissions + (rng.random(chance.size) < chance), _MOST_ADMISSIONS),
+        "admissions": np.minimum(
+            admissions + (rng.random(probability.size) < probability), _MOST_ADMISSIONS
+        ),
     }

@@ -1,6 +1,7 @@
 """How treatment changes under a strategy, for subjects who are followed step by step."""
 
 from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +9,25 @@ from msinterv._util.arrays import Floats, Ints
 from msinterv.contracts.protocol import Protocol, is_rule
 from msinterv.contracts.rule import TRIGGER_TIME, triggered
 from msinterv.contracts.treatments import NOT_STARTED, Move
-from msinterv.simulation._changing.prescribing import chances
+from msinterv.simulation._changing.prescribing import period_probabilities
 from msinterv.simulation._changing.process import Process
 from msinterv.simulation._changing.rules import SINCE, RuleOnMove
 from msinterv.simulation._rates import Columns, take
 
 _AS_OBSERVED, _UNASSIGNED = 0, -1
+
+
+class Interval(NamedTuple):
+    """Some subjects, from `start` until `limit` at the latest, while their `columns` hold."""
+
+    rows: Ints
+    columns: Columns
+    start: Floats
+    limit: Floats
+
+    def take(self, some: Ints) -> "Interval":
+        columns = take(self.columns, some)
+        return Interval(self.rows[some], columns, self.start[some], self.limit[some])
 
 
 class Decisions:
@@ -23,7 +37,7 @@ class Decisions:
 
     Attributes
     ----------
-    held
+    treatment
         The code of the current treatment.
     planned
         A first start that was drawn at baseline, for an intervention that is no rule. NaN leaves
@@ -33,7 +47,7 @@ class Decisions:
     def __init__(
         self, process: Process, n: int, protocols: Sequence[tuple[Protocol, Ints]] = ()
     ) -> None:
-        self.held, self.planned = np.full(n, NOT_STARTED), np.full(n, np.nan)
+        self.treatment, self.planned = np.full(n, NOT_STARTED), np.full(n, np.nan)
         self._process, self._prescribing = process, process.prescribing
         self._protocols = [Protocol(), *(protocol for protocol, _ in protocols)]
         self._follows, self._assigned = np.full(n, _AS_OBSERVED), np.full(n, _UNASSIGNED)
@@ -51,24 +65,24 @@ class Decisions:
 
     def change(self, rows: Ints, codes: Ints, times: Floats) -> None:
         """Give these subjects another treatment, and forget their triggers."""
-        self.held[rows], self._since[rows] = codes, times
+        self.treatment[rows], self._since[rows] = codes, times
         for remembered in self._trigger_times.values():
             remembered[rows] = np.inf
 
-    def note(self, rows: Ints, present: Columns, times: Floats) -> None:
+    def record_conditions(self, rows: Ints, current: Columns, times: Floats) -> None:
         """Remember the conditions that hold now: each protocol's `unless`, and the triggers."""
         for protocol, origin, among in self._groups(rows):
             moves = [m for m in protocol.rules if m[0] == origin and not protocol.prevents(m)]
             if protocol.unless is None and not moves:
                 continue
             who = rows[among]
-            now = self._process.now(take(present, who))
+            now = self._process.now(take(current, who))
             if protocol.unless is not None:
                 self._follows[who[protocol.unless(now)]] = _AS_OBSERVED
             for move in moves:
                 rule = protocol.rules[move]
                 if is_rule(rule) and (met := triggered(rule, now)) is not None:
-                    never = np.full(self.held.size, np.inf)
+                    never = np.full(self.treatment.size, np.inf)
                     first = self._trigger_times.setdefault((protocol, move), never)
                     first[who] = np.minimum(first[who], np.where(met, times[among], np.inf))
 
@@ -76,70 +90,67 @@ class Decisions:
         """Everyone's treatment at time zero, which is `codes` where none is assigned."""
         return np.where(self._assigned == _UNASSIGNED, codes, self._assigned)
 
-    def in_period(self, rows: Ints, own: Columns, period: int, uniform: Floats) -> Ints:
+    def in_period(self, rows: Ints, columns: Columns, period: int, uniform: Floats) -> Ints:
         """Each one's treatment after the decision of this period, or of time zero."""
-        found = self.held[rows]
+        found = self.treatment[rows]
         for protocol, origin, among in self._groups(rows):
-            bounds = self._chances(protocol, origin, rows[among], take(own, among), period)
+            bounds = self._move_probabilities(
+                protocol, origin, rows[among], take(columns, among), period
+            )
             codes = np.append(self._prescribing.targets[origin], origin)
             found[among] = codes[(uniform[among] >= bounds.cumsum(axis=0)).sum(axis=0)]
         return found if period else self.assigned(found)
 
-    def next_move(
-        self, rows: Ints, own: Columns, start: Floats, limit: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, Ints]:
+    def next_move(self, interval: Interval, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """When each would move if nothing else changed, and to which treatment.
 
-        A time after `limit` may be infinite.
+        A time after the interval's limit may be infinite.
         """
-        targets = self._prescribing.targets
-        levels = rng.standard_exponential((targets.shape[1], rows.size))
-        times = np.empty(levels.shape)
+        targets, rows = self._prescribing.targets, interval.rows
+        thresholds = rng.standard_exponential((targets.shape[1], rows.size))
+        times = np.empty(thresholds.shape)
         for protocol, origin, among in self._groups(rows):
-            who, values, span = rows[among], take(own, among), (start[among], limit[among])
+            some = interval.take(among)
             for at, move in enumerate(self._prescribing.moves_from(origin)):
-                times[at, among] = self._time(protocol, move, who, values, levels[at, among], *span)
+                times[at, among] = self._time(protocol, move, some, thresholds[at, among])
         earliest = times.min(axis=0)
         # Of two moves that are due at once, either is as likely.
-        chosen = np.where(times == earliest, levels, np.inf).argmin(axis=0)
-        return earliest, targets[self.held[rows], chosen]
+        chosen = np.where(times == earliest, thresholds, np.inf).argmin(axis=0)
+        return earliest, targets[self.treatment[rows], chosen]
 
     def _groups(self, rows: Ints) -> Iterator[tuple[Protocol, int, Ints]]:
         """Each protocol and current treatment, with the positions in `rows` that have both."""
         codes = len(self._prescribing.targets)
-        groups = self._follows[rows] * codes + self.held[rows]
+        groups = self._follows[rows] * codes + self.treatment[rows]
         for group in np.flatnonzero(np.bincount(groups)).tolist():
             yield self._protocols[group // codes], group % codes, np.flatnonzero(groups == group)
 
-    def _with_memory(self, protocol: Protocol, move: Move, rows: Ints, own: Columns) -> Columns:
+    def _with_memory(self, protocol: Protocol, move: Move, rows: Ints, columns: Columns) -> Columns:
         memory = {SINCE: self._since}
         if (protocol, move) in self._trigger_times:
             memory[TRIGGER_TIME] = self._trigger_times[protocol, move]
-        return {**own, **take(memory, rows)}
+        return {**columns, **take(memory, rows)}
 
     def _time(
-        self,
-        protocol: Protocol,
-        move: Move,
-        rows: Ints,
-        own: Columns,
-        level: Floats,
-        start: Floats,
-        limit: Floats,
+        self, protocol: Protocol, move: Move, interval: Interval, threshold: Floats
     ) -> Floats:
+        """`(subjects,)`: when the cumulative hazard of one move reaches its `threshold`."""
+        rows, columns, start, limit = interval
         rule, rate = protocol.rules.get(move), self._prescribing.rates[move]
         if protocol.prevents(move):
             return np.full(rows.size, np.inf)
         if is_rule(rule):
-            own = self._with_memory(protocol, move, rows, own)
-            return RuleOnMove(self._process, rule, [rate]).first_passage(level, limit, own, start)
-        natural = rate.first_passage(level, limit, own, self._process.world.end, start)
+            columns = self._with_memory(protocol, move, rows, columns)
+            return RuleOnMove(self._process, rule, [rate]).first_passage(
+                threshold, limit, columns, start
+            )
+        natural = rate.first_passage(threshold, limit, columns, self._process.mechanism.end, start)
         if rule is None:
             return natural
         return np.where(np.isnan(self.planned[rows]), natural, self.planned[rows])
 
-    def _chances(
-        self, protocol: Protocol, origin: int, rows: Ints, own: Columns, period: int
+    def _move_probabilities(
+        self, protocol: Protocol, origin: int, rows: Ints, columns: Columns, period: int
     ) -> Floats:
         """`(moves, subjects)`: the probability of each move from `origin` in this period.
 
@@ -147,7 +158,10 @@ class Decisions:
         their odds against it.
         """
         rates = self._prescribing.rates_from(origin, period)
-        natural, moves = chances(rates, period, own), self._prescribing.moves_from(origin)
+        natural, moves = (
+            period_probabilities(rates, period, columns),
+            self._prescribing.moves_from(origin),
+        )
         ruled = np.array([move in protocol.rules for move in moves])
         may_decide = period > 0 or (protocol.starts_from_zero and protocol.first is None)
         if not (ruled.any() and may_decide):
@@ -161,7 +175,7 @@ class Decisions:
             if not is_rule(rule):
                 # Only the start of a scenario's one treatment is drawn at baseline.
                 return np.where(np.isnan(self.planned[rows]), natural, self.planned[rows] <= period)
-            values = self._with_memory(protocol, move, rows, own)
+            values = self._with_memory(protocol, move, rows, columns)
             observed = natural[at] / staying
             odds[at] = RuleOnMove(self._process, rule, rates).odds(values, observed, period)
         rest = 1 - natural[~ruled].sum(axis=0)

@@ -18,8 +18,8 @@ from msinterv.contracts.treatments import (
     spelling,
 )
 from msinterv.errors import DataError
+from msinterv.simulation._mechanism import Mechanism
 from msinterv.simulation._rates import Columns, Rate
-from msinterv.simulation._world import World
 
 SWITCHES = ("stopping", "restarting")
 
@@ -48,13 +48,13 @@ class Prescribing:
 
     @classmethod
     def read(
-        cls, world: World, hazards: Mapping[Any, Any], first: Any, covariates: Sequence[str]
+        cls, mechanism: Mechanism, hazards: Mapping[Any, Any], first: Any, covariates: Sequence[str]
     ) -> Self:
         """`covariates` includes the latent variables."""
         labels = TreatmentLabels() if first is None else _labels(first)
         variables = (*treatment_variables(first), *covariates)
         pairs: dict[Move, Rate] = {}
-        for key in (key for key in hazards if is_pair_of_labels(key, world.model)):
+        for key in (key for key in hazards if is_pair_of_labels(key, mechanism.model)):
             moves = moves_named(key, labels)
             if pairs.keys() & moves:
                 raise DataError(f"The hazard {key!r} is given twice. Keep one.")
@@ -63,7 +63,7 @@ class Prescribing:
         if "restarting" in hazards and "stopping" not in hazards and not pairs:
             raise DataError("Treatment cannot restart unless it stops. Add a hazard 'stopping'.")
         kinds = {kind: Rate.read(kind, hazards.get(kind, 0), variables) for kind in SWITCHES}
-        kinds["treatment"] = world.rates["untreated", "treated"]
+        kinds["treatment"] = mechanism.rates["untreated", "treated"]
         kinds["switching"] = Rate("switching", 0.0, ())
         rates = {move: kinds[labels.role(move).partition(":")[0]] for move in labels.moves}
         return cls(
@@ -98,10 +98,12 @@ def is_pair_of_labels(key: Any, model: MultistateModel) -> bool:
     return is_pair and {*map(state_name, key)}.isdisjoint(model.transient)
 
 
-def chances(rates: Sequence[Rate], period: int, own: Columns) -> Floats:
+def period_probabilities(rates: Sequence[Rate], period: int, columns: Columns) -> Floats:
     """`(rates, subjects)`: in a period, the probabilities of outcomes that exclude each other."""
-    time = np.full((own["treated"].size, 1), float(period))
-    found = np.array([rate.at(time, own)[:, 0] for rate in rates]).reshape(len(rates), len(time))
+    time = np.full((columns["treated"].size, 1), float(period))
+    found = np.array([rate.at(time, columns)[:, 0] for rate in rates]).reshape(
+        len(rates), len(time)
+    )
     if (most := found.sum(axis=0).max(initial=0)) > 1 + 1e-12:
         total = f"{' + '.join(rate.role for rate in rates if rate.source)} is {most:.3g}"
         if rates[0].role.startswith("first_treatment"):

@@ -1,8 +1,8 @@
 """What a scenario adds to its hazards: visits, new values, changes of treatment and periods."""
 
 import math
-import numbers as kinds
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, Self, TypeAlias
 
 import attrs
@@ -13,14 +13,25 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.options import numbers
 from msinterv._util.text import shown
+from msinterv.contracts.model import CENSORED
 from msinterv.contracts.rule import TRIGGER_TIME
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.errors import DataError, unknown_name
-from msinterv.simulation._changing.prescribing import Prescribing, chances, treatment_variables
+from msinterv.simulation._changing.prescribing import (
+    Prescribing,
+    period_probabilities,
+    treatment_variables,
+)
+from msinterv.simulation._mechanism import (
+    Mechanism,
+    as_columns,
+    as_in_a_cohort,
+    check_columns,
+    check_names,
+)
 from msinterv.simulation._rates import CLOCKS, Columns, Rate, arguments_of
-from msinterv.simulation._world import World, as_columns, as_in_a_cohort, check_columns
 
-Present: TypeAlias = dict[str, NDArray[Any]]
+CurrentValues: TypeAlias = dict[str, NDArray[Any]]
 """Every variable as it stands now, with `entry_time` and the treatment. It changes in place."""
 
 _TAKEN = ("start", "stop", "period", "rng", "n", TRIGGER_TIME)
@@ -28,7 +39,7 @@ _TAKEN = ("start", "stop", "period", "rng", "n", TRIGGER_TIME)
 
 @attrs.frozen(eq=False, kw_only=True)
 class Process:
-    """A validated scenario of this kind.
+    """A validated scenario in which covariates or treatment change, or that runs in periods.
 
     Attributes
     ----------
@@ -40,7 +51,7 @@ class Process:
         The covariates and latent variables that `update` returns.
     """
 
-    world: World
+    mechanism: Mechanism
     in_periods: bool
     prescribing: Prescribing
     visits: Rate | Floats
@@ -52,39 +63,37 @@ class Process:
     @classmethod
     def read(
         cls,
-        world: World,
+        mechanism: Mechanism,
         hazards: Mapping[Any, Any],
         first_treatment: Any = None,
         update: Any = None,
         visits: Any = None,
         in_periods: bool = False,
     ) -> Self:
-        _check_options(world, update, visits, in_periods)
+        _check_options(mechanism, update, visits, in_periods)
         rng, some = np.random.default_rng(0), np.arange(16)
-        covariates, latent = (world.draw(what, rng, some) for what in ("covariates", "latent"))
+        covariates, latent = (mechanism.draw(what, rng, some) for what in ("covariates", "latent"))
         drawn, treatment = (*covariates, *latent), treatment_variables(first_treatment)
-        for name in drawn:
-            if name in (*_TAKEN, *treatment):
-                raise DataError(f"The name {name!r} is already taken. Rename that variable.")
+        check_names(drawn, (*_TAKEN, *treatment))
         variables = (*treatment, *drawn)
-        if callable(visits) or isinstance(visits, kinds.Real):
+        if callable(visits) or isinstance(visits, Real):
             visits = Rate.read("visits", visits, variables)
         else:
             visits = np.append([] if visits is None else numbers("visits", visits), np.inf)
         known = ("rng", "n", *CLOCKS, *variables)
         process = cls(
-            world=world,
+            mechanism=mechanism,
             in_periods=in_periods,
-            prescribing=Prescribing.read(world, hazards, first_treatment, drawn),
+            prescribing=Prescribing.read(mechanism, hazards, first_treatment, drawn),
             visits=visits,
             update=update,
             arguments=() if update is None else arguments_of("update=", update, known),
             dtypes=covariates.dtypes.to_dict(),
         )
-        present = process.at_baseline(covariates, latent)
+        current = process.at_baseline(covariates, latent)
         # Probabilities that add up to more than 1 are refused now, and not at the first draw.
-        chances(process.prescribing.first, 0, present)
-        changing = tuple(process._drawn(present, some, np.ones(16), rng))
+        period_probabilities(process.prescribing.first, 0, current)
+        changing = tuple(process._drawn(current, some, np.ones(16), rng))
         for name in changing:
             if name not in drawn:
                 raise DataError(
@@ -93,47 +102,58 @@ class Process:
                 )
         return attrs.evolve(process, changing=changing)
 
-    def at_baseline(self, covariates: pd.DataFrame, latent: pd.DataFrame) -> Present:
+    def at_baseline(self, covariates: pd.DataFrame, latent: pd.DataFrame) -> CurrentValues:
         """Subjects at time 0, before any treatment."""
         n = len(covariates)
-        present = {name: values.copy() for name, values in as_columns(covariates, latent).items()}
+        current = {name: values.copy() for name, values in as_columns(covariates, latent).items()}
         if self.prescribing.first:
-            present["treatment"] = self.prescribing.names[np.full(n, NOT_STARTED)]
-        return present | {name: np.zeros(n) for name in ("entry_time", "treated")}
+            current["treatment"] = self.prescribing.names[np.full(n, NOT_STARTED)]
+        return current | {name: np.zeros(n) for name in ("entry_time", "treated")}
+
+    def causes(self, state: str) -> dict[int, Rate]:
+        """The hazard of each event from this state, by its position in `model.absorbing`."""
+        rates = self.mechanism.rates
+        exits = enumerate((state, cause) for cause in self.mechanism.model.absorbing)
+        return {code: rates[move] for code, move in exits if move in rates}
+
+    def censoring(self, state: str) -> Rate:
+        return self.mechanism.rates[state, CENSORED]
 
     def next_visit(
-        self, own: Columns, start: Floats, limit: Floats, rng: np.random.Generator
+        self, columns: Columns, start: Floats, limit: Floats, rng: np.random.Generator
     ) -> Floats:
         """`(subjects,)`: the first visit after `start`. One after `limit` may be infinite."""
         if not isinstance(self.visits, Rate):
             return self.visits[self.visits.searchsorted(start, "right")]
-        level = rng.standard_exponential(start.size)
-        return self.visits.first_passage(level, limit, own, self.world.end, start)
+        threshold = rng.standard_exponential(start.size)
+        return self.visits.first_passage(threshold, limit, columns, self.mechanism.end, start)
 
-    def visit(self, present: Present, rows: Ints, times: Floats, rng: np.random.Generator) -> None:
+    def visit(
+        self, current: CurrentValues, rows: Ints, times: Floats, rng: np.random.Generator
+    ) -> None:
         """Give these subjects new values."""
         if not rows.size:
             return
-        drawn = self._drawn(present, rows, times, rng)
+        drawn = self._drawn(current, rows, times, rng)
         if set(drawn) != set(self.changing):
             raise DataError(
                 f"update= returned {list(drawn)}, and at another time {list(self.changing)}. It "
                 "must return the same names every time."
             )
         for name, values in drawn.items():
-            kind = object if values.dtype.kind == "U" else np.result_type(present[name], values)
-            present[name] = present[name].astype(kind, copy=False)
-            present[name][rows] = values
+            kind = object if values.dtype.kind == "U" else np.result_type(current[name], values)
+            current[name] = current[name].astype(kind, copy=False)
+            current[name][rows] = values
 
     def _drawn(
-        self, present: Present, rows: Ints, times: Floats, rng: np.random.Generator
+        self, current: CurrentValues, rows: Ints, times: Floats, rng: np.random.Generator
     ) -> Columns:
         update = self.update
         if update is None:
             return {}
         given = {"rng": rng, "n": rows.size, "time": times.copy()}
         given = {
-            name: given[name] if name in given else present[name][rows] for name in self.arguments
+            name: given[name] if name in given else current[name][rows] for name in self.arguments
         }
         drawn = update(**given)
         if not isinstance(drawn, Mapping | pd.DataFrame):
@@ -157,19 +177,19 @@ class Process:
             )
         return pd.Categorical.from_codes(codes, dtype=dtype)
 
-    def now(self, own: Columns) -> pd.DataFrame:
+    def now(self, columns: Columns) -> pd.DataFrame:
         """The covariates, as an intervention sees them."""
-        columns = {name: self.typed(name, own[name]) for name in self.dtypes}
-        return as_in_a_cohort(columns, own["treated"].size)
+        typed = {name: self.typed(name, columns[name]) for name in self.dtypes}
+        return as_in_a_cohort(typed, columns["treated"].size)
 
 
-def _check_options(world: World, update: Any, visits: Any, in_periods: bool) -> None:
-    if world.model.transient != ("untreated", "treated"):
+def _check_options(mechanism: Mechanism, update: Any, visits: Any, in_periods: bool) -> None:
+    if mechanism.model.transient != ("untreated", "treated"):
         raise DataError(
             "Changes of covariates or treatment, and periods, need the default model or one from "
             "MultistateModel.competing_risks. Let a covariate record any further state."
         )
-    if not math.isfinite(world.end):
+    if not math.isfinite(mechanism.end):
         raise DataError("Set follow_up= in a scenario whose covariates or treatment change.")
     if update is not None and not callable(update):
         raise DataError(f"update= must be a function that returns new values, not {update!r}.")

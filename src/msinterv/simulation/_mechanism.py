@@ -1,6 +1,6 @@
-"""A validated data-generating process, and subjects' paths through it."""
+"""A scenario's data-generating mechanism, and follow-up with covariates that do not change."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import attrs
@@ -18,7 +18,10 @@ from msinterv.simulation._rates import Columns, Rate, take
 Draw: TypeAlias = Callable[[np.random.Generator, int], Any]
 
 Override: TypeAlias = Callable[[Transition, Ints, Columns, Floats], Floats | None]
-"""From a transition and its subjects, columns and levels, to their times; NaN or None: as usual."""
+"""Replaces the times of a transition, given its subjects at risk, their columns and thresholds.
+
+It returns NaN for a subject, or None for them all, to keep the time that the hazard gives.
+"""
 
 
 def draw_table(what: str, function: Draw | None, rng: np.random.Generator, n: int) -> pd.DataFrame:
@@ -45,6 +48,12 @@ def check_columns(what: str, drawn: Mapping[Any, Any], n: int, advice: str) -> N
             raise DataError(f"{what}= drew missing values of {name!r}. Draw every value.")
 
 
+def check_names(variables: Sequence[str], taken: Collection[str]) -> None:
+    for name in variables:
+        if name in taken or variables.count(name) > 1:
+            raise DataError(f"The name {name!r} is already taken. Rename that variable.")
+
+
 def as_in_a_cohort(covariates: Mapping[str, Any], n: int) -> pd.DataFrame:
     """An intervention sees numbers as floats, and booleans and text as categoricals."""
     columns = {
@@ -59,7 +68,7 @@ def as_columns(*tables: pd.DataFrame) -> dict[str, NDArray[Any]]:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class World:
+class Mechanism:
     """A scenario after validation. `rates` has every transition, and censoring in every state."""
 
     model: MultistateModel
@@ -80,42 +89,47 @@ class World:
             table[shared] = copied_rows(of_clusters[shared], clusters)
         return table
 
-    def levels(self, rng: np.random.Generator, n: int) -> dict[Transition, Floats]:
+    def thresholds(self, rng: np.random.Generator, n: int) -> dict[Transition, Floats]:
         """For each exit and subject, the cumulative hazard at which that exit happens."""
         return {transition: rng.standard_exponential(n) for transition in self.rates}
 
-    def walk(
+    def follow(
         self,
         columns: Columns,
-        levels: Mapping[Transition, Floats],
+        thresholds: Mapping[Transition, Floats],
         *,
         until: float,
         censor: bool,
         override: Override | None = None,
     ) -> dict[str, Visits]:
-        """Each transient state's stays. One that is censored or cut at `until` has target -1."""
-        n = next(iter(levels.values())).size
+        """The sojourns in each transient state. One that ends without a transition has target -1.
+
+        It ends at `until` at the latest, and earlier by censoring only if `censor` is set.
+        """
+        n = next(iter(thresholds.values())).size
         entered = {state: np.full(n, np.nan) for state in self.model.states}
         entered[self.model.initial][:] = 0.0
-        visits = {}
+        sojourns = {}
         for state in self.model.transient:
             subjects = np.flatnonzero(~np.isnan(entered[state]))
-            own = take({**columns, "entry_time": entered[state]}, subjects)
+            at_risk = take({**columns, "entry_time": entered[state]}, subjects)
             exits = self.model.exits(state)
-            leave, target = np.full(subjects.size, until), np.full(subjects.size, -1)
+            exit_time, target = np.full(subjects.size, until), np.full(subjects.size, -1)
             # Constant hazards go first, because each exit shortens the others' integration.
             for to in sorted(
                 (*exits, *[CENSORED] * censor), key=lambda to: self.rates[state, to].varies
             ):
-                level = levels[state, to][subjects]
-                time = override((state, to), subjects, own, level) if override else None
+                threshold = thresholds[state, to][subjects]
+                time = override((state, to), subjects, at_risk, threshold) if override else None
                 if time is None or np.isnan(time).any():
-                    usual = self.rates[state, to].first_passage(level, leave, own, self.end)
-                    time = usual if time is None else np.where(np.isnan(time), usual, time)
-                first = (time <= leave) & np.isfinite(time)
-                leave[first] = time[first]
+                    natural = self.rates[state, to].first_passage(
+                        threshold, exit_time, at_risk, self.end
+                    )
+                    time = natural if time is None else np.where(np.isnan(time), natural, time)
+                first = (time <= exit_time) & np.isfinite(time)
+                exit_time[first] = time[first]
                 target[first] = -1 if to == CENSORED else exits.index(to)
             for position, to in enumerate(exits):
-                entered[to][subjects[target == position]] = leave[target == position]
-            visits[state] = Visits(subjects, own["entry_time"], leave, target)
-        return visits
+                entered[to][subjects[target == position]] = exit_time[target == position]
+            sojourns[state] = Visits(subjects, at_risk["entry_time"], exit_time, target)
+        return sojourns

@@ -8,25 +8,27 @@ from msinterv.contracts.model import CENSORED, MultistateModel
 from msinterv.contracts.treatments import FIRST_DRUG
 from msinterv.data.cohort import Cohort
 from msinterv.simulation._changing.decisions import Decisions
+from msinterv.simulation._changing.follow_up import FollowUp
 from msinterv.simulation._changing.process import Process
-from msinterv.simulation._changing.walk import Walk
 from msinterv.simulation._tables import event_labels
 
 
 def draw_rows(
     process: Process, baseline: pd.DataFrame, latent: pd.DataFrame, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """A row for each period, or for each stretch of time in which nothing changes."""
-    paths = Walk(
+    """A row for each period, or for each interval in which nothing changes."""
+    histories = FollowUp(
         process=process,
-        present=process.at_baseline(baseline, latent),
+        current=process.at_baseline(baseline, latent),
         decisions=Decisions(process, len(baseline)),
-        until=process.world.end,
-        observe=True,
+        until=process.mechanism.end,
+        is_observed=True,
         rng=rng,
-        luck=rng,
+        event_rng=rng,
     ).run()
-    rows = {name: np.concatenate([part[name] for part in paths.rows]) for name in paths.rows[0]}
+    rows = {
+        name: np.concatenate([part[name] for part in histories.rows]) for name in histories.rows[0]
+    }
     order = np.argsort(rows["id"], kind="stable")
     last = np.diff(rows["id"][order], append=-1) != 0
     # A hazard that is all but infinite leaves no time between two changes.
@@ -38,8 +40,8 @@ def draw_rows(
         table["period"] = rows["start"].astype(int)
     else:
         table |= {"start": rows["start"], "stop": rows["stop"]}
-    table["event"] = event_labels(process.world.model)[
-        np.where(last[kept], paths.cause[subject], -1)
+    table["event"] = event_labels(process.mechanism.model)[
+        np.where(last[kept], histories.cause[subject], -1)
     ]
     if process.prescribing.first:
         table["treatment"] = process.prescribing.names[rows["treated"]]
@@ -53,7 +55,7 @@ def draw_rows(
 
 def as_cohort(process: Process, rows: pd.DataFrame, cluster: str | None) -> Cohort:
     """The cohort of these rows, on the scenario's own model."""
-    model = process.world.model
+    model = process.mechanism.model
     read = Cohort.from_periods if process.in_periods else Cohort.from_intervals
     cohort = read(
         rows,
@@ -67,7 +69,10 @@ def as_cohort(process: Process, rows: pd.DataFrame, cluster: str | None) -> Coho
 
 
 def _on_model(cohort: Cohort, model: MultistateModel, rows: pd.DataFrame) -> Cohort:
-    """A table does not name a lone cause, nor show one that happened to nobody."""
+    """The cohort with the scenario's states in place of those that were read from the table.
+
+    They differ if the only cause has a name of its own, or if some cause happened to nobody.
+    """
     ends = rows["event"].to_numpy()[np.diff(rows["id"], append=-1) != 0]
     ended = np.array([*model.absorbing, CENSORED])[pd.Index(event_labels(model)).get_indexer(ends)]
     ended_in = dict.fromkeys(model.transient, ended)
