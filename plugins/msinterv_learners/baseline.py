@@ -18,15 +18,6 @@ from msinterv_learners.strata import Strata
 from msinterv_learners.subjects import entry_column, entry_times
 
 
-def time_scale_is_known(instance: object, field: object, value: str) -> None:
-    """The validator of a learner's `time_scale`."""
-    if value not in ("baseline", "entry"):
-        raise msi.DataError(
-            f'time_scale must be "baseline" (time since baseline) or "entry" (time since entry '
-            f"into the state, such as since treatment), not {value!r}."
-        )
-
-
 def since_entry(stays: msi.Stays) -> msi.Stays:
     """The stays on a clock that starts at entry, with the subtraction's rounding error merged."""
     if not stays.split:

@@ -9,12 +9,13 @@ import pandas as pd
 
 import msinterv as msi
 from msinterv_learners.arrays import Curves, Floats, Ints
-from msinterv_learners.baseline import Baseline, time_scale_is_known
+from msinterv_learners.baseline import Baseline
 from msinterv_learners.columns import as_names
 from msinterv_learners.fitted import Fitted
 from msinterv_learners.risk_sets import RiskSets
 from msinterv_learners.strata import Strata
 from msinterv_learners.subjects import has_entry_time, subject_shares
+from msinterv_learners.validators import is_time_scale
 
 
 @attrs.frozen(kw_only=True)
@@ -36,7 +37,7 @@ class NelsonAalen(msi.Learner):
 
     strata: tuple[str, ...] = attrs.field(default=(), converter=as_names)
     time_scale: Literal["baseline", "entry"] = attrs.field(
-        default="baseline", validator=time_scale_is_known
+        default="baseline", validator=is_time_scale
     )
 
     def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:

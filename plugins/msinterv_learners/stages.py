@@ -1,4 +1,4 @@
-"""A boosted regressor's predictions from its first rounds alone, in each library's way."""
+"""Stopping a booster early: its predictions from the first rounds alone, in each library's way."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,6 +8,14 @@ from msinterv_learners.arrays import Floats
 from msinterv_learners.estimators import last_step
 
 _ROUNDS = {"n_estimators", "max_iter", "num_iterations", "num_boost_round", "num_round"}
+
+
+def rounds_to_keep(best: int) -> int:
+    """How many rounds to keep of models that will be averaged, if each does best after `best`.
+
+    The average over the folds is less noisy than each fold's fit, and so does best a little later.
+    """
+    return best + best // 2
 
 
 def has_stages(regressor: Any) -> bool:

@@ -1,6 +1,5 @@
 """A piecewise-constant multiplier, boosted on top of a simple fit."""
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,21 +8,20 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.adaptive._regressor import regress
-from msinterv_learners.adaptive._rows import Pieces, Rows, features
+from msinterv_learners.adaptive._person_time import PersonTime, TimeCuts, Training, features
 from msinterv_learners.adaptive._shared import (
     Boosted,
     Multiplier,
     as_learner,
     groups_with_events,
     split_groups,
-    whole_number,
 )
 from msinterv_learners.adaptive._start import ConstantStart, FittedStart, Start
-from msinterv_learners.adaptive._trees import BINS
-from msinterv_learners.arrays import Curves, Floats
+from msinterv_learners.adaptive._user_regressor import regress
+from msinterv_learners.arrays import BINS, Curves, Floats
 from msinterv_learners.fitted import Fitted, notes_of
 from msinterv_learners.subjects import entry_column
+from msinterv_learners.validators import is_fraction, whole_number
 
 _FEWEST_EVENTS = 10
 # The best of many rounds beats the start by a little through chance alone.
@@ -31,11 +29,6 @@ _LEAST_GAIN = 1.0
 # Once this many events are held out, more folds add more time than accuracy.
 _ENOUGH_HELD_OUT = 2000
 _TREE_OPTIONS = ("max_rounds", "learning_rate", "max_depth")
-
-
-def _check_rate(_: Any, field: Any, value: Any) -> None:
-    if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
-        raise msi.DataError(f"{field.name} must be above 0 and at most 1, not {value!r}.")
 
 
 @attrs.frozen(kw_only=True)
@@ -58,7 +51,7 @@ class Boosting(msi.Learner):
     folds
         The number of folds for early stopping.
     pieces
-        The most pieces into which each time axis is cut. A piece has at least about 10 events.
+        The most intervals into which each time axis is cut. Each has at least about 10 events.
     max_rounds, learning_rate, max_depth
         For the built-in trees: the most trees, the share of each that is kept, and their depth.
     """
@@ -68,7 +61,7 @@ class Boosting(msi.Learner):
     folds: int = attrs.field(default=3, validator=whole_number(2))
     pieces: int = attrs.field(default=8, validator=whole_number(1, BINS - 1))
     max_rounds: int = attrs.field(default=500, validator=whole_number(0))
-    learning_rate: float = attrs.field(default=0.25, validator=_check_rate)
+    learning_rate: float = attrs.field(default=0.25, validator=is_fraction)
     max_depth: int = attrs.field(default=3, validator=whole_number(1, 8))
     _learner: msi.Learner | None = attrs.field(init=False, eq=False, repr=False)
 
@@ -121,10 +114,10 @@ class Boosting(msi.Learner):
             start = ConstantStart.of(stays)
         else:
             start = FittedStart.of(fit_of(self._learner), stays)
-        pieces = Pieces.of(stays, self.pieces)
+        time_cuts = TimeCuts.of(stays, self.pieces)
         notes, boosted = tuple(notes_of(start.hazard)), Boosted()
         if start.reproduces_fit(stays):
-            boosted = self._boost(stays, start, pieces, seed)
+            boosted = self._boost(stays, start, time_cuts, seed)
         elif self.start in ("cox", "nelson_aalen"):
             notes += (
                 "The starting fit's hazards span too many orders of magnitude to boost, so it is "
@@ -147,31 +140,31 @@ class Boosting(msi.Learner):
             )
         table = {"rounds": boosted.rounds, "held-out gain": boosted.gain, **boosted.details}
         converged = start.hazard.converged and boosted.stopped and report.converged
-        fit = start, pieces, boosted.multiplier, stays.split, table
+        fit = start, time_cuts, boosted.multiplier, stays.split, table
         return _BoostedHazard(*fit, notes=notes, converged=converged)
 
-    def _boost(self, stays: msi.Stays, start: Start, pieces: Pieces, seed: int) -> Boosted:
+    def _boost(self, stays: msi.Stays, start: Start, time_cuts: TimeCuts, seed: int) -> Boosted:
         events = groups_with_events(stays)
         if events < _FEWEST_EVENTS:
             return Boosted()
         rng = np.random.default_rng(seed)
-        rows = Rows.of(stays, start, pieces)
+        rows = PersonTime.of(stays, start, time_cuts)
         folds = min(self.folds, events)
         needed = min(folds, -(-_ENOUGH_HELD_OUT * folds // int(stays.event.sum())))
         held_out = split_groups(stays, folds, rng)[rows.stay] == np.arange(needed)[:, None]
-        values, names = features(stays.covariates, stays.split)
+        training = Training(rows, time_cuts, *features(stays.covariates, stays.split), held_out)
         if self.regressor is not None:
-            return regress(self.regressor, rows, values, pieces, held_out, int(rng.integers(2**31)))
+            return regress(self.regressor, training, int(rng.integers(2**31)))
         from msinterv_learners.adaptive._growing import Settings, boost
 
         settings = Settings(self.max_rounds, self.max_depth, self.learning_rate)
-        return boost(rows, values, names, pieces, held_out, settings, rng)
+        return boost(training, settings, rng)
 
 
 @attrs.frozen(eq=False)
 class _BoostedHazard(Fitted):
     start: Start
-    pieces: Pieces
+    time_cuts: TimeCuts
     multiplier: Multiplier | None
     split: bool
     table: Mapping[str, float]
@@ -179,14 +172,14 @@ class _BoostedHazard(Fitted):
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
         if self.multiplier is None:
             return self.start.hazard.for_subjects(covariates)
-        from msinterv_learners.adaptive._time_loops import accumulate
+        from msinterv_learners.adaptive._compiled import cumulative_hazard
 
-        start, pieces, risk = self.start, self.pieces, self.start.risk(covariates)
+        start, time_cuts, risk = self.start, self.time_cuts, self.start.risk(covariates)
         # Every entry time draws on the same few cells, so the trees are asked only once.
-        cells = pieces.possible_cells()
-        indices = np.array(np.unravel_index(cells, pieces.shape))
+        cells = time_cuts.possible_cells()
+        indices = np.array(np.unravel_index(cells, time_cuts.shape))
         multiplier = np.exp(self.multiplier.predict(features(covariates, self.split)[0], indices))
-        column = np.zeros(np.prod(pieces.shape), dtype=np.intp)
+        column = np.zeros(np.prod(time_cuts.shape), dtype=np.intp)
         column[cells] = np.arange(cells.size)
 
         def cumulative(entry: Floats, times: Floats) -> Floats:
@@ -198,16 +191,14 @@ class _BoostedHazard(Fitted):
             entered = entry_column(covariates) if self.split else entry
             alike = (entry == entry[:1]).all() and (entered == entered[:1]).all()
             distinct, entered = (entry[:1], entered[:1]) if alike else (entry, entered)
-            ends, cell = pieces.along(entered)
+            ends, cell = time_cuts.intervals(entered)
             first = start.before(distinct)[:, None]
-            begins = np.hstack([first, np.maximum(start.through(ends), first)])
-            stretch = pieces.stretch(entered[:, None], times)
-            within = np.maximum(start.through(times) - np.take_along_axis(begins, stretch, 1), 0)
-            within *= times >= distinct[:, None]
-            scratch, total = np.empty((2, cell.shape[1])), np.empty((entry.size, times.size))
-            along = column[cell], begins, stretch, within
-            accumulate(multiplier, risk(entry), *along, scratch, total)
-            return total
+            at_start = np.hstack([first, np.maximum(start.through(ends), first)])
+            interval = time_cuts.interval_of(entered[:, None], times)
+            accrued = start.through(times) - np.take_along_axis(at_start, interval, axis=1)
+            accrued = np.maximum(accrued, 0) * (times >= distinct[:, None])
+            by_interval, by_time = (column[cell], at_start), (interval, accrued)
+            return cumulative_hazard(multiplier, risk(entry), by_interval, by_time)
 
         return cumulative
 

@@ -9,14 +9,14 @@ from typing import Self
 import attrs
 import numpy as np
 
-from msinterv_learners.adaptive import _tree_loops as loops
-from msinterv_learners.adaptive._rows import AXES, Pieces, Rows
-from msinterv_learners.adaptive._shared import Boosted, rounds_to_keep
-from msinterv_learners.adaptive._tree_loops import Nodes
-from msinterv_learners.adaptive._trees import BINS, Trees, binned, thresholds_of
-from msinterv_learners.arrays import Bools, Codes, Floats
+from msinterv_learners import tree_loops
+from msinterv_learners.adaptive import _compiled
+from msinterv_learners.adaptive._leaves import Trees, binned, thresholds_of
+from msinterv_learners.adaptive._person_time import AXES, PersonTime, Training
+from msinterv_learners.adaptive._shared import Boosted
+from msinterv_learners.arrays import BINS, Bools, Codes, Floats, Nodes
+from msinterv_learners.stages import rounds_to_keep
 
-_PRIOR_EVENTS = 3.0
 _PATIENCE = 8
 # Multiples of this add up exactly, so a prediction is the same in any block and with any BLAS.
 _QUANTUM = 2.0**-30
@@ -41,7 +41,7 @@ class _Sample:
     expected: Floats  # (rows,)
 
     @classmethod
-    def of(cls, rows: Rows, codes: Codes, chosen: Bools) -> Self:
+    def of(cls, rows: PersonTime, codes: Codes, chosen: Bools) -> Self:
         parts = [
             np.flatnonzero(each & kind) for kind in (rows.event, ~rows.event) for each in chosen
         ]
@@ -53,12 +53,12 @@ class _Sample:
 
     def apply(self, leaf: Nodes, values: Floats) -> float:
         """Add the leaves' values to the log hazard, and return the rise in log-likelihood."""
-        return loops.apply(leaf, self.observed, self.expected, values, np.exp(values))
+        return _compiled.apply(leaf, self.observed, self.expected, values, np.exp(values))
 
 
 @attrs.frozen(eq=False)
 class _Round:
-    """A tree for each fold, with its nodes numbered as in `_tree_loops`.
+    """A tree for each fold, with its nodes numbered as in `tree_loops`.
 
     Attributes
     ----------
@@ -81,13 +81,11 @@ def _grow(training: _Sample, folds: int, settings: Settings, rng: np.random.Gene
     gain, ratio = np.zeros(inner), np.ones(2 * inner)
     observed, expected = np.zeros((2, inner, training.codes.shape[1], BINS))
     for level in range(settings.depth):
-        loops.add_to_bins(training.codes, node, training.observed, observed)
-        loops.add_to_bins(training.codes, node, training.expected, expected)
+        tree_loops.add_to_bins(training.codes, node, training.observed, observed)
+        tree_loops.add_to_bins(training.codes, node, training.expected, expected)
         uniform = rng.random((folds << level, *observed.shape[1:]))
-        loops.choose_splits(
-            observed, expected, uniform, _PRIOR_EVENTS, feature, last_left, gain, ratio
-        )
-        loops.descend(training.codes, node, feature, last_left)
+        _compiled.choose_splits(observed, expected, uniform, (feature, last_left, gain, ratio))
+        tree_loops.descend(training.codes, node, feature, last_left)
     values = settings.rate * np.log(ratio)
     training.apply(node, values)
     return _Round(feature, last_left, gain, values)
@@ -95,10 +93,8 @@ def _grow(training: _Sample, folds: int, settings: Settings, rng: np.random.Gene
 
 def _held_out_gain(testing: _Sample, trees: _Round, depth: int) -> float:
     """Apply the trees to the held-out rows, and return the rise in their log-likelihood."""
-    node = testing.root.copy()
-    for _ in range(depth):
-        loops.descend(testing.codes, node, trees.feature, trees.last_left)
-    return testing.apply(node, trees.values)
+    leaf = tree_loops.leaves(testing.codes, testing.root, trees.feature, trees.last_left, depth)
+    return testing.apply(leaf, trees.values)
 
 
 def _leaves(rounds: _Round, folds: int, features: int) -> tuple[Codes, Codes, Floats]:
@@ -117,23 +113,17 @@ def _leaves(rounds: _Round, folds: int, features: int) -> tuple[Codes, Codes, Fl
     return low[:, kept], high[:, kept], values
 
 
-def boost(
-    rows: Rows,
-    features: Floats,
-    names: Sequence[str],
-    pieces: Pieces,
-    held_out: Bools,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> Boosted:
-    """Boost once without each `(folds, rows)` held-out set, and stop on their joint likelihood."""
+def boost(data: Training, settings: Settings, rng: np.random.Generator) -> Boosted:
+    """Boost once without each held-out set, and stop when their joint likelihood stops rising."""
+    rows, features, time_cuts, held_out = data.rows, data.features, data.time_cuts, data.held_out
     thresholds = [thresholds_of(values) for values in features]
-    axes = np.indices(pieces.shape, dtype=np.uint8).reshape(len(AXES), -1)
+    axes = np.indices(time_cuts.shape, dtype=np.uint8).reshape(len(AXES), -1)
     codes = np.vstack(
         [binned(features, thresholds).take(rows.stay, axis=1), axes.take(rows.cell, axis=1)]
     )
     varies = np.ptp(codes, axis=1) > 0
-    varies[-3] = True
+    # The time axis always stays, so that there is at least one feature.
+    varies[-len(AXES)] = True
     used, folds = np.flatnonzero(varies), len(held_out)
     by_row = np.column_stack(tuple(codes[used]))
     training, testing = (_Sample.of(rows, by_row, each) for each in (~held_out, held_out))
@@ -156,7 +146,7 @@ def boost(
         rounds=len(feature),
         gain=gains[best],
         stopped=len(rounds) - best == patience,
-        details=_importance(kept, [*names, *AXES]),
+        details=_importance(kept, [*data.names, *AXES]),
     )
 
 

@@ -1,8 +1,7 @@
-"""What the modules here share: types, option checks, quantiles and folds."""
+"""What the modules here share: types, quantiles and folds."""
 
-import numbers
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Protocol
+from collections.abc import Iterator, Mapping
+from typing import Protocol
 
 import attrs
 import numpy as np
@@ -18,7 +17,11 @@ class Multiplier(Protocol):
     """What multiplies the starting hazard."""
 
     def predict(self, features: Floats, cells: Ints) -> Floats:
-        """Its log, `(subjects, cells)`, for `(features, subjects)` and `(3, cells)` pieces."""
+        """Its log, `(subjects, cells)`.
+
+        `features` is `(features, subjects)`. `cells`, `(3, cells)`, has each cell's interval on the
+        three time axes.
+        """
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -43,23 +46,6 @@ class Boosted:
     stopped: bool = True
     details: Mapping[str, float] = attrs.field(factory=dict)
     report: Report = attrs.field(factory=Report)
-
-
-def rounds_to_keep(best: int) -> int:
-    """The folds' average is less noisy than each fold's fit, and so does best a little later."""
-    return best + best // 2
-
-
-def whole_number(least: int, most: int | None = None) -> Callable[[Any, Any, Any], None]:
-    """An attrs validator for a count."""
-
-    def check(_: Any, field: Any, value: Any) -> None:
-        whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-        if not whole or int(value) < least or (most is not None and int(value) > most):
-            limits = f"of at least {least}" if most is None else f"from {least} to {most}"
-            raise msi.DataError(f"{field.name} must be a whole number {limits}, not {value!r}.")
-
-    return check
 
 
 def as_learner(choice: object) -> msi.Learner:

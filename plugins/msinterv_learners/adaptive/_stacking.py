@@ -34,13 +34,13 @@ class Grid:
         `(intervals,)`: each interval's last time.
     times
         `(jumps,)`: the distinct event times.
-    clock
+    pooled_hazard
         `(jumps + 1,)`: 0, then the pooled cumulative hazard at each of `times`.
     """
 
     ends: Floats
     times: Floats
-    clock: Floats
+    pooled_hazard: Floats
 
     @classmethod
     def of(cls, stays: msi.Stays) -> Self:
@@ -62,59 +62,67 @@ class Grid:
         """
         entered = entry_times(stays)
         origin, first = (
-            self.clock[np.searchsorted(self.times, at)][:, None] for at in (entered, stays.entry)
+            self.pooled_hazard[np.searchsorted(self.times, at)][:, None]
+            for at in (entered, stays.entry)
         )
         past = _first_step_not_at_risk(self.times, stays)
-        last, survived = self.clock[past][:, None], self.clock[past - stays.event][:, None]
-        ends = self.clock[np.searchsorted(self.times, self.ends, side="right")]
+        last, survived = (
+            self.pooled_hazard[past][:, None],
+            self.pooled_hazard[past - stays.event][:, None],
+        )
+        ends = self.pooled_hazard[np.searchsorted(self.times, self.ends, side="right")]
         edges = np.maximum(np.append(0.0, ends), origin)
         pooled = np.diff(edges, axis=1)
         width = np.where(pooled > 0, pooled, 1.0)
-        lived = np.diff(np.clip(edges, first, survived), axis=1) / width
-        fatal = np.diff(np.clip(edges, survived, last), axis=1)[stays.event] / width[stays.event]
+        share_survived = np.diff(np.clip(edges, first, survived), axis=1) / width
+        at_event = np.diff(np.clip(edges, survived, last), axis=1)[stays.event] / width[stays.event]
 
         def by_interval(fit: msi.Hazard) -> Floats:
             cumulative = fit.cumulative(stays.covariates, entered, self.ends)
             return np.maximum(np.diff(cumulative, axis=1, prepend=0.0), 0.0)
 
         sums = [
-            ((hazard * lived).sum(axis=1), (hazard[stays.event] * fatal).sum(axis=1))
+            ((hazard * share_survived).sum(axis=1), (hazard[stays.event] * at_event).sum(axis=1))
             for hazard in itertools.chain(map(by_interval, fits), [pooled])
         ]
-        return np.column_stack([each for each, _ in sums]), np.column_stack(
-            [each for _, each in sums]
-        )
+        survived_sums, event_sums = zip(*sums, strict=True)
+        return np.column_stack(survived_sums), np.column_stack(event_sums)
 
 
-def mix_curves(survived: Floats, fatal: Floats, stays: msi.Stays) -> tuple[Floats, Floats]:
-    """The best weights for survival curves, from `Grid.hazards`; each loss, then the mixture's."""
+def mix_curves(survived: Floats, at_event: Floats, stays: msi.Stays) -> tuple[Floats, Floats]:
+    """The best mixture of survival curves, from the result of `Grid.hazards`.
+
+    Returns the `(learners,)` weights, and the loss of each learner followed by the mixture's.
+    """
     scores = -survived
     with np.errstate(divide="ignore"):
-        scores[stays.event] += np.log(-np.expm1(-fatal))
+        scores[stays.event] += np.log(-np.expm1(-at_event))
     likelihood = np.logaddexp(np.log1p(-_FLOOR) + scores[:, :-1], np.log(_FLOOR) + scores[:, -1:])
     shares = stays.weights / stays.weights.sum()
     weights, loss = best_weights(likelihood, shares)
     return weights, np.append(-(shares[:, None] * likelihood).sum(axis=0), loss)
 
 
-def mix_hazards(survived: Floats, fatal: Floats, stays: msi.Stays) -> tuple[Floats, Floats]:
+def mix_hazards(survived: Floats, at_event: Floats, stays: msi.Stays) -> tuple[Floats, Floats]:
     """As `mix_curves`, for a weighted sum of the hazards. The loss is convex here too."""
     from scipy.optimize import brentq
 
     shares = stays.weights / (stays.weights @ subject_shares(stays))
-    spent, fatal = (
+    mean_survived, at_event = (
         (1 - _FLOOR) * each[..., :-1] + _FLOOR * each[..., -1:]
-        for each in (shares @ survived, fatal)
+        for each in (shares @ survived, at_event)
     )
     shares = shares[stays.event]
 
     def slopes(weights: Floats) -> Floats:
-        return (shares / np.expm1(np.minimum(fatal @ weights, msi.CERTAIN))) @ fatal - spent
+        return (
+            shares / np.expm1(np.minimum(at_event @ weights, msi.CERTAIN))
+        ) @ at_event - mean_survived
 
     def slope_after(step: float, weights: Floats, direction: Floats) -> float:
         return float(slopes(weights + step * direction) @ direction)
 
-    alone = np.eye(spent.size)
+    alone = np.eye(mean_survived.size)
     weights = alone.mean(axis=0)
     for _ in range(1000):
         slope = slopes(weights)
@@ -127,7 +135,7 @@ def mix_hazards(survived: Floats, fatal: Floats, stays: msi.Stays) -> tuple[Floa
         weights = weights + moved * line[1]
     weights = _without_negligible(weights)
     candidates = np.column_stack([alone, weights])
-    return weights, spent @ candidates - shares @ np.log(-np.expm1(-fatal @ candidates))
+    return weights, mean_survived @ candidates - shares @ np.log(-np.expm1(-at_event @ candidates))
 
 
 def _without_negligible(weights: Floats) -> Floats:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.arrays import Floats
 
 
 class Start(abc.ABC):
-    """A proportional hazard, which can be integrated over any subject's own stretch of time."""
+    """A proportional hazard, which can be integrated over any subject's own interval of time."""
 
     @property
     @abc.abstractmethod
@@ -83,8 +83,7 @@ class FittedStart(Start):
 
     fit: msi.Hazard
     times: Floats
-    clock: Floats  # (jumps + 1,): 0, then the cumulative baseline at each time
-    guide: Ints  # (jumps + 2,): see `_time_loops.look_up`
+    baseline: Floats  # (jumps + 1,): 0, then the cumulative baseline at each time
 
     @classmethod
     def of(cls, fit: msi.Hazard, stays: msi.Stays) -> Self:
@@ -92,32 +91,23 @@ class FittedStart(Start):
         times = np.unique(stays.exit[stays.event])
         first = [int(stays.entry.argmin())]
         baseline = fit.cumulative(stays.covariates.iloc[first], stays.entry[first], times)[0]
-        buckets = (np.append(times[:-1] / times[-1], 1.0) * times.size).astype(np.intp)
-        guide = np.append(0, np.bincount(buckets).cumsum())
-        return cls(fit, times, np.append(0.0, baseline), guide)
+        return cls(fit, times, np.append(0.0, baseline))
 
     @property
     def hazard(self) -> msi.Hazard:
         return self.fit
 
     def through(self, times: Floats) -> Floats:
-        return self._look_up(times, inclusive=True)
+        return self.baseline[self.times.searchsorted(times, side="right")]
 
     def before(self, times: Floats) -> Floats:
-        return self._look_up(times, inclusive=False)
-
-    def _look_up(self, times: Floats, *, inclusive: bool) -> Floats:
-        from msinterv_learners.adaptive._time_loops import look_up
-
-        asked, found = np.array(times, dtype=float, order="C"), np.empty(times.shape)
-        look_up(self.times, self.guide, self.clock, inclusive, asked.ravel(), found.ravel())
-        return found
+        return self.baseline[self.times.searchsorted(times)]
 
     def risk(self, covariates: pd.DataFrame) -> Callable[[Floats], Floats]:
         cumulative = self.fit.for_subjects(covariates)
 
         def at(entry: Floats) -> Floats:
-            baseline = self.clock[-1] - self.before(entry)
+            baseline = self.baseline[-1] - self.before(entry)
             return cumulative(entry, self.times[-1:])[:, 0] / np.where(baseline > 0, baseline, 1.0)
 
         return at

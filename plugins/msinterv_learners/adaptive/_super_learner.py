@@ -12,12 +12,12 @@ from msinterv_learners.adaptive._shared import (
     as_learner,
     groups_with_events,
     split_groups,
-    whole_number,
 )
 from msinterv_learners.adaptive._stacking import Grid, mix_curves, mix_hazards
 from msinterv_learners.arrays import Curves, Floats
 from msinterv_learners.cox.learner import Cox
 from msinterv_learners.fitted import Fitted, notes_of
+from msinterv_learners.validators import whole_number
 
 _Choice = str | msi.Learner
 _Library = tuple[tuple[str, msi.Learner], ...]
@@ -132,12 +132,12 @@ class SuperLearner(msi.Learner):
         grid = Grid.of(stays)
         fold = split_groups(stays, folds, np.random.default_rng(seed))
         survived = np.empty((len(stays), len(self.library) + 1))
-        fatal = np.empty_like(survived[stays.event])
+        at_event = np.empty_like(survived[stays.event])
         for held_out in fold == np.arange(folds)[:, None]:
             fit_of, testing = _fitter(stays.take(~held_out), seed), stays.take(held_out)
             fits = [fit_of(learner) for _, learner in self.library]
-            survived[held_out], fatal[held_out[stays.event]] = grid.hazards(fits, testing)
-        return survived, fatal
+            survived[held_out], at_event[held_out[stays.event]] = grid.hazards(fits, testing)
+        return survived, at_event
 
 
 @attrs.frozen(eq=False)

@@ -1,4 +1,4 @@
-"""Finite Cox coefficients from any design, with a note for each liberty taken."""
+"""Finite Cox coefficients from any design, with a note on each column left out or penalised."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,7 +14,7 @@ from msinterv_learners.indicators import Indicators
 
 # A standard normal prior on the log hazard ratio of one standard deviation. It is tightened
 # tenfold, round by round, while the relative risks are too far apart for floating point.
-_RESCUE = 1.0
+_FALLBACK_PENALTY = 1.0
 _ROUNDS = 20
 _PANEL = 64
 _TOO_MANY = "event(s), so a ridge penalty was put on {}. Use fewer covariates in this model."
@@ -106,7 +106,7 @@ def _redundant(start: Point) -> tuple[Bools, Bools]:
     This is Cholesky's method, passing over any column of which nothing is left. It takes a panel
     of columns at a time, so that thousands cost only a few matrix products.
     """
-    factor, second_moment = start.information.spread()
+    factor, second_moment = start.information.scatter()
     floor = 1e-10 * second_moment
     constant = factor.diagonal() <= floor
     collinear = np.zeros_like(constant)
@@ -126,7 +126,7 @@ def _start(likelihood: Likelihood) -> Point:
     return point
 
 
-def _speeds(likelihood: Likelihood, start: Point, ridge: Floats) -> Floats:
+def _growth_rates(likelihood: Likelihood, start: Point, ridge: Floats) -> Floats:
     """`(columns,)`: how fast each coefficient still grows as an extra penalty fades.
 
     Each of these fits has a unique maximum. The last steps of a fit without one would show the
@@ -148,8 +148,10 @@ def _finite(likelihood: Likelihood, start: Point, ridge: Floats) -> tuple[Soluti
     for _ in range(_ROUNDS):
         if solution.converged:
             break
-        speed = _speeds(likelihood, start, stronger)
-        stronger = np.where(speed >= speed.max() / 4, np.maximum(10 * stronger, _RESCUE), stronger)
+        speed = _growth_rates(likelihood, start, stronger)
+        stronger = np.where(
+            speed >= speed.max() / 4, np.maximum(10 * stronger, _FALLBACK_PENALTY), stronger
+        )
         solution = maximise(likelihood, start, stronger)
     return solution, stronger
 
@@ -189,24 +191,24 @@ def estimate(
     """
     penalty *= subjects
     values, unknown = np.zeros(len(names)), np.full(len(names), np.nan).copy
-    rescued = np.zeros(len(names), dtype=bool)
+    separated = np.zeros(len(names), dtype=bool)
     # A logistic model has no rows if everyone at risk has the event.
     if not names or not likelihood.weights.size:
-        return Coefficients(values, unknown, rescued, [], True)
+        return Coefficients(values, unknown, separated, [], True)
     start = _start(likelihood)
     kept, notes = _screen(likelihood, start, names, subjects)
     if not kept.any():
-        return Coefficients(values, unknown, rescued, notes, True)
+        return Coefficients(values, unknown, separated, notes, True)
     if not kept.all():
         likelihood = likelihood.keeping(kept)
         start = _start(likelihood)
     columns, events = int(kept.sum()), likelihood.risk_sets.events.size
-    if columns > events and penalty < _RESCUE:
-        penalty = _RESCUE
+    if columns > events and penalty < _FALLBACK_PENALTY:
+        penalty = _FALLBACK_PENALTY
         notes += _note(names, kept, f"{columns} coefficients are too many for {events} {_TOO_MANY}")
     solution, ridge = _finite(likelihood, start, np.full(columns, penalty))
-    rescued[kept], converged = ridge > penalty, solution.converged
-    notes += _note(names, rescued, _SEPARATED) + _note(names, kept & (not converged), _FAILED)
+    separated[kept], converged = ridge > penalty, solution.converged
+    notes += _note(names, separated, _SEPARATED) + _note(names, kept & (not converged), _FAILED)
     values[kept] = solution.coefficients
     variances = _Variances(solution.information, ridge, kept, unit)
-    return Coefficients(values, variances, rescued | (kept & (penalty > 0)), notes, converged)
+    return Coefficients(values, variances, separated | (kept & (penalty > 0)), notes, converged)

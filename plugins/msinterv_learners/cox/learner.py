@@ -7,27 +7,25 @@ from typing import Literal
 import attrs
 
 import msinterv as msi
-from msinterv_learners.baseline import time_scale_is_known
 from msinterv_learners.columns import as_names, used_by
 from msinterv_learners.cox.problem import CoxProblem
+from msinterv_learners.validators import is_formula, is_time_scale
 
 
 @attrs.frozen(kw_only=True)
 class HazardRegression(msi.Learner):
     """The options that the Cox and the pooled logistic learners share."""
 
-    formula: str | None = None
+    formula: str | None = attrs.field(default=None, validator=is_formula)
     strata: tuple[str, ...] = attrs.field(default=(), converter=as_names)
     penalty: float = attrs.field(default=0.0, converter=float)
     time_scale: Literal["baseline", "entry"] = attrs.field(
-        default="baseline", validator=time_scale_is_known
+        default="baseline", validator=is_time_scale
     )
 
     def __attrs_post_init__(self) -> None:
         if not 0 <= self.penalty < math.inf:
             raise msi.DataError(f"penalty must be finite and at least 0, not {self.penalty:g}.")
-        if not isinstance(self.formula, str | None):
-            raise msi.DataError(f'formula must be text such as "age + sex", not {self.formula!r}.')
 
     def _described(self, models: str, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
         kind = "stratified " * bool(self.strata) + "ridge-penalised " * bool(self.penalty)

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood with Efron's ties, for a design that is written out."""
+"""Cox's partial likelihood with Efron's ties, for a design that is held as a matrix."""
 
 import functools
 from typing import Protocol
@@ -11,8 +11,6 @@ from msinterv_learners.risk_sets import RiskSets
 
 # Millions of rows leave no room for a second copy of the design.
 _CHUNK = 1 << 15
-# Up to here a plain loop beats a matrix product, which would also keep other threads waiting.
-_FEW_COLUMNS = 22
 
 
 class Information(Protocol):
@@ -24,19 +22,20 @@ class Information(Protocol):
     def solve(self, ridge: Floats, score: Floats) -> Floats:
         """Newton's step, with `ridge` added to the diagonal. `LinAlgError` if that is singular."""
 
-    def bent(self, step: Floats) -> Floats | None:
-        """A step that should go further uphill than Newton's, if one is known."""
+    def better_step(self, step: Floats) -> Floats | None:
+        """A step that should raise the likelihood more than Newton's `step`, if one is known."""
 
-    def spread(self) -> tuple[Floats, Floats]:
-        """A new matrix that is singular in the same directions, and a scale for its diagonal.
+    def scatter(self) -> tuple[Floats, Floats]:
+        """What is needed to find the constant and the collinear columns.
 
-        The scale, `(columns,)`, is the second moment from which the rest was subtracted.
+        That is a new matrix that is singular in the same directions as the information, and each
+        column's uncentred second moment, against which a diagonal element counts as zero.
         """
 
 
 @attrs.frozen(eq=False)
-class WrittenOut:
-    """The information as a matrix, and the second moment from which the rest was subtracted."""
+class DenseInformation:
+    """The information as a matrix, with each column's uncentred second moment."""
 
     _values: Floats
     _second_moment: Floats
@@ -47,10 +46,10 @@ class WrittenOut:
     def solve(self, ridge: Floats, score: Floats) -> Floats:
         return np.asarray(np.linalg.solve(self._values + np.diag(ridge), score), dtype=float)
 
-    def bent(self, step: Floats) -> None:
+    def better_step(self, step: Floats) -> None:
         return None
 
-    def spread(self) -> tuple[Floats, Floats]:
+    def scatter(self) -> tuple[Floats, Floats]:
         return self.matrix(), self._second_moment
 
 
@@ -94,11 +93,11 @@ class Likelihood:
     def _largest(self) -> Floats:
         return np.maximum(self.design.max(axis=1), -self.design.min(axis=1))
 
-    def reach(self, coefficients: Floats) -> float:
+    def largest_linear(self, coefficients: Floats) -> float:
         """A bound on the size of the linear predictor."""
         return float(np.abs(coefficients) @ self._largest)
 
-    def plainly_separated(self, ridge: Floats) -> bool:
+    def is_known_separated(self, ridge: Floats) -> bool:
         """Whether it is known without a search that this penalty leaves no maximum."""
         return False
 
@@ -136,17 +135,17 @@ class Likelihood:
         risks -= top
         np.exp(risks, out=risks)
         risks *= self.weights
-        totals = self.totals(risks, self._averaged())
+        totals = self.totals(risks, self._columns_to_total())
         smallest = totals[0].min()
         if not smallest > 1e-200:
             return None
-        exposure = self.accrued(self.event_weights / totals[0])
-        exposure *= risks
+        expected_events = self.accrued(self.event_weights / totals[0])
+        expected_events *= risks
         return Point(
             coefficients,
             self._observed @ coefficients - self.event_weights @ (np.log(totals[0]) + top),
-            self._observed - self.sums(exposure),
-            self._information(risks, totals, exposure),
+            self._observed - self.sums(expected_events),
+            self._information(risks, totals, expected_events),
             smallest,
         )
 
@@ -158,25 +157,22 @@ class Likelihood:
         """`(at risk,)` to `(columns,)`: the transpose of `linear`."""
         return self.design @ values
 
-    def _averaged(self) -> Floats | None:
+    def _columns_to_total(self) -> Floats | None:
         """The columns whose totals `_information` needs."""
         return self.design
 
-    def _information(self, risks: Floats, totals: Floats, exposure: Floats) -> Information:
+    def _information(self, risks: Floats, totals: Floats, expected_events: Floats) -> Information:
         means = totals[1:] / totals[0]
-        second = second_moments(self.design, exposure)
-        return WrittenOut(second - second_moments(means, self.event_weights), second.diagonal())
+        second = second_moments(self.design, expected_events)
+        return DenseInformation(
+            second - second_moments(means, self.event_weights), second.diagonal()
+        )
 
 
 def second_moments(design: Floats, weights: Floats) -> Floats:
     """`(columns, columns)`: the weighted sums of products of `(columns, at risk)`."""
-    from msinterv_learners.risk_set_loops import sum_products
-
     second = np.zeros((len(design), len(design)))
     for first in range(0, weights.size, _CHUNK):
         some, theirs = design[:, first : first + _CHUNK], weights[first : first + _CHUNK]
-        if len(design) <= _FEW_COLUMNS:
-            sum_products(second, np.ascontiguousarray(some), theirs)
-        else:
-            second += (some * theirs) @ some.T
+        second += (some * theirs) @ some.T
     return second

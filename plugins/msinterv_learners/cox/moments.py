@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
-from scipy import linalg, sparse
 
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.cox.likelihood import second_moments
@@ -19,6 +18,8 @@ _JITTER = 1e-13
 
 def _table(one: Indicators, other: Indicators, weights: Floats) -> Any:
     """The weight of each pair of two categories' indicators, dense or sparse."""
+    from scipy import sparse
+
     shape = one.rows.size + 1, other.rows.size + 1
     table = sparse.coo_array((weights, (one.codes, other.codes)), shape=shape)
     return (table.toarray() if shape[0] * shape[1] <= _MOST_CELLS else table.tocsr())[1:, 1:]
@@ -33,7 +34,7 @@ def _by_level(category: Indicators, numbers: Floats, weights: Floats) -> Floats:
 
 
 def _dense(table: Any) -> Floats:
-    return table.toarray() if sparse.issparse(table) else table
+    return table if isinstance(table, np.ndarray) else table.toarray()
 
 
 def _whole(categories: Sequence[Indicators], numbers: Floats, weights: Floats) -> Floats:
@@ -83,6 +84,8 @@ class Moments:
         ridge: Floats,
     ) -> Self:
         """Eliminate the first category. `numbers`, `(rows, at risk)`, are the other columns."""
+        from scipy import sparse
+
         first, *others = categories
         diagonal = first.totals(weights)[1:] + ridge[first.rows]
         if not diagonal.min() > np.finfo(float).tiny:
@@ -107,11 +110,15 @@ class Inverse:
     """Solves equations in a `Moments`, or raises `LinAlgError` if that is singular."""
 
     def __init__(self, moments: Moments) -> None:
+        from scipy import linalg
+
         self._moments = moments
         padded = moments.remainder + np.diag(_JITTER * moments.whole_diagonal)
         self._factor = linalg.cho_factor(padded, overwrite_a=True, check_finite=False)
 
     def __call__(self, values: Floats) -> Floats:
+        from scipy import linalg
+
         moments, solved = self._moments, np.empty_like(values)
         first = values[moments.first]
         rest = values[moments.rest] - moments.slopes.T @ first

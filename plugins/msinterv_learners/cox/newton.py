@@ -26,16 +26,20 @@ class Solution:
 
 def _steps(likelihood: Likelihood, point: Point, step: Floats) -> Iterator[Floats]:
     """The steps to try: any that should beat Newton's, then that, its half and so on."""
-    if (bent := point.information.bent(step)) is not None:
-        yield bent
+    if (better_step := point.information.better_step(step)) is not None:
+        yield better_step
     # For a rare level with a large effect, a full step would leap far past the maximum.
-    step = step * min(1.0, (20 + likelihood.reach(point.coefficients)) / likelihood.reach(step))
+    step = step * min(
+        1.0, (20 + likelihood.largest_linear(point.coefficients)) / likelihood.largest_linear(step)
+    )
     for _ in range(_HALVINGS):
         yield step
         step = step / 2
 
 
-def _climb(likelihood: Likelihood, point: Point, newton: Floats, ridge: Floats) -> Point | None:
+def _line_search(
+    likelihood: Likelihood, point: Point, newton: Floats, ridge: Floats
+) -> Point | None:
     """The end of the first step that does not go downhill."""
     floor = point.value - ridge @ point.coefficients**2 / 2 - 1e-11 * (1 + abs(point.value))
     for step in _steps(likelihood, point, newton):
@@ -47,7 +51,7 @@ def _climb(likelihood: Likelihood, point: Point, newton: Floats, ridge: Floats) 
 
 def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
     """Maximise the log-likelihood less `ridge @ coefficients**2 / 2`, for standardised columns."""
-    if likelihood.plainly_separated(ridge):
+    if likelihood.is_known_separated(ridge):
         return Solution(point.coefficients, point.information, False)
     for _ in range(_ITERATIONS):
         coefficients = point.coefficients
@@ -62,7 +66,7 @@ def maximise(likelihood: Likelihood, point: Point, ridge: Floats) -> Solution:
             break
         if size < 1e-6:
             return Solution(coefficients + step, point.information, True)
-        trial = _climb(likelihood, point, step, ridge)
+        trial = _line_search(likelihood, point, step, ridge)
         if trial is None:
             break
         point = trial

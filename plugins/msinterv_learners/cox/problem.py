@@ -10,6 +10,7 @@ import msinterv as msi
 from msinterv_learners.arrays import Curves, Floats, Ints
 from msinterv_learners.baseline import Baseline, since_entry
 from msinterv_learners.cox.coefficients import Coefficients, estimate, indicator_scales, standardise
+from msinterv_learners.cox.large_categories import LargeCategories
 from msinterv_learners.cox.likelihood import Likelihood
 from msinterv_learners.design.for_hazards import HazardDesign
 from msinterv_learners.fitted import Fitted
@@ -27,9 +28,9 @@ class CoxProblem:
     """Stays with their risk sets and their standardised design, `(columns, stays)`.
 
     Many-level `categories` are held as codes, and `matrix` has the other columns. Both are in the
-    order of the risk sets' rows, followed by the `idle` stays, which are in no risk set. Case
-    weights are divided by `unit`, their mean over the subjects, so that penalties and tolerances do
-    not depend on it.
+    order of the risk sets' rows, followed by the stays that are `never_at_risk`. Case weights are
+    divided by `unit`, their mean over the subjects, so that penalties and tolerances do not depend
+    on it.
     """
 
     stays: msi.Stays
@@ -37,7 +38,7 @@ class CoxProblem:
     design: HazardDesign
     from_entry: bool
     risk_sets: RiskSets
-    idle: Ints
+    never_at_risk: Ints
     subjects: int
     unit: float
     matrix: Floats
@@ -57,7 +58,7 @@ class CoxProblem:
         strata, design = Strata.of(by, stays), HazardDesign.of(stays, formula, by)
         from_entry = from_entry and has_entry_time(stays)
         risk_sets = kind.of(since_entry(stays) if from_entry else stays, strata.codes(stays))
-        idle = other_rows(len(stays), [risk_sets.rows])
+        never_at_risk = other_rows(len(stays), [risk_sets.rows])
         weights = subject_shares(stays)
         subjects = round(weights.sum())
         weights *= stays.weights
@@ -69,7 +70,7 @@ class CoxProblem:
         center[rows], scale[rows] = standardise(matrix, weights)
         for each in categories:
             center[each.rows], scale[each.rows] = indicator_scales(each, weights)
-        order = np.append(risk_sets.rows, idle)
+        order = np.append(risk_sets.rows, never_at_risk)
         if order.size > len(stays):
             # Person-periods have several rows for a stay.
             matrix = matrix.take(order, axis=1)
@@ -77,29 +78,30 @@ class CoxProblem:
             for column in matrix:
                 column[:] = column[order]
         return cls(
-            stays,
-            strata,
-            design,
-            from_entry,
-            risk_sets,
-            idle,
-            subjects,
-            unit,
-            matrix,
-            [each.take(order) for each in categories],
-            center,
-            scale,
+            stays=stays,
+            strata=strata,
+            design=design,
+            from_entry=from_entry,
+            risk_sets=risk_sets,
+            never_at_risk=never_at_risk,
+            subjects=subjects,
+            unit=unit,
+            matrix=matrix,
+            categories=[each.take(order) for each in categories],
+            center=center,
+            scale=scale,
         )
 
-    def likelihood(self) -> Likelihood:
+    def likelihood(
+        self, dense: type[Likelihood] = Likelihood, coded: type[LargeCategories] = LargeCategories
+    ) -> Likelihood:
+        """Cox's likelihood or another, of the class `coded` if there are large categories."""
         rows = self.risk_sets.rows
-        written = self.risk_sets, self.matrix[:, : rows.size], self.weights(rows)
-        if not self.categories:
-            return Likelihood(*written)
-        from msinterv_learners.cox.many_levels import ManyLevels
-
+        data = self.risk_sets, self.matrix[:, : rows.size], self.weights(rows)
+        if not (self.categories and rows.size):
+            return dense(*data)
         categories = [each.take(slice(rows.size)) for each in self.categories]
-        return ManyLevels(*written, categories, self.center, self.scale)
+        return coded(*data, categories, self.center, self.scale)
 
     def weights(self, rows: Ints) -> Floats:
         """The case weights of these stays, divided by `unit`."""
@@ -122,7 +124,7 @@ class CoxProblem:
         """The hazard with these coefficients and Efron's baseline."""
         risks = self.linear(fitted.values)
         top = risks[: self.risk_sets.rows.size].max()
-        risks[np.append(self.risk_sets.rows, self.idle)] = _relative_risks(risks - top)
+        risks[np.append(self.risk_sets.rows, self.never_at_risk)] = _relative_risks(risks - top)
 
         def jumps(sets: RiskSets) -> Floats:
             no_columns = np.empty((0, sets.rows.size))

@@ -107,7 +107,7 @@ class Factor:
             metadata = getattr(result, "__formulaic_metadata__", None)
             factor.spans_intercept = metadata is not None and metadata.spans_intercept
         else:
-            count = count_subjects(~np.isfinite(values).all(axis=0))
+            count = count_subjects(np.asarray(~np.isfinite(values).all(axis=0)))
             raise FormulaError(
                 f"{label!r} is missing or infinite for {count} subjects. Keep the values in the "
                 "function's domain, as in log(x + 1)."

@@ -172,10 +172,11 @@ def _from_formula(stays: msi.Stays, formula: str) -> Design:
         if options.levels is not None:
             levels[label] = pd.Index(options.levels)
         elif stays.everyone is None or ENTRY in covariates_of([expression]):
-            levels[label] = values[label].categories
+            levels[label] = pd.Categorical(values[label]).categories
         else:
             # Every state and fold has the whole cohort's levels.
-            levels[label] = Factor(expression, _centred_splines)(stays.everyone).categories
+            in_cohort = Factor(expression, _centred_splines)(stays.everyone)
+            levels[label] = pd.Categorical(in_cohort).categories
     terms = [
         attrs.evolve(term, fitted_range=FittedRange.of(term.matrix(values)))
         if term.category is None

@@ -14,7 +14,11 @@ from msinterv_learners.cox.learner import HazardRegression
 from msinterv_learners.cox.problem import CoxProblem
 from msinterv_learners.design.for_hazards import HazardDesign
 from msinterv_learners.fitted import Fitted
-from msinterv_learners.logistic.likelihood import PersonPeriods, Profile
+from msinterv_learners.logistic.likelihood import (
+    LargeCategoriesProfile,
+    PersonPeriods,
+    ProfileLikelihood,
+)
 from msinterv_learners.risk_sets import RiskSets
 from msinterv_learners.subjects import entry_column
 
@@ -45,16 +49,21 @@ class Logistic(HazardRegression):
     def fit(self, stays: msi.Stays, seed: int) -> msi.Hazard:
         from_entry = self.time_scale == "entry"
         problem = CoxProblem.of(stays, self.formula, self.strata, from_entry, PersonPeriods)
-        names, likelihood = list(problem.design.names), _likelihood(problem)
+        names = problem.design.names
+        likelihood = problem.likelihood(ProfileLikelihood, LargeCategoriesProfile)
         fitted = estimate(likelihood, names, self.penalty, problem.subjects, problem.unit)
         linear = np.empty(len(stays))
-        linear[np.append(problem.risk_sets.rows, problem.idle)] = problem.linear(fitted.values)
+        linear[np.append(problem.risk_sets.rows, problem.never_at_risk)] = problem.linear(
+            fitted.values
+        )
 
         def intercepts(periods: RiskSets) -> Floats:
-            assert isinstance(periods, PersonPeriods)
+            assert isinstance(periods, PersonPeriods) and isinstance(likelihood, ProfileLikelihood)
             rows, profile = periods.rows, likelihood
             if periods is not problem.risk_sets:
-                profile = Profile(periods, np.empty((0, rows.size)), problem.weights(rows))
+                profile = ProfileLikelihood(
+                    periods, np.empty((0, rows.size)), problem.weights(rows)
+                )
             found = np.full(periods.uncertain.size, np.inf)
             found[periods.uncertain] = profile.intercepts(linear[rows])
             return found
@@ -74,17 +83,6 @@ class Logistic(HazardRegression):
             converged=fitted.converged,
             notes=(*problem.strata.notes(stays), *problem.design.notes, *fitted.notes),
         )
-
-
-def _likelihood(problem: CoxProblem) -> Profile:
-    rows = problem.risk_sets.rows
-    written = problem.risk_sets, problem.matrix[:, : rows.size], problem.weights(rows)
-    if not (problem.categories and rows.size):
-        return Profile(*written)
-    from msinterv_learners.logistic.many_levels import ManyLevelsProfile
-
-    categories = [each.take(slice(rows.size)) for each in problem.categories]
-    return ManyLevelsProfile(*written, categories, problem.center, problem.scale)
 
 
 def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) -> Floats:

@@ -7,11 +7,12 @@ import numpy as np
 
 import msinterv as msi
 from msinterv_learners.arrays import Bools, Floats, Ints
+from msinterv_learners.cox.large_categories import ImplicitInformation, LargeCategories
 from msinterv_learners.cox.likelihood import (
+    DenseInformation,
     Information,
     Likelihood,
     Point,
-    WrittenOut,
     second_moments,
 )
 from msinterv_learners.risk_sets import RiskSets, Slots
@@ -74,7 +75,7 @@ class PersonPeriods(RiskSets):
         )
 
 
-class Profile(Likelihood):
+class ProfileLikelihood(Likelihood):
     """The likelihood of `PersonPeriods`, at the best intercepts for the given coefficients.
 
     Each search for the intercepts starts where the last ended, and overwrites its arrays.
@@ -107,7 +108,7 @@ class Profile(Likelihood):
         """
         # For each row: the log odds against its outcome, the probability of that outcome, and
         # the weighted |y - p| and p(1 - p).
-        against, chance, residuals, curvatures = self._work
+        against, probability, residuals, curvatures = self._work
         low = self._crude - np.maximum.reduceat(linear, self._starts[::2])
         high = self._crude - np.minimum.reduceat(linear, self._starts[::2])
         found = np.clip(self._latest, low, high)
@@ -117,11 +118,11 @@ class Profile(Likelihood):
             against += linear
             against *= self._signs
             odds = np.exp(against.clip(-_LOGIT_LIMIT, _LOGIT_LIMIT, out=residuals), out=residuals)
-            np.divide(1, np.add(1, odds, out=chance), out=chance)
-            residuals *= chance
+            np.divide(1, np.add(1, odds, out=probability), out=probability)
+            residuals *= probability
             residuals *= self.weights
             sums = self._by_outcome(residuals)
-            slopes = self._by_outcome(np.multiply(residuals, chance, out=curvatures)) / sums
+            slopes = self._by_outcome(np.multiply(residuals, probability, out=curvatures)) / sums
             step = np.log(sums[1] / sums[0]) / slopes.sum(axis=0)
             if (np.abs(step) < _TOLERANCE).all():
                 break
@@ -132,8 +133,8 @@ class Profile(Likelihood):
 
     def at(self, coefficients: Floats) -> Point:
         best = self.intercepts(self.linear(coefficients))
-        against, chance, residuals, curvatures = self._work
-        value = float(self.weights @ np.log(chance, out=chance))
+        against, probability, residuals, curvatures = self._work
+        value = float(self.weights @ np.log(probability, out=probability))
         value -= float(self.weights @ np.maximum(against - _LOGIT_LIMIT, 0))
         # The score takes the intercepts' last small step too, to keep all its digits.
         residuals *= self._signs
@@ -144,4 +145,24 @@ class Profile(Likelihood):
         totals = self.by_slot(curvatures)
         means = np.array([self.by_slot(column * curvatures) for column in self.design]) / totals
         second = second_moments(self.design, curvatures)
-        return WrittenOut(second - second_moments(means, totals), second.diagonal())
+        return DenseInformation(second - second_moments(means, totals), second.diagonal())
+
+
+class LargeCategoriesProfile(LargeCategories, ProfileLikelihood):
+    """The same likelihood, for a design with categories of many levels."""
+
+    def _curvature(self, curvatures: Floats) -> Information:
+        curvatures = curvatures.copy()
+        return _WithinSlots(self, curvatures, self.by_slot(curvatures), curvatures)
+
+
+class _WithinSlots(ImplicitInformation):
+    """`expected_events` holds each row's weighted p(1 - p), and `totals` their sum in each slot."""
+
+    likelihood: LargeCategoriesProfile
+
+    def dot(self, vector: Floats) -> Floats:
+        likelihood, curvatures = self.likelihood, self.expected_events
+        linear = likelihood.linear(vector)
+        means = likelihood.by_slot(curvatures * linear) / self.totals
+        return likelihood.sums(curvatures * (linear - means[likelihood.risk_sets.first]))

@@ -1,19 +1,21 @@
-"""The GLM, corrected by boosted trees where held-out subjects bear them out."""
+"""The GLM, corrected by boosted trees where those help on held-out subjects."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
 import msinterv as msi
-from msinterv_learners.adaptive._shared import whole_number
-from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.arrays import BINS, Codes, Floats, Ints
 from msinterv_learners.design.matrix import level_codes
 from msinterv_learners.regressors.glm import GLM, FittedGLM, by_time
-from msinterv_learners.regressors.logit import expit
-from msinterv_learners.regressors.trees import BINS, FOLDS, Tables, boost
+from msinterv_learners.regressors.logit import expit, intercepts_with_offsets
+from msinterv_learners.validators import is_formula, is_fraction, whole_number
+
+if TYPE_CHECKING:
+    from msinterv_learners.regressors.trees import Trees
 
 _LEAST_GROUPS = 30
 # Closer together in the tails, where a marker's risk changes most.
@@ -57,18 +59,24 @@ def _edges(values: Floats) -> Floats:
     return (ordered[steps] + ordered[steps + 1]) / 2
 
 
+def _binned(bins: Sequence[_Bins], covariates: pd.DataFrame) -> Codes:
+    """`(subjects, features)`."""
+    return np.column_stack([each.codes(covariates).astype(np.uint8) for each in bins])
+
+
 @attrs.frozen(eq=False)
 class _Boosted(msi.Regression):
+    """The `start`, with trees and a `shift` added to the logits of the `corrected` outcomes."""
+
     start: FittedGLM
     bins: list[_Bins]
-    gained: Ints
-    tables: Tables
-    shift: Floats  # (gained, 1)
+    corrected: Ints
+    trees: "Trees"
+    shift: Floats  # (corrected, 1)
 
     def predict(self, covariates: pd.DataFrame) -> Floats:
         logits = self.start.logits(covariates)
-        codes = np.array([each.codes(covariates) for each in self.bins])
-        logits[self.gained] += self.tables.logits(codes) + self.shift
+        logits[self.corrected] += self.trees.logits(_binned(self.bins, covariates)) + self.shift
         return expit(logits).T
 
     @property
@@ -94,16 +102,11 @@ class BoostedGLM(msi.Regressor):
         The share of each tree that is added.
     """
 
-    formula: str | None = None
+    formula: str | None = attrs.field(default=None, validator=is_formula)
     max_rounds: int = attrs.field(default=40, validator=whole_number(1), kw_only=True)
-    learning_rate: float = attrs.field(default=0.4, converter=float, kw_only=True)
-
-    def __attrs_post_init__(self) -> None:
-        GLM(self.formula)
-        if not 0 < self.learning_rate <= 1:
-            raise msi.DataError(
-                f"learning_rate must be above 0 and at most 1, not {self.learning_rate:g}."
-            )
+    learning_rate: float = attrs.field(
+        default=0.4, converter=float, validator=is_fraction, kw_only=True
+    )
 
     def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
         return "logistic models with gradient boosting", covariates
@@ -111,6 +114,8 @@ class BoostedGLM(msi.Regressor):
     def fit(
         self, covariates: pd.DataFrame, outcomes: Floats, weights: Floats, groups: Ints, seed: int
     ) -> msi.Regression:
+        from msinterv_learners.regressors.trees import FOLDS, Sample, boost
+
         start = GLM(self.formula).fit(covariates, outcomes, weights, groups, seed)
         distinct, group = np.unique(groups, return_inverse=True)
         varying = np.flatnonzero(np.isfinite(start.model.intercepts))
@@ -123,19 +128,20 @@ class BoostedGLM(msi.Regressor):
             return start
         place = np.random.default_rng(seed).permutation(distinct.size)[group]
         order = place.argsort()
-        codes = np.array([each.codes(covariates)[order] for each in bins])
-        logits, targets = (
-            each[varying].take(order, axis=1)
-            for each in (start.logits(covariates), by_time(outcomes))
+        sample = Sample(
+            codes=_binned(bins, covariates)[order],
+            fold=place[order] % FOLDS,
+            weights=weights[order] / weights.sum(),
+            outcomes=by_time(outcomes)[varying].take(order, axis=1),
+            logits=start.logits(covariates)[varying].take(order, axis=1),
         )
-        weights, fold = weights[order] / weights.sum(), place[order] % FOLDS
-        gained, tables = boost(
-            codes, logits, targets, weights, fold, self.max_rounds, self.learning_rate
-        )
-        if tables is None:
+        trees = boost(sample, self.max_rounds, self.learning_rate)
+        if trees is None:
             return start
-        shift = _recentred(logits[gained] + tables.logits(codes), targets[gained], weights)
-        return _Boosted(start, bins, varying[gained], tables, shift)
+        # The shift restores the weighted mean, whose errors would add up from fit to fit.
+        logits = sample.logits[trees.gained] + trees.logits(sample.codes)
+        shift = intercepts_with_offsets(logits, sample.outcomes[trees.gained], sample.weights)
+        return _Boosted(start, bins, varying[trees.gained], trees, shift)
 
     def check_covariates(self, names: Sequence[str]) -> None:
         GLM(self.formula).check_covariates(names)
@@ -143,13 +149,3 @@ class BoostedGLM(msi.Regressor):
     @property
     def needs_cross_fitting(self) -> bool:
         return True
-
-
-def _recentred(logits: Floats, outcomes: Floats, shares: Floats) -> Floats:
-    """`(times, 1)`: the shift that restores the mean, whose errors would add up from fit to fit."""
-    shift = np.zeros((len(logits), 1))
-    for _ in range(4):
-        fitted = expit(logits + shift)
-        curvature = (fitted * (1 - fitted)) @ shares + 1e-15
-        shift[:, 0] += ((outcomes - fitted) @ shares / curvature).clip(-1, 1)
-    return shift

@@ -13,8 +13,9 @@ from msinterv_learners.design.for_regressions import every_column, from_formula,
 from msinterv_learners.design.matrix import Category, Design
 from msinterv_learners.design.spelling import ineffective_powers
 from msinterv_learners.indicators import MANY
+from msinterv_learners.regressors.level_intercepts import fit_with_levels
 from msinterv_learners.regressors.logit import Logit, expit
-from msinterv_learners.regressors.many_levels import fit_with_levels
+from msinterv_learners.validators import is_formula
 
 
 @attrs.frozen(eq=False)
@@ -64,11 +65,7 @@ class GLM(msi.Regressor):
         `time_left` or `stopped_treatment` is left out of the fits that have no such column.
     """
 
-    formula: str | None = None
-
-    def __attrs_post_init__(self) -> None:
-        if not isinstance(self.formula, str | None):
-            raise msi.DataError(f'formula must be text such as "age + sex", not {self.formula!r}.')
+    formula: str | None = attrs.field(default=None, validator=is_formula)
 
     def in_words(self, covariates: Sequence[str]) -> tuple[str, Sequence[str]]:
         return "logistic models", used_by(self.formula, covariates)

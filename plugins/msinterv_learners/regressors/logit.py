@@ -49,7 +49,7 @@ class Logit:
         if len(rotation):
             basis = np.ones((1 + len(rotation), shares.size))
             np.matmul(rotation, matrix - center, out=basis[1:])
-            found = maximise(_WrittenOut(basis, shares), outcomes, found)
+            found = maximise(_DenseBasis(basis, shares), outcomes, found)
         return cls(center, found[:, :1], found[:, 1:] @ rotation)
 
     def logits(self, matrix: Floats) -> Floats:
@@ -58,9 +58,15 @@ class Logit:
 
 
 def mean_logits(outcomes: Floats, shares: Floats) -> Floats:
-    """`(times,)`: the fit with no columns."""
+    """`(times,)`: the logit of each outcome's mean, with weights that are `shares` of 1."""
     with np.errstate(divide="ignore"):
         return np.log(outcomes @ shares) - np.log((1 - outcomes) @ shares)
+
+
+def intercepts_with_offsets(offsets: Floats, outcomes: Floats, shares: Floats) -> Floats:
+    """`(times, 1)`: the fit with no columns, on top of `(times, subjects)` logits."""
+    basis = _DenseBasis(np.ones((1, shares.size)), shares)
+    return _newton(basis, outcomes, np.zeros((len(outcomes), 1)), offsets)
 
 
 def whitening(matrix: Floats, center: Floats, shares: Floats) -> Floats:
@@ -85,7 +91,7 @@ class Basis(Protocol):
 
     @property
     def basis(self) -> Floats:
-        """`(columns, subjects)`: those that are written out."""
+        """`(columns, subjects)`: the columns that are held as a matrix."""
 
     @property
     def shares(self) -> Floats:
@@ -95,11 +101,13 @@ class Basis(Protocol):
 
     def penalty(self, coefficients: Floats) -> Floats: ...
 
-    def ascent(self, current: Floats, residuals: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The penalised gradient and Newton's step, from each row's two derivatives."""
+    def newton_step(
+        self, current: Floats, residuals: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """The penalised gradient and Newton's step, from each row's slope and curvature."""
 
 
-class _WrittenOut:
+class _DenseBasis:
     """An intercept, and then uncorrelated columns with variance 1."""
 
     def __init__(self, basis: Floats, shares: Floats) -> None:
@@ -113,7 +121,9 @@ class _WrittenOut:
     def penalty(self, coefficients: Floats) -> Floats:
         return coefficients**2 @ self._ridge / 2
 
-    def ascent(self, current: Floats, residuals: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    def newton_step(
+        self, current: Floats, residuals: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
         gradient = residuals @ self.basis.T - self._ridge * current
         curvature = (self.basis * weights[:, None]) @ self.basis.T + self._floor
         return gradient, np.linalg.solve(curvature, gradient[..., None])[..., 0]
@@ -125,25 +135,27 @@ def maximise(design: Basis, outcomes: Floats, start: Floats) -> Floats:
     size = max(1, _CHUNK // max(design.basis.size, design.shares.size))
     for first in range(0, varying.size, size):
         some = varying[first : first + size]
-        found[some] = _newton(design, outcomes[some], start[some])
+        found[some] = _newton(design, outcomes[some], start[some], design.logits(start[some]))
     return found
 
 
-def _newton(design: Basis, outcomes: Floats, start: Floats) -> Floats:
-    """Newton's steps, halved until they gain."""
+def _newton(design: Basis, outcomes: Floats, start: Floats, logits: Floats) -> Floats:
+    """Newton's method with step halving, from the coefficients `start` and the `logits` there.
+
+    Each outcome drops out of the `active` ones when it has converged.
+    """
     shares = design.shares
 
     def objective(coefficients: Floats, logits: Floats) -> Floats:
         return loss(logits, outcomes) @ shares + design.penalty(coefficients)
 
     found, active = start.copy(), np.arange(len(start))
-    current, logits = start, design.logits(start)
-    value = None
+    current, value = start, None
     for _ in range(_MOST_STEPS):
         fitted = expit(logits)
         derivatives = (outcomes - fitted) * shares, fitted * (1 - fitted) * shares
-        gradient, step = design.ascent(current, *derivatives)
-        going = (step * gradient).sum(axis=1) > _DECREMENT
+        gradient, step = design.newton_step(current, *derivatives)
+        unconverged = (step * gradient).sum(axis=1) > _DECREMENT
         change = design.logits(step)
         # The curvature grows at most e-fold for a unit of logit, so a shorter step always gains.
         if np.abs(change).max() > 1.75:
@@ -159,11 +171,11 @@ def _newton(design: Basis, outcomes: Floats, start: Floats) -> Floats:
             value = None
         current, logits = current + step, logits + change
         found[active] = current
-        if not going.any():
+        if not unconverged.any():
             break
-        if not going.all():
+        if not unconverged.all():
             active, current, logits, outcomes = (
-                each[going] for each in (active, current, logits, outcomes)
+                each[unconverged] for each in (active, current, logits, outcomes)
             )
             value = None
     return found

@@ -1,162 +1,162 @@
-"""Boosted trees of two levels on the logit scale, shared by the outcomes, for several folds.
+"""Boosted trees of two levels on the logit scale. Importing this module imports numba.
 
-A general-purpose booster would spend most of so small a fit on overhead. Here the folds and the
-outcomes share each NumPy call, and the trees add up to one table for each pair of features.
+All the outcomes share each tree's splits, and have leaf values of their own. A general-purpose
+booster would need a model for each outcome, and would spend most of so small a fit on overhead.
 """
 
+import math
 from typing import Self
 
 import attrs
 import numpy as np
 
-from msinterv_learners.adaptive._shared import rounds_to_keep
-from msinterv_learners.arrays import Bools, Floats, Ints
+from msinterv_learners import tree_loops
+from msinterv_learners.arrays import BINS, Bools, Codes, Floats, Ints, Nodes
 from msinterv_learners.regressors.logit import expit, loss
+from msinterv_learners.stages import rounds_to_keep
 
-BINS = 32
 FOLDS = 3
 
+_DEPTH = 2
+_INNER_NODES = FOLDS << _DEPTH
 _PATIENCE = 6
 # In units of log-likelihood. Noise alone seldom gains as much on held-out rows.
 _LEAST_GAIN = 2.0
 _SHRINKAGE = 2.0
 _LONGEST_STEP = 3.0
-_SEARCHED = 1 << 14
+_MOST_ROWS_SEARCHED = 1 << 14
 
 
 @attrs.frozen(eq=False)
-class Tables:
-    """A sum of trees: for pairs of features, `(times, BINS * BINS)` additions to the logit."""
+class Round:
+    """A tree for each fold, with its nodes numbered as in `tree_loops`."""
 
-    pairs: dict[tuple[int, int], Floats]
+    feature: Nodes  # (inner nodes,)
+    last_left: Codes  # (inner nodes,)
+    values: Floats  # (times, nodes): what each leaf adds to each outcome's logit
 
-    def logits(self, codes: Ints) -> Floats:
-        """`(times, subjects)`, from each feature's bins, `(features, subjects)`."""
-        parts = (
-            table.take(codes[first] * BINS + codes[second], axis=1)
-            for (first, second), table in self.pairs.items()
-        )
-        return sum(parts, np.zeros(1))
+    def logits(self, codes: Codes, fold: Ints) -> Floats:
+        """`(times, rows)`: what the tree of each row's `fold` adds."""
+        leaf = tree_loops.leaves(codes, _roots(fold), self.feature, self.last_left, _DEPTH)
+        return self.values.take(leaf, axis=1)
 
 
 @attrs.frozen(eq=False)
-class _Sample:
-    """Rows that one of the folds' models learns from, or is tested on. The logits move."""
+class Trees:
+    """The rounds that were kept, for the outcomes that `gained` from them, `(times,)`."""
 
-    codes: Ints  # (features, rows)
+    gained: Bools
+    rounds: list[Round]
+
+    def logits(self, codes: Codes) -> Floats:
+        """`(gained, subjects)`: what the trees add, averaged over the folds."""
+        total = np.zeros((self.gained.sum(), len(codes)))
+        for fold in range(FOLDS):
+            same_fold = np.full(len(codes), fold)
+            for each in self.rounds:
+                total += each.logits(codes, same_fold)
+        return total / FOLDS
+
+
+@attrs.frozen(eq=False)
+class Sample:
+    """Rows, each with the fold whose trees apply to it. Boosting updates the logits in place."""
+
+    codes: Codes  # (rows, features)
     fold: Ints  # (rows,)
     weights: Floats  # (rows,)
     outcomes: Floats  # (times, rows)
     logits: Floats  # (times, rows)
 
-    def take(self, rows: Ints, fold: Ints) -> Self:
+    def for_training(self) -> Self:
+        """A copy of each row for each fold that does not hold it out."""
+        rows, fold = np.nonzero(self.fold[:, None] != np.arange(FOLDS))
         outcomes, logits = (each.take(rows, axis=1) for each in (self.outcomes, self.logits))
-        return type(self)(self.codes.take(rows, axis=1), fold, self.weights[rows], outcomes, logits)
-
-    def leaves(self, splits: list[tuple[Ints, Ints]]) -> Ints:
-        node = self.fold
-        for split in splits:
-            node = _descend(self.codes, node, *split)
-        return node
+        return type(self)(self.codes[rows], fold, self.weights[rows], outcomes, logits)
 
     def losses(self) -> Floats:
         return loss(self.logits, self.outcomes) @ self.weights
 
-
-def _descend(codes: Ints, node: Ints, feature: Ints, last_left: Ints) -> Ints:
-    """Each row's node on the next level: node j has the children 2j and 2j + 1."""
-    own = codes.take((feature * node.size)[node] + np.arange(node.size))
-    return 2 * node + (own > last_left[node])
-
-
-def _splits(codes: Ints, fold: Ints, sums: Floats, dispersion: Floats) -> list[tuple[Ints, Ints]]:
-    """For each level and node, the feature and the last bin to go left, best for all outcomes.
-
-    `sums` is `(2, times, rows)`: the slope and the curvature of the log-likelihood.
-    """
-    features, node = len(codes), fold
-    splits: list[tuple[Ints, Ints]] = []
-    slots = codes + BINS * np.arange(features)[:, None]
-    repeated = np.tile(sums.reshape(-1, node.size), features)
-    prior = _SHRINKAGE * dispersion[:, None, None, None]
-    for nodes in (FOLDS, 2 * FOLDS):
-        if splits:
-            node = _descend(codes, node, *splits[-1])
-        index = (slots + node * (features * BINS)).ravel()
-        totals = np.array([np.bincount(index, row, nodes * features * BINS) for row in repeated])
-        left = totals.reshape(2, -1, nodes, features, BINS).cumsum(axis=-1)
-        right = left[..., -1:] - left
-        gain = left[0] ** 2 / (left[1] + prior) + right[0] ** 2 / (right[1] + prior)
-        gain = ((1 / dispersion) @ gain.reshape(len(gain), -1)).reshape(nodes, -1)
-        # The first of equal splits is taken, so that rounding error does not choose.
-        best = (gain >= (1 - 1e-9) * gain.max(axis=1, keepdims=True)).argmax(axis=1)
-        splits.append(np.divmod(best, BINS))
-    return splits
+    def dispersion(self) -> Floats:
+        """`(times,)`: the residual variance as a share of that of outcomes that are 0 or 1."""
+        fitted = expit(self.logits)
+        residual = (self.outcomes - fitted) ** 2 @ self.weights
+        binomial = (fitted * (1 - fitted)) @ self.weights
+        # The floor keeps rounding error from looking like a signal.
+        return np.clip(residual / np.maximum(binomial, 1e-300), 1e-8, 1)
 
 
-def boost(
-    codes: Ints,
-    logits: Floats,
-    outcomes: Floats,
-    weights: Floats,
-    fold: Ints,
-    max_rounds: int,
-    rate: float,
-) -> tuple[Bools, Tables | None]:
-    """Which outcomes gain from trees, and the trees' sum for those, averaged over the folds.
+def boost(sample: Sample, max_rounds: int, learning_rate: float) -> Trees | None:
+    """Add trees for as long as they help on the held-out rows. None if no outcome gains.
 
-    `codes` is `(features, subjects)`, and `logits` and `outcomes` are `(times, subjects)`. The
-    subjects come in random order, since a large fit seeks each split among a run of them.
+    The rows come in random order, since a large fit seeks each split in one part of them.
     """
     # So scaled, the weights add up to the effective number of rows.
-    weights = weights * (weights.sum() / (weights @ weights))
-    testing = _Sample(codes, fold, weights, outcomes, logits.copy())
-    training = testing.take(*np.nonzero(fold[:, None] != np.arange(FOLDS)))
-    fitted = expit(logits)
-    spread, variance = (outcomes - fitted) ** 2 @ weights, (fitted * (1 - fitted)) @ weights
-    # The floor keeps rounding error from looking like a signal.
-    dispersion = np.clip(spread / np.maximum(variance, 1e-300), 1e-8, 1)
-    runs = -(-training.fold.size // _SEARCHED)
-    start, gains = testing.losses(), [np.zeros(len(logits))]
-    best = np.zeros(len(logits), dtype=np.intp)
-    trees: list[tuple[list[tuple[Ints, Ints]], Floats]] = []
-    while len(trees) < min(max_rounds, best.max() + _PATIENCE):
-        fitted = expit(training.logits)
-        sums = np.array([training.outcomes - fitted, fitted * (1 - fitted)]) * training.weights
-        first = len(trees) % runs * training.fold.size // runs
-        run = slice(first, first + training.fold.size // runs)
-        searched = np.ascontiguousarray(training.codes[:, run])
-        splits = _splits(searched, training.fold[run], sums[..., run], dispersion)
-        leaf = training.leaves(splits)
-        slope, curvature = ([np.bincount(leaf, row, 4 * FOLDS) for row in each] for each in sums)
-        steps = np.array(slope) / (np.array(curvature) + _SHRINKAGE * dispersion[:, None])
-        values = rate * steps.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        training.logits[:] += values.take(leaf, axis=1)
-        testing.logits[:] += values.take(testing.leaves(splits), axis=1)
-        trees.append((splits, values))
-        gains.append((start - testing.losses()) / dispersion)
+    weights = sample.weights * (sample.weights.sum() / (sample.weights @ sample.weights))
+    held_out = attrs.evolve(sample, weights=weights, logits=sample.logits.copy())
+    training, dispersion = held_out.for_training(), held_out.dispersion()
+    rows = training.fold.size
+    parts = math.ceil(rows / _MOST_ROWS_SEARCHED)
+    start, gains = held_out.losses(), [np.zeros(dispersion.size)]
+    best = np.zeros(dispersion.size, dtype=np.intp)
+    rounds: list[Round] = []
+    while len(rounds) < min(max_rounds, best.max() + _PATIENCE):
+        first = len(rounds) % parts * rows // parts
+        rounds.append(
+            _grow(training, slice(first, first + rows // parts), dispersion, learning_rate)
+        )
+        held_out.logits[:] += rounds[-1].logits(held_out.codes, held_out.fold)
+        gains.append((start - held_out.losses()) / dispersion)
         best = np.argmax(gains, axis=0)
     gained = np.max(gains, axis=0) > _LEAST_GAIN
     if not gained.any():
-        return gained, None
-    rounds = np.array([rounds_to_keep(each) for each in best[gained]])
+        return None
+    counts = np.array([rounds_to_keep(each) for each in best[gained]])
     kept = [
-        (splits, values[gained] * (number < rounds[:, None]) / FOLDS)
-        for number, (splits, values) in enumerate(trees[: rounds.max()])
+        attrs.evolve(each, values=each.values[gained] * (number < counts[:, None]))
+        for number, each in enumerate(rounds[: counts.max()])
     ]
-    return gained, _tables(kept)
+    return Trees(gained, kept)
 
 
-def _tables(trees: list[tuple[list[tuple[Ints, Ints]], Floats]]) -> Tables:
-    values = np.hstack([values for _, values in trees])
-    leaf, features, inside = np.arange(values.shape[1]), [], []
-    for level, below in enumerate((4, 2)):
-        feature, last_left = np.hstack([splits[level] for splits, _ in trees]).repeat(below, axis=1)
-        features.append(feature)
-        inside.append((np.arange(BINS) > last_left[:, None]) == (2 * leaf // below % 2)[:, None])
-    pairs = {}
-    for first, second in sorted(set(zip(*features, strict=True))):
-        own = (features[0] == first) & (features[1] == second)
-        table = (values[:, None, own] * inside[0][own].T) @ inside[1][own]
-        pairs[first, second] = table.reshape(len(values), -1)
-    return Tables(pairs)
+def _roots(fold: Ints) -> Nodes:
+    return (FOLDS + fold).astype(np.uint32)
+
+
+def _grow(training: Sample, searched: slice, dispersion: Floats, learning_rate: float) -> Round:
+    """The next trees, with splits chosen on the `searched` rows. It updates the training logits."""
+    fitted, codes = expit(training.logits), training.codes
+    # (2, times, rows): the slope and the curvature of each row's log-likelihood.
+    derivatives = np.array([training.outcomes - fitted, fitted * (1 - fitted)]) * training.weights
+    feature, last_left = np.zeros(_INNER_NODES, np.uint32), np.zeros(_INNER_NODES, np.uint8)
+    histograms = np.zeros((2, dispersion.size, _INNER_NODES, codes.shape[1], BINS))
+    node = _roots(training.fold)
+    for depth in range(_DEPTH):
+        for at in np.ndindex(2, dispersion.size):
+            values = derivatives[at][searched]
+            tree_loops.add_to_bins(codes[searched], node[searched], values, histograms[at])
+        level = slice(FOLDS << depth, 2 * FOLDS << depth)
+        feature[level], last_left[level] = _best_splits(histograms[:, :, level], dispersion)
+        tree_loops.descend(codes, node, feature, last_left)
+    leaf = node.astype(np.intp)
+    slope, curvature = (
+        np.array([np.bincount(leaf, row, 2 * _INNER_NODES) for row in each]) for each in derivatives
+    )
+    steps = slope / (curvature + _SHRINKAGE * dispersion[:, None])
+    values = learning_rate * steps.clip(-_LONGEST_STEP, _LONGEST_STEP)
+    training.logits[:] += values.take(leaf, axis=1)
+    return Round(feature, last_left, values)
+
+
+def _best_splits(histograms: Floats, dispersion: Floats) -> tuple[Ints, Ints]:
+    """`(nodes,)` each: the feature and the last bin to go left that gain most over all outcomes.
+
+    `histograms`, `(2, times, nodes, features, bins)`, holds the sums of slopes and of curvatures.
+    """
+    left = histograms.cumsum(axis=-1)
+    right, prior = left[..., -1:] - left, _SHRINKAGE * dispersion[:, None, None, None]
+    gain = left[0] ** 2 / (left[1] + prior) + right[0] ** 2 / (right[1] + prior)
+    gain = ((1 / dispersion) @ gain.reshape(len(gain), -1)).reshape(gain.shape[1], -1)
+    # The first of equal splits is taken, so that rounding error does not choose.
+    best = (gain >= (1 - 1e-9) * gain.max(axis=1, keepdims=True)).argmax(axis=1)
+    return np.divmod(best, BINS)

@@ -62,26 +62,26 @@ def check_intervention(
     named = named[np.isfinite(named)]
     ends = [follow_up] if follow_up else [2 * named.max()] if named.any() else [5.0, 1000.0]
     with blaming(who, "on the covariates"):
-        pieces, rules = parts(change, subjects), list(_rules(change, subjects))
+        components, rules = parts(change, subjects), list(_rules(change, subjects))
     for name, rule, rows in rules:
         for end in ends:
             with blaming(name, f"at times from 0 to {end:g}"):
                 check_rule(rule, subjects.iloc[np.resize(rows, _SUBJECTS)], end)
-    if any(is_plain_rule(part) for part, _ in pieces):
+    if any(is_plain_rule(part) for part, _ in components):
         return
     for end in ends:
-        trial = _Trial(change, _times(named, end), subjects)
-        shape = (_SUBJECTS, trial.times.size)
+        check = _TransformCheck(change, _times(named, end), subjects)
+        shape = (_SUBJECTS, check.times.size)
         jumps = random.uniform(0.2, 1.8, shape) * random.uniform(0.2, 3, (_SUBJECTS, 1)) / shape[1]
         with blaming(who, f"on curves from time 0 to {end:g}"):
-            trial.check_rows(jumps)
-            trial.check_optional_methods(jumps)
+            check.check_rows(jumps)
+            check.check_optional_methods(jumps)
             if change.has_influence_function:
-                trial.check_support(jumps)
-                trial.check_derivative(jumps, jumps * random.normal(size=shape))
+                check.check_support(jumps)
+                check.check_derivative(jumps, jumps * random.normal(size=shape))
         with blaming(who, "on curves that stay at 1, or reach 0, as they can in a small cohort"):
             for stays_until in (shape[1], shape[1] // 2, 0):
-                trial.transform(np.ones(shape) * (np.arange(shape[1]) < stays_until))
+                check.transform(np.ones(shape) * (np.arange(shape[1]) < stays_until))
 
 
 def _rules(change: Intervention, covariates: pd.DataFrame) -> Iterator[tuple[str, Rule, Ints]]:
@@ -112,7 +112,7 @@ def _curves(jumps: Floats) -> Floats:
 
 
 @attrs.frozen(eq=False)
-class _Trial:
+class _TransformCheck:
     change: Intervention
     times: Floats
     covariates: pd.DataFrame
@@ -155,12 +155,12 @@ class _Trial:
         down, here, up = (self.transform(untreated + e * direction) for e in (-_NUDGE, 0, _NUDGE))
         numerical = (up - down) / (2 * _NUDGE)
         scale = max(np.abs(numerical).max(), np.abs(direction).max())
-        # A step function has the slope 0 nearly everywhere, so only a long stride shows it.
-        level = np.abs(numerical).max(axis=1) < 1e-9
-        stride = np.abs(self.transform(_curves(jumps * 1.5)) - here).max(axis=1) > 1e-6
+        # A step function has the slope 0 nearly everywhere, so only a large change shows it.
+        is_flat = np.abs(numerical).max(axis=1) < 1e-9
+        moves_eventually = np.abs(self.transform(_curves(jumps * 1.5)) - here).max(axis=1) > 1e-6
         require(
             np.abs(up - 2 * here + down).max() < 1e-3 * _NUDGE * scale
-            and (level & stride).mean() < 0.5,
+            and (is_flat & moves_eventually).mean() < 0.5,
             "is not a smooth function of `untreated`, so its standard errors would be wrong. "
             "Avoid rounding, thresholds and single precision.",
         )
@@ -192,9 +192,12 @@ class _Trial:
             np.allclose(self.transform(untreated)[alone], untreated[alone], rtol=0, atol=1e-10),
             "changes the curves of subjects whom it `leaves_alone`.",
         )
-        chance = self.change.adherence(untreated, self.times.copy(), self.covariates.copy())
+        adherence = self.change.adherence(untreated, self.times.copy(), self.covariates.copy())
         require(
-            chance is None
-            or (np.shape(chance) == alone.shape and not (np.abs(chance - 0.5) > 0.5 + 1e-9).any()),
+            adherence is None
+            or (
+                np.shape(adherence) == alone.shape
+                and not (np.abs(adherence - 0.5) > 0.5 + 1e-9).any()
+            ),
             "must return one probability for each subject, or None, from `adherence`.",
         )

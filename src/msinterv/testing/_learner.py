@@ -101,7 +101,9 @@ def _continuous(
 def _tied(covariates: pd.DataFrame, random: np.random.Generator, *, delayed: bool) -> Stays:
     """Each day another exit takes 60% of the stays, and then the event takes 40% of the rest."""
     entry = random.integers(0, 3, _STAYS).astype(float) * delayed
-    length, other = (random.geometric(chance, _STAYS).astype(float) - 1 for chance in (0.4, 0.6))
+    length, other = (
+        random.geometric(probability, _STAYS).astype(float) - 1 for probability in (0.4, 0.6)
+    )
     stays = _stays(covariates, entry, length, other)
     return attrs.evolve(stays, preempted=~stays.event)
 
@@ -125,7 +127,7 @@ def _fit(learner: Learner, stays: Stays) -> Hazard:
         "must give a sequence of texts as its `notes`.",
     )
     require(isinstance(hazard.summary(), pd.DataFrame), "must give a DataFrame as its `summary`.")
-    _check_curves(hazard, *_questions(stays))
+    _check_curves(hazard, *_prediction_arguments(stays))
     return hazard
 
 
@@ -136,7 +138,7 @@ def _fit_or_refuse(learner: Learner, stays: Stays) -> Hazard | None:
         return None
 
 
-def _questions(stays: Stays) -> tuple[pd.DataFrame, Floats, Floats]:
+def _prediction_arguments(stays: Stays) -> tuple[pd.DataFrame, Floats, Floats]:
     """Subjects, entries and times that reach beyond what the fit has seen."""
     end = 1.25 * stays.exit.max() + 1
     rows = np.arange(_SUBJECTS) % len(stays)
@@ -199,7 +201,7 @@ def _check_curves(hazard: Hazard, covariates: pd.DataFrame, entry: Floats, times
 
 
 def _risk(hazard: Hazard, stays: Stays, length: float) -> float:
-    """The mean fitted chance of the event within `length` of entry."""
+    """The mean fitted risk of the event within `length` of entry."""
     total = 0.0
     for entry in np.unique(stays.entry):
         some = stays.take(stays.entry == entry)
@@ -219,14 +221,14 @@ def _check_from_baseline(learner: Learner, stays: Stays) -> None:
     problem = "It must recover a constant hazard from censored stays."
     for length in (0.5, 1.5):
         _compare(_risk(hazard, stays, length), -math.expm1(-length), problem, problem)
-    questions = _questions(stays)
-    before = hazard.cumulative(*questions).copy()
+    arguments = _prediction_arguments(stays)
+    before = hazard.cumulative(*arguments).copy()
     _fit_or_refuse(learner, stays.take(stays.exit < 0.5))
     require(
-        np.array_equal(hazard.cumulative(*questions), before),
+        np.array_equal(hazard.cumulative(*arguments), before),
         "changed an earlier fit when it was fitted again. Copy an estimator before fitting it.",
     )
-    again = sent_to_a_worker(learner, "it").fit(stays, 1).cumulative(*questions)
+    again = sent_to_a_worker(learner, "it").fit(stays, 1).cumulative(*arguments)
     require(
         np.allclose(again, before, rtol=1e-9, atol=0),
         "gives different fits for the same stays and `seed`.",
@@ -253,7 +255,7 @@ def _check_delayed_entry(learner: Learner, stays: Stays) -> None:
     )
 
 
-def _in_rows(stays: Stays, random: np.random.Generator) -> Stays:
+def _split_into_rows(stays: Stays, random: np.random.Generator) -> Stays:
     """Each stay cut at visits of its own, with any entry time as a covariate."""
     gap = random.uniform(0.3, 1, len(stays))
     counts = ((stays.exit - stays.entry) // gap).astype(np.intp) + 1
@@ -281,7 +283,7 @@ def _check_split(learner: Learner, frame: pd.DataFrame, who: str) -> None:
         with blaming(who, f"on split rows {state} treatment"):
             require(learner.handles_delayed_entry, "cannot take the delayed entry of the rows.")
             stays = _continuous(frame, random, delayed=delayed)
-            rows = _in_rows(stays, random)
+            rows = _split_into_rows(stays, random)
             hazard = _fit(learner, rows)
             first = rows.take(rows.entry == stays.entry[rows.groups])
             problem = "It must recover a constant hazard, with each row at risk from its `entry`."

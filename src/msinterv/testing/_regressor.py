@@ -113,7 +113,7 @@ def _predictions(
         again = _predict(fitted, others.iloc[rows].reset_index(drop=True), outcomes.shape[1])
         require(
             np.allclose(again, found[rows], rtol=0, atol=1e-6),
-            "gives a subject a prediction that depends on the other rows, or on chance. Learn "
+            "gives a subject a prediction that depends on the other rows, or is random. Learn "
             "any scaling or coding in `fit`, and keep it.",
         )
     return found

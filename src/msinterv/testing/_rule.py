@@ -37,7 +37,7 @@ def check_rule(rule: Rule, covariates: pd.DataFrame, end: float) -> None:
         return _answers(rule, factor * observed, times, now)[0].clip(max=1e6 / end)
 
     down, here, up = map(hazard, (1 - _NUDGE, 1.0, 1 + _NUDGE))
-    # A step function has the slope 0 nearly everywhere, so only a long stride shows it.
+    # A step function has the slope 0 nearly everywhere, so only a large change shows it.
     steps = (up == down) & (hazard(2.0) != here) & (hazard(0.5) != here)
     require(
         not steps.any()
@@ -47,7 +47,7 @@ def check_rule(rule: Rule, covariates: pd.DataFrame, end: float) -> None:
     )
     named = np.asarray(rule.grid_times(), dtype=float)
     for values in (here, np.isfinite(answers[1]).astype(float)):
-        _check_named(values.reshape(subjects, _TIMES), times[:_TIMES], named)
+        _check_jump_times(values.reshape(subjects, _TIMES), times[:_TIMES], named)
 
 
 def _answers(rule: Rule, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
@@ -65,7 +65,7 @@ def _answers(rule: Rule, observed: Floats, times: Floats, now: pd.DataFrame) -> 
     )
 
 
-def _check_named(values: Floats, times: Floats, named: Floats) -> None:
+def _check_jump_times(values: Floats, times: Floats, named: Floats) -> None:
     """`values` is `(subjects, times)`, and may jump only at the `named` times."""
     change = np.abs(np.diff(values))
     around = np.maximum(np.roll(change, 1, axis=1), np.roll(change, -1, axis=1))

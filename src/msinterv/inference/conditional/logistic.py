@@ -26,7 +26,8 @@ _TYPICAL = 0.15
 _STEPS_OF_TUNING, _UPDATES_IN_A_STEP = 3, 5
 _MOST_DENSE_LEVELS = 30
 _STEPS, _HALVINGS = 100, 40
-_AT_THE_END = 1e-9
+# Outcomes that vary by less than this, or whose mean is this near 0 or 1, have nothing to model.
+_DEGENERATE = 1e-9
 
 
 @attrs.frozen(eq=False)
@@ -86,51 +87,64 @@ class Logistic:
 
     @classmethod
     def fit(
-        cls, design: Matrix, blocks: Ints, shares: Floats, cases: Floats, clusters: Ints | None
+        cls, design: Matrix, blocks: Ints, outcomes: Floats, weights: Floats, clusters: Ints | None
     ) -> Self:
+        """Fit `(subjects,)` outcomes, which may lie outside 0 to 1, with their weights."""
         from scipy.special import expit, logit
 
-        units = shares.size if clusters is None else int(np.count_nonzero(np.bincount(clusters)))
-        mean, beta = cases @ shares / cases.sum(), np.zeros(blocks.size)
-        beta[0] = logit(np.clip(mean, 1e-15, 1 - 1e-15))
-        if min(mean, 1 - mean, np.ptp(shares)) <= _AT_THE_END:
-            return cls(beta, np.full((beta.size, beta.size), np.nan), units)
+        units = outcomes.size if clusters is None else int(np.count_nonzero(np.bincount(clusters)))
+        mean, start = weights @ outcomes / weights.sum(), np.zeros(blocks.size)
+        start[0] = logit(np.clip(mean, 1e-15, 1 - 1e-15))
+        if min(mean, 1 - mean, np.ptp(outcomes)) <= _DEGENERATE:
+            return cls(start, np.full((start.size, start.size), np.nan), units)
         # The outcomes vary more than 0s and 1s would, and so count for less against the priors.
-        dispersion = np.square(cases * (shares - mean)).sum() / cases.sum() / mean / (1 - mean)
-        cases, precision = cases / dispersion, np.append(0.0, np.ones(beta.size - 1))
-
-        def objective(trial: Floats) -> float:
-            odds = design @ trial
-            return cases @ (shares * odds - np.logaddexp(0, odds)) - precision @ trial**2 / 2
-
-        for count in range(_STEPS):
-            fitted = expit(design @ beta)
-            slope = design.T @ (cases * (shares - fitted))
-            information = bases.gram(design, cases * fitted * (1 - fitted))
-            if count < _STEPS_OF_TUNING:
-                precision = _tuned(precision, blocks, information, slope + information @ beta)
-            inverse, slope = (
-                np.linalg.inv(information + np.diag(precision)),
-                slope - precision * beta,
-            )
-            step = inverse @ slope
-            if slope @ step <= 1e-8:
-                break
-            reached = objective(beta)
-            for _ in range(_HALVINGS):
-                if objective(beta + step) >= reached - 1e-12 * abs(reached):
-                    break
-                step /= 2
-            beta = beta + step
-        else:
-            raise DataError(
-                "The prediction model did not converge. Give fewer covariates=, or a regressor=."
-            )
-        scores = bases.scaled(design, cases * (shares - fitted))
+        dispersion = (
+            np.square(weights * (outcomes - mean)).sum() / weights.sum() / mean / (1 - mean)
+        )
+        weights = weights / dispersion
+        mode, precision, inverse = _posterior_mode(design, blocks, outcomes, weights, start)
+        scores = bases.scaled(design, weights * (outcomes - expit(design @ mode)))
         scores = scores if clusters is None else bases.by_unit(scores, clusters)
         noise = bases.dense(scores.T @ scores) * (units / (units - 1) if units > 1 else np.nan)
         # The second term is the variance of the bias that the priors bring (Nychka, 1988).
-        return cls(beta + step, inverse @ (noise + np.diag(precision)) @ inverse, units)
+        return cls(mode, inverse @ (noise + np.diag(precision)) @ inverse, units)
+
+
+def _posterior_mode(
+    design: Matrix, blocks: Ints, outcomes: Floats, weights: Floats, beta: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The coefficients, the priors' precisions, and the inverse of the penalised information.
+
+    This is Newton's method from `beta`. Its first few steps also estimate the precisions.
+    """
+    from scipy.special import expit
+
+    precision = np.append(0.0, np.ones(beta.size - 1))
+
+    def objective(trial: Floats) -> float:
+        logits = design @ trial
+        return weights @ (outcomes * logits - np.logaddexp(0, logits)) - precision @ trial**2 / 2
+
+    for count in range(_STEPS):
+        fitted = expit(design @ beta)
+        score = design.T @ (weights * (outcomes - fitted))
+        information = bases.gram(design, weights * fitted * (1 - fitted))
+        if count < _STEPS_OF_TUNING:
+            precision = _tuned(precision, blocks, information, score + information @ beta)
+        inverse = np.linalg.inv(information + np.diag(precision))
+        score -= precision * beta
+        step = inverse @ score
+        if score @ step <= 1e-8:
+            return beta + step, precision, inverse
+        reached = objective(beta)
+        for _ in range(_HALVINGS):
+            if objective(beta + step) >= reached - 1e-12 * abs(reached):
+                break
+            step /= 2
+        beta = beta + step
+    raise DataError(
+        "The prediction model did not converge. Give fewer covariates=, or a regressor=."
+    )
 
 
 def _tuned(precision: Floats, blocks: Ints, information: Floats, target: Floats) -> Floats:
@@ -144,18 +158,16 @@ def _tuned(precision: Floats, blocks: Ints, information: Floats, target: Floats)
 
 
 def predicted(fits: Sequence[Logistic], design: Matrix, level: float) -> Floats:
-    """`(4, patients)`: the share, its standard error and its limits, from each imputation's fit."""
+    """`(4, patients)`: the risk, its standard error and its limits, from each imputation's fit."""
     from scipy.special import expit, stdtrit
 
-    odds = np.array([design @ each.coefficients for each in fits])
+    logits = np.array([design @ each.coefficients for each in fits])
     variance = bases.quadratic(design, np.mean([each.covariance for each in fits], axis=0))
     df: Floats | float = max(fits[0].units - 1, 1)
     if len(fits) > 1:
-        between = (1 + 1 / len(fits)) * odds.var(axis=0, ddof=1)
+        between = (1 + 1 / len(fits)) * logits.var(axis=0, ddof=1)
         variance += between
         df = barnard_rubin(ratio(between, variance, 0.0), len(fits), max(fits[0].units - 1, 1))
-    centre, se = odds.mean(axis=0), np.sqrt(variance.clip(0))
-    share, margin = expit(centre), stdtrit(df, (1 + level) / 2) * se
-    return np.array(
-        [share, share * (1 - share) * se, expit(centre - margin), expit(centre + margin)]
-    )
+    centre, se = logits.mean(axis=0), np.sqrt(variance.clip(0))
+    risk, margin = expit(centre), stdtrit(df, (1 + level) / 2) * se
+    return np.array([risk, risk * (1 - risk) * se, expit(centre - margin), expit(centre + margin)])

@@ -1,4 +1,4 @@
-"""The partial likelihood of a design with many-level categories. This imports SciPy.
+"""The partial likelihood of a design with categories of many levels, held as codes.
 
 The information has a term for each event and pair of levels, so it is never formed in fitting. Its
 product with a vector takes one pass over the stays, and conjugate gradients need only a few of
@@ -28,7 +28,7 @@ def _runs(risk_sets: RiskSets) -> Ints:
     return np.cumsum(np.append(True, going_on[:-1] == 0))[risk_sets.first]
 
 
-class ManyLevels(Likelihood):
+class LargeCategories(Likelihood):
     """The likelihood of the standardised `design` and of the categories' indicators.
 
     `center` and `scale`, `(columns,)`, standardise the indicators. The centre changes no
@@ -64,12 +64,12 @@ class ManyLevels(Likelihood):
         design, center, scale = self.design[kept[self.rows]], self.center[kept], self.scale[kept]
         return type(self)(self.risk_sets, design, self.weights, categories, center, scale)
 
-    def reach(self, coefficients: Floats) -> float:
+    def largest_linear(self, coefficients: Floats) -> float:
         sizes = np.abs(coefficients / self.scale)
         by_level = sum(sizes[each.rows].max() for each in self.categories)
-        return super().reach(coefficients[self.rows]) + by_level
+        return super().largest_linear(coefficients[self.rows]) + by_level
 
-    def plainly_separated(self, ridge: Floats) -> bool:
+    def is_known_separated(self, ridge: Floats) -> bool:
         # A level with no events sinks for ever. The reference sinks by all the others' rising.
         return any(
             (eventless & np.append(not ridge[each.rows].any(), ridge[each.rows] == 0)).any()
@@ -89,15 +89,15 @@ class ManyLevels(Likelihood):
             sums[each.rows] = each.totals(values)[1:]
         return sums / self.scale
 
-    def _averaged(self) -> None:
+    def _columns_to_total(self) -> None:
         return None
 
-    def _information(self, risks: Floats, totals: Floats, exposure: Floats) -> Information:
-        return Products(self, risks, totals[0], exposure)
+    def _information(self, risks: Floats, totals: Floats, expected_events: Floats) -> Information:
+        return ImplicitInformation(self, risks, totals[0], expected_events)
 
 
 @attrs.frozen(eq=False)
-class Products:
+class ImplicitInformation:
     """The information, known by its products with vectors.
 
     Attributes
@@ -108,12 +108,12 @@ class Products:
         `(events,)`: the sum of the risks in each event's risk set.
     """
 
-    likelihood: ManyLevels
+    likelihood: LargeCategories
     risks: Floats
     totals: Floats
-    exposure: Floats
+    expected_events: Floats
 
-    def times(self, vector: Floats) -> Floats:
+    def dot(self, vector: Floats) -> Floats:
         likelihood = self.likelihood
         linear = likelihood.linear(vector)
         # A shift changes no covariance, and the risk sets guard the digits of positive terms only.
@@ -122,21 +122,23 @@ class Products:
         means = likelihood.totals(self.risks * linear)[0] / self.totals
         expected = likelihood.accrued(likelihood.event_weights / self.totals * means)
         expected *= self.risks
-        linear *= self.exposure
+        linear *= self.expected_events
         linear -= expected
         return likelihood.sums(linear)
 
     def matrix(self) -> Floats:
         matrix = np.eye(self.likelihood.columns)
         for row in matrix:
-            row[:] = self.times(row)
+            row[:] = self.dot(row)
         return matrix
 
     def _moments(self, categories: Sequence[Indicators], ridge: Floats) -> Moments:
         """The Poisson regression's information, for indicators that are 0 or 1."""
         likelihood = self.likelihood
         ridge = np.append(ridge, np.zeros(likelihood.runs.rows.size))
-        return Moments.of(categories, likelihood.design, likelihood.rows, self.exposure, ridge)
+        return Moments.of(
+            categories, likelihood.design, likelihood.rows, self.expected_events, ridge
+        )
 
     def solve(self, ridge: Floats, score: Floats) -> Floats:
         """Preconditioned conjugate gradients."""
@@ -156,7 +158,7 @@ class Products:
             # direction is flat. Errors are squared.
             if error <= first_error * np.clip(np.abs(step).max(), 1e-9, 1e-2) ** 2:
                 return step
-            product = self.times(direction) + ridge * direction
+            product = self.dot(direction) + ridge * direction
             curvature = direction @ product
             if not curvature > 0:
                 raise np.linalg.LinAlgError("The likelihood is flat in some direction.")
@@ -168,32 +170,32 @@ class Products:
         # By now the matrix itself costs no more than has been spent.
         return np.asarray(np.linalg.solve(self.matrix() + np.diag(ridge), score), dtype=float)
 
-    def bent(self, step: Floats) -> Floats | None:
+    def better_step(self, step: Floats) -> Floats | None:
         """For a level with `d` events and `e` expected, Newton's step is `d / e - 1`.
 
         The maximum is near `log(d / e)`. Without that, the rarest level would hold all the others
         back, and one with no events would sink by only 1 in each step.
         """
-        scale, bent, longest = self.likelihood.scale, step.copy(), 0.0
+        scale, better_step, longest = self.likelihood.scale, step.copy(), 0.0
         for category in self.likelihood.categories:
             change = category.effects(step / scale)
-            change -= np.average(change, weights=category.totals(self.exposure))
+            change -= np.average(change, weights=category.totals(self.expected_events))
             longest = max(longest, np.abs(change).max())
             change = np.minimum(change, np.log1p(np.maximum(change, -0.99)))
-            bent[category.rows] = (change[1:] - change[0]) * scale[category.rows]
-        return bent if longest > 0.5 else None
+            better_step[category.rows] = (change[1:] - change[0]) * scale[category.rows]
+        return better_step if longest > 0.5 else None
 
-    def spread(self) -> tuple[Floats, Floats]:
+    def scatter(self) -> tuple[Floats, Floats]:
         """The columns' spread within the runs of risk sets, for indicators that are 0 or 1."""
         likelihood = self.likelihood
         moments = self._moments(
             [likelihood.runs, *likelihood.categories], np.zeros(likelihood.columns)
         )
         second = np.empty(likelihood.columns)
-        second[likelihood.rows] = [column**2 @ self.exposure for column in likelihood.design]
+        second[likelihood.rows] = [column**2 @ self.expected_events for column in likelihood.design]
         for each in likelihood.categories:
-            own, mean = each.totals(self.exposure)[1:], likelihood.center[each.rows]
-            second[each.rows] = own * (1 - mean) ** 2 + (self.exposure.sum() - own) * mean**2
+            own, mean = each.totals(self.expected_events)[1:], likelihood.center[each.rows]
+            second[each.rows] = own * (1 - mean) ** 2 + (self.expected_events.sum() - own) * mean**2
         # Standardising has made a column that is the same for every stay exactly 0.
         second[np.isinf(likelihood.scale)] = np.inf
         order = moments.rest.argsort()

@@ -10,9 +10,7 @@ import attrs
 import numpy as np
 
 from msinterv_learners.adaptive._shared import quantiles
-from msinterv_learners.arrays import Bools, Codes, Floats, Ints
-
-BINS = 32
+from msinterv_learners.arrays import BINS, Bools, Codes, Floats, Ints
 
 _CHUNK = 1 << 21
 
@@ -38,7 +36,7 @@ class Trees:
     values: Floats
 
     def predict(self, features: Floats, cells: Ints) -> Floats:
-        """The log multiplier, `(subjects, cells)`, for features and `(3, cells)` pieces."""
+        """The log multiplier, `(subjects, cells)`. The arguments are those of `Multiplier`."""
         split = len(self.thresholds)
         timed = ((self.low[split:] > 0) | (self.high[split:] < BINS - 1)).any(axis=0)
         always, sometimes = np.flatnonzero(~timed), np.flatnonzero(timed)

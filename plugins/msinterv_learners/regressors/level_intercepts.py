@@ -1,4 +1,4 @@
-"""The same logistic fit as `Logit`, with one category held as a code for each subject.
+"""The fit of `Logit` with an intercept for each level of a large category, and no indicators.
 
 The category's block of the curvature is diagonal, so it is eliminated from each of Newton's steps.
 """
@@ -17,7 +17,7 @@ from msinterv_learners.regressors.logit import (
 )
 
 
-class _ByLevel:
+class _LevelBasis:
     """A logit for each level, and then columns that are centred and uncorrelated within the levels.
 
     The subjects are in the order of their levels, which have `counts` of them.
@@ -26,37 +26,46 @@ class _ByLevel:
     def __init__(self, counts: Ints, basis: Floats, shares: Floats) -> None:
         self.basis, self.shares = basis, shares
         self._counts, self._ridge = counts, RIDGE / shares.size
-        self._held = _totals(shares, counts)
+        self._level_shares = _totals(shares, counts)
 
-    def _parts(self, coefficients: Floats) -> tuple[Floats, Floats]:
+    def _levels_and_slopes(self, coefficients: Floats) -> tuple[Floats, Floats]:
         return coefficients[:, : self._counts.size], coefficients[:, self._counts.size :]
 
     def logits(self, coefficients: Floats) -> Floats:
-        levels, slopes = self._parts(coefficients)
+        levels, slopes = self._levels_and_slopes(coefficients)
         return levels.repeat(self._counts, axis=1) + slopes @ self.basis
 
-    def _apart(self, levels: Floats) -> Floats:
-        return levels - (levels @ self._held)[:, None]
+    def _deviations(self, levels: Floats) -> Floats:
+        return levels - (levels @ self._level_shares)[:, None]
 
     def penalty(self, coefficients: Floats) -> Floats:
-        levels, slopes = self._parts(coefficients)
-        return self._ridge / 2 * (self._apart(levels) ** 2 @ self._held + (slopes**2).sum(axis=1))
+        levels, slopes = self._levels_and_slopes(coefficients)
+        return (
+            self._ridge
+            / 2
+            * (self._deviations(levels) ** 2 @ self._level_shares + (slopes**2).sum(axis=1))
+        )
 
-    def ascent(self, current: Floats, residuals: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The penalty pulls the levels toward their mean, which is solved for as a last column."""
-        (levels, slopes), pull = self._parts(current), self._ridge * self._held
-        by_level = _totals(residuals, self._counts) - pull * self._apart(levels)
+    def newton_step(
+        self, current: Floats, residuals: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """Solve for the columns first, by the Schur complement, and then for each level.
+
+        The penalty pulls the levels toward their mean, which is solved for as a last column.
+        """
+        (levels, slopes), pull = self._levels_and_slopes(current), self._ridge * self._level_shares
+        by_level = _totals(residuals, self._counts) - pull * self._deviations(levels)
         by_column = residuals @ self.basis.T - self._ridge * slopes
         weighted = self.basis * weights[:, None]
-        diagonal = _totals(weights, self._counts) + LEAST_CURVATURE * self._held + pull
+        diagonal = _totals(weights, self._counts) + LEAST_CURVATURE * self._level_shares + pull
         toward_mean = np.broadcast_to(-pull, (len(current), 1, pull.size))
         cross = np.concatenate([_totals(weighted, self._counts), toward_mean], axis=1)
         scaled = cross / diagonal[:, None]
-        rest = -scaled @ cross.transpose(0, 2, 1)
-        rest[:, :-1, :-1] += weighted @ self.basis.T + self._ridge * np.eye(len(self.basis))
-        rest[:, -1, -1] += self._ridge
-        wanted = np.pad(by_column, ((0, 0), (0, 1)))[..., None] - scaled @ by_level[..., None]
-        solved = np.linalg.solve(rest, wanted)
+        complement = -scaled @ cross.transpose(0, 2, 1)
+        complement[:, :-1, :-1] += weighted @ self.basis.T + self._ridge * np.eye(len(self.basis))
+        complement[:, -1, -1] += self._ridge
+        right_side = np.pad(by_column, ((0, 0), (0, 1)))[..., None] - scaled @ by_level[..., None]
+        solved = np.linalg.solve(complement, right_side)
         own = by_level / diagonal - (scaled * solved).sum(axis=1)
         return np.hstack([by_level, by_column]), np.hstack([own, solved[:, :-1, 0]])
 
@@ -76,32 +85,41 @@ def fit_with_levels(
     order = codes.argsort(kind="stable")
     seen, counts = np.unique(codes, return_counts=True)
     matrix, shares = matrix.take(order, axis=1), weights[order] / weights.sum()
-    outcomes, held = outcomes.take(order, axis=1), _totals(shares, counts)
+    outcomes, level_shares = outcomes.take(order, axis=1), _totals(shares, counts)
     center = (matrix @ shares)[:, None]
     rotation, centred = whitening(matrix, center, shares), matrix - center
-    means = _totals(centred * shares, counts) / held
+    means = _totals(centred * shares, counts) / level_shares
     within = rotation @ (centred - means.repeat(counts, axis=1))
     sizes, directions = np.empty(0), np.empty((0, 0))
     if len(rotation):
         triangle = np.linalg.qr((within * np.sqrt(shares)).T, mode="r")
         _, sizes, directions = np.linalg.svd(triangle)
     own = sizes > COLLINEAR
-    turn = directions[own] / sizes[own, None]
+    within_rotation = directions[own] / sizes[own, None]
 
     intercepts = mean_logits(outcomes, shares)
     varies = np.isfinite(intercepts)
-    start = np.pad(intercepts[varies, None].repeat(seen.size, axis=1), ((0, 0), (0, len(turn))))
-    found = maximise(_ByLevel(counts, turn @ within, shares), outcomes[varies], start)
-    slopes = found[:, seen.size :] @ turn @ rotation
+    start = np.pad(
+        intercepts[varies, None].repeat(seen.size, axis=1), ((0, 0), (0, len(within_rotation)))
+    )
+    found = maximise(_LevelBasis(counts, within_rotation @ within, shares), outcomes[varies], start)
+    slopes = found[:, seen.size :] @ within_rotation @ rotation
     found = np.hstack([slopes, found[:, : seen.size] - slopes @ means])
 
     # The fitted values do not say how to share an effect between the levels and a column that is
     # constant within them, or the intercept. `Logit` takes the least standardised coefficients.
-    idle = directions[~own] @ rotation
-    ways = np.vstack([np.hstack([idle, -idle @ means]), np.arange(found.shape[1]) >= len(matrix)])
-    spreads = np.sqrt(np.append(centred**2 @ shares, held * (1 - held) if seen.size > 1 else 1.0))
-    amounts = np.linalg.lstsq((ways * spreads).T, (found * spreads).T, rcond=None)[0].T
-    found -= amounts @ ways
+    constant_within = directions[~own] @ rotation
+    null_space = np.vstack(
+        [
+            np.hstack([constant_within, -constant_within @ means]),
+            np.arange(found.shape[1]) >= len(matrix),
+        ]
+    )
+    spreads = np.sqrt(
+        np.append(centred**2 @ shares, level_shares * (1 - level_shares) if seen.size > 1 else 1.0)
+    )
+    amounts = np.linalg.lstsq((null_space * spreads).T, (found * spreads).T, rcond=None)[0].T
+    found -= amounts @ null_space
 
     intercepts[varies] = amounts[:, -1]
     slopes, effects = (np.zeros((len(outcomes), each)) for each in (len(matrix), levels + 1))

@@ -15,15 +15,15 @@ from msinterv_learners.subjects import entry_times, subject_shares
 
 AXES = ("time", "entry time", "time since entry")
 
-_EVENTS_PER_PIECE = 10
+_EVENTS_PER_INTERVAL = 10
 # A cut lies this share of the follow-up past an observed time. That is beyond the rounding error
 # of `entry + duration`, so tied times fall on the same side of it in any unit.
 _MARGIN = 1e-10
 
 
 @attrs.frozen(eq=False)
-class Pieces:
-    """The cuts on the three time axes. A cell is one piece of each axis."""
+class TimeCuts:
+    """The cuts on the three time axes. A cell is one interval of each axis."""
 
     time: Floats
     entry: Floats
@@ -31,16 +31,16 @@ class Pieces:
 
     @classmethod
     def of(cls, stays: msi.Stays, most: int) -> Self:
-        """Cut each axis into pieces that hold equal shares of the events."""
+        """Cut each axis into intervals that hold equal shares of the events."""
         entered = entry_times(stays)
         entry, exit = entered[stays.event], stays.exit[stays.event]
-        parts = int(np.clip(exit.size // _EVENTS_PER_PIECE, min(2, most), most))
+        parts = int(np.clip(exit.size // _EVENTS_PER_INTERVAL, min(2, most), most))
         margin = _MARGIN * stays.exit.max()
 
         def cuts(values: Floats) -> Floats:
             ends = quantiles(values, parts)
             # Events at the very start, such as deaths in surgery, have a hazard of their own.
-            if parts > 1 and np.count_nonzero(values == 0) >= _EVENTS_PER_PIECE / 2:
+            if parts > 1 and np.count_nonzero(values == 0) >= _EVENTS_PER_INTERVAL / 2:
                 ends = np.union1d(ends, [0.0])
             return ends[:-1][np.diff(ends) > 2 * margin] + margin
 
@@ -50,31 +50,33 @@ class Pieces:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The number of pieces on each axis."""
+        """The number of intervals on each axis."""
         return self.time.size + 1, self.entry.size + 1, self.duration.size + 1
 
-    def along(self, entry: Floats) -> tuple[Floats, Ints]:
-        """The stretches of time through which a stay passes, in order.
+    def intervals(self, entry: Floats) -> tuple[Floats, Ints]:
+        """The intervals of time into which the cuts divide a stay, for each time of entry.
 
-        Returns where each stretch but the last ends, `(entries, stretches - 1)`, and each
-        stretch's cell, `(entries, stretches)`. Stretches that end before the entry are included.
+        Returns where each interval but the last ends, `(entries, intervals - 1)`, and each
+        interval's cell, `(entries, intervals)`. Intervals that end before the entry are included.
         """
-        from msinterv_learners.adaptive._time_loops import merge_cuts
+        cuts = np.hstack([np.tile(self.time, (entry.size, 1)), entry[:, None] + self.duration])
+        order = cuts.argsort(axis=1, kind="stable")
+        # Each cut moves one interval along its own axis of the cells.
+        _, entries, durations = self.shape
+        steps = np.where(order < self.time.size, entries * durations, 1)
+        first_cell = self.entry.searchsorted(entry) * durations
+        cells = np.column_stack([first_cell, steps]).cumsum(axis=1)
+        return np.sort(cuts, axis=1), cells
 
-        ends = np.empty((entry.size, self.time.size + self.duration.size))
-        cell = np.empty((entry.size, ends.shape[1] + 1), dtype=np.intp)
-        merge_cuts(self.time, self.entry, self.duration, entry.astype(float), ends, cell)
-        return ends, cell
-
-    def stretch(self, entry: Floats, times: Floats) -> Ints:
-        """The stretch that holds each time; the arguments broadcast."""
+    def interval_of(self, entry: Floats, times: Floats) -> Ints:
+        """The position among `intervals` of the one that holds each time. They broadcast."""
         return np.searchsorted(self.time, times) + np.searchsorted(self.duration, times - entry)
 
     def possible_cells(self) -> Ints:
         """The cells that some time at or after some entry falls in."""
         (t0, t1), (e0, e1), (d0, d1) = (
-            (np.append(0.0, cuts)[piece], np.append(cuts, np.inf)[piece])
-            for cuts, piece in zip(
+            (np.append(0.0, cuts)[at], np.append(cuts, np.inf)[at])
+            for cuts, at in zip(
                 (self.time, self.entry, self.duration), np.indices(self.shape), strict=True
             )
         )
@@ -82,7 +84,7 @@ class Pieces:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Rows:
+class PersonTime:
     """Person-time rows; every array is `(rows,)`.
 
     Attributes
@@ -104,29 +106,26 @@ class Rows:
     weights: Floats
 
     @classmethod
-    def of(cls, stays: msi.Stays, start: Start, pieces: Pieces) -> Self:
+    def of(cls, stays: msi.Stays, start: Start, time_cuts: TimeCuts) -> Self:
         """Split the stays at the cuts."""
-        from msinterv_learners.adaptive._time_loops import cut_into_rows
-
         risk = start.risk(stays.covariates)(stays.entry)
         first, before_exit = start.before(stays.entry), start.before(stays.exit)
         jump = np.where(stays.preempted, 0.0, start.through(stays.exit) - before_exit) * risk
         at_exit = np.where(stays.event, _spent_before_event(jump), jump)
         entered = entry_times(stays)
-        ends, cells = pieces.along(entered if np.ptp(entered) else entered[:1])
-        by_stay = first, before_exit, risk, pieces.stretch(entered, stays.exit), at_exit
-
-        most = len(stays) * cells.shape[1]
-        stay, cell = np.empty((2, most), dtype=np.intp)
-        final, exposure = np.empty(most, dtype=bool), np.empty(most)
-        size = cut_into_rows(start.through(ends), cells, *by_stay, stay, cell, final, exposure)
-        stay = stay[:size]
+        ends, cells = time_cuts.intervals(entered if np.ptp(entered) else entered[:1])
+        last = time_cuts.interval_of(entered, stays.exit)
+        at_cuts = np.minimum(np.maximum(start.through(ends), first[:, None]), before_exit[:, None])
+        exposure = np.diff(np.column_stack([first, at_cuts, before_exit])) * risk[:, None]
+        exposure[np.arange(len(stays)), last] += at_exit
+        exposed = exposure > 0
+        stay, interval = np.nonzero(exposed)
         weights = stays.weights / np.average(stays.weights, weights=subject_shares(stays))
         return cls(
             stay=stay,
-            cell=cell[:size],
-            event=final[:size] & stays.event[stay],
-            exposure=exposure[:size],
+            cell=np.broadcast_to(cells, exposed.shape)[exposed],
+            event=stays.event[stay] & (interval == last[stay]),
+            exposure=exposure[exposed],
             weights=weights[stay],
         )
 
@@ -139,6 +138,25 @@ def _spent_before_event(jump: Floats) -> Floats:
     """
     large = np.clip(jump, 1e-5, msi.CERTAIN)
     return np.where(jump < 1e-5, jump / 2, 1 - large / np.expm1(large))
+
+
+@attrs.frozen(eq=False)
+class Training:
+    """What a multiplier is fitted to.
+
+    Attributes
+    ----------
+    features, names
+        `(features, stays)`, and the covariate behind each feature.
+    held_out
+        `(folds, rows)`: the rows that each fold's model does not see.
+    """
+
+    rows: PersonTime
+    time_cuts: TimeCuts
+    features: Floats
+    names: list[str]
+    held_out: Bools
 
 
 def features(covariates: pd.DataFrame, split: bool) -> tuple[Floats, list[str]]:

@@ -1,4 +1,4 @@
-"""The compiled loops against plain NumPy, and the folds against a sort on every key."""
+"""Person-time rows against a worked case, and the folds against a sort on every key."""
 
 import attrs
 import numpy as np
@@ -7,8 +7,8 @@ from numba.core import caching
 from numpy.testing import assert_allclose, assert_array_equal
 
 import msinterv as msi
-from msinterv_learners import Cox, NelsonAalen
-from msinterv_learners.adaptive._rows import Pieces, Rows
+from msinterv_learners import NelsonAalen
+from msinterv_learners.adaptive._person_time import PersonTime, TimeCuts
 from msinterv_learners.adaptive._shared import split_groups
 from msinterv_learners.adaptive._start import ConstantStart, FittedStart
 from msinterv_learners.compiling import compiled
@@ -28,29 +28,22 @@ def test_a_loop_is_compiled_where_no_cache_can_be_written(monkeypatch):
     assert loop.signatures and loop.stats.cache_path is None
 
 
-@pytest.mark.parametrize("times", [[0], [3], [0, 1, 2, 3], np.geomspace(1e-9, 1e9, 200)])
-def test_the_baseline_is_looked_up_as_by_a_sorted_search(times):
-    stays = stays_of(times, np.ones(len(times)))
-    start, times = FittedStart.of(Cox().fit(stays, 0), stays), stays.exit
-    asked = np.array([times, np.nextafter(times, -1), np.nextafter(times, np.inf), times * 1e20])
-    assert_array_equal(start.before(asked), start.clock[times.searchsorted(asked)])
-    assert_array_equal(start.through(asked.T), start.clock[times.searchsorted(asked.T, "right")])
-
-
 def test_a_stay_is_cut_into_rows_as_worked_by_hand():
-    # The cuts at 1 and 2 after entry fall at 2.5 and 3.5 for the first, who skips the first piece.
+    # The cuts at 1 and 2 after entry fall at 2.5 and 3.5 for the first, who enters after time 1.
     stays = stays_of([4, 0.5], [0, 0], entry=[1.5, 0], preempted=[1, 1])
-    pieces = Pieces(np.array([1.0, 3.0]), np.array([1.0]), np.array([1.0, 2.0]))
-    rows = Rows.of(stays, ConstantStart(rate=2.0, resolution=0.0), pieces)
+    cuts = TimeCuts(np.array([1.0, 3.0]), np.array([1.0]), np.array([1.0, 2.0]))
+    rows = PersonTime.of(stays, ConstantStart(rate=2.0, resolution=0.0), cuts)
     assert rows.stay.tolist() == [0, 0, 0, 0, 1]
-    cells = np.transpose(np.unravel_index(rows.cell, pieces.shape))
+    cells = np.transpose(np.unravel_index(rows.cell, cuts.shape))
     assert cells.tolist() == [[1, 1, 0], [1, 1, 1], [2, 1, 1], [2, 1, 2], [0, 0, 0]]
     assert_allclose(rows.exposure, [2, 1, 1, 1, 1])
 
 
 def test_each_event_is_on_the_last_row_of_its_stay():
     stays = simulated_stays(tied=True)
-    rows = Rows.of(stays, FittedStart.of(NelsonAalen().fit(stays, 0), stays), Pieces.of(stays, 8))
+    rows = PersonTime.of(
+        stays, FittedStart.of(NelsonAalen().fit(stays, 0), stays), TimeCuts.of(stays, 8)
+    )
     last = np.append(rows.stay[1:] > rows.stay[:-1], True)
     assert_array_equal(rows.event, last & stays.event[rows.stay])
     assert rows.event.sum() == stays.event.sum()

@@ -7,11 +7,11 @@ import numpy as np
 
 import msinterv as msi
 from msinterv_learners import estimators
-from msinterv_learners.adaptive._rows import Pieces, Rows
-from msinterv_learners.adaptive._shared import Boosted, rounds_to_keep
+from msinterv_learners.adaptive._person_time import Training
+from msinterv_learners.adaptive._shared import Boosted
 from msinterv_learners.arrays import Bools, Floats, Ints
 from msinterv_learners.library_warnings import Report, reporting
-from msinterv_learners.stages import by_stage, predict
+from msinterv_learners.stages import by_stage, predict, rounds_to_keep
 
 # A tree with no event in a leaf predicts 0, which would rule out any held-out event there.
 _LIMIT = 1e3
@@ -78,17 +78,16 @@ def _fitted(
     return model
 
 
-def regress(
-    regressor: Any, rows: Rows, features: Floats, pieces: Pieces, held_out: Bools, seed: int
-) -> Boosted:
-    """Fit once without each `(folds, rows)` held-out set, then stop and shrink on those sets.
+def regress(regressor: Any, data: Training, seed: int) -> Boosted:
+    """Fit once without each held-out set, then stop and shrink on those sets.
 
     A regressor that predicts by stages is stopped like the built-in trees. Any regressor's
     multiplier is then raised to the best power between 0, which is the start, and 1.
     """
-    axes = np.array(pieces.shape) > (0, 1, 1)
-    cells = np.array(np.unravel_index(rows.cell, pieces.shape))
-    table = np.vstack([features[:, rows.stay], cells[axes]]).T
+    rows, time_cuts, held_out = data.rows, data.time_cuts, data.held_out
+    axes = np.array(time_cuts.shape) > (0, 1, 1)
+    cells = np.array(np.unravel_index(rows.cell, time_cuts.shape))
+    table = np.vstack([data.features[:, rows.stay], cells[axes]]).T
     observed, expected = rows.weights * rows.event, rows.weights * rows.exposure
     report = Report()
     models = [
@@ -102,18 +101,20 @@ def regress(
     def gain(logs: Floats, unseen: Bools) -> float:
         return float((observed[unseen] * logs - expected[unseen] * np.expm1(logs)).sum())
 
-    paths = [
+    by_fold = [
         {at: gain(_checked_log(model, rate), unseen) for at, rate in by_stage(model, x)}
         for model, x, unseen in tests
     ]
     # Regressors that stop themselves may differ in length.
-    shared = sorted(set(paths[0]).intersection(*paths))
-    stage = max(shared, key=lambda at: sum(path[at] for path in paths), default=None)
+    shared = sorted(set(by_fold[0]).intersection(*by_fold))
+    stage = max(
+        shared, key=lambda at: sum(gains_by_stage[at] for gains_by_stage in by_fold), default=None
+    )
     predicted = [(_log_multiplier(m, x, stage), unseen) for m, x, unseen in tests]
     gains = [sum(gain(power * logs, unseen) for logs, unseen in predicted) for power in _POWERS]
     best = int(np.argmax(gains))
     if stage is not None:
-        stage = min(rounds_to_keep(stage), *map(max, paths))
+        stage = min(rounds_to_keep(stage), *map(max, by_fold))
     return Boosted(
         multiplier=_Regressors(models, stage, _POWERS[best], axes),
         rounds=stage or 1,
