@@ -9,7 +9,7 @@ import numpy as np
 from msinterv_learners.arrays import Bools, Floats, Ints
 
 MANY = 32
-"""A category with more indicators than this is not written out for Cox or the GLM."""
+"""A category with more indicators than this is held as codes, with no matrix of indicators."""
 
 
 @attrs.frozen(eq=False)

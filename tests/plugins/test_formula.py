@@ -1,4 +1,5 @@
 import attrs
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import msinterv as msi
 from msinterv_learners import Cox
+from msinterv_learners.design.for_hazards import HazardDesign
 from stay_examples import curves, lifelines_cox, simulated_stays
 
 
@@ -146,3 +148,39 @@ def test_a_number_from_outside_the_cohort_is_the_reference_level_with_a_warning(
     with pytest.warns(msi.WorkingModelWarning, match="only the levels 1.0, 2.0, 3.0"):
         unseen, base, other = curves(hazard, subjects, 0, [2])[:, 0]
     assert unseen == pytest.approx(base) != other
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "g:h",
+        "h + g:h",
+        "x * g * h",
+        "x:g + x:h",
+        "C(g, contr.sum) * x",
+        "C(g, Treatment('b')):h",
+        "C(g, levels=['c', 'a', 'b'])",
+        "bs(x, df=4, include_intercept=True)",
+        "poly(x, 2):h",
+        "hashed(g, levels=5)",
+    ],
+)
+def test_the_columns_and_their_names_are_formulaics(formula):
+    stays = simulated_stays()
+    frame = stays.covariates.assign(h=pd.Categorical(np.arange(len(stays)) % 2))
+    design = HazardDesign.of(attrs.evolve(stays, covariates=frame), formula)
+    expected = formulaic.model_matrix(formula, frame).drop(columns="Intercept")
+    assert design.names == list(expected)
+    assert_allclose(design.matrix(frame, stays.entry).T, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("formula", ["bs(x, df=4) * g", "cr(entry_time, df=3)", "x:entry_time"])
+def test_no_subjects_get_no_curves(formula):
+    stays = simulated_stays()
+    assert curves(fitted(formula, stays), stays.covariates[:0], 0, [1, 2]).shape == (0, 2)
+
+
+def test_a_back_quoted_name_may_be_part_of_a_functions_name():
+    stays = simulated_stays()
+    quoted, plain = (fitted(each, stays).summary() for each in ("exp(`x`)", "exp(x)"))
+    assert_allclose(quoted.coefficient, plain.coefficient)

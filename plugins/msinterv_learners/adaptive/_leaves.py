@@ -1,7 +1,7 @@
 """A sum of trees on binned features, kept as its leaves.
 
-A general-purpose booster predicts row by row. Here prediction uses the fact that a leaf is a box of
-covariates times a box of time cells.
+A general-purpose booster predicts row by row. Here prediction uses the fact that a leaf is a
+range of each covariate and of each time axis, so that subjects and times can be tested separately.
 """
 
 from collections.abc import Sequence
@@ -37,22 +37,22 @@ class Trees:
 
     def predict(self, features: Floats, cells: Ints) -> Floats:
         """The log multiplier, `(subjects, cells)`. The arguments are those of `Multiplier`."""
-        split = len(self.thresholds)
-        timed = ((self.low[split:] > 0) | (self.high[split:] < BINS - 1)).any(axis=0)
-        always, sometimes = np.flatnonzero(~timed), np.flatnonzero(timed)
-        by_cell = (self._holds(cells, split, sometimes) * self.values[sometimes]).T
+        first_axis = len(self.thresholds)
+        # A leaf that spans all time adds the same to each of a subject's cells.
+        timed = ((self.low[first_axis:] > 0) | (self.high[first_axis:] < BINS - 1)).any(axis=0)
+        untimed_leaves, timed_leaves = np.flatnonzero(~timed), np.flatnonzero(timed)
+        by_cell = (self._contains(cells, first_axis, timed_leaves) * self.values[timed_leaves]).T
         codes = binned(features, self.thresholds)
         total = np.empty((codes.shape[1], cells.shape[1]))
         size = max(1, _CHUNK // self.values.size)
         for first in range(0, len(total), size):
             block = codes[:, first : first + size]
-            level = self._holds(block, 0, always) @ self.values[always]
-            total[first : first + size] = (
-                level[:, None] + self._holds(block, 0, sometimes) @ by_cell
-            )
+            constant = self._contains(block, 0, untimed_leaves) @ self.values[untimed_leaves]
+            varying = self._contains(block, 0, timed_leaves) @ by_cell
+            total[first : first + size] = constant[:, None] + varying
         return total
 
-    def _holds(self, codes: Codes | Ints, first: int, leaves: Ints) -> Bools:
+    def _contains(self, codes: Codes | Ints, first: int, leaves: Ints) -> Bools:
         """`(points, leaves)`: whether a point is in a leaf, on the features from `first` on."""
         inside = np.ones((codes.shape[1], leaves.size), dtype=bool)
         bins = np.arange(BINS)[:, None]

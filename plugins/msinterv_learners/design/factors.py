@@ -12,6 +12,7 @@ from typing import Any, Self, TypeAlias
 import attrs
 import numpy as np
 import pandas as pd
+from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
 
@@ -150,7 +151,9 @@ class Factor:
                 self.states.append({})
             return self.transform(name, self.states[number], *args, **options)
 
-        scope = {key: _series(covariates[name]) for key, name in expression.covariates.items()}
+        scope = {key: covariates[name] for key, name in expression.covariates.items()}
+        if not isinstance(covariates, pd.DataFrame):
+            scope = {key: _series(column) for key, column in scope.items()}
         scope |= {name: functools.partial(call, name) for name in expression.calls & STATEFUL}
         try:
             with np.errstate(all="ignore"):
@@ -161,7 +164,7 @@ class Factor:
 
 
 def _series(column: Any) -> pd.Series:
-    """A covariate without its index, on which pandas would align the operands."""
+    """A Series with the default index, so that columns from different tables line up."""
     return pd.Series(getattr(column, "array", column), copy=False)
 
 
@@ -173,10 +176,12 @@ def _keys(columns: dict[Any, Any]) -> list[Any]:
 def _as_values(result: Any) -> Values:
     if isinstance(result, CategoryOptions):
         return pd.Categorical(getattr(result.data, "__wrapped__", result.data))
-    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, FactorValues):
+        result = result.__wrapped__
     if isinstance(result, dict):
         return np.array([result[key] for key in _keys(result)], dtype=float)
-    column = result.array if isinstance(result, pd.Series) else np.asarray(result)
-    if column.dtype.kind in "OU":
+    if getattr(result, "dtype", np.dtype(float)).kind in "OU":
+        column = getattr(result, "array", result)
         return column if isinstance(column, pd.Categorical) else pd.Categorical(column)
-    return np.atleast_2d(np.asarray(column, dtype=float))
+    numbers = result.to_numpy(float) if isinstance(result, pd.Series) else np.asarray(result, float)
+    return np.atleast_2d(numbers)

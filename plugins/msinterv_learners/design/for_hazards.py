@@ -27,7 +27,7 @@ class HazardDesign:
     names
         Those of the columns.
     positions
-        Each term's place among the columns.
+        Each term's columns, as their positions among all the columns.
     entry_is_fixed
         Whether `entry_time` is read from the covariates, as it is for rows that split a stay.
         Otherwise it is the entry time that a prediction asks about.

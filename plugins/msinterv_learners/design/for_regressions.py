@@ -23,10 +23,10 @@ _DEFAULT_DEGREES = {"bs": 3, "cr": 3, "cs": 3, "cc": 3, "poly": 1}
 
 def every_column(covariates: pd.DataFrame) -> Design:
     """Each number as it is, and an indicator for each level of each category."""
-    codings = [
-        Category(name, dtype.categories) if dtype == "category" else Numbers(name, [name])
-        for name, dtype in covariates.dtypes.items()
-    ]
+    codings: list[Category | Numbers] = []
+    for name, dtype in zip(covariates.columns.tolist(), covariates.dtypes.tolist(), strict=True):
+        is_category = isinstance(dtype, pd.CategoricalDtype)
+        codings.append(Category(name, dtype.categories) if is_category else Numbers(name, [name]))
     return Design([Term.main_effect(coding) for coding in codings])
 
 

@@ -59,7 +59,7 @@ class Numbers:
     def matrix(self, variables: Variables) -> Floats:
         values = variables[self.variable]
         values = values.to_numpy(float) if isinstance(values, pd.Series) else values
-        return np.atleast_2d(values)[self.first :]
+        return values[None] if values.ndim == 1 else values[self.first :]
 
 
 @attrs.frozen(eq=False)
@@ -185,6 +185,13 @@ class Design:
     terms: Sequence[Term]
     factors: Mapping[str, Callable[[Variables], Any]] = attrs.field(factory=dict)
 
+    @functools.cached_property
+    def _plain_numbers(self) -> list[str] | None:
+        """The covariates' names, if the design is just those covariates and all are numbers."""
+        codings = [coding for term in self.terms for coding in term.codings]
+        is_plain = not self.factors and all(isinstance(each, Numbers) for each in codings)
+        return [each.variable for each in codings] if is_plain else None
+
     def variables(self, covariates: Variables) -> Variables:
         """What the terms are made of: the evaluated factors, or else the covariates themselves."""
         if not self.factors:
@@ -199,4 +206,7 @@ class Design:
 
     def matrix(self, covariates: pd.DataFrame) -> Floats:
         """`(columns, subjects)`."""
+        if covariates.columns.tolist() == self._plain_numbers:
+            # Taking the columns one by one from pandas would cost nearly as much as a small fit.
+            return covariates.to_numpy(float).T
         return self.columns(self.variables(covariates), len(covariates))

@@ -47,12 +47,13 @@ class _LevelBasis:
         )
 
     def newton_step(
-        self, current: Floats, residuals: Floats, weights: Floats
+        self, current: Floats, residuals: Floats, variances: Floats
     ) -> tuple[Floats, Floats]:
         """Solve for the columns first, by the Schur complement, and then for each level.
 
         The penalty pulls the levels toward their mean, which is solved for as a last column.
         """
+        residuals, weights = residuals * self.shares, variances * self.shares
         (levels, slopes), pull = self._levels_and_slopes(current), self._ridge * self._level_shares
         by_level = _totals(residuals, self._counts) - pull * self._deviations(levels)
         by_column = residuals @ self.basis.T - self._ridge * slopes

@@ -14,7 +14,7 @@ RIDGE = 1e-6
 COLLINEAR = 1e-7
 # The intercept has no curvature left where every fitted value is 0 or 1.
 LEAST_CURVATURE = 1e-15
-_DECREMENT = 1e-9
+_DECREMENT = 1e-10
 _MOST_STEPS = 100
 _CHUNK = 1 << 19
 
@@ -75,7 +75,9 @@ def whitening(matrix: Floats, center: Floats, shares: Floats) -> Floats:
     varies = high - low > TIME_TOLERANCE * np.maximum(high, -low)
     if not varies.any():
         return np.zeros((0, len(matrix)))
-    weighted = (matrix[varies] - center[varies]) * np.sqrt(shares)
+    weighted = matrix[varies]
+    weighted -= center[varies]
+    weighted *= np.sqrt(shares)
     spread = np.sqrt(np.einsum("ij,ij->i", weighted, weighted))
     # The cross-products would lose half the digits, which a year and its square cannot spare.
     triangle = np.linalg.qr(weighted.T, mode="r") / spread
@@ -102,9 +104,9 @@ class Basis(Protocol):
     def penalty(self, coefficients: Floats) -> Floats: ...
 
     def newton_step(
-        self, current: Floats, residuals: Floats, weights: Floats
+        self, current: Floats, residuals: Floats, variances: Floats
     ) -> tuple[Floats, Floats]:
-        """The penalised gradient and Newton's step, from each row's slope and curvature."""
+        """The penalised gradient and Newton's step, from each row's y - p and p(1 - p)."""
 
 
 class _DenseBasis:
@@ -113,7 +115,7 @@ class _DenseBasis:
     def __init__(self, basis: Floats, shares: Floats) -> None:
         self.basis, self.shares = basis, shares
         self._ridge = RIDGE / shares.size * (np.arange(len(basis)) > 0)
-        self._floor = np.diag(self._ridge + LEAST_CURVATURE)
+        self._floor = self._ridge + LEAST_CURVATURE
 
     def logits(self, coefficients: Floats) -> Floats:
         return coefficients @ self.basis
@@ -122,10 +124,14 @@ class _DenseBasis:
         return coefficients**2 @ self._ridge / 2
 
     def newton_step(
-        self, current: Floats, residuals: Floats, weights: Floats
+        self, current: Floats, residuals: Floats, variances: Floats
     ) -> tuple[Floats, Floats]:
-        gradient = residuals @ self.basis.T - self._ridge * current
-        curvature = (self.basis * weights[:, None]) @ self.basis.T + self._floor
+        gradient = (residuals * self.shares) @ self.basis.T - self._ridge * current
+        if not current[:, 1:].any():
+            # With the intercept alone the curvature is diagonal, as the columns are uncorrelated.
+            return gradient, gradient / ((variances @ self.shares)[:, None] + self._floor)
+        weights = variances * self.shares
+        curvature = (self.basis * weights[:, None]) @ self.basis.T + np.diag(self._floor)
         return gradient, np.linalg.solve(curvature, gradient[..., None])[..., 0]
 
 
@@ -144,17 +150,15 @@ def _newton(design: Basis, outcomes: Floats, start: Floats, logits: Floats) -> F
 
     Each outcome drops out of the `active` ones when it has converged.
     """
-    shares = design.shares
 
     def objective(coefficients: Floats, logits: Floats) -> Floats:
-        return loss(logits, outcomes) @ shares + design.penalty(coefficients)
+        return loss(logits, outcomes) @ design.shares + design.penalty(coefficients)
 
     found, active = start.copy(), np.arange(len(start))
     current, value = start, None
     for _ in range(_MOST_STEPS):
         fitted = expit(logits)
-        derivatives = (outcomes - fitted) * shares, fitted * (1 - fitted) * shares
-        gradient, step = design.newton_step(current, *derivatives)
+        gradient, step = design.newton_step(current, outcomes - fitted, fitted * (1 - fitted))
         unconverged = (step * gradient).sum(axis=1) > _DECREMENT
         change = design.logits(step)
         # The curvature grows at most e-fold for a unit of logit, so a shorter step always gains.
@@ -169,10 +173,10 @@ def _newton(design: Basis, outcomes: Floats, start: Floats, logits: Floats) -> F
                 change[worse] /= 2
         else:
             value = None
-        current, logits = current + step, logits + change
-        found[active] = current
+        found[active] = current = current + step
         if not unconverged.any():
             break
+        logits = logits + change
         if not unconverged.all():
             active, current, logits, outcomes = (
                 each[unconverged] for each in (active, current, logits, outcomes)

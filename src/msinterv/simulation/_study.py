@@ -140,9 +140,9 @@ def study(
         raise DataError("between= compares a contrast in two groups, so it needs contrasts=.")
     options = _resolved(options, scenario.model)
     if truth is None:
-        settings = {key: options[key] for key in ("estimand", "outcome", "by") if key in options}
+        question = {key: options[key] for key in ("estimand", "outcome", "by") if key in options}
         truth = scenario.truth(
-            interventions, times, seed=seed, n_jobs=n_jobs, progress=progress, **settings
+            interventions, times, seed=seed, n_jobs=n_jobs, progress=progress, **question
         )
     _check_estimand(truth, scenario.model, options)
     quantities = _Quantities(contrasts, scale, between)

@@ -35,7 +35,10 @@ def one_row_a_transition(
 
 
 def event_labels(model: MultistateModel) -> NDArray[Any]:
-    """For each cause, and then censoring: 1 and 0 for one cause, or else their codes or labels."""
+    """What the column "event" holds for each cause, and last for censoring.
+
+    That is 1 and 0 if there is one cause. Otherwise it is the causes' numbers and 0, or names.
+    """
     causes = model.absorbing
     if len(causes) == 1:
         return np.array([1, 0])

@@ -158,10 +158,8 @@ class Decisions:
         their odds against it.
         """
         rates = self._prescribing.rates_from(origin, period)
-        natural, moves = (
-            period_probabilities(rates, period, columns),
-            self._prescribing.moves_from(origin),
-        )
+        natural = period_probabilities(rates, period, columns)
+        moves = self._prescribing.moves_from(origin)
         ruled = np.array([move in protocol.rules for move in moves])
         may_decide = period > 0 or (protocol.starts_from_zero and protocol.first is None)
         if not (ruled.any() and may_decide):

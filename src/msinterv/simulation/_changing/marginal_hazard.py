@@ -24,7 +24,7 @@ def treatment_hazard_from_baseline(
 ) -> Floats:
     """`(subjects, edges)`: -log G at each of the edges, of which the first is 0.
 
-    In periods it leaves out the treatments of the period that starts at that edge.
+    In periods, the value at an edge does not yet count the period that starts there.
     """
     mechanism, subjects = process.mechanism, baseline["treated"].size
     paths = _PATHS if process.changing or mechanism.latent_names else 1

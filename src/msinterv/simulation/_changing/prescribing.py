@@ -35,7 +35,7 @@ class Prescribing:
     rates
         The hazard of every move.
     targets
-        `(codes, drugs)`: where each code leads. Each has as many moves as there are drugs.
+        `(codes, drugs)`: the treatments to which each can change, as many as there are drugs.
     names
         `(codes,)`: each code's label.
     """
@@ -50,7 +50,10 @@ class Prescribing:
     def read(
         cls, mechanism: Mechanism, hazards: Mapping[Any, Any], first: Any, covariates: Sequence[str]
     ) -> Self:
-        """`covariates` includes the latent variables."""
+        """Read `first_treatment=` and the hazards of moves between treatments.
+
+        `covariates` names the variables that those may ask for, the latent ones included.
+        """
         labels = TreatmentLabels() if first is None else _labels(first)
         variables = (*treatment_variables(first), *covariates)
         pairs: dict[Move, Rate] = {}
@@ -81,7 +84,7 @@ class Prescribing:
         return [(origin, target) for target in self.targets[origin].tolist()]
 
     def rates_from(self, origin: int, period: int) -> Sequence[Rate]:
-        """What gives the probabilities of `moves_from`, in a period or at time zero."""
+        """The rate of each of `moves_from`. At time zero, those of the first treatment apply."""
         if self.first and (origin, period) == (NOT_STARTED, 0):
             return self.first
         return [self.rates[move] for move in self.moves_from(origin)]
