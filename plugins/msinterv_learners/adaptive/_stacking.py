@@ -61,15 +61,11 @@ class Grid:
         They are `(stays, fits + 1)` and `(events, fits + 1)`, with the pooled hazard last.
         """
         entered = entry_times(stays)
-        origin, first = (
-            self.pooled_hazard[np.searchsorted(self.times, at)][:, None]
-            for at in (entered, stays.entry)
-        )
+        origin = self.pooled_hazard[np.searchsorted(self.times, entered), None]
+        first = self.pooled_hazard[np.searchsorted(self.times, stays.entry), None]
         past = _first_step_not_at_risk(self.times, stays)
-        last, survived = (
-            self.pooled_hazard[past][:, None],
-            self.pooled_hazard[past - stays.event][:, None],
-        )
+        last = self.pooled_hazard[past, None]
+        survived = self.pooled_hazard[past - stays.event, None]
         ends = self.pooled_hazard[np.searchsorted(self.times, self.ends, side="right")]
         edges = np.maximum(np.append(0.0, ends), origin)
         pooled = np.diff(edges, axis=1)

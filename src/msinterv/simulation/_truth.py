@@ -181,18 +181,16 @@ def _batch(
     covariates = copied_rows(covariates, pattern)
     columns = as_columns(covariates, mechanism.draw("latent", rng, np.arange(n)))
     thresholds = mechanism.thresholds(rng, n)
-    sampler = TreatmentSampler(
-        mechanism, grid, as_in_a_cohort(covariates, n), int(rng.integers(2**63))
-    )
+    seed = int(rng.integers(2**63))
+    sampler = TreatmentSampler(mechanism, grid, as_in_a_cohort(covariates, n), seed)
     found = np.empty((n, len(strategies), times.size))
     for position, strategy in enumerate(strategies):
         override = functools.partial(sampler.times, strategy)
         sojourns = mechanism.follow(
             columns, thresholds, until=times.max(), censor=False, override=override
         )
-        found[:, position] = earned(
-            *_entries_and_exits(mechanism.model, sojourns, n), settings.rewards, times
-        )
+        entered, left = _entries_and_exits(mechanism.model, sojourns, n)
+        found[:, position] = earned(entered, left, settings.rewards, times)
     return [tally(found, columns, settings.by)]
 
 

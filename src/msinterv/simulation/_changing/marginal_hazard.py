@@ -76,10 +76,8 @@ def _in_continuous_time(
         return np.array([treatment.between(start, stop, columns), others])
 
     treated_at_zero = period_probabilities(process.prescribing.first, 0, current).sum(axis=0)
-    exit_hazard, hazards = (
-        _as_hazard(treated_at_zero),
-        [_as_hazard(treated_at_zero.reshape(-1, paths).mean(axis=1))],
-    )
+    exit_hazard = _as_hazard(treated_at_zero)
+    hazards = [_as_hazard(treated_at_zero.reshape(-1, paths).mean(axis=1))]
     for low, high in itertools.pairwise(edges):
         total = integrals(current, np.full(size, low), np.minimum(visit, high))
         rows: Ints = np.flatnonzero(visit < high)

@@ -40,9 +40,8 @@ def draw_rows(
         table["period"] = rows["start"].astype(int)
     else:
         table |= {"start": rows["start"], "stop": rows["stop"]}
-    table["event"] = event_labels(process.mechanism.model)[
-        np.where(last[kept], histories.cause[subject], -1)
-    ]
+    cause = np.where(last[kept], histories.cause[subject], -1)
+    table["event"] = event_labels(process.mechanism.model)[cause]
     if process.prescribing.first:
         table["treatment"] = process.prescribing.names[rows["treated"]]
     else:

@@ -90,11 +90,9 @@ def _drawn_at_baseline(protocol: Protocol) -> Intervention | None:
 def _run(
     process: Process, settings: TruthSettings, runs: int, n: int, stream: np.random.SeedSequence
 ) -> list[Tally]:
-    rng, mechanism, strategies = (
-        np.random.default_rng(stream),
-        process.mechanism,
-        settings.strategies,
-    )
+    """Simulate `n` paths under each strategy, and tally them in batches."""
+    mechanism, strategies = process.mechanism, settings.strategies
+    rng = np.random.default_rng(stream)
     covariates = mechanism.draw("covariates", rng, np.arange(n))
     drawn = process.at_baseline(covariates, covariates[[]])
     # G is slow to compute, so where it is needed several paths share a covariate pattern.
@@ -107,9 +105,9 @@ def _run(
     pattern = np.arange(n) // (PATHS_PER_PATTERN if transforms else 1)
     latent = mechanism.draw("latent", rng, np.arange(n))
     baseline = process.at_baseline(covariates.iloc[pattern], latent)
-    sampler = (
-        _StartSampler.of(process, settings, transforms, drawn, pattern, rng) if transforms else None
-    )
+    sampler = None
+    if transforms:
+        sampler = _StartSampler.of(process, settings, transforms, drawn, pattern, rng)
     seeds = rng.integers(2**63, size=2)
     found = np.empty((n, len(strategies), settings.times.size))
     for position, strategy in enumerate(strategies):
