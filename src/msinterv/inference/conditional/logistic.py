@@ -135,7 +135,7 @@ def _posterior_mode(
         score -= precision * beta
         step = inverse @ score
         if score @ step <= 1e-8:
-            return beta + step, precision, inverse
+            return beta + step, precision, np.asarray(inverse, dtype=float)
         reached = objective(beta)
         for _ in range(_HALVINGS):
             if objective(beta + step) >= reached - 1e-12 * abs(reached):
