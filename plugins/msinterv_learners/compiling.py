@@ -11,7 +11,7 @@ _Loop = TypeVar("_Loop", bound=Callable[..., Any])
 
 
 class _DispensableCache(FunctionCache):  # type: ignore[misc]
-    """Forgets a loop that cannot be loaded or saved. The core keeps its own private."""
+    """Forgets a loop that cannot be loaded or saved. The core's like class is not public."""
 
     @contextlib.contextmanager
     def _guard_against_spurious_io_errors(self) -> Iterator[None]:
@@ -22,10 +22,15 @@ class _DispensableCache(FunctionCache):  # type: ignore[misc]
                 self.flush()
 
 
-def compiled(loop: _Loop) -> _Loop:
+def compiled(loop: _Loop, **options: Any) -> _Loop:
     """The loop as machine code that lets other threads run, kept on disk where that is possible."""
-    found = numba.njit(nogil=True, error_model="numpy")(loop)
+    found = numba.njit(nogil=True, error_model="numpy", **options)(loop)
     # If no directory can be written to, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         found._cache = _DispensableCache(loop)  # noqa: SLF001
     return cast(_Loop, found)
+
+
+def summing(loop: _Loop) -> _Loop:
+    """`compiled`, with sums that vectorise because their order is left to the compiler."""
+    return compiled(loop, fastmath={"contract", "reassoc", "nsz"})

@@ -1,6 +1,5 @@
 """Who is at risk at each event time, in a form that gives every risk-set sum in linear time."""
 
-import itertools
 from typing import Self
 
 import attrs
@@ -9,9 +8,6 @@ import numpy as np
 import msinterv as msi
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.ranges import running_total, sum_by_range, sum_by_slot
-
-# Running sums that pass through so many times their own size have lost too many digits.
-_MOST_CANCELLED = 1e6
 
 
 @attrs.frozen(eq=False)
@@ -29,6 +25,16 @@ class Slots:
         if self.keys is None or stratum is None:
             return rank
         return self.keys.searchsorted(stratum * (self.times.size + 1) + rank)
+
+
+def _ranks(ordered: Floats, values: Floats) -> Ints:
+    """`ordered.searchsorted(values)`, without a cache miss for each value of a large cohort."""
+    if ordered.size < 1000:
+        return ordered.searchsorted(values)
+    order = values.argsort()
+    ranks = np.empty(values.size, dtype=np.intp)
+    ranks[order] = ordered.searchsorted(values[order])
+    return ranks
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -63,15 +69,14 @@ class RiskSets:
     @classmethod
     def of(cls, stays: msi.Stays, stratum: Ints | None) -> Self:
         """The risk sets of stays with at least one event."""
+        from msinterv_learners.risk_set_loops import rank_exits
+
         # A stable sort is several times slower, and the order within a tie does not matter.
         rows = stays.exit.argsort()
         ended, event = stays.exit[rows].astype(float, copy=False), stays.event[rows]
-        times = ended[event]
-        times = times[np.append(True, times[1:] > times[:-1])]
-        stop = times.searchsorted(ended)
-        # A stay that is censored at an event time survives that time, unless it is preempted.
-        stop += (times.take(stop, mode="clip") == ended) & ~(stays.event | stays.preempted)[rows]
-        first = times.searchsorted(stays.entry)[rows] if stays.entry.any() else np.zeros_like(stop)
+        times, stop = np.empty(np.count_nonzero(event)), np.empty_like(rows)
+        times = times[: rank_exits(ended, event, stays.preempted[rows], times, stop)].copy()
+        first = _ranks(times, stays.entry)[rows] if stays.entry.any() else np.zeros_like(stop)
         slots = Slots(times, None)
         if stratum is not None:
             order = stratum[rows].argsort(kind="stable")
@@ -102,22 +107,17 @@ class RiskSets:
 
         They are of the `(at risk,)` weights, and then of those times each of `(columns, at risk)`.
         """
-        slots = self.tied.size
-        surviving, failing = np.empty((2, 1 + len(columns), slots))
-        event_slot, accurate = self.stop[self.events], True
-        for at, values in enumerate(itertools.chain([weights], (weights * x for x in columns))):
-            failing[at] = np.bincount(event_slot, values[self.events], slots)
-            # Going back in time, a stay is counted in from `stop - 1`, and out before `first`.
-            leaving = change = np.bincount(self.stop, values, slots + 1)[:0:-1]
-            if self._delayed:
-                change = leaving - np.bincount(self.first, values, slots + 1)[:0:-1]
-            np.cumsum(change, out=surviving[at, ::-1])
-            if self._delayed and at == 0:
-                cancelled = leaving.cumsum()[::-1] > _MOST_CANCELLED * surviving[0]
-                accurate = not np.delete(cancelled, self._emptied).any()
+        from msinterv_learners.risk_set_loops import sum_by_outcome
+
+        surviving, failing = np.empty((2, 1 + len(columns), self.tied.size))
+        first = self.first if self._delayed else self.first[:0]
+        parts, accurate = (first, self.stop, self.events, self._emptied), True
+        for at, column in enumerate([weights[:0], *columns]):
+            own = weights, np.ascontiguousarray(column)
+            accurate &= sum_by_outcome(surviving[at], failing[at], *own, *parts)
             if not accurate:
-                surviving[at] = sum_by_slot(values[None], self.first, self.stop, slots)[0]
-        surviving[:, self._emptied] = 0.0
+                values = (weights * column if at else weights)[None]
+                surviving[at] = sum_by_slot(values, self.first, self.stop, self.tied.size)[0]
         return surviving, failing
 
     def survived(self, increments: Floats) -> Floats:

@@ -1,0 +1,93 @@
+"""The loops over risk sets, whose attributes they take. Importing this module imports numba."""
+
+import numpy as np
+
+from msinterv_learners.arrays import Bools, Floats, Ints
+from msinterv_learners.compiling import compiled, summing
+
+# Running sums that pass through so many times their own size have lost too many digits.
+_MOST_CANCELLED = 1e6
+_ROWS_AT_ONCE = 1024
+
+
+@compiled
+def rank_exits(ended: Floats, event: Bools, preempted: Bools, times: Floats, stop: Ints) -> int:
+    """For stays in order of exit, write the distinct event `times`, and return how many they are.
+
+    `stop` gets how many of them each stay survives, if it is at risk from the start.
+    """
+    count = 0
+    for i in range(ended.size):
+        if event[i] and (count == 0 or ended[i] > times[count - 1]):
+            times[count] = ended[i]
+            count += 1
+    passed = 0
+    for i in range(ended.size):
+        while passed < count and times[passed] < ended[i]:
+            passed += 1
+        tied = passed < count and times[passed] == ended[i]
+        stop[i] = passed + (tied & ~event[i] & ~preempted[i])
+    return count
+
+
+@compiled
+def _binned(bins: Ints, weights: Floats, column: Floats, rows: Ints, size: int) -> Floats:
+    """Each bin's sum of the weights, times any `column`, over the `rows` or else over all."""
+    count = rows.size if rows.size else bins.size
+    # With tied times, each addition would wait for the last. So they take turns at several sums.
+    ways = 4 if count > 32 * size else 1
+    sums = np.zeros(size * ways)
+    for at in range(count):
+        i = np.uint64(rows[at] if rows.size else at)
+        value = weights[i] * column[i] if column.size else weights[i]
+        sums[np.uint64(bins[i] * ways + (at & (ways - 1)))] += value
+    for each in range(size if ways > 1 else 0):
+        at = 4 * each
+        sums[each] = (sums[at] + sums[at + 1]) + (sums[at + 2] + sums[at + 3])
+    return sums
+
+
+@compiled
+def sum_by_outcome(
+    surviving: Floats,
+    failing: Floats,
+    weights: Floats,
+    column: Floats,
+    first: Ints,
+    stop: Ints,
+    events: Ints,
+    emptied: Ints,
+) -> bool:
+    """Each slot's sums of the weights, times any `column`. `first` is empty if nobody comes late.
+
+    Without a column, it returns whether the running sums are accurate.
+    """
+    slots, weighs = failing.size, column.size > 0
+    # Going back in time, a stay is counted in from `stop - 1`, and out again before `first`.
+    leaving = _binned(stop, weights, column, stop[:0], slots + 1)
+    entering = _binned(first, weights, column, first[:0], slots + 1 if first.size else 0)
+    failures = _binned(stop, weights, column, events, slots) if events.size else np.zeros(slots)
+    net = gross = 0.0
+    accurate, empty = True, emptied.size - 1
+    for slot in range(slots - 1, -1, -1):
+        gross += leaving[slot + 1]
+        net += leaving[slot + 1] - (entering[slot + 1] if first.size else 0.0)
+        nobody = empty >= 0 and emptied[empty] == slot
+        surviving[slot], failing[slot] = 0.0 if nobody else net, failures[slot]
+        empty -= nobody
+        accurate &= nobody or weighs or not first.size or not gross > _MOST_CANCELLED * net
+    return accurate
+
+
+@summing
+def sum_products(found: Floats, design: Floats, weights: Floats) -> None:
+    """Add the weighted sums of products of `(columns, rows)`."""
+    for first in range(0, weights.size, _ROWS_AT_ONCE):
+        own = weights[first : first + _ROWS_AT_ONCE]
+        for a in range(len(design)):
+            for b in range(a + 1):
+                one, other, total = design[a, first:], design[b, first:], 0.0
+                for i in range(own.size):
+                    total += own[i] * one[i] * other[i]
+                found[a, b] += total
+                found[b, a] = found[a, b]
