@@ -104,8 +104,8 @@ def test_subjects_may_start_in_several_states_but_a_state_without_any_is_a_slip(
     model = MultistateModel({"well": ["dead"], "ill": ["dead"]})
     stays = Cohort.from_stays(rows, model, stop="time").to_frame()
     assert stays.to_numpy().tolist() == [
-        ["1", "well", 0, 2, "dead"],
-        ["2", "ill", 0, 3, "censored"],
+        [1, "well", 0, 2, "dead"],
+        [2, "ill", 0, 3, "censored"],
     ]
     with pytest.raises(DataError, match=r"\['well', 'ill'\].*spelling"):
         Cohort.from_stays(rows[:1], model, stop="time")
