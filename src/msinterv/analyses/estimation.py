@@ -237,7 +237,7 @@ def estimate(
         resamples = resampled_estimates(analysis)
         told += _about_resamples(len(resamples), bootstrap)
     told = [each.reworded(cohort.labels.worded) for each in told]
-    told += about_estimates(analysis, found, resamples, by)
+    told += about_estimates(analysis, fits, found, resamples, by)
     told += about_current_balance(analysis, fits, tuple(told))
     for warning in told:
         warn(warning)

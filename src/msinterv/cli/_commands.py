@@ -11,10 +11,11 @@ from msinterv import datasets
 from msinterv._util.output import write_whole
 from msinterv._util.text import counted, fold
 from msinterv.analyses.estimation import estimate
-from msinterv.cli import _choices, _export
+from msinterv.cli import _choices, _export, _trials
 from msinterv.cli._cohort import read_cohort
 from msinterv.cli._messages import printable, tell
 from msinterv.contracts import registry
+from msinterv.data import trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display.disclosure import Disclosure
 from msinterv.errors import DataError, unknown_name
@@ -24,7 +25,7 @@ from msinterv.results.contrast import Contrast
 from msinterv.results.result import Result
 
 _PASSED_ON = (
-    *("outcome", "folds", "repeats", "grid", "max_weight"),
+    *("outcome", "population", "folds", "repeats", "grid", "max_weight"),
     *("level", "interval", "bootstrap", "imputations", "seed", "n_jobs", "progress"),
 )
 _FIGURES = (".png", ".svg", ".pdf")
@@ -44,8 +45,12 @@ def run_estimate(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     _check_figure(options.plot)
     _check_report(options)
 
-    covariates, by = _covariates(options.covariates, options.by, options.first)
+    of_trials = _trials.asked_for(options)
+    others = [*(f"{name}_first" for name in options.first), *options.time_varying]
+    others += [*options.measured, *["trial"] * of_trials]
+    covariates, by = _covariates(options.covariates, options.by, others)
     cohort = _labelled(read_cohort(options, covariates), options)
+    cohort = _trials.trials(cohort, options) if of_trials else cohort
     suffix = Path(options.output or "").suffix.lower()
     form = options.format or {".csv": "csv", ".json": "json"}.get(suffix, "table")
     if form != "table" or options.output:
@@ -110,11 +115,13 @@ def run_plugins() -> None:
         print(printable("  ".join(map(str.ljust, row, widths)).rstrip()))
 
 
-def _covariates(names: list[str], by: str | None, first: list[str]) -> tuple[list[str], str | None]:
-    """The covariates with `by` among them, and `by` as it is spelled there."""
+def _covariates(
+    names: list[str], by: str | None, others: list[str]
+) -> tuple[list[str], str | None]:
+    """The covariates with `by` among them or the `others`, and `by` as it is spelled there."""
     if by is None:
         return names, None
-    known = [*names, *(f"{name}_first" for name in first)]
+    known = [*names, *others]
     by = _spelled(by, known)
     return (names if by in known else [*names, by]), by
 
@@ -134,6 +141,8 @@ def _labelled(cohort: Cohort, options: argparse.Namespace) -> Cohort:
 
 
 def _counts(cohort: Cohort) -> str:
+    if cohort.sequence is not None:
+        return trial_counts.size(cohort)
     entered, treatment = cohort.counts().groupby("target")["count"].sum(), cohort.model.treatment
     events = int(entered[list(cohort.model.absorbing)].sum())
     treated = "" if treatment is None else f"{entered[treatment[1]]:,} {treatment[1]}, "

@@ -10,7 +10,9 @@ import attrs
 import pandas as pd
 
 from msinterv.cli._messages import in_flags, printable
+from msinterv.data import trial_counts
 from msinterv.errors import MsintervWarning
+from msinterv.results import design
 from msinterv.results.contrast import Contrast
 from msinterv.results.pooled import PooledResult
 from msinterv.results.result import Result
@@ -49,7 +51,9 @@ def as_json(
     """One object, in which a number that is missing or infinite is null."""
     content = {
         "estimand": result.label,
-        "labels": attrs.asdict(result.cohort.labels),
+        "labels": attrs.asdict(
+            result.cohort.labels, filter=lambda field, _: field.name != "subject"
+        ),
         "level": result.level,
         "subjects": len(result.cohort),
         "ties": result.cohort.ties,
@@ -65,6 +69,15 @@ def as_json(
     }
     if result.cohort.treatments is not None:
         content["treatment_counts"] = _records(result.cohort.treatment_counts())
+    if "population" in result.settings:
+        content["population"] = result.settings["population"]
+    if (trials := result.cohort.sequence) is not None:
+        short = design.cut_short(result.cohort, result.times)
+        content["trials"] = trial_counts.totals(result.cohort, trials) | {
+            "grace": trials.grace,
+            "flow": _records(result.cohort.flow()),
+            "cut_short": [{"time": t, "share": n / len(result.cohort)} for t, n in short.items()],
+        }
     if isinstance(result, PooledResult):
         content |= {"imputations": len(result.imputations), "missing": _records(result.missing)}
     return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"

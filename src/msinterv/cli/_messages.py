@@ -8,10 +8,10 @@ _OPTIONS = (
     "bootstrap|by|censored|cluster|covariates|encoding|estimand|event|folds|from_state|grid|id|"
     "imputations|interval|last|learners|level|max_weight|origin|outcome|regressor|repeats|seed|"
     "sheet|start|status|ties|time_varying|times|to_state|treated|treatment|treatment_time|"
-    "unless|untreated|weights"
+    "unless|untreated|weights|eligible|washout|population"
 )
 _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
-    (r"\b(missing|outside|repeated|ties|unmodelled)=[\"'](\w+)[\"']", r"--\1 \2"),
+    (r"\b(missing|outside|population|repeated|ties|unmodelled)=[\"'](\w+)[\"']", r"--\1 \2"),
     (r"(?:categorical=\[.*?\]|decimal='\.' or decimal=','|\w+=) \((--[\w-]+)\)", r"\1"),
     (r" \(in Python, .*?\)", ""),
     (r"convert the column with \.astype\('category'\)", "name the column in --categorical"),
@@ -57,6 +57,8 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"Write it as \{\(origin, target\): intervention\}", "Follow it with --on FROM TO"),
     (r", as in frame\[.*?> 0\]", ""),
     (r"Name each, as in event=\{.*?\}", "Name each with --cause-label"),
+    (r"\b(at|every)=", r"--trials-\1"),
+    (r"\bpopulation must", "--population must"),
     (r"\bmin_count must", "--min-count must"),
     (r"\bn_jobs=", "--jobs "),
     (r"See diagnostics\(\)\.", "See the diagnostics of msinterv estimate --report."),

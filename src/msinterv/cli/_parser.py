@@ -4,7 +4,7 @@ import argparse
 import importlib.metadata
 from typing import Any, NoReturn
 
-from msinterv.cli import _data_flags
+from msinterv.cli import _data_flags, _trials
 
 _EXAMPLE = """example:
   msinterv estimate jasa.csv --origin accept.dt --time fu.date --event fustat \\
@@ -73,6 +73,7 @@ def parser() -> argparse.ArgumentParser:
         ("columns", _data_flags.columns),
         ("layouts other than one row a subject and one treatment", _data_flags.layouts),
         ("covariates that change", _data_flags.changing),
+        ("a sequence of trials", _trials.flags),
         ("strategies", _strategies),
         ("analysis", _analysis),
         ("the study's words", _labels),
@@ -147,6 +148,7 @@ def _analysis(group: Any) -> None:
     add("--estimand", default="risk", metavar="PLUGIN", help="default: risk")
     add("--outcome", metavar="CAUSE", help="the cause of interest, with competing risks")
     add("--by", metavar="COLUMN", help="subgroups; the column becomes a covariate")
+    add("--population", metavar="WHO", help="all (the default), treated, overlap or a treatment")
     add(
         "--contrast",
         nargs=2,

@@ -10,7 +10,7 @@ import pandas as pd
 from msinterv._util.options import as_names
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED
-from msinterv.data import description
+from msinterv.data import description, trial_counts
 from msinterv.data.constructors import FromTables
 from msinterv.data.courses import Visits
 from msinterv.data.labelling import relabelled
@@ -236,24 +236,26 @@ class Cohort(Records, FromTables):
         It has a column for everyone, and for those who were and were not treated during
         follow-up. With `treatment=` the columns go by the treatment at time 0, or if nobody has
         one then, by the first that is started. A covariate that changes has its value at time 0.
-        Case weights enter all but the counts.
+        Case weights enter all but the counts. Person-trials go by what they start at time 0.
 
         Parameters
         ----------
         min_count
             Suppress smaller counts, and those that would give them away.
         """
-        return self.characteristics(Disclosure.of(min_count))
+        return self.characteristics(self.disclosure(min_count))
 
     def characteristics(self, rule: Disclosure, flow: Flow | None = None) -> pd.DataFrame:
         """`baseline_table`, without the sizes that a `flow` beside it withholds."""
         groups = list(description.groups(self, self.treatments, self.labels))
+        if self.sequence is not None:
+            groups = list(trial_counts.arms(self, self.sequence))
         columns = {"All": np.ones(len(self), dtype=bool)} | {name: who for name, who, _ in groups}
         secret = () if flow is None else flow.withheld
         withheld = [at for at, (*_, key) in enumerate(groups, start=1) if key in secret]
         sizes = {name: int(each.sum()) for name, each in columns.items()}
         found = description.characteristics(self.at_time_0(), self.weights, columns, self.labels)
-        return baseline.table(sizes, found, rule, withheld)
+        return baseline.table(sizes, found, rule, withheld, self.labels.renamed("Subjects"))
 
     def _check_unused(self, names: Iterable[str]) -> None:
         if self.sequence is not None:
@@ -285,29 +287,48 @@ class Cohort(Records, FromTables):
         )
 
     def counts(self) -> pd.DataFrame:
-        """How many subjects make each transition, or are censored: origin, target and count."""
+        """How many subjects make each transition, or are censored: origin, target and count.
+
+        Of trials, `count` is of person-trials, and `persons` says how many distinct ones those are.
+        """
         rows = []
         for origin in self.model.transient:
             targets = [*self.model.exits(origin), CENSORED]
             counts = np.bincount(self.visits[origin].target % len(targets), minlength=len(targets))
             rows += [(origin, *each) for each in zip(targets, counts, strict=True)]
-        return pd.DataFrame(rows, columns=["origin", "target", "count"])
+        table = pd.DataFrame(rows, columns=["origin", "target", "count"])
+        if self.sequence is not None:
+            table["persons"] = trial_counts.transitions(self, self.sequence)
+        return table
+
+    def flow(self) -> pd.DataFrame:
+        """Who is left after each `step` of selection: the `persons`, and those `excluded` by it.
+
+        Trials also have `person_trials` and `excluded_person_trials`, counted from every person in
+        every trial. A person is left as long as they could enter one.
+        """
+        return trial_counts.flow(self)
 
     def treatment_counts(self) -> pd.DataFrame:
         """The treatments at time 0, and how often treatment changes after that.
 
         `change` is "at time 0", "start", "stop", "restart" or "switch", from the label `origin`
-        to `target`. `count` is how often it happens, and `subjects` to how many.
+        to `target`. `count` is how often it happens, and `subjects` to how many. Of trials, those
+        are person-trials of so many `persons`, and time 0 includes any grace period.
         """
         if self.model.treatment is None:
             raise DataError("This model has no one treatment. Use counts() for its transitions.")
-        return self.course_of_treatment().table(len(self))
+        if self.sequence is None:
+            return self.course_of_treatment().table(len(self))
+        arms = trial_counts.with_arms(self, self.sequence)
+        persons = arms.table(len(self), self.sequence.person)["subjects"]
+        return arms.table(len(self)).assign(persons=persons)
 
     def subject_flow(self, rule: Disclosure) -> Flow:
         """The counts of states, transitions and changes of treatment, suppressed together."""
-        if self.treatments is None:
+        if self.treatments is None and self.sequence is None:
             return Flow.of(self.model, self.counts(), self.labels, rule)
-        treatments = self.treatment_counts(), self.treatments.labels.untreated
+        treatments = self.treatment_counts(), self.course_of_treatment().labels.untreated
         return Flow.of(self.model, self.counts(), self.labels, rule, *treatments)
 
     def missing(self) -> pd.DataFrame:
@@ -336,14 +357,15 @@ class Cohort(Records, FromTables):
     def facts(self) -> list[str]:
         last = max(visits.exit.max(initial=0.0) for visits in self.visits.values())
         labels = self.labels
-        facts = [f"Cohort of {counted(len(self), 'subject')}, followed up to {labels.time(last)}"]
+        facts = [f"Cohort of {trial_counts.size(self)}, followed up to {labels.time(last)}"]
+        facts += () if self.sequence is None else trial_counts.facts(self.sequence, labels)
         facts.append(f"Covariates: {summary.covariates(self.covariates, labels)}")
         if len(gaps := self.missing()):
             facts.append(f"To be imputed: {summary.missing(labels.table(gaps))}")
         if self.history is not None:
             rows = f"{self.history.time.size / len(self):.3g} times a subject"
             changing = summary.covariates(self.history.values, labels)
-            facts.append(f"Changing: {changing}; recorded at {rows}")
+            facts.append(f"Changing: {changing}" + f"; recorded at {rows}" * (not self.sequence))
         if self.in_periods:
             facts.append("Time counts whole periods, from the start of the first")
         if self.treatments is not None and self.treatments.column is not None:
@@ -358,8 +380,8 @@ class Cohort(Records, FromTables):
                 facts.append(labels.worded(f"Treatment stops for {counted(stop, 'subject')}"))
         if (self.weights != 1).any():
             facts.append(f"Weights: {self.weights.min():.4g} to {self.weights.max():.4g}")
-        if self.clusters is not None:
-            facts.append(f"Clusters: {np.unique(self.clusters).size:,}")
+        if (self if self.sequence is None else self.sequence.persons).clusters is not None:
+            facts.append(f"Clusters: {pd.unique(self.clusters).size:,}")
         return facts
 
     def __repr__(self) -> str:

@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 
+import attrs
+
 from msinterv.contracts.model import MultistateModel
 from msinterv.display.cells import plain
 from msinterv.display.labels import Labels
@@ -27,7 +29,8 @@ def relabelled(
         if name not in names:
             raise DataError(unknown_name("covariate", name, names))
     own = {str(k): _text(f"The label of {k!r}", v) for k, v in (covariates or {}).items()}
-    return Labels(
+    return attrs.evolve(
+        old,
         unit=old.unit if unit is None else _text("unit=", unit),
         treatment=old.treatment if treatment is None else _text("treatment=", treatment),
         states={**old.states, **_states(model, event)},

@@ -15,6 +15,7 @@ from msinterv.data.courses import Courses, courses_of
 from msinterv.data.history import History, without_unused_levels
 from msinterv.data.layouts.layout import Ties
 from msinterv.data.treatments import Treatments
+from msinterv.display.disclosure import Disclosure
 from msinterv.display.labels import Labels
 
 TRIAL, CALENDAR_TIME = "trial", "calendar_time"
@@ -43,7 +44,8 @@ class Trials:
     grace
         How long after a trial begins a start still counts as its first treatment, or 0.
     criteria
-        For each criterion in words, how many person-trials meet it and all before it.
+        For each criterion in words, how many person-trials meet it and all before it, and of how
+        many persons.
     """
 
     persons: "Records"
@@ -56,7 +58,7 @@ class Trials:
     offset: Floats
     data_end: Floats
     grace: float
-    criteria: tuple[tuple[str, int], ...]
+    criteria: tuple[tuple[str, int, int], ...]
 
     def cut_short(self, time: float) -> Bools:
         """Whether the data end before this time on the trial's clock."""
@@ -139,6 +141,11 @@ class Records(Courses):
     def restored(self, times: Floats) -> Floats:
         """The times as they would have been read in the cohort's own table."""
         return times if self.rounding is None else self.rounding.restored(times)
+
+    def disclosure(self, min_count: int | None) -> Disclosure:
+        """The rule under which no count that is shown rests on fewer persons than this."""
+        repeats = 1 if self.sequence is None else int(np.bincount(self.sequence.person).max())
+        return Disclosure.of(min_count, repeats)
 
     def take(self, subjects: Ints) -> Self:
         """The cohort of these subjects, who may repeat. They are picked as NumPy picks rows."""

@@ -70,13 +70,14 @@ class Treatments:
         found[self.subject[starts]] = self.code[starts]
         return found
 
-    def table(self, subjects: int) -> pd.DataFrame:
-        """See `Cohort.treatment_counts`."""
+    def table(self, subjects: int, person: Ints | None = None) -> pd.DataFrame:
+        """See `Cohort.treatment_counts`. With each one's `person`, `subjects` counts those."""
         label, origin = self.labels.label, self.origin
-        held = np.bincount(self.at_time_zero(subjects))
+        who = np.arange(subjects) if person is None else person
+        held = pd.Series(who).groupby(self.at_time_zero(subjects)).agg(["size", "nunique"])
         rows: list[tuple[str, Hashable, Hashable, int, int]]
-        rows = [(AT_TIME_0, None, label(code), n, n) for code, n in enumerate(held.tolist()) if n]
-        later = pd.DataFrame({"origin": origin, "target": self.code, "subject": self.subject})
+        rows = [(AT_TIME_0, None, label(code), *sizes) for code, *sizes in held.itertuples()]
+        later = pd.DataFrame({"origin": origin, "target": self.code, "subject": who[self.subject]})
         later = later[(self.time > 0) | (origin != NOT_STARTED)]
         sizes = later.groupby(["origin", "target"])["subject"].agg(["size", "nunique"])
         for one, other, count, movers in sizes.reset_index().to_numpy().tolist():

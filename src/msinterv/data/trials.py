@@ -67,7 +67,7 @@ def _duration(value: Any) -> float | None:
     return None if value is None else as_time(value)
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, repr=False)
 class TrialDesign:
     """The arguments of `Cohort.trials`. Called on a cohort, it makes the trials."""
 
@@ -92,6 +92,11 @@ class TrialDesign:
                 "cohort's own covariates are always adjusted for."
             )
 
+    def __repr__(self) -> str:
+        given = {k: v for k, v in attrs.asdict(self, recurse=False).items() if v is not None}
+        given |= {"eligible": in_words(self.eligible)} if callable(self.eligible) else {}
+        return f"cohort.trials({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+
     def __call__(self, cohort: _Cohort) -> _Cohort:
         _check_cohort(cohort, self.covariates)
         calendar, persons = _Calendar(cohort), Landmarks(cohort)
@@ -99,8 +104,15 @@ class TrialDesign:
             (calendar.entry + persons.ends).max() - calendar.entry, persons.ends.max()
         )
         starts = self._starts(cohort, calendar, (calendar.entry + data_end).max())
-        entries, counts = zip(*self._entries(persons, calendar, starts), strict=True)
-        criteria = tuple(zip(self._criteria(), np.sum(counts, axis=0).tolist(), strict=True))
+        entries, met = [], np.zeros((len(self._criteria(cohort)), len(cohort)), dtype=np.intp)
+        for left in self._entries(persons, calendar, starts):
+            entries.append(left[-1])
+            for counts, who in zip(met, left, strict=False):
+                counts[who] += 1
+        criteria = tuple(
+            (name, int(counts.sum()), int(np.count_nonzero(counts)))
+            for name, counts in zip(self._criteria(cohort), met, strict=True)
+        )
         number = np.arange(starts.size).repeat([each.size for each in entries])
         person = np.concatenate(entries)
         if not person.size:
@@ -157,17 +169,17 @@ class TrialDesign:
             raise DataError("Time counts whole periods, so trials must begin at whole numbers.")
         return starts
 
-    def _criteria(self) -> list[str]:
+    def _criteria(self, cohort: Records) -> list[str]:
         untreated = "never yet treated"
         if self.washout is not None:
-            untreated = f"untreated for the washout of {self.washout:g}"
-        eligible = "eligible" if self.eligible is None else in_words(self.eligible)
-        return ["every person in every trial", "under observation", untreated, eligible]
+            untreated = f"untreated for the washout of {cohort.labels.span(f'{self.washout:g}')}"
+        eligible = [] if self.eligible is None else [f"eligible by {in_words(self.eligible)}"]
+        return ["every person in every trial", "under observation", untreated, *eligible]
 
     def _entries(
         self, persons: Landmarks, calendar: _Calendar, starts: Floats
-    ) -> Iterator[tuple[Ints, list[int]]]:
-        """For each trial: who enters it, and how many are left by each of the `_criteria`."""
+    ) -> Iterator[list[Ints]]:
+        """For each trial: who is left by each of the `_criteria`. The last enter it."""
         cohort, checked = persons.cohort, False
         for number, start in enumerate(starts.tolist()):
             when = persons.exact(start - calendar.entry)
@@ -180,7 +192,7 @@ class TrialDesign:
                 now = persons.known(who, when[who])
                 now = now.assign(**{k: v for k, v in known.items() if k not in now})
                 who, checked = who[self._eligible(now, checked)], True
-            yield who, [len(cohort), observed.size, untreated.size, who.size]
+            yield [np.arange(len(cohort)), observed, untreated, who]
 
     def _untreated(self, persons: Landmarks, who: Ints, when: Floats) -> Bools:
         following = persons.changes.first(who, when)
@@ -244,6 +256,7 @@ class TrialDesign:
             clusters=np.unique(units, return_inverse=True)[1] if repeats else None,
             origins=None if persons.origins is None else sequence.starts[number],
             sequence=sequence,
+            labels=attrs.evolve(found.labels, subject="person-trial"),
             needs_rows=sequence.spells is not None or sequence.grace > 0,
         )
 
@@ -269,9 +282,9 @@ def _grace(persons: Landmarks, starts: Floats, trials: Records) -> float:
     return interval * bool(((first_starts > 0) & (first_starts < interval * (1 - 1e-9))).any())
 
 
-def _costliest(criteria: tuple[tuple[str, int], ...]) -> str:
+def _costliest(criteria: tuple[tuple[str, int, int], ...]) -> str:
     """A sentence that names the criterion which removes the most person-trials."""
-    names, counts = zip(*criteria, strict=True)
+    names, counts, _ = zip(*criteria, strict=True)
     removed = -np.diff(counts)
     return (
         f"The criterion that removes the most is {names[removed.argmax() + 1]!r}: "

@@ -42,13 +42,14 @@ def table(
     covariates: Iterable[Categories | Numbers],
     disclosure: Disclosure,
     withheld: Collection[int] = (),
+    noun: str = "Subjects",
 ) -> pd.DataFrame:
     """`sizes` has each column's subjects. Those of the columns `withheld` are hidden already."""
     totals = np.array(list(sizes.values()))
     across = [range(totals.size)] * (totals.size > 1)
     hidden = disclosure.withheld(dict(enumerate(totals)), across, withheld, known=[0])
     first = [disclosure.count(count, at in hidden) for at, count in enumerate(totals)]
-    rows = [["Subjects", "n", *first]]
+    rows = [[noun, "n", *first]]
     for each in covariates:
         rows += ([each.label, *row] for row in _rows(each, totals, hidden, disclosure))
     return pd.DataFrame(rows, columns=["Characteristic", "Statistic", *sizes])

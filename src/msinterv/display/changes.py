@@ -39,7 +39,7 @@ def facts(table: pd.DataFrame) -> Iterator[str]:
     for change, heading in zip(CHANGES, _HEADINGS, strict=True):
         rows = table[table["change"] == change]
         listed = rows.nlargest(_MOST_LISTED, "count").sort_index().to_numpy()
-        parts = [f"{_which(change, one, to, '->')} ({n:,})" for _, one, to, n, _ in listed]
+        parts = [f"{_which(change, one, to, '->')} ({n:,})" for _, one, to, n, *_ in listed]
         if parts:
             more = len(rows) - len(parts)
             yield f"{heading}: {', '.join(parts)}" + f" and {more} more" * (more > 0)

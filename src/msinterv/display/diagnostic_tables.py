@@ -135,7 +135,7 @@ def _digest(diagnostics: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
             diagnostics[FIRST_BALANCE], _MOST_COVARIATES
         ),
         "The chance of being treated in the window unprompted": diagnostics["adherence"],
-        "The most influential subject at the last time": at_last_time(
+        f"The most influential {diagnostics.labels.person} at the last time": at_last_time(
             most_influential(diagnostics["influential"])
         ),
         f"Balance of {which} at the last time": balance,

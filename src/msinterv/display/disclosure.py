@@ -17,12 +17,13 @@ WITHHELD = "*"
 _NO_COUNT = (
     rf"(?:\b(?:[Tt]imes?|at|by|to|from|near|within|than|over|most|place of|length|cause|[Ii]n|is)"
     rf"|[=<>]) {NUMBER}(?:(?:, | and | or | to ){NUMBER})*"
-    r"(?![\d,]* (?:of \d|subject|row|event|remain))"
+    r"(?![\d,]* (?:of \d|subject|person|row|event|remain))"
 )
 _COUNT = re.compile(rf"{QUOTED}|{_NO_COUNT}|(?<![\w.,=\[-])(\d[\d,]*(?<!,))(?![\w%\]]|\.\d)")
 
 _ONE = re.compile(
-    r"(?<![\w.,])(1 (?:untreated )?(?:subject|patient|row|event|cluster|cell))\b"
+    r"(?<![\w.,])(1 (?:untreated )?"
+    r"(?:subject|person-trial|person|patient|row|event|cluster|cell))\b"
     r"( who followed it)?( remains| is| was| has)?\b"
 )
 _PLURAL = {None: "", " remains": " remain", " is": " are", " was": " were", " has": " have"}
@@ -30,13 +31,27 @@ _PLURAL = {None: "", " remains": " remain", " is": " are", " was": " were", " ha
 
 @attrs.frozen
 class Disclosure:
-    """The rule that a count from 1 to just under `least` is not shown. 0 is no secret."""
+    """The rule that a count from 1 to just under `least` is not shown. 0 is no secret.
 
-    least: int = 1
+    Where a person can be counted up to `repeats` times, as in a sequence of trials, `least` is the
+    smallest count that is sure to hold `min_count` persons.
+    """
+
+    min_count: int = 1
+    repeats: int = 1
 
     @classmethod
-    def of(cls, min_count: int | None) -> Self:
-        return cls() if min_count is None else cls(whole_number("min_count", min_count, 1))
+    def of(cls, min_count: int | None, repeats: int = 1) -> Self:
+        return cls(1 if min_count is None else whole_number("min_count", min_count, 1), repeats)
+
+    @property
+    def least(self) -> int:
+        return (self.min_count - 1) * self.repeats + 1
+
+    @property
+    def of_persons(self) -> Self:
+        """The rule for counts in which nobody is repeated."""
+        return type(self)(self.min_count)
 
     def __bool__(self) -> bool:
         return self.least > 1
@@ -94,9 +109,14 @@ class Disclosure:
         return _COUNT.sub(replace, text)
 
     def note(self) -> str:
+        repeated = (
+            f"A person enters up to {self.repeats:,} trials, so counts of person-trials up to "
+            f"{self.least - 1:,} are shown as <{self.least}. "
+        )
         return (
-            f"Counts from 1 to {self.least - 1} are shown as <{self.least}. {WITHHELD} stands for "
-            "what is withheld because it rests on so few subjects, or would give such a count away."
+            f"Counts from 1 to {self.min_count - 1} are shown as <{self.min_count}. "
+            f"{repeated * (self.repeats > 1)}{WITHHELD} stands for what is withheld because it "
+            "rests on so few subjects, or would give such a count away."
         )
 
 

@@ -39,7 +39,7 @@ class Flow:
 
         `treatments` is `Cohort.treatment_counts`, in which `untreated` is the label for none.
         """
-        moves = {(origin, target): int(count) for origin, target, count in table.to_numpy()}
+        moves = {(origin, target): int(count) for origin, target, count in table.to_numpy()[:, :3]}
         sums: list[list[Hashable]]
         sums = [[s, *(move for move in moves if move[0] == s)] for s in model.transient]
         sums += [[s, *(move for move in moves if move[1] == s)] for s in model.states[1:]]

@@ -14,6 +14,7 @@ from msinterv.display.cells import plain
 NUMBER = r"\d+(?:\.\d+)?(?:e[+-]\d+)?"
 QUOTED = r"""(?<!\w)'[^']*'(?!\w)|"[^"]*\""""
 
+_SUBJECT = r"\b[Ss]ubject(?=s?\b)"
 _UNITS = ("seconds", "minutes", "hours", "days", "weeks", "months", "years", "periods", "cycles")
 _COLUMNS_OF_TIMES = ("time", "start", "center", "half_width")
 _TIMES = rf"{NUMBER}(?:(?:, | and | to ){NUMBER}(?![\d%]))*"
@@ -41,6 +42,18 @@ class Labels:
     treatment: str | None = None
     states: Mapping[str, str] = attrs.field(factory=dict)
     covariates: Mapping[str, str] = attrs.field(factory=dict)
+    # What one member of the cohort is called.
+    subject: str = "subject"
+
+    @property
+    def person(self) -> str:
+        """The word for an individual, who may be several members of the cohort."""
+        return self.subject.removesuffix("-trial")
+
+    def renamed(self, text: str) -> str:
+        """The text with this cohort's word for a subject."""
+        nouns = {"subject": self.subject, "Subject": capitalised(self.subject)}
+        return re.sub(rf"{QUOTED}|{_SUBJECT}", lambda found: nouns.get(found[0], found[0]), text)
 
     def time(self, value: float) -> str:
         """As in "365 days", or with no unit "time 365"."""
@@ -97,7 +110,7 @@ class Labels:
         That way a plugin's descriptions and cautions get them too. Whatever is in quotes is a
         name, and is left alone.
         """
-        rules: dict[str, Callable[[str], str]] = {QUOTED: str}
+        rules: dict[str, Callable[[str], str]] = {QUOTED: str, _SUBJECT: self.renamed}
         if self.covariates:
             names = "|".join(map(re.escape, sorted(self.covariates, key=len, reverse=True)))
             rule = rf"(?:(?<=with )|(?<=and )|(?<=that )|(?<=[Ii]f )|(?<=where ))(?:{names})"

@@ -33,6 +33,8 @@ def as_text(facts: Sequence[str], counts: pd.DataFrame, notes: Sequence[str]) ->
     numbers = [f"{count:,}" for count in counts["count"]]
     left, right = max(map(len, arrows)), max(map(len, numbers))
     rows = [f"  {arrow:<{left}}  {n:>{right}}" for arrow, n in zip(arrows, numbers, strict=True)]
+    if "persons" in counts:
+        rows = [f"{r} ({counted(n, 'person')})" for r, n in zip(rows, counts.persons, strict=True)]
     return "\n".join([facts[0], *rows, *facts[1:], *(f"Note: {note}" for note in notes)])
 
 

@@ -1,6 +1,7 @@
 """Diagnostics: when not to believe the numbers."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, Self
 
 import attrs
@@ -20,7 +21,13 @@ from msinterv.display.diagnostic_tables import (
 from msinterv.display.labels import Labels
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.calibration import calibration
-from msinterv.engine.checks.courses import QUANTILES, along_paths, first_treatment
+from msinterv.engine.checks.courses import (
+    QUANTILES,
+    along_paths,
+    first_treatment,
+    population_tilt,
+    target_weights,
+)
 from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import kinds_of as kinds_of_subject
 from msinterv.engine.checks.positivity import lost_to_censoring
@@ -45,7 +52,9 @@ class Diagnostics:
     A subject's weight at a time is the inverse of their chance of having followed the strategy,
     uncensored, until then or until their event. It is 0 for those who did not. Tables by
     intervention have a column `group` if there are subgroups. They leave out an intervention that
-    has no influence function, and with repeats they describe the first split.
+    has no influence function, and with repeats they describe the first split. Of trials, the
+    tables count person-trials, but `influential` is by person. With `population=`, balance is
+    judged against that population.
 
     Attributes
     ----------
@@ -107,7 +116,8 @@ class Diagnostics:
         analysis = influence.analysis
         regular = [name for name in influence.found if not influence.needs_resamples(name)]
         tables = {}
-        for key, make in _BY_INTERVENTION.items():
+        balance = functools.partial(_balance, target_weights(analysis, influence.fits))
+        for key, make in (_BY_INTERVENTION | {"balance": balance}).items():
             parts = [
                 pd.DataFrame({"intervention": name, "group": label, **part})
                 for name in regular
@@ -188,8 +198,9 @@ def _lost(influence: Influence, names: Sequence[str]) -> Bools:
     """For each row of `support`: whether censoring has taken every follower of some kind."""
     analysis = influence.analysis
     kinds = list(kinds_of_subject(analysis.at_baseline.covariates))
+    tilt = population_tilt(analysis, influence.fits)
     followers = (
-        Followers.of(analysis, influence.strategy(name), influence.found[name][0], group)
+        Followers.of(analysis, influence.strategy(name), influence.found[name][0], group, tilt)
         for name in names
         for group in range(len(analysis.labels))
     )
@@ -205,15 +216,21 @@ def _adherence(analysis: Analysis, found: Evaluated, group: int, times: Floats) 
 def _influential(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
     rows = np.flatnonzero(analysis.group == group)
     shares = analysis.shares(group)[rows]
-    count, units = min(_MOST_INFLUENTIAL, rows.size), np.unique(analysis.unit[rows]).size
+    trials = analysis.cohort.sequence
+    ids = (analysis.cohort if trials is None else trials.persons).ids
+    persons, person = np.unique(
+        rows if trials is None else trials.person[rows], return_inverse=True
+    )
+    count, units = min(_MOST_INFLUENTIAL, persons.size), np.unique(analysis.unit[rows]).size
     for time, values in zip(times, found.influence.T, strict=True):
         shift = shares * (values[rows] - shares @ values[rows])
         variance = (np.bincount(analysis.unit[rows], shift) ** 2).sum() * units / max(units - 1, 1)
+        shift = np.bincount(person, shift)
         top = np.argpartition(-np.abs(shift), count - 1)[:count]
         top = top[np.lexsort([top, -np.abs(shift[top])])]
         yield {
             "time": time,
-            "id": analysis.cohort.ids[rows[top]].to_numpy(),
+            "id": ids[persons[top]].to_numpy(),
             "shift": shift[top],
             "shift_in_se": ratio(shift[top], np.sqrt(variance)),
         }
@@ -241,9 +258,14 @@ def _columns(covariates: pd.DataFrame, shares: Floats) -> Iterator[tuple[int, st
         first += len(levels)
 
 
-def _balance(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
+def _balance(
+    target: Floats, analysis: Analysis, found: Evaluated, group: int, times: Floats
+) -> _Parts:
     support, members = found.support[group], analysis.group == group
-    covariates, shares = analysis.cohort.covariates[members], analysis.shares(group)[members]
+    covariates, shares = (
+        analysis.cohort.covariates[members],
+        target[members] / target[members].sum(),
+    )
     for column, name, mean, spread in _columns(covariates, shares):
         weighted = ratio(support.covariate_totals[column], support.total)
         yield {
@@ -255,11 +277,10 @@ def _balance(analysis: Analysis, found: Evaluated, group: int, times: Floats) ->
         }
 
 
-_BY_INTERVENTION = {
+_BY_INTERVENTION: dict[str, Callable[[Analysis, Evaluated, int, Floats], _Parts]] = {
     "support": _support,
     "adherence": _adherence,
     "influential": _influential,
-    "balance": _balance,
 }
 
 

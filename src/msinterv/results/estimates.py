@@ -17,6 +17,7 @@ from msinterv.inference import intervals
 from msinterv.inference.curves import Curve
 from msinterv.inference.influence import Influence
 from msinterv.inference.intervals import Scale
+from msinterv.results.design import population_lines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -176,7 +177,10 @@ class Estimates(Printable):
         from msinterv.display import journal_curves, plots
         from msinterv.results.drawing import drawing
 
-        rule, notes = Disclosure.of(min_count), ["Monotone projection"] * monotone
+        rule, notes = (
+            self.influence.analysis.cohort.disclosure(min_count),
+            ["Monotone projection"] * monotone,
+        )
         curve &= bool(self.times[-1] > 0)
         table = self.to_frame(band=band, monotone=monotone, curve=curve)
         if not curve:
@@ -195,7 +199,7 @@ class Estimates(Printable):
         if self.shows_followers:
             caption += " Those at risk have followed the strategy so far, and are under follow-up."
         inches = journal_curves.size(len(self._curves), self.shows_followers)
-        return lambda ax: self.plot(ax, min_count=rule.least), inches, caption
+        return lambda ax: self.plot(ax, min_count=rule.min_count), inches, caption
 
     @property
     def shows_followers(self) -> bool:
@@ -222,7 +226,8 @@ class Estimates(Printable):
 
     def heading(self) -> list[str]:
         """The lines above the table in a print-out."""
-        return [f"{self.quantity.title}, with {self.level * 100:g}% confidence intervals"]
+        title = f"{self.quantity.title}, with {self.level * 100:g}% confidence intervals"
+        return [title, *population_lines(self.influence.analysis)]
 
     def caveats(self) -> list[str]:
         return self._without_influence(self._names)

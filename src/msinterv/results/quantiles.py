@@ -23,6 +23,7 @@ from msinterv.inference.influence import SCALES
 from msinterv.inference.intervals import pointwise
 from msinterv.inference.quantiles import Comparison, Inverted
 from msinterv.results.contrast import compared_in_words
+from msinterv.results.design import population_lines
 from msinterv.results.estimates import Estimates, concerning, warning_lines
 
 if TYPE_CHECKING:
@@ -141,7 +142,8 @@ class Quantiles(Printable):
         return table.assign(**{column: text})
 
     def heading(self) -> list[str]:
-        return [f"{self.quantity.title}, with {self._result.level * 100:g}% confidence intervals"]
+        title = f"{self.quantity.title}, with {self._result.level * 100:g}% confidence intervals"
+        return [title, *population_lines(self._result.influence.analysis)]
 
     def caveats(self) -> list[str]:
         note = "An infinite limit is one that is not reached while any followers are at risk."
@@ -198,4 +200,5 @@ def _cautions(inverted: Inverted, table: pd.DataFrame, by: str | None) -> Iterat
             there = coarse.first.at(
                 np.array(times), strategies=[coarse.strategy(name)], resample=False
             )
-            yield from about_support(there.analysis, there.found, by)
+            for each in about_support(there.analysis, there.fits, there.found, by):
+                yield each.reworded(there.analysis.cohort.labels.renamed)

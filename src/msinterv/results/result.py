@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, Rewards
+from msinterv.data import trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Measure
@@ -22,6 +23,7 @@ from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import Influence
+from msinterv.results import design
 from msinterv.results.by_strategy import ByStrategy
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
@@ -91,7 +93,10 @@ class Result(ByStrategy):
             ),
             measure=_measure(payoffs),
             cohort=analysis.cohort if cohort is None else cohort,
-            interventions={each.name: each.describe() for each in analysis.targets.strategies},
+            interventions={
+                each.name: design.described(each, analysis.cohort)
+                for each in analysis.targets.strategies
+            },
             working_models=working_models(analysis, influence.fits),
             grid=time_grid(analysis, influence.fits),
             settings=settings,
@@ -150,7 +155,7 @@ class Result(ByStrategy):
             new = attrs.evolve(new, resamples=resamples)
         settings = {**self.settings, "estimand": chosen, "outcome": state}
         shared = (each for each in self.warnings if not each.per_estimand)
-        own = about_estimates(new.analysis, new.found, new.resamples, self.by)
+        own = about_estimates(new.analysis, new.fits, new.found, new.resamples, self.by)
         return self.of(new, settings, (*shared, *own))
 
     def plot_stacked(
@@ -193,6 +198,7 @@ class Result(ByStrategy):
         """The uncentred influence values, with a row for each subject and a column for each time.
 
         Their mean, weighted by any case weights and within any subgroup, is the one-step estimate.
+        Trials have a row for each `(id, trial)`: sum the centred values by id for a variance.
         """
         if self.influence.needs_resamples(intervention):
             raise DataError(self._without_influence([intervention])[0])
@@ -305,10 +311,12 @@ class Result(ByStrategy):
             learners[f"{type(self.settings['regressor']).__name__} regressions"] = None
         folds, repeats, frailty = (self.settings[key] for key in ("folds", "repeats", "frailty"))
         crossed = "no cross-fitting" if folds == 1 else f"{folds}-fold cross-fitting"
+        trials = self.cohort.sequence
         crossed += f", {repeats} repeats" * (repeats > 1)
         return [
             *super().heading(),
-            f"{len(self.cohort):,} subjects; {', '.join(learners)}; {crossed}",
+            *([] if trials is None else trial_counts.facts(trials, self.cohort.labels)),
+            f"{trial_counts.size(self.cohort)}; {', '.join(learners)}; {crossed}",
             *([] if frailty is None else [f"Assumed: {frailty.describe()}"]),
         ]
 
@@ -318,6 +326,7 @@ class Result(ByStrategy):
                 f"{name}: {self.cohort.labels.worded(words)}."
                 for name, words in self.interventions.items()
             ),
+            *design.end_of_data(self.cohort, self.times),
             *super().footnotes(),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]

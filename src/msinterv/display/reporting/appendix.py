@@ -105,7 +105,8 @@ def diagnostics(
     yield from section(
         "Support",
         "A follower's weight is the inverse of their chance of having followed the strategy, "
-        "uncensored. Few at risk, a small effective n, a mean weight far from 1 or one subject who "
+        "uncensored. Few at risk, a small effective n, a mean weight far from 1 or one "
+        f"{tables.labels.person} who "
         "shifts the estimate by much of a standard error all call for caution.",
         support.assign(largest_shift_in_se=shifts.to_numpy()),
     )
@@ -153,8 +154,9 @@ def diagnostics(
         worst_stretches(tables[OVER_TIME]),
     )
     if subject_data:
+        title = f"Most influential {tables.labels.person}s"
         words = "Those who move each estimate most, at the last time."
-        yield from section("Most influential subjects", words, at_last_time(tables["influential"]))
+        yield from section(title, words, at_last_time(tables["influential"]))
 
 
 def working_models(

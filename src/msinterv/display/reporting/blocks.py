@@ -91,6 +91,23 @@ def notes(texts: Iterable[str]) -> list[Block]:
     return [Paragraph(each, "note") for each in texts]
 
 
+def reworded(blocks: Iterable[Block], change: Callable[[str], str]) -> list[Block]:
+    """With their sentences, captions and column headings changed."""
+
+    def one(block: Block) -> Block:
+        match block:
+            case Heading() | Paragraph():
+                return attrs.evolve(block, text=change(block.text))
+            case Figure():
+                return attrs.evolve(block, caption=change(block.caption))
+            case Table(cells, caption):
+                header = list(map(change, cells.header))
+                return Table(attrs.evolve(cells, header=header), change(caption))
+        return block
+
+    return list(map(one, blocks))
+
+
 def cautions(texts: Iterable[str]) -> list[Block]:
     """A box of them, or nothing."""
     distinct = list(dict.fromkeys(texts))

@@ -67,10 +67,12 @@ def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator
             gist=FITTED_OTHERWISE,
         )
     if analysis.cohort.clusters is not None and (count := analysis.unit.max() + 1) < FEW_CLUSTERS:
+        trials = analysis.cohort.sequence
+        units = "persons" if trials and trials.persons.clusters is None else "clusters"
         yield SupportWarning(
-            f"There are only {count} clusters. With so few, cluster-robust standard errors tend "
+            f"There are only {count} {units}. With so few, cluster-robust standard errors tend "
             "to be too small.",
-            gist=f"With only {count} clusters, the intervals may be too narrow.",
+            gist=f"With only {count} {units}, the intervals may be too narrow.",
         )
 
 

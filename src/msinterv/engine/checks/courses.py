@@ -34,10 +34,16 @@ def _by_fold(analysis: Analysis, fits: Fits) -> list[tuple[Follower, Bools]]:
     return [(fits.follower(analysis, 0, fold), split == fold) for fold in np.unique(split).tolist()]
 
 
-def _target_weights(analysis: Analysis, fits: Fits) -> Floats:
-    """`(subjects,)`: the case weights, tilted toward the population of the estimates."""
+def population_tilt(analysis: Analysis, fits: Fits) -> Floats | None:
+    """`(subjects,)`: each one's weight in the population of the estimates. None for everyone."""
     population = fits.population(analysis, 0)
-    return analysis.cohort.weights * (1.0 if population is None else population.tilt)
+    return None if population is None else population.tilt
+
+
+def target_weights(analysis: Analysis, fits: Fits) -> Floats:
+    """`(subjects,)`: the case weights, tilted toward the population of the estimates."""
+    tilt = population_tilt(analysis, fits)
+    return analysis.cohort.weights * (1.0 if tilt is None else tilt)
 
 
 def _joined(parts: list[pd.DataFrame], *columns: str) -> pd.DataFrame:
@@ -50,7 +56,7 @@ def along_paths(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     support, balance = [], []
     folds = _by_fold(analysis, fits) if fits.current else []
     for strategy in along_history(analysis.cohort, analysis.targets.strategies):
-        own, *moves = _of_strategy(analysis, strategy, folds, _target_weights(analysis, fits))
+        own, *moves = _of_strategy(analysis, strategy, folds, target_weights(analysis, fits))
         support += [own] * strategy.has_influence_function
         balance += moves
     return {
@@ -112,7 +118,7 @@ def first_treatment(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     """The tables `overlap` and `first_treatment_balance` of `Diagnostics`."""
     overlap, balance, models = [], [], fits.models
     if models is not None and any(m.kind == "first treatment" for m in models.by_role.values()):
-        chances, target = fits.first_treatment(analysis, 0), _target_weights(analysis, fits)
+        chances, target = fits.first_treatment(analysis, 0), target_weights(analysis, fits)
         own, cases = models.first_treatment, analysis.cohort.weights
         labels = {code: models.labels.label(code) for code in np.unique(own).tolist()}
         design, names = design_matrix(analysis.cohort.at_time_0())

@@ -31,18 +31,28 @@ class Followers:
     ----------
     rows
         `(subjects,)`: the group's positions in the cohort, in the order of every array here.
+    tilt
+        For the whole cohort, each subject's weight in the population. None if that is everyone.
     """
 
     analysis: Analysis
     strategy: Strategy
     support: Support
     rows: Ints
+    tilt: Floats | None = None
 
     @classmethod
     def of(
-        cls, analysis: Analysis, strategy: Strategy, found: Evaluated, group: int
+        cls,
+        analysis: Analysis,
+        strategy: Strategy,
+        found: Evaluated,
+        group: int,
+        tilt: Floats | None = None,
     ) -> "Followers":
-        return cls(analysis, strategy, found.support[group], np.concatenate(found.rows[group]))
+        return cls(
+            analysis, strategy, found.support[group], np.concatenate(found.rows[group]), tilt
+        )
 
     def in_blocks(self) -> Iterator["Followers"]:
         """A few at a time, to save memory, and time where a check can stop early."""
@@ -53,7 +63,7 @@ class Followers:
         for block in self.support.subjects:
             first, stop = stop, stop + len(block.weight)
             support = attrs.evolve(self.support, subjects=(block,))
-            yield Followers(self.analysis, self.strategy, support, self.rows[first:stop])
+            yield attrs.evolve(self, support=support, rows=self.rows[first:stop])
 
     @property
     def times(self) -> Floats:
@@ -63,6 +73,32 @@ class Followers:
     def cases(self) -> Floats:
         """`(subjects,)`: the case weights."""
         return self.analysis.cohort.weights[self.rows]
+
+    @functools.cached_property
+    def target(self) -> Floats:
+        """`(subjects,)`: the shares of the population that the followers are to stand for."""
+        weights = self.cases if self.tilt is None else self.cases * self.tilt[self.rows]
+        return weights / weights.sum()
+
+    def by_person(self, values: Floats) -> Floats:
+        """`(subjects, columns)` summed over each person's trials, if there are any."""
+        if (trials := self.analysis.cohort.sequence) is None:
+            return values
+        return np.column_stack([np.bincount(trials.person[self.rows], each) for each in values.T])
+
+    @functools.cached_property
+    def persons_at_risk(self) -> Ints:
+        """`(times,)`: how many distinct persons follow it and are still under follow-up."""
+        if self.analysis.cohort.sequence is None:
+            return self.support.at_risk
+        return np.count_nonzero(self.by_person(self.at_risk.astype(float)), axis=0)
+
+    @functools.cached_property
+    def heaviest(self) -> Floats:
+        """`(times,)`: the largest weight times case weight of one person."""
+        if self.analysis.cohort.sequence is None:
+            return self.support.heaviest
+        return self.by_person(self.weight * self.cases[:, None]).max(axis=0)
 
     @functools.cached_property
     def total(self) -> float:

@@ -56,12 +56,13 @@ def gaps(followers: Followers, kinds: Iterable[Kind]) -> list[Gap]:
             continue
         members = kind.members[followers.rows]
         shares = cases[members] / cases.sum()
-        missed = shares.sum() - shares @ followers.weight[members]
-        notable = counts * members.mean() >= _BEYOND_CHANCE
+        whole = followers.target[members].sum()
+        missed = whole - shares @ followers.weight[members]
+        notable = counts * (members.mean() if followers.tilt is None else whole) >= _BEYOND_CHANCE
         notable |= kind.is_level & (missed >= _LARGE_LEVEL) & (counts > 0)
         affected = notable & ~at_risk[members].any(axis=0)
         least = least_of_level if kind.is_level else _MISSED_OF_COHORT
-        affected &= missed > max(_MISSED_OF_KIND * shares.sum(), least)
+        affected &= missed > max(_MISSED_OF_KIND * whole, least)
         if affected.any():
             found.append(
                 Gap(

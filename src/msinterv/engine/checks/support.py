@@ -9,12 +9,14 @@ from msinterv._util.arrays import Bools
 from msinterv.contracts.transform import declares
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks import positivity, weights
+from msinterv.engine.checks.courses import population_tilt
 from msinterv.engine.checks.findings import Finding, as_warnings
 from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import Kind, kinds_of
 from msinterv.engine.checks.weights import LOW_CENSORING_SURVIVAL as LOW_CENSORING_SURVIVAL
 from msinterv.engine.checks.wording import TIMES_NAMED, WHO, when
 from msinterv.engine.evaluated import Evaluated
+from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import MsintervWarning
@@ -23,22 +25,24 @@ FEW_AT_RISK = 10
 # Events after treatment are missed once the treated stand for this share of the followers.
 _TREATED_SHARE = 0.2
 _ESTIMATE = f"The estimate for {WHO}"
+_NARROWER_TRIALS = 'For trials, narrow eligible=, or ask for population="treated".'
 
 # Makes a finding about one strategy in one subgroup.
 _Said = Callable[..., Finding]
 
 
 def about_support(
-    analysis: Analysis, found: Mapping[str, Sequence[Evaluated]], by: str | None
+    analysis: Analysis, fits: Fits, found: Mapping[str, Sequence[Evaluated]], by: str | None
 ) -> Iterator[MsintervWarning]:
     """The warnings for all strategies and subgroups."""
     kinds, findings = list(kinds_of(analysis.at_baseline.covariates)), []
+    tilt = population_tilt(analysis, fits)
     for strategy in analysis.targets.strategies:
         splits = found[strategy.name]
         for group, label in enumerate(analysis.labels):
             where = "" if by is None else f" where {by} is {label!r}"
             said = functools.partial(Finding, strategy=strategy.name, where=where)
-            followers = Followers.of(analysis, strategy, splits[0], group)
+            followers = Followers.of(analysis, strategy, splits[0], group, tilt)
             lacking = list(_lack_of_followers(followers, kinds, splits[0], group, said))
             findings += [*lacking, *_wrong_weights(followers, () if lacking else kinds, said)]
             findings += [
@@ -55,7 +59,7 @@ def _lack_of_followers(
     times, last = followers.times, np.arange(followers.times.size) == followers.times.size - 1
     thin, gist = [], ""
     if followers.strategy.has_influence_function:
-        few = (followers.support.at_risk < FEW_AT_RISK) & ~followers.over
+        few = (followers.persons_at_risk < FEW_AT_RISK) & ~followers.over
         signs = list(weights.thin(followers, found, group))
         thin = [*_few_at_risk(followers, few), *(words for words, _ in signs)]
         if few[-1]:
@@ -80,6 +84,8 @@ def _lack_of_followers(
             advice="What becomes of such subjects is the working models' guess, which the interval "
             "may not allow for. Report an earlier time, choose a strategy that they follow, or "
             "restrict the cohort by its baseline covariates.",
+            hint=_NARROWER_TRIALS
+            * bool(followers.analysis.cohort.sequence and followers.tilt is None),
             gist=next(gists, gist),
         )
     elif thin:
@@ -153,7 +159,7 @@ def _bounds(
 
 
 def _few_at_risk(followers: Followers, few: Bools) -> Iterator[str]:
-    strategy, at_risk, times = followers.strategy, followers.support.at_risk, followers.times
+    strategy, at_risk, times = followers.strategy, followers.persons_at_risk, followers.times
     change = strategy.at(strategy.model.initial)
     never = strategy.model.treatment and change and change.never_treats
     named = np.flatnonzero(few)
@@ -162,7 +168,8 @@ def _few_at_risk(followers: Followers, few: Bools) -> Iterator[str]:
         named = named[[0, -1]]
     for at in named:
         count = at_risk[at]
-        noun, remain = ("subject", "remains") if count == 1 else ("subjects", "remain")
+        person = followers.analysis.cohort.labels.person
+        noun, remain = (person, "remains") if count == 1 else (f"{person}s", "remain")
         who = f"untreated {noun}" if never else f"{noun} who followed it"
         yield f"at time {times[at]:g} {f'only {count}' if count else 'no'} {who} {remain} at risk"
     if not followers.over.any():

@@ -32,14 +32,18 @@ Clause = tuple[str, Bools]
 """What is wrong, and `(times,)`: at which report times."""
 
 
+def _whole(followers: Followers) -> str:
+    return "cohort" if followers.tilt is None else "population"
+
+
 def thin(followers: Followers, found: Evaluated, group: int) -> Iterator[Clause]:
     """Signs that too few subjects stand for the rest."""
     support, total, times = followers.support, followers.total, followers.times
-    if (heavy := support.heaviest > HEAVY_SHARE * total).any():
-        share = support.heaviest.max() / total
+    if (heavy := followers.heaviest > HEAVY_SHARE * total).any():
+        share, person = followers.heaviest.max() / total, followers.analysis.cohort.labels.person
         words = f"{'up to ' * (int(heavy.sum()) > 1)}{share:.0%} of the"
         words = "more than the whole" if share > 1 else words
-        yield f"{when(times, heavy)} one subject stands for {words} cohort", heavy
+        yield f"{when(times, heavy)} one {person} stands for {words} {_whole(followers)}", heavy
     shifts = _decisive_shifts(followers, found, group) * ~heavy
     if (decided := shifts > 0).any():
         words = f"{'up to ' * (int(decided.sum()) > 1)}{shifts.max():.2g}"
@@ -50,7 +54,7 @@ def thin(followers: Followers, found: Evaluated, group: int) -> Iterator[Clause]
         )
         yield (
             f"{when(times, light)} the weights average {words} in place of 1, so part of the "
-            "cohort has nobody to stand for it",
+            f"{_whole(followers)} has nobody to stand for it",
             light,
         )
     if (low := support.inverse_censoring * LOW_CENSORING_SURVIVAL > 1).any():
@@ -108,7 +112,7 @@ def imbalance(followers: Followers, kinds: Sequence[Kind]) -> Clause | None:
     for row, at in enumerate(ends):
         own = np.concatenate([each.weight[:, at] for each in support.subjects])
         weights[row, rows] = own * (followers.cases / support.total[at])
-    weights[-1, rows] = followers.cases / followers.total
+    weights[-1, rows] = followers.target
     shares = np.array([weights @ kind.members.astype(np.float32) for kind in kinds], dtype=float)
     plain = shares[:, -1:].clip(_NO_SHARE, 1 - _NO_SHARE)
     sizes = np.abs(shares[:, :-1] - plain) / np.sqrt(plain * (1 - plain))
@@ -119,12 +123,13 @@ def imbalance(followers: Followers, kinds: Sequence[Kind]) -> Clause | None:
     notable = np.argwhere(sizes > np.maximum(IMBALANCE, ERRORS * np.sqrt(noise.sum(axis=1))))
     for kind, row in sorted(notable.tolist(), key=lambda at: -sizes[tuple(at)]):
         wanted, share = plain[kind, 0], np.clip(shares[kind, row], _NO_SHARE, 1 - _NO_SHARE)
-        error = np.sqrt(noise[row] @ np.square(kinds[kind].members - wanted))
+        errors = ((weights[row] - weights[-1]) * (kinds[kind].members - wanted))[rows, None]
+        error = np.linalg.norm(followers.by_person(errors))
         # A kind that lacks its few heavy weights by chance also lacks their variance.
         if abs(share - wanted) > ERRORS * error * max(wanted / share, (1 - wanted) / (1 - share)):
             return (
                 f"at time {times[ends[row]]:g} subjects with {kinds[kind].words} are {wanted:.0%} "
-                f"of the cohort, but {share:.0%} of the weighted followers",
+                f"of the {_whole(followers)}, but {share:.0%} of the weighted followers",
                 np.arange(times.size) >= ends[row],
             )
     return None
@@ -141,5 +146,5 @@ def after_measurements(cohort: Cohort) -> str:
         return ""
     return (
         "If treatment tends to change soon after a measurement, add the time since it with "
-        f"cohort.with_history(since={names[0]!r})."
+        f"cohort.with_history(since={names[0]!r}){', before trials()' * bool(cohort.sequence)}."
     )

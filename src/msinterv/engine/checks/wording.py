@@ -33,8 +33,12 @@ def when(times: Floats, affected: Bools) -> str:
     return in_a_row(words)
 
 
+def _named(id: Hashable) -> str:
+    return f"{shown(id[0])} in trial {id[1]}" if isinstance(id, tuple) else shown(id)
+
+
 def subjects(ids: Sequence[Hashable]) -> str:
     """As in "2 subjects: id 7, id 9". It must end a warning, so that a report can leave it out."""
-    named = [f"id {shown(each)}" for each in ids[:_SUBJECTS_NAMED]]
+    named = [f"id {_named(each)}" for each in ids[:_SUBJECTS_NAMED]]
     more = ", ..." * (len(ids) > len(named))
     return f"{counted(len(ids), 'subject')}: {', '.join(named)}{more}"

@@ -156,7 +156,9 @@ class CovariateEffect(Printable):
         """
         from msinterv.display import plots
 
-        table = self._allowed(Disclosure.of(min_count), band=True)[0]
+        table = self._allowed(
+            self._contrast.influence.analysis.cohort.disclosure(min_count), band=True
+        )[0]
         quantity = attrs.evolve(self.quantity, label=self.label)
         name, draw = quantity.labels.covariate(self.covariate), plots.across_categories
         draw = plots.along_covariate if self._is_spline else draw
@@ -171,7 +173,7 @@ class CovariateEffect(Printable):
         from msinterv.display import plots
 
         inches = plots.covariate_size([len(each.points) for each in self._groups], self._is_spline)
-        return lambda ax: self.plot(ax, min_count=rule.least), inches, f"{self.heading()[0]}."
+        return lambda ax: self.plot(ax, min_count=rule.min_count), inches, f"{self.heading()[0]}."
 
     def for_journal(self, rule: Disclosure) -> pd.DataFrame:
         table, withheld = self._allowed(rule, band=False)

@@ -244,7 +244,9 @@ class PredictionModel(Printable):
         from msinterv.display import plots
 
         table = self.to_frame(time=time, groups=groups)
-        table = withholding.blanked(table, table["followers"], Disclosure.of(min_count))[0]
+        table = withholding.blanked(
+            table, table["followers"], self._result.influence.analysis.cohort.disclosure(min_count)
+        )[0]
         return plots.calibration(table, attrs.evolve(self.quantity, label=self.label), ax)
 
     @property
@@ -254,7 +256,7 @@ class PredictionModel(Printable):
 
     def for_figure(self, rule: Disclosure) -> Illustration:
         caption = f"{self.quantity.label}, in subjects who were held out."
-        return lambda ax: self.plot(ax, min_count=rule.least), (5.6, 4.8), caption
+        return lambda ax: self.plot(ax, min_count=rule.min_count), (5.6, 4.8), caption
 
     def for_journal(self, rule: Disclosure) -> pd.DataFrame:
         table, quantity = self.to_frame(), self.quantity

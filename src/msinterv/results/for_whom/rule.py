@@ -168,7 +168,11 @@ class TimingRule(Printable):
         """Draw the tree. `min_count` leaves out the counts, and gains that rest on fewer."""
         from msinterv.display import tree
 
-        return tree.draw(self._drawn(Disclosure.of(min_count)), self._note(), ax)
+        return tree.draw(
+            self._drawn(self._result.influence.analysis.cohort.disclosure(min_count)),
+            self._note(),
+            ax,
+        )
 
     def _drawn(self, rule: Disclosure) -> pd.DataFrame:
         """For each leaf, the `path` of questions and answers, its `title` and its `text`."""
@@ -208,7 +212,7 @@ class TimingRule(Printable):
         from msinterv.display import tree
 
         inches = tree.size(self._drawn(rule))
-        return lambda ax: self.plot(ax, min_count=rule.least), inches, f"{self.quantity.label}."
+        return lambda ax: self.plot(ax, min_count=rule.min_count), inches, f"{self.quantity.label}."
 
     def for_journal(self, rule: Disclosure) -> pd.DataFrame:
         values, gains = (self._table[self._table["quantity"] == k] for k in ("value", "gain"))

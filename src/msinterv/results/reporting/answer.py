@@ -13,8 +13,10 @@ from msinterv.display.reporting import blocks
 from msinterv.display.reporting.blocks import Block, Definitions, Paragraph
 from msinterv.display.tables import Quantity
 from msinterv.errors import MsintervWarning
+from msinterv.results import design
 from msinterv.results.contrast import Contrast
 from msinterv.results.estimates import Estimates
+from msinterv.results.reporting import trials
 from msinterv.results.reporting.privacy import Privacy
 
 _MOST_GROUPS, _MOST_CONTRASTS, _MOST_COVARIATES = 3, 4, 8
@@ -43,12 +45,20 @@ def lead(
     quantity, labels = result.quantity, result.quantity.labels
     strategies = result.influence.analysis.targets.strategies
     which = "this strategy" if len(strategies) == 1 else "each of these strategies"
+    cohort, size = result.influence.analysis.cohort, f"{flow[flow.model.initial]} subjects"
+    if cohort.sequence is not None:
+        size = trials.size(cohort, cohort.sequence, privacy.rule)
+    whom = design.population(result.influence.analysis)
     yield Paragraph(
         f"What would the {uncapitalised(quantity.label)} have been "
-        f"{when(quantity, result.times[-1])}, had all {flow[flow.model.initial]} subjects followed "
-        f"{which}?"
+        f"{when(quantity, result.times[-1])}, had {whom or f'all {size}'} followed {which}?"
+        + f" The data hold {size}." * bool(whom)
+        + " A person-trial is one person in one of the emulated trials, followed from its start."
+        * bool(cohort.sequence)
     )
-    yield Definitions({each.name: f"{labels.worded(each.describe())}." for each in strategies})
+    yield Definitions(
+        {each.name: f"{labels.worded(design.described(each, cohort))}." for each in strategies}
+    )
     own = [c for c in contrasts if c.influence is result.influence and not c.between_subgroups]
     yield from (Paragraph(each, "answer") for each in _answers(result, own[:_MOST_CONTRASTS]))
     # Those about one strategy's support say the most.

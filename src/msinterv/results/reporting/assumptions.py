@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from msinterv.data.cohort import Cohort
+from msinterv.engine.history.population import EVERYONE
 from msinterv.engine.strategy import Strategy
+from msinterv.results.reporting import trials
 from msinterv.results.reporting.design import Adherence, adherence, changes_later
 
 
@@ -36,7 +38,8 @@ def assumptions(
             f"{frailty.describe()}. The estimates are corrected for it. Its strength is an "
             "assumption, which these data cannot estimate."
         )
-    units = "Subjects" if cohort.clusters is None else "Clusters"
+    person, read = cohort.labels.person, cohort.sequence.persons if cohort.sequence else cohort
+    units = f"{person.capitalize()}s" if read.clusters is None else "Clusters"
     depends = (
         "Each hazard" if cohort.history is None else "The chance of treatment, and of censoring,"
     )
@@ -60,13 +63,14 @@ def assumptions(
             "outcome included, but not otherwise on its own value. The model that imputes it must "
             "be near the truth."
         )
+    found |= trials.assumptions(cohort, arguments.get("population", EVERYONE))
     return found | {
         "Consistency": (
             "Treatment acts in the same way whether a strategy or ordinary practice starts it, "
-            "and one subject's treatment does not affect another's outcome."
+            f"and one {person}'s treatment does not affect another's outcome."
         ),
         "Positivity": (
-            "Whatever their covariates, every subject has some chance of following each strategy "
+            f"Whatever their covariates, every {person} has some chance of following each strategy "
             "and of staying under follow-up until each report time. The diagnostics show how well "
             "the data bear this out."
         ),
@@ -76,7 +80,7 @@ def assumptions(
         ),
         "What a hazard depends on": (
             f"{depends} depends only on {adjusted}, time and {history}, and not on the rest of "
-            "the subject's history."
+            f"the {person}'s history."
         ),
         "Working models": (
             "The one-step correction removes the first-order bias of the fitted hazards. The "

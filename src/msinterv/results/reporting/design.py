@@ -3,6 +3,8 @@
 import enum
 from collections.abc import Iterator, Sequence
 
+import attrs
+
 from msinterv._util.text import in_a_row
 from msinterv.contracts.protocol import Protocol, Regimen
 from msinterv.contracts.treatments import NOT_STARTED
@@ -12,7 +14,9 @@ from msinterv.engine.history.scope import has_labels, labels_of, protocols_of
 from msinterv.engine.strategy import Strategy
 from msinterv.interventions.conditions import in_words
 from msinterv.interventions.regimens import Sustained
+from msinterv.results.design import population
 from msinterv.results.estimates import Estimates
+from msinterv.results.reporting import trials
 from msinterv.results.reporting.answer import quoted
 
 
@@ -40,7 +44,9 @@ def changes_later(cohort: Cohort) -> bool:
 def adherence(strategy: Strategy, cohort: Cohort) -> Adherence:
     if cohort.model.treatment is None:
         return Adherence.KEPT if strategy.changes else Adherence.OBSERVED
-    kinds = {_adherence(protocol, cohort) for protocol, _ in protocols_of(strategy, cohort)}
+    # A grace period rewrites an assignment as rules, but the question stays the same.
+    as_asked = protocols_of(strategy, attrs.evolve(cohort, sequence=None))
+    kinds = {_adherence(protocol, cohort) for protocol, _ in as_asked}
     return kinds.pop() if len(kinds) == 1 else Adherence.PARTLY
 
 
@@ -66,6 +72,7 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     strategies = result.influence.analysis.targets.strategies
     noun = "strategy" if len(strategies) == 1 else "strategies"
     yield f"We emulated a target trial of the {noun} {_names(strategies)}."
+    yield from () if cohort.sequence is None else trials.methods(cohort, cohort.sequence)
     yield (
         f"Every subject was followed from time 0 until {labels.events(model.absorbing)}, or "
         "censoring, and counted toward a strategy for as long as their course agreed with it."
@@ -79,6 +86,8 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
         f"{', and at earlier times,' * (result.times.size > 6)} had everyone followed the strategy "
         f"and nobody been lost to follow-up{': the analogue of a per-protocol effect' * in_short}."
     )
+    if whom := population(result.influence.analysis):
+        yield f"The estimates were standardised to {whom}."
     for kind in () if in_short else Adherence:
         if alike := [each for each in strategies if kinds[each.name] is kind]:
             yield f"Under {_names(alike)}, {labels.worded(kind.value)}."

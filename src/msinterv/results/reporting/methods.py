@@ -158,7 +158,12 @@ def _models(
 def _inference(result: Estimates, cohort: Cohort, arguments: Mapping[str, Any]) -> Iterator[str]:
     if np.ptp(cohort.weights):
         yield "Subjects counted by their sampling weights."
-    if cohort.clusters is not None:
+    if cohort.sequence is not None:
+        yield "Standard errors allowed for each person's entry into several trials."
+    if (
+        cohort.clusters is not None
+        and (cohort.sequence.persons if cohort.sequence else cohort).clusters is not None
+    ):
         yield f"Standard errors allowed for {np.unique(cohort.clusters).size:,} clusters."
     found = result.influence.found.values()
     bounded = any(
@@ -174,7 +179,7 @@ def _inference(result: Estimates, cohort: Cohort, arguments: Mapping[str, Any]) 
     if arguments["frailty"] is not None:
         yield f"We corrected for an assumed unmeasured variable. {arguments['frailty'].describe()}."
     if cohort.exclusions:
-        yield "Subjects with missing or unusable values were excluded."
+        yield f"{cohort.labels.person.capitalize()}s with missing or unusable values were excluded."
     if "imputations" in arguments:
         count, gaps = arguments["imputations"], list(cohort.missing()["covariate"])
         yield (

@@ -19,15 +19,19 @@ from msinterv.display.reporting import blocks
 from msinterv.display.reporting.blocks import Block, Figure, Paragraph, Table
 from msinterv.engine.analysis import last_seen
 from msinterv.inference.influence import Influence
+from msinterv.results.design import end_of_data
 from msinterv.results.drawing import on_assigned_treatment
 from msinterv.results.estimates import Estimates
+from msinterv.results.reporting import trials
 from msinterv.results.reporting.design import changes_later
 from msinterv.results.reporting.privacy import Privacy
 
 
 def subjects(cohort: Cohort, flow: Flow, privacy: Privacy) -> Iterator[Block]:
     analysed, rule = flow[cohort.model.initial], privacy.rule
-    if cohort.exclusions:
+    if cohort.sequence is not None:
+        yield from trials.entry(cohort, cohort.sequence, rule)
+    elif cohort.exclusions:
         counts: dict[Hashable, int] = dict(enumerate(count for _, count in cohort.exclusions))
         counts["read"] = len(cohort) + sum(counts.values())
         # The number analysed is known, so it is no part of the sum to be hidden. The total goes
@@ -58,7 +62,7 @@ def subjects(cohort: Cohort, flow: Flow, privacy: Privacy) -> Iterator[Block]:
             + " Whoever has started counts as treated from then on."
             * changes_later(cohort),
         )
-    if treatments is not None:
+    if treatments is not None or cohort.sequence is not None:
         keys = cohort.treatment_counts().iloc[:, :3].itertuples(index=False, name=None)
         rows = [(changes.in_words(*key), flow[key]) for key in keys]
         caption = "Treatment at time 0, and the subjects who made each change at least once."
@@ -77,7 +81,7 @@ def baseline(cohort: Cohort, flow: Flow, imputed: pd.DataFrame) -> Iterator[Bloc
         return
     table, notes = cohort.characteristics(flow.disclosure, flow), []
     yield Table.grouped(table, "The subjects at the start of follow-up.")
-    if description.by_time_0(cohort.treatments):
+    if cohort.sequence is not None or description.by_time_0(cohort.treatments):
         notes.append(
             "The columns go by the treatment at time 0, before any adjustment. Every strategy "
             "applies to all the subjects."
@@ -111,7 +115,8 @@ def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
         text += f" By the reverse Kaplan-Meier method the median is {_span(potential, labels)}."
     if not flow.disclosure:
         text += f" The longest is {_span(ends.max(), labels)}."
-    text += f" The total person-time is {_span(ends.sum(), labels)}."
+    repeated = ", counted once in each trial," * bool(cohort.sequence)
+    text += f" The total person-time{repeated} is {_span(ends.sum(), labels)}."
     outcomes = [f"{labels.events([state])} for {flow[state]}" for state in model.absorbing]
     # It is the sum of the censored in each state, and all the subjects less the events.
     hidden = any((state, CENSORED) in flow.withheld for state in model.transient)
@@ -119,13 +124,14 @@ def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
         int(censored.sum()), hidden or bool(flow.withheld & {*model.absorbing})
     )
     yield Paragraph(f"{text} It ended in {in_a_row([*outcomes, f'censoring for {lost}'])}.")
+    yield from map(Paragraph, end_of_data(cohort, result.times, flow.disclosure.is_small))
     changed = [
         (state, target)
         for each in result.influence.analysis.targets.strategies
         for state, (target, _) in each.changes.items()
     ]
     for move in dict.fromkeys(changed or filter(None, [model.treatment])):
-        yield from _starts(cohort, flow, move, float(result.times[-1]))
+        yield from () if cohort.sequence else _starts(cohort, flow, move, float(result.times[-1]))
     yield from _followers(result, flow)
 
 
@@ -217,7 +223,14 @@ def _followers(result: Estimates, flow: Flow) -> Iterator[Block]:
             f"Outcomes by {last}",
             f"Still at risk at {last}",
         ]
-        yield Table.of(pd.DataFrame(rows, columns=columns), "The subjects behind each strategy.")
+        table = pd.DataFrame(rows, columns=columns)
+        if (sequence := influence.analysis.cohort.sequence) is not None:
+            distinct = [
+                trials.distinct_outcomes(influence, name, sequence, flow.disclosure)
+                for name, *_ in rows
+            ]
+            table.insert(3, "Distinct outcomes", distinct)
+        yield Table.of(table, "The subjects behind each strategy.")
         yield from blocks.notes(
             [
                 "A subject follows every strategy that agrees with what they have done so far, so "

@@ -9,7 +9,10 @@ from msinterv.display.disclosure import Disclosure
 from msinterv.errors import DataError
 
 # Where a message begins to name subjects, as in "... is missing for 2 subjects: id 7, id 9".
-_NAMES_SUBJECTS = re.compile(r"(?<=\d subject): |(?<=\d subjects): ")
+_NAMES_SUBJECTS = re.compile(
+    r"(?<=\d subject): |(?<=\d subjects): "
+    r"|(?<=\d person-trial): |(?<=\d person-trials): "
+)
 # The sentence that leads up to it, in a note on dropped subjects.
 _REASON = re.compile(
     r".*\. ((?:Column|Covariate|The weight|The cluster) (?:'[^']*'|\"[^\"]*\"|\d+) "

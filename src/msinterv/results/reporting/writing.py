@@ -81,7 +81,7 @@ def write(
     """
     if not isinstance(title, str | None):
         raise DataError(f"title must be text, not {title!r}.")
-    flow = cohort.subject_flow(Disclosure.of(min_count))
+    flow = cohort.subject_flow(cohort.disclosure(min_count))
     privacy = Privacy(subject_data, flow.disclosure, [flow.counts[key] for key in flow.withheld])
     further, render, rule = findings.checked_extras(extras), format_for(path), privacy.rule
     if contrasts is None:
@@ -94,10 +94,11 @@ def write(
     # The contrasts repeat the analysis's warnings, and may add their own.
     told = [*result.warnings, *(warning for each in compared for warning in each.warnings)]
     first = blocks.notes(["These are the first imputation's."] * ("imputations" in arguments))
+    design = {} if cohort.sequence is None else {"cohort": repr(cohort.sequence.again)}
     summaries = {role: model.summary() for role, model in models.items()}
     meanings = {role: roles.in_words(role, cohort) for role in models}
-    sections = {
-        "Subjects": population.subjects(cohort, flow, privacy),
+    sections: dict[str, Iterable[Block]] = {
+        f"{cohort.labels.person.capitalize()}s": population.subjects(cohort, flow, privacy),
         "Baseline characteristics": population.baseline(cohort, flow, imputed),
         "Follow-up": population.follow_up(cohort, flow, result),
         "Results": [
@@ -122,7 +123,7 @@ def write(
                 "With the same data, these arguments of msinterv.estimate repeat the analysis. Its "
                 f"time grid had {len(grid):,} steps, and was {'not ' * (not grid.exact)}exact."
             ),
-            Definitions(settings.settings(strategies, arguments), code=True),
+            Definitions(design | settings.settings(strategies, arguments), code=True),
             Heading("Versions"),
             Paragraph(", ".join(map(" ".join, versions.items())) + "."),
         ],
@@ -131,6 +132,10 @@ def write(
         treatment = cohort.labels.treatment or "treatment"
         title = f"{result.quantity.label} under strategies for {treatment}"
     lead = answer.lead(result, compared, flow, adjusted, arguments, privacy)
+    sections, technical = (
+        {name: blocks.reworded(each, cohort.labels.renamed) for name, each in part.items()}
+        for part in (sections, technical)
+    )
     write_whole(path, render(blocks.Document.of(title, lead, sections, technical)))
 
 
