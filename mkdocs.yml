@@ -22,6 +22,8 @@ plugins:
               - "!^(characteristics|at_time_0|labels|exclusions|reworded)$"
               - "!^(ties_known|in_periods|history|stopped)$"
               - "!^(treatments|course_of_treatment|subject_flow|restored|rounding)$"
+              - "!^(sequence|needs_rows|for_subgroups|recurrences|entries|endings|disclosure)$"
+              - "!^(starts_elsewhere|is_irregular|without_unused_levels)$"
               - "!^(unconfound|at_strength|strength_scale)$"
             heading_level: 3
             members_order: source
@@ -44,6 +46,7 @@ nav:
       - missing.md
       - interventions.md
       - time-varying.md
+      - trials.md
       - learners.md
       - machine-learning.md
       - regressors.md

@@ -73,3 +73,13 @@ def test_the_target_trial_example_finds_what_baseline_values_miss(run, capsys):
     table, naive = found["table"], found["naive"].iloc[-1]
     assert ((table["estimate"] - table["truth"]).abs() < 3 * table["se"]).all()
     assert naive["upper"] < table["truth"].iloc[-1]
+
+
+def test_the_sequence_of_trials_finds_the_starters_risks_more_precisely_than_one_trial(run, capsys):
+    found, figures = run("sequence_of_trials.py")
+    assert figures == {"sequence-of-trials-simulated"}
+    assert capsys.readouterr().out.startswith("SIMULATED DATA")
+    # From a direct simulation of each person-trial under each strategy.
+    truth, table = [0.0976, 0.1547, 0.0792, 0.1745], found["result"].to_frame()
+    assert ((table["estimate"] - truth).abs() < 3 * table["se"]).all()
+    assert found["errors"] == pytest.approx([0.008, 0.028], abs=5e-4)

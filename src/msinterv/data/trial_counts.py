@@ -91,13 +91,13 @@ def arms(cohort: Records, trials: Trials) -> Iterator[tuple[str, Bools, Hashable
 
 
 def schedule(trials: Trials, labels: Labels) -> str:
-    """As in "25 trials, one every 30 days from 2015-01-01 to 2016-12-21", if entered."""
+    """As in "25 trials, at intervals of 30 days from time 0 to 720", of those that anyone enters."""
     starts = trials.starts[np.unique(trials.number)]
     dated = starts.dtype.kind == "M"
     gaps = np.diff(starts) / (np.timedelta64(1, "D") if dated else 1)
     first, last = (f"{'time ' * (not dated)}{shown(starts[0])}", shown(starts[-1]))
     if gaps.size > 1 and np.allclose(gaps, gaps[0]):
-        when = f"one every {labels.span(f'{gaps[0]:g}')} from {first} to {last}"
+        when = f"at intervals of {labels.span(f'{gaps[0]:g}')} from {first} to {last}"
     elif starts.size > _DATES_LISTED:
         when = f"at uneven intervals from {first} to {last}"
     else:

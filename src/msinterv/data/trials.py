@@ -173,7 +173,8 @@ class TrialDesign:
         untreated = "never yet treated"
         if self.washout is not None:
             untreated = f"untreated for the washout of {cohort.labels.span(f'{self.washout:g}')}"
-        eligible = [] if self.eligible is None else [f"eligible by {in_words(self.eligible)}"]
+        words = [] if self.eligible is None else [in_words(self.eligible)]
+        eligible = [f"eligible by {'the column ' * each.isidentifier()}{each}" for each in words]
         return ["every person in every trial", "under observation", untreated, *eligible]
 
     def _entries(

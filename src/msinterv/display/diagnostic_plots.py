@@ -103,6 +103,7 @@ def overview_size(diagnostics: Tables, panels: int) -> tuple[float, float]:
 def _panel(diagnostics: Tables, kind: str, ax: Axes, threshold: float | None) -> Sequence[Line2D]:
     """Draw one kind without its legend, and return what the legend should hold."""
     title = balance_title(diagnostics) if kind == OVER_TIME else _TITLES[kind]
+    title = title.replace("subject", diagnostics.labels.person)
     ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
     if kind in _OVER_TIME and not diagnostics["support"].empty:
         return _over_time(*_OVER_TIME[kind], threshold, diagnostics, ax)

@@ -47,10 +47,14 @@ class Printable(abc.ABC):
         return None
 
     def __repr__(self) -> str:
-        return as_text(self.heading(), self._printed(), self.footnotes())
+        return as_text(*self._parts())
 
     def _repr_html_(self) -> str:
-        return as_html(self.heading(), self._printed(), self.footnotes())
+        return as_html(*self._parts())
+
+    def _parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        rename = self.quantity.labels.renamed
+        return [*map(rename, self.heading())], self._printed(), [*map(rename, self.footnotes())]
 
     def _printed(self) -> pd.DataFrame:
         return self.quantity.labels.timed(self.to_frame())

@@ -48,6 +48,12 @@ def population_lines(analysis: Analysis) -> list[str]:
     return [f"Population: {words}" for words in filter(None, [population(analysis)])]
 
 
+def of_everyone(analysis: Analysis) -> list[str]:
+    """A note for what is conditional on covariates, and so takes no notice of a population."""
+    note = "These values are among all the subjects with such covariates, whatever the population."
+    return [note] * (analysis.targets.population != EVERYONE)
+
+
 def cut_short(cohort: Cohort, times: Floats) -> dict[float, int]:
     """For each time: the person-trials that begin too late for the data to reach it."""
     trials = cohort.sequence

@@ -12,6 +12,7 @@ from msinterv._util.options import one_of
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.printable import Illustration, Printable
 from msinterv.display.tables import Measure, Quantity
+from msinterv.engine.history.population import EVERYONE
 from msinterv.errors import DataError, MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.curves import Curve
@@ -181,6 +182,8 @@ class Estimates(Printable):
             self.influence.analysis.cohort.disclosure(min_count),
             ["Monotone projection"] * monotone,
         )
+        if (population := self.influence.analysis.targets.population) != EVERYONE:
+            notes.append(f"Population: {population}")
         curve &= bool(self.times[-1] > 0)
         table = self.to_frame(band=band, monotone=monotone, curve=curve)
         if not curve:

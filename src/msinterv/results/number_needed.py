@@ -11,6 +11,7 @@ from msinterv.display.disclosure import Disclosure
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Quantity
 from msinterv.errors import MsintervWarning
+from msinterv.results.design import population_lines
 from msinterv.results.estimates import Estimates, more_is_better, warning_lines
 
 # Before two strategies part, they differ by rounding error.
@@ -88,6 +89,7 @@ class NumberNeeded(Printable):
         return [
             "Number needed to treat, for one more to benefit or to be harmed",
             f"From: {self._contrast.quantity.label}, taking {good} to be better",
+            *population_lines(self._contrast.influence.analysis),
         ]
 
     def caveats(self) -> list[str]:

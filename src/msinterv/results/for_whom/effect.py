@@ -28,6 +28,7 @@ from msinterv.inference.conditional.outcomes import (
     pseudo_outcomes,
 )
 from msinterv.inference.intervals import Scale
+from msinterv.results.design import of_everyone
 from msinterv.results.estimates import Estimates, Interval, warning_lines
 from msinterv.results.for_whom import arguments, withholding
 from msinterv.results.for_whom.effect_curve import EffectCurve, effect_curve, thin_support
@@ -215,7 +216,7 @@ class CovariateEffect(Printable):
                 notes.append(f"The curve{where} is a natural cubic spline, with knots at {knots}.")
         if any((np.abs(g.curve.one_step - g.curve.estimate) > 1e-9).any() for g in self._groups):
             notes.append("Where a strategy's fitted value left the range, it is kept at the end.")
-        return notes
+        return [*notes, *of_everyone(self._contrast.influence.analysis)]
 
     def footnotes(self) -> list[str]:
         return [*self.caveats(), *warning_lines(self.warnings)]

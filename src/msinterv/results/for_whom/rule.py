@@ -23,6 +23,7 @@ from msinterv.inference.conditional.gaps import Gap
 from msinterv.inference.conditional.tree import Node
 from msinterv.interventions.by_covariates import ByCovariates
 from msinterv.interventions.hazard import NaturalCourse
+from msinterv.results.design import of_everyone
 from msinterv.results.estimates import Estimates, warning_lines
 from msinterv.results.for_whom import flags, withholding
 
@@ -247,7 +248,10 @@ class TimingRule(Printable):
         ]
 
     def caveats(self) -> list[str]:
-        gains, notes = self._table[self._table["quantity"] == "gain"], []
+        gains, notes = (
+            self._table[self._table["quantity"] == "gain"],
+            of_everyone(self._result.influence.analysis),
+        )
         unbeaten = [repr(name) for name in gains["intervention"][~(gains["lower"] > 0)]]
         if len(self.leaves) > 1:
             notes.append(

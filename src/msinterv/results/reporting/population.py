@@ -109,7 +109,8 @@ def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
     censored = np.zeros(len(cohort), dtype=bool)
     for visits in cohort.visits.values():
         censored[visits.subject[visits.target < 0]] = True
-    text = f"Follow-up lasted {_median(ends, cohort.weights, labels)}."
+    opening = "Follow-up" if cohort.sequence is None else "Among the person-trials, follow-up"
+    text = f"{opening} lasted {_median(ends, cohort.weights, labels)}."
     potential = description.potential_follow_up(ends, censored, cohort.weights)
     if np.isfinite(potential):
         text += f" By the reverse Kaplan-Meier method the median is {_span(potential, labels)}."

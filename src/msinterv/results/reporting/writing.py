@@ -132,6 +132,10 @@ def write(
         treatment = cohort.labels.treatment or "treatment"
         title = f"{result.quantity.label} under strategies for {treatment}"
     lead = answer.lead(result, compared, flow, adjusted, arguments, privacy)
+    if "population" in arguments:
+        technical["Diagnostics"] = blocks.reworded(
+            technical["Diagnostics"], lambda text: text.replace("the cohort", "the population")
+        )
     sections, technical = (
         {name: blocks.reworded(each, cohort.labels.renamed) for name, each in part.items()}
         for part in (sections, technical)
