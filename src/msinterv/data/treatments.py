@@ -76,7 +76,7 @@ class Treatments:
         who = np.arange(subjects) if person is None else person
         held = pd.Series(who).groupby(self.at_time_zero(subjects)).agg(["size", "nunique"])
         rows: list[tuple[str, Hashable, Hashable, int, int]]
-        rows = [(AT_TIME_0, None, label(code), *sizes) for code, *sizes in held.itertuples()]
+        rows = [(AT_TIME_0, None, label(code), n, movers) for code, n, movers in held.itertuples()]
         later = pd.DataFrame({"origin": origin, "target": self.code, "subject": who[self.subject]})
         later = later[(self.time > 0) | (origin != NOT_STARTED)]
         sizes = later.groupby(["origin", "target"])["subject"].agg(["size", "nunique"])

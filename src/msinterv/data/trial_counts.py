@@ -91,7 +91,7 @@ def arms(cohort: Records, trials: Trials) -> Iterator[tuple[str, Bools, Hashable
 
 
 def schedule(trials: Trials, labels: Labels) -> str:
-    """As in "25 trials, at intervals of 30 days from time 0 to 720", of those that anyone enters."""
+    """As in "25 trials, at intervals of 30 days from time 0 to 720", of those entered."""
     starts = trials.starts[np.unique(trials.number)]
     dated = starts.dtype.kind == "M"
     gaps = np.diff(starts) / (np.timedelta64(1, "D") if dated else 1)

@@ -225,7 +225,7 @@ def _influential(analysis: Analysis, found: Evaluated, group: int, times: Floats
     for time, values in zip(times, found.influence.T, strict=True):
         shift = shares * (values[rows] - shares @ values[rows])
         variance = (np.bincount(analysis.unit[rows], shift) ** 2).sum() * units / max(units - 1, 1)
-        shift = np.bincount(person, shift)
+        shift = np.bincount(person, shift).astype(float)
         top = np.argpartition(-np.abs(shift), count - 1)[:count]
         top = top[np.lexsort([top, -np.abs(shift[top])])]
         yield {

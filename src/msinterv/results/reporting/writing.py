@@ -136,11 +136,11 @@ def write(
         technical["Diagnostics"] = blocks.reworded(
             technical["Diagnostics"], lambda text: text.replace("the cohort", "the population")
         )
-    sections, technical = (
+    body, back = (
         {name: blocks.reworded(each, cohort.labels.renamed) for name, each in part.items()}
         for part in (sections, technical)
     )
-    write_whole(path, render(blocks.Document.of(title, lead, sections, technical)))
+    write_whole(path, render(blocks.Document.of(title, lead, body, back)))
 
 
 def _in_full(result: Estimates, contrasts: Sequence[Contrast], rule: Disclosure) -> Iterator[Block]:
