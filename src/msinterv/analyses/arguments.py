@@ -10,12 +10,12 @@ from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import copied_rows
 from msinterv._util.options import numbers
 from msinterv._util.times import snap
+from msinterv.contracts.conditions import check_on_cohort
 from msinterv.contracts.frailty import Frailty
 from msinterv.data.cohort import Cohort
 from msinterv.data.records import Records
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.conditions import check_on_cohort
 from msinterv.interventions.nested import conditions_in, with_times
 
 MOST_GROUPS = 100

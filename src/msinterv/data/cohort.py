@@ -9,6 +9,7 @@ import pandas as pd
 
 from msinterv._util.options import as_names
 from msinterv._util.text import counted
+from msinterv.contracts.conditions import Condition
 from msinterv.contracts.model import CENSORED
 from msinterv.data import description
 from msinterv.data.constructors import FromTables
@@ -24,7 +25,6 @@ from msinterv.display import baseline, changes, summary
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.flow import Flow
 from msinterv.errors import DataError
-from msinterv.interventions.conditions import Condition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

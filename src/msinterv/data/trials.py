@@ -12,18 +12,18 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.options import as_names, numbers
 from msinterv._util.text import counted
 from msinterv._util.times import TOLERANCE, as_time
-from msinterv.contracts.treatments import STOPPED
-from msinterv.data.history import History
-from msinterv.data.landmarks import Landmarks
-from msinterv.data.records import CALENDAR_TIME, TRIAL, Records, Trials
-from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.conditions import (
+from msinterv.contracts.conditions import (
     Condition,
     check_condition,
     check_on_cohort,
     holds,
     in_words,
 )
+from msinterv.contracts.treatments import STOPPED
+from msinterv.data.history import History
+from msinterv.data.landmarks import Landmarks
+from msinterv.data.records import CALENDAR_TIME, TRIAL, Records, Trials
+from msinterv.errors import DataError, unknown_name
 
 _Cohort = TypeVar("_Cohort", bound=Records)
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.conditions import answers, check_answers
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.transform import for_data
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.conditions import answers, check_answers
 
 
 @attrs.frozen(eq=False)

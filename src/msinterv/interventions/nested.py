@@ -6,8 +6,8 @@ from typing import Any
 import attrs
 
 from msinterv._util.times import as_time
+from msinterv.contracts.conditions import Condition
 from msinterv.contracts.intervention import Intervention
-from msinterv.interventions.conditions import Condition
 from msinterv.interventions.regimens import Discontinue, Sustained, SwitchTo
 from msinterv.interventions.target_trial import TreatWhen
 from msinterv.interventions.windows import TreatInWindow

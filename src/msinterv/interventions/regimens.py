@@ -12,13 +12,13 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import shown
 from msinterv._util.times import as_time
 from msinterv.contracts import registry
+from msinterv.contracts.conditions import Condition, check_condition, holds, in_words
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.protocol import Protocol, Regimen
 from msinterv.contracts.rule import TRIGGER_TIME, Rule
 from msinterv.contracts.transform import for_data
 from msinterv.contracts.treatments import NOT_STARTED, STOPPED, TreatmentLabels, means_untreated
 from msinterv.errors import DataError
-from msinterv.interventions.conditions import Condition, check_condition, holds, in_words
 from msinterv.interventions.validators import finite
 
 _any_condition = attrs.validators.optional(check_condition)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats
 from msinterv._util.times import as_time
+from msinterv.contracts.conditions import Condition, check_condition, holds, in_words
 from msinterv.contracts.rule import TRIGGER_TIME, Rule
 from msinterv.errors import DataError
-from msinterv.interventions.conditions import Condition, check_condition, holds, in_words
 from msinterv.interventions.validators import finite
 from msinterv.interventions.windows import TreatInWindow
 

@@ -4,13 +4,13 @@ import enum
 from collections.abc import Iterator, Sequence
 
 from msinterv._util.text import in_a_row
+from msinterv.contracts.conditions import in_words
 from msinterv.contracts.protocol import Protocol, Regimen
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.cohort import Cohort
 from msinterv.display.labels import capitalised, uncapitalised
 from msinterv.engine.history.scope import has_labels, labels_of, protocols_of
 from msinterv.engine.strategy import Strategy
-from msinterv.interventions.conditions import in_words
 from msinterv.interventions.regimens import Sustained
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting.answer import quoted

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools
 from msinterv._util.frames import with_columns
+from msinterv.contracts.expressions import OWN_ROW, evaluate, truth
 from msinterv.errors import DataError, unknown_name
-from msinterv.interventions.expressions import OWN_ROW, evaluate, truth
 
 Condition: TypeAlias = str | Callable[[pd.DataFrame], Any]
 
