@@ -20,7 +20,7 @@ _PANEL = 64
 _TOO_MANY = "event(s), so a ridge penalty was put on {}. Use fewer covariates in this model."
 _SEPARATED = (
     "The events are separated by {}, so a ridge penalty keeps the effect finite. Merge rare "
-    "levels, or leave the covariate out of this model."
+    "levels. Do not leave out a confounder to be rid of this: that would bias the estimate."
 )
 _FAILED = "The fit did not converge, even with a penalty. Look for outliers in {}."
 

@@ -72,6 +72,8 @@ class Landmarks:
 
         `cohort` is the one looked at. Without `later_values`, its history keeps only the first.
         """
+        if later_values and who.size == len(cohort) and not when.any():
+            return cohort
         first, stop = self.changes.first(who, when), self.changes.bounds[who + 1]
         rows, subject = ranges(first, stop), np.arange(who.size).repeat(stop - first)
         treatments = attrs.evolve(

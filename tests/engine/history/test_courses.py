@@ -194,3 +194,12 @@ def test_a_condition_counts_afresh_from_each_return_to_a_treatment():
         off, again = (first * stops + off * 0.3) * 0.7, (again + off * 0.7) * 0.98
         first *= (1 - stops) * 0.98
     assert abs(found[0] - (1 - off - again)) < 3 * found[1] < 0.04
+
+
+@pytest.mark.parametrize(
+    ("unless", "words"), [("marker < 99", "everyone at time 0"), ("marker > 99", "never holds")]
+)
+def test_an_excuse_that_makes_no_difference_is_the_only_warning(unless, words):
+    cohort = cohort_of(PERIODS).with_history(first="marker", lag="marker")
+    result = msi.estimate(cohort, {"it": msi.Sustained(A, unless=unless)}, 3)
+    assert [words in str(each) for each in result.warnings] == [True]

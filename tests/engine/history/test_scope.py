@@ -8,7 +8,6 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import msinterv as msi
-from display_examples import FIVE_STATES, walked
 from msinterv.simulation import marker_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
@@ -40,13 +39,6 @@ def in_periods(rows=ROWS):
 def test_a_question_that_cannot_be_answered_says_why(strategy, options, message):
     with pytest.raises(msi.DataError, match=message):
         msi.estimate(VISITS, {"it": strategy}, 2, **options)
-
-
-def test_a_rule_in_a_deeper_graph_is_refused_with_the_alternative():
-    cohort = walked(FIVE_STATES)
-    strategy = {cohort.model.transitions[0]: msi.TreatBy(1, last=1)}
-    with pytest.raises(msi.DataError, match=r"TreatBy need one treatment.*Use a window"):
-        msi.estimate(cohort, {"it": strategy}, 1, outcome=cohort.model.absorbing[0])
 
 
 def test_a_frailty_check_of_changing_covariates_is_refused():

@@ -11,7 +11,7 @@ import numpy as np
 from msinterv._util import parallel
 from msinterv._util.arrays import Bools, Floats
 from msinterv._util.compiled import explain_any_wait
-from msinterv._util.frames import copied_rows
+from msinterv._util.frames import arrays_of, copied_rows
 from msinterv._util.scratch import forget_scratch
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
@@ -117,17 +117,19 @@ def _row_learner(analysis: Analysis, models: RowModels, role: str) -> Learner:
     return learner
 
 
-def _without_common_starting_values(stays: Stays, cohort: Cohort) -> Stays:
-    """Leave out what starts alike for everyone, such as a count: it is no mistake to warn of."""
+def _without_idle_starting_values(stays: Stays, cohort: Cohort) -> Stays:
+    """Leave out a changing covariate that says nothing at time 0: that is no mistake to warn of.
+
+    A count starts alike for everyone, and a lag starts as a copy of its covariate.
+    """
     if cohort.history is None:
         return stays
-    first = cohort.at_time_0().drop(columns=cohort.covariates.columns)
-    return attrs.evolve(
-        stays,
-        covariates=stays.covariates.drop(
-            columns=first.columns[first.nunique() == 1], errors="ignore"
-        ),
-    )
+    kept: dict[str, Any] = {}
+    for name, values in arrays_of(stays.covariates).items():
+        others = (np.asarray(each) for each in (values[:1].repeat(len(values)), *kept.values()))
+        if name not in cohort.history.values or not any(np.array_equal(values, e) for e in others):
+            kept[name] = values
+    return attrs.evolve(stays, covariates=stays.covariates[list(kept)])
 
 
 def _row_models(analysis: Analysis) -> RowModels | None:
@@ -156,7 +158,7 @@ def _fit(
         stays = models.stays(models.by_role[job], analysis.unit, training)
     at_time_zero = isinstance(job, _Job) or (models and models.by_role[job].is_at_time_zero)
     if at_time_zero and learner in map(registry.bundled_learner, ("logistic", "cox")):
-        stays = _without_common_starting_values(stays, analysis.cohort)
+        stays = _without_idle_starting_values(stays, analysis.cohort)
     if not stays.event.any():
         return ZeroHazard()
     with parallel.single_threaded_blas():

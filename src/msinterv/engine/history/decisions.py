@@ -28,8 +28,8 @@ class Memory:
 
     Attributes
     ----------
-    excused
-        Whether the condition `unless` has held.
+    excused, excused_at_once
+        Whether the condition `unless` has held; and whether it did for everyone at time 0.
     trigger_time
         For each move: when its rule's condition first held since the last change of treatment.
     ever_triggered
@@ -37,7 +37,7 @@ class Memory:
     """
 
     def __init__(self, subjects: int) -> None:
-        self.excused = np.zeros(subjects, dtype=bool)
+        self.excused, self.excused_at_once = np.zeros(subjects, dtype=bool), False
         self.trigger_time: dict[Move, Floats] = {}
         self.ever_triggered: dict[Move, Floats] = {}
 
@@ -46,6 +46,8 @@ class Memory:
         never = "never holds for anyone {}, up to the last report time"
         if rulebook.has_excuse and not self.excused.any():
             return never.format("at all")
+        if self.excused_at_once:
+            return "holds for everyone at time 0"
         if not self.ever_triggered:
             return ""
         times = np.concatenate(list(self.ever_triggered.values()))
@@ -127,6 +129,7 @@ class Decider:
                 met[rows] = protocol.unless(self._now(cell, rows))
         met = running(np.logical_or, met, cell.is_first)
         memory.excused[cell.subject[met]] = True
+        memory.excused_at_once |= cell.low == self._timeline.zero and bool(met.all())
         return met
 
     def prospects(

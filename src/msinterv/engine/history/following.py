@@ -151,7 +151,13 @@ class Follower:
                 weight[here], peak[here], censoring[here] = forward.at_end(weights)
             # A large cohort has no room for two cells at once, here or on the way back.
             del weights
-        drawn = decider.drawn
+        drawn, unsupported, idle_trigger = decider.drawn, np.zeros(subjects), ""
+        if forward is not None:
+            unsupported, idle_trigger = (
+                forward.unsupported,
+                forward.memory.idle_condition(decider.rulebook),
+            )
+        del forward
         value, influence, starts = self._backward(schedule, terms)
         if drawn is not None:
             influence += self._own_start(schedule, drawn, starts)
@@ -166,9 +172,9 @@ class Follower:
         return Outcome(
             followed=followed,
             forced=np.zeros(subjects, dtype=bool) if drawn is None else drawn.forced,
-            unsupported=np.zeros(subjects) if forward is None else forward.unsupported,
+            unsupported=unsupported,
             smooth=schedule.smooth,
-            idle_trigger="" if forward is None else forward.memory.idle_condition(decider.rulebook),
+            idle_trigger=idle_trigger,
         )
 
     def _terms(

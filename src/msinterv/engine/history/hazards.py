@@ -249,7 +249,7 @@ class CellHazards:
     def of_moves(self, moves: Sequence[Move], rows: Ints, *, at_opening: bool) -> Floats:
         """`(moves, rows)`: the hazard of one opportunity, at the rows' opening or during them."""
         both = (self._fitted.of_move(self._whole, m, self._edges, self._smooth) for m in moves)
-        return np.array([each[not at_opening][self._rows[rows]] for each in both])
+        return np.array([each[not at_opening].take(self._rows[rows]) for each in both])
 
     def has_probability(self, moves: Sequence[Move]) -> Bools:
         """`(rows,)`: whether the opening has a fitted probability of its own for these moves."""

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.frames import arrays_of
 from msinterv.contracts import model
 from msinterv.contracts.learner import Stays
 from msinterv.contracts.treatments import (
@@ -206,12 +205,6 @@ class RowModels:
             self.person_time.timeline.zero, self.person_time.timeline.zero + 1
         )
 
-    @functools.cached_property
-    def _first_values(self) -> dict[str, Any]:
-        """For the end of the data. The calendar settles that, so the model must not see it."""
-        known = self.person_time.cohort.at_time_0()
-        return arrays_of(known.drop(columns=[TRIAL, CALENDAR_TIME], errors="ignore"))
-
     def forget_rows(self) -> None:
         """Free the tables that only fitting needs. They are made again if they are asked for."""
         vars(self).pop("_whole", None)
@@ -307,8 +300,12 @@ class RowModels:
         """The covariates that a model sees on some rows of a cell, like those it learns from."""
         source, origin = self.source, which.move[0]
         if which.kind == "end of data":
-            subjects = cell.subject[rows]
-            return as_frame({k: v.take(subjects) for k, v in self._first_values.items()}, rows.size)
+            known = self.person_time.first_values(cell.subject[rows])
+            # The calendar settles when the data end, so the model must not see it.
+            seen = {
+                name: each for name, each in known.items() if name not in (TRIAL, CALENDAR_TIME)
+            }
+            return as_frame(seen, rows.size)
         if which.kind == "first treatment":
             return as_frame(self.person_time.covariates(cell, rows), rows.size)
         columns = source.covariates(cell, rows)

@@ -285,6 +285,13 @@ class PersonTime:
             columns |= {name: as_of - columns[name] for name in history.clocks}
         return columns
 
+    def first_values(self, subjects: Ints) -> dict[str, Any]:
+        """The covariates of some subjects at time zero."""
+        columns = {name: values.take(subjects) for name, values in self._baseline.items()}
+        if (history := self.cohort.history) is None:
+            return columns
+        return columns | history.columns_at(history.first_rows()[subjects], np.zeros(subjects.size))
+
     def held_since(self, cell: Cell, rows: Ints, code: int) -> Floats:
         """When the treatment `code` began, for rows on which it is held or which leave it."""
         if code == NOT_STARTED:
