@@ -22,7 +22,7 @@ plugins:
               - "!^(characteristics|at_time_0|labels|exclusions|reworded)$"
               - "!^(ties_known|in_periods|history|stopped)$"
               - "!^(treatments|course_of_treatment|subject_flow|restored|rounding)$"
-              - "!^(unconfound|at_strength|strength_scale)$"
+              - "!^(unconfound|at_strength|strength_scale|of_outcome)$"
             heading_level: 3
             members_order: source
             show_bases: false

@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from msinterv.analyses.estimation import estimate
     from msinterv.analyses.identification import Identification, SharedCause, check_identification
     from msinterv.analyses.learned_timing import learn_timing
+    from msinterv.analyses.negative_controls import NegativeControls, negative_controls
     from msinterv.analyses.pooling import pool
     from msinterv.analyses.sensitivity import FrailtyCheck, frailty_check
     from msinterv.analyses.timing import TimingProfile, timing_profile
@@ -63,10 +64,12 @@ if TYPE_CHECKING:
     from msinterv.results.contrast import Contrast
     from msinterv.results.derived import Derived
     from msinterv.results.diagnostics import Diagnostics
+    from msinterv.results.e_value import EValue
     from msinterv.results.for_whom.effect import CovariateEffect
     from msinterv.results.for_whom.examples import Predictions
     from msinterv.results.for_whom.prediction import PredictionModel
     from msinterv.results.for_whom.rule import TimingRule
+    from msinterv.results.hazard_ratio import HazardRatio
     from msinterv.results.landmark import Landmark
     from msinterv.results.number_needed import NumberNeeded
     from msinterv.results.pooled import PooledResult
@@ -90,10 +93,12 @@ __all__ = [
     "Derived",
     "Diagnostics",
     "Discontinue",
+    "EValue",
     "Estimand",
     "FrailtyCheck",
     "GammaFrailty",
     "Hazard",
+    "HazardRatio",
     "Identification",
     "Intervention",
     "Landmark",
@@ -101,6 +106,7 @@ __all__ = [
     "MsintervWarning",
     "MultistateModel",
     "NaturalCourse",
+    "NegativeControls",
     "NeverTreat",
     "NoStartAfter",
     "NumberNeeded",
@@ -147,6 +153,7 @@ __all__ = [
     "get_regressor",
     "hookimpl",
     "learn_timing",
+    "negative_controls",
     "plugins",
     "pool",
     "read_table",
@@ -169,6 +176,9 @@ _ON_DEMAND = {
     "Derived": "results.derived",
     "Landmark": "results.landmark",
     "NumberNeeded": "results.number_needed",
+    "EValue": "results.e_value",
+    "HazardRatio": "results.hazard_ratio",
+    **dict.fromkeys(("NegativeControls", "negative_controls"), "analyses.negative_controls"),
     "Quantiles": "results.quantiles",
     **dict.fromkeys(
         ("Identification", "SharedCause", "check_identification"), "analyses.identification"

@@ -34,7 +34,8 @@ class Rewards:
     per_event
         Paid for each event of a kind that recurs, by the report time.
     first_event
-        A kind of event that recurs, whose first occurrence pays 1. Nothing else may then be paid.
+        A kind of event that recurs, whose first occurrence pays 1. Nothing is paid after it, and
+        nothing else but `on_entry` for absorbing states.
     while_alive
         Whether the mean is divided by the mean time before any absorbing state.
     clock
@@ -164,8 +165,8 @@ def checked_rewards(
                 f"event one of {list(model.recurrent)}."
             )
     others = rewards.on_entry, rewards.at_time, rewards.per_time, rewards.per_event
-    if rewards.first_event is not None and any(others):
-        raise PluginError(f"{who} pays for a first event, and so may pay for nothing else.")
+    if rewards.first_event and (any(others[1:]) or rewards.on_entry.keys() & {*model.transient}):
+        raise PluginError(f"{who} pays for a first event, and so may pay only for its competitors.")
     once = rewards.paid_once(model)
     if once is not None and (sum(map(len, others)) > 1 or rewards.on_entry[once] < 0):
         raise PluginError(

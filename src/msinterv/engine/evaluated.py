@@ -93,7 +93,7 @@ class Summariser:
             influence=influence,
             moments={0: Moments.of(influence, cases)},
             plug_in=np.einsum("i,it->t", cases, value)[None],
-            adherence=np.full(cases.size, np.nan) if adherence is None else adherence,
+            adherence=np.broadcast_to(np.nan, cases.size) if adherence is None else adherence,
             support={
                 0: Support.of(followed.weight, followed.inverse_censoring, *self._own, truncated)
             },

@@ -17,7 +17,9 @@ from msinterv.inference.influence import SCALES, Influence, compared
 from msinterv.results.estimates import Curves, Estimates, concerning, warning_lines
 
 if TYPE_CHECKING:
+    from msinterv.results.e_value import EValue
     from msinterv.results.for_whom.effect import CovariateEffect
+    from msinterv.results.hazard_ratio import HazardRatio
     from msinterv.results.number_needed import NumberNeeded
 
 
@@ -120,6 +122,26 @@ class Contrast(Estimates):
             )
         return NumberNeeded.of(self, higher_is_better)
 
+    def hazard_ratio(self) -> "HazardRatio":
+        """The marginal hazard ratio of `first` against `second`, up to each report time.
+
+        It needs a risk or a survival, and warns if the curves cross.
+        """
+        from msinterv.results.hazard_ratio import HazardRatio
+
+        return HazardRatio.of(self, self._pair("hazard_ratio"))
+
+    def e_value(self) -> "EValue":
+        """How strong unmeasured confounding must be to explain the effect, or its limit, away."""
+        from msinterv.results.e_value import EValue
+
+        return EValue.of(self, self._source.quantity, self._pair("e_value"))
+
+    def _pair(self, method: str) -> tuple[str, str]:
+        if self.between_subgroups:
+            raise DataError(f"Ask {method} of the contrast itself, before between().")
+        return self.first, self.second
+
     @property
     def between_subgroups(self) -> bool:
         return self._groups is not None
@@ -157,9 +179,7 @@ class Contrast(Estimates):
         """
         from msinterv.results.for_whom.effect import CovariateEffect
 
-        if self.between_subgroups:
-            raise DataError("Ask by_covariate of the contrast itself, before between().")
-        pair = self.first, self.second
+        pair = self._pair("by_covariate")
         return CovariateEffect.of(self, pair, self.scale, covariate, time, at, knots)
 
     @property

@@ -131,7 +131,28 @@ class Result(ByStrategy):
     ) -> "Result":
         """The same analysis for another estimand or outcome, from the same working models."""
         chosen = registry.resolve("estimand", Estimand, estimand)
-        result = self._asked(chosen, outcome, self.influence.analysis.targets.strategies)
+        return self._told(self._asked(chosen, outcome, self.influence.analysis.targets.strategies))
+
+    def for_outcome(self, outcome: str | int) -> "Result":
+        """The same analysis of another cause or event that recurs, from the same working models.
+
+        The estimand stays if it is about one outcome and suits this one. Otherwise it is the risk.
+        """
+        return self._told(self.of_outcome(outcome, self.interventions))
+
+    def of_outcome(self, outcome: str | int, names: Iterable[str]) -> "Result":
+        """`for_outcome` for some of the strategies, without issuing its warnings."""
+        model, own = self.cohort.model, self.influence.analysis.targets.payoffs.rewards
+        name, chosen = model.outcome(outcome), self.settings["estimand"]
+        counts, paid = bool(own.per_event), {*own.on_entry, *own.at_time, *own.per_time}
+        if (name in model.recurrent) != counts or (
+            not counts and paid != {self.settings["outcome"]}
+        ):
+            chosen = registry.get_estimand("risk")
+        return self._asked(chosen, name, list(map(self.influence.strategy, names)))
+
+    def _told(self, result: "Result") -> "Result":
+        """The result, after issuing those of its warnings that are new."""
         told = set(map(str, self.warnings))
         for warning in (each for each in result.warnings if str(each) not in told):
             warn(warning)

@@ -85,6 +85,10 @@ class Earnings:
         not_yet = situations.cell.first[situations.rows] < self._done[situations.subjects]
         return not_yet & (self._state(situations.state.code) != self._once)
 
+    def after_first_event(self, cell: Cell, rows: Ints) -> Bools | bool:
+        """`(rows,)`: whether a first event, after which nothing is paid, has come by their ends."""
+        return self._done is not None and cell.stop[rows] >= self._done[cell.subject[rows]]
+
     def for_move(
         self, move: Move, cell: Cell, rows: Ints, when: Floats
     ) -> Iterator[tuple[Ints, Payments]]:

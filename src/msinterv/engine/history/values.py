@@ -185,7 +185,7 @@ class Backward:
             state, cause = state_of(payoffs.model, label), payoffs.model.absorbing[ending]
             some = (labels == label) & (endings == ending)
             found[:, some] = payoffs.rewards.paid(state, cause, when[some], self._times).T
-        return found
+        return found * np.logical_not(self._setting.earnings.after_first_event(cell, rows))
 
     def _outcomes_of_runs(self) -> Floats:
         """What each run ends in: the reward, or V at the cell's end."""

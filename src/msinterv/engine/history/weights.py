@@ -106,7 +106,9 @@ class Forward:
     def _checkpoint(self) -> Callable[[], "Forward"]:
         """What makes a copy that gives the same weights from here, though not the same totals."""
         arguments = self._decider, self._hazards, self._edges, self._smooth
-        weight, memory = self._carried[0].copy(), copy.deepcopy(self.memory)
+        # The checkpoints of all the cells are held at once, and seven digits are plenty.
+        weight = self._carried[0].clip(max=np.finfo(np.float32).max).astype(np.float32)
+        memory = copy.deepcopy(self.memory)
         on_time = 1.0 if self._on_time.min() == 1 else self._on_time.copy()
 
         def restored() -> Forward:
