@@ -99,9 +99,10 @@ class Analysis:
 
 def at_baseline(cohort: Cohort) -> Cohort:
     """The cohort as it is known at time 0: the first values of what changes are covariates too."""
-    if cohort.history is None:
+    if cohort.history is None and not cohort.needs_rows:
         return cohort
-    return attrs.evolve(cohort, covariates=cohort.at_time_0(), history=None)
+    known = cohort.at_time_0()
+    return attrs.evolve(cohort, covariates=known, history=None, sequence=None, needs_rows=False)
 
 
 def rewards_for(estimand: Estimand, cohort: Courses, outcome: str | None, times: Floats) -> Rewards:

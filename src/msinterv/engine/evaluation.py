@@ -19,7 +19,11 @@ from msinterv.engine.evaluated import Evaluated, Summariser
 from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
 from msinterv.engine.held_out import scale_down
 from msinterv.engine.history.population import Population
-from msinterv.engine.history.scope import along_history, refuse_what_is_out_of_scope
+from msinterv.engine.history.scope import (
+    along_history,
+    refuse_resampling,
+    refuse_what_is_out_of_scope,
+)
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.sharing import Shared
 from msinterv.engine.strategy import Strategy
@@ -36,6 +40,7 @@ def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]]
     found = {s.name: [Evaluated.empty(*shape) for _ in analysis.splits] for s in targets.strategies}
     followed = along_history(analysis.cohort, targets.strategies)
     refuse_what_is_out_of_scope(analysis.cohort, followed, targets.frailty is not None)
+    refuse_resampling(analysis.cohort, followed)
     others = [each for each in targets.strategies if each not in followed]
     with parallel.single_threaded_blas():
         for strategies, run in ((others, _by_recursion), (followed, _along_history)):

@@ -208,3 +208,21 @@ def test_a_population_that_is_not_there_is_refused(population, message):
     cohort = msi.simulation.two_drug_scenario(3).cohort(800, seed=1)
     with pytest.raises(msi.DataError, match=message):
         msi.estimate(cohort, {"A": START}, 2, population=population)
+
+
+def test_one_row_a_subject_with_ties_serves_for_trials_and_for_the_treated():
+    rng, n = np.random.default_rng(3), 3000
+    x = rng.integers(2, size=n)
+    start, end = (rng.geometric(p) - 1 for p in (0.1 + 0.3 * x, 0.1 + 0.2 * x))
+    frame = pd.DataFrame({"time": end, "event": 1, "x": x})
+    frame["treatment_time"] = np.where(start <= end, start, np.nan)
+    cohort = msi.Cohort.from_frame(frame, covariates="x")
+    chosen = {"at once": msi.TreatAt(0), "window": msi.TreatFromStart(1), "never": "never"}
+    # Treatment has no effect, so each risk is the population's own.
+    for each, options, share in (
+        (cohort, {"population": "treated"}, 0.4 / (0.1 + 0.4)),
+        (cohort.trials([0, 1]), {}, (1 + 0.6 * 0.7) / (2 + 0.6 * 0.7 + 0.9 * 0.9)),
+    ):
+        found = table(each, chosen, 2, **options)
+        truth = 1 - share * 0.7**3 - (1 - share) * 0.9**3
+        assert ((found["estimate"] - truth).abs() < 3 * found["se"]).all()

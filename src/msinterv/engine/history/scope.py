@@ -122,11 +122,17 @@ def refuse_what_is_out_of_scope(
                 "that act on its start alone, or on its stopping and switching. "
                 f"{strategy.name!r} on {model} is not one. {repair}"
             )
-        if cohort.needs_rows and not strategy.has_influence_function:
-            raise DataError(
-                f"{reason} need influence values, and {strategy.name!r} has none, since it "
-                "treats at an exact time. Use Assign, or a grace period such as TreatUniformly."
-            )
         if with_frailty:
             repair = "It needs one treatment, read with treated=." if has_labels(cohort) else repair
             raise DataError(f"{reason} cannot be combined with a frailty correction. {repair}")
+
+
+def refuse_resampling(cohort: Cohort, strategies: Iterable[Strategy]) -> None:
+    """A bootstrap of person-trials, or of a population that is fitted, would be wrong."""
+    for strategy in strategies:
+        if cohort.needs_rows and not strategy.has_influence_function:
+            raise DataError(
+                f"{_reason(strategy, cohort)} need influence values, and {strategy.name!r} has "
+                "none, since it treats at an exact time. Use Assign, or a grace period such as "
+                "TreatUniformly."
+            )
