@@ -28,8 +28,8 @@ from msinterv.errors import DataError, unknown_name
 _Cohort = TypeVar("_Cohort", bound=Records)
 
 _DAY, _MOST_TRIALS = pd.Timedelta(days=1), 2000
-# With no more distinct times than this, they stand for periods.
-_MOST_PERIODS = 151
+# Times that span no more steps than this stand for periods.
+_MOST_PERIODS = 150
 
 
 class _Calendar:
@@ -276,7 +276,8 @@ def _check_cohort(cohort: Records, added: Iterable[str]) -> None:
 
 def _grace(persons: Landmarks, starts: Floats, trials: Records) -> float:
     """`Trials.grace`: the time between trials, unless starts fall on the times that they begin."""
-    if starts.size < 2 or trials.in_periods or persons.times.size <= _MOST_PERIODS:
+    steps = persons.times[-1] / np.diff(persons.times).min(initial=np.inf)
+    if starts.size < 2 or trials.in_periods or steps < _MOST_PERIODS + 0.5:
         return 0.0
     interval = float(np.diff(starts).min())
     first_starts = trials.visits[trials.model.transient[1]].entry

@@ -231,7 +231,11 @@ class RowModels:
         elif which.kind == "end of data":
             assert own.cohort.sequence is not None
             rows, stop = np.arange(len(cell)), own.timeline.tick_after(own.cohort.sequence.data_end)
-            first, stop, event = np.zeros_like(rows), stop[cell.subject], np.ones(rows.size, bool)
+            first, stop, event = (
+                np.zeros_like(rows),
+                stop[cell.subject],
+                stop[cell.subject] < stop.max(),
+            )
         else:
             makes = (cell.before == origin) & (cell.label == target)
             rows = np.flatnonzero(((cell.label == origin) | makes) & (cell.first >= zero))
