@@ -19,6 +19,7 @@ from msinterv._util.arrays import Floats, Ints
 from msinterv._util.text import counted, listed, shown
 from msinterv.contracts.treatments import NOT_STARTED, STOPPED
 from msinterv.data.records import Records
+from msinterv.data.trial_counts import with_arms
 from msinterv.engine.recursion.influence import Followed
 from msinterv.errors import DataError
 
@@ -27,15 +28,9 @@ EVERYONE, TREATED, OVERLAP = "all", "treated", "overlap"
 
 def first_treatments(cohort: Records) -> Ints:
     """`(subjects,)`: the code of the treatment at time zero, or within a trial's grace period."""
-    treatments = cohort.course_of_treatment()
-    if cohort.sequence is None or not cohort.sequence.grace:
-        return treatments.at_time_zero(len(cohort))
-    found = np.full(len(cohort), NOT_STARTED)
-    starts = (treatments.origin == NOT_STARTED) & (
-        treatments.time < cohort.sequence.grace * (1 - 1e-9)
-    )
-    found[treatments.subject[starts]] = treatments.code[starts]
-    return found
+    trials = cohort.sequence
+    treatments = cohort.course_of_treatment() if trials is None else with_arms(cohort, trials)
+    return treatments.at_time_zero(len(cohort))
 
 
 def codes_of(population: Hashable, cohort: Records) -> Ints | None:
