@@ -16,6 +16,7 @@ from msinterv.simulation import two_drug_scenario
 
 YEAR = 365
 WRONG = "x + marker_first + admissions"
+COUNT = {"estimand": "mean_count"}
 
 
 def strategies(year=1.0):
@@ -83,6 +84,7 @@ def cases():
         "cross-fitted": (exact, strategies(), 2, {"folds": 5}),
         "periods": (two_drug_scenario(25), strategies(10), 20, {}),
         "days": (in_days(), strategies(YEAR), 2 * YEAR, {}),
+        "admissions": (two_drug_scenario(recurrent=True), strategies(), 2, COUNT),
     }
 
 
@@ -116,6 +118,7 @@ def rows(name, truth, args):
             "Strategy": strategy,
             "Truth": f"{true.iloc[0]:.4f}",
             "Bias": f"{errors.mean():+.4f} ({np.hypot(errors.sem(), each['mc_se'].iloc[0]):.4f})",
+            "Bias %": f"{100 * errors.mean() / true.iloc[0]:+.2f}",
             "SD": f"{errors.std():.4f}",
             "Mean SE": f"{each['se'].mean():.4f}",
             "Coverage %": f"{100 * covers[0].mean():.1f}",
@@ -128,8 +131,10 @@ if __name__ == "__main__":
     every, truths = cases(), {}
     args = options(__doc__.splitlines()[0], every)
     for name in args.only:
-        scenario, _, time, _ = every[name]
-        if time not in truths:
-            truth = scenario.truth(strategies(time / 2), time, n=args.paths, n_jobs=args.jobs)
-            truths[time] = truth.to_frame()
-        print(markdown(list(rows(name, truths[time], args))), end="\n\n", flush=True)
+        scenario, _, time, settings = every[name]
+        estimand = settings.get("estimand", "risk")
+        if (time, estimand) not in truths:
+            truths[time, estimand] = scenario.truth(
+                strategies(time / 2), time, estimand=estimand, n=args.paths, n_jobs=args.jobs
+            ).to_frame()
+        print(markdown(list(rows(name, truths[time, estimand], args))), end="\n\n", flush=True)

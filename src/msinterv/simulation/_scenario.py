@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msinterv._util.options import as_names, numbers, whole_number
-from msinterv.contracts.estimand import Estimand, checked_rewards
-from msinterv.contracts.model import CENSORED, MultistateModel, Transition, state_name
+from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
+from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.registry import resolve
 from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Visits
@@ -21,12 +21,13 @@ from msinterv.simulation._changing import tables as changing_tables
 from msinterv.simulation._changing import truth as changing_truth
 from msinterv.simulation._changing.prescribing import (
     SWITCHES,
-    is_pair_of_labels,
+    is_graph,
     treatment_variables,
 )
 from msinterv.simulation._changing.process import Process
+from msinterv.simulation._hazards import read_hazards
 from msinterv.simulation._mechanism import Draw, Mechanism, as_columns, check_names, draw_table
-from msinterv.simulation._rates import CLOCKS, Rate, take
+from msinterv.simulation._rates import CLOCKS, take
 from msinterv.simulation._tables import RESERVED, one_row_a_subject, one_row_a_transition
 from msinterv.simulation._truth import Truth, TruthSettings, simulate_truth
 
@@ -54,7 +55,13 @@ class Scenario:
         unless that has its own hazard. A function may ask for `treatment`, the current label, and
         `entry_time` is the time of the first start.
     model
-        The states and transitions. The default is illness-death.
+        The states and transitions. The default is illness-death. In any other model with
+        returns, `first_state` or `update`, a function may ask for `state`, the current one.
+    first_state
+        Each later state's probability at time 0. The rest start in the model's first state.
+    recurrent
+        The kinds of event that recur. Each name keys its hazard, and a function may ask under
+        that name for the count so far. A period has at most one event of a kind.
     covariates
         A function of `(rng, n)` that returns a dict or DataFrame of `n` independent rows.
     latent
@@ -96,6 +103,10 @@ class Scenario:
         default=None, kw_only=True
     )
     model: MultistateModel = attrs.field(factory=MultistateModel.illness_death, kw_only=True)
+    first_state: Mapping[str, float | Callable[..., Any]] | None = attrs.field(
+        default=None, kw_only=True
+    )
+    recurrent: tuple[str, ...] = attrs.field(default=(), converter=as_names, kw_only=True)
     covariates: Draw | None = attrs.field(default=None, kw_only=True)
     latent: Draw | None = attrs.field(default=None, kw_only=True)
     follow_up: float | None = attrs.field(default=None, kw_only=True)
@@ -110,21 +121,28 @@ class Scenario:
 
     def __attrs_post_init__(self) -> None:
         self._check_options()
-        first = self.first_treatment
+        if self.recurrent:
+            exits = {state: self.model.exits(state) for state in self.model.transient}
+            object.__setattr__(self, "model", MultistateModel(exits, self.recurrent))
+        self._check_model()
+        first = self.first_state if is_graph(self.model) else self.first_treatment
         changes = any(each is not None for each in (first, self.update, self.visits, self.periods))
         changes |= any(key in self.hazards for key in SWITCHES)
+        changes |= bool(self.model.revisited or self.model.recurrent)
         end, rng = self._end(), np.random.default_rng(0)
         measured = tuple(draw_table("covariates", self.covariates, rng, 16))
         latent = tuple(draw_table("latent", self.latent, rng, 16))
         variables = (*measured, *latent)
-        check_names(variables, (*CLOCKS, *RESERVED))
+        check_names((*variables, *self.model.recurrent), (*CLOCKS, *RESERVED))
         for name in self.shared:
             if name not in variables:
                 raise DataError(unknown_name("variable to share", name, variables))
-        variables += treatment_variables(first) * changes
+        variables += (*treatment_variables(self.model, first), *self.model.recurrent) * changes
         mechanism = Mechanism(
             model=self.model,
-            rates=_read_hazards(self.model, self.hazards, variables, has_labels=first is not None),
+            rates=read_hazards(
+                self.model, self.hazards, variables, self.first_treatment is not None
+            ),
             covariates=self.covariates,
             latent=self.latent,
             latent_names=frozenset(latent),
@@ -152,6 +170,26 @@ class Scenario:
         if not isinstance(self.hazards, Mapping):
             raise DataError(f"hazards must be a dict with keys among {list(self.model.roles)}.")
 
+    def _check_model(self) -> None:
+        """Refuse the options that this kind of model cannot take."""
+        model = self.model
+        given = {
+            "first_treatment=": self.first_treatment is not None,
+            "periods=": self.periods is not None,
+            "recurrent=": bool(model.recurrent),
+            "Stopping and restarting": any(key in self.hazards for key in SWITCHES),
+        }
+        if is_graph(model) and any(given.values()):
+            raise DataError(
+                f"{max(given, key=given.__getitem__)} needs the default model or one from "
+                "MultistateModel.competing_risks. Let a covariate record any further state."
+            )
+        if self.first_state is not None and model.treatment is not None:
+            raise DataError(
+                f"In this model, a start in {model.treatment[1]!r} is a treatment at time 0. Use "
+                "first_treatment= with the default model, in place of first_state=."
+            )
+
     def _end(self) -> float:
         """The end of follow-up, which may be infinite."""
         if self.periods is None:
@@ -172,7 +210,11 @@ class Scenario:
         With `update` or stopping it suits `Cohort.from_intervals`, with the columns id, start,
         stop, event and treated. With `periods` it suits `Cohort.from_periods`, and has period in
         place of start and stop. With `first_treatment` it has treatment, a column of labels, in
-        place of treated: read it with `treatment="treatment"`.
+        place of treated: read it with `treatment="treatment"`. Each kind of event that recurs has
+        a column for `recurrent=`.
+
+        Any other model with returns, `first_state` or `update` suits `Cohort.from_stays`, with the
+        columns id, Tstart, Tstop, from and to.
         """
         if self._process is not None:
             return changing_tables.draw_rows(self._process, *self._baseline(n, seed))
@@ -241,9 +283,11 @@ class Scenario:
             )
         if by is not None and by not in self._measured:
             raise DataError(unknown_name("covariate", by, self._measured))
-        state = None if outcome is None else self.model.state(outcome)
+        state = None if outcome is None else self.model.outcome(outcome)
         estimand = resolve("estimand", Estimand, estimand)
-        labels = None if self._process is None else self._process.prescribing.labels
+        labels = None
+        if self._process is not None and not is_graph(self.model):
+            labels = self._process.prescribing.labels
         settings = TruthSettings(
             strategies=parse_strategies(interventions, self.model, labels),
             rewards=checked_rewards(estimand, self.model, state, report),
@@ -255,6 +299,13 @@ class Scenario:
             n_jobs=n_jobs,
             progress=progress,
         )
+        if not settings.rewards.while_alive:
+            return self._mean_reward(settings)
+        alive = Rewards(label="Time alive", per_time=dict.fromkeys(self.model.transient, 1.0))
+        time_alive = self._mean_reward(attrs.evolve(settings, rewards=alive))
+        return self._mean_reward(settings).per_unit(time_alive)
+
+    def _mean_reward(self, settings: TruthSettings) -> Truth:
         if process := self._process or changing_truth.process_if_needed(self._mechanism, settings):
             return changing_truth.simulate_truth(process, settings)
         return simulate_truth(self._mechanism, settings)
@@ -292,46 +343,3 @@ class Scenario:
             for state, blocks in parts.items()
         }
         return joined, baseline
-
-
-def _read_hazards(
-    model: MultistateModel,
-    hazards: Mapping[Any, object],
-    variables: tuple[str, ...],
-    has_labels: bool,
-) -> dict[Transition, Rate]:
-    roles, given = model.roles, {}
-    for key, source in hazards.items():
-        if key in ("censoring", *SWITCHES):
-            continue
-        if is_pair_of_labels(key, model):
-            if has_labels:
-                continue
-            if model.treatment is not None and state_name(key[1]) not in (*model.states, CENSORED):
-                raise DataError(
-                    f"The hazard {key!r} names no state among {list(model.states)}. If these are "
-                    "a treatment's labels, declare them in first_treatment=."
-                )
-        if isinstance(key, tuple) and len(key) == 2 and key[1] == CENSORED:
-            key = model.role(model.state(key[0]), CENSORED) if key[0] in model.transient else key
-        if not isinstance(key, tuple) and key not in roles:
-            raise DataError(
-                unknown_name("hazard", key, dict.fromkeys([*roles, "censoring", *SWITCHES]))
-            )
-        transition = model.transition(key) if isinstance(key, tuple) else roles[key]
-        if transition in given:
-            raise DataError(f"The hazard {model.role(*transition)!r} is given twice. Keep one.")
-        given[transition] = source
-    if has_labels:
-        given.setdefault(("untreated", "treated"), 0.0)
-        for cause in model.absorbing:
-            if ("untreated", cause) in given:
-                given.setdefault(("treated", cause), given["untreated", cause])
-    missing = [model.role(*each) for each in model.transitions if each not in given]
-    if missing:
-        raise DataError(f"No hazard is given for {missing}. Write 0 for one that never happens.")
-    censoring = hazards.get("censoring", 0.0)
-    return {
-        transition: Rate.read(role, given.get(transition, censoring), variables)
-        for role, transition in roles.items()
-    }

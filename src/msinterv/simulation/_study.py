@@ -164,7 +164,7 @@ def study(
 def _check_estimand(truth: Truth, model: MultistateModel, options: Mapping[str, Any]) -> None:
     if not isinstance(truth, Truth):
         raise DataError("truth= must come from scenario.truth(...). Leave it out to compute it.")
-    outcome = None if options.get("outcome") is None else model.state(options["outcome"])
+    outcome = None if options.get("outcome") is None else model.outcome(options["outcome"])
     estimand = resolve("estimand", Estimand, options.get("estimand", "risk"))
     label = estimand.rewards(model, outcome).label
     if label != truth.label:

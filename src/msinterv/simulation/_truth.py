@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Floats
+from msinterv._util.arrays import Floats, ratio
 from msinterv._util.frames import copied_rows
 from msinterv._util.options import one_of
 from msinterv.analyses.arguments import MOST_GROUPS
@@ -80,6 +80,12 @@ class Truth:
         values, errors = self._compare("group", self._groups, first, second, self._scale)
         group = f"{first} {SCALES[self._scale]} {second}"
         return attrs.evolve(self, groups=(group,), values=values, errors=errors)
+
+    def per_unit(self, time: "Truth") -> "Truth":
+        """These means over others from the same paths, and 0 where those are 0."""
+        values = ratio(self._values, time._values, 0.0)
+        errors = ratio(self._errors - values * time._errors, time._values, 0.0)
+        return attrs.evolve(self, values=values, errors=errors)
 
     def _compare(
         self, kind: str, labels: tuple[Hashable, ...], first: Hashable, second: Hashable, scale: str

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
@@ -26,7 +27,7 @@ _MOVES = {
 }
 
 
-def two_drug_scenario(periods: int | None = None) -> Scenario:
+def two_drug_scenario(periods: int | None = None, *, recurrent: bool = False) -> Scenario:
     """New users of "A" or "B", who stop, restart and switch as a marker changes.
 
     x is standard normal, and each Z is a new standard normal. The marker m starts at 0.5x + 0.7Z.
@@ -47,6 +48,8 @@ def two_drug_scenario(periods: int | None = None) -> Scenario:
         Divide follow-up into this many periods, in which time is then counted. A hazard times a
         period's length gives the odds in a period; for a move, those against making none. The
         marker is new in each period, with the same autocorrelation and long-run mean.
+    recurrent
+        Record the admissions as events that recur, named "admitted", in place of the covariate.
     """
     hazards: dict[Any, Callable[..., Floats]] = {"event": _event, "censoring": _censoring}
     hazards |= {move: functools.partial(_move, move) for move in _MOVES}
@@ -54,7 +57,8 @@ def two_drug_scenario(periods: int | None = None) -> Scenario:
         Scenario, first_treatment={"A": _starts_on_a, "B": _starts_on_b}, covariates=_baseline
     )
     if periods is None:
-        return scenario(hazards, update=_visit_or_admission, visits=_contact, follow_up=_FOLLOW_UP)
+        found = scenario(hazards, update=_visit_or_admission, visits=_contact, follow_up=_FOLLOW_UP)
+        return _with_events(found, _admission, _visit, _VISITS) if recurrent else found
     length = _FOLLOW_UP / whole_number("periods", periods, 1)
 
     def event(x: Floats, marker: Floats, admissions: Floats, treatment: Labels) -> Floats:
@@ -62,12 +66,45 @@ def two_drug_scenario(periods: int | None = None) -> Scenario:
 
     hazards = {"event": event, "censoring": lambda marker: _from_odds(length * _censoring(marker))}
     hazards |= {move: functools.partial(_move_in_period, length, move) for move in _MOVES}
-    return scenario(hazards, update=functools.partial(_next_period, length), periods=periods)
+    found = scenario(hazards, update=functools.partial(_next_period, length), periods=periods)
+    if not recurrent:
+        return found
+    admission = functools.partial(_admission_in_period, length)
+    return _with_events(found, admission, functools.partial(_marker_in_period, length), None)
+
+
+def _with_events(
+    scenario: Scenario,
+    admission: Callable[..., Floats],
+    update: Callable[..., Any],
+    visits: float | None,
+) -> Scenario:
+    """The scenario with the events "admitted" in place of the covariate `admissions`."""
+    death: Any = scenario.hazards["event"]
+
+    def event(x: Floats, marker: Floats, admitted: Floats, treatment: Labels) -> Any:
+        return death(x, marker, admitted.clip(max=_MOST_ADMISSIONS), treatment)
+
+    def again(marker: Floats, admitted: Floats, treatment: Labels) -> Floats:
+        return admission(marker, admitted.clip(max=_MOST_ADMISSIONS), treatment)
+
+    return attrs.evolve(
+        scenario,
+        hazards={**scenario.hazards, "event": event, "admitted": again},
+        recurrent=("admitted",),
+        covariates=_x_and_marker,
+        update=update,
+        visits=visits,
+    )
+
+
+def _x_and_marker(rng: np.random.Generator, n: int) -> dict[str, Floats]:
+    x = rng.normal(size=n)
+    return {"x": x, "marker": rng.normal(x / 2, 0.7)}
 
 
 def _baseline(rng: np.random.Generator, n: int) -> dict[str, Floats]:
-    x = rng.normal(size=n)
-    return {"x": x, "marker": rng.normal(x / 2, 0.7), "admissions": np.zeros(n)}
+    return _x_and_marker(rng, n) | {"admissions": np.zeros(n)}
 
 
 def _starts_on_a(x: Floats, marker: Floats) -> Floats:
@@ -105,12 +142,16 @@ def _drift(treatment: Labels) -> Floats:
     return np.select([treatment == "A", treatment == "B"], [-0.1, 0.05], 0.2)
 
 
+def _visit(rng: np.random.Generator, marker: Floats, treatment: Labels) -> dict[str, Floats]:
+    return {"marker": rng.normal(0.7 * marker + _drift(treatment), 0.7)}
+
+
 def _visit_or_admission(
     rng: np.random.Generator, n: int, marker: Floats, admissions: Floats, treatment: Labels
 ) -> dict[str, Floats]:
     admitted = rng.random(n) * _contact(marker, admissions, treatment) > _VISITS
     return {
-        "marker": np.where(admitted, marker, rng.normal(0.7 * marker + _drift(treatment), 0.7)),
+        "marker": np.where(admitted, marker, _visit(rng, marker, treatment)["marker"]),
         "admissions": np.minimum(admissions + admitted, _MOST_ADMISSIONS),
     }
 
@@ -124,16 +165,25 @@ def _move_in_period(length: float, move: tuple[str, str], marker: Floats) -> Flo
     return length * _move(move, marker) / (1 + length * leaving)
 
 
-def _next_period(
-    length: float, rng: np.random.Generator, marker: Floats, admissions: Floats, treatment: Labels
+def _admission_in_period(
+    length: float, marker: Floats, admissions: Floats, treatment: Labels
+) -> Floats:
+    return _from_odds(length * _admission(marker, admissions, treatment))
+
+
+def _marker_in_period(
+    length: float, rng: np.random.Generator, marker: Floats, treatment: Labels
 ) -> dict[str, Floats]:
-    probability = _from_odds(length * _admission(marker, admissions, treatment))
     # A visit keeps 0.7 of the marker, so this is the mean share that a period's visits keep.
     kept = np.exp(-0.3 * _VISITS * length)
     mean = kept * marker + (1 - kept) * _drift(treatment) / 0.3
-    return {
-        "marker": rng.normal(mean, 0.7 * np.sqrt((1 - kept**2) / (1 - 0.7**2))),
-        "admissions": np.minimum(
-            admissions + (rng.random(probability.size) < probability), _MOST_ADMISSIONS
-        ),
-    }
+    return {"marker": rng.normal(mean, 0.7 * np.sqrt((1 - kept**2) / (1 - 0.7**2)))}
+
+
+def _next_period(
+    length: float, rng: np.random.Generator, marker: Floats, admissions: Floats, treatment: Labels
+) -> dict[str, Floats]:
+    probability = _admission_in_period(length, marker, admissions, treatment)
+    new = _marker_in_period(length, rng, marker, treatment)
+    admitted = rng.random(probability.size) < probability
+    return new | {"admissions": np.minimum(admissions + admitted, _MOST_ADMISSIONS)}

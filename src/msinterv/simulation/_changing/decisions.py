@@ -63,6 +63,13 @@ class Decisions:
         named = [time for rule in rules if is_rule(rule) for time in rule.grid_times()]
         return np.unique([np.inf, *named])
 
+    def next_named(self, named: Floats, rows: Ints, start: Floats) -> Floats:
+        """The first of the `named_times` after `start`. On a graph they count from each entry."""
+        if not self._prescribing.on_graph:
+            return named[named.searchsorted(start, "right")]
+        own = self._since[rows, None] + named
+        return np.asarray(np.where(own > start[:, None], own, np.inf).min(axis=1))
+
     def change(self, rows: Ints, codes: Ints, times: Floats) -> None:
         """Give these subjects another treatment, and forget their triggers."""
         self.treatment[rows], self._since[rows] = codes, times
@@ -107,6 +114,8 @@ class Decisions:
         A time after the interval's limit may be infinite.
         """
         targets, rows = self._prescribing.targets, interval.rows
+        if not targets.size:
+            return np.full(rows.size, np.inf), self.treatment[rows]
         thresholds = rng.standard_exponential((targets.shape[1], rows.size))
         times = np.empty(thresholds.shape)
         for protocol, origin, among in self._groups(rows):

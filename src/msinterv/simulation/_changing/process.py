@@ -19,6 +19,7 @@ from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.errors import DataError, unknown_name
 from msinterv.simulation._changing.prescribing import (
     Prescribing,
+    is_graph,
     period_probabilities,
     treatment_variables,
 )
@@ -34,7 +35,8 @@ from msinterv.simulation._rates import CLOCKS, Columns, Rate, arguments_of
 CurrentValues: TypeAlias = dict[str, NDArray[Any]]
 """Every variable as it stands now, with `entry_time` and the treatment. It changes in place."""
 
-_TAKEN = ("start", "stop", "period", "rng", "n", TRIGGER_TIME)
+_TAKEN = ("start", "stop", "period", "treated", "rng", "n", TRIGGER_TIME)
+STAY_COLUMNS = ("Tstart", "Tstop", "from", "to")
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -49,6 +51,8 @@ class Process:
         Those of the covariates, as first drawn.
     changing
         The covariates and latent variables that `update` returns.
+    recurring
+        The hazard of each kind of event that recurs.
     """
 
     mechanism: Mechanism
@@ -58,6 +62,7 @@ class Process:
     update: Callable[..., Any] | None
     arguments: tuple[str, ...]
     dtypes: Mapping[str, Any]
+    recurring: Mapping[str, Rate]
     changing: tuple[str, ...] = ()
 
     @classmethod
@@ -65,7 +70,7 @@ class Process:
         cls,
         mechanism: Mechanism,
         hazards: Mapping[Any, Any],
-        first_treatment: Any = None,
+        first: Any = None,
         update: Any = None,
         visits: Any = None,
         in_periods: bool = False,
@@ -73,9 +78,10 @@ class Process:
         _check_options(mechanism, update, visits, in_periods)
         rng, some = np.random.default_rng(0), np.arange(16)
         covariates, latent = (mechanism.draw(what, rng, some) for what in ("covariates", "latent"))
-        drawn, treatment = (*covariates, *latent), treatment_variables(first_treatment)
-        check_names(drawn, (*_TAKEN, *treatment))
-        variables = (*treatment, *drawn)
+        model, drawn = mechanism.model, (*covariates, *latent)
+        treatment, counted = treatment_variables(model, first), (*drawn, *model.recurrent)
+        check_names(counted, (*_TAKEN, *treatment, *STAY_COLUMNS * is_graph(model)))
+        variables = (*treatment, *counted)
         if callable(visits) or isinstance(visits, Real):
             visits = Rate.read("visits", visits, variables)
         else:
@@ -84,11 +90,12 @@ class Process:
         process = cls(
             mechanism=mechanism,
             in_periods=in_periods,
-            prescribing=Prescribing.read(mechanism, hazards, first_treatment, drawn),
+            prescribing=Prescribing.read(mechanism, hazards, first, counted),
             visits=visits,
             update=update,
             arguments=() if update is None else arguments_of("update=", update, known),
             dtypes=covariates.dtypes.to_dict(),
+            recurring={kind: Rate.read(kind, hazards[kind], variables) for kind in model.recurrent},
         )
         current = process.at_baseline(covariates, latent)
         # Probabilities that add up to more than 1 are refused now, and not at the first draw.
@@ -106,9 +113,9 @@ class Process:
         """Subjects at time 0, before any treatment."""
         n = len(covariates)
         current = {name: values.copy() for name, values in as_columns(covariates, latent).items()}
-        if self.prescribing.first:
-            current["treatment"] = self.prescribing.names[np.full(n, NOT_STARTED)]
-        return current | {name: np.zeros(n) for name in ("entry_time", "treated")}
+        if variable := self.prescribing.variable:
+            current[variable] = self.prescribing.names[np.full(n, NOT_STARTED)]
+        return current | {name: np.zeros(n) for name in ("entry_time", "treated", *self.recurring)}
 
     def causes(self, state: str) -> dict[int, Rate]:
         """The hazard of each event from this state, by its position in `model.absorbing`."""
@@ -180,17 +187,16 @@ class Process:
     def now(self, columns: Columns) -> pd.DataFrame:
         """The covariates, as an intervention sees them."""
         typed = {name: self.typed(name, columns[name]) for name in self.dtypes}
+        typed |= {kind: columns[kind] for kind in self.recurring}
         return as_in_a_cohort(typed, columns["treated"].size)
 
 
 def _check_options(mechanism: Mechanism, update: Any, visits: Any, in_periods: bool) -> None:
-    if mechanism.model.transient != ("untreated", "treated"):
-        raise DataError(
-            "Changes of covariates or treatment, and periods, need the default model or one from "
-            "MultistateModel.competing_risks. Let a covariate record any further state."
-        )
     if not math.isfinite(mechanism.end):
-        raise DataError("Set follow_up= in a scenario whose covariates or treatment change.")
+        raise DataError(
+            "Set follow_up= in a scenario whose covariates or treatment change, or that has "
+            "returns, several first states or events that recur."
+        )
     if update is not None and not callable(update):
         raise DataError(f"update= must be a function that returns new values, not {update!r}.")
     if in_periods and visits is not None:

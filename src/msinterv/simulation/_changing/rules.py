@@ -29,6 +29,7 @@ class RuleOnMove:
     """A strategy's rule for one move, with the `rates` that give the move's observed hazard.
 
     The methods take columns that include `SINCE`, and `TRIGGER_TIME` if the rule has a trigger.
+    On a graph, the rule's own times count from `SINCE`.
     """
 
     process: Process
@@ -86,9 +87,10 @@ class RuleOnMove:
         rule, latent = self.rule, self.process.mechanism.latent_names
         values = take(columns, np.arange(len(times)).repeat(times.shape[1]))
         now = self.process.now(values)
+        zero = values[SINCE] if self.process.prescribing.on_graph else 0.0
         if TRIGGER_TIME in values:
-            now[TRIGGER_TIME] = values[TRIGGER_TIME]
-        moments, observed = times.ravel(), observed.ravel()
+            now[TRIGGER_TIME] = values[TRIGGER_TIME] - zero
+        moments, observed = times.ravel() - zero, observed.ravel()
         hazard = checked_hazard(rule, observed, moments, now)
         confounded = any(latent.intersection(rate.arguments) for rate in self.rates)
         if confounded and (hazard != checked_hazard(rule, observed + 1, moments, now)).any():
@@ -98,6 +100,6 @@ class RuleOnMove:
                 "a strategy such as NeverTreat, TreatUniformly, TreatWhen or a window."
             )
         due = checked_deadline(rule, moments, now)
-        due = np.full(moments.size, np.inf) if due is None else due
+        due = np.full(moments.size, np.inf) if due is None else due + zero
         due = np.where(due * (1 + TOLERANCE) >= values[SINCE], due, np.inf)
         return hazard.reshape(times.shape), due.reshape(times.shape)

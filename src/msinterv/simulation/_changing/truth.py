@@ -10,12 +10,14 @@ import pandas as pd
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.protocol import Protocol, is_rule, protocols
+from msinterv.contracts.protocol import Protocol, is_rule, on_transitions, protocols
 from msinterv.contracts.transform import checked_transform, is_plain_tilt
-from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, TreatmentLabels
+from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, StatesAsLabels, TreatmentLabels
+from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError
 from msinterv.simulation._changing.decisions import Decisions
-from msinterv.simulation._changing.follow_up import FollowUp, Histories
+from msinterv.simulation._changing.earnings import path_earnings
+from msinterv.simulation._changing.follow_up import FollowUp
 from msinterv.simulation._changing.marginal_hazard import treatment_hazard_from_baseline
 from msinterv.simulation._changing.process import CurrentValues, Process
 from msinterv.simulation._intervened_times import invert_survival, time_grid
@@ -27,7 +29,6 @@ from msinterv.simulation._truth import (
     Tally,
     Truth,
     TruthSettings,
-    earned,
     gather,
     tally,
 )
@@ -65,19 +66,32 @@ def _only_times_the_start(protocol: Protocol) -> bool:
 def simulate_truth(process: Process, settings: TruthSettings) -> Truth:
     """Average the rewards over `n` paths. A step has much overhead, so a run has many batches."""
     for strategy in settings.strategies:
-        if [(state, to) for state, (to, _) in strategy.changes.items() if to != "treated"]:
+        if {to for to, _ in strategy.changes.values()} & {*process.mechanism.model.absorbing}:
             raise DataError(
-                f"{strategy.name!r} acts on an event. With periods, or with covariates or "
-                "treatment that change, a strategy can act only on treatment."
+                f"{strategy.name!r} acts on an event. With periods, returns, or covariates or "
+                "treatment that change, a strategy can act only on treatment, or on moves between "
+                "states that can be left."
             )
     runs = -(-settings.n // _PATHS_AT_ONCE)
     return gather(settings, functools.partial(_run, process, settings, runs), runs)
 
 
 def _protocols(
-    process: Process, change: Intervention | None, current: CurrentValues
+    process: Process, strategy: Strategy, current: CurrentValues
 ) -> list[tuple[Protocol, Ints]]:
-    found = protocols(change, process.prescribing.labels, process.now(current))
+    labels, now = process.prescribing.labels, process.now(current)
+    if isinstance(labels, StatesAsLabels):
+        changes = {(state, to): change for state, (to, change) in strategy.changes.items()}
+        found = on_transitions(changes, labels, now, starts_from_zero=False)
+        for rule in (rule for protocol, _ in found for rule in protocol.rules.values()):
+            if not is_rule(rule):
+                raise DataError(
+                    f"{strategy.name!r} has {type(rule).__name__}, and this scenario needs a rule "
+                    "on each transition. Use NeverTreat, ScaleHazard, DelayUntil, NoStartAfter, "
+                    "TreatUniformly, TreatBy or TreatWhen. Their times count from each entry."
+                )
+    else:
+        found = protocols(strategy.at("untreated"), labels, now)
     return [(protocol, rows) for protocol, rows in found if rows.size]
 
 
@@ -99,7 +113,7 @@ def _run(
     transforms = [
         change
         for each in strategies
-        for protocol, _ in _protocols(process, each.at("untreated"), drawn)
+        for protocol, _ in _protocols(process, each, drawn)
         if (change := _drawn_at_baseline(protocol)) is not None
     ]
     pattern = np.arange(n) // (PATHS_PER_PATTERN if transforms else 1)
@@ -114,13 +128,13 @@ def _run(
         histories = FollowUp(
             process=process,
             current={name: values.copy() for name, values in baseline.items()},
-            decisions=_decisions(process, strategy.at("untreated"), baseline, sampler),
+            decisions=_decisions(process, strategy, baseline, sampler),
             until=float(settings.times[-1]),
             is_observed=False,
             rng=np.random.default_rng(seeds[0]),
             event_rng=np.random.default_rng(seeds[1]),
         ).run()
-        found[:, position] = _earned(process, settings, histories)
+        found[:, position] = path_earnings(process, histories, settings.rewards, settings.times)
     batches = min(-(-LEAST_BATCHES // runs), pattern[-1] + 1)
     batch = pattern * batches // (pattern[-1] + 1)
     return [
@@ -185,29 +199,13 @@ class _StartSampler:
 
 def _decisions(
     process: Process,
-    change: Intervention | None,
+    strategy: Strategy,
     baseline: CurrentValues,
     sampler: _StartSampler | None,
 ) -> Decisions:
-    parts = _protocols(process, change, baseline)
+    parts = _protocols(process, strategy, baseline)
     decisions = Decisions(process, baseline["treated"].size, parts)
     for protocol, rows in parts:
         if (drawn := _drawn_at_baseline(protocol)) is not None and sampler is not None:
             decisions.planned[rows] = sampler.draw(drawn, process.now(baseline), rows)
     return decisions
-
-
-def _earned(process: Process, settings: TruthSettings, histories: Histories) -> Floats:
-    model = process.mechanism.model
-    # A report at some time comes after the events of that time, and before its treatments.
-    treated = np.nextafter(histories.treatment_time, np.inf)
-    ended = np.where(histories.cause >= 0, histories.end, np.inf)
-    entered = {
-        cause: np.where(histories.cause == code, ended, np.inf)
-        for code, cause in enumerate(model.absorbing)
-    }
-    entered |= {"untreated": np.zeros(ended.size), "treated": treated}
-    left = {state: np.full(ended.size, np.inf) for state in model.absorbing}
-    left["untreated"] = np.minimum(treated, ended)
-    left["treated"] = np.maximum(treated, ended)
-    return earned(entered, left, settings.rewards, settings.times)
