@@ -83,7 +83,8 @@ def check_identification(
         An intervention or a strategy, as `estimate` takes it.
     latent
         For each unmeasured baseline variable, the hazards that it affects, as roles or as
-        `(origin, target)` pairs. The variables are taken to be independent given the covariates.
+        `(origin, target)` pairs, or the names of events that recur. The variables are taken to be
+        independent given the covariates.
     """
     if not isinstance(model, MultistateModel) or not isinstance(latent, Mapping):
         raise DataError(
@@ -101,6 +102,7 @@ def check_identification(
     }
     changed = [(state, target) for state, (target, _) in strategy.changes.items()]
     kept = [move for move in model.transitions if move not in changed]
+    kept += [(state, kind) for kind in model.recurrent for state in model.transient]
     found = []
     for move in (*changed, *((state, CENSORED) for state in model.transient)):
         ahead = model.reachable(move[0])
@@ -109,22 +111,26 @@ def check_identification(
                 SharedCause(
                     latent=chain,
                     changed=model.role(*move),
-                    kept=model.role(*other),
-                    relation="competing" if other[0] == move[0] else "downstream",
+                    kept=other[1] if other[1] in model.recurrent else model.role(*other),
+                    relation="competing"
+                    if other[0] == move[0] and other[1] not in model.recurrent
+                    else "downstream",
                 )
                 for other in kept
                 if other in affects[chain[-1]] and other[0] in ahead
             ]
-    return Identification(tuple(found))
+    return Identification(tuple(dict.fromkeys(found)))
 
 
 def _moves(model: MultistateModel, key: str | tuple[str, str]) -> list[Transition]:
     if isinstance(key, tuple):
         censoring = len(key) == 2 and key[1] == CENSORED
         return [(model.state(key[0]), CENSORED) if censoring else model.transition(key)]
+    if key in model.recurrent:
+        return [(state, key) for state in model.transient]
     found = [move for role, move in model.roles.items() if key in (role, role.partition(":")[0])]
     if not found:
-        raise DataError(unknown_name("hazard", key, model.roles))
+        raise DataError(unknown_name("hazard", key, [*model.roles, *model.recurrent]))
     return found
 
 
@@ -132,7 +138,8 @@ def _informed_by(
     move: Transition, affects: Mapping[str, set[Transition]], model: MultistateModel
 ) -> Iterator[tuple[str, ...]]:
     """Each variable that `move` tells something of, at the end of the chain that leads to it."""
-    past = {state for state in model.transient if move[0] in model.reachable(state)} - {move[0]}
+    past = {state for state in model.transient if move[0] in model.reachable(state)}
+    past -= {move[0]} - model.revisited
     chains = collections.deque[tuple[str, ...]]((n,) for n in affects if move in affects[n])
     seen = {chain[0] for chain in chains}
     while chains:

@@ -65,6 +65,7 @@ def read_cohort(options: argparse.Namespace, covariates: list[str]) -> Cohort:
 def _from_file(options: argparse.Namespace, covariates: list[str]) -> Cohort:
     layout, shared = _layout(options), _given(options, "id", "weights", "cluster", "origin")
     named = [*filter(None, layout.columns), *shared.values(), *covariates, *options.time_varying]
+    named += options.recurrent
     reading = _reading(options, named, [*_given(options, "id", "cluster").values()], options.sheet)
     # A label that no table has is an error of the first.
     others = [each for each in options.categorical if fold(each) not in map(fold, options.measured)]
@@ -81,6 +82,7 @@ def _from_file(options: argparse.Namespace, covariates: list[str]) -> Cohort:
         **shared,
         **layout.arguments,
         **_given(options, "missing", "ties", "censored", "time_varying", "unmodelled"),
+        **_given(options, "recurrent"),
     )
 
 
@@ -110,8 +112,10 @@ def _layout(options: argparse.Namespace) -> _Layout:
         start = _optional(options.treatment_time or "treatment_time")
         columns, looks_at = {"time": time, "treatment_time": start}, may_name_subjects
     columns |= _given(options, "treated", "treatment")
+    if options.recurrent and events == [_NONE]:
+        events = []
     named = [*columns.values(), *events]
-    arguments = {**columns, "event": events, **_given(options, "untreated")}
+    arguments = {**columns, "event": events or None, **_given(options, "untreated")}
     return _Layout(read, arguments, named, looks_at, optional)
 
 

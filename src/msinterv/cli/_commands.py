@@ -54,7 +54,7 @@ def run_estimate(options: argparse.Namespace, warnings: Sequence[str]) -> None:
     if options.regressor:
         given["regressor"] = regressor
     if "outcome" in given:
-        given["outcome"] = _spelled(given["outcome"], cohort.model.states)
+        given["outcome"] = _spelled(given["outcome"], (*cohort.model.states, *cohort.recurrences))
     result = estimate(
         cohort, strategies, options.times, estimand=estimand, learners=learners, by=by, **given
     )
@@ -124,7 +124,7 @@ def _spelled(text: str, names: Sequence[str]) -> str:
 
 
 def _labelled(cohort: Cohort, options: argparse.Namespace) -> Cohort:
-    states, names = cohort.model.states, list(cohort.at_time_0().columns)
+    states, names = (*cohort.model.states, *cohort.recurrences), list(cohort.at_time_0().columns)
     return cohort.labelled(event=options.event_label).labelled(
         unit=options.unit,
         event={_spelled(name, states): text for name, text in options.cause_label},
@@ -140,7 +140,7 @@ def _counts(cohort: Cohort) -> str:
     return (
         f"{counted(len(cohort), 'subject')}, {treated}{counted(events, 'event')}, "
         f"{entered['censored']:,} censored"
-    )
+    ) + "".join(f"; {kind}: {n:,}" for kind, n, *_ in cohort.event_counts().to_numpy())
 
 
 def _group(result: Result, text: str) -> object:

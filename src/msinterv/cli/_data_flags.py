@@ -10,6 +10,7 @@ _MEASURING = ("measured", "measurement_id", "measurement_time", "measurement_she
 # Each flag that only some layouts take, and the flags that choose those.
 _ONLY_WITH = {
     "time_varying": ("intervals", "periods", "stays"),
+    "recurrent": ("intervals", "periods"),
     "model": ("stays", "transitions", "entry"),
     **dict.fromkeys(("start", "stop", "from_state", "to_state", "status", "label"), ("stays",)),
     "unmodelled": ("entry",),
@@ -161,6 +162,7 @@ def layouts(group: Any) -> None:
 def changing(group: Any) -> None:
     add = group.add_argument
     add("--time-varying", **_SEVERAL, help="columns of FILE that change from row to row")
+    add("--recurrent", **_SEVERAL, help="columns of FILE that count events at each row's end")
     add("--measurements", metavar="PATH", help="a second file, with a row for each visit")
     add("--measured", **_SEVERAL, help="its covariates")
     _single(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 _OPTIONS = (
     "bootstrap|by|censored|cluster|covariates|encoding|estimand|event|folds|from_state|grid|id|"
     "imputations|interval|last|learners|level|max_weight|origin|outcome|regressor|repeats|seed|"
-    "sheet|start|status|ties|time_varying|times|to_state|treated|treatment|treatment_time|"
+    "recurrent|sheet|start|status|ties|time_varying|times|to_state|treated|treatment|treatment_time|"
     "unless|untreated|weights"
 )
 _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [

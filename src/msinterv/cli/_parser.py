@@ -145,7 +145,7 @@ def _analysis(group: Any) -> None:
         help="the report times, in days if the file has dates",
     )
     add("--estimand", default="risk", metavar="PLUGIN", help="default: risk")
-    add("--outcome", metavar="CAUSE", help="the cause of interest, with competing risks")
+    add("--outcome", metavar="CAUSE", help="the cause, state or recurring event of interest")
     add("--by", metavar="COLUMN", help="subgroups; the column becomes a covariate")
     add(
         "--contrast",

@@ -73,6 +73,12 @@ class Rewards:
         amounts = amounts * (self._most_events if self.first_event is None else 1.0)
         return float(amounts.clip(max=0).sum()), float(amounts.clip(0).sum())
 
+    def share_of_one_event(self) -> float:
+        """How much of the estimand's range one event can take. Only for a count is it not all."""
+        if not self.per_event or self.per_time:
+            return 1.0
+        return max(map(abs, self.per_event.values())) / (float(np.ptp(self.event_bounds())) or 1.0)
+
     def paid(self, origin: str | None, target: str, when: Floats, times: Floats) -> Floats:
         """`(moves, times)`: what a move made at each time in `when` adds by each report time.
 

@@ -10,7 +10,7 @@ import pandas as pd
 from msinterv._util.options import as_names
 from msinterv._util.text import counted
 from msinterv.contracts.model import CENSORED
-from msinterv.data import description
+from msinterv.data import description, overview
 from msinterv.data.constructors import FromTables
 from msinterv.data.courses import Visits
 from msinterv.data.labelling import relabelled
@@ -219,7 +219,8 @@ class Cohort(Records, FromTables):
         unit
             The unit of time, in the plural. A cohort that was read from dates has "days".
         event
-            The event, as in "death". With several causes or states, a dict from each to its label.
+            The event, as in "death". With several causes or states, or events that recur, a dict
+            from each to its label.
         treatment
             As in "transplant".
         covariates
@@ -252,7 +253,7 @@ class Cohort(Records, FromTables):
         secret = () if flow is None else flow.withheld
         withheld = [at for at, (*_, key) in enumerate(groups, start=1) if key in secret]
         sizes = {name: int(each.sum()) for name, each in columns.items()}
-        found = description.characteristics(self.at_time_0(), self.weights, columns, self.labels)
+        found = description.characteristics(self.described(), self.weights, columns, self.labels)
         return baseline.table(sizes, found, rule, withheld)
 
     def _check_unused(self, names: Iterable[str]) -> None:
@@ -285,7 +286,7 @@ class Cohort(Records, FromTables):
         )
 
     def counts(self) -> pd.DataFrame:
-        """How many subjects make each transition, or are censored: origin, target and count."""
+        """How often each transition is made, or censoring happens: origin, target and count."""
         rows = []
         for origin in self.model.transient:
             targets = [*self.model.exits(origin), CENSORED]
@@ -306,7 +307,9 @@ class Cohort(Records, FromTables):
     def subject_flow(self, rule: Disclosure) -> Flow:
         """The counts of states, transitions and changes of treatment, suppressed together."""
         if self.treatments is None:
-            return Flow.of(self.model, self.counts(), self.labels, rule)
+            return Flow.of(
+                self.model, self.counts(), self.labels, rule, returns=overview.returns(self)
+            )
         treatments = self.treatment_counts(), self.treatments.labels.untreated
         return Flow.of(self.model, self.counts(), self.labels, rule, *treatments)
 
@@ -331,12 +334,13 @@ class Cohort(Records, FromTables):
         """Draw the model, with the number of transitions seen on each arrow."""
         from msinterv.display import diagram
 
-        return diagram.draw(Flow.of(self.model, self.counts(), self.labels), ax)
+        return diagram.draw(self.subject_flow(Disclosure()), ax)
 
     def facts(self) -> list[str]:
         last = max(visits.exit.max(initial=0.0) for visits in self.visits.values())
         labels = self.labels
         facts = [f"Cohort of {counted(len(self), 'subject')}, followed up to {labels.time(last)}"]
+        facts += overview.facts(self, labels)
         facts.append(f"Covariates: {summary.covariates(self.covariates, labels)}")
         if len(gaps := self.missing()):
             facts.append(f"To be imputed: {summary.missing(labels.table(gaps))}")

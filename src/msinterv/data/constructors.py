@@ -134,6 +134,7 @@ class FromTables(abc.ABC):
         event
             The column that says how each interval ends. Only the last may end in an event. If it
             is missing there, the subject is censored at that interval's start, with a warning.
+            With `recurrent`, None says that no event ends follow-up.
         treated
             An indicator column. Treatment starts where the first treated interval does, and
             stops where the next untreated one starts.

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints, as_slice, rows_of_subjects
 from msinterv.contracts.model import MultistateModel
@@ -34,6 +35,14 @@ class Courses:
 
     def __len__(self) -> int:
         return self.weights.size
+
+    def event_counts(self) -> pd.DataFrame:
+        """For each `kind` that recurs: the `events`, the `subjects` with any, and one's `most`."""
+        rows = [
+            (kind, int(each.count.sum()), int(each.is_first.sum()), int(each.so_far.max(initial=0)))
+            for kind, each in self.recurrences.items()
+        ]
+        return pd.DataFrame(rows, columns=["kind", "events", "subjects", "most"])
 
     def entries(self) -> tuple[Ints, Floats, Ints]:
         """`(stays,)`, in each subject's order: who, when, and the position in `model.transient`."""

@@ -39,7 +39,7 @@ def _states(model: MultistateModel, event: str | Mapping[Hashable, str] | None) 
     if event is None:
         return {}
     if isinstance(event, Mapping):
-        return {model.state(k): _text(f"The label of {k!r}", v) for k, v in event.items()}
+        return {model.outcome(k): _text(f"The label of {k!r}", v) for k, v in event.items()}
     words, (first, *others) = _text("event=", event), model.absorbing
     if others and words in model.absorbing:
         return {}

@@ -123,10 +123,16 @@ class Records(Courses):
             return self.covariates
         return self.covariates.join(self.history.at(self.history.first_rows(), np.zeros(len(self))))
 
+    def described(self) -> pd.DataFrame:
+        """`at_time_0`, without the counts of events that are then 0 for everyone."""
+        known = self.at_time_0()
+        empty = [kind for kind in self.model.recurrent if kind in known and not known[kind].any()]
+        return known.drop(columns=empty) if empty else known
+
     def for_subgroups(self) -> pd.DataFrame:
-        """`at_time_0`, and the number of any trial even if the models do not adjust for it."""
-        if self.sequence is None or TRIAL in (known := self.at_time_0()):
-            return self.at_time_0()
+        """`described`, and the number of any trial even if the models do not adjust for it."""
+        if self.sequence is None or TRIAL in (known := self.described()):
+            return self.described()
         return known.assign(**{TRIAL: self.sequence.number.astype(float)})
 
     def course_of_treatment(self) -> Treatments:

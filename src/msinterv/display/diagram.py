@@ -34,13 +34,21 @@ class _Diagram:
         details, sizes = {}, {}
         for state, name in names.items():
             lines = [f"n = {flow[state]}".replace("= <", "< ")]
+            if state in model.revisited:
+                lines = [f"{flow[state]} entries"]
+            if (None, state) in flow.counts:
+                lines.append(f"{flow[None, state]} start here")
             if model.exits(state):
                 lines.append(f"{flow[state, CENSORED]} censored")
             details[state] = "\n".join(lines)
             width = max(_width(name, _NAME), _width(details[state], _SMALL), 44.0)
             height = _height(name, _NAME) + _height(details[state], _SMALL)
             sizes[state] = width + 2.5 * _PAD, height + 1.5 * _PAD
-        gap = 52.0 + _width(flow[model.initial], _SMALL) + 2.0 * len(model.transitions)
+        gap = (
+            52.0
+            + max(_width(flow[s], _SMALL) for s in (model.initial, *model.revisited))
+            + 2.0 * len(model.transitions)
+        )
         return cls(names, details, lay_out(model, sizes, gap))
 
     @property
@@ -83,7 +91,8 @@ def draw(flow: Flow, ax: Axes | None = None) -> Axes:
     for move, points in diagram.placement.arrows.items():
         colour, dashes = (_INK, "-") if flow.counts[move] else ("#888888", "--")
         ax.plot(*points[:-2].T, color=colour, linestyle=dashes, linewidth=scale, gid="arrow")
-        ax.add_patch(Polygon(points[-1] + _HEAD, color=colour, linewidth=0))
+        head = _HEAD * [np.sign(points[-1, 0] - points[0, 0]), 1]
+        ax.add_patch(Polygon(points[-1] + head, color=colour, linewidth=0))
         ax.text(
             places[move][0],
             places[move][1],
@@ -136,9 +145,8 @@ def _label_places(placement: Placement) -> dict[Transition, Floats]:
     for move, points in sorted(placement.arrows.items(), key=lambda each: len(each[1])):
         start, end = points[0], points[-1]
         candidates = _evenly(points)
-        candidates = candidates[
-            (candidates[:, 0] > start[0] + 16) & (candidates[:, 0] < end[0] - 24)
-        ]
+        along, length = np.abs(candidates[:, 0] - start[0]), abs(end[0] - start[0])
+        candidates = candidates[(along > 16) & (along < length - 24)]
         others = [_evenly(each) for key, each in placement.arrows.items() if key != move]
         others += [
             each + np.array([[-10, 0], [10, 0], [0, 5], [0, -5]]) for each in places.values()
@@ -148,11 +156,12 @@ def _label_places(placement: Placement) -> dict[Transition, Floats]:
             # A label is wider than it is tall.
             apart = np.hypot(*((candidates[:, None] - each) * [0.6, 1.0]).T)
             clear = np.minimum(clear, apart.min(axis=0))
-        off_centre = np.abs(candidates[:, 0] - (start[0] + end[0]) / 2) / (end[0] - start[0])
+        off_centre = np.abs(candidates[:, 0] - (start[0] + end[0]) / 2) / length
         places[move] = candidates[np.argmax(clear - 4 * off_centre)]
     return places
 
 
 def _evenly(points: Floats) -> Floats:
+    points = points if points[0, 0] < points[-1, 0] else points[::-1]
     x = np.linspace(points[0, 0], points[-1, 0], 2 * len(points))
     return np.column_stack([x, np.interp(x, points[:, 0], points[:, 1])])

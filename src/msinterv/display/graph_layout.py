@@ -45,24 +45,28 @@ def lay_out(
         routes[move] = [left_end, *((move, at) for at in passed), right_end]
     links = [link for route in routes.values() for link in itertools.pairwise(route)]
     columns = _ordered(column, links)
+    # Arrows that run side by side need room for their counts.
+    step = _PORT * (1.5 if len(set(links)) < len(links) else 1.0)
     height: dict[_Node, float] = dict.fromkeys(column, _SLOT)
     for state, (_, least) in sizes.items():
         ports = max(sum(link[side] == state for link in links) for side in (0, 1))
-        height[state] = max(least, _PORT * (ports + 1))
+        height[state] = max(least, step * (ports + 1))
     y = _heights(columns, links, height)
     widths = [max(sizes[node][0] for node in each if isinstance(node, str)) for each in columns]
     left = np.cumsum([0.0, *(width + gap for width in widths)])
 
-    def port(link: _Link, side: int) -> float:
+    # A move and its return share a link, and have a port each at both its ends.
+    uses = [(move, link) for move, route in routes.items() for link in itertools.pairwise(route)]
+
+    def port(move: Transition, link: _Link, side: int) -> float:
         """Where the link meets one of its nodes: in the order of the other ends, to not cross."""
-        mates = sorted((x for x in links if x[side] == link[side]), key=lambda x: y[x[1 - side]])
-        return y[link[side]] + _PORT * (mates.index(link) - (len(mates) - 1) / 2)
+        mates = [use for use in uses if use[1][side] == link[side]]
+        mates.sort(key=lambda use: y[use[1][1 - side]])
+        return y[link[side]] + step * (mates.index((move, link)) - (len(mates) - 1) / 2)
 
     def curve(move: Transition, link: _Link) -> Floats:
         end, is_return = left[column[link[1]]], column[move[0]] > column[move[1]]
-        # A move and its return share a link, which has a port for each.
-        shift = _PORT * (links.count(link) > 1) * is_return
-        ends = (end - gap, port(link, 0) + shift), (end, port(link, 1) + shift)
+        ends = (end - gap, port(move, link, 0)), (end, port(move, link, 1))
         return _bend(*ends[:: -1 if is_return else 1])
 
     def arrow(move: Transition) -> Floats:

@@ -84,12 +84,21 @@ class Labels:
         words = rewards.named
         if words is None:
             return rewards.label
-        one = self.events([outcome or model.absorbing[0]])
+        one = self.events([outcome or next(iter(rewards.for_events), model.absorbing[0])])
         every = self.events(model.absorbing)
+        if rewards.while_alive and self.unit in _UNITS:
+            words += f" per {self.unit[:-1]}"
         # "Survival free of death" says no more than "Survival".
         if every == one == "the event" or ("{events}" in words and every.casefold() == "death"):
             return rewards.label
         return re.sub(r"\{(outcome|events)\}", lambda m: one if m[1] == "outcome" else every, words)
+
+    def event_free(self, model: MultistateModel) -> str:
+        """Not being in an absorbing state, in words that no event that recurs could confuse."""
+        if not (model.recurrent or model.revisited):
+            return "event-free"
+        every = self.events(model.absorbing)
+        return "alive" if every.casefold() in ("the event", "death", "dead") else f"free of {every}"
 
     def worded(self, text: str) -> str:
         """A sentence that speaks of "time 30", "treatment" and "age = 50", in the study's words.

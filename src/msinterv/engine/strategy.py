@@ -72,9 +72,11 @@ class Strategy:
 
     def describe(self) -> str:
         if not self.changes:
-            return "Treatment starts as observed"
+            anything = "Every move happens" if self.model.revisited else "Treatment starts"
+            return f"{anything} as observed"
         return "; ".join(
-            f"From {state} to {target}, counted from entry: "
+            f"From {state} to {target}, counted from {'each ' * (state in self.model.revisited)}"
+            "entry: "
             * ((state, target) != self.model.treatment)
             + self.words.get(state, change.describe())
             for state, (target, change) in self.changes.items()

@@ -39,7 +39,7 @@ class Own:
     earned
         `(subjects, times)`: what the subject's own moves have earned.
     entries
-        `(subjects, states)`: when each transient state was entered, or infinity.
+        `(subjects, states)`: when each transient state was first entered, or infinity.
     """
 
     cases: Floats
@@ -51,7 +51,9 @@ class Own:
     def of(cls, cohort: Courses, payoffs: Payoffs) -> Self:
         entries = np.full((len(cohort), len(cohort.model.transient)), np.inf)
         for column, state in enumerate(cohort.model.transient):
-            entries[cohort.visits[state].subject, column] = cohort.visits[state].entry
+            stays = cohort.visits[state]
+            # Of several stays the first counts, and so is written last.
+            entries[stays.subject[::-1], column] = stays.entry[::-1]
         # A large cohort's tables take most of the memory, and a risk's holds only 0 and 1.
         rewards = payoffs.rewards
         counts = not (rewards.per_time or rewards.per_event) and {

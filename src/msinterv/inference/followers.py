@@ -142,8 +142,7 @@ def _at_stake(payoffs: Payoffs, times: Floats, entries: Floats, weight: Floats) 
     weight of 1.
     """
     if payoffs.rewards.per_event and not payoffs.rewards.per_time:
-        largest = max(map(abs, payoffs.rewards.per_event.values()))
-        return np.full_like(weight, largest / (np.ptp(payoffs.rewards.event_bounds()) or 1.0))
+        return np.full_like(weight, payoffs.rewards.share_of_one_event())
     if not payoffs.rewards.per_time:
         return None
 

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from msinterv._util.times import as_time, snap
+from msinterv.display.labels import Labels
 from msinterv.errors import DataError
 from msinterv.inference.landmark import GivenSurvival
 from msinterv.results.by_strategy import ByStrategy
@@ -37,11 +38,13 @@ class Landmark(ByStrategy):
         times, quantity = result.influence.times[later], result.quantity
         influence = result.influence.each(lambda one: GivenSurvival.of(one, landmark, times))
         curves, scale = summaries(influence)
-        given = "{} among those event-free at {}".format
+        given, model = "{} among those {} at {}".format, influence.analysis.cohort.model
         return cls(
             **result.shared(times=result.times[later], influence=influence),
-            label=given(result.label, f"time {landmark:g}"),
-            words=given(quantity.label, quantity.labels.time(landmark)),
+            label=given(result.label, Labels().event_free(model), f"time {landmark:g}"),
+            words=given(
+                quantity.label, quantity.labels.event_free(model), quantity.labels.time(landmark)
+            ),
             measure=quantity.measure,
             curves=curves,
             range=scale,

@@ -120,7 +120,8 @@ class Result(ByStrategy):
     def given_survival(self, to: float) -> "Landmark":
         """The estimand among those who, under each intervention, are event-free at the time `to`.
 
-        It has the report times after that one, and needs no new fits.
+        It has the report times after that one, and needs no new fits. Only an absorbing state ends
+        being event-free: an event that recurs does not.
         """
         from msinterv.results.landmark import Landmark
 

@@ -83,8 +83,9 @@ class Truth:
 
     def per_unit(self, time: "Truth") -> "Truth":
         """These means over others from the same paths, and 0 where those are 0."""
-        values = ratio(self._values, time._values, 0.0)
-        errors = ratio(self._errors - values * time._errors, time._values, 0.0)
+        below, its_errors = time._values, time._errors  # noqa: SLF001
+        values = ratio(self._values, below, 0.0)
+        errors = ratio(self._errors - values * its_errors, below, 0.0)
         return attrs.evolve(self, values=values, errors=errors)
 
     def _compare(

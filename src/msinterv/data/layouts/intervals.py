@@ -113,6 +113,11 @@ class Intervals(Layout):
     long = True
     changes = "Name one that changes in time_varying=."
 
+    @property
+    def _never_ends(self) -> bool:
+        """Whether all events recur, so that everyone is censored."""
+        return self.event is None and bool(self.recurrent)
+
     def outcomes(self) -> dict[Hashable, str]:
         return {
             self.stop: "the end of an interval",
@@ -136,6 +141,8 @@ class Intervals(Layout):
 
     def _removes_padding(self, table: Table, stop: Floats) -> bool:
         """Whether there was any."""
+        if self._never_ends:
+            return False
         notes = [*table.notes]
         rows = padding(table, stop, self.event, self.censored, self.treatment.name)
         # The events are read again, with the same notes.
@@ -153,7 +160,10 @@ class Intervals(Layout):
     def _statuses(self, table: Table, stop: Floats) -> _Statuses:
         """A subject's last row may leave its outcome open, or the treatment if it has the event."""
         last = ~(stop < table.greatest(stop))
-        cause, model = read_events(table, self.event, self.censored, ~last)
+        if self._never_ends:
+            cause, model = np.full(stop.size, -1), MultistateModel.illness_death()
+        else:
+            cause, model = read_events(table, self.event, self.censored, ~last)
         unseen = last & (cause >= 0) & (table.words(self.treatment.name)[0] < 0)
         if self.treatment.has_labels and unseen.any():
             # With no row before it, nothing says which of several treatments they had.

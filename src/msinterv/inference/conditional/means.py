@@ -78,6 +78,7 @@ def conditional_means(outcomes: PseudoOutcomes, basis: Basis) -> Iterator[list[L
     columns, cases = basis.subjects, outcomes.cases
     factor = np.sqrt(ratio(basis.units, basis.spare))
     spans, followers = _kinds_of_follower(outcomes.weight, basis)
+    followers = followers / outcomes.at_stake
     for values in outcomes.values:
         coefficients = basis.inverse @ (columns.T @ (cases[:, None] * values))
         means = np.where(basis.units > 0, (basis.points @ coefficients).T, np.nan)

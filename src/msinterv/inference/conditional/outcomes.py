@@ -43,6 +43,8 @@ class PseudoOutcomes:
         they follow and are still under follow-up.
     low, high
         The estimand's range.
+    at_stake
+        The share of that range which one event takes: for a count, a small one.
     """
 
     codes: Floats
@@ -56,6 +58,7 @@ class PseudoOutcomes:
     low: float
     high: float
     clustered: bool
+    at_stake: float = 1.0
 
     @classmethod
     def of(cls, influence: Influence, names: Sequence[str], at: int, codes: Floats) -> Self:
@@ -85,6 +88,7 @@ class PseudoOutcomes:
             low=float(influence.range.low[at]),
             high=float(influence.range.high[at]),
             clustered=cohort.clusters is not None,
+            at_stake=analysis.targets.payoffs.rewards.share_of_one_event(),
         )
 
     @classmethod

@@ -36,7 +36,11 @@ def covariates(influence: Influence, names: str | Iterable[str] | None) -> list[
             "The cohort has no covariates. Read it with covariates=, and estimate again."
         )
     try:
-        found = adjusted if names is None else list(dict.fromkeys(as_names(names)))
+        found = (
+            [each for each in adjusted if each in known]
+            if names is None
+            else list(dict.fromkeys(as_names(names)))
+        )
     except TypeError:
         found = []
     if not found:

@@ -45,7 +45,7 @@ def lead(
     which = "this strategy" if len(strategies) == 1 else "each of these strategies"
     yield Paragraph(
         f"What would the {uncapitalised(quantity.label)} have been "
-        f"{when(quantity, result.times[-1])}, had all {flow[flow.model.initial]} subjects followed "
+        f"{when(quantity, result.times[-1])}, had all {flow.subjects} subjects followed "
         f"{which}?"
     )
     yield Definitions({each.name: f"{labels.worded(each.describe())}." for each in strategies})

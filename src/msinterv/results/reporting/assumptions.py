@@ -15,6 +15,8 @@ def assumptions(
     adjusted, frailty = "the baseline covariates", arguments["frailty"]
     if cohort.history is not None:
         adjusted += " and the latest values of those that change"
+    if cohort.model.recurrent:
+        adjusted += " (the number of events so far among them)"
     opening = f"Given {adjusted},"
     if not adjusts:
         opening = "This analysis adjusts for no covariate. It assumes that"
@@ -22,6 +24,9 @@ def assumptions(
     both = "a transition that is intervened on and a competing or later transition"
     now = "the current state and the time of entry into it"
     history = "the time of entry into the current state"
+    if cohort.model.revisited:
+        now = "the current state and the time of the latest entry into it"
+        history = "the time of the latest entry into the current state"
     if cohort.treatments is not None:
         both = "a decision on treatment that a strategy sets and the outcome"
         now = "the current treatment and the time of the first start"

@@ -13,6 +13,7 @@ from msinterv.engine.strategy import Strategy
 from msinterv.interventions.conditions import in_words
 from msinterv.interventions.regimens import Sustained
 from msinterv.results.estimates import Estimates
+from msinterv.results.reporting import recurring
 from msinterv.results.reporting.answer import quoted
 
 
@@ -86,6 +87,7 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
         yield "The data record no stop or switch, so any that did happen count as adherence."
     for each in strategies if model.treatment else ():
         yield from _provisions(each, cohort)
+    yield from recurring.design(cohort, result.influence.analysis.targets.payoffs.rewards)
     if len(model.absorbing) > 1:
         yield "Competing events were left to happen, and were not treated as censoring."
 

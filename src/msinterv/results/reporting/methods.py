@@ -135,6 +135,11 @@ def _models(
             "The expected outcome given the current covariates came from sequential regressions, "
             f"backward in time, with {fitted(arguments['regressor'])}."
         )
+        if result.influence.analysis.targets.payoffs.rewards.per_event:
+            yield (
+                "Counts entered them as shares of a limit far above any count, so that a logit "
+                "link acts as a log link."
+            )
     if any(isinstance(each, WorkingModelWarning) for each in result.warnings):
         yield "Some fits had to depart from this, as the warnings in the appendix say."
     if (folds := arguments["folds"]) > 1:

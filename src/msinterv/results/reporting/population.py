@@ -21,12 +21,13 @@ from msinterv.engine.analysis import last_seen
 from msinterv.inference.influence import Influence
 from msinterv.results.drawing import on_assigned_treatment
 from msinterv.results.estimates import Estimates
+from msinterv.results.reporting import recurring
 from msinterv.results.reporting.design import changes_later
 from msinterv.results.reporting.privacy import Privacy
 
 
 def subjects(cohort: Cohort, flow: Flow, privacy: Privacy) -> Iterator[Block]:
-    analysed, rule = flow[cohort.model.initial], privacy.rule
+    analysed, rule = flow.subjects, privacy.rule
     if cohort.exclusions:
         counts: dict[Hashable, int] = dict(enumerate(count for _, count in cohort.exclusions))
         counts["read"] = len(cohort) + sum(counts.values())
@@ -55,8 +56,8 @@ def subjects(cohort: Cohort, flow: Flow, privacy: Privacy) -> Iterator[Block]:
             diagram.size(flow),
             "The subjects who entered each state, were censored in it, and made each transition, "
             "over all of follow-up."
-            + " Whoever has started counts as treated from then on."
-            * changes_later(cohort),
+            + " Whoever has started counts as treated from then on." * changes_later(cohort)
+            + " A subject counts each time." * bool(cohort.model.revisited),
         )
     if treatments is not None:
         keys = cohort.treatment_counts().iloc[:, :3].itertuples(index=False, name=None)
@@ -72,7 +73,7 @@ def _reason(reason: str, cohort: Cohort) -> str:
 
 
 def baseline(cohort: Cohort, flow: Flow, imputed: pd.DataFrame) -> Iterator[Block]:
-    if cohort.at_time_0().columns.empty:
+    if cohort.described().columns.empty:
         yield Paragraph("The cohort has no covariates.")
         return
     table, notes = cohort.characteristics(flow.disclosure, flow), []
@@ -119,6 +120,7 @@ def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
         int(censored.sum()), hidden or bool(flow.withheld & {*model.absorbing})
     )
     yield Paragraph(f"{text} It ended in {in_a_row([*outcomes, f'censoring for {lost}'])}.")
+    yield from recurring.events_seen(cohort, flow.disclosure)
     changed = [
         (state, target)
         for each in result.influence.analysis.targets.strategies
@@ -152,9 +154,12 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
     if move != cohort.model.treatment:
         name = f"the move from {labels.state(move[0])} to {labels.state(move[1])}"
     text = f"{capitalised(name)} was seen in {flow[move]} of {flow[move[0]]} subjects"
+    again = move[0] in cohort.model.revisited
+    if again:
+        text = f"{capitalised(name)} followed {flow[move]} of {flow[move[0]]} entries"
     # The times would give away how many start at time 0, and how many later.
     secret = flow.hides(changes.AT_TIME_0, changes.START)
-    if not waits.size or rule.is_small(waits.size) or secret:
+    if not waits.size or rule.is_small(np.unique(visits.subject[moved]).size) or secret:
         yield Paragraph(f"{text}.")
         return
     if move == cohort.model.treatment and not waits.any():
@@ -163,6 +168,9 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
     yield Paragraph(
         f"{text}, after {_median(waits, cohort.weights[visits.subject[moved]], labels)}."
     )
+    if again and rule:
+        # A row could hold one subject's moves alone.
+        return
     edges = _edges(waits, last, labels.unit)
     counts = np.bincount(edges.searchsorted(waits), minlength=edges.size + 1)
     names = ["At 0", *(f"After {a:g}, up to {b:g}" for a, b in itertools.pairwise(edges))]
@@ -179,7 +187,8 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
         for at, count in enumerate(counts)
         if count or 0 < at < edges.size
     ]
-    columns = [labels.with_unit("Time"), "Subjects" + ", n (%)" * (not hidden)]
+    columns = [labels.with_unit("Time" + " from entry" * again), "Moves" if again else "Subjects"]
+    columns[1] += ", n (%)" * (not hidden)
     yield Table.of(
         pd.DataFrame(rows, columns=columns),
         f"When {name} {'first ' * changes_later(cohort)}started.",
@@ -200,6 +209,7 @@ def _at_the_start(influence: Influence, name: str) -> int:
 def _followers(result: Estimates, flow: Flow) -> Iterator[Block]:
     influence, count, labels = result.influence, flow.disclosure.count, flow.labels
     last = labels.time(result.times[-1])
+    counted = influence.analysis.targets.payoffs.rewards.per_event
     rows = [
         (
             name,
@@ -214,7 +224,7 @@ def _followers(result: Estimates, flow: Flow) -> Iterator[Block]:
         columns = [
             "Strategy",
             "Following it at the start",
-            f"Outcomes by {last}",
+            f"{'With an event' if counted else 'Outcomes'} by {last}",
             f"Still at risk at {last}",
         ]
         yield Table.of(pd.DataFrame(rows, columns=columns), "The subjects behind each strategy.")

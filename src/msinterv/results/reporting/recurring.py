@@ -1,0 +1,51 @@
+"""What a report says of events that recur, and of states that return."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from msinterv._util.text import in_a_row
+from msinterv.contracts.estimand import Rewards
+from msinterv.data.cohort import Cohort
+from msinterv.display.disclosure import Disclosure
+from msinterv.display.reporting.blocks import Block, Paragraph
+
+
+def events_seen(cohort: Cohort, rule: Disclosure) -> Iterator[Block]:
+    """How many events of each kind there were, and in how many subjects."""
+    for kind, events in cohort.recurrences.items():
+        counts = np.bincount(events.subject, events.count, len(cohort))
+        some, again = np.count_nonzero(counts), np.count_nonzero(counts > 1)
+        # Those with none, and the events after a first, follow from the two counts by subtraction.
+        few = rule.is_small(some) or rule.is_small(len(cohort) - some)
+        total = rule.count(int(counts.sum()), few or rule.is_small(again))
+        yield Paragraph(
+            f"Events that recur ({cohort.labels.state(kind)}): {total} during follow-up, in "
+            f"{rule.count(int(some), few)} subjects."
+        )
+
+
+def design(cohort: Cohort, rewards: Rewards) -> Iterator[str]:
+    """Sentences for the methods."""
+    labels, model = cohort.labels, cohort.model
+    ending = labels.events(model.absorbing)
+    if model.revisited:
+        states = [labels.state(each) for each in model.transient if each in model.revisited]
+        yield (
+            f"Subjects could return to the states {in_a_row(states)}. A strategy applied at every "
+            "entry into a state, with its times counted from that entry."
+        )
+    if cohort.starts_elsewhere().any():
+        yield "Each subject's state at time 0 was left as observed."
+    if model.recurrent:
+        kinds = in_a_row(list(map(labels.state, model.recurrent)))
+        yield (
+            f"Events that recur ({kinds}) did not end follow-up, and the number so far was kept as "
+            "a covariate."
+        )
+    if rewards.while_alive:
+        yield f"The rate is the mean number of events over the mean time before {ending}."
+    elif rewards.per_event:
+        yield f"Nobody had any after {ending}, so a strategy that brings it sooner has fewer."
+    elif rewards.first_event is not None:
+        yield f"A first event competed with {ending}, which was not treated as censoring."
