@@ -52,6 +52,7 @@ nav:
       - for-whom.md
       - checks.md
       - multistate.md
+      - recurrent.md
       - plots.md
       - report.md
       - command-line.md

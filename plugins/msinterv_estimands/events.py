@@ -7,6 +7,11 @@ import msinterv as msi
 
 def _cause(model: msi.MultistateModel, outcome: str | None, quantity: str) -> tuple[str, str]:
     """The absorbing state of interest, and the words that name it in a label."""
+    if not model.absorbing:
+        raise msi.DataError(
+            f"Every state of this model can be left again, so there is no event for {quantity}. "
+            'Use the estimand "reached", "occupation" or "time_in_state".'
+        )
     if outcome is None and len(model.absorbing) > 1:
         raise msi.DataError(
             f"The model has several absorbing states, so {quantity} needs outcome= to name one "

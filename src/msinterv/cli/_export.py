@@ -65,6 +65,8 @@ def as_json(
     }
     if result.cohort.treatments is not None:
         content["treatment_counts"] = _records(result.cohort.treatment_counts())
+    if result.cohort.recurrences:
+        content["event_counts"] = _records(result.cohort.event_counts())
     if isinstance(result, PooledResult):
         content |= {"imputations": len(result.imputations), "missing": _records(result.missing)}
     return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"

@@ -40,6 +40,8 @@ def _states(model: MultistateModel, event: str | Mapping[Hashable, str] | None) 
         return {}
     if isinstance(event, Mapping):
         return {model.outcome(k): _text(f"The label of {k!r}", v) for k, v in event.items()}
+    if not model.absorbing:
+        raise DataError("No state of this model ends follow-up. Give event= a dict of states.")
     words, (first, *others) = _text("event=", event), model.absorbing
     if others and words in model.absorbing:
         return {}

@@ -47,6 +47,8 @@ class Drawing:
     ticks: Floats
     at_risk: pd.DataFrame | None
     notes: Sequence[str] = ()
+    # A mean count is drawn from 0.
+    counts: bool = False
 
 
 def ticks(first: float, last: float, unit: str | None, whole: bool) -> Floats:
@@ -83,6 +85,8 @@ def draw(drawing: Drawing, quantity: Quantity, ax: Axes | None = None) -> Axes:
     if quantity.null is not None:
         ax.axhline(quantity.null, color=style.GREY, linewidth=0.8, zorder=1, gid="null")
     low, high = _view(curves, quantity, ax.get_yscale() == "log")
+    if drawing.counts and quantity.null is None and not any(each.estimate[0] for each in curves):
+        low = min(low, 0.0)
     for at, each in enumerate(curves):
         look = style.look(earlier + at, marker="")
         if len(curves) <= _MOST_BANDS:

@@ -84,7 +84,10 @@ class Labels:
         words = rewards.named
         if words is None:
             return rewards.label
-        one = self.events([outcome or next(iter(rewards.for_events), model.absorbing[0])])
+        outcome = outcome or (*rewards.for_events, *model.absorbing, model.initial)[0]
+        one = self.events([outcome])
+        if "state {outcome}" in words and outcome.isdigit():
+            one = self.state(outcome)
         every = self.events(model.absorbing)
         if rewards.while_alive and self.unit in _UNITS:
             words += f" per {self.unit[:-1]}"
@@ -98,7 +101,11 @@ class Labels:
         if not (model.recurrent or model.revisited):
             return "event-free"
         every = self.events(model.absorbing)
-        return "alive" if every.casefold() in ("the event", "death", "dead") else f"free of {every}"
+        return (
+            "alive"
+            if every.casefold() in ("", "the event", "death", "dead")
+            else f"free of {every}"
+        )
 
     def worded(self, text: str) -> str:
         """A sentence that speaks of "time 30", "treatment" and "age = 50", in the study's words.

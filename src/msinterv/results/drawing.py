@@ -16,6 +16,7 @@ from msinterv.engine.other_times import none_between
 from msinterv.inference.influence import Influence
 
 _NO_FOLLOWERS = "–"
+_DRAWN = ("estimate", "lower", "upper")
 
 
 def drawing(
@@ -29,9 +30,12 @@ def drawing(
     """`table` is along the curve."""
     analysis, times = influence.analysis, influence.along_curve.times
     marks = ticks(times[0], times[-1], analysis.cohort.labels.unit, not (times % 1).any())
-    steps = (
-        not analysis.targets.payoffs.rewards.per_time and none_between(analysis, times)[1:].all()
-    )
+    rewards = analysis.targets.payoffs.rewards
+    smooth = rewards.per_time or rewards.while_alive
+    steps = not smooth and none_between(analysis, times)[1:].all()
+    if rewards.while_alive:
+        # There is no rate before any time has passed.
+        table = table.assign(**{k: table[k].where(table["time"] > 0) for k in _DRAWN})
     if rule and (kept := _coarsened(influence, rule)).size < times.size:
         table, steps = table[table["time"].isin(kept)], False
         notes = [*notes, f"Steps of fewer than {rule.least} events are pooled"]
@@ -42,6 +46,7 @@ def drawing(
         ticks=marks,
         at_risk=_at_risk(influence.along_curve, by, marks, rule) if at_risk else None,
         notes=notes,
+        counts=bool(rewards.per_event),
     )
 
 

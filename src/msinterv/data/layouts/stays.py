@@ -157,8 +157,8 @@ class Stays(Layout):
     def _paths(
         self, table: Table, labels: StateLabels, source: Ints, target: Ints, times: list[Floats]
     ) -> Paths:
-        # Rows at one time come in the order of the graph.
-        order = table.in_order(*times, source, np.where(target < 0, len(labels.names), target))
+        last_if_none = np.where(target < 0, len(labels.names), target)
+        order = table.in_order(*times, self._among_ties(table, source, times), last_if_none)
         subject = table.subject[order]
         kept = np.ones(order.size, dtype=bool)
         if self.status is not None:
@@ -181,6 +181,16 @@ class Stays(Layout):
         # length 0 shows that the table does not keep to that.
         instant = ((start == stop) & (start > 0)).any()
         return Paths(self.model, stays, starts, ties=None if instant else "treatment_last")
+
+    def _among_ties(self, table: Table, source: Ints, times: list[Floats]) -> Ints:
+        """`(rows,)`: the order of rows at one time: the graph's, or with returns the table's."""
+        if not self.model.revisited:
+            return source
+        position = pd.Series(np.arange(source.size))
+        if self.status is not None:
+            # mstate's rows for one stay must remain together.
+            position = position.groupby([table.subject, *times, source]).transform("min")
+        return np.asarray(position, dtype=np.intp)
 
     def _note_early_moves(self, table: Table, rows: Rows, first: Bools) -> None:
         """Warn where a heap of moves on the first row suggests that they began in that state."""

@@ -70,8 +70,9 @@ class Transitions(Layout):
             "from that entry (origin= does that), or add the return to the model.",
             self.time,
         )
-        # Rows at one time come in the order of the graph.
-        order = np.lexsort((state, time, table.subject))
+        # Rows at one time come in the order of the graph, or with returns in that of the table.
+        among_ties = state >= len(model.transient) if model.revisited else state
+        order = np.lexsort((among_ties, time, table.subject))
         self._check_ends(table, order, state[order])
         order = order[(state[order] > 0) | (time[order] > 0)]
         subject, time, state = table.subject[order], time[order], state[order]

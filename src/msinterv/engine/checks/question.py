@@ -192,7 +192,7 @@ def about_times(cohort: Cohort, times: Floats, end: float) -> Iterator[MsintervW
             for position, target in enumerate(cohort.model.exits(state))
             if not cohort.model.exits(target)
         ]
-        + [each.time for each in cohort.recurrences.values()]
+        + [np.empty(0), *(each.time for each in cohort.recurrences.values())]
     )
     last, seen = times[-1], np.count_nonzero(events <= times[-1])
     if not last or not events.size:

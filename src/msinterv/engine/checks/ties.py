@@ -58,7 +58,8 @@ def about_ties(
 ) -> Iterator[Finding]:
     """Try the other order, if ties are common enough for it to move an estimate."""
     cohort, payoffs = analysis.cohort, analysis.targets.payoffs
-    if cohort.ties_known or not (chance := _chance_of_a_tie(analysis)):
+    # The shift comes from the recursion, which needs everyone to pass once through each state.
+    if cohort.ties_known or cohort.is_irregular or not (chance := _chance_of_a_tie(analysis)):
         return
     if _MOST_HAZARD * chance < NOTABLE_SHIFT * _NO_ERROR:
         return

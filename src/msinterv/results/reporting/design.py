@@ -67,8 +67,9 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     strategies = result.influence.analysis.targets.strategies
     noun = "strategy" if len(strategies) == 1 else "strategies"
     yield f"We emulated a target trial of the {noun} {_names(strategies)}."
+    ending = f"{labels.events(model.absorbing)}, or " * bool(model.absorbing)
     yield (
-        f"Every subject was followed from time 0 until {labels.events(model.absorbing)}, or "
+        f"Every subject was followed from time 0 until {ending}"
         "censoring, and counted toward a strategy for as long as their course agreed with it."
     )
     kinds = {each.name: adherence(each, cohort) for each in strategies}

@@ -57,7 +57,13 @@ def adjusted_for(
     cohort: Cohort, models: Mapping[str, WorkingModel], arguments: Mapping[str, Any]
 ) -> list[str]:
     """The labels of the covariates that some model of treatment or of the outcome uses."""
-    return list(map(cohort.labels.covariate, _adjusting(cohort, models, arguments)))
+    return [_label(cohort, name) for name in _adjusting(cohort, models, arguments)]
+
+
+def _label(cohort: Cohort, name: str) -> str:
+    if name in cohort.model.recurrent and name not in cohort.labels.covariates:
+        return f"the number of events so far ({cohort.labels.state(name)})"
+    return cohort.labels.covariate(name)
 
 
 def section(
@@ -94,7 +100,7 @@ def _design(result: Estimates, cohort: Cohort) -> Iterator[str]:
 
 
 def _listed(cohort: Cohort, names: Sequence[str]) -> str:
-    labels = list(map(cohort.labels.covariate, names))
+    labels = [_label(cohort, name) for name in names]
     return in_a_row([quoted(each) if "," in each else each for each in labels]) or "no covariate"
 
 

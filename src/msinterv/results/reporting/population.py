@@ -224,7 +224,7 @@ def _followers(result: Estimates, flow: Flow) -> Iterator[Block]:
         columns = [
             "Strategy",
             "Following it at the start",
-            f"{'With an event' if counted else 'Outcomes'} by {last}",
+            f"{'Uncensored, with an event' if counted else 'Outcomes'} by {last}",
             f"Still at risk at {last}",
         ]
         yield Table.of(pd.DataFrame(rows, columns=columns), "The subjects behind each strategy.")
