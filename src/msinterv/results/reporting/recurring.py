@@ -15,13 +15,13 @@ def events_seen(cohort: Cohort, rule: Disclosure) -> Iterator[Block]:
     """How many events of each kind there were, and in how many subjects."""
     for kind, events in cohort.recurrences.items():
         counts = np.bincount(events.subject, events.count, len(cohort))
-        some, again = np.count_nonzero(counts), np.count_nonzero(counts > 1)
+        some, again = int((counts > 0).sum()), int((counts > 1).sum())
         # Those with none, and the events after a first, follow from the two counts by subtraction.
         few = rule.is_small(some) or rule.is_small(len(cohort) - some)
         total = rule.count(int(counts.sum()), few or rule.is_small(again))
         yield Paragraph(
             f"Events that recur ({cohort.labels.state(kind)}): {total} during follow-up, in "
-            f"{rule.count(int(some), few)} subjects."
+            f"{rule.count(some, few)} subjects."
         )
 
 
