@@ -55,6 +55,7 @@ nav:
       - for-whom.md
       - checks.md
       - multistate.md
+      - recurrent.md
       - plots.md
       - report.md
       - command-line.md

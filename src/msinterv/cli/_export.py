@@ -78,6 +78,8 @@ def as_json(
             "flow": _records(result.cohort.flow()),
             "cut_short": [{"time": t, "share": n / len(result.cohort)} for t, n in short.items()],
         }
+    if result.cohort.recurrences:
+        content["event_counts"] = _records(result.cohort.event_counts())
     if isinstance(result, PooledResult):
         content |= {"imputations": len(result.imputations), "missing": _records(result.missing)}
     return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"

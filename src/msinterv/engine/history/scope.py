@@ -57,6 +57,8 @@ def _reason(strategy: Strategy, cohort: Cohort) -> str:
         return "Sequences of trials, and populations other than everyone,"
     if cohort.is_irregular:
         return "States that return, and starts in several states,"
+    if cohort.model.recurrent:
+        return "Events that recur"
     if always_on_rows(cohort):
         return "Treatments with labels" if cohort.history is None else "Covariates that change"
     for _, change in strategy.changes.values():

@@ -45,7 +45,7 @@ def lead(
     quantity, labels = result.quantity, result.quantity.labels
     strategies = result.influence.analysis.targets.strategies
     which = "this strategy" if len(strategies) == 1 else "each of these strategies"
-    cohort, size = result.influence.analysis.cohort, f"{flow[flow.model.initial]} subjects"
+    cohort, size = result.influence.analysis.cohort, f"{flow.subjects} subjects"
     if cohort.sequence is not None:
         size = trials.size(cohort, cohort.sequence, privacy.rule)
     whom = design.population(result.influence.analysis)

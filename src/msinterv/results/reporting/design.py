@@ -16,7 +16,7 @@ from msinterv.engine.strategy import Strategy
 from msinterv.interventions.regimens import Sustained
 from msinterv.results.design import population
 from msinterv.results.estimates import Estimates
-from msinterv.results.reporting import trials
+from msinterv.results.reporting import recurring, trials
 from msinterv.results.reporting.answer import quoted
 
 
@@ -73,8 +73,9 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     noun = "strategy" if len(strategies) == 1 else "strategies"
     yield f"We emulated a target trial of the {noun} {_names(strategies)}."
     yield from () if cohort.sequence is None else trials.methods(cohort, cohort.sequence)
+    ending = f"{labels.events(model.absorbing)}, or " * bool(model.absorbing)
     yield (
-        f"Every subject was followed from time 0 until {labels.events(model.absorbing)}, or "
+        f"Every subject was followed from time 0 until {ending}"
         "censoring, and counted toward a strategy for as long as their course agreed with it."
     )
     kinds = {each.name: adherence(each, cohort) for each in strategies}
@@ -95,6 +96,7 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
         yield "The data record no stop or switch, so any that did happen count as adherence."
     for each in strategies if model.treatment else ():
         yield from _provisions(each, cohort)
+    yield from recurring.design(cohort, result.influence.analysis.targets.payoffs.rewards)
     if len(model.absorbing) > 1:
         yield "Competing events were left to happen, and were not treated as censoring."
 

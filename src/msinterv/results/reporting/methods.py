@@ -57,7 +57,13 @@ def adjusted_for(
     cohort: Cohort, models: Mapping[str, WorkingModel], arguments: Mapping[str, Any]
 ) -> list[str]:
     """The labels of the covariates that some model of treatment or of the outcome uses."""
-    return list(map(cohort.labels.covariate, _adjusting(cohort, models, arguments)))
+    return [_label(cohort, name) for name in _adjusting(cohort, models, arguments)]
+
+
+def _label(cohort: Cohort, name: str) -> str:
+    if name in cohort.model.recurrent and name not in cohort.labels.covariates:
+        return f"the number of events so far ({cohort.labels.state(name)})"
+    return cohort.labels.covariate(name)
 
 
 def section(
@@ -94,7 +100,7 @@ def _design(result: Estimates, cohort: Cohort) -> Iterator[str]:
 
 
 def _listed(cohort: Cohort, names: Sequence[str]) -> str:
-    labels = list(map(cohort.labels.covariate, names))
+    labels = [_label(cohort, name) for name in names]
     return in_a_row([quoted(each) if "," in each else each for each in labels]) or "no covariate"
 
 
@@ -135,6 +141,11 @@ def _models(
             "The expected outcome given the current covariates came from sequential regressions, "
             f"backward in time, with {fitted(arguments['regressor'])}."
         )
+        if result.influence.analysis.targets.payoffs.rewards.per_event:
+            yield (
+                "Counts entered them as shares of a limit far above any count, so that a logit "
+                "link acts as a log link."
+            )
     if any(isinstance(each, WorkingModelWarning) for each in result.warnings):
         yield "Some fits had to depart from this, as the warnings in the appendix say."
     if (folds := arguments["folds"]) > 1:
