@@ -1,0 +1,54 @@
+"""How many of 20 null outcomes exclude the null, and what they cost, on simulated data.
+
+The controls share the confounder x with the event, and no drug affects them. They are added to six
+periods of the two drugs' scenario. A control's risk of a first event would feel the drugs' effect on
+death, so the contrast is of the rates while alive.
+"""
+
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import msinterv as msi
+from _studies import markdown, options
+from msinterv.simulation import two_drug_scenario
+
+PERIODS, CONTROLS = 6, [f"control_{at}" for at in range(20)]
+ARMS = {drug: msi.Sustained(msi.Assign(drug)) for drug in "AB"}
+CASES = {"adjusted": ["x"], "x left out": []}
+
+
+def replicate(covariates, seed):
+    rows, rng = two_drug_scenario(PERIODS).frame(4000, seed), np.random.default_rng(seed + 10**6)
+    rows = rows.assign(**{name: rng.poisson(0.05 * np.exp(0.8 * rows["x"])) for name in CONTROLS})
+    cohort = msi.Cohort.from_periods(
+        rows,
+        treatment="treatment",
+        covariates=covariates,
+        time_varying=["marker"],
+        recurrent=CONTROLS,
+    )
+    began = time.process_time()
+    result = msi.estimate(
+        cohort, ARMS, PERIODS, estimand="while_alive", outcome=CONTROLS[0], n_jobs=1
+    )
+    one = time.process_time()
+    table = msi.negative_controls(result, "A", "B", outcomes=CONTROLS).to_frame()
+    return table["excludes_null"].mean(), (time.process_time() - one) / (one - began)
+
+
+if __name__ == "__main__":
+    args, lines = options(__doc__.splitlines()[0], CASES), []
+    warnings.simplefilter("ignore", msi.MsintervWarning)
+    for name in args.only:
+        found = pd.DataFrame([replicate(CASES[name], seed) for seed in range(args.replicates)])
+        lines.append(
+            {
+                "Case": name,
+                "Exclude the null %": f"{100 * found[0].mean():.1f} ({100 * found[0].sem():.1f})",
+                "Times one outcome": f"{found[1].median():.1f}",
+            }
+        )
+    print(markdown(lines))
