@@ -1,8 +1,8 @@
 """How many of 20 null outcomes exclude the null, and what they cost, on simulated data.
 
 The controls share the confounder x with the event, and no drug affects them. They are added to six
-periods of the two drugs' scenario. A control's risk of a first event would feel the drugs' effect on
-death, so the contrast is of the rates while alive.
+periods of the two drugs' scenario. A control's risk of a first event would feel the drugs' effect
+on death, so the contrast is of the rates while alive.
 """
 
 import time
