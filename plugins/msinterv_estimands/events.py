@@ -33,7 +33,15 @@ def _cause(model: msi.MultistateModel, outcome: str | None, quantity: str) -> tu
     return cause, f" (cause {cause})" if cause.isdigit() else f" ({cause})"
 
 
-def _free_of_every_cause(model: msi.MultistateModel) -> tuple[dict[str, float], str]:
+def _free_of_every_cause(
+    model: msi.MultistateModel, outcome: str | None
+) -> tuple[dict[str, float], str]:
+    if outcome in model.recurrent:
+        raise msi.DataError(
+            f"{outcome!r} does not end follow-up, so survival and its restricted mean take no "
+            'notice of it. Leave outcome= out for those, or use the estimand "risk" for a first '
+            'event, "mean_count" or "while_alive".'
+        )
     return dict.fromkeys(model.transient, 1.0), " (free of every cause)" * (
         len(model.absorbing) > 1
     )
@@ -68,7 +76,7 @@ class Survival(msi.Estimand):
     """The probability of being free of every cause at the report time, whatever the outcome."""
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
-        alive, words = _free_of_every_cause(model)
+        alive, words = _free_of_every_cause(model, outcome)
         return msi.Rewards(
             label=f"Survival{words}",
             at_time=alive,
@@ -82,7 +90,7 @@ class RMST(msi.Estimand):
     """The restricted mean survival time: the time free of every cause, up to the report time."""
 
     def rewards(self, model: msi.MultistateModel, outcome: str | None) -> msi.Rewards:
-        alive, words = _free_of_every_cause(model)
+        alive, words = _free_of_every_cause(model, outcome)
         return msi.Rewards(
             label=f"Restricted mean survival time{words}",
             per_time=alive,

@@ -67,6 +67,12 @@ def test_a_count_is_named_for_its_own_event_and_drawn_from_zero():
     assert len(result.predict({"x": 0, "marker": 0})) == 4
 
 
+@pytest.mark.parametrize("estimand", ["survival", "rmst", "time_lost"])
+def test_survival_is_not_passed_off_as_freedom_from_a_recurring_event(estimand):
+    with pytest.raises(msi.DataError, match='"risk" for a first event'):
+        admissions().for_estimand(estimand, outcome="admitted")
+
+
 def test_intervals_for_a_count_by_covariate_are_near_walds():
     table = admissions().contrast("A", "B").by_covariate("x").to_frame()
     np.testing.assert_allclose(table["upper"] - table["lower"], 3.92 * table["se"], rtol=0.35)
