@@ -62,6 +62,13 @@ def test_no_sum_in_the_baseline_table_gives_a_small_count_away(counts):
     assert not any(re.search(r"\(", text) for text in texts[:, hidden[0]].ravel())
 
 
+def test_a_small_row_keeps_its_digits_beside_a_large_one():
+    rows = [(0.004, -0.034, 0.041), (0.003, -0.2, 0.21), (-0.16, -0.34, 0.12)]
+    table = pd.DataFrame(rows, columns=["estimate", "lower", "upper"])
+    style = journal.Style.of(table, Quantity("", 0.95, None, 0, measure="probability"))
+    assert style.column(table) == ["0.4 (−3.4 to 4.1)", "0.3 (−20.0 to 21.0)", "−16 (−34 to 12)"]
+
+
 @pytest.mark.parametrize(
     ("row", "measure", "null", "text"),
     [

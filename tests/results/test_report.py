@@ -70,7 +70,7 @@ def test_the_page_needs_nothing_else(page):
     assert not {"script", "link", "iframe", "object"} & dict(page.tags).keys()
     links = [attributes["href"] for _, attributes in page.tags if "href" in attributes]
     assert links == [f"#{name}" for name in page.sections if name]
-    assert len(figures(page)) == 3
+    assert len(figures(page)) == 6
 
 
 def test_the_tables_hold_the_numbers(result, page):
@@ -105,9 +105,9 @@ def test_the_page_says_what_was_done_and_assumed(result, page):
 def test_users_text_stays_text_on_the_page_and_in_its_figures(page):
     assert not {"b", "i"} & dict(page.tags).keys()
     assert page.text.count("</title><i>Trial</i>") == 2
-    _, curves, diagnostics = figures(page)
-    assert {AWKWARD, HIDDEN} <= set(curves)
-    assert "<i>age</i>" in diagnostics
+    flow, _, _, balance, curves, diagnostics = figures(page)
+    assert {AWKWARD, HIDDEN} <= set(curves) & set(flow)
+    assert "<i>age</i>" in set(diagnostics) & set(balance)
 
 
 def test_no_subject_is_named_but_the_notes_keep_their_reasons(result, page):
@@ -173,7 +173,7 @@ def test_a_general_model_without_covariates_is_reported_under_cross_fitting(tmp_
     assert page.tables["results"][1][1][0] == "wait against never"
     assert "adjusts for no covariate" in page.sections["assumptions"]
     assert page.tables["working-models"][1][0][:3] == ["repeat", "fold", "term"]
-    assert "treated late" in figures(page)[0]
+    assert "treated late" in figures(page)[1]
 
 
 def test_a_plug_in_is_reported_as_one(tmp_path):
@@ -250,13 +250,14 @@ def test_the_top_answers_the_question_in_the_studys_words_alone(tmp_path, no_fig
     assert "16 percentage points lower than with “never” (33 lower to 12 higher)" in top
     assert "at 365 days only 2 untreated subjects remain" in top
     assert not re.search("grid|Cox|weight|hazard|one-step|influence|support|ridge|censor", top)
-    assert list(page.sections)[1:7] == [
-        *("subjects", "baseline-characteristics", "follow-up", "results", "methods", "assumptions")
+    assert list(page.sections)[1:9] == [
+        *("the-target-trial", "subjects", "baseline-characteristics", "follow-up", "results"),
+        *("sensitivity-analyses", "methods", "assumptions"),
     ]
     # R: median(stop), the reverse Kaplan-Meier median, and the median wait for a heart.
     for words in ("median of 90 days", "median is 916 days", "69 of 103", "median of 26 days"):
         assert words in page.sections["follow-up"]
-    assert sum(int(row[1].split()[0]) for row in page.tables["follow-up"][0][1:]) == 69
+    assert sum(int(row[1].split()[0]) for row in page.tables["follow-up"][1][1:]) == 69
 
 
 def test_a_warning_about_an_early_time_alone_is_not_at_the_top(tmp_path, no_figures):
@@ -282,11 +283,11 @@ def test_no_small_count_is_shown_or_left_to_be_worked_out(tmp_path):
     page = written(result, tmp_path, min_count=5)
     assert [row[1] for row in page.tables["subjects"][0][1:]] == ["*", "<5", "118"]
     assert "120" not in page.sections["subjects"] + page.sections["warnings"]
-    assert "<5 censored" in figures(page)[0]
+    assert "<5 censored" in figures(page)[1]
     # Either of the untreated's other exits gives it away, and so do the events and the censored.
-    assert not {str(died), str(treated)} <= set(figures(page)[0])
+    assert not {str(died), str(treated)} <= set(figures(page)[1])
     events, censored = died + read.counts()["count"][3], read.counts()["count"][4]
-    assert not {f"n = {events}", f"{censored} censored"} <= set(figures(page)[0])
+    assert not {f"n = {events}", f"{censored} censored"} <= set(figures(page)[1])
     assert page.tables["baseline-characteristics"][0][-1][2] == "<5"
     assert not re.search(r"(?<![<\d.])[1-4] (untreated )?subject", page.text)
     headers = {name for tables in page.tables.values() for table in tables for name in table[0]}
@@ -299,7 +300,8 @@ def test_further_analyses_follow_the_results(tmp_path, no_figures):
     profile = quietly(msi.timing_profile, cohort(), centers=[0.5, 1], half_widths=0.3, time=2)
     needed = result.contrast("early", "never").number_needed()
     extras = [check, profile, needed, result.given_survival(to=1), result.derive("odds")]
-    tables = written(result, tmp_path, extras=extras).tables["further-analyses"]
+    sections = written(result, tmp_path, extras=extras).tables
+    tables = [sections["sensitivity-analyses"][1], *sections["further-analyses"]]
     assert [table[0][0] for table in tables] == [
         *("Strength", "Centre of the window", "Comparison", "Strategy", "Comparison", "Strategy")
     ]

@@ -64,7 +64,7 @@ def test_each_strategy_is_named_for_what_it_is_and_compared_with_its_like(report
     text, tables = report(result)
     assert re.search(r"Under “A” and “B”,[^.]* intention-to-treat effect", text)
     assert re.search(r"Under “A kept” and “B kept”,[^.]* per-protocol effect", text)
-    (compared,) = having(tables, "Comparison")
+    (compared,) = having(tables, "P value")
     assert [row[0] for row in compared[1:]] == ["B against A", "B kept against A kept"]
     assert "The chance of the treatment at time 0 came from" in text
     assert "stopping 'A', switching from 'A' to 'B'" in text
@@ -104,11 +104,10 @@ def test_the_counts_are_those_of_the_rows(report, result):
     before = ROWS.groupby("id")["treatment"].shift()
     switched = ROWS.loc[(before == "A") & (ROWS["treatment"] == "B"), "id"].nunique()
     sizes = [str(FIRST.eq(each).sum()) for each in "AB"]
-    assert ["At time 0, on A", sizes[0]] in tables[0]
-    assert ["Switched from A to B", str(switched)] in tables[0]
+    assert ["At time 0, on A", sizes[0]] in tables[1]
+    assert ["Switched from A to B", str(switched)] in tables[1]
     assert "Treatment was seen in 500 of 500 subjects, always from time 0." in text
-    (followers,) = having(tables, "Following it at the start")
-    assert [row[1] for row in followers[1:]] == sizes * 2
+    assert ["Following it at the start", *sizes * 2] in having(tables, "A kept")[-1]
     written = {each.get_text() for each in result.plot(new_axes()).figure.findobj(Text)}
     assert set(sizes) <= written
     assert "500" not in written
@@ -122,7 +121,7 @@ def test_min_count_hides_a_small_arm_and_the_arm_that_would_give_it_away(report)
     assert having(shown, "received")
     assert smaller in {cell for table in shown for row in table for cell in row}
     text, tables = report(result, min_count=5)
-    assert ["At time 0, on C", "<5"] in tables[0]
+    assert ["At time 0, on C", "<5"] in tables[1]
     assert smaller not in {cell for table in tables for row in table for cell in row}
     assert not having(tables, "received")
     assert "Overlap and balance at time 0 are withheld" in text

@@ -22,7 +22,7 @@ def test_word_has_the_pages_text_and_tables_as_text_that_can_be_edited(tmp_path)
     word = docx.Document(tmp_path / "report.DOCX")
     tables = [[[cell.text for cell in row.cells] for row in each.rows] for each in word.tables]
     assert tables == [table for section in page.tables.values() for table in section]
-    assert ["<w:t>&amp;", "mean (SD)"] in [row[:2] for row in tables[0]]
+    assert ["<w:t>&amp;", "mean (SD)"] in [row[:2] for row in tables[1]]
     by_style = {
         name: [p.text for p in word.paragraphs if p.style.name == name]
         for name in ("Title", "Answer", "Caption")
@@ -30,7 +30,7 @@ def test_word_has_the_pages_text_and_tables_as_text_that_can_be_edited(tmp_path)
     assert by_style["Title"] == [options["title"]]
     assert all(text in page.text for texts in by_style.values() for text in texts)
     assert AWKWARD in by_style["Answer"][0]
-    assert len(word.inline_shapes) == sum(tag == "img" for tag, _ in page.tags) == 3
+    assert len(word.inline_shapes) == sum(tag == "img" for tag, _ in page.tags) == 6
     with zipfile.ZipFile(tmp_path / "report.DOCX") as parts:
         assert not any(b"patient-0" in parts.read(name) for name in parts.namelist())
 

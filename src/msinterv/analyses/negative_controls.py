@@ -13,6 +13,7 @@ from msinterv.display.disclosure import Disclosure
 from msinterv.display.printable import Illustration, Printable
 from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, MsintervWarning, SupportWarning, warn
+from msinterv.results.design import population_lines
 from msinterv.results.estimates import warning_lines
 from msinterv.results.result import Result
 
@@ -33,6 +34,8 @@ class NegativeControls(Printable):
     warnings: tuple[MsintervWarning, ...]
     _quantity: Quantity
     _table: pd.DataFrame
+    _population: list[str]
+    tests_sensitivity = True
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each `outcome` and subgroup: a contrast's columns, and `excludes_null`."""
@@ -78,7 +81,7 @@ class NegativeControls(Printable):
 
     def heading(self) -> list[str]:
         pair = self._table["intervention"].iloc[0]
-        return [f"Negative controls: {self._quantity.title}, {pair}"]
+        return [f"Negative controls: {self._quantity.title}, {pair}", *self._population]
 
     def caveats(self) -> list[str]:
         return [
@@ -145,4 +148,5 @@ def negative_controls(
         warnings=tuple(told),
         quantity=attrs.evolve(contrast.quantity, label=f"{what} {scale}"),
         table=table[["outcome", *table.columns.drop("outcome")]],
+        population=population_lines(result.influence.analysis),
     )

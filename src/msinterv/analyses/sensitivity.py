@@ -60,6 +60,7 @@ class FrailtyCheck(Printable):
     _table: pd.DataFrame
     _described: Quantity
     _away_from_null: bool
+    tests_sensitivity = True
 
     @property
     def quantity(self) -> Quantity:

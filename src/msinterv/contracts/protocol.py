@@ -23,6 +23,13 @@ from msinterv.contracts.treatments import (
 )
 from msinterv.errors import DataError
 
+_OF_A_MOVE = {
+    "Treatment starts": "it happens",
+    "Treatment never starts": "it never happens",
+    "The treatment hazard": "its hazard",
+    "No treatment": "none",
+}
+
 
 class _Prevented(Rule):
     never_treats = True
@@ -81,6 +88,13 @@ class Regimen(Intervention):
 
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         return untreated
+
+
+def of_a_move(description: str) -> str:
+    """An intervention's description, where what it acts on need not be the start of treatment."""
+    for words, instead in _OF_A_MOVE.items():
+        description = description.replace(words, instead)
+    return description
 
 
 def is_rule(change: Intervention | None) -> TypeGuard[Rule]:
@@ -239,11 +253,7 @@ class OnMoves(Regimen):
     def describe(self) -> str:
         def words(key: tuple[Hashable, Hashable] | str, rule: Rule) -> str:
             name = repr(key) if isinstance(key, str) else f"from {shown(key[0])} to {shown(key[1])}"
-            # A rule describes itself as it acts on a start of treatment.
-            said = rule.describe().replace("The treatment hazard", "its hazard")
-            said = said.replace("Treatment never starts", "it never happens")
-            said = said.replace("Treatment starts", "it happens").replace("No treatment", "none")
-            return f"the move {name}: {said}"
+            return f"the move {name}: {of_a_move(rule.describe())}"
 
         parts = [words(*each) for each in self.rules.items()]
         opening = "As observed" if self.base.is_natural_course else self.base.describe()

@@ -217,7 +217,8 @@ class Cohort(Records, FromTables):
         Parameters
         ----------
         unit
-            The unit of time, in the plural. A cohort that was read from dates has "days".
+            The unit of time, in the plural. A cohort that was read from dates has "days". With
+            one such as "100-day periods", sentences, curves and the report show days.
         event
             The event, as in "death". With several causes or states, or events that recur, a dict
             from each to its label.
@@ -251,12 +252,13 @@ class Cohort(Records, FromTables):
         groups = list(description.groups(self, self.treatments, self.labels))
         if self.sequence is not None:
             groups = list(trial_counts.arms(self, self.sequence))
-        columns = {"All": np.ones(len(self), dtype=bool)} | {name: who for name, who, _ in groups}
+        members = np.array([np.ones(len(self), dtype=bool), *(who for _, who, _ in groups)])
         secret = () if flow is None else flow.withheld
         withheld = [at for at, (*_, key) in enumerate(groups, start=1) if key in secret]
-        sizes = {name: int(each.sum()) for name, each in columns.items()}
-        found = description.characteristics(self.described(), self.weights, columns, self.labels)
-        return baseline.table(sizes, found, rule, withheld, self.labels.renamed("Subjects"))
+        names = ["All", *(name for name, *_ in groups)]
+        columns = baseline.Columns(names, members.sum(axis=1), [range(len(names))] * bool(groups))
+        found = description.characteristics(self.described(), self.weights * members, self.labels)
+        return baseline.table(columns, found, rule, withheld, self.labels.renamed("Subjects"))
 
     def _check_unused(self, names: Iterable[str]) -> None:
         if self.sequence is not None:

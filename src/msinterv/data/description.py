@@ -1,6 +1,6 @@
 """The numbers that describe a cohort in a paper: who was in it, and how they were followed."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,13 @@ def potential_follow_up(ends: Floats, censored: Bools, weights: Floats) -> float
     return float(next(iter(times[remaining <= 0.5 + 1e-9]), np.nan))
 
 
-def by_time_0(treatments: Treatments | None) -> bool:
+def causes(cohort: Courses) -> tuple[str, ...]:
+    """The states that end follow-up. Where events recur and nobody enters any, there are none."""
+    unused = bool(cohort.recurrences) and (cohort.endings()[1] < 0).all()
+    return () if unused else tuple(cohort.model.absorbing)
+
+
+def _by_time_0(treatments: Treatments | None) -> bool:
     """Whether the baseline table's columns go by the treatment at time 0."""
     return treatments is not None and treatments.column is not None and not treatments.time.all()
 
@@ -55,7 +61,7 @@ def groups(
         treated = np.isin(np.arange(len(cohort)), cohort.visits[move[1]].subject)
         yield from ((capitalised(name), treated, move), (without, ~treated, None))
         return
-    at_zero, none = by_time_0(treatments), treatments.labels.untreated
+    at_zero, none = _by_time_0(treatments), treatments.labels.untreated
     first = (treatments.at_time_zero if at_zero else treatments.first_started)(len(cohort))
     for code in sorted(np.unique(first).tolist(), key=lambda each: each == NOT_STARTED):
         label = treatments.labels.label(code)
@@ -68,25 +74,23 @@ def groups(
 
 
 def characteristics(
-    covariates: pd.DataFrame, weights: Floats, columns: Mapping[str, Bools], labels: Labels
+    covariates: pd.DataFrame, weights: Floats, labels: Labels
 ) -> Iterator[Categories | Numbers]:
-    """Each covariate among the subjects of each of the table's `columns`."""
+    """Each covariate in each column. `weights` is `(columns, subjects)`, and 0 outside a column."""
     for name, column in covariates.items():
         known, label = column.notna().to_numpy(), labels.covariate(name)
-        members = [each & known for each in columns.values()]
-        missing = np.array([np.count_nonzero(each & ~known) for each in columns.values()])
+        members = list(zip((weights > 0) & known, weights, strict=True))
+        missing = np.count_nonzero(weights[:, ~known], axis=1)
         if column.dtype != "category" and not column[known].isin([0, 1]).all():
             values = column.to_numpy()
-            summaries = np.transpose([_summary(values[m], weights[m]) for m in members])
+            summaries = np.transpose([_summary(values[m], own[m]) for m, own in members])
             yield Numbers(label, missing, summaries)
             continue
         codes, levels = _levels(column)
-        counts, totals = (
-            np.transpose([np.bincount(codes[m], each[m], len(levels)) for m in members])
-            for each in (np.ones(codes.size), weights)
-        )
+        counts = np.transpose([np.bincount(codes[m], minlength=len(levels)) for m, _ in members])
+        totals = np.transpose([np.bincount(codes[m], own[m], len(levels)) for m, own in members])
         shares = totals / np.where(totals.sum(axis=0) > 0, totals.sum(axis=0), np.nan)
-        yield Categories(label, missing, levels, counts.astype(int), shares)
+        yield Categories(label, missing, levels, counts, shares)
 
 
 def _summary(values: Floats, weights: Floats) -> Floats:

@@ -10,6 +10,7 @@ from msinterv._util.arrays import Bools, Ints
 from msinterv._util.text import counted, in_a_row, shown
 from msinterv.contracts.model import CENSORED
 from msinterv.contracts.treatments import NOT_STARTED
+from msinterv.data.description import causes
 from msinterv.data.records import Records, Trials
 from msinterv.data.treatments import Treatments
 from msinterv.display.cells import plain
@@ -39,9 +40,9 @@ def size(cohort: Records) -> str:
     if cohort.sequence is None:
         return counted(len(cohort), "subject")
     found = totals(cohort, cohort.sequence)
+    events = f", with {counted(found['events'], 'distinct event')}" * bool(causes(cohort))
     return (
-        f"{counted(len(cohort), 'person-trial')} of {counted(found['persons'], 'person')}, with "
-        f"{counted(found['events'], 'distinct event')}"
+        f"{counted(len(cohort), 'person-trial')} of {counted(found['persons'], 'person')}{events}"
     )
 
 
@@ -95,13 +96,15 @@ def schedule(trials: Trials, labels: Labels) -> str:
     starts = trials.starts[np.unique(trials.number)]
     dated = starts.dtype.kind == "M"
     gaps = np.diff(starts) / (np.timedelta64(1, "D") if dated else 1)
-    first, last = (f"{'time ' * (not dated)}{shown(starts[0])}", shown(starts[-1]))
+    in_periods = not dated and labels.converted is not labels
+    every = [labels.time(each) if in_periods else shown(each) for each in starts]
+    first, last = "time " * (not (dated or in_periods)) + every[0], every[-1]
     if gaps.size > 1 and np.allclose(gaps, gaps[0]):
         when = f"at intervals of {labels.span(f'{gaps[0]:g}')} from {first} to {last}"
     elif starts.size > _DATES_LISTED:
         when = f"at uneven intervals from {first} to {last}"
     else:
-        when = f"{'on' if dated else 'at'} {in_a_row([first, *map(shown, starts[1:])])}"
+        when = f"{'on' if dated else 'at'} {in_a_row([first, *every[1:]])}"
     return f"{counted(starts.size, 'trial')}, {when}"
 
 

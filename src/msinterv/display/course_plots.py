@@ -36,6 +36,11 @@ def quantile_bar(ax: Axes, row: int, quantiles: pd.Series, series: int, scale: f
     )
 
 
+def _name(label: object) -> str:
+    """A treatment that was read as an indicator has the labels True and False."""
+    return {"True": "treatment", "False": "no treatment"}.get(str(label), plain(label))
+
+
 def overlap(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     """The chance of each treatment, among those who got each. Of many, the commonest are drawn."""
     table = diagnostics[OVERLAP]
@@ -48,11 +53,11 @@ def overlap(diagnostics: Tables, ax: Axes) -> list[Line2D]:
         quantile_bar(
             ax, row, each, list(sizes.index).index(each["received"]), min(9 / len(table), 1)
         )
-        of = f"{plain(each['treatment'])}, if " if len(chances) > 1 else "those "
-        names.append(f"{of}on {plain(each['received'])}")
+        of = f"{_name(each['treatment'])}, if " if len(chances) > 1 else "those "
+        names.append(f"{of}on {_name(each['received'])}")
     style.name_rows(ax, names)
     ax.set_xlim(-0.02, 1.02)
-    what = plain(chances[0]) if len(chances) == 1 else "that treatment"
+    what = _name(chances[0]) if len(chances) == 1 else "that treatment"
     style.name_axes(ax, f"Chance of {what} at time 0", note="(median, middle 50% and 90%, range)")
     return []
 
@@ -67,7 +72,7 @@ def first_balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
         y = names.get_indexer(pd.Index(rows["covariate"])) + 0.4 * ((at + 0.5) / len(groups) - 0.5)
         look = style.look(at, linestyle="none")
         ax.plot(rows["unadjusted"], y, **look, fillstyle="none", gid="unadjusted")
-        name = f"on {plain(label)}"
+        name = f"on {_name(label)}"
         lines += ax.plot(rows["standardised_difference"], y, label=name, gid="series", **look)
     style.name_rows(ax, list(names))
     reach = 1.15 * style.largest(table[["unadjusted", "standardised_difference"]], 2 * BALANCED)

@@ -70,11 +70,13 @@ class Disclosure:
         sums: Iterable[Sequence[Hashable]],
         already: Collection[Hashable] = (),
         known: Collection[Hashable] = (),
+        unseen: Collection[Hashable] = (),
     ) -> set[Hashable]:
         """The counts to hide, so that no small one follows from those that are shown.
 
         Each of the `sums` lists a total and then its parts. Some counts are hidden `already`, and
-        must stay secret too. Those that are `known` from elsewhere are chosen last.
+        must stay secret too. Those that are `known` from elsewhere are chosen last, and those that
+        no table shows, the `unseen`, first.
         """
         keys = list(counts)
         secret = [at for at, k in enumerate(keys) if self.is_small(counts[k]) or k in already]
@@ -82,14 +84,10 @@ class Disclosure:
             [[(k in parts) - (k == total) for k in keys] for total, *parts in sums]
         )
         hidden = list(secret)
+        cost = [(not counts[k], k not in unseen, k in known, counts[k]) for k in keys]
         for at in secret if equations.size else ():
             while (telling := _giving_away(equations, hidden, at)).size:
-                hidden.append(
-                    min(
-                        telling,
-                        key=lambda i: (not counts[keys[i]], keys[i] in known, counts[keys[i]]),
-                    )
-                )
+                hidden.append(min(telling, key=cost.__getitem__))
         return {keys[at] for at in hidden}
 
     def message(self, text: str, also: Collection[int] = ()) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv.display.cells import plain
+from msinterv.display.labels import COLUMNS_OF_TIMES
 from msinterv.display.tables import Quantity
 
 _MOST_DECIMALS = 6
@@ -24,6 +25,12 @@ def decimals_for(size: float, digits: int) -> int:
     if not 1e-12 < size < math.inf:
         return 0
     return min(max(digits - 1 - math.floor(math.log10(size)), 0), _MOST_DECIMALS)
+
+
+def length(value: float) -> str:
+    """A length of time, with two or three digits."""
+    text = number(value, decimals_for(value, 2 + (value < 10)))
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def p_value(value: float) -> str:
@@ -45,7 +52,7 @@ class Style:
     def of(cls, table: pd.DataFrame, quantity: Quantity) -> Self:
         """With two digits of the largest number, and an interval at least 3 last digits wide."""
         share = quantity.measure == "probability"
-        values = table[["estimate", "lower", "upper"]].to_numpy(float) * (100 if share else 1)
+        values = table[["estimate", "lower", "upper"]].to_numpy(float) * factor(quantity)
         values = np.where(np.isfinite(values), values, np.nan)
         widths = values[:, 2] - values[:, 1]
         widths = widths[widths > 1e-9]
@@ -56,7 +63,16 @@ class Style:
             2 * (quantity.null == 1),
         )
         sign = "%" * (share and quantity.null is None)
-        return cls(100 if share else 1, decimals, sign, quantity.null)
+        return cls(factor(quantity), decimals, sign, quantity.null)
+
+    def for_row(self, estimate: float, lower: float, upper: float) -> Self:
+        """With more decimals for a row so small or so precise that rounding would hide it."""
+        values = np.array([estimate, lower, upper], dtype=float) * self.factor
+        digits = np.abs(values) * 10.0**self.decimals
+        few = abs(values[0]) > 1e-9 and (digits[0] < 1 or (digits < 9.5).all())
+        narrow = decimals_for((values[2] - values[1]) / 3, 1) if np.isfinite(values).all() else 0
+        decimals = max(self.decimals + int(few), min(narrow, self.decimals + 2))
+        return attrs.evolve(self, decimals=decimals)
 
     def estimate(self, value: float) -> str:
         return number(value * self.factor, self.decimals) + self.sign * math.isfinite(value)
@@ -73,19 +89,25 @@ class Style:
         return number(value, decimals)
 
     def __call__(self, estimate: float, lower: float, upper: float) -> str:
+        own = self.for_row(estimate, lower, upper)
         if math.isnan(lower) and math.isnan(upper):
-            return self.estimate(estimate)
-        return f"{self.estimate(estimate)} ({self.limits(lower, upper)})"
+            return own.estimate(estimate)
+        return f"{own.estimate(estimate)} ({own.limits(lower, upper)})"
 
     def column(self, table: pd.DataFrame) -> list[str]:
         return [self(*row) for row in table[["estimate", "lower", "upper"]].to_numpy(float)]
+
+
+def factor(quantity: Quantity) -> float:
+    """From an estimate to the number that is shown, in per cent or in its `units`."""
+    return {"probability": 100.0, "time": quantity.labels.period}.get(quantity.measure, 1.0)
 
 
 def units(quantity: Quantity) -> str:
     """What an estimate is counted in, unless it says so itself."""
     if quantity.measure == "probability":
         return "" if quantity.null is None else "percentage points"
-    return (quantity.labels.unit or "") * (quantity.measure == "time")
+    return (quantity.labels.converted.unit or "") * (quantity.measure == "time")
 
 
 def header(words: str, quantity: Quantity) -> str:
@@ -95,7 +117,7 @@ def header(words: str, quantity: Quantity) -> str:
 
 def keys(table: pd.DataFrame, quantity: Quantity) -> pd.DataFrame:
     """The columns of a tidy table that say which row it is, as text under the study's names."""
-    labels = quantity.labels
+    labels = quantity.labels.converted
     names = {
         "intervention": "Strategy" if quantity.null is None else "Comparison",
         "group": "Subgroup" if quantity.by is None else labels.covariate(quantity.by),
@@ -104,6 +126,9 @@ def keys(table: pd.DataFrame, quantity: Quantity) -> pd.DataFrame:
         "half_width": labels.with_unit("Half-width"),
     }
     shown = table.iloc[:, : table.columns.get_loc("estimate")].reset_index(drop=True)
+    for name in shown.columns.intersection(COLUMNS_OF_TIMES):
+        if shown[name].dtype.kind in "iuf":
+            shown[name] = shown[name] * quantity.labels.period
     headers = [names.get(name, labels.covariate(name).replace("_", " ")) for name in shown]
     texts = shown.map(lambda each: f"{each:.6g}" if isinstance(each, float) else plain(each))
     return texts.set_axis([each[:1].upper() + each[1:] for each in headers], axis=1)

@@ -74,7 +74,7 @@ def size(curves: int, at_risk: bool) -> tuple[float, float]:
 
 
 def draw(drawing: Drawing, quantity: Quantity, ax: Axes | None = None) -> Axes:
-    table = drawing.table
+    table, labels = drawing.table, quantity.labels
     curves = [Series.of(name, rows, "time") for name, rows in series.by_strategy(table, quantity)]
     reported = [each.take(np.isin(each.x, drawing.reported)) for each in curves]
     ax = style.axes(ax, size(len(curves), drawing.at_risk is not None))
@@ -102,11 +102,11 @@ def draw(drawing: Drawing, quantity: Quantity, ax: Axes | None = None) -> Axes:
     first, last = curves[0].x[[0, -1]]
     ends = [first, last + 0.035 * (last - first), *(ax.get_xlim() if earlier else ())]
     if not earlier:
-        ax.set_xticks(drawing.ticks, [f"{each:g}" for each in drawing.ticks])
+        ax.set_xticks(drawing.ticks, [f"{each * labels.period:g}" for each in drawing.ticks])
     # Whatever the user draws afterwards still widens the view.
     ax.set_xlim(min(ends), max(ends), auto=None)
     ax.set_ylim(min([low, *seen]), max([high, *seen]), auto=None)
-    style.name_axes(ax, quantity.labels.with_unit("Time"), style.scaled(ax.yaxis, quantity))
+    style.name_axes(ax, labels.converted.with_unit("Time"), style.scaled(ax.yaxis, quantity))
     notes = [*series.notes_on(ax, reported, quantity.level, "band_lower" in table), *drawing.notes]
     if drawing.at_risk is not None and len(curves) + earlier <= _MOST_ROWS:
         _numbers_at_risk(ax, series.by_strategy(drawing.at_risk, quantity), earlier)

@@ -12,11 +12,12 @@ from msinterv.contracts.model import MultistateModel
 from msinterv.display.cells import plain
 
 NUMBER = r"\d+(?:\.\d+)?(?:e[+-]\d+)?"
-QUOTED = r"""(?<!\w)'[^']*'(?!\w)|"[^"]*\""""
+QUOTED = r"""(?<!\w)'[^']*'(?!\w)|"[^"]*"|“[^”]*”"""
 
 _SUBJECT = r"\b[Ss]ubject(?=s?\b)"
 _UNITS = ("seconds", "minutes", "hours", "days", "weeks", "months", "years", "periods", "cycles")
-_COLUMNS_OF_TIMES = ("time", "start", "center", "half_width")
+COLUMNS_OF_TIMES = ("time", "start", "center", "half_width")
+_PERIODS = re.compile(rf"({NUMBER})[- ](hour|day|week|month|year) (?:period|cycle|interval)s")
 _TIMES = rf"{NUMBER}(?:(?:, | and | to ){NUMBER}(?![\d%]))*"
 _BEFORE_A_TIME = "ends at|censored at|within|then to|near|runs to|first is at|seen only from"
 _AFTER_A_COVARIATE = r"(?= ?[<>]| [=!]=? | up to | from | is )"
@@ -50,6 +51,17 @@ class Labels:
         """The word for an individual, who may be several members of the cohort."""
         return self.subject.removesuffix("-trial")
 
+    @property
+    def period(self) -> float:
+        """The length of the unit: 100 for "100-day periods", and 1 for "days"."""
+        return float(found[1]) if (found := _PERIODS.fullmatch(self.unit or "")) else 1.0
+
+    @property
+    def converted(self) -> "Labels":
+        """The labels for times that have been multiplied by `period`."""
+        found = _PERIODS.fullmatch(self.unit or "")
+        return attrs.evolve(self, unit=f"{found[2]}s") if found else self
+
     def renamed(self, text: str) -> str:
         """The text with this cohort's word for a subject."""
         nouns = {"subject": self.subject, "Subject": capitalised(self.subject)}
@@ -63,6 +75,9 @@ class Labels:
         """A length of time, which is written already, with any unit."""
         if self.unit is None:
             return number
+        if (converted := self.converted) is not self:
+            longer = re.sub(NUMBER, lambda each: f"{float(each[0]) * self.period:,.10g}", number)
+            return converted.span(longer)
         return f"{number} {self.unit[:-1] if number == '1' and self.unit in _UNITS else self.unit}"
 
     def with_unit(self, words: str) -> str:
@@ -102,7 +117,7 @@ class Labels:
         if "state {outcome}" in words and outcome.isdigit():
             one = self.state(outcome)
         every = self.events(model.absorbing)
-        if rewards.while_alive and self.unit in _UNITS:
+        if rewards.while_alive and self.unit and self.converted.unit in _UNITS:
             words += f" per {self.unit[:-1]}"
         # "Survival free of death" says no more than "Survival".
         if every == one == "the event" or ("{events}" in words and every.casefold() == "death"):
@@ -145,7 +160,7 @@ class Labels:
 
     def timed(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table to be printed, with the unit after the name of each column of times."""
-        return table.rename(columns={name: self.with_unit(name) for name in _COLUMNS_OF_TIMES})
+        return table.rename(columns={name: self.with_unit(name) for name in COLUMNS_OF_TIMES})
 
     def table(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table to be shown, with its states and covariates by their labels."""

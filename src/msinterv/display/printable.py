@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
 
@@ -19,6 +19,8 @@ class Printable(abc.ABC):
     """A table between a heading and footnotes, for a terminal, a notebook or a report."""
 
     warnings: tuple[MsintervWarning, ...]
+    # Whether a report has it among the sensitivity analyses.
+    tests_sensitivity: ClassVar[bool] = False
 
     @abc.abstractmethod
     def to_frame(self) -> pd.DataFrame: ...

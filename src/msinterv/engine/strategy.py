@@ -9,7 +9,7 @@ import attrs
 from msinterv.contracts import registry
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.model import MultistateModel, state_name
-from msinterv.contracts.protocol import OnMoves, Regimen, is_rule, moves_named
+from msinterv.contracts.protocol import OnMoves, Regimen, is_rule, moves_named, of_a_move
 from msinterv.contracts.transform import declares
 from msinterv.contracts.treatments import TreatmentLabels
 from msinterv.errors import DataError
@@ -74,13 +74,15 @@ class Strategy:
         if not self.changes:
             anything = "Every move happens" if self.model.revisited else "Treatment starts"
             return f"{anything} as observed"
-        return "; ".join(
-            f"From {state} to {target}, counted from {'each ' * (state in self.model.revisited)}"
-            "entry: "
-            * ((state, target) != self.model.treatment)
-            + self.words.get(state, change.describe())
-            for state, (target, change) in self.changes.items()
-        )
+        return "; ".join(map(self._in_words, self.changes))
+
+    def _in_words(self, state: str) -> str:
+        target, change = self.changes[state]
+        words = self.words.get(state, change.describe())
+        if (state, target) == self.model.treatment:
+            return words
+        entry = f"{'each ' * (state in self.model.revisited)}entry"
+        return f"The move from {state} to {target}, counted from {entry}: {of_a_move(words)}"
 
 
 def reference_among(strategies: Sequence[Strategy]) -> Strategy | None:

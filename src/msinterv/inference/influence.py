@@ -11,6 +11,7 @@ from msinterv._util.arrays import Floats, ratio
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks.unfollowed import refuse_what_nobody_was_followed_in
+from msinterv.engine.departures import departures
 from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.working_models import Fits
@@ -26,7 +27,7 @@ from msinterv.inference.intervals import Scale
 SCALES = {"difference": "-", "ratio": "/"}
 
 # Each is as large as the rest, or many times that.
-_MADE_ON_DEMAND = ("along_curve", "of_everyone", "of_each_trial")
+_MADE_ON_DEMAND = ("along_curve", "of_everyone", "of_each_trial", "departures")
 
 Splits: TypeAlias = Callable[["Influence"], Iterable[Linear | Summary]]
 """From influence values to a quantity's curve, for each split into folds."""
@@ -111,6 +112,11 @@ class Influence:
     def along_curve(self) -> "Influence":
         """At enough times to draw, up to the last report time."""
         return self.at(curve_times(self.analysis, self.fits, self.imputations))
+
+    @functools.cached_property
+    def departures(self) -> dict[str, Floats]:
+        """For each strategy that has followers, `(subjects,)`: when each leaves it, or infinity."""
+        return departures(self.analysis, self.fits)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: each for name, each in vars(self).items() if name not in _MADE_ON_DEMAND}

@@ -11,7 +11,6 @@ from msinterv.data.cohort import Cohort
 from msinterv.display.changes import AT_TIME_0
 from msinterv.display.disclosure import WITHHELD, Disclosure
 from msinterv.display.journal_curves import Drawing, ticks
-from msinterv.engine.history.scope import protocols_of
 from msinterv.engine.other_times import none_between
 from msinterv.inference.influence import Influence
 
@@ -44,7 +43,7 @@ def drawing(
         reported=influence.times,
         steps=bool(steps),
         ticks=marks,
-        at_risk=_at_risk(influence.along_curve, by, marks, rule) if at_risk else None,
+        at_risk=_at_risk(influence, by, marks, rule) if at_risk else None,
         notes=notes,
         counts=bool(rewards.per_event),
     )
@@ -65,38 +64,39 @@ def _coarsened(influence: Influence, rule: Disclosure) -> Floats:
     return curve.times[kept]
 
 
-def on_assigned_treatment(influence: Influence, name: str) -> Ints | None:
-    """`(subgroups,)`: how many get the treatment that a strategy assigns, if it assigns one.
+def _in_arms(influence: Influence) -> dict[str, Ints]:
+    """For each strategy, `(subgroups,)`: how many follow it once their first treatment is known.
 
     Where treatment comes last in a tie, everyone is a follower at time 0 itself. A reader expects
     the size of the arm there.
     """
-    analysis, cohort = influence.analysis, influence.analysis.cohort
-    if cohort.model.treatment is None:
-        return None
-    protocols = protocols_of(influence.strategy(name), cohort)
-    if any(each.first is None for each, _ in protocols):
-        return None
-    first = cohort.course_of_treatment().at_time_zero(len(cohort))
-    followers = np.concatenate([rows[first[rows] == each.first] for each, rows in protocols])
-    return np.bincount(analysis.group[followers], minlength=len(analysis.labels))
+    analysis = influence.analysis
+    return {
+        name: np.bincount(analysis.group[left > 0], minlength=len(analysis.labels))
+        for name, left in influence.departures.items()
+    }
 
 
 def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosure) -> pd.DataFrame:
     """Those who have followed each strategy so far, and are still under follow-up."""
+    cohort = influence.analysis.cohort
+    needs_arms = not times[0] and (cohort.ties == "treatment_last" or rule)
+    arms = _in_arms(influence) if needs_arms else {}
+    influence = influence.along_curve
     times = snap(times, influence.times)
     if not np.isin(times, influence.times).all():
         influence = influence.first.at(times, resample=False)
     columns = influence.times.searchsorted(snap(times, influence.times))
     labels, rows = influence.analysis.labels, []
-    secret = bool(rule) and by is not None and _is_withheld(influence.analysis.cohort, by, rule)
+    secret = bool(rule) and by is not None and _is_withheld(cohort, by, rule)
     # At time 0 they can be the numbers on each treatment.
-    hides_first = bool(rule) and influence.analysis.cohort.subject_flow(rule).hides(AT_TIME_0)
+    hides_first = bool(rule) and cohort.subject_flow(rule).hides(AT_TIME_0)
+    hides_first |= any(rule.is_small(len(cohort) - each.sum()) for each in arms.values())
     hidden = secret | ((times == 0) & hides_first)
     for name, (found, *_) in influence.found.items():
         counts = np.array([found.support[group].at_risk[columns] for group in range(len(labels))])
-        if (assigned := on_assigned_treatment(influence, name)) is not None:
-            counts[:, times == 0] = assigned[:, None]
+        if name in arms:
+            counts[:, 0] = arms[name]
         texts = np.transpose([_written(*each, rule) for each in zip(counts.T, hidden, strict=True)])
         rows += [
             (name, label, time, _NO_FOLLOWERS if influence.needs_resamples(name) else str(text))

@@ -15,6 +15,7 @@ from msinterv.display.tables import Quantity
 from msinterv.errors import MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.hazard_ratio import any_cause, is_survival
+from msinterv.results.design import population_lines
 from msinterv.results.estimates import Estimates, warning_lines
 
 
@@ -51,6 +52,8 @@ class EValue(Printable):
     warnings: tuple[MsintervWarning, ...]
     _quantity: Quantity
     _table: pd.DataFrame
+    _population: list[str]
+    tests_sensitivity = True
 
     @classmethod
     def of(cls, contrast: Estimates, source: Quantity, pair: tuple[str, str]) -> Self:
@@ -69,7 +72,8 @@ class EValue(Printable):
             values = {"estimate": estimate, "limit": limit, "ratio": found["estimate"]}
             parts.append(pd.DataFrame({**keys, "time": contrast.times, **values}))
         table = pd.concat(parts, ignore_index=True)
-        return cls(warnings=contrast.warnings, quantity=source, table=table)
+        whom = population_lines(influence.analysis)
+        return cls(warnings=contrast.warnings, quantity=source, table=table, population=whom)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each subgroup and time.
@@ -90,7 +94,8 @@ class EValue(Printable):
         return journal.keys(self._table, self.quantity).assign(**texts)
 
     def heading(self) -> list[str]:
-        return [f"E-values for the ratio of {uncapitalised(self._quantity.label)}"]
+        title = f"E-values for the ratio of {uncapitalised(self._quantity.label)}"
+        return [title, *self._population]
 
     def caveats(self) -> list[str]:
         return [

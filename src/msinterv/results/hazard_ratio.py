@@ -29,6 +29,7 @@ class HazardRatio(Estimates):
     """
 
     _pair: tuple[str, str]
+    tests_sensitivity = True
 
     @classmethod
     def of(cls, contrast: Estimates, pair: tuple[str, str]) -> Self:

@@ -264,6 +264,46 @@ class Result(ByStrategy):
 
         return PredictionModel.of(self, covariates, regressor, interventions, times)
 
+    def baseline_table(
+        self, *, time: float | None = None, min_count: int | None = None
+    ) -> pd.DataFrame:
+        """The baseline values of each strategy's followers, before and after weighting, as text.
+
+        The followers are those who keep to a strategy, uncensored, up to `time` or an earlier
+        event. A row says how many also count for another. After weighting, each column stands for
+        the population of the estimates, which the column `All` then describes. The standardised
+        difference is the largest between two strategies, in that population's standard deviations.
+        Subgroups are taken together. With imputations, the weights are the first one's.
+
+        Parameters
+        ----------
+        time
+            By default 0 where the first treatment is assigned, or else the end of the latest grace
+            period or window. If the strategies name no time, it is the last report time.
+        min_count
+            Suppress smaller counts, and those that would give them away.
+        """
+        from msinterv.results.arms.baseline import Baseline
+
+        rule = self.cohort.disclosure(min_count)
+        return Baseline.of(self.influence, self.cohort, rule, time).table()
+
+    def follow_up_table(self, *, min_count: int | None = None) -> pd.DataFrame:
+        """Each strategy's follow-up, its events and why it ended, up to the last report time.
+
+        It is text, with a column for each strategy that anyone can follow. What happens after
+        leaving a strategy does not count for it. Of trials, it counts person-trials, and has rows
+        for the distinct persons. It describes all the followers, whatever the `population`.
+
+        Parameters
+        ----------
+        min_count
+            Suppress smaller counts, and those that would give them away.
+        """
+        from msinterv.results.arms.follow_up import FollowUp
+
+        return FollowUp.of(self.influence, self.cohort.disclosure(min_count)).table()
+
     def diagnostics(self) -> Diagnostics:
         """Support, weights, influence, balance and calibration: when not to believe the numbers."""
         return Diagnostics.of(self.influence, self.times, self.by, self.working_models)
@@ -291,8 +331,8 @@ class Result(ByStrategy):
         subject_data
             Also list the most influential subjects. Otherwise it holds no subject's data.
         extras
-            Further analyses to show, such as a frailty check, a timing profile, quantiles or
-            another result. A dict gives each its heading.
+            Further analyses to show, such as a hazard ratio, negative controls, a frailty check,
+            quantiles or another result. A dict gives each its heading.
         min_count
             Suppress smaller counts, and those that would give them away.
         """

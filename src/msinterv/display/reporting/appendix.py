@@ -61,7 +61,7 @@ def table(frame: pd.DataFrame, labels: Labels, rule: Disclosure, most: int | Non
     return Table(attrs.evolve(cells, header=header))
 
 
-def _disclosable(tables: Tables, rule: Disclosure) -> Tables:
+def disclosable(tables: Tables, rule: Disclosure) -> Tables:
     """Without the rows that describe too few subjects, or from which such rows would follow."""
     found = dict(tables.tables)
     if rule and not (moves := found[OVER_TIME]).empty:
@@ -75,7 +75,7 @@ def _disclosable(tables: Tables, rule: Disclosure) -> Tables:
 def diagnostics(
     full: Tables, shaded: Mapping[str, float], subject_data: bool, rule: Disclosure
 ) -> Iterator[Block]:
-    tables = _disclosable(full, rule)
+    tables = disclosable(full, rule)
 
     def section(title: str, words: str, frame: pd.DataFrame) -> Iterator[Block]:
         if not frame.empty:

@@ -46,10 +46,11 @@ class Definitions:
 
 @attrs.frozen
 class Table:
-    """Only one with a caption gets a number."""
+    """Only one with a caption gets a number. The cells of `prose` hold sentences, which wrap."""
 
     cells: Cells
     caption: str = ""
+    prose: bool = False
 
     @classmethod
     def of(cls, frame: pd.DataFrame, caption: str = "", most: int | None = None) -> Self:
@@ -102,7 +103,7 @@ def reworded(blocks: Iterable[Block], change: Callable[[str], str]) -> list[Bloc
                 return attrs.evolve(block, caption=change(block.caption))
             case Table(cells, caption):
                 header = list(map(change, cells.header))
-                return Table(attrs.evolve(cells, header=header), change(caption))
+                return Table(attrs.evolve(cells, header=header), change(caption), block.prose)
         return block
 
     return list(map(one, blocks))

@@ -28,6 +28,8 @@ table { border-collapse: collapse; font-size: 0.87rem; font-variant-numeric: tab
   border-top: 1.5px solid #333; border-bottom: 1.5px solid #333; }
 th, td { padding: 0.2rem 0.6rem; }
 td + td { white-space: nowrap; }
+.prose td { white-space: normal; vertical-align: top; overflow-wrap: break-word; }
+.prose td:last-child { color: #8a3b00; font-style: italic; }
 th { border-bottom: 1px solid #333; vertical-align: bottom; }
 tbody tr:nth-child(even) { background: #f4f6f8; }
 .caption { font-size: 0.87rem; font-weight: 600; margin: 1.1rem 0 -0.3rem; }
@@ -92,9 +94,10 @@ def _block(block: blocks.Block) -> str:
                 f"<dt>{escaped(k)}</dt><dd>{escaped(v)}</dd>" for k, v in terms.items()
             )
             return ('<dl class="code">' if code else "<dl>") + inner + "</dl>"
-        case blocks.Table(cells, caption):
+        case blocks.Table(cells, caption, prose):
             above = f'<p class="caption">{escaped(caption)}</p>' * bool(caption)
-            return f'{above}<div class="table">{html_cells(cells)}</div>'
+            classes = "table prose" if prose else "table"
+            return f'{above}<div class="{classes}">{html_cells(cells)}</div>'
     image = base64.b64encode(block.drawn(format="svg", metadata=_NO_METADATA)[0]).decode()
     words = escaped(block.caption)
     return (

@@ -33,6 +33,8 @@ _TABLE, _SMALLEST = 9.0, 7.0
 # In ems: a typical character, and a cell's two margins.
 _CHARACTER, _MARGINS = 0.58, 1.4
 _LONGEST_CELL = 32
+# In inches: the columns of a table of sentences.
+_PROSE = [1.0, 3.6, 2.09]
 _PARAGRAPHS = {"body": "Normal", "answer": "Answer", "note": "Note"}
 
 
@@ -116,10 +118,10 @@ def _add(word: Any, block: blocks.Block) -> None:
                 paragraph = word.add_paragraph(style="Note" if code else "Normal")
                 paragraph.add_run(f"{plain(term)}: ").bold = True
                 paragraph.add_run(plain(meaning))
-        case blocks.Table(cells, caption):
+        case blocks.Table(cells, caption, prose):
             if caption:
                 word.add_paragraph(plain(caption), "Caption").paragraph_format.keep_with_next = True
-            _table(word, cells)
+            _table(word, cells, prose)
 
 
 def _figure(word: Any, figure: blocks.Figure) -> str:
@@ -149,8 +151,8 @@ def _sizes(cells: Cells) -> tuple[float, list[float]]:
     return points, (ems * min(1, room / ems.sum()) * points / 72).tolist()
 
 
-def _table(word: Any, cells: Cells) -> None:
-    points, widths = _sizes(cells)
+def _table(word: Any, cells: Cells, prose: bool) -> None:
+    points, widths = (_TABLE, _PROSE) if prose else _sizes(cells)
     table, style = word.add_table(0, len(widths)), word.styles["Table Text"]
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
@@ -166,7 +168,8 @@ def _table(word: Any, cells: Cells) -> None:
             paragraph.style, run = style, paragraph.add_run(text)
             paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if numeric else None
             # A short table stays on one page.
-            paragraph.paragraph_format.keep_with_next = (at < len(cells.rows) < 20) or None
+            together = at < len(cells.rows) < 20 and not (prose and at)
+            paragraph.paragraph_format.keep_with_next = together or None
             run.bold, run.font.size = at == 0 or None, Pt(points) if points < _TABLE else None
             if rules:
                 borders = _element("tcBorders")

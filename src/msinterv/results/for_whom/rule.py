@@ -260,7 +260,7 @@ class TimingRule(Printable):
                 else "The rule did better than each single strategy."
             )
         if self.min_gain:
-            amount = self.min_gain * (100 if self.quantity.measure == "probability" else 1)
+            amount = self.min_gain * journal.factor(self.quantity)
             # With a decimal, a report does not take it for a count.
             amount_in_words = f"{float(f'{amount:.6g}')} {journal.units(self._gain)}".rstrip()
             notes.append(

@@ -17,13 +17,11 @@ from msinterv.results import design
 from msinterv.results.contrast import Contrast
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import trials
+from msinterv.results.reporting.design import in_a_sentence
 from msinterv.results.reporting.privacy import Privacy
+from msinterv.results.reporting.wording import quoted, some_of
 
-_MOST_GROUPS, _MOST_CONTRASTS, _MOST_COVARIATES = 3, 4, 8
-
-
-def quoted(name: str) -> str:
-    return f"“{name}”"
+_MOST_GROUPS, _MOST_CONTRASTS = 3, 4
 
 
 def gist_of(warning: MsintervWarning) -> str:
@@ -74,7 +72,7 @@ def lead(
     for each in strategies:
         told = [words.replace(repr(each.name), quoted(each.name)) for words in told]
     yield from blocks.cautions(told)
-    yield Paragraph(_conditions(result, adjusted, arguments))
+    yield Paragraph(f"{in_a_sentence(result, cohort)} {_conditions(result, adjusted, arguments)}")
     yield from blocks.notes([privacy.rule.note()] * bool(privacy.rule))
 
 
@@ -95,10 +93,11 @@ def _answers(result: Estimates, contrasts: Sequence[Contrast]) -> Iterator[str]:
     for at, label in enumerate(groups[:_MOST_GROUPS]):
         rows = table.iloc[at :: len(groups)].to_dict("records")
         parts = [
-            f"{style.estimate(row['estimate'])}{f' {unit}' * bool(unit)} "
-            f"({f'{level} ' * (at == number == 0)}{style.limits(row['lower'], row['upper'])}) "
+            f"{own.estimate(row['estimate'])}{f' {unit}' * bool(unit)} "
+            f"({f'{level} ' * (at == number == 0)}{own.limits(row['lower'], row['upper'])}) "
             f"with {quoted(row['intervention'])}"
             for number, row in enumerate(rows)
+            for own in [style.for_row(row["estimate"], row["lower"], row["upper"])]
         ]
         where = "" if result.by is None else f"where {quantity.labels.group(result.by, label)}, "
         what = f"{uncapitalised(quantity.label)} {when(quantity, result.times[-1])}"
@@ -122,6 +121,7 @@ def _compared(contrast: Contrast, row: pd.Series, style: journal.Style) -> str:
         return (
             f"With {first} it is {style(estimate, lower, upper)} times that with {second}{unsure}."
         )
+    style = style.for_row(estimate, lower, upper)
 
     def size(value: float, unit: str = "") -> str:
         way = "lower" if value < 0 else "higher"
@@ -135,10 +135,8 @@ def _compared(contrast: Contrast, row: pd.Series, style: journal.Style) -> str:
 
 
 def _conditions(result: Estimates, adjusted: Sequence[str], arguments: Mapping[str, Any]) -> str:
-    names = [quoted(each) if "," in each else each for each in adjusted[:_MOST_COVARIATES]]
-    names += [f"{len(adjusted) - len(names)} more"] * (len(adjusted) > len(names))
     treatment = result.quantity.labels.treatment or "treatment"
-    text = f"These estimates come from observational data, and allow for {in_a_row(names)}."
+    text = f"These estimates come from observational data, and allow for {some_of(adjusted)}."
     if not adjusted:
         text = "These estimates come from observational data, and allow for no other factor."
     if arguments["frailty"] is not None:

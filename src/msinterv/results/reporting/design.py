@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import attrs
 
-from msinterv._util.text import in_a_row
+from msinterv._util.text import in_a_row, shown
 from msinterv.contracts.conditions import in_words
 from msinterv.contracts.protocol import Protocol, Regimen
 from msinterv.contracts.treatments import NOT_STARTED
+from msinterv.data import description
 from msinterv.data.cohort import Cohort
 from msinterv.display.labels import capitalised, uncapitalised
 from msinterv.engine.history.scope import has_labels, labels_of, protocols_of
@@ -17,7 +18,7 @@ from msinterv.interventions.regimens import Sustained
 from msinterv.results.design import population
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import recurring, trials
-from msinterv.results.reporting.answer import quoted
+from msinterv.results.reporting.wording import quoted
 
 
 class Adherence(enum.Enum):
@@ -34,6 +35,12 @@ class Adherence(enum.Enum):
     STARTED = "the start of treatment was set, and all later changes were left as observed"
     PARTLY = "some of the course of treatment was set, and the rest was left as observed"
     OBSERVED = "treatment was left as observed"
+
+
+_ANALOGUES = {
+    Adherence.ASSIGNED: ("by intention to treat", "the analogue of an intention-to-treat effect"),
+    Adherence.KEPT: ("per protocol", "the analogue of a per-protocol effect"),
+}
 
 
 def changes_later(cohort: Cohort) -> bool:
@@ -66,6 +73,48 @@ def _adherence(protocol: Protocol, cohort: Cohort) -> Adherence:
     return Adherence.STARTED if changes_later(cohort) else Adherence.KEPT
 
 
+def in_a_sentence(result: Estimates, cohort: Cohort) -> str:
+    """The name of the design."""
+    strategies = result.influence.analysis.targets.strategies
+    trial = "one target trial" if cohort.sequence is None else "a sequence of target trials"
+    if drugs := _compared_drugs(strategies, cohort):
+        trial += f" with an active comparator ({in_a_row(drugs)})"
+    kinds = {adherence(each, cohort) for each in strategies} - {Adherence.OBSERVED}
+    ways = [way for kind, (way, _) in _ANALOGUES.items() if kind in kinds]
+    if len(kinds) > 1:
+        ways = [f"in part {way}" for way in ways]
+    how = f", {in_a_row(ways)}" * bool(ways and cohort.model.treatment)
+    return f"The analysis emulates {trial}{how}."
+
+
+def _compared_drugs(strategies: Sequence[Strategy], cohort: Cohort) -> list[str]:
+    """The drugs that are assigned at time 0, if there are several and nobody goes without."""
+    if not has_labels(cohort):
+        return []
+    as_asked = attrs.evolve(cohort, sequence=None)
+    assigned = (each for each in strategies if each.changes)
+    first = dict.fromkeys(p.first for each in assigned for p, _ in protocols_of(each, as_asked))
+    drugs = [code for code in first if code is not None and code != NOT_STARTED]
+    active = len(drugs) == len(first) > 1
+    return [shown(labels_of(cohort).label(code)) for code in drugs] * active
+
+
+def analogues(result: Estimates, cohort: Cohort) -> Iterator[str]:
+    """Which effect of a trial each strategy stands for."""
+    strategies = result.influence.analysis.targets.strategies
+    for kind in Adherence if cohort.model.treatment else ():
+        if alike := [each for each in strategies if adherence(each, cohort) is kind]:
+            words = _ANALOGUES[kind][1] if kind in _ANALOGUES else kind.value
+            yield f"For {_names(alike)}, {cohort.labels.worded(words)}."
+
+
+def at_times(result: Estimates) -> str:
+    """As in "at 30 and 365 days"."""
+    times = f"time {in_a_row([f'{each:g}' for each in result.times[-6:]])}"
+    earlier = " and at earlier times" * (result.times.size > 6)
+    return f"at {result.quantity.labels.worded(times)}{earlier}"
+
+
 def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     """The strategies, the follow-up and the estimand, for the methods."""
     labels, model = cohort.labels, cohort.model
@@ -73,7 +122,8 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     noun = "strategy" if len(strategies) == 1 else "strategies"
     yield f"We emulated a target trial of the {noun} {_names(strategies)}."
     yield from () if cohort.sequence is None else trials.methods(cohort, cohort.sequence)
-    ending = f"{labels.events(model.absorbing)}, or " * bool(model.absorbing)
+    causes = description.causes(cohort)
+    ending = f"{labels.events(causes)}, or " * bool(causes)
     yield (
         f"Every subject was followed from time 0 until {ending}"
         "censoring, and counted toward a strategy for as long as their course agreed with it."
@@ -81,10 +131,9 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     kinds = {each.name: adherence(each, cohort) for each in strategies}
     all_kept = {*kinds.values()} - {Adherence.OBSERVED} == {Adherence.KEPT}
     in_short = all_kept and cohort.treatments is None
-    times = labels.worded(f"time {in_a_row([f'{each:g}' for each in result.times[-6:]])}")
     yield (
-        f"We estimated the {uncapitalised(result.quantity.label)} at {times}"
-        f"{', and at earlier times,' * (result.times.size > 6)} had everyone followed the strategy "
+        f"We estimated the {uncapitalised(result.quantity.label)} {at_times(result)}, had "
+        "everyone followed the strategy "
         f"and nobody been lost to follow-up{': the analogue of a per-protocol effect' * in_short}."
     )
     if whom := population(result.influence.analysis):
@@ -97,7 +146,7 @@ def sentences(result: Estimates, cohort: Cohort) -> Iterator[str]:
     for each in strategies if model.treatment else ():
         yield from _provisions(each, cohort)
     yield from recurring.design(cohort, result.influence.analysis.targets.payoffs.rewards)
-    if len(model.absorbing) > 1:
+    if len(causes) > 1:
         yield "Competing events were left to happen, and were not treated as censoring."
 
 

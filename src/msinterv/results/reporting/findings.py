@@ -110,6 +110,23 @@ def checked_extras(extras: object) -> list[tuple[str | None, Printable]]:
     return given
 
 
+def e_values(result: Estimates, contrasts: Sequence[Contrast], rule: Disclosure) -> Iterator[Block]:
+    """Those of the comparisons, where the estimand is a risk, a survival, a count or a rate."""
+    counts = result.influence.analysis.targets.payoffs.rewards.per_event
+    own = (c for c in contrasts if c.influence is result.influence and not c.between_subgroups)
+    pairs = {(each.first, each.second): each for each in own}
+    if not pairs or not (counts or result.quantity.measure == "probability"):
+        return
+    found = [each.e_value() for each in pairs.values()]
+    tables = [each.for_journal(rule).iloc[:, 1:] for each in found]
+    for (first, second), table in zip(pairs, tables, strict=True):
+        table.insert(0, "Comparison", f"{first} against {second}", allow_duplicates=True)
+    yield Heading("Unmeasured confounding")
+    caption = ". ".join(found[0].heading())
+    yield Table.grouped(pd.concat(tables), f"{caption}.", tables[0].shape[1] - 4)
+    yield from blocks.notes(found[0].caveats())
+
+
 def further(
     extras: Sequence[tuple[str | None, Printable]],
     told: Sequence[MsintervWarning],
@@ -121,7 +138,8 @@ def further(
         yield from blocks.notes(["The main analysis's warnings bear on these too."])
     for name, each in extras:
         title, *lines = privacy.messages(each.heading())
-        yield Heading(each.quantity.label if name is None else name)
+        own = title if each.tests_sensitivity else each.quantity.label
+        yield Heading(own if name is None else name)
         yield from (
             Paragraph(f"{line.rstrip('.')}.") for line in [title] * (name is not None) + lines
         )

@@ -12,7 +12,7 @@ from msinterv.display.reporting.blocks import Block, Bullets, Heading, Paragraph
 from msinterv.errors import WorkingModelWarning
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import design, roles
-from msinterv.results.reporting.answer import quoted
+from msinterv.results.reporting.wording import quoted
 from msinterv.results.working_models import WorkingModel
 
 _INTERVALS = {
@@ -22,10 +22,7 @@ _INTERVALS = {
 }
 _FOR_THE_AUTHORS = (
     "Where the data come from, and why they suit the question.",
-    "Who was eligible, what marks the start of follow-up, and who was left out before the data "
-    "reached this analysis.",
-    "How the treatment, the outcome and the covariates were defined and recorded, and why these "
-    "covariates were chosen.",
+    "The last column of the protocol's table.",
     "Where the emulation departs from the trial that one would have liked to run, and what that "
     "means for the conclusions.",
     "Any protocol or registration, approvals, funding, competing interests, and how to get the "

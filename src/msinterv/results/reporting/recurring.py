@@ -6,6 +6,7 @@ import numpy as np
 
 from msinterv._util.text import in_a_row
 from msinterv.contracts.estimand import Rewards
+from msinterv.data import description
 from msinterv.data.cohort import Cohort
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.reporting.blocks import Block, Paragraph
@@ -22,13 +23,15 @@ def events_seen(cohort: Cohort, rule: Disclosure) -> Iterator[Block]:
         yield Paragraph(
             f"Events that recur ({cohort.labels.state(kind)}): {total} during follow-up, in "
             f"{rule.count(some, few)} subjects."
+            + " An event counts once in each trial that it falls in."
+            * bool(cohort.sequence)
         )
 
 
 def design(cohort: Cohort, rewards: Rewards) -> Iterator[str]:
     """Sentences for the methods."""
     labels, model = cohort.labels, cohort.model
-    ending = labels.events(model.absorbing)
+    ending = labels.events(description.causes(cohort))
     if model.revisited:
         states = [labels.state(each) for each in model.transient if each in model.revisited]
         yield (
@@ -43,6 +46,8 @@ def design(cohort: Cohort, rewards: Rewards) -> Iterator[str]:
             f"Events that recur ({kinds}) did not end follow-up, and the number so far was kept as "
             "a covariate."
         )
+    if not ending:
+        return
     if rewards.while_alive:
         yield f"The rate is the mean number of events over the mean time before {ending}."
     elif rewards.per_event:

@@ -2,19 +2,16 @@
 
 from collections.abc import Hashable, Iterator
 
-import numpy as np
 import pandas as pd
 
 from msinterv._util.text import in_a_row
-from msinterv.data import trial_counts
+from msinterv.data import description, trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.data.records import Trials
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.labels import capitalised
 from msinterv.display.reporting.blocks import Block, Paragraph, Table
-from msinterv.engine.checks.followers import Followers
 from msinterv.engine.history.population import EVERYONE
-from msinterv.inference.influence import Influence
 
 
 def _of_persons(count: int, trials: Trials, rule: Disclosure) -> str:
@@ -35,16 +32,25 @@ def entry(cohort: Cohort, trials: Trials, rule: Disclosure) -> Iterator[Block]:
     events = [
         f"{_of_persons(trial_counts.persons_among(trials, ends == at), trials, rule)} "
         f"({cohort.labels.events([state])})"
-        for at, state in enumerate(cohort.model.absorbing)
+        for at, state in enumerate(description.causes(cohort))
     ]
     # The other counts would give a small one away, with the number of persons.
     if len(events) > 1 and any(each[0] in "<*" for each in events):
         events = [_of_persons(trial_counts.persons_among(trials, ends >= 0), trials, rule)]
+    distinct = f" The distinct events number {in_a_row(events)}." * bool(events)
     yield Paragraph(
         f"The analysis has {size(cohort, trials, rule)}, in "
-        f"{trial_counts.schedule(trials, cohort.labels)}. The distinct events number "
-        f"{in_a_row(events)}. Below, a person and their event count once in each trial entered."
+        f"{trial_counts.schedule(trials, cohort.labels)}.{distinct} Below, a person and their "
+        "event count once in each trial entered."
     )
+    yield Table.of(
+        selection(cohort, trials, rule),
+        "Who is left after each step. A person is left if they could enter at least one trial.",
+    )
+
+
+def selection(cohort: Cohort, trials: Trials, rule: Disclosure) -> pd.DataFrame:
+    """Each step, with the persons and the person-trials that are left, as text."""
     flow = cohort.flow()
     columns = {
         "": flow["step"].map(capitalised),
@@ -55,25 +61,13 @@ def entry(cohort: Cohort, trials: Trials, rule: Disclosure) -> Iterator[Block]:
         # Before any criterion they are a multiple of the persons, and would give those away.
         before = len(flow) - len(trials.criteria) + 1
         columns["Person-trials"][:before] = [""] * before
-    yield Table.of(
-        pd.DataFrame(columns),
-        "Who is left after each step. A person is left if they could enter at least one trial.",
-    )
+    return pd.DataFrame(columns)
 
 
 def _remaining(counts: list[int], rule: Disclosure) -> list[str]:
     """Falling counts, without those that are only a few above a later one."""
     hidden = [any(rule.is_small(n - later) for later in counts[at:]) for at, n in enumerate(counts)]
     return [rule.count(count, secret) for count, secret in zip(counts, hidden, strict=True)]
-
-
-def distinct_outcomes(influence: Influence, name: str, trials: Trials, rule: Disclosure) -> str:
-    """The persons who follow a strategy to an outcome by the last time, in any trial."""
-    analysis, rows = influence.analysis, []
-    for group in range(len(analysis.labels)):
-        own = Followers.of(analysis, influence.strategy(name), influence.found[name][0], group)
-        rows.append(own.rows[own.had_event[:, -1] & (own.weight[:, -1] > 0)])
-    return _of_persons(trial_counts.persons_among(trials, np.concatenate(rows)), trials, rule)
 
 
 def methods(cohort: Cohort, trials: Trials) -> Iterator[str]:

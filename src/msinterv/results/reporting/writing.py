@@ -13,16 +13,20 @@ from msinterv.display.disclosure import Disclosure
 from msinterv.display.reporting import appendix, blocks, html
 from msinterv.display.reporting.blocks import Block, Definitions, Heading, Paragraph
 from msinterv.errors import DataError, MsintervWarning, warn
+from msinterv.results.arms.baseline import Baseline
+from msinterv.results.arms.follow_up import FollowUp
 from msinterv.results.by_strategy import ByStrategy
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import SHADED, Diagnostics, tables_of
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import (
     answer,
+    arms,
     comparisons,
     findings,
     methods,
     population,
+    protocol,
     roles,
     settings,
 )
@@ -97,15 +101,33 @@ def write(
     design = {} if cohort.sequence is None else {"cohort": repr(cohort.sequence.again)}
     summaries = {role: model.summary() for role, model in models.items()}
     meanings = {role: roles.in_words(role, cohort) for role in models}
+    influence, followed, baseline = result.influence, None, None
+    if influence.departures:
+        followed, baseline = FollowUp.of(influence, rule), Baseline.of(influence, cohort, rule)
+    checks = [(name, each) for name, each in further if each.tests_sensitivity]
+    others = [(name, each) for name, each in further if not each.tests_sensitivity]
     sections: dict[str, Iterable[Block]] = {
-        f"{cohort.labels.person.capitalize()}s": population.subjects(cohort, flow, privacy),
-        "Baseline characteristics": population.baseline(cohort, flow, imputed),
-        "Follow-up": population.follow_up(cohort, flow, result),
+        "The target trial": protocol.table(result, cohort, compared, followed, adjusted, arguments),
+        f"{cohort.labels.person.capitalize()}s": population.subjects(
+            cohort, flow, followed, privacy
+        ),
+        "Baseline characteristics": [
+            *arms.baseline(baseline, influence.analysis, cohort, rule, imputed),
+            *arms.balance(baseline, tables, SHADED, rule),
+        ],
+        "Follow-up": [
+            *arms.follow_up(followed, float(result.times[-1])),
+            *population.follow_up(cohort, flow, result),
+        ],
         "Results": [
             *findings.main(result, compared, privacy),
             *findings.competing(causes()),
         ],
-        "Further analyses": findings.further(further, told, privacy),
+        "Sensitivity analyses": [
+            *findings.e_values(result, compared, rule),
+            *findings.further(checks, told, privacy),
+        ],
+        "Further analyses": findings.further(others, told, privacy),
         "Methods": methods.section(result, cohort, models, arguments, versions),
         "Assumptions": [Definitions(assumptions(cohort, strategies, arguments, bool(adjusted)))],
     }
