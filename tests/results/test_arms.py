@@ -43,7 +43,9 @@ GRACE = {"early": msi.TreatFromStart(within=30), "never": msi.NeverTreat()}
 
 
 def analysed(frame=DAYS, strategies=GRACE, read=(), **options):
-    cohort = msi.Cohort.from_frame(frame, covariates=["old", "x"], **dict(read))
+    cohort = msi.Cohort.from_frame(
+        frame.astype({"old": int}), covariates=["old", "x"], **dict(read)
+    )
     return msi.estimate(cohort.labelled(unit="days", event="death"), strategies, [100], **options)
 
 

@@ -211,7 +211,7 @@ class Cohort(Records, FromTables):
     ) -> Self:
         """This cohort with the study's own words, for print-outs, plots, warnings and the report.
 
-        Nothing is converted or renamed: arguments and data frames keep the names that they had.
+        Arguments and data frames keep the names and the times that they had.
         What is not given keeps its label.
 
         Parameters

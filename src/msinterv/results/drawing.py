@@ -91,7 +91,8 @@ def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosu
     secret = bool(rule) and by is not None and _is_withheld(cohort, by, rule)
     # At time 0 they can be the numbers on each treatment.
     hides_first = bool(rule) and cohort.subject_flow(rule).hides(AT_TIME_0)
-    hides_first |= any(rule.is_small(len(cohort) - each.sum()) for each in arms.values())
+    sizes = np.bincount(influence.analysis.group)
+    hides_first |= any(rule.is_small(n) for each in arms.values() for n in sizes - each)
     hidden = secret | ((times == 0) & hides_first)
     for name, (found, *_) in influence.found.items():
         counts = np.array([found.support[group].at_risk[columns] for group in range(len(labels))])
