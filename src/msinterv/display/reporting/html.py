@@ -48,6 +48,7 @@ figcaption, .note { font-size: 0.87rem; color: #4a4a4a; }
   img { max-height: 225mm; }
   .table { overflow: visible; }
   th, td { padding: 0.15rem 0.4rem; }
+  td + td { white-space: normal; }
   h2, h3, .caption { break-after: avoid; }
   .appendix { break-before: page; margin-top: 0; }
   figure, tr, li { break-inside: avoid; }

@@ -148,6 +148,11 @@ def _sizes(cells: Cells) -> tuple[float, list[float]]:
     room = 72 * _WIDTH / points
     spare = np.clip((room - least.sum()) / ((wanted - least).sum() or 1.0), 0, 1)
     ems = least + spare * (wanted - least)
+    if least.sum() > room:
+        parts = ([max(map(len, text.split()), default=1) for text in row] for row in rows)
+        unbroken = np.minimum(np.max([words, *parts], axis=0) * _CHARACTER + _MARGINS, least)
+        wrapping = least - unbroken
+        ems = unbroken + wrapping * max(room - unbroken.sum(), 0) / (wrapping.sum() or 1.0)
     return points, (ems * min(1, room / ems.sum()) * points / 72).tolist()
 
 
