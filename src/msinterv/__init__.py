@@ -61,6 +61,7 @@ if TYPE_CHECKING:
     from msinterv.analyses.sensitivity import FrailtyCheck, frailty_check
     from msinterv.analyses.timing import TimingProfile, timing_profile
     from msinterv.data.files import read_table
+    from msinterv.registry.registry import Registry
     from msinterv.results.contrast import Contrast
     from msinterv.results.derived import Derived
     from msinterv.results.diagnostics import Diagnostics
@@ -116,6 +117,7 @@ __all__ = [
     "PredictionModel",
     "Predictions",
     "Quantiles",
+    "Registry",
     "Regression",
     "Regressor",
     "Result",
@@ -173,6 +175,7 @@ _ON_DEMAND = {
     "Result": "results.result",
     **dict.fromkeys(("TimeGrid", "WorkingModel"), "results.working_models"),
     "read_table": "data.files",
+    "Registry": "registry.registry",
     "Derived": "results.derived",
     "Landmark": "results.landmark",
     "NumberNeeded": "results.number_needed",

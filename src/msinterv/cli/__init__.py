@@ -53,6 +53,10 @@ def _run(options: argparse.Namespace) -> None:
         warnings.showwarning = show
         if options.command == "estimate":
             _commands.run_estimate(options, told)
+        elif options.command == "demo" and options.registry:
+            from msinterv.cli._registry_demo import run_registry_demo
+
+            run_registry_demo()
         elif options.command == "demo":
             _commands.run_demo(options)
         else:

@@ -85,6 +85,11 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "--plot", metavar="PATH", default="msinterv-demo.png", help="default: %(default)s"
     )
+    demo.add_argument(
+        "--registry",
+        action="store_true",
+        help="instead, go from a simulated registry's raw tables to msinterv-registry.html",
+    )
     command("plugins", "List the learners, regressors, estimands, interventions and quantities.")
     return main
 

@@ -51,7 +51,9 @@ def flow(cohort: Records) -> pd.DataFrame:
     read = cohort if trials is None else trials.persons
     dropped = np.array([0, *(count for _, count in read.exclusions)])
     steps = ["in the data", *(f"without: {reason}" for reason, _ in read.exclusions)]
-    persons = (len(read) + dropped.sum() - dropped.cumsum()).tolist()
+    # Trials from a registry count persons who are not in the cohort that they were made from.
+    kept = len(read) if trials is None else trials.criteria[0][2]
+    persons = (kept + dropped.sum() - dropped.cumsum()).tolist()
     if trials is None:
         return pd.DataFrame({"step": steps, "persons": persons, "excluded": dropped})
     names, pairs, entering = zip(*trials.criteria, strict=True)

@@ -189,7 +189,9 @@ def _inference(result: Estimates, cohort: Cohort, arguments: Mapping[str, Any]) 
         yield "Extreme cross-fitted weights were scaled down."
     if arguments["frailty"] is not None:
         yield f"We corrected for an assumed unmeasured variable. {arguments['frailty'].describe()}."
-    if cohort.exclusions:
+    if criteria := [reason for reason, _ in cohort.exclusions if reason.startswith("those ")]:
+        yield f"Time zero was the first eligible dispensing. We excluded {'; '.join(criteria)}."
+    elif cohort.exclusions:
         yield f"{cohort.labels.person.capitalize()}s with missing or unusable values were excluded."
     if "imputations" in arguments:
         count, gaps = arguments["imputations"], list(cohort.missing()["covariate"])

@@ -1,0 +1,36 @@
+"""From raw tables to the simulated truth."""
+
+import pytest
+
+import msinterv as msi
+from msinterv.cli import main
+from registry_examples import simulated, tables
+
+pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
+
+
+@pytest.mark.parametrize(
+    ("design", "persons", "other"), [("new_users", 20_000, "B"), ("trials", 6000, "none")]
+)
+def test_intention_to_treat_and_per_protocol_recover_the_truth(design, persons, other):
+    data = msi.simulation.SimulatedRegistry(persons, seed=1)
+    draw = getattr(simulated(*tables(data)), design)
+    every = {"every": 30} if design == "trials" else {}
+    cohort = draw(["A", "B"], washout=180, eligible="age >= 50", **every)
+    strategies = {label: msi.Assign(label) for label in ("A", other)}
+    strategies |= {f"stay on {name}": msi.Sustained(each) for name, each in strategies.items()}
+    found = msi.estimate(cohort, strategies, times=[360]).to_frame()
+    truth = data.truth(strategies, [360], design=design, n=40_000)
+    error = (found["se"] ** 2 + truth["mc_se"] ** 2) ** 0.5
+    print(found, truth)
+    assert ((found["estimate"] - truth["truth"]).abs() < 3 * error).all()
+    assert error.max() < 0.012
+
+
+def test_the_demo_goes_from_the_tables_to_a_report(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo", "--registry"]) == 0
+    assert "A simulated registry" in capsys.readouterr().out
+    report = (tmp_path / "msinterv-registry.html").read_text(encoding="utf-8")
+    assert "those with under 180 days of observation" in report
+    assert "unusable values were excluded" not in report
