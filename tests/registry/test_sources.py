@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import duckdb
 import ibis
 import pandas as pd
 import pytest
@@ -44,10 +45,9 @@ def test_tables_in_files(data, expected, tmp_path):
 def test_omop(form, data, expected, tmp_path):
     source = tmp_path / "export"
     if form == "database file":
-        database = ibis.duckdb.connect(source)
-        for name, table in data.omop().items():
-            database.create_table(name, table)
-        database.disconnect()
+        with duckdb.connect(source) as database:
+            for name, table in data.omop().items():
+                database.from_df(table).create(name)
     else:
         source.mkdir()
         for name, table in data.omop().items():

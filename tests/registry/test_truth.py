@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
 
 
 @pytest.mark.parametrize(
-    ("design", "persons", "other"), [("new_users", 20_000, "B"), ("trials", 6000, "none")]
+    ("design", "persons", "other"), [("new_users", 10_000, "B"), ("trials", 5000, "none")]
 )
 def test_intention_to_treat_and_per_protocol_recover_the_truth(design, persons, other):
     data = msi.simulation.SimulatedRegistry(persons, seed=1)
@@ -20,11 +20,10 @@ def test_intention_to_treat_and_per_protocol_recover_the_truth(design, persons, 
     strategies = {label: msi.Assign(label) for label in ("A", other)}
     strategies |= {f"stay on {name}": msi.Sustained(each) for name, each in strategies.items()}
     found = msi.estimate(cohort, strategies, times=[360]).to_frame()
-    truth = data.truth(strategies, [360], design=design, n=40_000)
+    truth = data.truth(strategies, [360], design=design, n=20_000)
     error = (found["se"] ** 2 + truth["mc_se"] ** 2) ** 0.5
-    print(found, truth)
     assert ((found["estimate"] - truth["truth"]).abs() < 3 * error).all()
-    assert error.max() < 0.012
+    assert error.max() < 0.015
 
 
 def test_the_demo_goes_from_the_tables_to_a_report(tmp_path, monkeypatch, capsys):

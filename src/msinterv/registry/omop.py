@@ -44,6 +44,7 @@ class Omop:
 
     def __init__(self, source: Any) -> None:
         self.notes: list[str] = []
+        self._loaded: dict[str, Expression] = {}
         self._readers, self._is_local = _readers(source), isinstance(source, str | os.PathLike)
 
     def _read(self, table: str, **columns: str) -> Source:
@@ -58,9 +59,13 @@ class Omop:
             kind = "float64" if name in ("value_as_number", "days_supply") else "int64"
             found[key] = whole[own[key]] if name.endswith("_date") else whole[own[key]].cast(kind)
         # Every query would parse a CSV file again, so its few columns are loaded once.
-        is_csv = self._is_local and all(kind.is_string() for kind in whole.schema().types)
         selected = whole.select(**found)
-        return Source(selected.cache() if is_csv else selected, f"table {table}", own)
+        if self._is_local and all(kind.is_string() for kind in whole.schema().types):
+            name = f"loaded_{table}"
+            if name not in self._loaded:
+                self._loaded[name] = whole.get_backend().create_table(name, selected, temp=True)
+            selected = self._loaded[name]
+        return Source(selected, f"table {table}", own)
 
     def persons(self) -> Expression:
         """A row for each period of observation: id, start, end, death, birth and sex."""

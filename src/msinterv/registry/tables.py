@@ -198,7 +198,8 @@ def _as_arrow(column: pd.Series, what: str) -> Any:
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_localize(None)
     try:
-        values = pyarrow.array(column, from_pandas=True)
+        # Arrow would share the memory, and the user may change the frame after it was checked.
+        values = pyarrow.array(column.copy(), from_pandas=True)
     except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError):
         kinds = column.dropna().map(lambda value: type(value).__name__)
         rare = column.dropna()[(kinds != kinds.mode()[0]).to_numpy()]
