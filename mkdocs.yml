@@ -37,6 +37,7 @@ validation:
 nav:
   - What it answers: questions.md
   - Tutorial: index.md
+  - registry.md
   - immortal-time.md
   - Analysing:
       - data.md

@@ -44,6 +44,8 @@ def test_bad_dispensings(registry, columns, message):
     [
         ({"end": None}, r"end of observation is missing on 1 row \(id 1"),
         ({"end": "2014-01-01"}, "ends before it starts on 2 rows"),
+        ({"end": "9999-12-31"}, r"no real end on 1 row \(id 1"),
+        ({"start": 20150101, "end": 20190101, "died": None}, "such as 20150131 to dates"),
         ({"id": 1}, "differ between their periods on 2 rows"),
     ],
 )
@@ -59,7 +61,7 @@ def test_bad_arguments(registry):
         (lambda: registry.with_dispensings(ROWS, time="dat"), "Did you mean 'date'"),
         (lambda: registry.with_dispensings(ROWS, gap=-1), "gap= must be a whole number"),
         (lambda: registry.with_events(ROWS, name="event"), "'event' is in use"),
-        (lambda: full.new_users("a"), "Did you mean 'A'"),
+        (lambda: full.new_users("A1"), "Did you mean 'A'"),
         (lambda: full.new_users("A", covariates=["age"]), "no covariate 'age'"),
         (lambda: full.new_users("A", washout=5000), "no new users.*2, those with under 5000"),
         (lambda: full.trials("A"), "either at="),

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::msinterv.DataWarning")
 def test_supplies_gaps_and_switches():
     rows = [
         # Covered to 130, so a refill on day 140 is just in time, and one on day 141 is not.
-        *[(1, 100, "A", 30), (1, 140, "A", 30)],
+        *[(1, 100, "A", 30), (1, 140, "a ", 30)],
         *[(2, 100, "A", 30), (2, 141, "A", 30)],
         # The early refill would run out on day 120, and the first still covers to day 190.
         *[(3, 100, "A", 90), (3, 110, "A", 10)],

@@ -115,7 +115,7 @@ def postgres():
 
 def test_postgresql_gives_the_cohorts_of_duckdb(postgres, data, plain, expected):
     for name, table in data.omop().items():
-        postgres.create_table(name, table)
+        postgres.create_table(name.upper(), table)
     postgres.raw_sql("ANALYZE").close()
     registry = msi.Registry.from_omop(postgres, **data.concepts, gap=2)
     assert_same(registry.new_users(**DESIGN), expected)

@@ -1,10 +1,11 @@
 """From raw tables to the simulated truth."""
 
+import pandas as pd
 import pytest
 
 import msinterv as msi
 from msinterv.cli import main
-from registry_examples import simulated, tables
+from registry_examples import registry_of, simulated, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
 
@@ -33,3 +34,15 @@ def test_the_demo_goes_from_the_tables_to_a_report(tmp_path, monkeypatch, capsys
     report = (tmp_path / "msinterv-registry.html").read_text(encoding="utf-8")
     assert "those with under 180 days of observation" in report
     assert "unusable values were excluded" not in report
+
+
+def test_an_event_as_the_outcome_counts_only_those_after_time_zero():
+    # Everyone bled before. Of each four, one bleeds twice within 100 days and one after them.
+    ids = range(200)
+    bleeds = [(each, day) for each in ids for day in (300, *[(420, 450), (600,), (), ()][each % 4])]
+    registry = registry_of([(each, 400, "A", 900) for each in ids])
+    registry = registry.with_events(pd.DataFrame(bleeds, columns=["id", "date"]), name="bleed")
+    for covariates in (None, []):
+        cohort = registry.new_users("A", covariates=covariates)
+        result = msi.estimate(cohort, {"": msi.NaturalCourse()}, times=[100], outcome="bleed")
+        assert result.to_frame()["estimate"].item() == pytest.approx(1 / 4, abs=0.005)

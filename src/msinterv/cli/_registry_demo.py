@@ -33,6 +33,6 @@ def run_registry_demo() -> None:
     columns = ["intervention", "estimate", "lower", "upper", "truth"]
     print(table[columns].to_string(index=False, float_format="{:.3f}".format))
 
-    contrasts = [result.contrast(*strategies), result.contrast(*sustained)]
+    contrasts = [result.contrast(f"{verb} A", f"{verb} B") for verb in ("start", "stay on")]
     result.report(_REPORT, contrasts=contrasts, title="New users of A or B in a simulated registry")
     print(f"\nSaved the report as {_REPORT}")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Ints
 from msinterv._util.options import as_names, one_of
-from msinterv._util.text import counted, in_a_row, listed
+from msinterv._util.text import counted, fold, in_a_row, listed
 from msinterv._util.times import as_time
 from msinterv.contracts.conditions import Condition, check_condition
 from msinterv.contracts.treatments import means_untreated
@@ -34,6 +34,8 @@ class Design:
     contents: Contents
     dispensings: Expression
     drugs: list[str]
+    # For each label as it is recorded, such as "a" or "A ", its position in `drugs`.
+    spellings: dict[str, int]
     washout: int
     eligible: Condition | None
     covariates: list[str]
@@ -58,22 +60,28 @@ class Design:
         names = contents.columns if covariates is None else [*dict.fromkeys(as_names(covariates))]
         for name in names:
             one_of("covariate", name, contents.columns)
-        labels = sorted(set(map(str, as_names(drugs))))
+        labels = sorted({fold(each): str(each) for each in as_names(drugs)}.values())
         if not 0 < len(labels) <= _MOST_DRUGS:
             raise DataError(f'List from 1 to {_MOST_DRUGS} drugs, as in ["A", "B"].')
         table = contents.dispensings.table
         recorded = sorted(fetch(table.select("drug").distinct())["drug"])
-        for label in labels:
-            if label not in recorded:
+        position = {fold(label): at for at, label in enumerate(labels)}
+        spellings = {each: position[fold(each)] for each in recorded if fold(each) in position}
+        for at, label in enumerate(labels):
+            if at not in spellings.values():
                 raise DataError(unknown_name("dispensing of", label, recorded))
             if means_untreated(label):
                 raise DataError(f"The label {label!r} stands for no treatment. Rename that drug.")
-        dispensings = table.filter(table.drug.isin(labels))
-        return cls(contents, dispensings, labels, days, eligible, names, missing)
+        dispensings = table.filter(table.drug.isin(list(spellings)))
+        return cls(contents, dispensings, labels, spellings, days, eligible, names, missing)
 
     @property
     def any_drug(self) -> str:
         return in_a_row(self.drugs, "or")
+
+    def timelines(self, ids: pd.Series) -> Timelines:
+        """Fetch the rows of these persons."""
+        return Timelines(self.contents, ids, self.drugs, self.spellings)
 
     def refuse_missing(self, lines: Timelines, person: Ints, gaps: pd.DataFrame, hint: str) -> None:
         """`gaps` has a column of booleans for each covariate, and a row for each of `person`."""

@@ -11,7 +11,7 @@ from msinterv.errors import DataError
 from msinterv.registry.design import Design, note_undecided
 from msinterv.registry.follow_up import follow_up
 from msinterv.registry.tables import import_ibis
-from msinterv.registry.timelines import Timelines, meets
+from msinterv.registry.timelines import meets
 
 
 class _Flow:
@@ -41,7 +41,7 @@ def new_users(design: Design) -> Cohort:
         flow.keep(0, prevalent)
     flow.require_anyone()
 
-    lines = Timelines(design.contents, ids, design.drugs)
+    lines = design.timelines(ids)
     person, day = lines.supply.cover.person, lines.supply.cover.day
     rows = np.flatnonzero(
         lines.observed(person, day, washout) & lines.supply.washed_out(person, day, washout)

@@ -1,5 +1,6 @@
 """The tables of the OMOP common data model, versions 5.3 and 5.4, as a registry's own."""
 
+import contextlib
 import functools
 import os
 import shutil
@@ -202,8 +203,15 @@ def _readers(source: Any) -> dict[str, Callable[[], Expression]]:
             "An OMOP source is a folder or a zip of CSV or Parquet files, a DuckDB file, or an "
             f"Ibis connection; not {source!r}."
         )
-    names = [name for name in source.list_tables() if name.lower() in _TABLES]
-    return {name.lower(): _later(source.table, name) for name in names}
+    # Each is asked for by name, since Ibis 12 cannot list the tables of DuckDB 2.
+    readers = {}
+    for name in _TABLES:
+        for spelling in (name, name.upper()):
+            with contextlib.suppress(ibis.common.exceptions.TableNotFound):
+                (reader := _later(source.table, spelling))()
+                readers[name] = reader
+                break
+    return readers
 
 
 def _later(read: Callable[..., Expression], *arguments: Any, **options: Any) -> Callable[[], Any]:

@@ -8,6 +8,9 @@ from msinterv._util.text import counted
 from msinterv.errors import DataError
 from msinterv.registry.tables import Expression, Source, count_where, import_ibis, without_nan
 
+# In the year 2243. Later days are placeholders such as 9999-12-31, or digits that spell a date.
+_LAST_DAY = 100_000
+
 
 @attrs.frozen(eq=False)
 class Persons:
@@ -54,6 +57,16 @@ class Persons:
                 (
                     table.start.notnull() & table.end.isnull() & table.death.isnull(),
                     "the end of observation is missing",
+                    "For those still observed, fill in the last day that the data cover.",
+                ),
+                (
+                    table.start > _LAST_DAY,
+                    "the start of observation is too late to be a day",
+                    "Convert numbers such as 20150131 to dates.",
+                ),
+                (
+                    (table.end > _LAST_DAY) & (table.death.isnull() | (table.death > _LAST_DAY)),
+                    "observation has no real end",
                     "For those still observed, fill in the last day that the data cover.",
                 ),
                 (table.end < table.start, "observation ends before it starts", "Correct it."),

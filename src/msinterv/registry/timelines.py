@@ -54,14 +54,16 @@ class Timelines:
         What the user should be told of these rows.
     """
 
-    def __init__(self, contents: Contents, ids: pd.Series, drugs: list[str]) -> None:
+    def __init__(
+        self, contents: Contents, ids: pd.Series, drugs: list[str], spellings: dict[str, int]
+    ) -> None:
         persons, dispensings = contents.persons, contents.dispensings
         assert dispensings is not None
         self.contents, self.ids = contents, pd.Index(ids).sort_values().rename(None)
         self.notes: list[str] = []
         chosen = import_ibis().memtable(pd.DataFrame({"id": self.ids}))
         others = {**contents.measurements, **contents.events}
-        listed_drugs = dispensings.table.filter(dispensings.table.drug.isin(drugs))
+        listed_drugs = dispensings.table.filter(dispensings.table.drug.isin(list(spellings)))
         tables = [
             persons.people,
             persons.periods,
@@ -82,6 +84,7 @@ class Timelines:
             index=people.index,
         )
         self.periods = Steps(periods["person"], periods["start"], periods["end"].astype(np.int64))
+        dispensed["drug"] = dispensed["drug"].map(spellings)
         self.supply = self._supply(dispensed, drugs, dispensings)
         rows = dict(zip(others, rest, strict=True))
         self.measured = {k: self._values(k, rows[k], v) for k, v in contents.measurements.items()}
@@ -93,7 +96,6 @@ class Timelines:
         return rows.assign(person=self.ids.get_indexer(rows.pop("id")))
 
     def _supply(self, rows: pd.DataFrame, drugs: list[str], rules: Dispensings) -> Supply:
-        rows = rows.assign(drug=pd.Index(drugs).get_indexer(rows["drug"]))
         if (again := rows.duplicated()).any():
             self.notes.append(
                 f"Among the selected persons' dispensings, {counted(int(again.sum()), 'row')} "

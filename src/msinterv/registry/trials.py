@@ -34,7 +34,7 @@ def trials(design: Design, at: Any, every: Any) -> Cohort:
     ids = fetch(periods.select("id").distinct())["id"]
     if ids.empty:
         raise DataError(f"Nobody is observed for {design.washout} days before any trial.")
-    lines = Timelines(design.contents, ids, design.drugs)
+    lines = design.timelines(ids)
     person, day, changes, criteria = _entries(design, lines, days)
 
     # Follow-up is held once for each period of observation, from the first trial entered in it.
