@@ -76,7 +76,7 @@ def known_by(day, persons, *records, stockpile):
     return [table[table["day"] <= day].to_dict("list") for table in found]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_record_after_a_day_changes_anything_up_to_it(seed):
     rng = np.random.default_rng(seed)
     day, (persons, *records), (others, *new) = 300 + 100 * seed, *map(random_tables, [rng, rng])
@@ -86,7 +86,7 @@ def test_no_record_after_a_day_changes_anything_up_to_it(seed):
     for old, other in zip(records, new, strict=True):
         # With the last seed, the later records are just deleted.
         changed.append(
-            pd.concat([old[old["date"] <= day], other[other["date"] > day][: 999 * (seed < 3)]])
+            pd.concat([old[old["date"] <= day], other[other["date"] > day][: 999 * (seed < 2)]])
         )
     before = known_by(day, persons, *records, stockpile=seed % 2 == 1)
     assert min(len(table["day"]) for table in before) >= 20

@@ -32,7 +32,7 @@ def test_the_demo_goes_from_the_tables_to_a_report(tmp_path, monkeypatch, capsys
     assert main(["demo", "--registry"]) == 0
     assert "A simulated registry" in capsys.readouterr().out
     report = (tmp_path / "msinterv-registry.html").read_text(encoding="utf-8")
-    assert "those with under 180 days of observation" in report
+    assert "Excluded were those with no dispensing of A or B" in report
     assert "unusable values were excluded" not in report
 
 

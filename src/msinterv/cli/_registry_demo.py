@@ -12,7 +12,7 @@ _REPORT, _DAYS = "msinterv-registry.html", 360
 def run_registry_demo() -> None:
     """From a simulated registry's raw tables to a report on the new users of two drugs."""
     import_ibis()
-    data = SimulatedRegistry(8000)
+    data = SimulatedRegistry(5000)
     dates = {"start": "enrolled", "end": "left", "death": "died", "birth": "born"}
     registry = (
         Registry(data.persons, **dates, covariates=["sex"])
@@ -27,7 +27,7 @@ def run_registry_demo() -> None:
     strategies = {f"start {drug}": Assign(drug) for drug in "AB"}
     sustained = {f"stay on {drug}": Sustained(Assign(drug)) for drug in "AB"}
     result = estimate(cohort, strategies | sustained, times=[90, 180, 270, _DAYS])
-    truth = data.truth(strategies | sustained, [_DAYS], n=30_000)
+    truth = data.truth(strategies | sustained, [_DAYS], n=20_000)
     table = result.to_frame().merge(truth, on=["intervention", "time"])
     print(f"\nThe risk of death within {_DAYS} days, with 95% intervals and the simulated truth:\n")
     columns = ["intervention", "estimate", "lower", "upper", "truth"]

@@ -73,7 +73,8 @@ def _eligibility(cohort: Cohort) -> Iterator[str]:
     else:
         yield f"Persons who at a trial's start were {trial_counts.eligibility(trials)}."
     if exclusions := (cohort if trials is None else trials.persons).exclusions:
-        yield f"Excluded if: {'; '.join(exclusion(reason, cohort) for reason, _ in exclusions)}."
+        lead = "Excluded were" if exclusions[0][0].startswith("those ") else "Excluded if:"
+        yield f"{lead} {'; '.join(exclusion(reason, cohort) for reason, _ in exclusions)}."
 
 
 def _assignment(cohort: Cohort, arms: FollowUp | None, adjusted: Sequence[str]) -> Iterator[str]:
