@@ -12,7 +12,7 @@ from msinterv.display.reporting.blocks import Block, Bullets, Heading, Paragraph
 from msinterv.errors import WorkingModelWarning
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import design, roles
-from msinterv.results.reporting.wording import quoted
+from msinterv.results.reporting.wording import are_new_users, quoted
 from msinterv.results.working_models import WorkingModel
 
 _INTERVALS = {
@@ -186,8 +186,9 @@ def _inference(result: Estimates, cohort: Cohort, arguments: Mapping[str, Any]) 
         yield "Extreme cross-fitted weights were scaled down."
     if arguments["frailty"] is not None:
         yield f"We corrected for an assumed unmeasured variable. {arguments['frailty'].describe()}."
-    if criteria := [reason for reason, _ in cohort.exclusions if reason.startswith("those ")]:
-        yield f"Time zero was the first eligible dispensing. We excluded {'; '.join(criteria)}."
+    if are_new_users(cohort):
+        criteria = "; ".join(reason for reason, _ in cohort.exclusions)
+        yield f"Time zero was the first eligible dispensing. We excluded {criteria}."
     elif cohort.exclusions:
         yield f"{cohort.labels.person.capitalize()}s with missing or unusable values were excluded."
     if "imputations" in arguments:
