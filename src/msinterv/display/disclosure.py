@@ -126,3 +126,8 @@ def _giving_away(equations: Ints, hidden: Sequence[int], target: int) -> Ints:
     if not np.allclose(combined[hidden], wanted):
         return np.empty(0, dtype=np.intp)
     return np.setdiff1d(np.flatnonzero(np.abs(combined) > 1e-9), hidden)
+
+
+def is_suppressed(text: str) -> bool:
+    """Whether a cell stands for a small count, or for one that is withheld."""
+    return text.startswith(("<", WITHHELD))

@@ -11,7 +11,7 @@ from msinterv._util.times import as_time
 from msinterv.data import description, trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display import baseline, journal
-from msinterv.display.disclosure import WITHHELD, Disclosure
+from msinterv.display.disclosure import WITHHELD, Disclosure, is_suppressed
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.courses import target_weights
 from msinterv.engine.checks.followers import Followers
@@ -100,13 +100,13 @@ class Baseline:
         before = baseline.table(layout, plain, rule, withheld, labels.renamed("Subjects"))
         before.iloc[0, 1] = f"following at {labels.time(time) if time else 'time 0'}, n"
         first, rows = before.iloc[0].tolist(), before.iloc[1:].to_numpy().tolist()
-        hidden = [any(text[0] in f"<{WITHHELD}" for text in row[2:]) for row in rows]
+        hidden = [any(map(is_suppressed, row[2:])) for row in rows]
         counted = [first, *_repeats(members, first, cohort, rule)]
         rows, others, differences = _with_differences(rows, hidden, plain, weighted, len(members))
         effective = ratio(weights.sum(axis=1) ** 2, (weights**2).sum(axis=1), 0.0)
         # With equal weights it is the count.
         sized = [
-            text if text[0] in f"<{WITHHELD}" else rule.count(round(n))
+            text if is_suppressed(text) else rule.count(round(n))
             for text, n in zip(first[2:], effective, strict=True)
         ]
         whom = "All" if analysis.targets.population == EVERYONE else "Population"
@@ -141,7 +141,7 @@ def _parts(members: Bools) -> tuple[Bools, list[list[int]]]:
 def _repeats(members: Bools, first: list[str], cohort: Cohort, rule: Disclosure) -> list[list[str]]:
     """The rows that say how often a person is counted."""
     rows, arms = [], members[1:]
-    secret = any(text[0] in f"<{WITHHELD}" for text in first[2:])
+    secret = any(map(is_suppressed, first[2:]))
     if (both := shared(arms).sum(axis=1)).any():
         rest = np.append(arms.sum(axis=1) - both, (~arms.any(axis=0)).sum())
         texts = [rule.count(n, secret or any(map(rule.is_small, rest))) for n in both]

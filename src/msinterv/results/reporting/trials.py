@@ -8,7 +8,7 @@ from msinterv._util.text import in_a_row
 from msinterv.data import description, trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.data.records import Trials
-from msinterv.display.disclosure import Disclosure
+from msinterv.display.disclosure import Disclosure, is_suppressed
 from msinterv.display.labels import capitalised
 from msinterv.display.reporting.blocks import Block, Paragraph, Table
 from msinterv.engine.history.population import EVERYONE
@@ -35,7 +35,7 @@ def entry(cohort: Cohort, trials: Trials, rule: Disclosure) -> Iterator[Block]:
         for at, state in enumerate(description.causes(cohort))
     ]
     # The other counts would give a small one away, with the number of persons.
-    if len(events) > 1 and any(each[0] in "<*" for each in events):
+    if len(events) > 1 and any(map(is_suppressed, events)):
         events = [_of_persons(trial_counts.persons_among(trials, ends >= 0), trials, rule)]
     distinct = f" The distinct events number {in_a_row(events)}." * bool(events)
     yield Paragraph(
