@@ -184,7 +184,7 @@ def test_the_engines_sums_give_the_intervals_that_the_followers_rows_do(estimand
     cohort = msi.Cohort.from_frame(frame, covariates=["L1", "L2"], weights="w")
     # By the last time nobody is left to follow never-treat.
     times = [0.01, 0.4, 0.501, 2, frame["time"].max()]
-    monkeypatch.setattr("msinterv.engine.evaluation.block_size", lambda _: 50)
+    monkeypatch.setattr("msinterv.engine.by_recursion.block_size", lambda _: 50)
 
     def table():
         return msi.estimate(cohort, strategies, times, estimand=estimand, by="L2").to_frame()

@@ -1,8 +1,8 @@
 """What an analysis is to estimate, from whom, and with which learners and folds."""
 
-import functools
 import zlib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -11,7 +11,6 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
 from msinterv.contracts.frailty import Frailty
 from msinterv.contracts.learner import Learner
-from msinterv.contracts.model import Transition
 from msinterv.contracts.regressor import Regressor
 from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Courses
@@ -32,6 +31,10 @@ class Targets:
     max_weight: float | None = None
     population: Hashable = "all"
 
+    @property
+    def along_history(self) -> list[Strategy]:
+        return [each for each in self.strategies if each.along_history]
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Analysis:
@@ -39,6 +42,12 @@ class Analysis:
 
     Attributes
     ----------
+    at_baseline
+        The cohort as it is known at time 0.
+    learner_for
+        The learner of a working model, given its role and whether its decisions are discrete.
+    regressor
+        What fits the value regressions of the strategies that are followed along the history.
     splits
         For each repeat, `(subjects,)`: the folds.
     unit
@@ -46,31 +55,28 @@ class Analysis:
     group, labels
         `(subjects,)`: the subgroup, as a position among the labels. With no subgroups the one
         label is None.
-    regressor, learner_for
-        For the strategies that are followed along the history: what fits the value regressions, and
-        the learner for a role, given whether its decisions are discrete.
-    grid, bootstrap
+    by, grid, bootstrap, seed, n_jobs, progress
         As `estimate` takes them.
     """
 
     cohort: Cohort
+    at_baseline: Cohort
     targets: Targets
-    learners: Mapping[Transition, Learner]
+    learner_for: Callable[[str, bool], Learner]
+    regressor: Regressor
     splits: Sequence[Ints]
     unit: Ints
     group: Ints
     labels: Sequence[Hashable]
+    by: str | None
+    grid: str | int
+    bootstrap: int
     seed: int
     n_jobs: int | None
     progress: bool | None
-    regressor: Regressor | None = None
-    learner_for: Callable[[str, bool], Learner] | None = None
-    grid: str | int = "auto"
-    bootstrap: int = 200
 
-    @functools.cached_property
-    def at_baseline(self) -> Cohort:
-        return at_baseline(self.cohort)
+    def with_targets(self, **changes: Any) -> Self:
+        return attrs.evolve(self, targets=attrs.evolve(self.targets, **changes))
 
     def training(self, repeat: int, fold: int) -> Bools:
         """`(subjects,)`: whom a fold's fits learn from. With one fold, that is everyone."""

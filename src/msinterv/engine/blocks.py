@@ -43,7 +43,7 @@ def is_large(analysis: Analysis, block_size: int) -> bool:
     return len(analysis.cohort) > 2 * block_size
 
 
-def pieces(rows: Ints, most: int) -> list[Ints]:
+def in_blocks(rows: Ints, most: int) -> list[Ints]:
     """Several come in an even number, which two workers can share equally."""
     count = -(-rows.size // most)
     return np.array_split(rows, min(count + count % 2, rows.size) if count > 1 else 1)
@@ -59,7 +59,7 @@ class Batch:
 
 
 @attrs.frozen(eq=False)
-class Members:
+class BatchSubjects:
     """The subjects of a batch, whose relative risks are worked out together.
 
     `rows` are their positions in the `cohort`, in order, and `blocks` has positions among those.
@@ -98,7 +98,7 @@ def batches(analysis: Analysis, size: int) -> Iterator[Batch]:
     for repeat, split in enumerate(analysis.splits):
         for fold in by_code(np.arange(split.size), split):
             groups = by_code(fold, analysis.group[as_slice(fold)])
-            blocks = [each for group in groups for each in pieces(group, size)]
+            blocks = [each for group in groups for each in in_blocks(group, size)]
             for some in _filled(blocks, size * _BLOCKS_IN_A_BATCH):
                 yield Batch(repeat, int(split[fold[0]]), some)
 

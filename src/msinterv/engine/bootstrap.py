@@ -5,7 +5,7 @@ import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
-from msinterv.engine.analysis import Analysis
+from msinterv.engine.analysis import Analysis, at_baseline
 from msinterv.engine.evaluation import evaluate
 from msinterv.engine.fitting.folds import content_rank, unit_rank
 from msinterv.engine.fitting.working_models import fit_working_models
@@ -20,9 +20,11 @@ def _resampled(analysis: Analysis, members: Ints, starts: Ints, draw: int) -> Fl
     ends = np.cumsum(sizes[drawn])
     subjects = members[np.arange(ends[-1]) + np.repeat(starts[1:][drawn] - ends, sizes[drawn])]
     # Copies of a subject keep their fold and their unit, so none is fitted on and held out at once.
+    cohort = analysis.cohort.take(subjects)
     analysis = attrs.evolve(
         analysis,
-        cohort=analysis.cohort.take(subjects),
+        cohort=cohort,
+        at_baseline=at_baseline(cohort),
         splits=[analysis.splits[0][subjects]],
         unit=analysis.unit[subjects],
         group=analysis.group[subjects],
@@ -31,10 +33,10 @@ def _resampled(analysis: Analysis, members: Ints, starts: Ints, draw: int) -> Fl
     )
     if not analysis.group_weights().all():
         return None
-    found, incidents = evaluate(analysis, fit_working_models(analysis))
+    found, counts = evaluate(analysis, fit_working_models(analysis))
     if any(
         count and state == analysis.cohort.model.initial
-        for (_, state), count in incidents.forced.items()
+        for (_, state), count in counts.forced.items()
     ):
         return None
     groups, cases = range(len(analysis.labels)), analysis.cohort.weights

@@ -1,77 +1,92 @@
-"""Taking every block of subjects through the recursion."""
+"""From the fitted hazards to every subject's influence values, by each strategy's engine."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Floats, Ints, ratio
-from msinterv._util.frames import Rows
+from msinterv._util.arrays import Floats, ratio
 from msinterv._util.scratch import forget_scratch
 from msinterv.contracts.estimand import Rewards
-from msinterv.data.courses import Courses, courses_of
-from msinterv.engine import twins
-from msinterv.engine.analysis import Analysis, Targets
-from msinterv.engine.blocks import Members, Predictors, batches, block_size, by_code, is_large
-from msinterv.engine.evaluated import Evaluated, Summariser
-from msinterv.engine.fitting.working_models import HUGE_COHORT, LARGE_COHORT, Fits
-from msinterv.engine.held_out import scale_down
+from msinterv.engine import along_history, by_recursion
+from msinterv.engine.analysis import Analysis, last_seen
+from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history.population import Population
-from msinterv.engine.history.scope import (
-    along_history,
-    refuse_resampling,
-    refuse_what_is_out_of_scope,
-)
+from msinterv.engine.history.scope import refuse_resampling
 from msinterv.engine.recursion.payoffs import Payoffs
-from msinterv.engine.sharing import Shared
-from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Incidents
-from msinterv.engine.tracing import trace
+from msinterv.engine.subject_values import SubjectValues
+from msinterv.engine.warning_counts import WarningCounts
+from msinterv.engine.weight_bounds import scale_down
+
+# By the strategy's name, and then for each split into folds.
+_Found: TypeAlias = dict[str, list[SubjectValues]]
 
 
-def evaluate(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
-    """For each strategy and each split into folds, every subject's influence values."""
+def evaluate_with_fallback(
+    analysis: Analysis, fits: Fits
+) -> tuple[Analysis, _Found, WarningCounts]:
+    """`evaluate`, and the analysis as it was in the end.
+
+    `TreatAt` gets an influence function if many start at its time. A fold or a stratum may still
+    have nobody who does. That strategy alone is then evaluated as it was asked for, by its plug-in.
+    """
+    found, counts = evaluate(analysis, fits)
+    forced, strategies = {name for name, _ in +counts.forced}, analysis.targets.strategies
+    plug_ins = {s.name: s.as_asked for s in strategies if s.as_asked and s.name in forced}
+    if not plug_ins:
+        return analysis, found, counts
+    refuse_resampling(analysis.cohort, plug_ins.values())
+    theirs, their_counts = evaluate(analysis.with_targets(strategies=[*plug_ins.values()]), fits)
+    for name in plug_ins:
+        counts.forget(name)
+    # The stays that outlive a certain step are the same, and have been counted.
+    their_counts.softened.clear()
+    counts.update(their_counts)
+    analysis = analysis.with_targets(strategies=[plug_ins.get(s.name, s) for s in strategies])
+    return analysis, found | theirs, counts
+
+
+def evaluate(analysis: Analysis, fits: Fits) -> tuple[_Found, WarningCounts]:
     if analysis.targets.payoffs.rewards.while_alive:
         return _per_time_alive(analysis, fits)
-    targets, incidents = analysis.targets, Incidents()
+    targets, counts = analysis.targets, WarningCounts()
     shape = len(analysis.cohort), len(analysis.labels), targets.payoffs.times.size
-    found = {s.name: [Evaluated.empty(*shape) for _ in analysis.splits] for s in targets.strategies}
-    followed = along_history(analysis.cohort, targets.strategies)
-    refuse_what_is_out_of_scope(analysis.cohort, followed, targets.frailty is not None)
-    refuse_resampling(analysis.cohort, followed)
-    others = [each for each in targets.strategies if each not in followed]
+    found = {
+        s.name: [SubjectValues.empty(*shape) for _ in analysis.splits] for s in targets.strategies
+    }
+    others = [each for each in targets.strategies if not each.along_history]
+    engines = (by_recursion.parts, others), (along_history.parts, targets.along_history)
     with parallel.single_threaded_blas():
-        for strategies, run in ((others, _by_recursion), (followed, _along_history)):
-            some = attrs.evolve(analysis, targets=attrs.evolve(targets, strategies=strategies))
-            for repeat, rows, parts, seen in run(some, fits) if strategies else ():
-                incidents.update(seen)
-                for strategy, part in zip(strategies, parts, strict=True):
-                    found[strategy.name][repeat].add(int(analysis.group[rows[0]]), rows, part)
-    if len(analysis.cohort) >= HUGE_COHORT:
-        forget_scratch()
+        for parts, strategies in engines:
+            if not strategies:
+                continue
+            for part in parts(analysis.with_targets(strategies=strategies), fits):
+                counts.update(part.counts)
+                group = int(analysis.group[part.rows[0]])
+                for strategy, values in zip(strategies, part.values, strict=True):
+                    found[strategy.name][part.repeat].add(group, part.rows, values)
+    forget_scratch()
     if targets.max_weight is None and analysis.splits[0].any():
         for strategy in (each for each in targets.strategies if each.has_influence_function):
             for whole in found[strategy.name]:
                 _bound_held_out_weights(analysis, whole)
     for repeat in range(len(analysis.splits)):
-        if (population := fits.population(analysis, repeat)) is not None:
+        if (population := along_history.population_of(analysis, fits, repeat)) is not None:
             for splits in found.values():
                 _allow_for_membership(analysis, splits[repeat], population)
-    return found, incidents
+    return found, counts
 
 
-def _per_time_alive(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Evaluated]], Incidents]:
+def _per_time_alive(analysis: Analysis, fits: Fits) -> tuple[_Found, WarningCounts]:
     """`evaluate` for a ratio of two means, whose influence values are those of its tangent."""
     old, totals = analysis.targets.payoffs, analysis.group_weights()[:, None]
 
-    def evaluated(rewards: Rewards) -> tuple[dict[str, list[Evaluated]], Incidents]:
+    def evaluated(rewards: Rewards) -> tuple[_Found, WarningCounts]:
         payoffs = Payoffs.of(old.model, old.grid, rewards, old.times)
-        targets = attrs.evolve(analysis.targets, payoffs=payoffs)
-        return evaluate(attrs.evolve(analysis, targets=targets), fits)
+        return evaluate(analysis.with_targets(payoffs=payoffs), fits)
 
-    found, incidents = evaluated(attrs.evolve(old.rewards, while_alive=False))
+    found, counts = evaluated(attrs.evolve(old.rewards, while_alive=False))
     alive, _ = evaluated(Rewards(label="Time", per_time=dict.fromkeys(old.model.transient, 1.0)))
     for name, splits in found.items():
         for above, below in zip(splits, alive[name], strict=True):
@@ -80,22 +95,22 @@ def _per_time_alive(analysis: Analysis, fits: Fits) -> tuple[dict[str, list[Eval
             above.influence[...] = rate + ratio(above.influence - rate * below.influence, time, 0.0)
             above.plug_in[...] = totals * ratio(above.plug_in, below.plug_in, 0.0)
             above.moments.clear()
-    return found, incidents
+    return found, counts
 
 
-def _group_means(analysis: Analysis, found: Evaluated) -> Floats:
+def _group_means(analysis: Analysis, found: SubjectValues) -> Floats:
     """`(groups, times)`: the one-step estimates."""
     return np.array([analysis.mean(found.influence, at) for at in range(len(analysis.labels))])
 
 
-def _allow_for_membership(analysis: Analysis, found: Evaluated, population: Population) -> None:
+def _allow_for_membership(analysis: Analysis, found: SubjectValues, population: Population) -> None:
     """The estimate is a ratio, so its influence values also have those of the population's size."""
     means = _group_means(analysis, found) - analysis.targets.payoffs.at_start
     found.influence[...] -= (population.membership - 1)[:, None] * means[analysis.group]
     found.moments.clear()
 
 
-def _bound_held_out_weights(analysis: Analysis, found: Evaluated) -> None:
+def _bound_held_out_weights(analysis: Analysis, found: SubjectValues) -> None:
     totals = analysis.group_weights()
     for group, rows in found.rows.items():
         plug_in, support = found.plug_in[group] / totals[group], found.support[group]
@@ -104,102 +119,16 @@ def _bound_held_out_weights(analysis: Analysis, found: Evaluated) -> None:
             del found.moments[group]
 
 
-# A repeat, some subjects of one group, what each strategy gives them, and what the user must know.
-_Part = tuple[int, Ints, list[Evaluated], Incidents]
-_Summaries = tuple[list[Evaluated], Incidents]
+def departures(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
+    """For each strategy that has followers, `(subjects,)`: when each one leaves it.
 
-
-def _by_recursion(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
-    targets, size = analysis.targets, block_size(analysis)
-    work = list(batches(analysis, size))
-    blocks = [(batch.repeat, rows) for batch in work for rows in batch.blocks]
-    first = Members.of(analysis, fits, work[0])
-    share = twins.are_common(targets, first)
-    # Only the chain holds the first batch, and lets go of it in its turn.
-    members = itertools.chain(iter([first]), (Members.of(analysis, fits, b) for b in work[1:]))
-    del first
-    results: Iterable[_Summaries]
-    if share:
-        results = itertools.chain.from_iterable(_from_twins(analysis, m, size) for m in members)
-    else:
-        results = parallel.run(
-            _evaluate_block,
-            ((targets, *each.take(some)) for each in members for some in each.blocks),
-            total=len(blocks),
-            n_jobs=analysis.n_jobs,
-            large=is_large(analysis, size),
-        )
-    found = ((*block, *result) for block, result in zip(blocks, results, strict=True))
-    return parallel.with_progress(found, len(blocks), "Influence values", analysis.progress)
-
-
-def _evaluate_block(targets: Targets, cohort: Courses, predictors: Predictors) -> _Summaries:
-    strategies, incidents = trace(targets, cohort, predictors)
-    summarise = Summariser(targets, cohort, next(iter(predictors.values())).rows)
-    return list(map(summarise, targets.strategies, strategies)), incidents
-
-
-def _from_twins(analysis: Analysis, members: Members, size: int) -> Iterator[_Summaries]:
-    """For each block. The first has the incidents of them all."""
-    shared, strategies = Shared.of(analysis, members, size), analysis.targets.strategies
-
-    def evaluate_block(some: Ints) -> _Summaries:
-        cohort, predictors = members.take(some)
-        summarise = Summariser(analysis.targets, cohort, next(iter(predictors.values())).rows)
-        found = [summarise(each, shared.followed(at, some)) for at, each in enumerate(strategies)]
-        return found, shared.incidents if some is members.blocks[0] else Incidents()
-
-    # The tables would take longer to send away than to hand out.
-    return parallel.run(
-        evaluate_block,
-        zip(members.blocks),
-        total=len(members.blocks),
-        n_jobs=analysis.n_jobs,
-        prefer="here",
-        large=is_large(analysis, size),
-    )
-
-
-def _along_history(analysis: Analysis, fits: Fits) -> Iterable[_Part]:
-    folds = parallel.run(
-        _follow_fold,
-        ((analysis, fits, *part) for part in fits.current),
-        total=len(fits.current),
-        label="Value regressions",
-        n_jobs=analysis.n_jobs,
-        progress=analysis.progress,
-        large=len(analysis.cohort) >= LARGE_COHORT,
-    )
-    return itertools.chain.from_iterable(folds)
-
-
-def _follow_fold(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> list[_Part]:
-    incidents = Incidents()
-    cohort, held_out = analysis.cohort, analysis.splits[repeat] == fold
-    groups = by_code(np.flatnonzero(held_out), analysis.group[held_out])
-    covariates = Rows.of(cohort.covariates)
-    summaries = [
-        Summariser(analysis.targets, courses_of(cohort, each), covariates.take(each))
-        for each in groups
-    ]
-    found: list[_Part] = [(repeat, rows, [], Incidents()) for rows in groups]
-    follower, population = fits.follower(analysis, repeat, fold), fits.population(analysis, repeat)
-
-    def follow(strategy: Strategy) -> None:
-        outcome, name = follower.follow(strategy), strategy.name
-        incidents.stays[name, cohort.model.initial] = int(held_out.sum())
-        incidents.forced[name, cohort.model.initial] = int(outcome.forced[held_out].sum())
-        incidents.unsupported[name] = float(cohort.weights * held_out @ outcome.unsupported)
-        incidents.smoothed |= {name: None} if outcome.smooth else {}
-        incidents.idle_triggers |= {name: outcome.idle_trigger} if outcome.idle_trigger else {}
-        followed = outcome.followed if population is None else population.averaged(outcome.followed)
-        for summarise, (_, rows, parts, _) in zip(summaries, found, strict=True):
-            parts.append(summarise(strategy, followed.take(rows)))
-
-    with parallel.single_threaded_blas():
-        for strategy in analysis.targets.strategies:
-            follow(strategy)
-    incidents.softened.update(follower.hazards.softened)
-    incidents.regressions.update(follower.fit.notes)
-    found[0][3].update(incidents)
+    That is infinity for those who keep to it until their follow-up ends, or the last report time.
+    """
+    found = {}
+    latest = last_seen(analysis.cohort).clip(max=analysis.targets.payoffs.times[-1])
+    for strategy in (each for each in analysis.targets.strategies if each.has_influence_function):
+        left = found[strategy.name] = np.full(len(analysis.cohort), np.inf)
+        leaving = along_history.departures if strategy.along_history else by_recursion.departures
+        for who, when in leaving(analysis, fits, strategy):
+            np.minimum.at(left, who, np.minimum(when, latest[who]))
     return found

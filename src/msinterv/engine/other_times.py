@@ -1,6 +1,5 @@
 """An analysis at other times than its report times: along a curve, or around a quantile."""
 
-import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats
@@ -8,7 +7,7 @@ from msinterv._util.times import snap
 from msinterv.contracts.estimand import Rewards
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.working_models import Fits, fit_working_models
-from msinterv.engine.history.scope import along_history, always_on_rows
+from msinterv.engine.history.scope import always_on_rows
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.timegrid.spacing import choose_grid, observed_times
 
@@ -32,7 +31,7 @@ def retimed(
     if grid is None and suits and new.treatment_last <= old.grid.treatment_last:
         new = old.grid
     payoffs = Payoffs.of(old.model, new, rewards or old.rewards, times)
-    return attrs.evolve(analysis, targets=attrs.evolve(analysis.targets, payoffs=payoffs))
+    return analysis.with_targets(payoffs=payoffs)
 
 
 def fits_for(new: Analysis, old: Analysis, fits: Fits) -> Fits:
@@ -43,8 +42,7 @@ def fits_for(new: Analysis, old: Analysis, fits: Fits) -> Fits:
 
 def most_points(analysis: Analysis, imputations: int) -> int:
     copies = len(analysis.targets.strategies) * len(analysis.splits) * imputations
-    regressed = along_history(analysis.cohort, analysis.targets.strategies)
-    most = _MOST_POINTS_ALONG_HISTORY if regressed else _MOST_POINTS
+    most = _MOST_POINTS_ALONG_HISTORY if analysis.targets.along_history else _MOST_POINTS
     return min(max(_VALUES_HELD // (len(analysis.cohort) * copies), _LEAST_POINTS), most)
 
 
@@ -62,7 +60,7 @@ def curve_times(analysis: Analysis, fits: Fits, imputations: int) -> Floats:
     """
     payoffs = analysis.targets.payoffs
     ends = payoffs.grid.follow_up_ends
-    if fits.models is not None and along_history(analysis.cohort, analysis.targets.strategies):
+    if fits.models is not None and analysis.targets.along_history:
         cells = fits.models.person_time.cell_ends
         # Any strategy of the recursion must keep its grid.
         nearest = np.unique(ends.take(ends.searchsorted(cells), mode="clip"))

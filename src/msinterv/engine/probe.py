@@ -65,25 +65,25 @@ def refuse_forced_treatment(
 ) -> None:
     """Raise if a transform treats at times that its input gives no probability.
 
-    On a bounded grid every cell has some, so the real curves would not show it. Each time gets a
-    twin just before it, and a made-up curve drops at one of the two. The `tied` times have real
+    On a bounded grid every cell has some, so the real curves would not show it. Each time is paired
+    with one just before it, and a made-up curve drops at one of the two. The `tied` times have real
     probability, so the curve always drops there.
     """
     wholes = [change for each in strategies for _, change in each.changes.values()]
-    twins = np.repeat(times, 2)[1:]
-    twins[1::2] -= 1e-3 * np.diff(times)
-    on_time = np.arange(twins.size) % 2 == 0
+    paired = np.repeat(times, 2)[1:]
+    paired[1::2] -= 1e-3 * np.diff(times)
+    on_time = np.arange(paired.size) % 2 == 0
     for change, rows in (part for whole in wholes for part in parts(whole, covariates)):
         if not change.has_influence_function or not _unknown(change):
             continue
-        for drops in (on_time, ~on_time | np.isin(twins, tied)):
-            if (tried := tried_out(change, twins, covariates.iloc[rows], drops)) is None:
+        for drops in (on_time, ~on_time | np.isin(paired, tied)):
+            if (tried := tried_out(change, paired, covariates.iloc[rows], drops)) is None:
                 continue
             forced = -np.diff(tried[1], prepend=1.0).min(axis=0) * ~drops
             if forced.max() > 1e-9:
                 raise PluginError(
                     f"The intervention {type(change).__name__} starts treatment near time "
-                    f"{twins[forced.argmax()]:.4g} even if nobody is treated then. {NO_SUPPORT}"
+                    f"{paired[forced.argmax()]:.4g} even if nobody is treated then. {NO_SUPPORT}"
                 )
 
 

@@ -39,13 +39,22 @@ ExitOrder: TypeAlias = tuple[tuple[str, Exits], ...]
 class Strategy:
     """For each state that is intervened on, the exit and its intervention.
 
-    `words` says, by state, what an intervention comes to where its own description would mislead.
+    Attributes
+    ----------
+    words
+        By state, what an intervention comes to where its own description would mislead.
+    along_history
+        Whether the engine in `history/` estimates it. Otherwise the one in `recursion/` does.
+    as_asked
+        The strategy as the user gave it, if `Intervention.for_data` has replaced a part of it.
     """
 
     name: str
     model: MultistateModel
     changes: Mapping[str, tuple[str, Intervention]]
     words: Mapping[str, str] = attrs.field(factory=dict)
+    along_history: bool = False
+    as_asked: "Strategy | None" = None
 
     def at(self, state: str) -> Intervention | None:
         return self.changes[state][1] if state in self.changes else None

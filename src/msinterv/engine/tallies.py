@@ -1,7 +1,6 @@
 """How much of the data stands behind an estimate, summed over blocks of subjects."""
 
 import operator
-from collections import Counter
 from typing import Any, Self, TypeAlias
 
 import attrs
@@ -12,7 +11,6 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import by_step, inlined, kernel, plain, summing_kernel
 from msinterv._util.frames import Rows
-from msinterv._util.searching import ranks
 from msinterv.data.courses import Courses
 from msinterv.engine.analysis import last_seen
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -27,7 +25,7 @@ Singles: TypeAlias = NDArray[np.float32]
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Own:
+class Observed:
     """What some subjects did, whatever the strategy.
 
     Attributes
@@ -62,7 +60,7 @@ class Own:
         } <= {0, 1}
         return cls(
             cases=cohort.weights,
-            present=ranks(payoffs.times, last_seen(cohort), "right").astype(np.int32),
+            present=payoffs.times.searchsorted(last_seen(cohort), "right").astype(np.int32),
             earned=payoffs.earned(cohort, np.int8)
             if counts
             else payoffs.earned(cohort).astype(np.float32),
@@ -71,7 +69,7 @@ class Own:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Subjects:
+class BlockWeights:
     """What is kept of each subject in one block, so that two strategies can be laid side by side.
 
     `weight` is `(subjects, times)`. Single precision halves the memory. All strategies share `own`.
@@ -79,12 +77,12 @@ class Subjects:
     """
 
     weight: Singles
-    own: Own
+    own: Observed
     sums: Floats | None = None
 
 
 @attrs.frozen(eq=False)
-class Columns:
+class SparseDesign:
     """The covariates as a design matrix with a column for each number and for every level.
 
     Only its entries are kept, `(subjects, covariates)`: their `position`, and their `value`.
@@ -140,7 +138,7 @@ def _tally(
     present: NDArray[np.int32],
     earned: Singles,
 ) -> None:
-    """`sums` is `(11, times)`: the first of `Support`'s fields, and then `Subjects.sums`."""
+    """`sums` is `(11, times)`: the first of `Support`'s fields, and then `BlockWeights.sums`."""
     for t in range(len(weight)):
         at_risk = events = 0
         for i in range(cases.size):
@@ -187,7 +185,7 @@ class Support:
     truncated
         How many subjects' corrections were scaled down by `max_weight`.
     covariate_totals
-        `(columns, times)`: the weighted sum of each of the `Columns`.
+        `(columns, times)`: the weighted sum of each of the `SparseDesign`.
     subjects
         Each block's. Within a split, every strategy must add the same subjects in the same order.
     """
@@ -201,11 +199,16 @@ class Support:
     inverse_censoring: Floats
     truncated: Ints
     covariate_totals: Floats
-    subjects: tuple[Subjects, ...]
+    subjects: tuple[BlockWeights, ...]
 
     @classmethod
     def of(
-        cls, weight: Floats, inverse_censoring: Floats, own: Own, columns: Columns, truncated: Ints
+        cls,
+        weight: Floats,
+        inverse_censoring: Floats,
+        own: Observed,
+        columns: SparseDesign,
+        truncated: Ints,
     ) -> Self:
         """The support in one block. The first two are those of `Followed`."""
         sums, kept = np.empty((11, truncated.size)), np.empty(weight.T.shape, dtype=np.float32)
@@ -221,7 +224,7 @@ class Support:
             **found,
             truncated=truncated,
             covariate_totals=totals,
-            subjects=(Subjects(weight=kept.T, own=own, sums=sums[7:]),),
+            subjects=(BlockWeights(weight=kept.T, own=own, sums=sums[7:]),),
         )
 
     def mean_weight(self, cases: float) -> tuple[Floats, Floats]:
@@ -241,43 +244,3 @@ class Support:
                 for name, mine in attrs.asdict(self, recurse=False).items()
             }
         )
-
-
-@attrs.define
-class Incidents:
-    """Counts of what the user must be told of.
-
-    Attributes
-    ----------
-    softened
-        For each working model, the stays that outlive one of its certain steps.
-    forced, stays
-        For each `(strategy, state)`, the stays that the strategy treats where the fitted hazard
-        is 0, and the stays in all.
-    unsupported
-        For each strategy along the history, the case weight that it treats where the fit is 0.
-    regressions
-        The notes of the value regressions.
-    smoothed
-        The strategies for which starts at own visits had to be taken as smooth in time.
-    idle_triggers
-        For each rule whose condition makes no difference, why.
-    """
-
-    softened: Counter[str] = attrs.field(factory=Counter)
-    forced: Counter[tuple[str, str]] = attrs.field(factory=Counter)
-    stays: Counter[tuple[str, str]] = attrs.field(factory=Counter)
-    unsupported: dict[str, float] = attrs.field(factory=dict)
-    regressions: dict[str, None] = attrs.field(factory=dict)
-    smoothed: dict[str, None] = attrs.field(factory=dict)
-    idle_triggers: dict[str, str] = attrs.field(factory=dict)
-
-    def update(self, other: "Incidents") -> None:
-        self.softened.update(other.softened)
-        self.forced.update(other.forced)
-        self.stays.update(other.stays)
-        self.regressions.update(other.regressions)
-        self.smoothed.update(other.smoothed)
-        self.idle_triggers.update(other.idle_triggers)
-        for name, weight in other.unsupported.items():
-            self.unsupported[name] = self.unsupported.get(name, 0.0) + weight

@@ -11,14 +11,14 @@ from msinterv._util.arrays import Floats, ratio
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.bootstrap import resampled_estimates
 from msinterv.engine.checks.unfollowed import refuse_what_nobody_was_followed_in
-from msinterv.engine.departures import departures
-from msinterv.engine.evaluated import Evaluated
-from msinterv.engine.evaluation import evaluate
+from msinterv.engine.evaluation import departures, evaluate
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history.population import EVERYONE
 from msinterv.engine.history.roles import END_OF_DATA
+from msinterv.engine.history.scope import refuse_what_is_out_of_scope
 from msinterv.engine.other_times import curve_times, fits_for, retimed
 from msinterv.engine.strategy import Strategy
+from msinterv.engine.subject_values import SubjectValues
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.curves import Curve, Linear, Summary
 from msinterv.inference.followers import unseen_of
@@ -39,7 +39,7 @@ class Influence:
 
     analysis: Analysis
     fits: Fits
-    found: Mapping[str, Sequence[Evaluated]]
+    found: Mapping[str, Sequence[SubjectValues]]
     resamples: Floats | None = None
 
     @functools.cached_property
@@ -50,9 +50,10 @@ class Influence:
 
     def asked_again(self, **changes: Any) -> "Influence":
         """From the same fits, after `changes` to the targets. It has no resamples."""
-        targets = attrs.evolve(self.analysis.targets, **changes)
-        analysis = attrs.evolve(self.analysis, targets=targets)
+        analysis = self.analysis.with_targets(**changes)
         refuse_what_nobody_was_followed_in(analysis)
+        if changes.get("frailty") is not None:
+            refuse_what_is_out_of_scope(analysis.cohort, analysis.targets.strategies, True)
         return Influence(analysis=analysis, fits=self.fits, found=evaluate(analysis, self.fits)[0])
 
     @functools.cached_property
@@ -97,10 +98,8 @@ class Influence:
         """
         analysis, strategies = self.analysis, options.pop("strategies", None)
         resample = options.pop("resample", True)
-        targets = attrs.evolve(
-            analysis.targets, strategies=strategies or analysis.targets.strategies
-        )
-        analysis = retimed(attrs.evolve(analysis, targets=targets), times, **options)
+        analysis = analysis.with_targets(strategies=strategies or analysis.targets.strategies)
+        analysis = retimed(analysis, times, **options)
         refuse_what_nobody_was_followed_in(analysis)
         fits = fits_for(analysis, self.analysis, self.fits)
         new = Influence(analysis=analysis, fits=fits, found=evaluate(analysis, fits)[0])
@@ -179,7 +178,7 @@ class Influence:
             yield attrs.evolve(Summary.of(curve), covariance=moments.covariance())
 
     def _without_scores(
-        self, names: Sequence[str], found: Sequence[Evaluated], group: int
+        self, names: Sequence[str], found: Sequence[SubjectValues], group: int
     ) -> list[Linear]:
         analysis, low, high = self.analysis, self.range.low, self.range.high
         strategies, total = list(map(self.strategy, names)), analysis.group_weights()[group]

@@ -18,9 +18,9 @@ import numpy as np
 from msinterv._util.arrays import Floats, ratio
 from msinterv.contracts.estimand import Rewards
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.other_times import retimed
-from msinterv.engine.tallies import Subjects, Support
+from msinterv.engine.subject_values import SubjectValues
+from msinterv.engine.tallies import BlockWeights, Support
 from msinterv.errors import DataError
 from msinterv.inference.influence import Influence
 
@@ -117,8 +117,8 @@ def _terms(whole: Influence, landmark: float, times: Floats, **options: Any) -> 
 
 
 def _evaluated(
-    analysis: Analysis, terms: _Terms, name: str, found: Sequence[Evaluated]
-) -> Evaluated:
+    analysis: Analysis, terms: _Terms, name: str, found: Sequence[SubjectValues]
+) -> SubjectValues:
     above, below = terms.above_and_below([each.influence for each in found])
     groups = range(len(analysis.labels))
     alive = np.array([analysis.mean(below, group) for group in groups])
@@ -147,7 +147,7 @@ def _support(terms: _Terms, supports: Sequence[Support], alive: Floats) -> Suppo
         outcome, event_free = terms.above_and_below(outcomes)
         weight = (same[0].weight[:, terms.kept] * event_free / alive).astype(np.float32)
         earned = (outcome - starts[0][terms.kept]).astype(np.float32)
-        blocks.append(Subjects(weight=weight, own=attrs.evolve(same[0].own, earned=earned)))
+        blocks.append(BlockWeights(weight=weight, own=attrs.evolve(same[0].own, earned=earned)))
     arrays = attrs.asdict(supports[0], recurse=False)
     del arrays["subjects"]
     return Support(**{k: v[..., terms.kept] for k, v in arrays.items()}, subjects=tuple(blocks))

@@ -11,7 +11,6 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv.engine.history.scope import along_history
 from msinterv.engine.other_times import curve_times, most_points, none_between, retimed, thinned
 from msinterv.engine.timegrid.spacing import observed_times
 from msinterv.inference.curves import Curve, Linear
@@ -89,8 +88,7 @@ class Inverted:
         small = observed.size * len(analysis.cohort) <= _SMALL and analysis.grid == "auto"
         inverses: dict[tuple[str, int], Inverse] = {}
         for strategy in analysis.targets.strategies:
-            exact = small and strategy.has_influence_function
-            exact &= not along_history(analysis.cohort, [strategy])
+            exact = small and strategy.has_influence_function and not strategy.along_history
             parts = [coarse]
             while True:
                 own = [_inverse(strategy.name, rises, kind, group, parts) for group in groups]

@@ -32,7 +32,7 @@ from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import kinds_of as kinds_of_subject
 from msinterv.engine.checks.positivity import lost_to_censoring
 from msinterv.engine.checks.support import FEW_AT_RISK, LOW_CENSORING_SURVIVAL
-from msinterv.engine.evaluated import Evaluated
+from msinterv.engine.subject_values import SubjectValues
 from msinterv.inference.influence import Influence
 from msinterv.results.working_models import WorkingModel
 
@@ -181,7 +181,7 @@ def tables_of(diagnostics: Diagnostics) -> Tables:
 _Parts = Iterator[dict[str, object]]
 
 
-def _support(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
+def _support(analysis: Analysis, found: SubjectValues, group: int, times: Floats) -> _Parts:
     support = found.support[group]
     yield {
         "time": times,
@@ -207,13 +207,13 @@ def _lost(influence: Influence, names: Sequence[str]) -> Bools:
     return np.concatenate([lost_to_censoring(each, kinds) for each in followers])
 
 
-def _adherence(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
+def _adherence(analysis: Analysis, found: SubjectValues, group: int, times: Floats) -> _Parts:
     known = found.adherence[(analysis.group == group) & ~np.isnan(found.adherence)]
     if known.size:
         yield {name: [np.quantile(known, at)] for name, at in QUANTILES.items()}
 
 
-def _influential(analysis: Analysis, found: Evaluated, group: int, times: Floats) -> _Parts:
+def _influential(analysis: Analysis, found: SubjectValues, group: int, times: Floats) -> _Parts:
     rows = np.flatnonzero(analysis.group == group)
     shares = analysis.shares(group)[rows]
     trials = analysis.cohort.sequence
@@ -259,7 +259,7 @@ def _columns(covariates: pd.DataFrame, shares: Floats) -> Iterator[tuple[int, st
 
 
 def _balance(
-    target: Floats, analysis: Analysis, found: Evaluated, group: int, times: Floats
+    target: Floats, analysis: Analysis, found: SubjectValues, group: int, times: Floats
 ) -> _Parts:
     support, members = found.support[group], analysis.group == group
     covariates, shares = (
@@ -277,7 +277,7 @@ def _balance(
         }
 
 
-_BY_INTERVENTION: dict[str, Callable[[Analysis, Evaluated, int, Floats], _Parts]] = {
+_BY_INTERVENTION: dict[str, Callable[[Analysis, SubjectValues, int, Floats], _Parts]] = {
     "support": _support,
     "adherence": _adherence,
     "influential": _influential,

@@ -200,5 +200,5 @@ def _cautions(inverted: Inverted, table: pd.DataFrame, by: str | None) -> Iterat
             there = coarse.first.at(
                 np.array(times), strategies=[coarse.strategy(name)], resample=False
             )
-            for each in about_support(there.analysis, there.fits, there.found, by):
+            for each in about_support(there.analysis, there.fits, there.found):
                 yield each.reworded(there.analysis.cohort.labels.renamed)

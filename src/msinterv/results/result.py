@@ -17,7 +17,7 @@ from msinterv.display.printable import Printable
 from msinterv.display.tables import Measure
 from msinterv.engine.analysis import rewards_for
 from msinterv.engine.bootstrap import resampled_estimates
-from msinterv.engine.checks.estimates import about_estimates
+from msinterv.engine.checks.after_fitting import about_estimates
 from msinterv.engine.other_times import curve_times
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
@@ -177,7 +177,7 @@ class Result(ByStrategy):
             new = attrs.evolve(new, resamples=resamples)
         settings = {**self.settings, "estimand": chosen, "outcome": state}
         shared = (each for each in self.warnings if not each.per_estimand)
-        own = about_estimates(new.analysis, new.fits, new.found, new.resamples, self.by)
+        own = about_estimates(new.analysis, new.fits, new.found, new.resamples)
         return self.of(new, settings, (*shared, *own))
 
     def plot_stacked(

@@ -13,7 +13,6 @@ from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.deferred import Deferred, OnDemand
 from msinterv.engine.fitting.working_models import Fits, learners_by_role
 from msinterv.engine.history.roles import GIVEN_BASELINE
-from msinterv.engine.history.scope import along_history
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -100,7 +99,7 @@ class TimeGrid:
 def time_grid(analysis: Analysis, fits: Fits) -> TimeGrid:
     """The recursion's grid, or if no strategy needs that, the cells of the value regressions."""
     grid, strategies = analysis.targets.payoffs.grid, analysis.targets.strategies
-    if fits.models is None or len(along_history(analysis.cohort, strategies)) < len(strategies):
+    if fits.models is None or not all(each.along_history for each in strategies):
         return TimeGrid(grid.follow_up_ends, grid.exact)
     person_time = fits.models.person_time
     # The tick at the end of follow-up may hold nothing.

@@ -57,7 +57,7 @@ def test_events_before_treatment_do_not_hide_that_none_came_after(change, histor
 
 @pytest.mark.parametrize("deaths", [0, 1])
 def test_one_event_after_treatment_is_found_in_the_last_of_many_blocks(deaths, monkeypatch):
-    monkeypatch.setattr("msinterv.engine.evaluation.block_size", lambda _: 50)
+    monkeypatch.setattr("msinterv.engine.by_recursion.block_size", lambda _: 50)
     last = pd.DataFrame({"time": [1.0], "event": deaths > 0, "treatment_time": 0.4, "x": 0.0})
     frame = pd.concat([years(400, seed=3, after=0), last], ignore_index=True)
     result = estimate(read(frame), EARLY, [2])

@@ -113,7 +113,7 @@ def test_a_cohort_too_large_to_keep_its_cells_gets_the_same_numbers(monkeypatch)
     chosen = {"wait": WAIT, "when": msi.Sustained(msi.TreatWhen("marker > 0", 2), unless="x > 1")}
     cohort = cohort_of(PERIODS[PERIODS["id"] < 800]).trials(every=1)
     kept = table(cohort, chosen, [2, 4])
-    monkeypatch.setattr("msinterv.engine.fitting.working_models._MOST_ROWS_KEPT", 0)
+    monkeypatch.setattr("msinterv.engine.along_history._MOST_ROWS_KEPT", 0)
     pd.testing.assert_frame_equal(table(cohort, chosen, [2, 4]), kept)
 
 

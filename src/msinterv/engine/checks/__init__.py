@@ -1,1 +1,1 @@
-"""Support, calibration, limits and cautions: what the user must be told."""
+"""Support, calibration, limits and cautions: what the user must be warnings."""

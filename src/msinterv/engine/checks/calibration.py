@@ -8,7 +8,7 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import CENSORED
 from msinterv.data.cohort import Cohort
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.blocks import block_size, pieces
+from msinterv.engine.blocks import block_size, in_blocks
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history import diagnostics
 from msinterv.engine.history.roles import GIVEN_BASELINE
@@ -51,7 +51,7 @@ def _of_states(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
     found: dict[str, list[Floats]] = {role: [] for role in model.roles}
     for fold in np.unique(analysis.splits[0]).tolist():
         hazards = parts[0, fold]
-        for rows in pieces(np.flatnonzero(analysis.splits[0] == fold), block_size(analysis)):
+        for rows in in_blocks(np.flatnonzero(analysis.splits[0] == fold), block_size(analysis)):
             cohort = analysis.at_baseline.take(rows)
             predict = Predictor.of(model, hazards, cohort.covariates)
             for state, exits in exit_order:

@@ -9,11 +9,11 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv.contracts.learner import design_matrix
 from msinterv.contracts.treatments import Move
+from msinterv.engine.along_history import follower_of, population_of, propensity_scores
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history import diagnostics
 from msinterv.engine.history.following import Follower
-from msinterv.engine.history.scope import along_history
 from msinterv.engine.history.weights import OVER, Forward, Weights
 from msinterv.engine.strategy import Strategy
 
@@ -31,12 +31,14 @@ QUANTILES = {
 def _by_fold(analysis: Analysis, fits: Fits) -> list[tuple[Follower, Bools]]:
     """Each fold of the first split, with the subjects whom its fits have not seen."""
     split = analysis.splits[0]
-    return [(fits.follower(analysis, 0, fold), split == fold) for fold in np.unique(split).tolist()]
+    return [
+        (follower_of(analysis, fits, 0, fold), split == fold) for fold in np.unique(split).tolist()
+    ]
 
 
 def population_tilt(analysis: Analysis, fits: Fits) -> Floats | None:
     """`(subjects,)`: each one's weight in the population of the estimates. None for everyone."""
-    population = fits.population(analysis, 0)
+    population = population_of(analysis, fits, 0)
     return None if population is None else population.tilt
 
 
@@ -55,7 +57,7 @@ def along_paths(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     """The tables `support_over_time` and `balance_over_time` of `Diagnostics`."""
     support, balance = [], []
     folds = _by_fold(analysis, fits) if fits.current else []
-    for strategy in along_history(analysis.cohort, analysis.targets.strategies):
+    for strategy in analysis.targets.along_history:
         own, *moves = _of_strategy(analysis, strategy, folds, target_weights(analysis, fits))
         support += [own] * strategy.has_influence_function
         balance += moves
@@ -118,7 +120,7 @@ def first_treatment(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     """The tables `overlap` and `first_treatment_balance` of `Diagnostics`."""
     overlap, balance, models = [], [], fits.models
     if models is not None and any(m.kind == "first treatment" for m in models.by_role.values()):
-        chances, target = fits.first_treatment(analysis, 0), target_weights(analysis, fits)
+        scores, target = propensity_scores(analysis, fits, 0), target_weights(analysis, fits)
         own, cases = models.first_treatment, analysis.cohort.weights
         labels = {code: models.labels.label(code) for code in np.unique(own).tolist()}
         design, names = design_matrix(analysis.cohort.at_time_0())
@@ -126,13 +128,13 @@ def first_treatment(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
         spread = np.sqrt(np.average((design - mean) ** 2, axis=0, weights=target))
         for code, label in labels.items():
             for held, received in labels.items():
-                quantiles = np.quantile(chances[code, own == held], list(QUANTILES.values()))
+                quantiles = np.quantile(scores[code, own == held], list(QUANTILES.values()))
                 row = {"treatment": label, "received": received, "subjects": (own == held).sum()}
                 overlap.append(pd.DataFrame([row | dict(zip(QUANTILES, quantiles, strict=True))]))
             theirs = own == code
             plain, weighted = (
                 ratio(np.average(design[theirs], axis=0, weights=each) - mean, spread)
-                for each in (cases[theirs], target[theirs] / chances[code, theirs])
+                for each in (cases[theirs], target[theirs] / scores[code, theirs])
             )
             columns = {"covariate": names, "unadjusted": plain, "standardised_difference": weighted}
             balance.append(pd.DataFrame({"treatment": label, **columns})[spread > 1e-9 * abs(mean)])

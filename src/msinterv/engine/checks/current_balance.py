@@ -18,16 +18,16 @@ from msinterv.errors import MsintervWarning, SupportWarning
 
 
 def about_current_balance(
-    analysis: Analysis, fits: Fits, told: Sequence[MsintervWarning]
+    analysis: Analysis, fits: Fits, warnings: Sequence[MsintervWarning]
 ) -> Iterator[MsintervWarning]:
     """Compare those who change treatment, or are censored, with whom the model expects to.
 
     The default learners make the two agree on every covariate's mean, and are not tried.
     """
     models, problems = fits.models, []
-    if models is None or analysis.cohort.history is None or analysis.learner_for is None:
+    if models is None or analysis.cohort.history is None:
         return
-    if any(str(each).startswith(WEIGHTING_FAILS) for each in told):
+    if any(str(each).startswith(WEIGHTING_FAILS) for each in warnings):
         return
     defaults = [registry.bundled_learner(name) for name in ("cox", "logistic")]
     for role, which in models.by_role.items():

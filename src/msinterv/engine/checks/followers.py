@@ -9,9 +9,9 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.data.courses import Courses
 from msinterv.engine.analysis import Analysis, last_seen
-from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.probe import tried_out
 from msinterv.engine.strategy import Strategy
+from msinterv.engine.subject_values import SubjectValues
 from msinterv.engine.tallies import Support
 
 
@@ -46,7 +46,7 @@ class Followers:
         cls,
         analysis: Analysis,
         strategy: Strategy,
-        found: Evaluated,
+        found: SubjectValues,
         group: int,
         tilt: Floats | None = None,
     ) -> "Followers":

@@ -1,4 +1,4 @@
-"""What the user must be told of the strategies that are followed along the history."""
+"""Warnings about the strategies that are followed along the history."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,9 +10,9 @@ from msinterv.engine.checks.wording import FITTED_OTHERWISE, NOBODY_LIKE_THEM, W
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history import roles
 from msinterv.engine.history.rulebook import Rulebook
-from msinterv.engine.history.scope import along_history, protocols_of
+from msinterv.engine.history.scope import protocols_of
 from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Incidents
+from msinterv.engine.warning_counts import WarningCounts
 from msinterv.errors import DataError, DataWarning, MsintervWarning, WorkingModelWarning
 
 # Shares of the cohort whose treatment a strategy changes when the data show no such change.
@@ -26,24 +26,24 @@ def check_regressor(regressor: Regressor, cohort: Cohort) -> None:
 
 
 def refuse_what_nobody_did(cohort: Cohort, strategies: Sequence[Strategy]) -> None:
-    for each in along_history(cohort, strategies):
+    for each in strategies:
         Rulebook(
             each.name, protocols_of(each, cohort), cohort.course_of_treatment()
         ).refuse_what_nobody_did()
 
 
 def about_history(
-    analysis: Analysis, fits: Fits, incidents: Incidents
+    analysis: Analysis, fits: Fits, counts: WarningCounts
 ) -> Iterator[MsintervWarning]:
-    for note in incidents.regressions:
+    for note in counts.regressions:
         yield WorkingModelWarning(f"The value regressions: {note}", gist=FITTED_OTHERWISE)
-    yield from as_warnings(_about_rules(analysis, fits, incidents))
+    yield from as_warnings(_about_rules(analysis, fits, counts))
 
 
-def _about_rules(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator[Finding]:
+def _about_rules(analysis: Analysis, fits: Fits, counts: WarningCounts) -> Iterator[Finding]:
     total = analysis.cohort.weights.sum() * len(analysis.splits)
     for strategy in analysis.targets.strategies:
-        share = min(incidents.unsupported.get(strategy.name, 0.0) / total, 1.0)
+        share = min(counts.unsupported.get(strategy.name, 0.0) / total, 1.0)
         if share < _NOTABLE or not strategy.has_influence_function:
             continue
         problem = (
@@ -62,7 +62,7 @@ def _about_rules(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterat
             advice=f"That part rests on the value regressions alone. {repair}",
             gist=NOBODY_LIKE_THEM,
         )
-    for name, why in incidents.idle_triggers.items():
+    for name, why in counts.idle_triggers.items():
         yield Finding(
             cause="idle condition",
             strategy=name,
@@ -70,9 +70,9 @@ def _about_rules(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterat
             advice="Check its unit, and the spelling of any level.",
             category=DataWarning,
         )
-    if incidents.smoothed and fits.models is not None:
+    if counts.smoothed and fits.models is not None:
         share = max(each.share for each in fits.models.at_visits.values())
-        for name in incidents.smoothed:
+        for name in counts.smoothed:
             yield Finding(
                 cause="between visits",
                 strategy=name,

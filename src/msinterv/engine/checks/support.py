@@ -15,10 +15,10 @@ from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import Kind, kinds_of
 from msinterv.engine.checks.weights import LOW_CENSORING_SURVIVAL as LOW_CENSORING_SURVIVAL
 from msinterv.engine.checks.wording import TIMES_NAMED, WHO, when
-from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
+from msinterv.engine.subject_values import SubjectValues
 from msinterv.errors import MsintervWarning
 
 FEW_AT_RISK = 10
@@ -32,7 +32,7 @@ _Said = Callable[..., Finding]
 
 
 def about_support(
-    analysis: Analysis, fits: Fits, found: Mapping[str, Sequence[Evaluated]], by: str | None
+    analysis: Analysis, fits: Fits, found: Mapping[str, Sequence[SubjectValues]]
 ) -> Iterator[MsintervWarning]:
     """The warnings for all strategies and subgroups."""
     kinds, findings = list(kinds_of(analysis.at_baseline.covariates)), []
@@ -40,7 +40,7 @@ def about_support(
     for strategy in analysis.targets.strategies:
         splits = found[strategy.name]
         for group, label in enumerate(analysis.labels):
-            where = "" if by is None else f" where {by} is {label!r}"
+            where = "" if analysis.by is None else f" where {analysis.by} is {label!r}"
             said = functools.partial(Finding, strategy=strategy.name, where=where)
             followers = Followers.of(analysis, strategy, splits[0], group, tilt)
             lacking = list(_lack_of_followers(followers, kinds, splits[0], group, said))
@@ -53,7 +53,7 @@ def about_support(
 
 
 def _lack_of_followers(
-    followers: Followers, kinds: Sequence[Kind], found: Evaluated, group: int, said: _Said
+    followers: Followers, kinds: Sequence[Kind], found: SubjectValues, group: int, said: _Said
 ) -> Iterator[Finding]:
     """One finding at most. A kind of subject with no followers explains the other signs."""
     times, last = followers.times, np.arange(followers.times.size) == followers.times.size - 1
@@ -128,7 +128,7 @@ def _lack_of_variance(followers: Followers, said: _Said) -> Iterator[Finding]:
 
 
 def _bounds(
-    analysis: Analysis, splits: Sequence[Evaluated], group: int, said: _Said
+    analysis: Analysis, splits: Sequence[SubjectValues], group: int, said: _Said
 ) -> Iterator[Finding]:
     counts = np.max([each.support[group].truncated for each in splits], axis=0)
     if not counts.any():

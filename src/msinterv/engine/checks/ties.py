@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints, ratio
-from msinterv._util.searching import ranks
 from msinterv._util.text import in_a_row
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard, design_matrix
@@ -23,13 +22,12 @@ from msinterv.engine.analysis import Analysis, Targets, last_seen
 from msinterv.engine.checks.at_baseline import AtBaseline
 from msinterv.engine.checks.findings import Finding
 from msinterv.engine.checks.wording import WHO, when
-from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.fitting.working_models import fit_working_models
-from msinterv.engine.history.scope import along_history, has_labels
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.influence import Block
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
+from msinterv.engine.subject_values import SubjectValues
 from msinterv.engine.timegrid.spacing import choose_grid, observed_times
 from msinterv.engine.timegrid.ties import ends_by_lead, exit_orders, starts_and_ends
 from msinterv.errors import DataWarning
@@ -53,7 +51,7 @@ class _Unused(Learner):
 
 def about_ties(
     analysis: Analysis,
-    found: Mapping[str, Sequence[Evaluated]],
+    found: Mapping[str, Sequence[SubjectValues]],
     resamples: Floats | None,
 ) -> Iterator[Finding]:
     """Try the other order, if ties are common enough for it to move an estimate."""
@@ -70,7 +68,7 @@ def about_ties(
     if not (NOTABLE_SHIFT * errors < _MOST_HAZARD * chance * span).any():
         return
     other: Ties = "treatment_last" if cohort.ties == "treatment_first" else "treatment_first"
-    shift = ratio(np.abs(shift_between_orders(analysis, analysis.grid)), errors, 0.0)
+    shift = ratio(np.abs(_shift_between_orders(analysis)), errors, 0.0)
     for name, own in zip(found, shift, strict=True):
         if not (affected := own >= NOTABLE_SHIFT).any():
             continue
@@ -127,21 +125,18 @@ def _chance_of_a_tie(analysis: Analysis) -> float:
         if counts_treatment and np.isin(starts, payoffs.times).any():
             return 1.0
         if tied.any():
-            present = len(cohort) - ranks(np.sort(last_seen(cohort)), starts[tied > 0])
+            present = len(cohort) - np.sort(last_seen(cohort)).searchsorted(starts[tied > 0])
             chance = max(chance, float(np.sum(tied[tied > 0] / present) / tied.size))
     return chance
 
 
 def _matches(ordered: Floats, values: Floats) -> Ints:
     """`(values,)`: how many of the `ordered` equal each."""
-    first = ranks(ordered, values)
-    if not ordered.size or not (ordered.take(first, mode="clip") == values).any():
-        return np.zeros_like(first)
-    return ranks(ordered, values, "right") - first
+    return ordered.searchsorted(values, "right") - ordered.searchsorted(values)
 
 
 def _standard_errors(
-    analysis: Analysis, found: Mapping[str, Sequence[Evaluated]], resamples: Floats | None
+    analysis: Analysis, found: Mapping[str, Sequence[SubjectValues]], resamples: Floats | None
 ) -> Floats:
     """`(strategies, groups, times)`."""
     errors = np.empty((len(found), len(analysis.labels), analysis.targets.payoffs.times.size))
@@ -164,21 +159,18 @@ def _standard_errors(
     return errors
 
 
-def shift_between_orders(analysis: Analysis, grid: str | int) -> Floats:
+def _shift_between_orders(analysis: Analysis) -> Floats:
     """`(strategies, times)`: about how much higher the estimates are with treatment last."""
     cohort = _thinned(attrs.evolve(analysis.at_baseline, treatments=None))
-    labelled = has_labels(analysis.cohort)
-    rules = along_history(analysis.cohort if labelled else cohort, analysis.targets.strategies)
     step, strategies = analysis.targets.payoffs.grid.resolution, []
     for each in analysis.targets.strategies:
         held = {state: (to, AtBaseline(rule, step)) for state, (to, rule) in each.changes.items()}
-        strategies.append(attrs.evolve(each, changes=held) if each in rules else each)
+        strategies.append(Strategy(each.name, each.model, held) if each.along_history else each)
     stratum, some = _stratified(cohort, strategies[0])
     cohort = attrs.evolve(cohort, covariates=cohort.covariates.assign(**{_STRATUM: stratum}))
     orders: tuple[Ties, Ties] = "treatment_first", "treatment_last"
     first, last = (
-        _plug_in(analysis, attrs.evolve(cohort, ties=each), strategies, some, grid)
-        for each in orders
+        _plug_in(analysis, attrs.evolve(cohort, ties=each), strategies, some) for each in orders
     )
     return last - first
 
@@ -221,21 +213,23 @@ def _stratified(cohort: Cohort, strategy: Strategy) -> tuple[Floats, Ints]:
     return cuts.searchsorted(score).astype(float), some
 
 
-def _plug_in(
-    whole: Analysis, cohort: Cohort, strategies: Sequence[Strategy], some: Ints, request: str | int
-) -> Floats:
+def _plug_in(whole: Analysis, cohort: Cohort, strategies: Sequence[Strategy], some: Ints) -> Floats:
     """`(strategies, times)`: the plug-in values under Nelson-Aalen hazards."""
     payoffs = whole.targets.payoffs
     if cohort.ties != whole.cohort.ties:
         everyone = attrs.evolve(whole.at_baseline, ties=cohort.ties)
-        grid = choose_grid(everyone, observed_times(everyone), strategies, payoffs.times, request)
+        grid = choose_grid(
+            everyone, observed_times(everyone), strategies, payoffs.times, whole.grid
+        )
         payoffs = Payoffs.of(payoffs.model, grid, payoffs.rewards, payoffs.times)
+    roles = payoffs.model.roles
     learner = registry.get_learner("nelson_aalen", strata=[_STRATUM])
     analysis = attrs.evolve(
         whole,
         cohort=cohort,
+        at_baseline=cohort,
         targets=Targets(payoffs=payoffs, strategies=strategies),
-        learners={move: _Unused() if move[1] == CENSORED else learner for move in whole.learners},
+        learner_for=lambda role, _: _Unused() if roles[role][1] == CENSORED else learner,
         splits=[np.zeros(len(cohort), dtype=np.intp)],
         unit=np.arange(len(cohort)),
         n_jobs=1,

@@ -9,7 +9,7 @@ from msinterv.data.cohort import Cohort
 from msinterv.engine.checks.followers import Followers
 from msinterv.engine.checks.kinds import Kind
 from msinterv.engine.checks.wording import when
-from msinterv.engine.evaluated import Evaluated
+from msinterv.engine.subject_values import SubjectValues
 
 HEAVY_SHARE = 0.1
 LOW_CENSORING_SURVIVAL = 0.05
@@ -36,7 +36,7 @@ def _whole(followers: Followers) -> str:
     return "cohort" if followers.tilt is None else "population"
 
 
-def thin(followers: Followers, found: Evaluated, group: int) -> Iterator[Clause]:
+def thin(followers: Followers, found: SubjectValues, group: int) -> Iterator[Clause]:
     """Signs that too few subjects stand for the rest."""
     support, total, times = followers.support, followers.total, followers.times
     if (heavy := followers.heaviest > HEAVY_SHARE * total).any():
@@ -66,7 +66,7 @@ def thin(followers: Followers, found: Evaluated, group: int) -> Iterator[Clause]
         yield f"by time {times[at]:g} the censoring survival falls to {lowest:.2g}", low
 
 
-def _decisive_shifts(followers: Followers, found: Evaluated, group: int) -> Floats:
+def _decisive_shifts(followers: Followers, found: SubjectValues, group: int) -> Floats:
     """`(times,)`: how far one subject moves the estimate if that decides it, and otherwise 0.
 
     An influence value keeps what a weight did at any point of the path, even if it ended as 0.

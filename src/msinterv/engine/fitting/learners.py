@@ -8,7 +8,7 @@ import attrs
 
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Learner
-from msinterv.contracts.model import CENSORED, MultistateModel, Transition
+from msinterv.contracts.model import CENSORED, MultistateModel
 from msinterv.contracts.protocol import moves_named
 from msinterv.contracts.regressor import Regressor
 from msinterv.contracts.treatments import ON_RETURN, TreatmentLabels
@@ -20,7 +20,7 @@ from msinterv.engine.history.roles import (
     FIRST_TREATMENT,
     GIVEN_BASELINE,
 )
-from msinterv.engine.history.scope import has_labels, labels_of
+from msinterv.engine.history.scope import always_on_rows, has_labels, labels_of
 from msinterv.errors import DataError, unknown_name
 
 LearnerChoice: TypeAlias = Learner | str | Mapping[str | tuple[Hashable, Hashable], Learner | str]
@@ -43,12 +43,16 @@ class Learners:
     given: Mapping[str, Learner]
     model: MultistateModel
     has_labels: bool
+    always_on_rows: bool
 
     @classmethod
     def of(cls, choice: LearnerChoice | None, cohort: Cohort) -> Self:
         model, labels, pairs = cohort.model, labels_of(cohort), resolved(choice).items()
         given = {role: each for key, each in pairs for role in _roles(key, model, labels)}
-        return cls(given, model, has_labels(cohort))
+        learners = cls(given, model, has_labels(cohort), always_on_rows(cohort))
+        if not learners.always_on_rows:
+            learners._check_delayed_entry()
+        return learners
 
     def for_role(self, role: str, discrete: bool = False) -> Learner:
         """By default Cox's model, or for `discrete` decisions a logistic one."""
@@ -68,19 +72,21 @@ class Learners:
                 return self.given[key]
         return registry.bundled_learner("logistic" if discrete else "cox")
 
-    def for_transitions(self, suffix: str = "") -> dict[Transition, Learner]:
-        """Those of the hazards given the baseline covariates. An unsuitable one is refused."""
-        model, chosen = self.model, {}
-        for role, move in model.roles.items():
-            chosen[move] = learner = self.for_role(role + suffix)
-            if move[0] != model.initial and not learner.handles_delayed_entry and not suffix:
-                later = [name for name, (state, _) in model.roles.items() if state != model.initial]
+    @property
+    def at_baseline(self) -> list[Learner]:
+        """Those of the hazards that are given the baseline covariates."""
+        suffix = GIVEN_BASELINE if self.always_on_rows else ""
+        return [self.for_role(role + suffix) for role in self.model.roles]
+
+    def _check_delayed_entry(self) -> None:
+        later = [role for role, move in self.model.roles.items() if move[0] != self.model.initial]
+        for role in later:
+            if not (learner := self.for_role(role)).handles_delayed_entry:
                 raise DataError(
                     f"The learner {type(learner).__name__} cannot take delayed entry, which the "
                     f"working model {role!r} has. Choose another learner for {later}, as in "
                     f'learners={{"default": this one, {role!r}: "cox"}}.'
                 )
-        return chosen
 
 
 def choose_regressor(choice: object) -> Regressor:

@@ -9,10 +9,9 @@ import attrs
 import numpy as np
 
 from msinterv._util import parallel
-from msinterv._util.arrays import Bools, Floats
+from msinterv._util.arrays import Bools
 from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import arrays_of, copied_rows
-from msinterv._util.scratch import forget_scratch
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
@@ -21,14 +20,12 @@ from msinterv.data.courses import Visits
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.deferred import Deferred, OnDemand, needed_states
 from msinterv.engine.fitting.periods import ByPeriod, Periods
-from msinterv.engine.history.following import Follower
-from msinterv.engine.history.hazards import FittedHazards, RowHazards
+from msinterv.engine.history.hazards import RowHazards
 from msinterv.engine.history.models import RowModels
-from msinterv.engine.history.population import EVERYONE, Population
+from msinterv.engine.history.population import EVERYONE
 from msinterv.engine.history.roles import GIVEN_BASELINE
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.scope import (
-    along_history,
     always_on_rows,
     needs_baseline_fits,
     protocols_of,
@@ -39,9 +36,7 @@ from msinterv.engine.strategy import ExitOrder
 from msinterv.engine.timegrid.ties import ends_by_lead, in_order
 from msinterv.errors import DataError, PluginError
 
-LARGE_COHORT, HUGE_COHORT = 20_000, 250_000
-# The cells of more rows would take gigabytes, so they are cut again when they are needed.
-_MOST_ROWS_KEPT = 7_000_000
+LARGE_COHORT = 20_000
 
 
 @attrs.frozen
@@ -104,9 +99,14 @@ def _stays(analysis: Analysis, training: Bools, job: _Job, visits: Visits) -> St
     )
 
 
+def _baseline_learner(analysis: Analysis, move: Transition) -> Learner:
+    """The learner of a hazard that is given the baseline covariates."""
+    suffix = GIVEN_BASELINE if always_on_rows(analysis.cohort) else ""
+    return analysis.learner_for(analysis.cohort.model.role(*move) + suffix, False)
+
+
 def _row_learner(analysis: Analysis, models: RowModels, role: str) -> Learner:
     """The learner of a model that is fitted on the rows."""
-    assert analysis.learner_for is not None
     learner, which = analysis.learner_for(role, role in models.discrete), models.by_role[role]
     if which.kind != "first treatment" and not learner.handles_delayed_entry:
         raise DataError(
@@ -133,9 +133,9 @@ def _without_idle_starting_values(stays: Stays, cohort: Cohort) -> Stays:
 
 
 def _row_models(analysis: Analysis) -> RowModels | None:
-    """Those that the strategies need."""
+    """The working models on rows of person-time, if a strategy is followed along the history."""
     cohort = analysis.cohort
-    if not (strategies := along_history(cohort, analysis.targets.strategies)):
+    if not (strategies := analysis.targets.along_history):
         return None
     person_time = person_time_of(cohort, analysis.grid)
     rulebooks = [
@@ -149,7 +149,7 @@ def _fit(
 ) -> Hazard:
     training, what = analysis.training(repeat, fold), job.move if isinstance(job, _Job) else job
     if isinstance(job, _Job):
-        (visits, periods), learner = _visits(analysis, job), analysis.learners[job.move]
+        (visits, periods), learner = _visits(analysis, job), _baseline_learner(analysis, job.move)
         stays = _stays(analysis, training, job, visits)
         stays = stays if periods is None else periods.shown(stays)
     else:
@@ -189,31 +189,6 @@ class Fits:
     at_baseline: Mapping[ExitOrder, Mapping[tuple[int, int], OnDemand[Transition]]]
     current: Mapping[tuple[int, int], RowHazards]
     models: RowModels | None
-
-    def follower(self, analysis: Analysis, repeat: int, fold: int) -> Follower:
-        assert self.models is not None
-        at_baseline = {order: each[repeat, fold] for order, each in self.at_baseline.items()}
-        person_time = self.models.person_time
-        last = int(person_time.timeline.tick_after(analysis.targets.payoffs.times)[-1])
-        keeps_cells = person_time.rows_until(last) <= _MOST_ROWS_KEPT
-        hazards = FittedHazards(self.models, self.current[repeat, fold], keeps_cells)
-        return Follower(analysis, hazards, at_baseline, repeat, fold)
-
-    def first_treatment(self, analysis: Analysis, repeat: int) -> Floats:
-        """`(codes, subjects)`: each first treatment's probability, by the held-out fits."""
-        assert self.models is not None
-        split, found = analysis.splits[repeat], np.zeros((1, 1))
-        for fold in np.unique(split).tolist():
-            hazards = FittedHazards(self.models, self.current[repeat, fold], keeps_cells=False)
-            found = found + hazards.first_treatment() * (split == fold)
-        return found
-
-    def population(self, analysis: Analysis, repeat: int) -> Population | None:
-        """None for everyone."""
-        if (wanted := analysis.targets.population) == EVERYONE:
-            return None
-        chances = self.first_treatment(analysis, repeat)
-        return Population.of(wanted, analysis.cohort, chances, analysis.group)
 
     def without(self, role: str) -> "Fits":
         """As if that hazard of the rows were 0."""
@@ -273,8 +248,6 @@ def fit_working_models(analysis: Analysis) -> Fits:
     )
     with parallel.single_threaded_blas():
         fitted |= dict(zip(work, hazards, strict=True))
-    if len(cohort) >= HUGE_COHORT:
-        forget_scratch()
     if models is not None:
         models.forget_rows()
     return Fits(
@@ -290,7 +263,7 @@ def fit_working_models(analysis: Analysis) -> Fits:
 def learners_by_role(analysis: Analysis, fits: Fits) -> dict[str, Learner]:
     """The learner of every role that the model or the fits have."""
     cohort = analysis.cohort
-    found = {role: analysis.learners[move] for role, move in cohort.model.roles.items()}
+    found = {role: _baseline_learner(analysis, move) for role, move in cohort.model.roles.items()}
     if always_on_rows(cohort):
         fitted = {role for role, _, _ in fits.named(cohort)}
         given = {role + GIVEN_BASELINE: each for role, each in found.items()}

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+import attrs
+
 from msinterv._util.arrays import Ints
 from msinterv.contracts.protocol import (
     Protocol,
@@ -77,8 +79,8 @@ def _reason(strategy: Strategy, cohort: Cohort) -> str:
     return ""
 
 
-def along_history(cohort: Cohort, strategies: Iterable[Strategy]) -> list[Strategy]:
-    return [each for each in strategies if _reason(each, cohort)]
+def with_engine(strategy: Strategy, cohort: Cohort) -> Strategy:
+    return attrs.evolve(strategy, along_history=bool(_reason(strategy, cohort)))
 
 
 def needs_baseline_fits(strategy: Strategy, cohort: Cohort) -> bool:
@@ -110,7 +112,7 @@ def refuse_what_is_out_of_scope(
     cohort: Cohort, strategies: Iterable[Strategy], with_frailty: bool
 ) -> None:
     model = cohort.model
-    for strategy in along_history(cohort, strategies):
+    for strategy in (each for each in strategies if each.along_history):
         reason = _reason(strategy, cohort)
         moves = {(state, target) for state, (target, _) in strategy.changes.items()}
         repair = "Use a window, such as TreatInWindow or TreatFromStart."

@@ -19,7 +19,6 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
-from msinterv._util.searching import ranks
 from msinterv.data.courses import Visits
 from msinterv.engine.timegrid.ties import Later
 
@@ -90,7 +89,7 @@ class Grid:
         return not self.pooled.any()
 
     def step(self, times: Floats) -> Ints:
-        return ranks(self.step_ends, times)
+        return self.step_ends.searchsorted(times)
 
     def place(self, visits: Visits, lead: int | None) -> tuple[Ints, Ints]:
         """The cell in which each stay begins, and the step in which it ends."""
@@ -110,7 +109,7 @@ class Grid:
         return entry, np.maximum(step, self.late_step[entry] - never_at_risk)
 
     def _cell_after(self, times: Floats) -> Ints:
-        return ranks(self.ends, times, "right")
+        return self.ends.searchsorted(times, "right")
 
 
 def make_grid(points: Floats, counts: Floats, mass: Floats, opens: Bools) -> Grid:

@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.searching import ranks
 from msinterv._util.times import snap
 from msinterv.data.cohort import Cohort
 from msinterv.engine.probe import undeclared_breaks
@@ -207,7 +206,7 @@ def _mass(
 def _counts_at(points: Floats, times: Floats) -> Ints:
     """`(points,)`: how many of the times fall on each. The first point is 0."""
     later = times if times.all() else times[times > 0]
-    counts = np.bincount(ranks(points, np.sort(later)), minlength=points.size)
+    counts = np.bincount(points.searchsorted(np.sort(later)), minlength=points.size)
     counts[0] += times.size - later.size
     return counts
 

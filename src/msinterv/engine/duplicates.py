@@ -1,4 +1,4 @@
-"""Twins: subjects whom the recursion cannot tell apart, so that one can go through it for all.
+"""Duplicates: subjects whom the recursion cannot tell apart, so that one can stand for all.
 
 They have the same hazards, get the same interventions, and make the same moves in the same steps.
 """
@@ -11,24 +11,26 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Ints
+from msinterv._util.arrays import Floats, Ints
+from msinterv._util.scratch import scratch
 from msinterv.contracts.transform import declares, is_plain_tilt
 from msinterv.data.courses import Courses
 from msinterv.engine.analysis import Targets
-from msinterv.engine.blocks import Members, Predictors
+from msinterv.engine.blocks import BatchSubjects, Predictors
+from msinterv.engine.recursion.influence import Followed
 
 # In a smaller cohort, the search costs as much as it can save.
 _FEWEST = 5000
-# The search is made if a typical subject has at least so many twins.
-_ENOUGH_TWINS = 4
+# The search is made if a typical subject has at least so many duplicates.
+_ENOUGH_DUPLICATES = 4
 # A sample of this many times √n then holds about 30 pairs of them.
 _SAMPLED = 4
 _LARGEST_CODE = 2**62
 
 
 @attrs.frozen(eq=False)
-class Twins:
-    """The `first` subject of each set of twins, in order, and `(subjects,)`: each one's `set`."""
+class Duplicates:
+    """The `first` subject of each set, in order, and `(subjects,)`: each one's `set`."""
 
     first: Ints
     set: Ints
@@ -44,15 +46,38 @@ class Twins:
         return np.bincount(self.set)
 
 
-def are_common(targets: Targets, members: Members) -> bool:
-    """Whether a sample of them shows enough twins to repay the search."""
+class Table:
+    """One strategy's `Followed` for each set of duplicates, with the sets on the last axis."""
+
+    def __init__(self, sets: int) -> None:
+        self._sets = sets
+        self._arrays: dict[str, Floats] = {}
+
+    def fill(self, sets: Ints, followed: Followed) -> None:
+        """Store the results of some consecutive sets."""
+        for name, array in followed.arrays().items():
+            if name not in self._arrays:
+                self._arrays[name] = scratch(*array.shape[1:], self._sets)
+            self._arrays[name][..., sets[0] : sets[-1] + 1] = array.T
+
+    def take(self, sets: Ints) -> Followed:
+        """The results of subjects who belong to these sets."""
+        found = {}
+        for name, array in self._arrays.items():
+            theirs = scratch(*array.shape[:-1], sets.size)
+            found[name] = array.take(sets, axis=-1, out=theirs, mode="clip").T
+        return Followed(**found)
+
+
+def are_common(targets: Targets, members: BatchSubjects) -> bool:
+    """Whether a sample of them shows enough duplicates to repay the search."""
     if (subjects := members.rows.size) < _FEWEST:
         return False
-    # Evenly spaced rows would miss the twins of a sorted table. No result depends on the draw.
+    # Evenly spaced rows would miss those of a sorted table. No result depends on the draw.
     generator = np.random.default_rng(0)
     drawn = np.unique(generator.integers(subjects, size=_SAMPLED * math.isqrt(subjects)))
-    copies = Twins.of(targets, *members.take(drawn)).copies
-    return bool(subjects * (copies @ (copies - 1)) >= _ENOUGH_TWINS * drawn.size**2)
+    copies = Duplicates.of(targets, *members.take(drawn)).copies
+    return bool(subjects * (copies @ (copies - 1)) >= _ENOUGH_DUPLICATES * drawn.size**2)
 
 
 def _sets(subjects: int, traits: Iterable[Any]) -> Ints:

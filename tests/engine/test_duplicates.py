@@ -7,7 +7,7 @@ import pytest
 
 import msinterv as msi
 from analysis_examples import PROGRESSION, assert_close, estimate, influence
-from msinterv.engine import sharing, twins
+from msinterv.engine import by_recursion, duplicates
 from msinterv.simulation import paper_scenario
 
 LATE, EARLY = ("progressed", "treated late"), ("waiting", "treated")
@@ -43,27 +43,28 @@ def five_states(rounded, ties="treatment_first"):
 
 @pytest.fixture
 def traced(monkeypatch):
-    """The size of each block that went through the recursion on behalf of its twins."""
-    sizes, trace = [], sharing.trace
+    """The size of each block that went through the recursion on behalf of its duplicates."""
+    sizes, trace = [], by_recursion.follow_block
 
-    def counting(targets, cohort, *others):
-        sizes.append(len(cohort))
-        return trace(targets, cohort, *others)
+    def counting(targets, cohort, predictors, copies=None):
+        if copies is not None:
+            sizes.append(len(cohort))
+        return trace(targets, cohort, predictors, copies)
 
-    monkeypatch.setattr(sharing, "trace", counting)
+    monkeypatch.setattr(by_recursion, "follow_block", counting)
     return sizes
 
 
 @pytest.fixture
 def compare(monkeypatch):
     """An analysis in several blocks and batches gives the same with sharing and without."""
-    monkeypatch.setattr("msinterv.engine.evaluation.block_size", lambda _: 200)
+    monkeypatch.setattr("msinterv.engine.by_recursion.block_size", lambda _: 200)
     monkeypatch.setattr("msinterv.engine.blocks._BLOCKS_IN_A_BATCH", 5)
 
     def both(cohort, strategies, **options):
         found = []
         for share in False, True:
-            monkeypatch.setattr(twins, "are_common", lambda *_, share=share: share)
+            monkeypatch.setattr(duplicates, "are_common", lambda *_, share=share: share)
             found.append(estimate(cohort, strategies, TIMES, **options))
         alone, shared = found
         assert_close(influence(shared), influence(alone), 1e-11)
@@ -91,7 +92,7 @@ def compare(monkeypatch):
         ({}, {"learners": "boosting", "folds": 2, "grid": 12}),
     ],
 )
-def test_twins_get_what_each_would_alone(reading, options, rounded, compare, traced):
+def test_duplicates_get_what_each_would_alone(reading, options, rounded, compare, traced):
     compare(in_months(rounded=rounded, **reading), WINDOWS, **options)
     saves = rounded or options.get("estimand") != "rmst"
     assert traced
@@ -112,14 +113,14 @@ def test_in_a_deeper_graph_too(rounded, ties, grid, compare, traced):
     assert traced
 
 
-def test_starts_on_two_sides_of_a_windows_end_part_twins_in_one_step(compare, monkeypatch):
+def test_starts_on_two_sides_of_a_windows_end_part_duplicates_in_one_step(compare, monkeypatch):
     monkeypatch.setattr("msinterv.engine.timegrid.spacing._minds_later_states", lambda *_: True)
     compare(five_states(rounded=False), {"late": {LATE: msi.TreatFromStart(5)}}, grid=5)
 
 
 @pytest.mark.parametrize("share", [False, True])
-def test_every_twin_counts_among_those_forced_into_treatment(share, monkeypatch):
-    monkeypatch.setattr(twins, "are_common", lambda *_: share)
+def test_every_duplicate_counts_among_those_forced_into_treatment(share, monkeypatch):
+    monkeypatch.setattr(duplicates, "are_common", lambda *_: share)
     frame = pd.DataFrame({"time": 30, "event": [0, 1] * 50, "g": ["a"] * 70 + ["b"] * 30})
     frame["treatment_time"] = np.where(frame["g"] == "a", 2.0, 9.0)
     frame.loc[[0, 99], "treatment_time"] = np.nan
@@ -128,11 +129,11 @@ def test_every_twin_counts_among_those_forced_into_treatment(share, monkeypatch)
         estimate(cohort, WINDOWS, TIMES, learners=msi.get_learner("nelson_aalen", strata=["g"]))
 
 
-def test_a_death_in_the_month_of_treatment_parts_twins_under_never_treat(compare):
+def test_a_death_in_the_month_of_treatment_parts_duplicates_under_never_treat(compare):
     compare(in_months(ties="treatment_last"), {"never": msi.NeverTreat()})
 
 
-def test_a_covariate_that_nothing_reads_parts_no_twins(compare, traced):
+def test_a_covariate_that_nothing_reads_parts_no_duplicates(compare, traced):
     cohort, learner = in_months(covariates=["x", "noise"]), msi.get_learner("cox", formula="x")
     compare(cohort, WINDOWS, learners=learner)
     assert sum(traced) < 1000
@@ -159,7 +160,7 @@ def test_they_are_not_sought_where_a_covariate_is_continuous(traced):
 
 
 def test_any_workers_give_the_same_numbers(monkeypatch):
-    monkeypatch.setattr("msinterv.engine.evaluation.block_size", lambda _: 300)
+    monkeypatch.setattr("msinterv.engine.by_recursion.block_size", lambda _: 300)
     cohort = in_months(6000)
     one, threads = (influence(estimate(cohort, WINDOWS, TIMES, n_jobs=jobs)) for jobs in (1, 3))
     with joblib.parallel_config(backend="loky"):
@@ -171,5 +172,5 @@ def test_any_workers_give_the_same_numbers(monkeypatch):
 def test_more_traits_than_a_code_can_hold_are_all_told_apart():
     traits = np.random.default_rng(0).integers(2, size=(1, 80)).repeat(81, axis=0)
     traits[:80] ^= np.eye(80, dtype=int)
-    found = twins._sets(162, np.tile(traits, (2, 1)).T)  # noqa: SLF001
+    found = duplicates._sets(162, np.tile(traits, (2, 1)).T)  # noqa: SLF001
     assert found.tolist() == [*range(81)] * 2

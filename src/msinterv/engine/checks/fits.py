@@ -1,4 +1,4 @@
-"""What the user must be told of the grid and the fits."""
+"""Warnings about the grid and the fitted working models."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -8,17 +8,15 @@ from msinterv._util.arrays import Bools
 from msinterv._util.text import counted, in_a_row
 from msinterv.contracts.transform import NO_SUPPORT, is_plain_tilt, parts
 from msinterv.data.cohort import Cohort
-from msinterv.engine.analysis import Analysis
+from msinterv.engine.analysis import Analysis, Targets
 from msinterv.engine.checks.findings import Finding
 from msinterv.engine.checks.kinds import what_sets_apart
 from msinterv.engine.checks.wording import FITTED_OTHERWISE, NOBODY_LIKE_THEM, WHO, subjects
-from msinterv.engine.evaluated import Evaluated
 from msinterv.engine.fitting.deferred import Deferred
 from msinterv.engine.fitting.working_models import Fits
-from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Incidents
-from msinterv.engine.timegrid.grid import Grid
+from msinterv.engine.subject_values import SubjectValues
 from msinterv.engine.timegrid.spacing import later_windows
+from msinterv.engine.warning_counts import WarningCounts
 from msinterv.errors import (
     DataError,
     MsintervWarning,
@@ -34,9 +32,10 @@ _NOBODY_LIKE_THEM = (
 )
 
 
-def about_grid(grid: Grid, strategies: Sequence[Strategy], last: float) -> Iterator[Finding]:
+def about_grid(targets: Targets) -> Iterator[Finding]:
+    grid, last = targets.payoffs.grid, targets.payoffs.times[-1]
     widths = np.diff(grid.ends, prepend=0.0)[grid.pooled & (grid.ends <= last)]
-    for strategy in strategies:
+    for strategy in targets.strategies:
         shortest = min((each[-1] - each[-2] for each in later_windows([strategy])), default=np.inf)
         if widths.size and shortest < np.inf and shortest < 2 * np.median(widths):
             yield Finding(
@@ -49,7 +48,7 @@ def about_grid(grid: Grid, strategies: Sequence[Strategy], last: float) -> Itera
             )
 
 
-def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator[MsintervWarning]:
+def about_fits(analysis: Analysis, fits: Fits, counts: WarningCounts) -> Iterator[MsintervWarning]:
     notes: dict[str, dict[str, None]] = {}
     for role, _, hazard in fits.named(analysis.cohort):
         if not isinstance(hazard, Deferred):
@@ -58,7 +57,7 @@ def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator
     for note, roles in notes.items():
         models = f"model{'s' * (len(roles) > 1)} {in_a_row(list(roles))}"
         yield WorkingModelWarning(f"The working {models}: {note}", gist=FITTED_OTHERWISE)
-    for role, count in (+incidents.softened).items():
+    for role, count in (+counts.softened).items():
         yield WorkingModelWarning(
             f"The working model {role!r} is certain of a transition at a time that "
             f"{counted(count, 'subject')} passed without it, which would give them an infinite "
@@ -77,12 +76,12 @@ def about_fits(analysis: Analysis, fits: Fits, incidents: Incidents) -> Iterator
 
 
 def about_forced_treatment(
-    analysis: Analysis, found: Mapping[str, Sequence[Evaluated]], incidents: Incidents
+    analysis: Analysis, found: Mapping[str, Sequence[SubjectValues]], counts: WarningCounts
 ) -> Iterator[Finding]:
     """Raise or warn where a strategy treats although the fitted hazard of treatment is 0."""
     strategies, cohort = {s.name: s for s in analysis.targets.strategies}, analysis.at_baseline
-    for (name, state), count in (+incidents.forced).items():
-        change, entered = strategies[name].at(state), incidents.stays[name, state]
+    for (name, state), count in (+counts.forced).items():
+        change, entered = strategies[name].at(state), counts.stays[name, state]
         count, entered = (-(-each // len(analysis.splits)) for each in (count, entered))
         problem = (
             f"The intervention {type(change).__name__} in {name!r} treats {count} of "

@@ -7,15 +7,16 @@ from msinterv._util.arrays import Floats, Ints, as_slice
 from msinterv._util.frames import Rows
 from msinterv.data.courses import Courses
 from msinterv.engine.analysis import Targets
-from msinterv.engine.held_out import ScaledDown
 from msinterv.engine.moments import Moments
 from msinterv.engine.recursion.influence import Followed
 from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Columns, Own, Support
+from msinterv.engine.tallies import Observed, SparseDesign, Support
+from msinterv.engine.warning_counts import WarningCounts
+from msinterv.engine.weight_bounds import ScaledDown
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Evaluated:
+class SubjectValues:
     """One strategy, under one split into folds.
 
     Attributes
@@ -45,14 +46,14 @@ class Evaluated:
     scaled_down: dict[int, ScaledDown] = attrs.field(factory=dict)
 
     @classmethod
-    def empty(cls, subjects: int, groups: int, times: int) -> "Evaluated":
+    def empty(cls, subjects: int, groups: int, times: int) -> "SubjectValues":
         return cls(
             influence=np.empty((times, subjects)).T,
             plug_in=np.zeros((groups, times)),
             adherence=np.full(subjects, np.nan),
         )
 
-    def add(self, group: int, rows: Ints, part: "Evaluated") -> None:
+    def add(self, group: int, rows: Ints, part: "SubjectValues") -> None:
         """Take in some subjects of one group, which is the only one in `part`."""
         at, support, moments = as_slice(rows), part.support[0], part.moments[0]
         self.influence[at], self.adherence[at] = part.influence, part.adherence
@@ -70,14 +71,24 @@ class Evaluated:
         return self.moments[group]
 
 
+@attrs.frozen(eq=False)
+class Part:
+    """Some `rows` of one group in one `repeat`, and their `values` under each strategy."""
+
+    repeat: int
+    rows: Ints
+    values: list[SubjectValues]
+    counts: WarningCounts
+
+
 class Summariser:
     """From some subjects' paths under a strategy to their influence values and their totals."""
 
     def __init__(self, targets: Targets, cohort: Courses, covariates: Rows) -> None:
         self._targets, self._cohort = targets, cohort
-        self._own = Own.of(cohort, targets.payoffs), Columns.of(covariates)
+        self._own = Observed.of(cohort, targets.payoffs), SparseDesign.of(covariates)
 
-    def __call__(self, strategy: Strategy, followed: Followed) -> Evaluated:
+    def __call__(self, strategy: Strategy, followed: Followed) -> SubjectValues:
         targets, cases, correction = self._targets, self._cohort.weights, followed.correction
         start, adherence = targets.payoffs.at_start, followed.adherence
         truncated = np.zeros(start.size, dtype=np.intp)
@@ -89,7 +100,7 @@ class Summariser:
             correction = correction * np.minimum(targets.max_weight / followed.peak, 1.0)
         value = followed.value + start if start.any() else followed.value
         influence = value + correction
-        return Evaluated(
+        return SubjectValues(
             influence=influence,
             moments={0: Moments.of(influence, cases)},
             plug_in=np.einsum("i,it->t", cases, value)[None],

@@ -20,7 +20,6 @@ from msinterv.engine.checks.idle import idle
 from msinterv.engine.checks.wording import WHO
 from msinterv.engine.probe import tried_out
 from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Incidents
 from msinterv.engine.timegrid.clock import knots_of
 from msinterv.errors import DataError, MsintervWarning, SupportWarning
 
@@ -65,17 +64,17 @@ class _Waiting:
         return bool((knots_of(change) > self.follow_up * (1 + TOLERANCE)).any())
 
 
-def put_to_data(
+def adapt_to_data(
     cohort: Cohort, strategies: Sequence[Strategy], end: float
 ) -> tuple[list[Strategy], list[MsintervWarning]]:
-    """The strategies in the form that the data allow, and what the user must be told of them."""
+    """The strategies in the form that the data allow, and any warnings about them."""
     waiting = functools.cache(functools.partial(_Waiting.of, cohort, end=end))
-    told = list(as_warnings(_about_data(cohort, strategies, waiting)))
-    return [_on_these_data(each, waiting) for each in strategies], told
+    warnings = list(as_warnings(_about_data(cohort, strategies, waiting)))
+    return [_on_these_data(each, waiting) for each in strategies], warnings
 
 
 def _on_these_data(strategy: Strategy, waiting: Callable[[str, str], _Waiting]) -> Strategy:
-    """It gets words for what it then comes to."""
+    """Apply each `for_data`, and describe any intervention that outlasts the follow-up."""
     changes, words = {}, {}
     for state, (target, change) in strategy.changes.items():
         seen = waiting(state, target)
@@ -83,20 +82,10 @@ def _on_these_data(strategy: Strategy, waiting: Callable[[str, str], _Waiting]) 
         changes[state] = target, change
         if seen.is_outlasted_by(change):
             words[state] = _what_it_comes_to(change, seen)
-    return attrs.evolve(strategy, changes=changes, words=words)
-
-
-def as_the_fits_allow(
-    strategies: Sequence[Strategy], as_asked: Sequence[Strategy], incidents: Incidents
-) -> list[Strategy]:
-    """Go back to the plug-in where a fold or a stratum lacks what the whole cohort has."""
-    forced = {name for name, _ in +incidents.forced}
-    return [
-        attrs.evolve(each, changes=asked.changes)
-        if each.name in forced and not asked.has_influence_function
-        else each
-        for each, asked in zip(strategies, as_asked, strict=True)
-    ]
+    strategy = attrs.evolve(strategy, words=words)
+    if all(change is strategy.at(state) for state, (_, change) in changes.items()):
+        return strategy
+    return attrs.evolve(strategy, changes=changes, as_asked=strategy)
 
 
 def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
