@@ -24,6 +24,7 @@ from msinterv_learners.subjects import entry_column
 from msinterv_learners.validators import is_fraction, whole_number
 
 _FEWEST_EVENTS = 10
+_PATIENCE = 8
 # The best of many rounds beats the start by a little through chance alone.
 _LEAST_GAIN = 1.0
 # Once this many events are held out, more folds add more time than accuracy.
@@ -155,9 +156,11 @@ class Boosting(msi.Learner):
         training = Training(rows, time_cuts, *features(stays.covariates, stays.split), held_out)
         if self.regressor is not None:
             return regress(self.regressor, training, int(rng.integers(2**31)))
-        from msinterv_learners.adaptive._growing import Settings, boost
+        from msinterv_learners.adaptive._poisson_trees import boost
+        from msinterv_learners.trees import Settings
 
-        settings = Settings(self.max_rounds, self.max_depth, self.learning_rate)
+        patience = max(_PATIENCE, round(2 / self.learning_rate))
+        settings = Settings(self.max_rounds, patience, self.max_depth, self.learning_rate)
         return boost(training, settings, rng)
 
 

@@ -1,7 +1,7 @@
 """The compiled loops of the boosted hazard. Importing this module imports numba.
 
-Nodes are numbered as in `tree_loops`. `observed` counts weighted events, and `expected` those that
-the current hazard predicts.
+Nodes are numbered as in `msinterv_learners.trees`. `observed` counts weighted events, and
+`expected` those that the current hazard predicts.
 """
 
 import math

@@ -15,7 +15,7 @@ from msinterv_learners.regressors.logit import expit, intercepts_with_offsets
 from msinterv_learners.validators import is_formula, is_fraction, whole_number
 
 if TYPE_CHECKING:
-    from msinterv_learners.regressors.trees import Trees
+    from msinterv_learners.regressors.logit_trees import Trees
 
 _LEAST_GROUPS = 30
 # Closer together in the tails, where a marker's risk changes most.
@@ -114,7 +114,7 @@ class BoostedGLM(msi.Regressor):
     def fit(
         self, covariates: pd.DataFrame, outcomes: Floats, weights: Floats, groups: Ints, seed: int
     ) -> msi.Regression:
-        from msinterv_learners.regressors.trees import FOLDS, Sample, boost
+        from msinterv_learners.regressors.logit_trees import FOLDS, Sample, boost
 
         start = GLM(self.formula).fit(covariates, outcomes, weights, groups, seed)
         distinct, group = np.unique(groups, return_inverse=True)
