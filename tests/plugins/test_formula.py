@@ -57,10 +57,11 @@ def test_a_natural_spline_has_all_its_degrees_of_freedom():
     assert not hazard.notes and hazard.summary().se.count() == 3
 
 
-def test_an_entry_outside_a_terms_domain_gets_the_nearest_fitted_value():
+@pytest.mark.parametrize("formula", ["log(entry_time)", "g:log(entry_time)", "x * log(entry_time)"])
+def test_an_entry_outside_a_terms_domain_gets_the_nearest_fitted_value(formula):
     stays = simulated_stays()
-    hazard = fitted("log(entry_time)", stays)
-    at_zero, earliest = curves(hazard, stays.covariates[:2], [0, stays.entry.min()], [2])
+    hazard, subjects = fitted(formula, stays), stays.covariates[:20]
+    at_zero, earliest = (curves(hazard, subjects, entry, [2]) for entry in (0, stays.entry.min()))
     assert_allclose(at_zero, earliest)
 
 

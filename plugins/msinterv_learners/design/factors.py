@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
 
 from msinterv_learners.arrays import Bools, Floats
-from msinterv_learners.design.matrix import FittedRange, Variables
+from msinterv_learners.design.matrix import Variables
 from msinterv_learners.design.parsing import STATEFUL, Expression
 from msinterv_learners.design.spelling import FormulaError
 
@@ -61,6 +61,27 @@ def apply_transform(
     return TRANSFORMS[name](values, *args, _state=state, **options)
 
 
+@attrs.frozen(eq=False)
+class FittedRange:
+    """`(columns, 1)` each: the least and the greatest values among the rows of the fit."""
+
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats) -> Self:
+        return cls(matrix.min(axis=1, keepdims=True), matrix.max(axis=1, keepdims=True))
+
+    def finite(self, matrix: Floats) -> Floats:
+        """Replace infinite and missing values with an end of the range.
+
+        A hypothetical treatment time can leave a function's domain, as 0 does in log(entry_time).
+        """
+        if (finite := np.isfinite(matrix)).all():
+            return matrix
+        return np.where(finite, matrix, np.where(matrix > 0, self.high, self.low))
+
+
 @attrs.define(eq=False)
 class Factor:
     """An expression with what it learnt from the rows of a fit. Call it on any subjects.
@@ -76,7 +97,7 @@ class Factor:
     options
         Those of `C()`, without the data. None for a numeric factor.
     fitted_range
-        If it is set, it replaces the values that are not finite.
+        That of a numeric factor. Its ends replace any later values that are not finite.
     """
 
     expression: Expression
@@ -115,6 +136,8 @@ class Factor:
             )
         if not expression.is_elementwise:
             factor._check_elementwise(covariates, values)
+        if not isinstance(values, pd.Categorical):
+            factor.fitted_range = FittedRange.of(values)
         return factor, values
 
     def __call__(self, covariates: Variables) -> Values:

@@ -12,7 +12,7 @@ import msinterv as msi
 from msinterv_learners import indicators
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.columns import ENTRY, listed, require
-from msinterv_learners.design.matrix import Category, Design, FittedRange, Numbers, Term, Variables
+from msinterv_learners.design.matrix import Category, Design, Numbers, Term, Variables
 from msinterv_learners.design.spelling import explaining, ineffective_powers
 from msinterv_learners.indicators import Indicators
 from msinterv_learners.subjects import count_subjects, entry_times, has_entry_time, subject_shares
@@ -177,13 +177,7 @@ def _from_formula(stays: msi.Stays, formula: str) -> Design:
             # Every state and fold has the whole cohort's levels.
             in_cohort = Factor(expression, _centred_splines)(stays.everyone)
             levels[label] = pd.Categorical(in_cohort).categories
-    terms = [
-        attrs.evolve(term, fitted_range=FittedRange.of(term.matrix(values)))
-        if term.category is None
-        else term
-        for term in full_rank_terms(products, factors, levels)
-    ]
-    return Design(terms, factors)
+    return Design(list(full_rank_terms(products, factors, levels)), factors)
 
 
 def _centred_splines(name: str, *args: Any, **options: Any) -> Any:

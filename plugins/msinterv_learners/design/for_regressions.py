@@ -9,7 +9,7 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import Floats
 from msinterv_learners.columns import ENTRY, nearest
-from msinterv_learners.design.matrix import Category, Design, FittedRange, Numbers, Term
+from msinterv_learners.design.matrix import Category, Design, Numbers, Term
 from msinterv_learners.design.spelling import explaining
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def from_formula(formula: str, covariates: pd.DataFrame) -> tuple[Design, Floats
         if isinstance(own, pd.Categorical):
             codings[label] = Category(label, own.categories)
         else:
-            codings[label], factor.fitted_range = Numbers(label, factor.names), FittedRange.of(own)
+            codings[label] = Numbers(label, factor.names)
         factors[label], values[label] = factor, own
     terms = [Term([codings[each.label] for each in p], covariates_of(p)) for p in products]
     design = Design(terms, factors)

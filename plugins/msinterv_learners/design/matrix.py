@@ -28,27 +28,6 @@ def level_codes(column: pd.Series | pd.Categorical, levels: pd.Index) -> Ints:
 
 
 @attrs.frozen(eq=False)
-class FittedRange:
-    """`(columns, 1)` each: the least and the greatest values among the rows of the fit."""
-
-    low: Floats
-    high: Floats
-
-    @classmethod
-    def of(cls, matrix: Floats) -> Self:
-        return cls(matrix.min(axis=1, keepdims=True), matrix.max(axis=1, keepdims=True))
-
-    def finite(self, matrix: Floats) -> Floats:
-        """Replace infinite and missing values with an end of the range.
-
-        A hypothetical treatment time can leave a function's domain, as 0 does in log(entry_time).
-        """
-        if (finite := np.isfinite(matrix)).all():
-            return matrix
-        return np.where(finite, matrix, np.where(matrix > 0, self.high, self.low))
-
-
-@attrs.frozen(eq=False)
 class Numbers:
     """The columns of a numeric variable, from the `first` on. A spline has several."""
 
@@ -142,7 +121,6 @@ class Term:
 
     codings: Sequence[Coding]
     covariates: frozenset[str]
-    fitted_range: FittedRange | None = None
 
     @classmethod
     def main_effect(cls, coding: Coding) -> Self:
@@ -166,10 +144,9 @@ class Term:
         """`(columns, subjects)`."""
         matrix = self.codings[0].matrix(variables)
         for coding in self.codings[1:]:
-            with np.errstate(invalid="ignore"):
-                crossed = coding.matrix(variables)[:, None] * matrix
+            crossed = coding.matrix(variables)[:, None] * matrix
             matrix = crossed.reshape(len(crossed) * len(matrix), crossed.shape[2])
-        return matrix if self.fitted_range is None else self.fitted_range.finite(matrix)
+        return matrix
 
     def linear(self, variables: Variables, center: Floats, coefficients: Floats) -> Floats:
         """`(subjects,)`: `coefficients @ (matrix - center)`, with no matrix for a category."""
