@@ -1,6 +1,7 @@
 """A proportional hazards model: its data, and the hazard that its coefficients give."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -130,18 +131,7 @@ class CoxProblem:
             no_columns = np.empty((0, sets.rows.size))
             return Likelihood(sets, no_columns, self.weights(sets.rows)).jumps(risks[sets.rows])
 
-        return _CoxHazard(
-            design=self.design,
-            center=self.center,
-            scale=self.scale,
-            fitted=fitted,
-            top=top,
-            converged=fitted.converged,
-            baseline=Baseline.fit(
-                self.stays, self.strata, jumps, from_entry=self.from_entry, risk_sets=self.risk_sets
-            ),
-            notes=(*self.strata.notes(self.stays), *self.design.notes, *fitted.notes),
-        )
+        return _CoxHazard.of(self, fitted, jumps, top=top)
 
 
 def _relative_risks(linear: Floats) -> Floats:
@@ -149,16 +139,65 @@ def _relative_risks(linear: Floats) -> Floats:
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class _CoxHazard(Fitted):
+class RegressionHazard(Fitted):
+    """A baseline and a linear predictor: what a fitted Cox and pooled logistic model share."""
+
+    name: ClassVar[str]
+    ratio_name: ClassVar[str]
+
     _design: HazardDesign
     _center: Floats
     _scale: Floats
     _fitted: Coefficients
-    _top: float
     _baseline: Baseline
 
+    @classmethod
+    def of(
+        cls,
+        problem: CoxProblem,
+        fitted: Coefficients,
+        jumps: Callable[[RiskSets], Floats],
+        **more: Any,
+    ) -> Self:
+        """`jumps` gives the baseline's value at each event time of some risk sets."""
+        stays, strata = problem.stays, problem.strata
+        return cls(
+            design=problem.design,
+            center=problem.center,
+            scale=problem.scale,
+            fitted=fitted,
+            baseline=Baseline.fit(
+                stays, strata, jumps, from_entry=problem.from_entry, risk_sets=problem.risk_sets
+            ),
+            converged=fitted.converged,
+            notes=(*strata.notes(stays), *problem.design.notes, *fitted.notes),
+            **more,
+        )
+
+    def _linear(self, covariates: pd.DataFrame) -> Callable[[Floats], Floats]:
+        """From these subjects' entry times to their linear predictors."""
+        return self._design.linear(covariates, self._center, self._fitted.values / self._scale)
+
+    def summary(self) -> pd.DataFrame:
+        """Each term's coefficient, model-based standard error, and hazard ratio or odds ratio.
+
+        The standard errors count a case weight as that many subjects. A term that was left out
+        has the coefficient 0 and no standard error.
+        """
+        return self._fitted.table(self._design.names, self._scale, self.ratio_name)
+
+    def __repr__(self) -> str:
+        return self.name + (f"\n{self.summary()}" if self._design.names else " with no terms")
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class _CoxHazard(RegressionHazard):
+    name, ratio_name = "Cox hazard", "hazard_ratio"
+
+    _top: float
+
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
-        linear = self._design.linear(covariates, self._center, self._fitted.values / self._scale)
+        linear = self._linear(covariates)
         baseline = self._baseline.for_subjects(covariates)
 
         def curves(entry: Floats, times: Floats) -> Floats:
@@ -173,20 +212,8 @@ class _CoxHazard(Fitted):
     def proportional(self, covariates: pd.DataFrame) -> tuple[Floats, Ints] | None:
         if self._baseline.split or not self._design.is_additive_in_entry:
             return None
-        linear = self._design.linear(covariates, self._center, self._fitted.values / self._scale)
-        logs = linear(np.zeros(len(covariates))) - self._top
+        logs = self._linear(covariates)(np.zeros(len(covariates))) - self._top
         # Near their limit, relative risks are cut off and so are not proportional.
         if not np.abs(logs).max() < _LOG_RISK_LIMIT / 10:
             return None
         return np.exp(logs), self._baseline.strata.by_covariates(covariates)
-
-    def summary(self) -> pd.DataFrame:
-        """Each term's coefficient, model-based standard error and hazard ratio.
-
-        The standard errors count a case weight as that many subjects. A term that was left out
-        has the coefficient 0 and no standard error.
-        """
-        return self._fitted.table(self._design.names, self._scale, "hazard_ratio")
-
-    def __repr__(self) -> str:
-        return f"Cox hazard\n{self.summary()}" if self._design.names else "Cox hazard with no terms"

@@ -9,11 +9,9 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import Curves, Floats, Ints
 from msinterv_learners.baseline import Baseline
-from msinterv_learners.cox.coefficients import Coefficients, estimate
+from msinterv_learners.cox.coefficients import estimate
 from msinterv_learners.cox.learner import HazardRegression
-from msinterv_learners.cox.problem import CoxProblem
-from msinterv_learners.design.for_hazards import HazardDesign
-from msinterv_learners.fitted import Fitted
+from msinterv_learners.cox.problem import CoxProblem, RegressionHazard
 from msinterv_learners.logistic.likelihood import (
     LargeCategoriesProfile,
     PersonPeriods,
@@ -68,21 +66,7 @@ class Logistic(HazardRegression):
             found[periods.uncertain] = profile.intercepts(linear[rows])
             return found
 
-        return _LogisticHazard(
-            design=problem.design,
-            center=problem.center,
-            scale=problem.scale,
-            fitted=fitted,
-            baseline=Baseline.fit(
-                stays,
-                problem.strata,
-                intercepts,
-                from_entry=problem.from_entry,
-                risk_sets=problem.risk_sets,
-            ),
-            converged=fitted.converged,
-            notes=(*problem.strata.notes(stays), *problem.design.notes, *fitted.notes),
-        )
+        return _LogisticHazard.of(problem, fitted, intercepts)
 
 
 def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) -> Floats:
@@ -102,15 +86,11 @@ def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) ->
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class _LogisticHazard(Fitted):
-    _design: HazardDesign
-    _center: Floats
-    _scale: Floats
-    _fitted: Coefficients
-    _baseline: Baseline
+class _LogisticHazard(RegressionHazard):
+    name, ratio_name = "Pooled logistic hazard", "odds_ratio"
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
-        linear = self._design.linear(covariates, self._center, self._fitted.values / self._scale)
+        linear = self._linear(covariates)
         origin = entry_column(covariates) if self._baseline.split else None
 
         def curves_from(baseline: Baseline) -> Curves:
@@ -128,15 +108,3 @@ class _LogisticHazard(Fitted):
             return curves
 
         return curves_from(self._baseline)
-
-    def summary(self) -> pd.DataFrame:
-        """Each term's coefficient, model-based standard error and odds ratio.
-
-        The standard errors count a case weight as that many subjects. A term that was left out
-        has the coefficient 0 and no standard error.
-        """
-        return self._fitted.table(self._design.names, self._scale, "odds_ratio")
-
-    def __repr__(self) -> str:
-        terms = f"\n{self.summary()}" if self._design.names else " with no terms"
-        return f"Pooled logistic hazard{terms}"
