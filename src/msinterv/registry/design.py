@@ -32,6 +32,7 @@ class Design:
     """The checked arguments of `Registry.new_users` and `Registry.trials`."""
 
     contents: Contents
+    # Those of the listed drugs alone.
     dispensings: Expression
     drugs: list[str]
     # For each label as it is recorded, such as "a" or "A ", its position in `drugs`.
@@ -81,7 +82,7 @@ class Design:
 
     def timelines(self, ids: pd.Series) -> Timelines:
         """Fetch the rows of these persons."""
-        return Timelines(self.contents, ids, self.drugs, self.spellings)
+        return Timelines(self.contents, ids, self.dispensings, self.drugs, self.spellings)
 
     def refuse_missing(self, lines: Timelines, person: Ints, gaps: pd.DataFrame, hint: str) -> None:
         """`gaps` has a column of booleans for each covariate, and a row for each of `person`."""

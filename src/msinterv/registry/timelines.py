@@ -51,25 +51,25 @@ class Timelines:
     events, counts
         For each kind of event, how many happen on a day, and how many count from a day on.
     notes
-        What the user should be told of these rows.
+        Warnings about these rows.
     """
 
     def __init__(
-        self, contents: Contents, ids: pd.Series, drugs: list[str], spellings: dict[str, int]
+        self,
+        contents: Contents,
+        ids: pd.Series,
+        of_drugs: Expression,
+        drugs: list[str],
+        spellings: dict[str, int],
     ) -> None:
+        """`of_drugs` has the dispensings of the `drugs`. `spellings` is as in `Design`."""
         persons, dispensings = contents.persons, contents.dispensings
         assert dispensings is not None
         self.contents, self.ids = contents, pd.Index(ids).sort_values().rename(None)
         self.notes: list[str] = []
         chosen = import_ibis().memtable(pd.DataFrame({"id": self.ids}))
         others = {**contents.measurements, **contents.events}
-        listed_drugs = dispensings.table.filter(dispensings.table.drug.isin(list(spellings)))
-        tables = [
-            persons.people,
-            persons.periods,
-            listed_drugs,
-            *(v.table for v in others.values()),
-        ]
+        tables = [persons.people, persons.periods, of_drugs, *(v.table for v in others.values())]
         people, periods, dispensed, *rest = (
             self._rows(table, chosen)
             for table in with_progress(tables, len(tables), "Reading the registry", None)
