@@ -1,7 +1,8 @@
 """Large working arrays, whose memory goes from one block of subjects to the next.
 
 An allocator hands such arrays back to the system, and each block would wait for fresh pages. Here
-the memory is lent again, but only once the last view of its array is gone.
+the memory is lent again, but only once the last view of its array is gone. Each evaluation ends
+with `forget_scratch`, so that the host program gets it back.
 """
 
 import math

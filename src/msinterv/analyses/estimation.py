@@ -7,9 +7,11 @@ import attrs
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from msinterv._util import parallel
+from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import arrays_of
 from msinterv._util.options import confidence_level, one_of, whole_number
-from msinterv.analyses.planning import Options, make_plan
+from msinterv.analyses.planning import Options, Plan, make_plan
 from msinterv.analyses.pooling import impute_and_pool
 from msinterv.contracts.estimand import Estimand
 from msinterv.contracts.frailty import Frailty
@@ -158,8 +160,18 @@ def estimate(
 
 
 def _analyse(cohort: Cohort, options: Options, intervals: Mapping[str, Any]) -> Result:
-    """Plan, fit, evaluate and check one cohort that has no missing covariates."""
+    """Analyse one cohort that has no missing covariates, and give its warnings."""
     plan = make_plan(cohort, options)
+    explain_any_wait()
+    # Each step limits BLAS for itself, which costs far less once the limit is already held.
+    with parallel.single_threaded_blas():
+        result = _carry_out(plan, intervals)
+    for warning in result.warnings:
+        warn(warning)
+    return result
+
+
+def _carry_out(plan: Plan, intervals: Mapping[str, Any]) -> Result:
     fits = fit_working_models(plan.analysis)
     analysis, found, counts = evaluate_with_fallback(plan.analysis, fits)
     warnings = [*plan.warnings, *about_analysis(analysis, fits, found, counts)]
@@ -169,11 +181,9 @@ def _analyse(cohort: Cohort, options: Options, intervals: Mapping[str, Any]) -> 
         resamples = resampled_estimates(analysis)
         warnings += about_resamples(len(resamples), analysis.bootstrap)
 
-    warnings = [each.reworded(cohort.labels.worded) for each in warnings]
+    warnings = [each.reworded(analysis.cohort.labels.worded) for each in warnings]
     warnings += about_estimates(analysis, fits, found, resamples)
     warnings += about_current_balance(analysis, fits, tuple(warnings))
-    for warning in warnings:
-        warn(warning)
 
     influence = Influence(analysis=analysis, fits=fits, found=found, resamples=resamples)
     settings = {**plan.settings, "learners": learners_by_role(analysis, fits), **intervals}

@@ -121,4 +121,7 @@ def rewards_for(estimand: Estimand, cohort: Courses, outcome: str | None, times:
 
 def last_seen(cohort: Courses) -> Floats:
     """`(subjects,)`: when each one's follow-up ends."""
-    return cohort.endings()[0]
+    ends = np.zeros(len(cohort))
+    for stays in cohort.visits.values():
+        np.maximum.at(ends, stays.subject, stays.exit)
+    return ends

@@ -10,7 +10,6 @@ import numpy as np
 
 from msinterv._util import parallel
 from msinterv._util.arrays import Bools
-from msinterv._util.compiled import explain_any_wait
 from msinterv._util.frames import arrays_of, copied_rows
 from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
@@ -236,7 +235,6 @@ def fit_working_models(analysis: Analysis) -> Fits:
             work.append((part, job))
         else:
             fitted[part, job] = Deferred(functools.partial(_fit, analysis, None, *part, job))
-    explain_any_wait()
     hazards = parallel.run(
         _fit,
         ((analysis, models, *part, job) for part, job in work),

@@ -164,7 +164,7 @@ def pass_through(
     """
     entering = payoffs.accounts.entering(state)
     wanted = books.used[:, entering].copy()
-    if exits.lead is None and len(exits.others) == 1 and not payoffs.model.exits(exits.others[0]):
+    if _has_one_last_exit(payoffs, exits):
         _to_the_end(books, wanted, payoffs, (state, exits.others[0]), predict)
         return
     grid, subjects = payoffs.grid, len(predict)
@@ -231,6 +231,12 @@ def _mix(
                         lost = (staying[i] if stored else chance(risk[j] * common, -1.0)) - 1
                         mixed[VALUE, s, step, j] += posted[s, VALUE, account, j] * lost
                         mixed[CORRECTION, s, step, j] += posted[s, CORRECTION, account, j] * lost
+
+
+def _has_one_last_exit(payoffs: Payoffs, exits: Exits) -> bool:
+    """Whether the state's only exit is into an absorbing state, and is not intervened on."""
+    only_one = exits.lead is None and len(exits.others) == 1
+    return only_one and not payoffs.model.exits(exits.others[0])
 
 
 def _to_the_end(
