@@ -1,4 +1,9 @@
-"""A scenario's data-generating mechanism, and follow-up with covariates that do not change."""
+"""A scenario's data-generating mechanism, and follow-up with covariates that do not change.
+
+`_changing/` follows subjects from one change to the next. It cannot stand in for this: it draws its
+random numbers in another order, so every seeded cohort and truth would change. It also needs an end
+of follow-up, and takes no intervention on an event, and only rules on the transitions of a graph.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias

@@ -19,6 +19,7 @@ from msinterv.data.courses import Visits
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.influence import SCALES
+from msinterv.simulation._earnings import SimulatedPaths
 from msinterv.simulation._intervened_times import TreatmentSampler, time_grid
 from msinterv.simulation._marginal_hazard import is_confounded
 from msinterv.simulation._mechanism import Mechanism, as_columns, as_in_a_cohort
@@ -196,8 +197,7 @@ def _batch(
         sojourns = mechanism.follow(
             columns, thresholds, until=times.max(), censor=False, override=override
         )
-        entered, left = _entries_and_exits(mechanism.model, sojourns, n)
-        found[:, position] = earned(entered, left, settings.rewards, times)
+        found[:, position] = _paths(mechanism.model, sojourns, n).earned(settings.rewards, times)
     return [tally(found, columns, settings.by)]
 
 
@@ -211,32 +211,9 @@ def tally(found: Floats, columns: Columns, by: str | None) -> Tally:
     }
 
 
-def _entries_and_exits(
-    model: MultistateModel, sojourns: Mapping[str, Visits], n: int
-) -> tuple[Columns, Columns]:
-    """When each subject enters and leaves each state, or infinity."""
-    entered = {state: np.full(n, np.inf) for state in model.states}
-    left = {state: np.full(n, np.inf) for state in model.states}
-    entered[model.initial][:] = 0.0
+def _paths(model: MultistateModel, sojourns: Mapping[str, Visits], n: int) -> SimulatedPaths:
+    entries = [(np.arange(n), np.zeros(n), np.zeros(n, dtype=np.intp))]
     for state, stays in sojourns.items():
-        for position, target in enumerate(model.exits(state)):
-            moved = stays.target == position
-            who = stays.subject[moved]
-            left[state][who] = entered[target][who] = stays.exit[moved]
-    return entered, left
-
-
-def earned(entered: Columns, left: Columns, rewards: Rewards, times: Floats) -> Floats:
-    """`(subjects, times)`: what each path has earned, from when it entered and left each state."""
-    total = np.zeros((len(next(iter(entered.values()))), times.size))
-
-    def clock(when: Floats) -> Floats:
-        return np.reshape(rewards.clock(np.minimum(when[:, None], times).ravel()), total.shape)
-
-    for state, amount in rewards.on_entry.items():
-        total += amount * (entered[state][:, None] <= times)
-    for state, amount in rewards.at_time.items():
-        total += amount * ((entered[state][:, None] <= times) & (times < left[state][:, None]))
-    for state, amount in rewards.per_time.items():
-        total += amount * (clock(left[state]) - clock(entered[state]))
-    return total
+        moved, targets = stays.target >= 0, np.array([*map(model.states.index, model.exits(state))])
+        entries.append((stays.subject[moved], stays.exit[moved], targets[stays.target[moved]]))
+    return SimulatedPaths(model, n, entries)

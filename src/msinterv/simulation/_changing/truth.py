@@ -12,14 +12,20 @@ from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.protocol import Protocol, is_rule, on_transitions, protocols
 from msinterv.contracts.transform import checked_transform, is_plain_tilt
-from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, StatesAsLabels, TreatmentLabels
+from msinterv.contracts.treatments import (
+    FIRST_DRUG,
+    NOT_STARTED,
+    StatesAsLabels,
+    TreatmentLabels,
+    state_of,
+)
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError
 from msinterv.simulation._changing.decisions import Decisions
-from msinterv.simulation._changing.earnings import path_earnings
-from msinterv.simulation._changing.follow_up import FollowUp
+from msinterv.simulation._changing.follow_up import FollowUp, Histories
 from msinterv.simulation._changing.marginal_hazard import treatment_hazard_from_baseline
 from msinterv.simulation._changing.process import CurrentValues, Process
+from msinterv.simulation._earnings import SimulatedPaths
 from msinterv.simulation._intervened_times import invert_survival, time_grid
 from msinterv.simulation._mechanism import Mechanism, as_in_a_cohort
 from msinterv.simulation._rates import take
@@ -134,13 +140,25 @@ def _run(
             rng=np.random.default_rng(seeds[0]),
             event_rng=np.random.default_rng(seeds[1]),
         ).run()
-        found[:, position] = path_earnings(process, histories, settings.rewards, settings.times)
+        found[:, position] = _paths(process, histories).earned(settings.rewards, settings.times)
     batches = min(-(-LEAST_BATCHES // runs), pattern[-1] + 1)
     batch = pattern * batches // (pattern[-1] + 1)
     return [
         tally(found[rows], take(baseline, rows), settings.by)
         for rows in np.split(np.arange(n), np.flatnonzero(np.diff(batch)) + 1)
     ]
+
+
+def _paths(process: Process, histories: Histories) -> SimulatedPaths:
+    model, ended = process.mechanism.model, np.flatnonzero(histories.cause >= 0)
+    subject, entry, code = map(np.concatenate, zip(*histories.entries, strict=True))
+    if not process.prescribing.on_graph:
+        # A report at some time comes after the events of that time, and before its treatments.
+        entry = np.where(code > 0, np.nextafter(entry, np.inf), entry)
+    states = [model.states.index(state_of(model, at)) for at in process.prescribing.labels.codes]
+    moves = subject, entry, np.array(states)[code]
+    events = ended, histories.end[ended], len(model.transient) + histories.cause[ended]
+    return SimulatedPaths(model, histories.end.size, [moves, events], histories.recurrences)
 
 
 @attrs.frozen(eq=False)
