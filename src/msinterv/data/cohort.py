@@ -13,7 +13,6 @@ from msinterv.contracts.conditions import Condition
 from msinterv.contracts.model import CENSORED
 from msinterv.data import description, overview, trial_counts
 from msinterv.data.constructors import FromTables
-from msinterv.data.courses import Visits
 from msinterv.data.labelling import relabelled
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.layout import Layout, read_cohort
@@ -74,8 +73,7 @@ class Cohort(Records, FromTables):
         missing: str,
         ties: Ties | None,
     ) -> Self:
-        stays, others = read_cohort(frame, layout, columns, id, missing, ties)
-        return cls(visits={state: Visits(*arrays) for state, arrays in stays.items()}, **others)
+        return cls(**read_cohort(frame, layout, columns, id, missing, ties))
 
     def with_measurements(
         self,

@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Literal, TypeAlias, get_args
 
 import attrs
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.contracts.model import MultistateModel
+from msinterv.data.courses import Visits
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.changing import read_history, require_first_values, without_repeats
 from msinterv.data.layouts.covariates import column_names, read_covariates
@@ -22,13 +23,10 @@ from msinterv.errors import DataError, DataWarning, warn
 
 Ties = Literal["treatment_first", "treatment_last"]
 
-StayArrays: TypeAlias = tuple[Ints, Floats, Floats, Ints]
-"""The subject, entry, exit and target of each stay in one state."""
-
 
 @attrs.frozen(eq=False)
 class Paths:
-    """What a layout finds in a table.
+    """What every layout makes of its table: the stays in each state, and whatever else it tells.
 
     Attributes
     ----------
@@ -43,7 +41,7 @@ class Paths:
     """
 
     model: MultistateModel
-    stays: dict[str, StayArrays]
+    stays: dict[str, Visits]
     starts: Floats | None = None
     treatments: Treatments | None = None
     ties: Ties | None = None
@@ -89,7 +87,7 @@ def _check_sources(paths: Paths) -> None:
     """A second state that no transition leads to, and in which nobody starts, is a slip."""
     entered = {target for _, target in paths.model.transitions}
     sources = [state for state in paths.model.transient if state not in entered]
-    if sources[1:] and not all(paths.stays[state][0].size for state in sources):
+    if sources[1:] and not all(paths.stays[state].subject.size for state in sources):
         raise DataError(
             f"No transition leads to any of {sources}, and in some of them nobody starts. Check "
             "the spelling in the model, or add the missing transition."
@@ -103,8 +101,8 @@ def read_cohort(
     id: Hashable,
     missing: str,
     ties: Ties | None,
-) -> tuple[dict[str, StayArrays], dict[str, Any]]:
-    """A cohort's stays, and its other attributes by name."""
+) -> dict[str, Any]:
+    """A cohort's attributes, by name."""
     if ties is not None:
         one_of("order of ties", ties, get_args(Ties))
     table = Table(frame, id, missing, long=layout.long)
@@ -140,7 +138,8 @@ def read_cohort(
     history = with_counts_so_far(history, paths.recurrences, len(table.ids))
     for note in table.notes:
         warn(DataWarning(note))
-    return paths.stays, {
+    return {
+        "visits": paths.stays,
         "model": paths.model,
         "covariates": covariates,
         "ids": table.ids.copy(deep=True),

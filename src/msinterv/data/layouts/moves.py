@@ -9,7 +9,8 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.text import fold
 from msinterv.contracts.model import MultistateModel, state_name
-from msinterv.data.layouts.layout import StayArrays
+from msinterv.data.courses import Visits
+from msinterv.data.layouts.suspicions import note_lost
 from msinterv.data.table import Table
 from msinterv.errors import DataError
 
@@ -59,14 +60,30 @@ class Rows:
     target: Ints
 
 
+def note_events(table: Table, model: MultistateModel, labels: StateLabels, *named: Ints) -> None:
+    """Tell the table who has an event. Each of `named` is `(rows,)`: positions among the labels."""
+    absorbing = [labels.of_state[state] for state in model.absorbing]
+    table.events = table.subject[np.isin(named, absorbing).any(axis=0)]
+    repair = "take it out of the model and pass it as censored="
+    note_lost(table, model.absorbing, "The model", repair)
+
+
 def follow(
-    table: Table, model: MultistateModel, labels: StateLabels, rows: Rows, columns: list[Hashable]
-) -> dict[str, StayArrays]:
-    """The stays in each state. Messages quote the `columns`."""
+    table: Table,
+    model: MultistateModel,
+    labels: StateLabels,
+    rows: Rows,
+    columns: list[Hashable],
+    hint: str = "",
+) -> dict[str, Visits]:
+    """The stays in each state.
+
+    Messages quote the `columns`. `hint` is more advice for a transition that the model lacks.
+    """
     first = np.diff(rows.subject, prepend=-1) > 0
     start = rows.source[first].clip(0)
-    told = np.where(rows.target >= 0, rows.target, np.where(first, rows.source.clip(0), NO_MOVE))
-    after = told[np.maximum.accumulate(np.where(told >= 0, np.arange(told.size), 0))]
+    named = np.where(rows.target >= 0, rows.target, np.where(first, rows.source.clip(0), NO_MOVE))
+    after = named[np.maximum.accumulate(np.where(named >= 0, np.arange(named.size), 0))]
     before = np.where(first, rows.source.clip(0), np.roll(after, 1))
     if (wrong := (rows.source >= 0) & (rows.source != before)).any():
         problem = "A row starts in another state than the row before it led to"
@@ -95,46 +112,37 @@ def follow(
         if (bad := np.flatnonzero(target[leaves] < 0)).size:
             at = state[leaves][bad[0]], after[move[bad[0]]]
             alike = move[(state[leaves] == at[0]) & (after[move] == at[1])]
-            _refuse_move(
-                table, model, model.states[at[0]], labels.names[at[1]], rows.row[alike], columns
+            origin, label = model.states[at[0]], labels.names[at[1]]
+            table.refuse(
+                rows.row[alike],
+                f"The model does not allow the transition from {origin!r} to {label!r}, which the "
+                "table has",
+                f"The exits of {origin!r} are {list(model.exits(origin))}. Add it to the model, or "
+                f"correct those rows.{hint}",
+                *columns,
             )
         stays.append((who, state, entry, exit_, target))
         state = state_after[state[leaves], after[move]]
         who, entry, ahead = who[leaves], rows.stop[move], ahead[leaves] + 1
-    return by_state(model, *map(np.concatenate, zip(*stays, strict=True)))
+    return _by_state(model, *map(np.concatenate, zip(*stays, strict=True)))
 
 
-def _refuse_move(
-    table: Table,
-    model: MultistateModel,
-    origin: str,
-    label: str,
-    rows: Ints,
-    columns: list[Hashable],
-) -> None:
-    table.refuse(
-        rows,
-        f"The model does not allow the transition from {origin!r} to {label!r}, which the table "
-        "has",
-        f"The exits of {origin!r} are {list(model.exits(origin))}. Add it to the model, or correct "
-        "those rows. To give a return a state of its own, name its label in states=.",
-        *columns,
-    )
-
-
-def by_state(
+def _by_state(
     model: MultistateModel, subject: Ints, state: Ints, entry: Floats, exit: Floats, target: Ints
-) -> dict[str, StayArrays]:
+) -> dict[str, Visits]:
     """From `(stays,)`, with each subject's in order.
 
     With one treatment, whoever starts on it gets a stay of length 0 before that.
     """
     if model.treatment is not None:
-        late = np.setdiff1d(subject, subject[state == 0])
+        late = np.flatnonzero(np.bincount(subject, state == 0) == 0)
         moves_on = np.full(late.size, model.exits(model.initial).index(model.treatment[1]))
         subject, state = np.append(subject, late), np.append(state, 0 * late)
         entry, exit = np.append(entry, 0.0 * late), np.append(exit, 0.0 * late)
         target = np.append(target, moves_on)
-    order = subject.argsort(kind="stable")
-    own = ((name, order[state[order] == at]) for at, name in enumerate(model.transient))
-    return {name: (subject[rows], entry[rows], exit[rows], target[rows]) for name, rows in own}
+    found = {}
+    for at, name in enumerate(model.transient):
+        rows = np.flatnonzero(state == at)
+        rows = rows[subject[rows].argsort(kind="stable")]
+        found[name] = Visits(subject[rows], entry[rows], exit[rows], target[rows])
+    return found

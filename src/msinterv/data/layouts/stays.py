@@ -15,8 +15,8 @@ from msinterv.data.layouts.durations import durations, merged, require
 from msinterv.data.layouts.events import CENSORING_WORDS
 from msinterv.data.layouts.intervals import check_unbroken
 from msinterv.data.layouts.layout import Layout, Paths, Pending
-from msinterv.data.layouts.moves import NO_MOVE, Rows, StateLabels, follow
-from msinterv.data.layouts.suspicions import note_lost, note_reversed
+from msinterv.data.layouts.moves import NO_MOVE, Rows, StateLabels, follow, note_events
+from msinterv.data.layouts.suspicions import note_reversed
 from msinterv.data.table import Table
 from msinterv.errors import DataError, unknown_name
 
@@ -129,10 +129,7 @@ class Stays(Layout):
                     table, self.status, "If so, give a column that is 1 for a transition."
                 )
             target = self._labels(table, self.to_state, labels, made, self._ends())
-        absorbing = [labels.of_state[state] for state in self.model.absorbing]
-        table.events = table.subject[np.isin(target, absorbing) | np.isin(source, absorbing)]
-        repair = "take it out of the model and pass it as censored="
-        note_lost(table, self.model.absorbing, "The model", repair)
+        note_events(table, self.model, labels, source, target)
         return lambda: self._paths(table, labels, source, target, merged(times))
 
     def _labels(
@@ -172,7 +169,8 @@ class Stays(Layout):
             target = np.where(np.roll(first, -1), NO_MOVE, np.roll(source, -1))
         columns = [name for name in (self.from_state, self.to_state) if name is not None]
         found = Rows(rows, subject, stop, source, target)
-        stays = follow(table, self.model, labels, found, [*columns, self.stop])
+        hint = " To give a return a state of its own, name its label in states=."
+        stays = follow(table, self.model, labels, found, [*columns, self.stop], hint)
         if self.from_state is None:
             self._note_early_moves(table, found, first)
         starts = np.empty(order.size)

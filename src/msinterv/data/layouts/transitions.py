@@ -7,11 +7,11 @@ import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.text import fold
-from msinterv.contracts.model import CENSORED, MultistateModel, state_name
+from msinterv.contracts.model import MultistateModel, state_name
 from msinterv.data.layouts.covariates import column_names
 from msinterv.data.layouts.durations import durations, merged, require
 from msinterv.data.layouts.layout import Layout, Paths, Pending
-from msinterv.data.layouts.suspicions import note_lost
+from msinterv.data.layouts.moves import NO_MOVE, Rows, StateLabels, follow, note_events
 from msinterv.data.table import Table
 from msinterv.errors import unknown_name
 
@@ -36,11 +36,9 @@ class Transitions(Layout):
         (time,) = durations(table, [self.time], self.origin)
         require(table, self.time, time)
         state = self._states(table)
-        absorbing = [self.model.states.index(each) for each in self.model.absorbing]
-        table.events = table.subject[np.isin(state, absorbing)]
-        repair = "take it out of the model and pass it as censored="
-        note_lost(table, self.model.absorbing, "The model", repair)
-        return lambda: self._paths(table, merged([time])[0], state)
+        labels = StateLabels.of(self.model, None)
+        note_events(table, self.model, labels, state)
+        return lambda: self._paths(table, labels, merged([time])[0], state)
 
     def _states(self, table: Table) -> Ints:
         """`(rows,)`: a position in the model's states, with censoring after the last."""
@@ -61,7 +59,7 @@ class Transitions(Layout):
             )
         return np.array([*positions, -1], dtype=np.intp)[codes]
 
-    def _paths(self, table: Table, time: Floats, state: Ints) -> Paths:
+    def _paths(self, table: Table, labels: StateLabels, time: Floats, state: Ints) -> Paths:
         model = self.model
         table.check(
             (state == 0) & (time > 0) & (model.initial not in model.revisited),
@@ -75,16 +73,20 @@ class Transitions(Layout):
         order = np.lexsort((among_ties, time, table.subject))
         self._check_ends(table, order, state[order])
         order = order[(state[order] > 0) | (time[order] > 0)]
-        subject, time, state = table.subject[order], time[order], state[order]
-        first = np.append(True, np.diff(subject) > 0)
-        origin = np.where(first, 0, np.roll(state, 1))
-        entry = np.where(first, 0.0, np.roll(time, 1))
-        target = self._targets(table, order, origin, state)
-        stays = {}
-        for name in model.transient:
-            rows = origin == model.states.index(name)
-            stays[name] = subject[rows], entry[rows], time[rows], target[rows]
-        return Paths(model, stays)
+        subject, state = table.subject[order], state[order]
+        again = state == np.where(np.diff(subject, prepend=-1) > 0, 0, np.roll(state, 1))
+        if again.any():
+            name = model.states[state[again][0]]
+            table.refuse(
+                order[again & (state == state[again][0])],
+                f"The model does not allow the transition from {name!r} to {name!r}, which column "
+                f"{self.state!r} has",
+                "Remove the repeated rows.",
+                self.time,
+            )
+        target = np.where(state < len(model.states), state, NO_MOVE)
+        rows = Rows(order, subject, time[order], np.full(order.size, NO_MOVE), target)
+        return Paths(model, follow(table, model, labels, rows, [self.state, self.time]))
 
     def _check_ends(self, table: Table, order: Ints, state: Ints) -> None:
         last = np.append(np.diff(table.subject[order]) > 0, True)
@@ -104,26 +106,3 @@ class Transitions(Layout):
         ]:
             if bad.any():
                 table.refuse(order[bad], problem, repair, self.state, self.time)
-
-    def _targets(self, table: Table, order: Ints, origin: Ints, state: Ints) -> Ints:
-        """`(stays,)`: a position among the origin's exits, or -1 for censoring."""
-        model, forbidden = self.model, -2
-        names = [*model.states, CENSORED]
-        exits = np.full((len(names), len(names)), forbidden, dtype=np.intp)
-        exits[:, -1] = -1
-        for source, goal in model.transitions:
-            exits[names.index(source), names.index(goal)] = model.exits(source).index(goal)
-        target = exits[origin, state]
-        if (bad := np.flatnonzero(target == forbidden)).size:
-            source, goal = names[origin[bad[0]]], names[state[bad[0]]]
-            table.refuse(
-                order[(origin == origin[bad[0]]) & (state == state[bad[0]])],
-                f"The model does not allow the transition from {source!r} to {goal!r}, which "
-                f"column {self.state!r} has",
-                "Remove the repeated rows."
-                if source == goal
-                else f"The exits of {source!r} are {list(model.exits(source))}. Add it to the "
-                "model, or correct those rows.",
-                self.time,
-            )
-        return target

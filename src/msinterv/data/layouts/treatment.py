@@ -8,6 +8,7 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.treatments import TreatmentLabels
+from msinterv.data.courses import Visits
 from msinterv.data.layouts.durations import durations, merged, negative, require
 from msinterv.data.layouts.events import EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
@@ -30,8 +31,10 @@ def treatment_paths(model: MultistateModel, end: Floats, start: Floats, cause: I
     after = np.flatnonzero(treated)
     first_exit = np.where(treated, 0, np.where(cause < 0, -1, cause + 1))
     stays = {
-        "untreated": (np.arange(end.size), np.zeros(end.size), np.fmin(start, end), first_exit),
-        "treated": (after, start[after], end[after], cause[after]),
+        "untreated": Visits(
+            np.arange(end.size), np.zeros(end.size), np.fmin(start, end), first_exit
+        ),
+        "treated": Visits(after, start[after], end[after], cause[after]),
     }
     return Paths(model, stays)
 
@@ -99,7 +102,7 @@ class OneRow(Layout):
         """The paths with each subject's drug, if the column has labels."""
         if not self.treatment.has_labels:
             return paths
-        subject, start = paths.stays["treated"][:2]
+        subject, start = paths.stays["treated"].subject, paths.stays["treated"].entry
         starts = Treatments.of_rows(subject, start, drug[subject], labels, self.treatment.declared)
         return attrs.evolve(paths, treatments=starts)
 
