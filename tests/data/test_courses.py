@@ -15,6 +15,6 @@ FRAME = pd.DataFrame(
 def test_subjects_who_are_picked_in_any_of_numpys_ways_keep_all_their_stays(picked):
     some = msi.Cohort.from_frame(FRAME).take(picked)
     assert some.ids.tolist() == [1, 3]
-    assert some.visits["untreated"].exit.tolist() == [2, 3]
-    assert some.visits["treated"].subject.tolist() == [0, 1]
-    assert some.visits["treated"].exit.tolist() == [6, 8]
+    assert some.sojourns["untreated"].exit.tolist() == [2, 3]
+    assert some.sojourns["treated"].subject.tolist() == [0, 1]
+    assert some.sojourns["treated"].exit.tolist() == [6, 8]

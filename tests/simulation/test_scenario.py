@@ -141,11 +141,11 @@ def test_the_frame_and_the_cohort_hold_the_same_subjects(causes):
     np.testing.assert_array_equal(read.clusters, drawn.clusters)
     for state in model.transient:
         ends = [
-            np.array([*each.model.exits(state), "censored"])[each.visits[state].target]
+            np.array([*each.model.exits(state), "censored"])[each.sojourns[state].target]
             for each in (read, drawn)
         ]
         np.testing.assert_array_equal(*ends)
-        np.testing.assert_array_equal(read.visits[state].exit, drawn.visits[state].exit)
+        np.testing.assert_array_equal(read.sojourns[state].exit, drawn.sojourns[state].exit)
 
 
 def with_x(rng, n):

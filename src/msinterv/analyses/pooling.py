@@ -109,7 +109,7 @@ def _same_subjects(first: Cohort, other: Cohort) -> bool:
     """Whether they have the same follow-up, in any order of subjects and under any ids."""
 
     def sorted_times(cohort: Cohort) -> Iterator[np.ndarray]:
-        return (np.sort(visits.exit) for visits in cohort.visits.values())
+        return (np.sort(sojourns.exit) for sojourns in cohort.sojourns.values())
 
     return all(
         mine.shape == theirs.shape and np.allclose(mine, theirs)

@@ -13,6 +13,10 @@ class Intervention(abc.ABC):
     """A change to when treatment starts. Only `transform` has to be written.
 
     In the paper's symbols it maps G, the probability of not yet being treated, to G̃.
+
+    Add `grid_times` if it changes at certain times, `describe` for its name in reports,
+    `has_influence_function` if it treats at an exact time, and `check_data` to refuse unsuitable
+    data. The other members are optional, and their defaults are right for any `transform`.
     """
 
     @abc.abstractmethod
@@ -36,15 +40,6 @@ class Intervention(abc.ABC):
         -------
         `(subjects, steps)`.
         """
-
-    def derivative(
-        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
-    ) -> Floats | None:
-        """The derivative of `transform(untreated + ε·direction)` in ε at 0, `(subjects, steps)`.
-
-        This is only a shortcut. With the default, None, the engine differentiates numerically.
-        """
-        return None
 
     def grid_times(self) -> Sequence[float]:
         """Times that the grid must contain, such as the ends of a window."""
@@ -79,6 +74,18 @@ class Intervention(abc.ABC):
         """
         return ()
 
+    # No plugin needs what follows. The built-in interventions use it for speed, for diagnostics,
+    # and to be combined with each other.
+
+    def derivative(
+        self, untreated: Floats, direction: Floats, times: Floats, covariates: pd.DataFrame
+    ) -> Floats | None:
+        """The derivative of `transform(untreated + ε·direction)` in ε at 0, `(subjects, steps)`.
+
+        This is only a shortcut. With the default, None, the engine differentiates numerically.
+        """
+        return None
+
     def for_data(self, treatment_times: Floats, covariates: pd.DataFrame) -> "Intervention":
         """The same intervention, in a form that has an influence function if these data allow it.
 
@@ -89,7 +96,7 @@ class Intervention(abc.ABC):
     def adherence(
         self, untreated: Floats, times: Floats, covariates: pd.DataFrame
     ) -> Floats | None:
-        """`(subjects,)`: the chance of following the intervention unprompted, the paper's c*(L).
+        """`(subjects,)`: the paper's c*(L), the probability of following it without intervention.
 
         It is used only by the diagnostics. None means that it is not defined.
         """

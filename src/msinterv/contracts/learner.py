@@ -143,7 +143,7 @@ class Hazard(abc.ABC):
 
     @property
     def notes(self) -> Sequence[str]:
-        """What the user must be told of this fit. Each note becomes a warning."""
+        """Problems with this fit, in words. Each note becomes a warning."""
         return ()
 
     @property

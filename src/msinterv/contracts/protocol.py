@@ -1,4 +1,4 @@
-"""What a strategy comes down to: the treatment at time zero, and a rule for some of the moves."""
+"""A strategy in standard form: the treatment at time zero, and a rule for some of the moves."""
 
 import abc
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
@@ -13,7 +13,7 @@ from msinterv._util.text import shown
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.model import Transition
 from msinterv.contracts.rule import Rule
-from msinterv.contracts.transform import declares, for_data, parts, vouches_for
+from msinterv.contracts.transform import declares, for_data, overrides, parts
 from msinterv.contracts.treatments import (
     NOT_STARTED,
     STOPPED,
@@ -84,7 +84,7 @@ class Regimen(Intervention):
 
     @abc.abstractmethod
     def amended(self, protocol: Protocol, labels: TreatmentLabels) -> Protocol:
-        """The protocol with this added. It comes as that of any `split_subjects`, or else empty."""
+        """`protocol` with this regimen added. It is that of any inner intervention, or empty."""
 
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         return untreated
@@ -99,23 +99,23 @@ def of_a_move(description: str) -> str:
 
 def is_rule(change: Intervention | None) -> TypeGuard[Rule]:
     """Whether its `hazard` says what it does. Any other intervention is drawn at baseline."""
-    return isinstance(change, Rule) and vouches_for(change, "hazard")
+    return isinstance(change, Rule) and overrides(change, "hazard")
 
 
 def protocols(
     change: Intervention | None, labels: TreatmentLabels, covariates: pd.DataFrame
 ) -> list[tuple[Protocol, Ints]]:
-    """Those that an intervention comes down to, each with its subjects' positions."""
+    """An intervention's protocols, each with its subjects' positions."""
     found = [(Protocol(), np.arange(len(covariates)))]
     if change is None or declares(change, "is_natural_course"):
         return found
-    if vouches_for(change, "split_subjects"):
+    if overrides(change, "split_subjects"):
         found = [
             (protocol, rows[among])
             for choice, rows in change.split_subjects(covariates)
             for protocol, among in protocols(choice, labels, covariates.iloc[rows])
         ]
-    elif not vouches_for(change, "amended"):
+    elif not overrides(change, "amended"):
         found = [(_on_first_start(change, labels), found[0][1])]
     if declares(change, "prevents_stopping"):
         found = [(_sustained(protocol, labels), rows) for protocol, rows in found]

@@ -17,7 +17,7 @@ class Regression(abc.ABC):
 
     @property
     def notes(self) -> Sequence[str]:
-        """What the user must be told of this fit. Each distinct note becomes a warning."""
+        """Problems with this fit, in words. Each distinct note becomes a warning."""
         return ()
 
 

@@ -63,33 +63,37 @@ def checked_transform(
     )
 
 
-def vouches_for(change: Intervention, shortcut: str) -> bool:
-    """Whether a shortcut is the class's own. One from above its `transform` is another map's."""
+def overrides(change: Intervention, member: str) -> bool:
+    """Whether an optional member is defined at or below the class that defines `transform`.
+
+    A subclass with a new `transform` inherits members, such as `derivative`, that describe the old
+    one. They must not be used.
+    """
     for base in type(change).__mro__:
-        if shortcut in vars(base) or "transform" in vars(base):
-            return shortcut in vars(base) and base is not Intervention
+        if member in vars(base) or "transform" in vars(base):
+            return member in vars(base) and base is not Intervention
     return False
 
 
 def declares(change: Intervention | None, trait: str) -> bool:
-    """Whether it has a trait, such as "never_treats", that it `vouches_for`."""
-    return change is not None and vouches_for(change, trait) and bool(getattr(change, trait))
+    """Whether it has a trait, such as "never_treats", that it `overrides` and that is true."""
+    return change is not None and overrides(change, trait) and bool(getattr(change, trait))
 
 
 def is_plain_tilt(change: Intervention | None) -> TypeGuard[Tilt]:
-    """Whether it is a `Tilt` that leaves the calculation to that class."""
+    """Whether it is a `Tilt` that keeps that class's `transform`, `derivative` and `adherence`."""
     names = "transform", "derivative", "adherence"
     return all(getattr(type(change), name, None) is getattr(Tilt, name) for name in names)
 
 
 def is_plain_rule(change: Intervention) -> bool:
-    """Whether it is a `Rule` with no `transform` of its own, which only a history can estimate."""
+    """Whether it is a `Rule` with no `transform` of its own. It needs the history engine."""
     return type(change).transform is Rule.transform
 
 
 def parts(change: Intervention, covariates: pd.DataFrame) -> list[tuple[Intervention, Ints]]:
-    """The interventions that it comes down to, each with its subjects' positions."""
-    if not vouches_for(change, "split_subjects"):
+    """The simple interventions of which it is made, each with its subjects' positions."""
+    if not overrides(change, "split_subjects"):
         return [(change, np.arange(len(covariates)))]
     return [
         (part, rows[among])
@@ -101,8 +105,8 @@ def parts(change: Intervention, covariates: pd.DataFrame) -> list[tuple[Interven
 def for_data(
     change: Intervention, treatment_times: Floats, covariates: pd.DataFrame
 ) -> Intervention:
-    """`change.for_data`, if it has no influence function and `vouches_for` that method."""
-    if change.has_influence_function or not vouches_for(change, "for_data"):
+    """`change.for_data`, if it has no influence function and `overrides` that method."""
+    if change.has_influence_function or not overrides(change, "for_data"):
         return change
     return change.for_data(treatment_times, covariates)
 
@@ -127,7 +131,7 @@ def derivative(
     A row stays a survival curve for a small step forward, but not backward, so the numerical
     derivative is a one-sided difference of second order.
     """
-    if vouches_for(change, "derivative"):
+    if overrides(change, "derivative"):
         answer = change.derivative(untreated.copy(), direction.copy(), times.copy(), covariates)
         if answer is not None:
             return _shaped(change, "derivative", answer, untreated)

@@ -110,9 +110,9 @@ class Cohort(Records, FromTables):
             "ignore" leaves out, with a warning, the rows of ids that are not in the cohort and
             those after the end of follow-up.
         """
-        visits = Measurements(id, time, columns, missing, repeated, outside)
-        self._check_unused(map(str, visits.columns))
-        kept, history, read = visits.read(table, self._follow_up())
+        sojourns = Measurements(id, time, columns, missing, repeated, outside)
+        self._check_unused(map(str, sojourns.columns))
+        kept, history, read = sojourns.read(table, self._follow_up())
         cohort = self if kept.size == len(self) else self.take(kept).without_unused_levels()
         if cohort.history is not None:
             history = cohort.history.joined(history)
@@ -274,10 +274,10 @@ class Cohort(Records, FromTables):
     def _follow_up(self) -> FollowUp:
         ends, times = np.zeros(len(self)), [np.zeros(1)]
         events = np.ones(len(self), dtype=bool)
-        for visits in self.visits.values():
-            events[visits.subject[visits.target < 0]] = False
-            ends[visits.subject] = np.maximum(ends[visits.subject], visits.exit)
-            times.append(visits.exit)
+        for sojourns in self.sojourns.values():
+            events[sojourns.subject[sojourns.target < 0]] = False
+            ends[sojourns.subject] = np.maximum(ends[sojourns.subject], sojourns.exit)
+            times.append(sojourns.exit)
         if self.history is not None:
             times.append(self.history.time)
         if self.treatments is not None:
@@ -295,7 +295,9 @@ class Cohort(Records, FromTables):
         rows = []
         for origin in self.model.transient:
             targets = [*self.model.exits(origin), CENSORED]
-            counts = np.bincount(self.visits[origin].target % len(targets), minlength=len(targets))
+            counts = np.bincount(
+                self.sojourns[origin].target % len(targets), minlength=len(targets)
+            )
             rows += [(origin, *each) for each in zip(targets, counts, strict=True)]
         table = pd.DataFrame(rows, columns=["origin", "target", "count"])
         if self.sequence is not None:
@@ -342,10 +344,15 @@ class Cohort(Records, FromTables):
         """A row for each stay, subject by subject: id, state, entry, exit and target."""
         parts = []
         for state in self.model.transient:
-            visits = self.visits[state]
-            target = np.array([*self.model.exits(state), CENSORED], dtype=object)[visits.target]
-            columns = {"state": state, "entry": visits.entry, "exit": visits.exit, "target": target}
-            parts.append(pd.DataFrame(columns, index=visits.subject))
+            sojourns = self.sojourns[state]
+            target = np.array([*self.model.exits(state), CENSORED], dtype=object)[sojourns.target]
+            columns = {
+                "state": state,
+                "entry": sojourns.entry,
+                "exit": sojourns.exit,
+                "target": target,
+            }
+            parts.append(pd.DataFrame(columns, index=sojourns.subject))
         stays = pd.concat([part for part in parts if len(part)]).rename_axis("subject")
         stays = stays.sort_values(["subject", "entry", "exit"], kind="stable")
         stays.insert(0, "id", self.ids[stays.index.to_numpy()])
@@ -358,7 +365,7 @@ class Cohort(Records, FromTables):
         return diagram.draw(self.subject_flow(Disclosure()), ax)
 
     def facts(self) -> list[str]:
-        last = max(visits.exit.max(initial=0.0) for visits in self.visits.values())
+        last = max(sojourns.exit.max(initial=0.0) for sojourns in self.sojourns.values())
         labels = self.labels
         facts = [f"Cohort of {trial_counts.size(self)}, followed up to {labels.time(last)}"]
         facts += () if self.sequence is None else trial_counts.facts(self.sequence, labels)
@@ -376,7 +383,7 @@ class Cohort(Records, FromTables):
             facts.append(f"Treatment, from column {self.treatments.column!r}:")
             facts += [f"  {line}" for line in changes.facts(self.treatment_counts())]
         elif self.model.treatment is not None:
-            starts = self.visits[self.model.treatment[1]].entry
+            starts = self.sojourns[self.model.treatment[1]].entry
             if starts.size and not starts.any():
                 facts.append("Everyone who is treated starts at time 0")
             if self.stopped is not None:

@@ -12,7 +12,7 @@ from msinterv.data.recurrences import Recurrences
 
 
 @attrs.frozen(eq=False)
-class Visits:
+class Sojourns:
     """The stays in one state, by subject and then by time. Each array is `(stays,)`.
 
     `target` is a position in `model.exits(state)`, or -1 for a stay that ends in censoring.
@@ -29,7 +29,7 @@ class Courses:
     """The stays in each state, the case weights `(subjects,)`, and each kind of recurring event."""
 
     model: MultistateModel
-    visits: Mapping[str, Visits]
+    sojourns: Mapping[str, Sojourns]
     weights: Floats
     recurrences: Mapping[str, Recurrences] = attrs.field(factory=dict)
 
@@ -46,7 +46,7 @@ class Courses:
 
     def entries(self) -> tuple[Ints, Floats, Ints]:
         """`(stays,)`, in each subject's order: who, when, and the position in `model.transient`."""
-        stays = [self.visits[state] for state in self.model.transient]
+        stays = [self.sojourns[state] for state in self.model.transient]
         state = np.arange(len(stays)).repeat([each.subject.size for each in stays])
         subject, entry, exit, target = (
             np.concatenate(column)
@@ -57,14 +57,14 @@ class Courses:
 
     def starts_elsewhere(self) -> Bools:
         """`(subjects,)`: who does not start in the initial state."""
-        stays, found = self.visits[self.model.initial], np.ones(len(self), dtype=bool)
+        stays, found = self.sojourns[self.model.initial], np.ones(len(self), dtype=bool)
         found[stays.subject[stays.entry == 0]] = False
         return found
 
     @property
     def is_irregular(self) -> bool:
         """Whether a state can be revisited, or anyone starts in another than the first."""
-        return bool(self.model.revisited) or self.visits[self.model.initial].subject.size < len(
+        return bool(self.model.revisited) or self.sojourns[self.model.initial].subject.size < len(
             self
         )
 
@@ -72,7 +72,7 @@ class Courses:
         """`(subjects,)`: when follow-up ends, and the position in `model.absorbing` or -1."""
         ends, cause = np.zeros(len(self)), np.empty(len(self), dtype=np.intp)
         absorbing = {state: at for at, state in enumerate(self.model.absorbing)}
-        for state, stays in self.visits.items():
+        for state, stays in self.sojourns.items():
             codes = np.array([*(absorbing.get(each, -2) for each in self.model.exits(state)), -1])
             last = np.flatnonzero(codes[stays.target] > -2)
             ends[stays.subject[last]] = stays.exit[last]
@@ -82,20 +82,23 @@ class Courses:
 
 def courses_of(everyone: Courses, subjects: Ints) -> Courses:
     """Those of these subjects, who may repeat."""
-    visits, run = {}, as_slice(subjects)
+    sojourns, run = {}, as_slice(subjects)
     if isinstance(run, slice) and subjects.size == len(everyone):
         return Courses(**{name: getattr(everyone, name) for name in attrs.fields_dict(Courses)})
-    for state, old in everyone.visits.items():
+    for state, old in everyone.sojourns.items():
         if isinstance(run, slice):
             some = slice(*old.subject.searchsorted([run.start, run.stop]))
             own = old.entry[some].copy(), old.exit[some].copy(), old.target[some].copy()
-            visits[state] = Visits(old.subject[some] - run.start, *own)
+            sojourns[state] = Sojourns(old.subject[some] - run.start, *own)
             continue
         rows, subject = subjects, np.arange(subjects.size)
         if old.subject.size < len(everyone) or state in everyone.model.revisited:
             rows, subject = rows_of_subjects(old.subject, subjects)
-        visits[state] = Visits(subject, old.entry[rows], old.exit[rows], old.target[rows])
+        sojourns[state] = Sojourns(subject, old.entry[rows], old.exit[rows], old.target[rows])
     recurrences = {kind: each.take(subjects) for kind, each in everyone.recurrences.items()}
     return Courses(
-        model=everyone.model, visits=visits, weights=everyone.weights[run], recurrences=recurrences
+        model=everyone.model,
+        sojourns=sojourns,
+        weights=everyone.weights[run],
+        recurrences=recurrences,
     )

@@ -58,7 +58,7 @@ def groups(
     name = labels.treatment or labels.state(move[1])
     without = "Not treated" if name == "treated" else f"Without {name}"
     if treatments is None or treatments.column is None:
-        treated = np.isin(np.arange(len(cohort)), cohort.visits[move[1]].subject)
+        treated = np.isin(np.arange(len(cohort)), cohort.sojourns[move[1]].subject)
         yield from ((capitalised(name), treated, move), (without, ~treated, None))
         return
     at_zero, none = _by_time_0(treatments), treatments.labels.untreated

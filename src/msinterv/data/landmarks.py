@@ -10,7 +10,7 @@ import pandas as pd
 from msinterv._util.arrays import Floats, Ints, ranges
 from msinterv._util.frames import copied_rows
 from msinterv._util.times import snap
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.data.history import History, Measured
 from msinterv.data.records import Records
 from msinterv.data.recurrences import Recurrences
@@ -86,7 +86,7 @@ class Landmarks:
         return attrs.evolve(
             stripped,
             recurrences={k: self._later(v, who, when) for k, v in cohort.recurrences.items()},
-            visits=self._stays(who, when, treatments),
+            sojourns=self._stays(who, when, treatments),
             treatments=None if cohort.treatments is None else treatments,
             history=None if cohort.history is None else self._history(who, when, later_values),
         )
@@ -100,7 +100,7 @@ class Landmarks:
         time = self.exact(events.time[rows] - when[subject])
         return Recurrences(subject=subject, time=time, count=events.count[rows])
 
-    def _stays(self, who: Ints, when: Floats, treatments: Treatments) -> dict[str, Visits]:
+    def _stays(self, who: Ints, when: Floats, treatments: Treatments) -> dict[str, Sojourns]:
         model, ends = self.cohort.model, self.exact(self.ends[who] - when)
         untreated, treated = model.transient
         firsts = np.flatnonzero(np.diff(treatments.subject, prepend=-1))
@@ -110,12 +110,12 @@ class Landmarks:
             codes = [model.exits(state).index(cause) for cause in model.absorbing]
             return np.array([*codes, -1])[self._cause[who]]
 
-        before = Visits(np.arange(who.size), np.zeros(who.size), ends.copy(), targets(untreated))
+        before = Sojourns(np.arange(who.size), np.zeros(who.size), ends.copy(), targets(untreated))
         before.exit[starters], before.target[starters] = (
             starts,
             model.exits(untreated).index(treated),
         )
-        after = Visits(starters, starts, ends[starters], targets(treated)[starters])
+        after = Sojourns(starters, starts, ends[starters], targets(treated)[starters])
         return {untreated: before, treated: after}
 
     def _history(self, who: Ints, when: Floats, later_values: bool) -> History:

@@ -23,7 +23,7 @@ def returns(cohort: Courses) -> Returns | None:
     if not cohort.is_irregular:
         return None
     subjects: dict[Hashable, int] = {}
-    for state, stays in cohort.visits.items():
+    for state, stays in cohort.sojourns.items():
         subjects[state] = np.unique(stays.subject).size
         for position, target in enumerate(cohort.model.exits(state)):
             subjects[state, target] = np.unique(stays.subject[stays.target == position]).size

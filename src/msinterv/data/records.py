@@ -140,7 +140,7 @@ class Records(Courses):
     def course_of_treatment(self) -> Treatments:
         """`treatments`, also where the stays say all. In any other graph, the states are labels."""
         if self.model.treatment is not None:
-            starts = self.visits[self.model.treatment[1]]
+            starts = self.sojourns[self.model.treatment[1]]
             return self.treatments or Treatments.of_starts(starts.subject, starts.entry)
         return Treatments.of_rows(*self.entries(), StatesAsLabels.of(self.model), None)
 
@@ -161,7 +161,7 @@ class Records(Courses):
         courses = courses_of(self, subjects)
         return attrs.evolve(
             self,
-            visits=courses.visits,
+            sojourns=courses.sojourns,
             covariates=copied_rows(self.covariates, subjects),
             ids=self.ids[as_slice(subjects)],
             weights=courses.weights,

@@ -68,9 +68,9 @@ def flow(cohort: Records) -> pd.DataFrame:
 def transitions(cohort: Records, trials: Trials) -> list[int]:
     """The persons behind each row of `Cohort.counts`."""
     return [
-        persons_among(trials, visits.subject[visits.target % len(targets) == at])
+        persons_among(trials, sojourns.subject[sojourns.target % len(targets) == at])
         for state in cohort.model.transient
-        for visits, targets in [(cohort.visits[state], [*cohort.model.exits(state), CENSORED])]
+        for sojourns, targets in [(cohort.sojourns[state], [*cohort.model.exits(state), CENSORED])]
         for at in range(len(targets))
     ]
 

@@ -280,7 +280,7 @@ def _grace(persons: Landmarks, starts: Floats, trials: Records) -> float:
     if starts.size < 2 or trials.in_periods or steps < _MOST_PERIODS + 0.5:
         return 0.0
     interval = float(np.diff(starts).min())
-    first_starts = trials.visits[trials.model.transient[1]].entry
+    first_starts = trials.sojourns[trials.model.transient[1]].entry
     return interval * bool(((first_starts > 0) & (first_starts < interval * (1 - 1e-9))).any())
 
 

@@ -122,6 +122,6 @@ def rewards_for(estimand: Estimand, cohort: Courses, outcome: str | None, times:
 def last_seen(cohort: Courses) -> Floats:
     """`(subjects,)`: when each one's follow-up ends."""
     ends = np.zeros(len(cohort))
-    for stays in cohort.visits.values():
+    for stays in cohort.sojourns.values():
         np.maximum.at(ends, stays.subject, stays.exit)
     return ends

@@ -27,9 +27,10 @@ Predictors: TypeAlias = Mapping[ExitOrder, Predictor]
 
 
 def block_size(analysis: Analysis) -> int:
-    """It does not depend on n_jobs, so neither does the order in which anything is added up.
+    """The most subjects in a block.
 
-    Nor does it depend on the estimand, so that the blocks of several can be laid side by side.
+    It does not depend on n_jobs, so neither does the order of any sum. Nor does it depend
+    on the estimand, so that the blocks of several can be laid side by side.
     """
     targets, payoffs = analysis.targets, analysis.targets.payoffs
     steps, entries = payoffs.grid.step_ends.size, payoffs.cells * (len(payoffs.model.transient) - 1)
@@ -44,7 +45,7 @@ def is_large(analysis: Analysis, block_size: int) -> bool:
 
 
 def in_blocks(rows: Ints, most: int) -> list[Ints]:
-    """Several come in an even number, which two workers can share equally."""
+    """Split the rows into blocks: one, or an even number that two workers can share equally."""
     count = -(-rows.size // most)
     return np.array_split(rows, min(count + count % 2, rows.size) if count > 1 else 1)
 

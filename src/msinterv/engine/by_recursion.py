@@ -152,7 +152,7 @@ def departures(analysis: Analysis, fits: Fits, strategy: Strategy) -> Iterator[t
             cohort, predictors = members.take(some)
             block = Block(payoffs, dict(order), cohort, predictors[order])
             for state in strategy.changes:
-                if cohort.visits[state].subject.size and block.predict.covers(state):
+                if cohort.sojourns[state].subject.size and block.predict.covers(state):
                     rows, when = _departures_in(block, state, strategy)
                     yield members.rows[some][rows], when
 
@@ -162,13 +162,13 @@ def _departures_in(block: Block, state: str, strategy: Strategy) -> tuple[Ints, 
     own, policy, grid = block.stays(state), block.policy(state, strategy), block.payoffs.grid
     assert policy is not None
     cell, over = grid.step_cell[own.step], policy.untreated <= OVER
-    waited = cell + (own.step == grid.late_step[cell]) - own.by_lead
+    waited = cell + (own.step == grid.late_step[cell]) - own.by_treatment
     overdue = over[np.arange(len(over)), waited.clip(max=over.shape[1] - 1)]
-    barred = own.by_lead & (leaving_weight(grid, own, policy) <= OVER)
+    barred = own.by_treatment & (leaving_weight(grid, own, policy) <= OVER)
     when = np.where(overdue, grid.times[(over.argmax(axis=1) - 1).clip(0)], own.exit_time)
     leaves = (overdue | barred) & (grid.counted_from(when) <= block.payoffs.times[-1])
     # The weight ends with the last move that anyone makes in a window, and the window a bit later.
-    stays, knots = block.cohort.visits[state], knots_of(strategy.at(state))
+    stays, knots = block.cohort.sojourns[state], knots_of(strategy.at(state))
     entry = stays.entry[stays.subject.searchsorted(own.rows)]
     deadline = entry + np.append(knots, np.inf)[knots.searchsorted((when - entry) * (1 - 1e-9))]
     when = np.where(overdue & np.isfinite(deadline), deadline, when).clip(max=own.exit_time)

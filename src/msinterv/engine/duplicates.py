@@ -107,11 +107,11 @@ def _traits(targets: Targets, cohort: Courses, predictors: Predictors) -> Iterat
         yield from predict.rows.columns.values()
     grid = targets.payoffs.grid
     as_recorded = grid.treatment_last or grid.keeps_sides or targets.payoffs.rewards.per_time
-    for state, visits in cohort.visits.items():
+    for state, sojourns in cohort.sojourns.items():
         if not (predict.covers(state) or grid.treatment_last):
             continue
         # A stay begins where the one before it ends.
-        for own in visits.target, visits.exit if as_recorded else grid.step(visits.exit):
+        for own in sojourns.target, sojourns.exit if as_recorded else grid.step(sojourns.exit):
             trait = np.full(len(cohort), -2, dtype=own.dtype)
-            trait[visits.subject] = own
+            trait[sojourns.subject] = own
             yield trait

@@ -21,7 +21,7 @@ _MOST_POINTS_ALONG_HISTORY = 64
 def retimed(
     analysis: Analysis, times: Floats, rewards: Rewards | None = None, grid: str | int | None = None
 ) -> Analysis:
-    """It keeps its grid if that has these times, unless a new `grid` is asked for."""
+    """The analysis at these times, on its own grid if that has them and no `grid` is given."""
     old, cohort = analysis.targets.payoffs, analysis.at_baseline
     observed, strategies = observed_times(cohort), analysis.targets.strategies
     times = snap(snap(times, observed[0]), old.times)

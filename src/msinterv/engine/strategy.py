@@ -21,15 +21,16 @@ Choice: TypeAlias = Intervention | str | Mapping[Any, Intervention | str]
 class Exits:
     """A state's exits in the order in which ties are resolved.
 
-    `lead` is the exit that plays the part of treatment. It comes before the `others`.
+    `treatment` is the transition intervened on or, with no intervention, a first exit that leads to
+    another transient state. It comes before the `others`.
     """
 
-    lead: str | None
+    treatment: str | None
     others: tuple[str, ...]
 
     @property
     def order(self) -> tuple[str, ...]:
-        return self.others if self.lead is None else (self.lead, *self.others)
+        return self.others if self.treatment is None else (self.treatment, *self.others)
 
 
 ExitOrder: TypeAlias = tuple[tuple[str, Exits], ...]
@@ -70,10 +71,10 @@ class Strategy:
 
     def _exits(self, state: str) -> Exits:
         exits = self.model.exits(state)
-        lead = exits[0] if self.model.exits(exits[0]) else None
+        treatment = exits[0] if self.model.exits(exits[0]) else None
         if state in self.changes:
-            lead = self.changes[state][0]
-        return Exits(lead, tuple(each for each in exits if each != lead))
+            treatment = self.changes[state][0]
+        return Exits(treatment, tuple(each for each in exits if each != treatment))
 
     @property
     def has_influence_function(self) -> bool:

@@ -49,7 +49,7 @@ class Observed:
     def of(cls, cohort: Courses, payoffs: Payoffs) -> Self:
         entries = np.full((len(cohort), len(cohort.model.transient)), np.inf)
         for column, state in enumerate(cohort.model.transient):
-            stays = cohort.visits[state]
+            stays = cohort.sojourns[state]
             # Of several stays the first counts, and so is written last.
             entries[stays.subject[::-1], column] = stays.entry[::-1]
         # A large cohort's tables take most of the memory, and a risk's holds only 0 and 1.

@@ -62,7 +62,7 @@ def working_models(analysis: Analysis, fits: Fits) -> dict[str, WorkingModel]:
             stays, events = fits.models.sizes[role]
         else:
             state, target = model.roles.get(role) or model.roles[role.removesuffix(GIVEN_BASELINE)]
-            ends, codes = cohort.visits[state].target, [CENSORED, *model.exits(state)]
+            ends, codes = cohort.sojourns[state].target, [CENSORED, *model.exits(state)]
             stays, events = ends.size, int(np.count_nonzero(ends == codes.index(target) - 1))
         found[role] = WorkingModel(
             role=role,

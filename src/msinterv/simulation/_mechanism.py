@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.errors import DataError
 from msinterv.simulation._rates import Columns, Rate, take
 
@@ -106,7 +106,7 @@ class Mechanism:
         until: float,
         censor: bool,
         override: Override | None = None,
-    ) -> dict[str, Visits]:
+    ) -> dict[str, Sojourns]:
         """The sojourns in each transient state. One that ends without a transition has target -1.
 
         It ends at `until` at the latest, and earlier by censoring only if `censor` is set.
@@ -136,5 +136,5 @@ class Mechanism:
                 target[first] = -1 if to == CENSORED else exits.index(to)
             for position, to in enumerate(exits):
                 entered[to][subjects[target == position]] = exit_time[target == position]
-            sojourns[state] = Visits(subjects, at_risk["entry_time"], exit_time, target)
+            sojourns[state] = Sojourns(subjects, at_risk["entry_time"], exit_time, target)
         return sojourns

@@ -14,7 +14,7 @@ from msinterv.contracts.estimand import Estimand, Rewards, checked_rewards
 from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.registry import resolve
 from msinterv.data.cohort import Cohort
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.engine.strategy import parse_strategies
 from msinterv.errors import DataError, unknown_name
 from msinterv.simulation._changing import tables as changing_tables
@@ -321,7 +321,7 @@ class Scenario:
             baseline["cluster"] = clusters
         return baseline, self._mechanism.draw("latent", rng, clusters), rng
 
-    def _draw(self, n: int, seed: int) -> tuple[dict[str, Visits], pd.DataFrame]:
+    def _draw(self, n: int, seed: int) -> tuple[dict[str, Sojourns], pd.DataFrame]:
         """The stays in each state, and the baseline columns."""
         baseline, latent, rng = self._baseline(n, seed)
         mechanism, subjects, columns = self._mechanism, np.arange(n), as_columns(baseline, latent)
@@ -339,7 +339,7 @@ class Scenario:
                     )
                 parts[state].append((rows[stays.subject], stays.entry, stays.exit, stays.target))
         joined = {
-            state: Visits(*map(np.concatenate, zip(*blocks, strict=True)))
+            state: Sojourns(*map(np.concatenate, zip(*blocks, strict=True)))
             for state, blocks in parts.items()
         }
         return joined, baseline

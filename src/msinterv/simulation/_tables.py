@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.model import CENSORED, MultistateModel
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 
 RESERVED = ("id", "time", "event", "treatment_time", "state", "cluster")
 
 
 def one_row_a_transition(
-    model: MultistateModel, sojourns: Mapping[str, Visits], baseline: pd.DataFrame
+    model: MultistateModel, sojourns: Mapping[str, Sojourns], baseline: pd.DataFrame
 ) -> pd.DataFrame:
     """A row for each entry into a state, and for each censoring, in each subject's order."""
     labels = [*model.states, CENSORED]
@@ -48,7 +48,7 @@ def event_labels(model: MultistateModel) -> NDArray[Any]:
 
 
 def one_row_a_subject(
-    model: MultistateModel, sojourns: Mapping[str, Visits], baseline: pd.DataFrame
+    model: MultistateModel, sojourns: Mapping[str, Sojourns], baseline: pd.DataFrame
 ) -> pd.DataFrame:
     """The end of follow-up, how it ends, and the time of any treatment."""
     n, causes = len(baseline), model.absorbing

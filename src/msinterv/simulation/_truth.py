@@ -15,7 +15,7 @@ from msinterv._util.options import one_of
 from msinterv.analyses.arguments import MOST_GROUPS
 from msinterv.contracts.estimand import Rewards
 from msinterv.contracts.model import MultistateModel
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, unknown_name
 from msinterv.inference.influence import SCALES
@@ -211,7 +211,7 @@ def tally(found: Floats, columns: Columns, by: str | None) -> Tally:
     }
 
 
-def _paths(model: MultistateModel, sojourns: Mapping[str, Visits], n: int) -> SimulatedPaths:
+def _paths(model: MultistateModel, sojourns: Mapping[str, Sojourns], n: int) -> SimulatedPaths:
     entries = [(np.arange(n), np.zeros(n), np.zeros(n, dtype=np.intp))]
     for state, stays in sojourns.items():
         moved, targets = stays.target >= 0, np.array([*map(model.states.index, model.exits(state))])

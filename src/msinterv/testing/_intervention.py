@@ -14,8 +14,8 @@ from msinterv.contracts.transform import (
     NO_SUPPORT,
     checked_transform,
     is_plain_rule,
+    overrides,
     parts,
-    vouches_for,
 )
 from msinterv.interventions.regimens import Sustained
 from msinterv.interventions.target_trial import TreatWhen
@@ -93,11 +93,11 @@ def _rules(change: Intervention, covariates: pd.DataFrame) -> Iterator[tuple[str
         if change.unless is not None:
             # The condition is asked in the same way as a trigger is.
             yield "The condition in unless=", TreatWhen(change.unless, within=1), everyone
-    if vouches_for(change, "split_subjects"):
+    if overrides(change, "split_subjects"):
         for choice, rows in change.split_subjects(covariates):
             for name, rule, among in _rules(choice, covariates.iloc[rows]):
                 yield name, rule, rows[among]
-    elif isinstance(change, Rule) and vouches_for(change, "hazard"):
+    elif isinstance(change, Rule) and overrides(change, "hazard"):
         yield f"The rule {type(change).__name__}", change, everyone
 
 

@@ -78,7 +78,7 @@ def test_a_column_in_the_wrong_argument_is_refused(options, message):
 def test_treatment_stops_at_the_first_untreated_row_after_it():
     with pytest.warns(DataWarning, match="stops .* 1 subject: id 'a'.*only Sustained"):
         cohort = Cohort.from_intervals(rows(treated=[1, 0, 1, 0, 1]))
-    assert cohort.visits["treated"].entry.tolist() == [0, 1]
+    assert cohort.sojourns["treated"].entry.tolist() == [0, 1]
     assert cohort.stopped.tolist() == [1, np.inf]
     assert "Treatment stops for 1 subject" in repr(cohort)
 

@@ -87,7 +87,7 @@ def test_an_indicator_alone_means_treatment_from_time_zero():
         Cohort.from_frame(frame.drop(columns="wait"), treated="arm"),
         Cohort.from_frame(frame, treated="arm", treatment_time=None),
     ):
-        treated = cohort.visits["treated"]
+        treated = cohort.sojourns["treated"]
         assert (treated.subject.tolist(), treated.entry.tolist()) == ([1, 3, 5, 7], [0] * 4)
         assert "Everyone who is treated starts at time 0" in repr(cohort)
     with pytest.raises(DataError, match="no column 'wiat'"):

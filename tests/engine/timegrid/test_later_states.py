@@ -61,7 +61,7 @@ def test_the_treated_follow_a_strategy_just_if_their_true_wait_was_in_its_window
     assert not result.grid.exact
     blocks = result.influence.found[""][0].support[0].subjects
     follows = np.concatenate([each.weight[:, 0] > 0 for each in blocks])
-    ill, treated = cohort.visits["ill"], cohort.visits["treated"]
+    ill, treated = cohort.sojourns["ill"], cohort.sojourns["treated"]
     seen = (treated.entry < 1.9) & ((treated.target >= 0) | (treated.exit > 2))
     waits = (ill.exit - ill.entry)[ill.target == 0][seen]
     expected = (low <= waits) & (waits <= high)

@@ -53,5 +53,5 @@ def category(known: Floats, values: Floats, gaps: Floats, rng: np.random.Generat
     multinomial = levels.size == 2 or not sklearn.__version__.startswith("1.5.")
     few = multinomial and levels.size * known.shape[1] <= _NEWTON_COEFFICIENTS
     model = LogisticRegression(solver="newton-cholesky" if few else "newton-cg")
-    chances = model.fit(known[sample], codes).predict_proba(gaps).cumsum(axis=1)
-    return sample[example[(chances[:, :-1] < rng.random((len(gaps), 1))).sum(axis=1)]]
+    probabilities = model.fit(known[sample], codes).predict_proba(gaps).cumsum(axis=1)
+    return sample[example[(probabilities[:, :-1] < rng.random((len(gaps), 1))).sum(axis=1)]]

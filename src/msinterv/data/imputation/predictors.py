@@ -12,7 +12,7 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.cohort import Cohort
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.data.history import History
 from msinterv.data.treatments import Treatments
 
@@ -59,12 +59,14 @@ def from_follow_up(cohort: Cohort, complete: Floats) -> list[Floats]:
         found += _from_treatments(cohort, cohort.treatments)
     if cohort.history is not None:
         found += _from_history(cohort.history)
-    for visits in cohort.visits.values():
-        for target in np.unique(visits.target):
-            happened = visits.target == target
-            hazard = _adjusted(_nelson_aalen(visits, happened), happened, complete[visits.subject])
+    for sojourns in cohort.sojourns.values():
+        for target in np.unique(sojourns.target):
+            happened = sojourns.target == target
+            hazard = _adjusted(
+                _nelson_aalen(sojourns, happened), happened, complete[sojourns.subject]
+            )
             found.append(np.zeros((len(cohort), 3)))
-            found[-1][visits.subject] = np.column_stack([happened, hazard, np.log1p(hazard)])
+            found[-1][sojourns.subject] = np.column_stack([happened, hazard, np.log1p(hazard)])
     return found
 
 
@@ -75,8 +77,8 @@ def _from_treatments(cohort: Cohort, treatments: Treatments) -> Iterator[Floats]
     for first in [at_zero, *[started] * bool((started != at_zero).any())]:
         yield (first[:, None] == np.unique(first)[1:]).astype(float)
     ends = np.zeros(size)
-    for visits in cohort.visits.values():
-        ends[visits.subject] = np.maximum(ends[visits.subject], visits.exit)
+    for sojourns in cohort.sojourns.values():
+        ends[sojourns.subject] = np.maximum(ends[sojourns.subject], sojourns.exit)
     is_last = np.diff(subject, append=size) > 0
     held = np.where(is_last, ends[subject], np.roll(treatments.time, -1)) - treatments.time
     counts = {move: n for move, n in treatments.counts().items() if move[0] != NOT_STARTED}
@@ -96,12 +98,17 @@ def _from_history(history: History) -> Iterator[Floats]:
         yield from (values[first], np.add.reduceat(values, first) / rows)
 
 
-def _nelson_aalen(visits: Visits, happened: Bools) -> Floats:
+def _nelson_aalen(sojourns: Sojourns, happened: Bools) -> Floats:
     """`(stays,)`: the hazard from each entry to its exit, both included."""
-    times, events = np.unique(visits.exit[happened], return_counts=True)
-    entered = np.sort(visits.entry).searchsorted(times, "right")
-    total = np.append(0.0, np.cumsum(events / (entered - np.sort(visits.exit).searchsorted(times))))
-    return total[times.searchsorted(visits.exit, "right")] - total[times.searchsorted(visits.entry)]
+    times, events = np.unique(sojourns.exit[happened], return_counts=True)
+    entered = np.sort(sojourns.entry).searchsorted(times, "right")
+    total = np.append(
+        0.0, np.cumsum(events / (entered - np.sort(sojourns.exit).searchsorted(times)))
+    )
+    return (
+        total[times.searchsorted(sojourns.exit, "right")]
+        - total[times.searchsorted(sojourns.entry)]
+    )
 
 
 def _adjusted(hazard: Floats, happened: Bools, covariates: Floats) -> Floats:

@@ -9,7 +9,7 @@ import attrs
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.contracts.model import MultistateModel
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.data.layouts.baseline import BaselineColumns
 from msinterv.data.layouts.changing import read_history, require_first_values, without_repeats
 from msinterv.data.layouts.covariates import column_names, read_covariates
@@ -41,7 +41,7 @@ class Paths:
     """
 
     model: MultistateModel
-    stays: dict[str, Visits]
+    stays: dict[str, Sojourns]
     starts: Floats | None = None
     treatments: Treatments | None = None
     ties: Ties | None = None
@@ -139,7 +139,7 @@ def read_cohort(
     for note in table.notes:
         warn(DataWarning(note))
     return {
-        "visits": paths.stays,
+        "sojourns": paths.stays,
         "model": paths.model,
         "covariates": covariates,
         "ids": table.ids.copy(deep=True),

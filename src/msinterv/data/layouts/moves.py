@@ -9,7 +9,7 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.text import fold
 from msinterv.contracts.model import MultistateModel, state_name
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.data.layouts.suspicions import note_lost
 from msinterv.data.table import Table
 from msinterv.errors import DataError
@@ -75,7 +75,7 @@ def follow(
     rows: Rows,
     columns: list[Hashable],
     hint: str = "",
-) -> dict[str, Visits]:
+) -> dict[str, Sojourns]:
     """The stays in each state.
 
     Messages quote the `columns`. `hint` is more advice for a transition that the model lacks.
@@ -129,7 +129,7 @@ def follow(
 
 def _by_state(
     model: MultistateModel, subject: Ints, state: Ints, entry: Floats, exit: Floats, target: Ints
-) -> dict[str, Visits]:
+) -> dict[str, Sojourns]:
     """From `(stays,)`, with each subject's in order.
 
     With one treatment, whoever starts on it gets a stay of length 0 before that.
@@ -144,5 +144,5 @@ def _by_state(
     for at, name in enumerate(model.transient):
         rows = np.flatnonzero(state == at)
         rows = rows[subject[rows].argsort(kind="stable")]
-        found[name] = Visits(subject[rows], entry[rows], exit[rows], target[rows])
+        found[name] = Sojourns(subject[rows], entry[rows], exit[rows], target[rows])
     return found

@@ -8,7 +8,7 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.model import MultistateModel
 from msinterv.contracts.treatments import TreatmentLabels
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.data.layouts.durations import durations, merged, negative, require
 from msinterv.data.layouts.events import EventColumns, event_columns, read_events
 from msinterv.data.layouts.layout import Layout, Paths, Pending
@@ -31,10 +31,10 @@ def treatment_paths(model: MultistateModel, end: Floats, start: Floats, cause: I
     after = np.flatnonzero(treated)
     first_exit = np.where(treated, 0, np.where(cause < 0, -1, cause + 1))
     stays = {
-        "untreated": Visits(
+        "untreated": Sojourns(
             np.arange(end.size), np.zeros(end.size), np.fmin(start, end), first_exit
         ),
-        "treated": Visits(after, start[after], end[after], cause[after]),
+        "treated": Sojourns(after, start[after], end[after], cause[after]),
     }
     return Paths(model, stays)
 

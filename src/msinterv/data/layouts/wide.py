@@ -9,7 +9,7 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import fold
 from msinterv.contracts.model import MultistateModel
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.data.layouts.durations import durations, merged, require
 from msinterv.data.layouts.layout import Layout, Paths, Pending
 from msinterv.data.layouts.suspicions import note_lost, note_reversed
@@ -138,7 +138,7 @@ class Wide(Layout):
 
     def _leave(
         self, state: str, feeds: dict[str, int], unused: Floats, entered: Floats, end: Floats
-    ) -> Visits:
+    ) -> Sojourns:
         """The stays in `state`. Each takes its exit out of `unused` and notes it in `entered`.
 
         `unused` is `(sources, subjects)` and `entered` is `(states, subjects)`.
@@ -158,7 +158,7 @@ class Wide(Layout):
         for at, each in enumerate(exits):
             entered[model.states.index(each), subject[target == at]] = soonest[target == at]
             unused[feeds[each], subject[target == at]] = np.nan
-        return Visits(subject, entry, np.minimum(soonest, end[subject]), target)
+        return Sojourns(subject, entry, np.minimum(soonest, end[subject]), target)
 
     def _report_unused(
         self, table: Table, source: _Source, times: Floats, entered: Floats, final: bool

@@ -40,11 +40,11 @@ class _Waiting:
 
     @classmethod
     def of(cls, cohort: Cohort, state: str, target: str, end: float) -> "_Waiting":
-        visits = cohort.visits[state]
-        treated = visits.target == cohort.model.exits(state).index(target)
-        covariates = rows_of(cohort.covariates, visits.subject)
-        waits = np.where(treated, visits.exit - visits.entry, np.nan)
-        return cls(waits, end - visits.entry.min(initial=end), covariates)
+        sojourns = cohort.sojourns[state]
+        treated = sojourns.target == cohort.model.exits(state).index(target)
+        covariates = rows_of(cohort.covariates, sojourns.subject)
+        waits = np.where(treated, sojourns.exit - sojourns.entry, np.nan)
+        return cls(waits, end - sojourns.entry.min(initial=end), covariates)
 
     def of_parts(self, change: Intervention) -> Iterator[tuple[Intervention, "_Waiting"]]:
         for part, rows in parts(change, self.covariates):
@@ -81,14 +81,14 @@ def _on_these_data(strategy: Strategy, waiting: Callable[[str, str], _Waiting]) 
         change = for_data(change, seen.waits.copy(), seen.covariates)
         changes[state] = target, change
         if seen.is_outlasted_by(change):
-            words[state] = _what_it_comes_to(change, seen)
+            words[state] = _in_effect(change, seen)
     strategy = attrs.evolve(strategy, words=words)
     if all(change is strategy.at(state) for state, (_, change) in changes.items()):
         return strategy
     return attrs.evolve(strategy, changes=changes, as_asked=strategy)
 
 
-def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
+def _in_effect(change: Intervention, seen: _Waiting) -> str:
     ends = f"follow-up ends at {seen.follow_up:g}"
     tried = [tried_out(p, own.times(p), own.covariates) for p, own in seen.of_parts(change)]
     ends_before = f"({ends}, before time {knots_of(change)[-1]:g})"
@@ -121,7 +121,7 @@ def _about_data(
         for state, (target, change) in strategy.changes.items():
             seen = waiting(state, target)
             where = "" if strategy.model.treatment else f", in {state!r}"
-            said = functools.partial(Finding, strategy=strategy.name, where=where)
+            finding = functools.partial(Finding, strategy=strategy.name, where=where)
             try:
                 cautions = list(
                     change.check_data(seen.waits.copy(), seen.follow_up, seen.covariates)
@@ -133,10 +133,10 @@ def _about_data(
                 general += [m for each in seen.of_parts(change) for m in _extrapolation(*each)]
             if message := " ".join([*cautions, *general]):
                 # Cautions that differ in their numbers alone have one cause.
-                yield said(cause=_NUMBERS.sub("", message), problem=f"{WHO}: {message}")
+                yield finding(cause=_NUMBERS.sub("", message), problem=f"{WHO}: {message}")
             elif state == strategy.model.initial:
                 for problem, advice in idle(cohort, strategy, seen.waits, seen.follow_up):
-                    yield said(cause=advice, problem=problem, advice=advice)
+                    yield finding(cause=advice, problem=problem, advice=advice)
 
 
 def _unit(change: Intervention, seen: _Waiting) -> Iterator[str]:
@@ -144,7 +144,7 @@ def _unit(change: Intervention, seen: _Waiting) -> Iterator[str]:
     if seen.is_outlasted_by(change):
         yield (
             f"Time {last:g} is past all follow-up. Check that it is in the data's unit of time. "
-            f"What is estimated is this: {_what_it_comes_to(change, seen)}."
+            f"What is estimated is this: {_in_effect(change, seen)}."
         )
     elif 0 < last < 1 and seen.follow_up >= _MANY_UNITS:
         waits = seen.waits[~np.isnan(seen.waits)]
@@ -176,8 +176,8 @@ def about_times(cohort: Cohort, times: Floats, end: float) -> Iterator[MsintervW
     """Report times so early that they are probably in another unit than the data."""
     events = np.concatenate(
         [
-            visits.exit.compress(visits.target == position)
-            for state, visits in cohort.visits.items()
+            sojourns.exit.compress(sojourns.target == position)
+            for state, sojourns in cohort.sojourns.items()
             for position, target in enumerate(cohort.model.exits(state))
             if not cohort.model.exits(target)
         ]

@@ -55,7 +55,7 @@ def _of_states(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
             cohort = analysis.at_baseline.take(rows)
             predict = Predictor.of(model, hazards, cohort.covariates)
             for state, exits in exit_order:
-                if cohort.visits[state].subject.size:
+                if cohort.sojourns[state].subject.size:
                     own = own_stays(cohort, state, dict(exit_order), payoffs.grid, predict)
                     for target, table in _of_stays(analysis, cohort, own, exits).items():
                         found[model.role(state, target)].append(table)
@@ -65,27 +65,29 @@ def _of_states(analysis: Analysis, fits: Fits) -> dict[str, Floats]:
 def _of_stays(analysis: Analysis, cohort: Cohort, own: OwnStays, exits: Exits) -> dict[str, Floats]:
     payoffs, law = analysis.targets.payoffs, own.as_fitted or own.law
     grid, step = payoffs.grid, own.step[:, None]
-    steps, censored = np.arange(grid.step_ends.size), ~own.by_lead & (own.other < 0)
+    steps, censored = np.arange(grid.step_ends.size), ~own.by_treatment & (own.other < 0)
 
-    def table(chances: Floats, at: Ints, at_risk: Bools, happened: Bools) -> Floats:
+    def table(probabilities: Floats, at: Ints, at_risk: Bools, happened: Bools) -> Floats:
         # Only what happens by the last report time is judged.
-        counted = chances * (at <= payoffs.report_step[-1])
+        counted = probabilities * (at <= payoffs.report_step[-1])
         seen = happened * (own.step <= payoffs.report_step[-1])
         weights = cohort.weights[own.rows]
         return np.array([weights, counted.sum(axis=1), seen, (counted * at_risk).sum(axis=1)])
 
     found = {}
-    if exits.lead is not None and law.untreated is not None:
-        chances = drops(law.untreated) / law.untreated[:, :-1]
-        found[exits.lead] = table(chances, grid.late_step, grid.late_step <= step, own.by_lead)
-    at_risk = steps < step + ~own.by_lead[:, None]
+    if exits.treatment is not None and law.untreated is not None:
+        probabilities = drops(law.untreated) / law.untreated[:, :-1]
+        found[exits.treatment] = table(
+            probabilities, grid.late_step, grid.late_step <= step, own.by_treatment
+        )
+    at_risk = steps < step + ~own.by_treatment[:, None]
     for position, target in enumerate(exits.others):
-        chances = drops(law.spared[position]) / law.survival[:, :-1]
-        found[target] = table(chances, steps, at_risk, own.other == position)
+        probabilities = drops(law.spared[position]) / law.survival[:, :-1]
+        found[target] = table(probabilities, steps, at_risk, own.other == position)
     last = grid.follow_up_ends.size - 1
     at = grid.late_step[:last]
-    chances = 1 - own.inverse_censoring[:, :last] / own.inverse_censoring[:, 1 : last + 1]
+    probabilities = 1 - own.inverse_censoring[:, :last] / own.inverse_censoring[:, 1 : last + 1]
     # Follow-up ends for everyone in the last cell, which no model needs to predict.
     seen = censored & (own.step < grid.late_step[last]) & (own.step >= grid.late_step[own.entry])
-    found[CENSORED] = table(chances, at, at < step + censored[:, None], seen)
+    found[CENSORED] = table(probabilities, at, at < step + censored[:, None], seen)
     return found

@@ -18,8 +18,8 @@ from msinterv.engine.tallies import Support
 def is_censored(cohort: Courses) -> Bools:
     """`(subjects,)`: whose follow-up ends in censoring."""
     found = np.zeros(len(cohort), dtype=bool)
-    for visits in cohort.visits.values():
-        found[visits.subject[visits.target < 0]] = True
+    for sojourns in cohort.sojourns.values():
+        found[sojourns.subject[sojourns.target < 0]] = True
     return found
 
 

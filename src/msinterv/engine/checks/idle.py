@@ -36,7 +36,7 @@ _AS_OBSERVED = (
 def idle(
     cohort: Cohort, strategy: Strategy, waits: Floats, follow_up: float
 ) -> Iterator[tuple[str, str]]:
-    """A problem and its advice, if there is one. `waits` is as for `Intervention.check_data`."""
+    """Why the strategy changes nothing, with advice. `waits` are the times to treatment."""
     change, covariates = strategy.at(cohort.model.initial), cohort.covariates
     if change is None or declares(change, "never_treats"):
         return

@@ -38,7 +38,7 @@ class Gap:
 
 
 def gaps(followers: Followers, kinds: Iterable[Kind]) -> list[Gap]:
-    """The largest first."""
+    """The kinds of subject that have no follower left at risk, the largest first."""
     few = next(followers.in_blocks())
     to_the_end = few.rows[few.at_risk.all(axis=1)]
     if not (kinds := [kind for kind in kinds if not kind.members[to_the_end].any()]):
@@ -80,8 +80,8 @@ def _lost_at(followers: Followers, members: Bools) -> float:
     strategy, cohort = followers.strategy, followers.analysis.cohort
     ends, censored = followers.last_seen[members], followers.censored[members]
     if declares(strategy.at(cohort.model.initial), "never_treats") and cohort.model.treatment:
-        visits, rows = cohort.visits[cohort.model.initial], followers.rows[members]
-        ends, censored = visits.exit[rows], visits.target[rows] < 0
+        sojourns, rows = cohort.sojourns[cohort.model.initial], followers.rows[members]
+        ends, censored = sojourns.exit[rows], sojourns.target[rows] < 0
     return float(ends.max()) if censored[ends == ends.max()].any() else math.inf
 
 

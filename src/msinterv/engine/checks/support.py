@@ -28,7 +28,7 @@ _ESTIMATE = f"The estimate for {WHO}"
 _NARROWER_TRIALS = 'For trials, narrow eligible=, or ask for population="treated".'
 
 # Makes a finding about one strategy in one subgroup.
-_Said = Callable[..., Finding]
+_NewFinding = Callable[..., Finding]
 
 
 def about_support(
@@ -41,19 +41,23 @@ def about_support(
         splits = found[strategy.name]
         for group, label in enumerate(analysis.labels):
             where = "" if analysis.by is None else f" where {analysis.by} is {label!r}"
-            said = functools.partial(Finding, strategy=strategy.name, where=where)
+            finding = functools.partial(Finding, strategy=strategy.name, where=where)
             followers = Followers.of(analysis, strategy, splits[0], group, tilt)
-            lacking = list(_lack_of_followers(followers, kinds, splits[0], group, said))
-            findings += [*lacking, *_wrong_weights(followers, () if lacking else kinds, said)]
+            lacking = list(_lack_of_followers(followers, kinds, splits[0], group, finding))
+            findings += [*lacking, *_wrong_weights(followers, () if lacking else kinds, finding)]
             findings += [
-                *_lack_of_variance(followers, said),
-                *_bounds(analysis, splits, group, said),
+                *_lack_of_variance(followers, finding),
+                *_bounds(analysis, splits, group, finding),
             ]
     return as_warnings(findings, per_estimand=True)
 
 
 def _lack_of_followers(
-    followers: Followers, kinds: Sequence[Kind], found: SubjectValues, group: int, said: _Said
+    followers: Followers,
+    kinds: Sequence[Kind],
+    found: SubjectValues,
+    group: int,
+    finding: _NewFinding,
 ) -> Iterator[Finding]:
     """One finding at most. A kind of subject with no followers explains the other signs."""
     times, last = followers.times, np.arange(followers.times.size) == followers.times.size - 1
@@ -78,7 +82,7 @@ def _lack_of_followers(
             if each.affected[-1]
         )
         signs_of_both = "; ".join([*positivity.in_words(followers, gaps), *thin])
-        yield said(
+        yield finding(
             cause="positivity",
             problem=f"Positivity fails for {WHO}: {signs_of_both}.",
             advice="What becomes of such subjects is the working models' guess, which the interval "
@@ -90,17 +94,19 @@ def _lack_of_followers(
         )
     elif thin:
         problem = f"Thin support for {WHO}: {'; '.join(thin)}."
-        yield said(cause="thin", problem=problem, advice="See diagnostics().", gist=gist)
+        yield finding(cause="thin", problem=problem, advice="See diagnostics().", gist=gist)
 
 
-def _wrong_weights(followers: Followers, kinds: Sequence[Kind], said: _Said) -> Iterator[Finding]:
+def _wrong_weights(
+    followers: Followers, kinds: Sequence[Kind], finding: _NewFinding
+) -> Iterator[Finding]:
     """`kinds` are those on which to judge the balance."""
     if not followers.strategy.has_influence_function:
         return
     excess = weights.excess(followers)
     if sign := excess or weights.imbalance(followers, kinds):
         hint = weights.after_measurements(followers.analysis.cohort) if excess else ""
-        yield said(
+        yield finding(
             cause="wrong weights",
             problem=f"{weights.WEIGHTING_FAILS} for {WHO}: {sign[0]}.",
             advice=weights.WRONG_MODEL,
@@ -110,15 +116,15 @@ def _wrong_weights(followers: Followers, kinds: Sequence[Kind], said: _Said) -> 
         )
 
 
-def _lack_of_variance(followers: Followers, said: _Said) -> Iterator[Finding]:
+def _lack_of_variance(followers: Followers, finding: _NewFinding) -> Iterator[Finding]:
     units = followers.analysis.unit[followers.rows]
     if followers.strategy.has_influence_function and np.ptp(units) == 0:
         problem = f"There is no standard error for {WHO}: it rests on one subject or one cluster."
-        yield said(cause="one unit", problem=problem)
+        yield finding(cause="one unit", problem=problem)
     if absent := list(_no_events(followers)):
         none = "; ".join(f"{when(followers.times, at)} {words}" for words, at in absent)
         gists = (f"{_ESTIMATE} says little: {words}." for words, at in absent if at[-1])
-        yield said(
+        yield finding(
             cause="no events",
             problem=f"No events for {WHO}: {none}.",
             advice='The standard error cannot show what was never seen, so rely on the "score" '
@@ -128,7 +134,7 @@ def _lack_of_variance(followers: Followers, said: _Said) -> Iterator[Finding]:
 
 
 def _bounds(
-    analysis: Analysis, splits: Sequence[SubjectValues], group: int, said: _Said
+    analysis: Analysis, splits: Sequence[SubjectValues], group: int, finding: _NewFinding
 ) -> Iterator[Finding]:
     counts = np.max([each.support[group].truncated for each in splits], axis=0)
     if not counts.any():
@@ -138,7 +144,7 @@ def _bounds(
         f"{_ESTIMATE} may be biased: subjects who would have swayed it were made to count for less."
     ) * bool(counts[-1])
     if (most := analysis.targets.max_weight) is not None:
-        yield said(
+        yield finding(
             cause="truncated",
             problem=f"For {WHO}, the weights of {counts.max()} subject(s) were truncated at "
             f"{most:g} {times}.",
@@ -147,7 +153,7 @@ def _bounds(
         )
         return
     scaled = [each.scaled_down[group] for each in splits if group in each.scaled_down]
-    yield said(
+    yield finding(
         cause="held out",
         problem=f"For {WHO}, held-out weights of up to {max(each.largest for each in scaled):.3g} "
         f"would sway the estimate {times}.",

@@ -1,7 +1,7 @@
 """Whether an order of ties that nobody has stated makes a difference.
 
 Repeating the analysis would double its cost. The shift is measured on Nelson-Aalen hazards within a
-few strata of the chance of treatment instead: they are quick to fit, and a few subjects then give
+few strata of the propensity score instead: they are quick to fit, and a few subjects then give
 the whole plug-in.
 """
 
@@ -29,11 +29,11 @@ from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.subject_values import SubjectValues
 from msinterv.engine.timegrid.spacing import choose_grid, observed_times
-from msinterv.engine.timegrid.ties import ends_by_lead, exit_orders, starts_and_ends
+from msinterv.engine.timegrid.ties import ends_by_treatment, exit_orders, starts_and_ends
 from msinterv.errors import DataWarning
 
 NOTABLE_SHIFT = 0.25
-# The shift is about the chance of a tie times treatment's cumulative hazard, seldom above this.
+# The shift is about the share of ties times treatment's cumulative hazard, seldom above this.
 _MOST_HAZARD = 8.0
 # A standard error of this share of the range, or less, counts as none.
 _NO_ERROR = 1e-9
@@ -57,15 +57,15 @@ def about_ties(
     """Try the other order, if ties are common enough for it to move an estimate."""
     cohort, payoffs = analysis.cohort, analysis.targets.payoffs
     # The shift comes from the recursion, which needs everyone to pass once through each state.
-    if cohort.ties_known or cohort.is_irregular or not (chance := _chance_of_a_tie(analysis)):
+    if cohort.ties_known or cohort.is_irregular or not (share := _share_tied(analysis)):
         return
-    if _MOST_HAZARD * chance < NOTABLE_SHIFT * _NO_ERROR:
+    if _MOST_HAZARD * share < NOTABLE_SHIFT * _NO_ERROR:
         return
     errors = _standard_errors(analysis, found, resamples)
     span = np.ptp(payoffs.rewards.bounds(payoffs.model, payoffs.times), axis=0)
     errors[errors <= _NO_ERROR * span] = np.inf
     errors = errors.min(axis=1)
-    if not (NOTABLE_SHIFT * errors < _MOST_HAZARD * chance * span).any():
+    if not (NOTABLE_SHIFT * errors < _MOST_HAZARD * share * span).any():
         return
     other: Ties = "treatment_last" if cohort.ties == "treatment_first" else "treatment_first"
     shift = ratio(np.abs(_shift_between_orders(analysis)), errors, 0.0)
@@ -93,7 +93,7 @@ def about_alternatives(analysis: Analysis) -> Iterator[Finding]:
     cohort, model = analysis.cohort, analysis.cohort.model
     if not analysis.targets.payoffs.grid.treatment_last:
         return
-    stays, exits = cohort.visits[model.initial], model.exits(model.initial)
+    stays, exits = cohort.sojourns[model.initial], model.exits(model.initial)
     entered = {exits[at] for at in np.unique(stays.target[stays.exit == 0]) if at >= 0}
     entered &= {*model.transient}
     for strategy in analysis.targets.strategies:
@@ -111,23 +111,25 @@ def about_alternatives(analysis: Analysis) -> Iterator[Finding]:
             )
 
 
-def _chance_of_a_tie(analysis: Analysis) -> float:
+def _share_tied(analysis: Analysis) -> float:
     """The mean, over the treatments, of the share of those under follow-up who leave just then."""
-    cohort, payoffs, chance = analysis.cohort, analysis.targets.payoffs, 0.0
+    cohort, payoffs, share = analysis.cohort, analysis.targets.payoffs, 0.0
     for exit_order in exit_orders(analysis.targets.strategies):
         starts, ends = map(np.sort, starts_and_ends(cohort, exit_order))
         starts = starts[starts <= payoffs.times[-1]]
         tied = _matches(ends, starts)
         if cohort.model.treatment is None:
             tied += _matches(starts, starts) - 1
-        leads = [(state, exits.lead) for state, exits in exit_order.items() if exits.lead]
-        counts_treatment = any(payoffs.by_step[each].any() for each in leads)
+        treatments = [
+            (state, exits.treatment) for state, exits in exit_order.items() if exits.treatment
+        ]
+        counts_treatment = any(payoffs.by_step[each].any() for each in treatments)
         if counts_treatment and np.isin(starts, payoffs.times).any():
             return 1.0
         if tied.any():
             present = len(cohort) - np.sort(last_seen(cohort)).searchsorted(starts[tied > 0])
-            chance = max(chance, float(np.sum(tied[tied > 0] / present) / tied.size))
-    return chance
+            share = max(share, float(np.sum(tied[tied > 0] / present) / tied.size))
+    return share
 
 
 def _matches(ordered: Floats, values: Floats) -> Ints:
@@ -180,10 +182,10 @@ def _thinned(cohort: Cohort) -> Cohort:
     if len(cohort) <= _MOST_ON_A_PATH:
         return cohort
     path, ends = np.zeros(len(cohort), dtype=np.intp), last_seen(cohort)
-    for state, visits in cohort.visits.items():
+    for state, sojourns in cohort.sojourns.items():
         path *= len(cohort.model.exits(state)) + 2
-        path[visits.subject] += visits.target + 2
-    first_exit, kept, weights = cohort.visits[cohort.model.initial].exit, [], []
+        path[sojourns.subject] += sojourns.target + 2
+    first_exit, kept, weights = cohort.sojourns[cohort.model.initial].exit, [], []
     for rows in (np.flatnonzero(path == each) for each in pd.unique(path)):
         rows = rows[np.lexsort([ends[rows], first_exit[rows]])]
         starts = np.unique(np.arange(_MOST_ON_A_PATH) * rows.size // _MOST_ON_A_PATH)
@@ -194,7 +196,7 @@ def _thinned(cohort: Cohort) -> Cohort:
 
 def _stratified(cohort: Cohort, strategy: Strategy) -> tuple[Floats, Ints]:
     """`(subjects,)`: strata of a linear score for treatment; and a few who stand for everyone."""
-    treated = ends_by_lead(cohort, *strategy.exit_order[0])
+    treated = ends_by_treatment(cohort, *strategy.exit_order[0])
     covariates = cohort.covariates.copy(deep=False)
     for name, column in cohort.covariates.select_dtypes("category").items():
         if len(column.dtype.categories) > _MOST_INDICATORS:

@@ -68,7 +68,7 @@ _Refusals = Iterator[tuple[list[Strategy], str, str]]
 def _states(analysis: Analysis) -> _Refusals:
     model = analysis.cohort.model
     for state in model.transient[1:]:
-        stays = analysis.cohort.visits[state]
+        stays = analysis.cohort.sojourns[state]
         if not _unfollowed(analysis, stays.entry, stays.exit, stays.target < 0):
             continue
         if not _matters(analysis, state):

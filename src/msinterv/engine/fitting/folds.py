@@ -11,11 +11,11 @@ from msinterv.errors import DataError
 def _paths(cohort: Cohort) -> tuple[list[Ints], list[Floats]]:
     """For each state, `(subjects,)`: how the stay in it ends (-2 with no stay), and when."""
     targets, exits = [], []
-    for visits in cohort.visits.values():
+    for sojourns in cohort.sojourns.values():
         targets.append(np.full(len(cohort), -2, dtype=np.intp))
-        targets[-1][visits.subject] = visits.target
+        targets[-1][sojourns.subject] = sojourns.target
         exits.append(np.zeros(len(cohort)))
-        exits[-1][visits.subject] = visits.exit
+        exits[-1][sojourns.subject] = sojourns.exit
     return targets, exits
 
 
@@ -67,9 +67,9 @@ def split(cohort: Cohort, folds: int, repeats: int, seed: int) -> list[Ints]:
     traits.append(np.bincount(unit, minlength=units).astype(float))
     splits = []
     for repeat in range(repeats):
-        chance = np.empty(units)
-        chance[in_order] = np.random.default_rng([seed, repeat]).random(units)
+        draws = np.empty(units)
+        draws[in_order] = np.random.default_rng([seed, repeat]).random(units)
         fold = np.empty(units, dtype=np.intp)
-        fold[np.lexsort([chance, *traits])] = np.arange(units) % folds
+        fold[np.lexsort([draws, *traits])] = np.arange(units) % folds
         splits.append(fold[unit])
     return splits

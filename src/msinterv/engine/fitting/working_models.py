@@ -15,7 +15,7 @@ from msinterv.contracts import registry
 from msinterv.contracts.learner import Hazard, Learner, Stays, ZeroHazard
 from msinterv.contracts.model import CENSORED, Transition
 from msinterv.data.cohort import Cohort
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.deferred import Deferred, OnDemand, needed_states
 from msinterv.engine.fitting.periods import ByPeriod, Periods
@@ -32,7 +32,7 @@ from msinterv.engine.history.scope import (
 from msinterv.engine.history.trial_time import person_time_of
 from msinterv.engine.prediction import check_ignores_row_start
 from msinterv.engine.strategy import ExitOrder
-from msinterv.engine.timegrid.ties import ends_by_lead, in_order
+from msinterv.engine.timegrid.ties import ends_by_treatment, in_order
 from msinterv.errors import DataError, PluginError
 
 LARGE_COHORT = 20_000
@@ -54,8 +54,8 @@ def _jobs(exit_order: ExitOrder, treatment_last: bool) -> list[_Job]:
     found = []
     for state, exits in exit_order:
         order = (*exits.order, CENSORED)
-        if treatment_last and exits.lead is not None:
-            order = (*order[1:], exits.lead)
+        if treatment_last and exits.treatment is not None:
+            order = (*order[1:], exits.treatment)
         found += [
             _Job((state, target), frozenset(order[:at]), exit_order if treatment_last else None)
             for at, target in enumerate(order)
@@ -63,36 +63,36 @@ def _jobs(exit_order: ExitOrder, treatment_last: bool) -> list[_Job]:
     return found
 
 
-def _visits(analysis: Analysis, job: _Job) -> tuple[Visits, Periods | None]:
+def _sojourns(analysis: Analysis, job: _Job) -> tuple[Sojourns, Periods | None]:
     """The stays in the job's state, and their periods if the hazard does not act at entry."""
     cohort, grid, (state, target) = analysis.cohort, analysis.targets.payoffs.grid, job.move
     if job.exit_order is None or grid.observed is None:
-        return cohort.visits[state], None
+        return cohort.sojourns[state], None
     exit_order = dict(job.exit_order)
-    visits = in_order(cohort, exit_order, grid.resolution)[state]
-    lead = ends_by_lead(cohort, state, exit_order[state])
-    at_once = visits.exit - visits.entry < 0.75 * grid.resolution
-    if target == exit_order[state].lead:
-        acts_at_entry = state == cohort.model.initial or bool((at_once & lead).any())
+    sojourns = in_order(cohort, exit_order, grid.resolution)[state]
+    treated = ends_by_treatment(cohort, state, exit_order[state])
+    at_once = sojourns.exit - sojourns.entry < 0.75 * grid.resolution
+    if target == exit_order[state].treatment:
+        acts_at_entry = state == cohort.model.initial or bool((at_once & treated).any())
     else:
-        acts_at_entry = state == cohort.model.initial and bool((at_once & ~lead).any())
-    return visits, None if acts_at_entry else Periods(grid.observed, grid.resolution)
+        acts_at_entry = state == cohort.model.initial and bool((at_once & ~treated).any())
+    return sojourns, None if acts_at_entry else Periods(grid.observed, grid.resolution)
 
 
-def _stays(analysis: Analysis, training: Bools, job: _Job, visits: Visits) -> Stays:
+def _stays(analysis: Analysis, training: Bools, job: _Job, sojourns: Sojourns) -> Stays:
     cohort, (state, target) = analysis.at_baseline, job.move
-    targets, rows = cohort.model.exits(state), np.flatnonzero(training[visits.subject])
-    subjects, ends = visits.subject[rows], visits.target[rows]
+    targets, rows = cohort.model.exits(state), np.flatnonzero(training[sojourns.subject])
+    subjects, ends = sojourns.subject[rows], sojourns.target[rows]
     return Stays(
         role=cohort.model.role(state, target),
         covariates=copied_rows(cohort.covariates, subjects),
-        entry=visits.entry[rows],
-        exit=visits.exit[rows],
+        entry=sojourns.entry[rows],
+        exit=sojourns.exit[rows],
         event=ends == (-1 if target == CENSORED else targets.index(target)),
         preempted=np.array([each in job.earlier for each in (*targets, CENSORED)])[ends],
         weights=cohort.weights[subjects],
         groups=analysis.unit[subjects],
-        delayed_entry=bool(visits.entry.any()),
+        delayed_entry=bool(sojourns.entry.any()),
         resolution=analysis.targets.payoffs.grid.resolution,
         everyone=cohort.covariates,
     )
@@ -148,8 +148,11 @@ def _fit(
 ) -> Hazard:
     training, what = analysis.training(repeat, fold), job.move if isinstance(job, _Job) else job
     if isinstance(job, _Job):
-        (visits, periods), learner = _visits(analysis, job), _baseline_learner(analysis, job.move)
-        stays = _stays(analysis, training, job, visits)
+        (sojourns, periods), learner = (
+            _sojourns(analysis, job),
+            _baseline_learner(analysis, job.move),
+        )
+        stays = _stays(analysis, training, job, sojourns)
         stays = stays if periods is None else periods.shown(stays)
     else:
         assert models is not None

@@ -32,7 +32,7 @@ class Corrected:
     def __init__(self, block: Block, frailty: Frailty) -> None:
         self._block, self._own = block, block.stays(block.cohort.model.initial)
         # The weights that the frailty gives may fall on any of the treated.
-        if block.cohort.visits[treated := block.cohort.model.states[1]].subject.size:
+        if block.cohort.sojourns[treated := block.cohort.model.states[1]].subject.size:
             block.stays(treated)
         self._causal = _causal(block, frailty, self._own.law, self._own.change)
         self._as_fitted = self._own.as_fitted and _causal(block, frailty, self._own.as_fitted, None)
@@ -55,9 +55,9 @@ class Corrected:
         weight = leaving_weight(block.payoffs.grid, own, policy)[:, None]
         weight *= (self._causal.survival[rows, step].real / own.law.survival[rows, step])[:, None]
         correction += weight * block.rounded_away(untreated)
-        if weight[own.by_lead].any():
+        if weight[own.by_treatment].any():
             later = _after_treatment(block, self._causal.after)
-            correction[own.by_lead] += weight[own.by_lead] * later
+            correction[own.by_treatment] += weight[own.by_treatment] * later
         alone = change.leaves_alone(block.predict.covariates)[:, None]
         return (
             np.where(alone, observed.value, value),
@@ -73,10 +73,10 @@ def _cumulative(curve: Floats, change: Floats | None, columns: Ints | slice) -> 
 def _causal(block: Block, frailty: Frailty, fitted: Law, moved: Law | None) -> _Causal:
     assert fitted.untreated is not None
     cells, steps = slice(block.axis.late_step.size + 1), slice(block.axis.early.size + 1)
-    lead = _cumulative(fitted.untreated, moved.untreated if moved else None, cells)
+    cumulative = _cumulative(fitted.untreated, moved.untreated if moved else None, cells)
     event = np.diff(_cumulative(fitted.survival, moved.survival if moved else None, steps))
     treatment = np.zeros_like(event)
-    treatment[:, block.axis.late_step] = np.diff(lead)
+    treatment[:, block.axis.late_step] = np.diff(cumulative)
     hazard, after = frailty.unconfound(treatment, event)
     return _Causal(dual.exp(-np.pad(hazard, ((0, 0), (1, 0)))), after)
 
@@ -88,7 +88,7 @@ def _value(block: Block, causal: _Causal, policy: Policy | None) -> Duals:
     untreated, treated, ended = block.cohort.model.states
     still = dual.dual(policy.untreated, 0.0 if policy.change is None else policy.change)
     still = still[:, : payoffs.cells + 1]
-    dying = still.take(axis.after_lead, axis=1, mode="clip") * -np.diff(survival)
+    dying = still.take(axis.after_treatment, axis=1, mode="clip") * -np.diff(survival)
     total = dying @ payoffs.by_step[untreated, ended]
     cells = still.shape[1] - 1
     starts = -np.diff(still) * survival[:, axis.late_step[:cells]]

@@ -94,7 +94,7 @@ class Block:
         return self.own[state]
 
     def policy(self, state: str, strategy: Strategy, as_fitted: bool = False) -> Policy | None:
-        """What the strategy does to the own stays in `state`, if it has a lead exit."""
+        """What the strategy does to the own stays in `state`, if it has a treatment exit."""
         change, own = strategy.at(state), self.stays(state)
         fitted = own.as_fitted if as_fitted and own.as_fitted else own.law
         key = state, id(change), as_fitted
@@ -137,7 +137,7 @@ class Block:
         weighs = np.full(len(self.cohort), checked)
         for each in () if checked else paths:
             weighs |= each.weights.on_entry != 0
-        if not weighs[self.cohort.visits[state].subject].any():
+        if not weighs[self.cohort.sojourns[state].subject].any():
             return
         own, grid = self.stays(state, None if checked else weighs), self.payoffs.grid
         for path in paths:
@@ -185,13 +185,13 @@ class Block:
         payoffs, own, exits = self.payoffs, self.stays(state), self.exit_order[state]
         grid, found = payoffs.grid, np.zeros((own.rows.size, payoffs.times.size))
         for target in exits.order if payoffs.rewards.per_time and not grid.exact else ():
-            lead = target == exits.lead
-            rows = own.by_lead if lead else own.other == exits.others.index(target)
+            is_treatment = target == exits.treatment
+            rows = own.by_treatment if is_treatment else own.other == exits.others.index(target)
             step = own.step[rows]
-            rounded = grid.times[grid.step_cell[step]] if lead else grid.step_times[step]
+            rounded = grid.times[grid.step_cell[step]] if is_treatment else grid.step_times[step]
             true, on_grid = (
                 payoffs.rewards.paid(
-                    state, target, grid.counted_from(when) if lead else when, payoffs.times
+                    state, target, grid.counted_from(when) if is_treatment else when, payoffs.times
                 )
                 for when in (own.exit_time[rows], rounded)
             )

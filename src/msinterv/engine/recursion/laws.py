@@ -30,7 +30,7 @@ class Axis:
     late_step: Ints
     step_cell: Ints
     # `(steps,)`: the column of a curve over cells that holds once the step's treatment is past.
-    after_lead: Ints
+    after_treatment: Ints
     early: Bools
 
     @classmethod
@@ -49,7 +49,7 @@ class Law:
     Attributes
     ----------
     untreated
-        `(subjects, 1 + cells)`: G. None in a state with no lead exit.
+        `(subjects, 1 + cells)`: G. None in a state with no treatment exit.
     survival
         `(subjects, 1 + steps)`: S, the probability of no other exit.
     spared
@@ -63,8 +63,8 @@ class Law:
 
 
 @inlined
-def chance(hazard: float, sign: float) -> float:
-    """exp(sign·hazard), written so that a missing value stays missing."""
+def bounded_exp(hazard: float, sign: float) -> float:
+    """exp(sign·hazard) for a hazard up to `LARGEST_HAZARD`, where NaN stays NaN."""
     return exponential(sign * (LARGEST_HAZARD if hazard > LARGEST_HAZARD else hazard))
 
 
@@ -72,12 +72,12 @@ def chance(hazard: float, sign: float) -> float:
 def survive(
     found: Floats, table: Floats, row: Ints, risk: Floats, column: int, shared: bool, sign: float
 ) -> None:
-    """The `chance` for one column of a `Cumulative`."""
+    """Fill `found` with the `bounded_exp` of one column of a `Cumulative`."""
     common = table[row[0], column] if row.size else 0.0
     for i in range(0 if shared else risk.size):
         found[i] = table[np.uint64(row[i]), column]
     for i in range(risk.size):
-        found[i] = chance(risk[i] * (common if shared else found[i]), sign)
+        found[i] = bounded_exp(risk[i] * (common if shared else found[i]), sign)
 
 
 @kernel
@@ -117,9 +117,11 @@ def _compete(survival: Floats, spared: Floats, alone: Floats, early: Bools) -> N
                 left[i] = max(passes, _LEAST)
 
 
-def law(lead: Cumulative | None, others: Sequence[Cumulative], axis: Axis, subjects: int) -> Law:
-    """The law with these cumulative hazards: the lead's over cells, the others' over steps."""
-    untreated = None if lead is None else surviving(lead)
+def law(
+    treatment: Cumulative | None, others: Sequence[Cumulative], axis: Axis, subjects: int
+) -> Law:
+    """The law with these cumulative hazards: treatment's over cells, the others' over steps."""
+    untreated = None if treatment is None else surviving(treatment)
     alone = scratch(len(others), 1 + axis.early.size, subjects)
     for curve, hazard in zip(alone, others, strict=True):
         surviving(hazard, out=curve)
@@ -132,10 +134,10 @@ def law(lead: Cumulative | None, others: Sequence[Cumulative], axis: Axis, subje
 
 
 def soften(hazard: Cumulative, survived: Ints) -> tuple[Cumulative, Bools]:
-    """Give a chance of one half to any certain step among the first `survived` of a row.
+    """Replace a fitted probability of 1 with 0.5 for a subject who survived that step.
 
-    A subject whom the model has not seen can outlive what it holds to be certain, and would get
-    an infinite weight. Returns the hazard, and the rows that were changed.
+    That happens to held-out subjects, whose weight would be infinite. `survived` is each one's
+    number of steps. Returns the hazard, and which subjects' were changed.
     """
     changed: Bools = np.zeros(survived.size, dtype=bool)
     if not hazard.columns.size or not survived.size:

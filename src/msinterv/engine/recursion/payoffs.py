@@ -32,8 +32,8 @@ class Payoffs:
         `(times,)`: what being in the initial state earns.
     by_step, by_cell
         For each transition, `(steps, times)` and `(cells, times)`: what it earns as one of the
-        other exits, and as the lead exit.
-    accounts, other_route, lead_route
+        other exits, and as treatment.
+    accounts, other_route, treatment_route
         The same for a `Ledger`.
     """
 
@@ -49,7 +49,7 @@ class Payoffs:
     by_cell: Mapping[Transition, Floats]
     accounts: Accounts
     other_route: Mapping[Transition, Route]
-    lead_route: Mapping[Transition, Route]
+    treatment_route: Mapping[Transition, Route]
     _axes: dict[tuple[int, int], Axis] = attrs.field(factory=dict)
     _parts: dict[Transition, tuple[Ints, Floats]] = attrs.field(factory=dict, init=False)
 
@@ -65,7 +65,9 @@ class Payoffs:
         return cls(
             accounts=accounts,
             other_route={m: accounts.route(m, steps, cell, later) for m in model.transitions},
-            lead_route={m: accounts.route(m, starts, np.arange(cells)) for m in model.transitions},
+            treatment_route={
+                m: accounts.route(m, starts, np.arange(cells)) for m in model.transitions
+            },
             model=model,
             grid=grid,
             rewards=rewards,
@@ -104,10 +106,10 @@ class Payoffs:
         irregular = cohort.is_irregular
         for origin, target in self.model.transitions:
             if self.by_step[origin, target].any() and not (irregular and self.model.exits(target)):
-                visits = cohort.visits[origin]
-                moved = np.flatnonzero(visits.target == self.model.exits(origin).index(target))
+                sojourns = cohort.sojourns[origin]
+                moved = np.flatnonzero(sojourns.target == self.model.exits(origin).index(target))
                 when = np.full(len(cohort), np.inf)
-                when[visits.subject[moved]] = visits.exit[moved]
+                when[sojourns.subject[moved]] = sojourns.exit[moved]
                 lump, rate = amounts(self.rewards, origin, target)
                 worth = kind(lump)
                 if rate:

@@ -4,8 +4,9 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv.contracts.bands import Band, tilted
 from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.tilt import Band, Tilt, tilted
+from msinterv.contracts.tilt import Tilt, band_of
 from msinterv.contracts.transform import checked_transform, declares, derivative, is_plain_tilt
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.laws import drops
@@ -55,7 +56,7 @@ class Policies:
         first = max(cell, self._grid.first_start)
         if band is None or owner is not tilt:
             local = clock(self._grid, first, tilt)
-            band = Band.of(tilt, local.times, local.cell, local.width)
+            band = band_of(tilt, local.times, local.cell, local.width)
             if self._grid.ends.size <= 1000 or not cell:
                 self._bands[id(tilt), cell] = tilt, band
         return Band(band.first + first - start, band.weights, band.never)
@@ -101,14 +102,12 @@ class Policies:
         if is_plain_tilt(change):
             bands = [self._band(change, cell, start) for cell in cells]
             changed, moved, total = tilted(bands, which, untreated, direction)
-            first, chance = (
-                min(band.first for band in bands),
-                np.where(which < len(bands), total, np.nan),
-            )
+            first = min(band.first for band in bands)
+            adherence = np.where(which < len(bands), total, np.nan)
             weight = None
             if starts is not None and moved is not None:
                 weight = placed_in_bands(starts, change, bands, which, changed, moved, total)
-            return Policy(changed, moved, first, total <= 0, chance, weight)
+            return Policy(changed, moved, first, total <= 0, adherence, weight)
 
         changed = untreated.copy()
         moved = None if direction is None else np.zeros_like(untreated)

@@ -30,8 +30,8 @@ class OwnStays:
         Their hazards and covariates.
     entry, step
         The cell in which a stay begins, and the step in which it ends.
-    by_lead, other
-        Whether it ends by the lead exit, and otherwise by which of the others (-1 for none).
+    by_treatment, other
+        Whether it ends by treatment, and otherwise by which of the others (-1 for none).
     law, change
         The fitted law given the entry, and the stay's influence on it. See `own_change`.
     inverse_censoring
@@ -43,7 +43,7 @@ class OwnStays:
     as_fitted
         The law before any such step was softened, or None if it is `law`.
     starts
-        In a later state, those that end by the lead exit, if the grid `keeps_sides`.
+        In a later state, those that end by treatment, if the grid `keeps_sides`.
     """
 
     rows: Ints
@@ -51,7 +51,7 @@ class OwnStays:
     entry: Ints
     step: Ints
     exit_time: Floats
-    by_lead: Bools
+    by_treatment: Bools
     other: Ints
     law: Law
     change: Law
@@ -77,29 +77,29 @@ def own_stays(
     wanted: Bools | None = None,
 ) -> OwnStays:
     """The stays in `state` of `cohort`, a block of subjects; or of those who are `wanted`."""
-    visits, targets, exits = cohort.visits[state], cohort.model.exits(state), exit_order[state]
+    sojourns, targets, exits = cohort.sojourns[state], cohort.model.exits(state), exit_order[state]
     if grid.treatment_last:
         natural = dict(Strategy("", cohort.model, {}).exit_order)
-        visits = in_order(cohort, {**natural, **exit_order}, grid.resolution)[state]
-    if wanted is not None and not (kept := wanted[visits.subject]).all():
-        arrays = attrs.asdict(visits, recurse=False)
-        visits = attrs.evolve(visits, **{k: v[kept] for k, v in arrays.items()})
-    predict = predict.take(visits.subject)
-    lead = None if exits.lead is None else targets.index(exits.lead)
-    entry, step = grid.place(visits, lead)
-    by_lead = visits.target == (-2 if lead is None else lead)
+        sojourns = in_order(cohort, {**natural, **exit_order}, grid.resolution)[state]
+    if wanted is not None and not (kept := wanted[sojourns.subject]).all():
+        arrays = attrs.asdict(sojourns, recurse=False)
+        sojourns = attrs.evolve(sojourns, **{k: v[kept] for k, v in arrays.items()})
+    predict = predict.take(sojourns.subject)
+    treatment = None if exits.treatment is None else targets.index(exits.treatment)
+    entry, step = grid.place(sojourns, treatment)
+    by_treatment = sojourns.target == (-2 if treatment is None else treatment)
     # The last item is for censoring, whose target is -1.
     position = [exits.others.index(each) if each in exits.others else -1 for each in targets]
-    other = np.array([*position, -1])[visits.target]
+    other = np.array([*position, -1])[sojourns.target]
 
     axis = Axis.of(grid)
-    asked = dict.fromkeys(exits.others, (grid.step_ends, step + (visits.target < 0)))
+    asked = dict.fromkeys(exits.others, (grid.step_ends, step + (sojourns.target < 0)))
     for rank, target in enumerate(exits.others):
         # In its last step, a stay has outlived the exits that come before its own.
         before_own = (other >= 0) & (other != rank) & (axis.early[step] == (rank > other))
         asked[target] = grid.step_ends, asked[target][1] + before_own
-    if exits.lead is not None:
-        asked[exits.lead] = grid.last_seen, axis.after_lead[step] - by_lead
+    if exits.treatment is not None:
+        asked[exits.treatment] = grid.last_seen, axis.after_treatment[step] - by_treatment
     asked[CENSORED] = censoring_before(grid), grid.step_cell[step]
     fitted, used, softened = {}, {}, {}
     for target, (times, survived) in asked.items():
@@ -107,35 +107,35 @@ def own_stays(
         used[target], softened[target] = soften(fitted[target], survived)
 
     def law_of(hazard: Mapping[str, Cumulative]) -> Law:
-        lead_hazard = None if exits.lead is None else hazard[exits.lead]
-        return law(lead_hazard, [hazard[each] for each in exits.others], axis, step.size)
+        treatment_hazard = None if exits.treatment is None else hazard[exits.treatment]
+        return law(treatment_hazard, [hazard[each] for each in exits.others], axis, step.size)
 
     own_law, inverse_censoring = law_of(used), surviving(used[CENSORED], sign=1.0)
-    change = own_change(own_law, inverse_censoring, axis, step, by_lead, other)
+    change = own_change(own_law, inverse_censoring, axis, step, by_treatment, other)
     starts = None
     if grid.keeps_sides and state != cohort.model.initial and own_law.untreated is not None:
-        stay, recorded = np.flatnonzero(by_lead), cohort.visits[state]
-        at, cell = recorded.subject.searchsorted(visits.subject[stay]), grid.step_cell[step[stay]]
+        stay, recorded = np.flatnonzero(by_treatment), cohort.sojourns[state]
+        at, cell = recorded.subject.searchsorted(sojourns.subject[stay]), grid.step_cell[step[stay]]
         starts = Starts(
             stay=stay,
             entry=recorded.entry[at],
             wait=recorded.exit[at] - recorded.entry[at],
             cell=cell,
-            chance=own_law.untreated[stay, cell] - own_law.untreated[stay, cell + 1],
+            probability=own_law.untreated[stay, cell] - own_law.untreated[stay, cell + 1],
             mass=inverse_censoring[stay, cell] / own_law.survival[stay, step[stay]],
         )
     return OwnStays(
-        rows=visits.subject,
+        rows=sojourns.subject,
         predict=predict,
         entry=entry,
         step=step,
-        exit_time=visits.exit,
-        by_lead=by_lead,
+        exit_time=sojourns.exit,
+        by_treatment=by_treatment,
         other=other,
         law=own_law,
         change=change,
         inverse_censoring=inverse_censoring,
-        moved=visits.target >= 0,
+        moved=sojourns.target >= 0,
         last_inverse=inverse_censoring[np.arange(step.size), grid.step_cell[step]],
         softened=softened,
         as_fitted=law_of(fitted) if any(softened[each].any() for each in exits.order) else None,
@@ -158,9 +158,9 @@ def _along_residuals(
 ) -> None:
     """The change in a survival `curve`, and in the curves of any exits that share it.
 
-    In the step k, a residual counts by one over the chance that neither censoring, by `cell[k]`,
-    nor the `rival`, by `level[k]`, has ended the stay. `exit` is which one a stay takes in its
-    last step at risk, or -1.
+    In the step k, a residual is weighted by one over the probability that neither censoring, by
+    `cell[k]`, nor the `rival`, by `level[k]`, has ended the stay. `exit` is which one a stay takes
+    in its last step at risk, or -1.
     """
     relative = np.zeros(exit.size)
     for k in range(cell.size):
@@ -182,7 +182,7 @@ def _along_residuals(
 
 
 def own_change(
-    fitted: Law, inverse_censoring: Floats, axis: Axis, step: Ints, by_lead: Bools, other: Ints
+    fitted: Law, inverse_censoring: Floats, axis: Axis, step: Ints, by_treatment: Bools, other: Ints
 ) -> Law:
     """The influence of each subject's own stay on their fitted law.
 
@@ -190,8 +190,8 @@ def own_change(
     ----------
     inverse_censoring
         `(subjects, cells)`: 1 / K(k-).
-    step, by_lead, other
-        `(subjects,)`: the step in which the stay ends, whether by the lead exit, and otherwise
+    step, by_treatment, other
+        `(subjects,)`: the step in which the stay ends, whether by treatment, and otherwise
         by which of the others (-1 for none).
     """
 
@@ -212,10 +212,10 @@ def own_change(
         )
         return found.transpose(0, 2, 1)
 
-    untreated, rival, level = None, np.ones((step.size, 1)), np.zeros_like(axis.after_lead)
+    untreated, rival, level = None, np.ones((step.size, 1)), np.zeros_like(axis.after_treatment)
     if fitted.untreated is not None:
-        rival, level = fitted.untreated, axis.after_lead
-        cells, faced = np.arange(axis.late_step.size), axis.after_lead[step]
+        rival, level = fitted.untreated, axis.after_treatment
+        cells, faced = np.arange(axis.late_step.size), axis.after_treatment[step]
         (untreated,) = changed(
             rival,
             fitted.spared[:0],
@@ -223,7 +223,7 @@ def own_change(
             axis.late_step,
             rival=fitted.survival,
             until=faced,
-            exit=by_lead - 1,
+            exit=by_treatment - 1,
         )
     several = fitted.spared if len(fitted.spared) > 1 else fitted.spared[:0]
     found = changed(
@@ -232,7 +232,7 @@ def own_change(
         axis.step_cell,
         level,
         rival=rival,
-        until=step + ~by_lead,
+        until=step + ~by_treatment,
         exit=other,
     )
     return Law(untreated, found[0], found[1:] if len(several) else found[: len(fitted.spared)])

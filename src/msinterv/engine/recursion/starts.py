@@ -14,15 +14,16 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
 from msinterv._util.times import snap
+from msinterv.contracts.bands import Band
 from msinterv.contracts.intervention import Intervention
-from msinterv.contracts.tilt import Band, Tilt
+from msinterv.contracts.tilt import Tilt
 from msinterv.contracts.transform import derivative
 from msinterv.engine.timegrid.clock import Clock, knots_of
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Starts:
-    """The stays that end by the lead exit. Each array is `(starts,)`.
+    """The stays that end by treatment. Each array is `(starts,)`.
 
     Attributes
     ----------
@@ -30,7 +31,7 @@ class Starts:
         Their positions among the stays, in order.
     entry, wait
         The true time of entry, and from then to the start.
-    cell, chance
+    cell, probability
         The start's cell, and the fitted probability g of a start there.
     mass
         What the start adds to g in the stay's change: 1 / (S(k-) K(k-)).
@@ -40,7 +41,7 @@ class Starts:
     entry: Floats
     wait: Floats
     cell: Ints
-    chance: Floats
+    probability: Floats
     mass: Floats
 
     def __getitem__(self, some: Bools | Ints) -> Self:
@@ -56,8 +57,8 @@ class Starts:
         return snap(self.wait, knots, self.entry.max(initial=0.0))
 
     def allow(self, weight: Floats) -> Bools:
-        """Whether a g̃/g is possible. It is not where the rounded window has next to no chance."""
-        return np.asarray(weight * self.chance <= 1, dtype=bool)
+        """Whether each ratio g̃/g keeps g̃ at most 1, which fails in a nearly empty window."""
+        return np.asarray(weight * self.probability <= 1, dtype=bool)
 
 
 def placed_in_bands(
@@ -71,7 +72,7 @@ def placed_in_bands(
 ) -> Floats:
     """Give the starts their true weights in `change`, and return `(stays,)`: g̃/g, or NaN.
 
-    `which` is each stay's band, and the last three are what `contracts.tilt.tilted` gave.
+    `which` is each stay's band, and the last three are what `contracts.bands.tilted` gave.
     """
     starts = starts[(which[starts.stay] < len(bands)) & (total[starts.stay] > 0)]
     waits, true = starts.waits(knots_of(tilt)), np.zeros(starts.stay.size)
@@ -125,7 +126,7 @@ def placed_on_clock(
     def drop(each: Floats, before_entry: float) -> Floats:
         return np.asarray(-np.diff(each, prepend=before_entry)[own])
 
-    # Where the column has no fitted chance, g̃/g is 0/0. Its limit is the ratio of the changes.
+    # Where the column has no fitted probability, g̃/g is 0/0. Its limit is the ratio of the changes.
     weight = np.where(
         drop(curve, 1.0) > 1e-9 * curve[own],
         ratio(drop(answer, 1.0), drop(curve, 1.0)),

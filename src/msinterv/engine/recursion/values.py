@@ -16,7 +16,7 @@ from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import by_step, kernel
 from msinterv._util.scratch import scratch
 from msinterv.engine.prediction import Predictor
-from msinterv.engine.recursion.laws import Law, chance, law, survive, surviving
+from msinterv.engine.recursion.laws import Law, bounded_exp, law, survive, surviving
 from msinterv.engine.recursion.ledger import CORRECTION, VALUE, Ledger, Route
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.recursion.policy import Policy
@@ -44,21 +44,17 @@ class Shares:
 
 @kernel
 def _post(
-    posted: Floats,
-    used: Bools,
-    accounts: Ints,
-    worth: Floats,
-    curve: Floats,
-    curve_change: Floats,
-    rival: Floats,
-    rival_change: Floats,
+    ledger: tuple[Floats, Bools],
+    route: tuple[Ints, Floats],
+    curves: tuple[Floats, Floats],
+    rivals: tuple[Floats, Floats],
     level: Ints,
-    value: Floats,
-    correction: Floats,
-    weight: Floats,
-    rows: Ints,
+    shares: tuple[Floats, Floats, Floats, Ints],
 ) -> None:
     """Post the drop of `curve` in each step k, times `rival` in the column `level[k]`."""
+    (posted, used), (accounts, worth) = ledger, route
+    (curve, curve_change), (rival, rival_change) = curves, rivals
+    value, correction, weight, rows = shares
     flows, start, changes = np.empty((2, rows.size)), 0, curve_change.size > 0
     for k in range(level.size):
         # Steps that go the same way make one drop.
@@ -104,9 +100,9 @@ def _flow(
     shares: Shares,
 ) -> None:
     """Each of the two curves is a value, and perhaps its change."""
-    own, theirs = ([*map(by_step, each), _UNCHANGED][:2] for each in (curve, rival))
+    own, theirs = ((*map(by_step, each), _UNCHANGED)[:2] for each in (curve, rival))
     parts = shares.value, shares.correction, shares.weight, shares.rows
-    _post(ledger.posted, ledger.used, route.accounts, route.worth, *own, *theirs, level, *parts)
+    _post((ledger.posted, ledger.used), (route.accounts, route.worth), own, theirs, level, parts)
 
 
 @functools.lru_cache(maxsize=16)
@@ -128,14 +124,14 @@ def leave(
     axis = payoffs.axis(start, last_cell(payoffs, start, policy))
     untreated, first = _no_rival(shares.value.size, len(laws)), 0
     if policy is not None and policy.untreated.shape[1] > 1:
-        assert exits.lead is not None
+        assert exits.treatment is not None
         untreated = [policy.untreated, *([] if policy.change is None else [policy.change])]
         first, stop = policy.first, min(axis.late_step.size, untreated[0].shape[1] - 1)
-        route = payoffs.lead_route[state, exits.lead][start + first : start + stop]
+        route = payoffs.treatment_route[state, exits.treatment][start + first : start + stop]
         treated, level = [each[:, first:] for each in untreated], axis.late_step[first:stop]
         _flow(ledger, route, treated, [each.survival for each in laws], level, shares)
     # G̃ is 1 up to the column `first`, and keeps its last value.
-    level = np.minimum(np.maximum(axis.after_lead, first), untreated[0].shape[1] - 1)
+    level = np.minimum(np.maximum(axis.after_treatment, first), untreated[0].shape[1] - 1)
     for position, target in enumerate(exits.others):
         route = payoffs.other_route[state, target][axis.steps]
         _flow(ledger, route, [each.spared[position] for each in laws], untreated, level, shares)
@@ -171,12 +167,12 @@ def pass_through(
     for cell in np.flatnonzero(wanted.any(axis=0)).tolist():
         changes = {at: strategies[at].at(state) for at in np.flatnonzero(wanted[:, cell]).tolist()}
         policies: dict[int, Policy | None] = dict.fromkeys(map(id, changes.values()))
-        if exits.lead is not None:
+        if exits.treatment is not None:
             ahead = slice(
                 cell, max(payoffs.policies.looks_until(c, cell) for c in changes.values())
             )
             untreated = surviving(
-                predict.on_grid((state, exits.lead), grid, cell, grid.last_seen, ahead)
+                predict.on_grid((state, exits.treatment), grid, cell, grid.last_seen, ahead)
             )
             for key, change in {id(each): each for each in changes.values()}.items():
                 policies[key] = payoffs.policies.apply(
@@ -228,14 +224,14 @@ def _mix(
                     for i in range(staying.size if wanted[s, cell] else 0):
                         # An index that might be negative would stop the loop vectorising.
                         j, step = np.uint64(first + i), offset + k
-                        lost = (staying[i] if stored else chance(risk[j] * common, -1.0)) - 1
+                        lost = (staying[i] if stored else bounded_exp(risk[j] * common, -1.0)) - 1
                         mixed[VALUE, s, step, j] += posted[s, VALUE, account, j] * lost
                         mixed[CORRECTION, s, step, j] += posted[s, CORRECTION, account, j] * lost
 
 
 def _has_one_last_exit(payoffs: Payoffs, exits: Exits) -> bool:
     """Whether the state's only exit is into an absorbing state, and is not intervened on."""
-    only_one = exits.lead is None and len(exits.others) == 1
+    only_one = exits.treatment is None and len(exits.others) == 1
     return only_one and not payoffs.model.exits(exits.others[0])
 
 

@@ -20,7 +20,9 @@ def leaving_weight(grid: Grid, own: OwnStays, policy: Policy | None) -> Floats:
     assert policy.change is not None and own.change.untreated is not None
     cell = grid.step_cell[own.step]
     curves = own.law.untreated, own.change.untreated, policy.untreated, policy.change
-    _reweigh(weight, *map(by_step, curves), cell + (own.step == grid.late_step[cell]), own.by_lead)
+    _reweigh(
+        weight, *map(by_step, curves), cell + (own.step == grid.late_step[cell]), own.by_treatment
+    )
     if policy.start_weight is None:
         return weight
     return np.where(np.isnan(policy.start_weight), weight, own.last_inverse * policy.start_weight)
@@ -34,7 +36,7 @@ def _reweigh(
     wanted: Floats,
     wanted_change: Floats,
     passed: Ints,
-    by_lead: Bools,
+    by_treatment: Bools,
 ) -> None:
     """By g̃/g for treatment, and G̃/G for another exit. Treatment has had `passed` cells."""
     last = len(wanted) - 1
@@ -42,7 +44,7 @@ def _reweigh(
         k = passed[i]
         before, after = min(k - 1, last), min(k, last)
         jump = observed[k - 1, i] - observed[k, i]
-        if not by_lead[i]:
+        if not by_treatment[i]:
             weight[i] *= wanted[after, i] / observed[k, i]
         elif jump > 1e-9 * observed[k - 1, i]:
             weight[i] *= (wanted[before, i] - wanted[after, i]) / jump
@@ -76,9 +78,12 @@ class Weights:
         if policy is not None and own.law.untreated is not None:
             observed, wanted = by_step(own.law.untreated), by_step(policy.untreated)
         _weigh(
-            *(self._weight, self._inverse, self._steps, axis.step_cell, axis.after_lead),
-            *(rows, self._since[rows], own.step, own.moved, *before, *after),
-            *(by_step(own.inverse_censoring), observed, wanted),
+            (self._weight, self._inverse),
+            (self._steps, axis.step_cell, axis.after_treatment),
+            (rows, self._since[rows], own.step, own.moved),
+            before,
+            after,
+            (by_step(own.inverse_censoring), observed, wanted),
         )
         self.on_entry[rows], self._inverse_on_entry[rows], self._since[rows] = *after, own.step
         if self._peak is not None:
@@ -97,30 +102,28 @@ class Weights:
 
 @kernel
 def _weigh(
-    weight: Floats,
-    inverse: Floats,
-    steps: Ints,
-    step_cell: Ints,
-    after_lead: Ints,
-    rows: Ints,
-    since: Ints,
-    last_step: Ints,
-    moved: Bools,
-    weight_before: Floats,
-    inverse_before: Floats,
-    weight_after: Floats,
-    inverse_after: Floats,
-    inverse_censoring: Floats,
-    observed: Floats,
-    wanted: Floats,
+    found: tuple[Floats, Floats],
+    grid: tuple[Ints, Ints, Ints],
+    stays: tuple[Ints, Ints, Ints, Bools],
+    before: tuple[Floats, Floats],
+    after: tuple[Floats, Floats],
+    curves: tuple[Floats, Floats, Floats],
 ) -> None:
-    """Write the weight and its censoring part at these `steps`, from each stay's start on."""
+    """Write the weight and its censoring part at some `steps`, from each stay's start on.
+
+    `before` and `after` are that pair as each stay begins and ends. The curves are 1/K, G and G̃.
+    """
+    weight, inverse = found
+    steps, step_cell, after_treatment = grid
+    rows, since, last_step, moved = stays
+    (weight_before, inverse_before), (weight_after, inverse_after) = before, after
+    inverse_censoring, observed, wanted = curves
     own, first = np.empty((2, rows.size)), rows.size == weight.shape[1] and not since.any()
     for t in range(steps.size):
         k = steps[t]
         counts = inverse_censoring[step_cell[k]]
-        theirs = observed[min(after_lead[k], len(observed) - 1)]
-        mine = wanted[min(after_lead[k], len(wanted) - 1)]
+        theirs = observed[min(after_treatment[k], len(observed) - 1)]
+        mine = wanted[min(after_treatment[k], len(wanted) - 1)]
         whole, part = (weight[t], inverse[t]) if first else (own[0], own[1])
         for i in range(rows.size):
             staying, gone = weight_before[i] * counts[i] * mine[i] / theirs[i], weight_after[i]

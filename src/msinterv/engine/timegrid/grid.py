@@ -19,8 +19,8 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
-from msinterv.data.courses import Visits
-from msinterv.engine.timegrid.ties import Later
+from msinterv.data.courses import Sojourns
+from msinterv.engine.timegrid.ties import LaterSojourns
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -91,21 +91,23 @@ class Grid:
     def step(self, times: Floats) -> Ints:
         return self.step_ends.searchsorted(times)
 
-    def place(self, visits: Visits, lead: int | None) -> tuple[Ints, Ints]:
+    def place(self, sojourns: Sojourns, treatment: int | None) -> tuple[Ints, Ints]:
         """The cell in which each stay begins, and the step in which it ends."""
-        step = self.step(visits.exit)
+        step = self.step(sojourns.exit)
         late = self.late_step[self.step_cell[step]]
-        step = step - ((visits.target < 0) & (step < late))
+        step = step - ((sojourns.target < 0) & (step < late))
         if self.treatment_last:
-            late = self.late_step[self._cell_after(visits.exit)]
-        if lead is not None:
-            step = np.where(visits.target == lead, late, step)
-        if not isinstance(visits, Later):
-            entry = self.step_cell[self.step(visits.entry)]
+            late = self.late_step[self._cell_after(sojourns.exit)]
+        if treatment is not None:
+            step = np.where(sojourns.target == treatment, late, step)
+        if not isinstance(sojourns, LaterSojourns):
+            entry = self.step_cell[self.step(sojourns.entry)]
             return entry, np.maximum(step, self.late_step[entry])
-        entry = self._cell_after(visits.entry)
+        entry = self._cell_after(sojourns.entry)
         # Someone who is censored as they enter has been at risk in no step.
-        never_at_risk = (visits.target < 0) & (visits.exit == visits.entry) & ~self.pooled[entry]
+        never_at_risk = (
+            (sojourns.target < 0) & (sojourns.exit == sojourns.entry) & ~self.pooled[entry]
+        )
         return entry, np.maximum(step, self.late_step[entry] - never_at_risk)
 
     def _cell_after(self, times: Floats) -> Ints:

@@ -36,7 +36,7 @@ _ENOUGH_FOR_LATER_STATES, _MOST_FINER = 8000, 3.5
 
 def observed_times(cohort: Cohort) -> tuple[Floats, Floats]:
     """The distinct times at which a stay ends, and how many end at each."""
-    exits = np.concatenate([visits.exit for visits in cohort.visits.values()])
+    exits = np.concatenate([sojourns.exit for sojourns in cohort.sojourns.values()])
     distinct, counts = np.unique(exits, return_counts=True)
     return distinct, counts.astype(float)
 
@@ -71,7 +71,7 @@ def choose_grid(
     moved = np.empty(0)
     if last:
         ordered = (in_order(cohort, each, smallest_gap(from_zero)) for each in orders)
-        exits = np.concatenate([visits.exit for each in ordered for visits in each.values()])
+        exits = np.concatenate([sojourns.exit for each in ordered for sojourns in each.values()])
         moved = np.setdiff1d(exits, distinct)
         where = np.searchsorted(distinct, moved)
         distinct, stays = np.insert(distinct, where, moved), np.insert(stays, where, 1.0)
@@ -185,10 +185,12 @@ def _mass(
     """
     near = points <= horizon
     mass = 0.5 * counts / max(counts[near].sum(), 1.0)
-    share = min(2 / len(cohort.visits), 1.0)
-    exits = [_counts_at(points, each.exit) for each in list(cohort.visits.values())[1:]]
-    for visits, leaving in zip(cohort.visits.values(), [ending - sum(exits), *exits], strict=True):
-        entering = _counts_at(points, visits.entry)
+    share = min(2 / len(cohort.sojourns), 1.0)
+    exits = [_counts_at(points, each.exit) for each in list(cohort.sojourns.values())[1:]]
+    for sojourns, leaving in zip(
+        cohort.sojourns.values(), [ending - sum(exits), *exits], strict=True
+    ):
+        entering = _counts_at(points, sojourns.entry)
         # The 10 keeps the last few subjects at risk from claiming many cells.
         mass += share * leaving / (np.cumsum(entering - leaving) + leaving + 10.0)
     if horizon > 0:
@@ -229,6 +231,6 @@ def _divide(mass: Floats, opens: Bools) -> Bools:
     total = np.add.reduceat(mass, first)
     middle = np.cumsum(mass) - mass / 2
     middle -= (middle[first] - mass[first] / 2)[stretch]
-    pieces = np.ceil(total - 0.25).clip(1)
-    piece = np.floor(middle * (pieces / np.where(total > 0, total, 1.0))[stretch] - 1e-9)
-    return opens | (np.diff(piece.clip(0), prepend=0.0) > 0)
+    cells = np.ceil(total - 0.25).clip(1)
+    cell = np.floor(middle * (cells / np.where(total > 0, total, 1.0))[stretch] - 1e-9)
+    return opens | (np.diff(cell.clip(0), prepend=0.0) > 0)

@@ -13,40 +13,43 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats
 from msinterv.data.cohort import Cohort
-from msinterv.data.courses import Courses, Visits
+from msinterv.data.courses import Courses, Sojourns
 from msinterv.engine.strategy import Exits, Strategy
 
 
 @attrs.frozen(eq=False)
-class Later(Visits):
+class LaterSojourns(Sojourns):
     """Stays in a later state, whose exits all come after the time of entry but for treatment."""
 
 
-def ends_by_lead(cohort: Courses, state: str, exits: Exits) -> Bools:
+def ends_by_treatment(cohort: Courses, state: str, exits: Exits) -> Bools:
     """`(stays,)`: who leaves `state` by the exit that plays the part of treatment."""
-    lead = -2 if exits.lead is None else cohort.model.exits(state).index(exits.lead)
-    return np.equal(cohort.visits[state].target, lead)
+    position = -2 if exits.treatment is None else cohort.model.exits(state).index(exits.treatment)
+    return np.equal(cohort.sojourns[state].target, position)
 
 
-def in_order(cohort: Courses, exit_order: Mapping[str, Exits], step: float) -> dict[str, Visits]:
+def in_order(cohort: Courses, exit_order: Mapping[str, Exits], step: float) -> dict[str, Sojourns]:
     """Each state's stays under "treatment_last". `step` is the smallest gap between two times."""
     initial, found = cohort.model.initial, {}
     left = np.zeros(len(cohort))
     for state in cohort.model.transient:
-        visits, lead = cohort.visits[state], ends_by_lead(cohort, state, exit_order[state])
-        entry = left[visits.subject]
-        exit = np.maximum(visits.exit, entry)
+        sojourns, treated = (
+            cohort.sojourns[state],
+            ends_by_treatment(cohort, state, exit_order[state]),
+        )
+        entry = left[sojourns.subject]
+        exit = np.maximum(sojourns.exit, entry)
         if state != initial:
-            exit[(exit == 0) & (visits.target >= 0) & ~lead] = step
-        kind = Visits if state == initial else Later
-        found[state] = kind(visits.subject, entry, exit, visits.target)
-        left[visits.subject] = exit
+            exit[(exit == 0) & (sojourns.target >= 0) & ~treated] = step
+        kind = Sojourns if state == initial else LaterSojourns
+        found[state] = kind(sojourns.subject, entry, exit, sojourns.target)
+        left[sojourns.subject] = exit
 
     for state, stays in reversed(found.items()):
         exit = left[stays.subject]
         entry = np.minimum(stays.entry, exit)
         if state != initial:
-            other = (stays.target >= 0) & ~ends_by_lead(cohort, state, exit_order[state])
+            other = (stays.target >= 0) & ~ends_by_treatment(cohort, state, exit_order[state])
             entry -= (other & (entry == exit)) * ((exit - stays.entry + step) / 2)
         found[state] = attrs.evolve(stays, entry=entry, exit=exit)
         left[stays.subject] = entry
@@ -62,7 +65,7 @@ def begins_with_a_choice(cohort: Courses) -> bool:
 
     Nobody survives the other moves to make one of these, so their order in a tie has no meaning.
     """
-    model, stays = cohort.model, cohort.visits[cohort.model.initial]
+    model, stays = cohort.model, cohort.sojourns[cohort.model.initial]
     onward = np.array([each in model.transient for each in model.exits(model.initial)] + [False])
     return bool(onward.sum() > 1 and not stays.exit.any() and onward[stays.target].all())
 
@@ -70,15 +73,15 @@ def begins_with_a_choice(cohort: Courses) -> bool:
 def starts_and_ends(cohort: Cohort, exit_order: Mapping[str, Exits]) -> tuple[Floats, Floats]:
     """The times of the moves whose place in a tie is in question, and of every other exit.
 
-    The first are the lead exits, and the entries into later states.
+    The first are the starts of treatment, and the entries into later states.
     """
     starts, ends = [], []
-    for state, visits in list(cohort.visits.items())[begins_with_a_choice(cohort) :]:
-        lead = ends_by_lead(cohort, state, exit_order[state])
+    for state, sojourns in list(cohort.sojourns.items())[begins_with_a_choice(cohort) :]:
+        treated = ends_by_treatment(cohort, state, exit_order[state])
         onward = [each in exit_order for each in cohort.model.exits(state)]
-        start = lead | np.array([*onward, False])[visits.target]
-        starts.append(visits.exit.compress(start))
-        ends.append(visits.exit.compress(~start))
+        start = treated | np.array([*onward, False])[sojourns.target]
+        starts.append(sojourns.exit.compress(start))
+        ends.append(sojourns.exit.compress(~start))
     return np.concatenate(starts), np.concatenate(ends)
 
 

@@ -197,8 +197,8 @@ def shuffled_units(influence: Influence, seed: int) -> list[Ints]:
     rank = content_rank(first.cohort)
     lowest = unit_rank(rank, first.unit)
     in_order, paths = np.argsort(lowest), np.zeros(rank.size, dtype="<i8")
-    for visits in first.cohort.visits.values():
-        paths[rank[visits.subject]] += visits.target + 2
+    for sojourns in first.cohort.sojourns.values():
+        paths[rank[sojourns.subject]] += sojourns.target + 2
     # The ranks go by follow-up time. With the seed alone, every cohort of one size would hold out
     # the same ranks, and so err in the same direction.
     rng = np.random.default_rng([seed, zlib.crc32(paths[lowest[in_order]].tobytes())])

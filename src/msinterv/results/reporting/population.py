@@ -90,8 +90,8 @@ def subjects(
 def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
     model, labels, ends = cohort.model, cohort.labels, last_seen(cohort)
     censored = np.zeros(len(cohort), dtype=bool)
-    for visits in cohort.visits.values():
-        censored[visits.subject[visits.target < 0]] = True
+    for sojourns in cohort.sojourns.values():
+        censored[sojourns.subject[sojourns.target < 0]] = True
     among = " of the person-trials" * bool(cohort.sequence)
     median = _median(ends, cohort.weights, labels)
     text = f"Whatever the strategy, the whole follow-up{among} lasted {median}."
@@ -132,9 +132,9 @@ def _median(times: Floats, weights: Floats, labels: Labels) -> str:
 
 def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> Iterator[Block]:
     """When a transition that the strategies act on was made."""
-    visits, labels, rule = cohort.visits[move[0]], cohort.labels, flow.disclosure
-    moved = visits.target == cohort.model.exits(move[0]).index(move[1])
-    waits, name = (visits.exit - visits.entry)[moved], labels.treatment or "treatment"
+    sojourns, labels, rule = cohort.sojourns[move[0]], cohort.labels, flow.disclosure
+    moved = sojourns.target == cohort.model.exits(move[0]).index(move[1])
+    waits, name = (sojourns.exit - sojourns.entry)[moved], labels.treatment or "treatment"
     if move != cohort.model.treatment:
         name = f"the move from {labels.state(move[0])} to {labels.state(move[1])}"
     text = f"{capitalised(name)} was seen in {flow[move]} of {flow[move[0]]} subjects"
@@ -143,14 +143,14 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
         text = f"{capitalised(name)} followed {flow[move]} of {flow[move[0]]} entries"
     # The times would give away how many start at time 0, and how many later.
     secret = flow.hides(changes.AT_TIME_0, changes.START)
-    if not waits.size or rule.is_small(np.unique(visits.subject[moved]).size) or secret:
+    if not waits.size or rule.is_small(np.unique(sojourns.subject[moved]).size) or secret:
         yield Paragraph(f"{text}.")
         return
     if move == cohort.model.treatment and not waits.any():
         yield Paragraph(f"{text}, always from time 0.")
         return
     yield Paragraph(
-        f"{text}, after {_median(waits, cohort.weights[visits.subject[moved]], labels)}."
+        f"{text}, after {_median(waits, cohort.weights[sojourns.subject[moved]], labels)}."
     )
     if again and rule:
         # A row could hold one subject's moves alone.

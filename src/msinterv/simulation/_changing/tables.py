@@ -105,12 +105,12 @@ def _on_model(cohort: Cohort, model: MultistateModel, rows: pd.DataFrame) -> Coh
     ends = rows["event"].to_numpy()[np.diff(rows["id"], append=-1) != 0]
     ended = np.array([*model.absorbing, CENSORED])[pd.Index(event_labels(model)).get_indexer(ends)]
     ended_in = dict.fromkeys(model.transient, ended)
-    treated = np.isin(np.arange(len(cohort)), cohort.visits["treated"].subject)
+    treated = np.isin(np.arange(len(cohort)), cohort.sojourns["treated"].subject)
     ended_in["untreated"] = np.where(treated, "treated", ended)
-    visits = {
+    sojourns = {
         state: attrs.evolve(
             stays, target=pd.Index(model.exits(state)).get_indexer(ended_in[state][stays.subject])
         )
-        for state, stays in cohort.visits.items()
+        for state, stays in cohort.sojourns.items()
     }
-    return attrs.evolve(cohort, model=model, visits=visits)
+    return attrs.evolve(cohort, model=model, sojourns=sojourns)
