@@ -3,11 +3,10 @@
 import numpy as np
 
 from msinterv_learners.arrays import Bools, Floats, Ints
-from msinterv_learners.compiling import compiled, summing
+from msinterv_learners.compiling import compiled
 
 # Running sums that pass through so many times their own size have lost too many digits.
 _MOST_CANCELLED = 1e6
-_ROWS_AT_ONCE = 1024
 
 
 @compiled
@@ -33,17 +32,10 @@ def rank_exits(ended: Floats, event: Bools, preempted: Bools, times: Floats, sto
 @compiled
 def _binned(bins: Ints, weights: Floats, column: Floats, rows: Ints, size: int) -> Floats:
     """Each bin's sum of the weights, times any `column`, over the `rows` or else over all."""
-    count = rows.size if rows.size else bins.size
-    # With tied times, each addition would wait for the last. So they take turns at several sums.
-    ways = 4 if count > 32 * size else 1
-    sums = np.zeros(size * ways)
-    for at in range(count):
+    sums = np.zeros(size)
+    for at in range(rows.size if rows.size else bins.size):
         i = np.uint64(rows[at] if rows.size else at)
-        value = weights[i] * column[i] if column.size else weights[i]
-        sums[np.uint64(bins[i] * ways + (at & (ways - 1)))] += value
-    for each in range(size if ways > 1 else 0):
-        at = 4 * each
-        sums[each] = (sums[at] + sums[at + 1]) + (sums[at + 2] + sums[at + 3])
+        sums[np.uint64(bins[i])] += weights[i] * column[i] if column.size else weights[i]
     return sums
 
 
@@ -77,17 +69,3 @@ def sum_by_outcome(
         empty -= nobody
         accurate &= nobody or weighs or not first.size or not gross > _MOST_CANCELLED * net
     return accurate
-
-
-@summing
-def sum_products(found: Floats, design: Floats, weights: Floats) -> None:
-    """Add the weighted sums of products of `(columns, rows)`."""
-    for first in range(0, weights.size, _ROWS_AT_ONCE):
-        own = weights[first : first + _ROWS_AT_ONCE]
-        for a in range(len(design)):
-            for b in range(a + 1):
-                one, other, total = design[a, first:], design[b, first:], 0.0
-                for i in range(own.size):
-                    total += own[i] * one[i] * other[i]
-                found[a, b] += total
-                found[b, a] = found[a, b]

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import msinterv as msi
 from msinterv._util import scratch as module
 from msinterv._util.scratch import forget_scratch, scratch
 
@@ -37,3 +38,8 @@ def test_no_more_is_kept_than_the_limit(monkeypatch):
     lent = [scratch(100_000) for _ in range(5)]
     lent.clear()
     assert len(module._free) == 2  # noqa: SLF001
+
+
+def test_an_analysis_keeps_none_of_its_working_memory():
+    msi.estimate(msi.simulation.paper_scenario().cohort(5000), {"never": "never"}, [1])
+    assert not module._free  # noqa: SLF001

@@ -8,6 +8,7 @@ import pytest
 
 import msinterv as msi
 from analysis_examples import assert_close, column, estimate, influence
+from msinterv.engine import by_recursion
 from warning_examples import NEVER, followed_along_history, read, rounded, told, years
 
 DURATIONS = [
@@ -108,3 +109,23 @@ def test_where_a_stratum_lacks_that_month_the_plug_in_is_kept():
     result = estimate(cohort, {"at": msi.TreatAt(3)}, [12], learners=learner, bootstrap=3)
     assert np.isnan(column(result, "one_step")).all()
     assert not told(result)
+
+
+def test_the_other_strategies_are_not_evaluated_again_for_that_plug_in(monkeypatch):
+    frame = rounded(years(1000, seed=10), 12).assign(site=np.arange(1000) % 2)
+    frame.loc[(frame["site"] == 1) & (frame["treatment_time"] == 3), "treatment_time"] = 2
+    cohort = read(frame, ties="treatment_first")
+    options = {"learners": msi.get_learner("nelson_aalen", strata=["site"]), "bootstrap": 3}
+    asked, parts = [], by_recursion.parts
+
+    def recording(analysis, fits):
+        if analysis.cohort is cohort:
+            asked.extend(each.name for each in analysis.targets.strategies)
+        return parts(analysis, fits)
+
+    monkeypatch.setattr(by_recursion, "parts", recording)
+    both = estimate(cohort, {"at": msi.TreatAt(3)} | NEVER, [12], **options)
+    assert asked == ["at", "never", "at"]
+    alone = [estimate(cohort, each, [12], **options) for each in ({"at": msi.TreatAt(3)}, NEVER)]
+    for name in "estimate", "se":
+        assert_close(column(both, name), np.vstack([column(each, name) for each in alone]))

@@ -57,34 +57,20 @@ class Cumulative:
 
 
 @attrs.frozen(eq=False)
-class _Examples:
-    """One subject's covariates for each stratum."""
-
-    covariates: pd.DataFrame
-    _repeated: dict[int, pd.DataFrame] = attrs.field(factory=dict)
-
-    def repeated(self, copies: int) -> pd.DataFrame:
-        if copies not in self._repeated:
-            rows = np.arange(len(self.covariates)).repeat(copies)
-            self._repeated[copies] = copied_rows(self.covariates, rows)
-        return self._repeated[copies]
-
-
-@attrs.frozen(eq=False)
 class _Proportional:
-    """Each subject's `stratum`, and their `risk` relative to its one of the `examples`.
+    """Each subject's `stratum`, and their `risk` relative to that stratum's row of `examples`.
 
     The examples' curves are worked out once, and kept in `tables` for every block.
     """
 
     risk: Floats
     stratum: Ints
-    examples: _Examples
+    examples: pd.DataFrame
     strata: int
     tables: dict[bytes, Floats] = attrs.field(factory=dict)
 
     @classmethod
-    def of(cls, fit: Hazard, role: str, covariates: pd.DataFrame, one: _Examples) -> Self | None:
+    def of(cls, fit: Hazard, role: str, covariates: pd.DataFrame, one: pd.DataFrame) -> Self | None:
         """`one` is the first subject, who serves every model that has no strata."""
         if not len(covariates) or (found := fit.proportional(covariates)) is None:
             return None
@@ -99,8 +85,7 @@ class _Proportional:
         if strata.min() == strata.max():
             return cls(risk / risk[0], np.broadcast_to(np.intp(0), risk.size), one, 1)
         _, first, stratum = np.unique(strata, return_index=True, return_inverse=True)
-        examples = _Examples(covariates.take(first))
-        return cls(risk / risk[first][stratum], stratum, examples, first.size)
+        return cls(risk / risk[first][stratum], stratum, covariates.take(first), first.size)
 
     def take(self, rows: Ints | slice) -> "_Proportional":
         risk = self.risk[rows]
@@ -112,7 +97,8 @@ class _Proportional:
     ) -> Floats:
         """`(strata × entries, times)`."""
         if (key := times.tobytes()) not in self.tables:
-            curves = checked_curves(fit, model.role(*move), self.examples.repeated(entries.size))
+            repeated = copied_rows(self.examples, np.arange(self.strata).repeat(entries.size))
+            curves = checked_curves(fit, model.role(*move), repeated)
             found = curves(np.tile(entries, self.strata), times)
             self.tables[key] = plain(found)
         return self.tables[key]
@@ -142,7 +128,7 @@ class Predictor:
     ) -> Self:
         """With `states`, for their exits alone."""
         own = {move: hazards[move] for move in hazards if states is None or move[0] in states}
-        one = _Examples(covariates.iloc[:1].copy())
+        one = covariates.iloc[:1].copy()
         tried = {k: _Proportional.of(v, model.role(*k), covariates, one) for k, v in own.items()}
         proportional = {move: each for move, each in tried.items() if each is not None}
         return cls(model, own, Rows.of(covariates), proportional)

@@ -121,8 +121,7 @@ def _without_idle_starting_values(stays: Stays, cohort: Cohort) -> Stays:
 
     A count starts alike for everyone, and a lag starts as a copy of its covariate.
     """
-    if cohort.history is None:
-        return stays
+    assert cohort.history is not None
     kept: dict[str, Any] = {}
     for name, values in arrays_of(stays.covariates).items():
         others = (np.asarray(each) for each in (values[:1].repeat(len(values)), *kept.values()))
@@ -159,7 +158,8 @@ def _fit(
         learner, periods = _row_learner(analysis, models, job), None
         stays = models.stays(models.by_role[job], analysis.unit, training)
     at_time_zero = isinstance(job, _Job) or (models and models.by_role[job].is_at_time_zero)
-    if at_time_zero and learner in map(registry.bundled_learner, ("logistic", "cox")):
+    defaults = map(registry.bundled_learner, ("logistic", "cox"))
+    if at_time_zero and analysis.cohort.history is not None and learner in defaults:
         stays = _without_idle_starting_values(stays, analysis.cohort)
     if not stays.event.any():
         return ZeroHazard()
