@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.compiled import kernel
 from msinterv._util.scratch import scratch
 from msinterv.contracts.transform import declares, is_plain_tilt
 from msinterv.data.courses import Courses
@@ -65,8 +66,17 @@ class Table:
         found = {}
         for name, array in self._arrays.items():
             theirs = scratch(*array.shape[:-1], sets.size)
-            found[name] = array.take(sets, axis=-1, out=theirs, mode="clip").T
+            _take_columns(np.atleast_2d(theirs), np.atleast_2d(array), sets)
+            found[name] = theirs.T
         return Followed(**found)
+
+
+@kernel
+def _take_columns(found: Floats, table: Floats, columns: Ints) -> None:
+    """`table.take(columns, axis=1)`, which in NumPy would use up much of what duplicates save."""
+    for t in range(len(table)):
+        for i in range(columns.size):
+            found[t, i] = table[t, np.uint64(columns[i])]
 
 
 def are_common(targets: Targets, members: BatchSubjects) -> bool:
