@@ -11,50 +11,54 @@ from msinterv_learners.regressors.logit import (
     LEAST_CURVATURE,
     RIDGE,
     Logit,
+    expit,
     maximise,
     mean_logits,
-    whitening,
+    whitened,
 )
 
+_CHUNK = 1 << 19
 
-class _LevelBasis:
+
+class _LevelLikelihood:
     """A logit for each level, and then columns that are centred and uncorrelated within the levels.
 
     The subjects are in the order of their levels, which have `counts` of them.
     """
 
-    def __init__(self, counts: Ints, basis: Floats, shares: Floats) -> None:
-        self.basis, self.shares = basis, shares
+    def __init__(self, counts: Ints, basis: Floats, outcomes: Floats, shares: Floats) -> None:
+        self.basis, self._outcomes, self.shares = basis, outcomes, shares
         self._counts, self._ridge = counts, RIDGE / shares.size
-        self._level_shares = _totals(shares, counts)
+        self._level_shares, self._extremes = _totals(shares, counts), np.abs(basis).max(axis=1)
 
     def _levels_and_slopes(self, coefficients: Floats) -> tuple[Floats, Floats]:
         return coefficients[:, : self._counts.size], coefficients[:, self._counts.size :]
 
-    def logits(self, coefficients: Floats) -> Floats:
-        levels, slopes = self._levels_and_slopes(coefficients)
-        return levels.repeat(self._counts, axis=1) + slopes @ self.basis
-
     def _deviations(self, levels: Floats) -> Floats:
         return levels - (levels @ self._level_shares)[:, None]
 
-    def penalty(self, coefficients: Floats) -> Floats:
-        levels, slopes = self._levels_and_slopes(coefficients)
-        return (
-            self._ridge
-            / 2
-            * (self._deviations(levels) ** 2 @ self._level_shares + (slopes**2).sum(axis=1))
-        )
+    def largest_change(self, step: Floats) -> Floats:
+        levels, slopes = self._levels_and_slopes(np.abs(step))
+        return levels.max(axis=1) + slopes @ self._extremes
 
-    def newton_step(
-        self, current: Floats, residuals: Floats, variances: Floats
-    ) -> tuple[Floats, Floats]:
+    def newton_step(self, current: Floats, times: Ints) -> tuple[Floats, Floats]:
+        found, size = (
+            np.empty((2, *current.shape)),
+            max(1, _CHUNK // max(self.basis.size, self.shares.size)),
+        )
+        for first in range(0, times.size, size):
+            some = slice(first, first + size)
+            found[:, some] = self._step(current[some], self._outcomes[times[some]])
+        return found[0], found[1]
+
+    def _step(self, current: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
         """Solve for the columns first, by the Schur complement, and then for each level.
 
         The penalty pulls the levels toward their mean, which is solved for as a last column.
         """
-        residuals, weights = residuals * self.shares, variances * self.shares
         (levels, slopes), pull = self._levels_and_slopes(current), self._ridge * self._level_shares
+        fitted = expit(levels.repeat(self._counts, axis=1) + slopes @ self.basis)
+        residuals, weights = (outcomes - fitted) * self.shares, fitted * (1 - fitted) * self.shares
         by_level = _totals(residuals, self._counts) - pull * self._deviations(levels)
         by_column = residuals @ self.basis.T - self._ridge * slopes
         weighted = self.basis * weights[:, None]
@@ -88,7 +92,7 @@ def fit_with_levels(
     matrix, shares = matrix.take(order, axis=1), weights[order] / weights.sum()
     outcomes, level_shares = outcomes.take(order, axis=1), _totals(shares, counts)
     center = (matrix @ shares)[:, None]
-    rotation, centred = whitening(matrix, center, shares), matrix - center
+    rotation, centred = whitened(matrix, center, shares)[0], matrix - center
     means = _totals(centred * shares, counts) / level_shares
     within = rotation @ (centred - means.repeat(counts, axis=1))
     sizes, directions = np.empty(0), np.empty((0, 0))
@@ -103,7 +107,9 @@ def fit_with_levels(
     start = np.pad(
         intercepts[varies, None].repeat(seen.size, axis=1), ((0, 0), (0, len(within_rotation)))
     )
-    found = maximise(_LevelBasis(counts, within_rotation @ within, shares), outcomes[varies], start)
+    found = maximise(
+        _LevelLikelihood(counts, within_rotation @ within, outcomes[varies], shares), start
+    )
     slopes = found[:, seen.size :] @ within_rotation @ rotation
     found = np.hstack([slopes, found[:, : seen.size] - slopes @ means])
 

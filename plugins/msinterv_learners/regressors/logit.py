@@ -1,11 +1,12 @@
 """Weighted quasi-binomial regression with a logit link, for several outcomes at once."""
 
+import functools
 from typing import Protocol, Self
 
 import attrs
 import numpy as np
 
-from msinterv_learners.arrays import Floats
+from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.columns import TIME_TOLERANCE
 
 # The penalty is this over the number of rows, times half the variance of the fitted logits. So it
@@ -15,14 +16,25 @@ COLLINEAR = 1e-7
 # The intercept has no curvature left where every fitted value is 0 or 1.
 LEAST_CURVATURE = 1e-15
 _DECREMENT = 1e-10
-_MOST_STEPS = 100
-_CHUNK = 1 << 19
+_MOST_STEPS = 200
+# The curvature grows at most e-fold for a unit of logit, so a shorter Newton's step always gains.
+_SAFE_CHANGE = 1.75
+# So many numbers at a time stay in the processor's cache.
+_CHUNK = 1 << 15
+_MOST_PAIRED = 12
 
 
 def expit(logits: Floats) -> Floats:
     """The probabilities with these logits."""
+    return _from_logits_against(np.negative(logits, dtype=float))
+
+
+def _from_logits_against(values: Floats) -> Floats:
+    """Overwrite the log odds against some outcomes with their probabilities."""
     with np.errstate(over="ignore"):
-        return 1 / (1 + np.exp(-logits))
+        np.exp(values, out=values)
+    values += 1
+    return np.divide(1, values, out=values)
 
 
 def loss(logits: Floats, outcomes: Floats) -> Floats:
@@ -43,18 +55,18 @@ class Logit:
         """From `(columns, subjects)`, `(times, subjects)` and `(subjects,)`."""
         shares = weights / weights.sum()
         center = (matrix @ shares)[:, None]
-        rotation = whitening(matrix, center, shares)
-        found = np.zeros((len(outcomes), 1 + len(rotation)))
+        rotation, basis = whitened(matrix, center, shares)
+        found = np.zeros((len(outcomes), len(basis)))
         found[:, 0] = mean_logits(outcomes, shares)
         if len(rotation):
-            basis = np.ones((1 + len(rotation), shares.size))
-            np.matmul(rotation, matrix - center, out=basis[1:])
-            found = maximise(_DenseBasis(basis, shares), outcomes, found)
+            found = maximise(_DenseLikelihood(basis, outcomes, shares), found)
         return cls(center, found[:, :1], found[:, 1:] @ rotation)
 
     def logits(self, matrix: Floats) -> Floats:
         """`(times, subjects)`, from `(columns, subjects)`."""
-        return self.intercepts + self.slopes @ (matrix - self.center)
+        found = self.slopes @ (matrix - self.center)
+        found += self.intercepts
+        return found
 
 
 def mean_logits(outcomes: Floats, shares: Floats) -> Floats:
@@ -65,121 +77,130 @@ def mean_logits(outcomes: Floats, shares: Floats) -> Floats:
 
 def intercepts_with_offsets(offsets: Floats, outcomes: Floats, shares: Floats) -> Floats:
     """`(times, 1)`: the fit with no columns, on top of `(times, subjects)` logits."""
-    basis = _DenseBasis(np.ones((1, shares.size)), shares)
-    return _newton(basis, outcomes, np.zeros((len(outcomes), 1)), offsets)
+    likelihood = _DenseLikelihood(np.ones((1, shares.size)), outcomes, shares, offsets)
+    return maximise(likelihood, np.zeros((len(outcomes), 1)))
 
 
-def whitening(matrix: Floats, center: Floats, shares: Floats) -> Floats:
-    """`(rank, columns)`: from the centred columns to uncorrelated ones with variance 1."""
+def whitened(matrix: Floats, center: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """Uncorrelated columns with variance 1, which span the same space as the `matrix`.
+
+    They are `(rank, columns)` times the centred columns; and `(1 + rank, subjects)`, after a 1.
+    """
     low, high = matrix.min(axis=1), matrix.max(axis=1)
     varies = high - low > TIME_TOLERANCE * np.maximum(high, -low)
+    basis, rotation = np.ones((1 + varies.sum(), shares.size)), np.zeros((varies.sum(), low.size))
     if not varies.any():
-        return np.zeros((0, len(matrix)))
-    weighted = matrix[varies]
-    weighted -= center[varies]
-    weighted *= np.sqrt(shares)
-    spread = np.sqrt(np.einsum("ij,ij->i", weighted, weighted))
-    # The cross-products would lose half the digits, which a year and its square cannot spare.
-    triangle = np.linalg.qr(weighted.T, mode="r") / spread
-    _, sizes, directions = np.linalg.svd(triangle, full_matrices=False)
-    kept = sizes > COLLINEAR * sizes[0]
-    rotation = np.zeros((kept.sum(), len(matrix)))
-    rotation[:, varies] = directions[kept] / sizes[kept, None] / spread
-    return rotation
+        return rotation, basis
+    centred = matrix[varies]
+    centred -= center[varies]
+    covariance = (centred * shares) @ centred.T
+    spread = np.sqrt(covariance.diagonal())
+    directions = np.linalg.eigh(covariance / spread / spread[:, None])[1].T / spread
+    np.matmul(directions, centred, out=basis[1:])
+    # The eigenvalues have lost half the digits, which a year and its square cannot spare.
+    sizes = np.sqrt(np.square(basis[1:], out=centred) @ shares)
+    kept = sizes > COLLINEAR * sizes.max()
+    basis = basis if kept.all() else basis[np.append(True, kept)]
+    basis[1:] /= sizes[kept, None]
+    rotation[:, varies] = directions
+    return rotation[kept] / sizes[kept, None], basis
 
 
-class Basis(Protocol):
-    """The columns of a fit. Coefficients are `(times, columns)`, and rows `(times, subjects)`."""
+class Likelihood(Protocol):
+    """The penalised likelihood of each outcome. Coefficients and steps are `(times, columns)`."""
 
-    @property
-    def basis(self) -> Floats:
-        """`(columns, subjects)`: the columns that are held as a matrix."""
+    def newton_step(self, current: Floats, times: Ints) -> tuple[Floats, Floats]:
+        """The gradient and Newton's step, for the outcomes at these positions."""
 
-    @property
-    def shares(self) -> Floats:
-        """`(subjects,)`: the weights, which sum to 1."""
-
-    def logits(self, coefficients: Floats) -> Floats: ...
-
-    def penalty(self, coefficients: Floats) -> Floats: ...
-
-    def newton_step(
-        self, current: Floats, residuals: Floats, variances: Floats
-    ) -> tuple[Floats, Floats]:
-        """The penalised gradient and Newton's step, from each row's y - p and p(1 - p)."""
+    def largest_change(self, step: Floats) -> Floats:
+        """`(times,)`: a bound on how far the step moves any subject's logit."""
 
 
-class _DenseBasis:
-    """An intercept, and then uncorrelated columns with variance 1."""
+class _DenseLikelihood:
+    """For a `basis` of an intercept, and then uncorrelated columns with variance 1."""
 
-    def __init__(self, basis: Floats, shares: Floats) -> None:
-        self.basis, self.shares = basis, shares
+    def __init__(
+        self, basis: Floats, outcomes: Floats, shares: Floats, offsets: Floats | None = None
+    ) -> None:
+        self._basis, self._weighted, self._offsets = basis, basis * shares, offsets
+        self._observed = outcomes @ self._weighted.T
         self._ridge = RIDGE / shares.size * (np.arange(len(basis)) > 0)
-        self._floor = self._ridge + LEAST_CURVATURE
+        self._extremes = np.maximum(basis.max(axis=1), -basis.min(axis=1))
+        # With few columns and several outcomes, each product of two columns is made once.
+        self._pairs, self._products = _pairs(len(basis)), None
+        if len(basis) <= min(2 * len(outcomes), _MOST_PAIRED):
+            self._products = np.empty((self._pairs.max() + 1, shares.size))
+            for at, first in enumerate(self._pairs[:, 0]):
+                np.multiply(
+                    self._weighted[: at + 1], basis[at], out=self._products[first:][: at + 1]
+                )
 
-    def logits(self, coefficients: Floats) -> Floats:
-        return coefficients @ self.basis
+    def largest_change(self, step: Floats) -> Floats:
+        return np.abs(step) @ self._extremes
 
-    def penalty(self, coefficients: Floats) -> Floats:
-        return coefficients**2 @ self._ridge / 2
-
-    def newton_step(
-        self, current: Floats, residuals: Floats, variances: Floats
-    ) -> tuple[Floats, Floats]:
-        gradient = (residuals * self.shares) @ self.basis.T - self._ridge * current
-        if not current[:, 1:].any():
+    def newton_step(self, current: Floats, times: Ints) -> tuple[Floats, Floats]:
+        gradient, floor = (
+            self._observed[times] - self._ridge * current,
+            self._ridge + LEAST_CURVATURE,
+        )
+        if self._offsets is None and not current[:, 1:].any():
             # With the intercept alone the curvature is diagonal, as the columns are uncorrelated.
-            return gradient, gradient / ((variances @ self.shares)[:, None] + self._floor)
-        weights = variances * self.shares
-        curvature = (self.basis * weights[:, None]) @ self.basis.T + np.diag(self._floor)
+            fitted = expit(current[:, :1])
+            gradient -= fitted * self._weighted.sum(axis=1)
+            return gradient, gradient / (fitted * (1 - fitted) + floor)
+        curvature, size = np.diag(floor), max(_CHUNK // times.size, 512)
+        for first in range(0, self._basis.shape[1], size):
+            rows = slice(first, first + size)
+            against = -current @ self._basis[:, rows]
+            if self._offsets is not None:
+                against -= self._offsets[times, rows]
+            fitted = _from_logits_against(against)
+            gradient -= fitted @ self._weighted[:, rows].T
+            fitted *= 1 - fitted
+            curvature = curvature + self._curvature(fitted, rows)
         return gradient, np.linalg.solve(curvature, gradient[..., None])[..., 0]
 
-
-def maximise(design: Basis, outcomes: Floats, start: Floats) -> Floats:
-    """The coefficients at the penalised maximum. An outcome with an infinite start keeps it."""
-    found, varying = start.copy(), np.flatnonzero(np.isfinite(start[:, 0]))
-    size = max(1, _CHUNK // max(design.basis.size, design.shares.size))
-    for first in range(0, varying.size, size):
-        some = varying[first : first + size]
-        found[some] = _newton(design, outcomes[some], start[some], design.logits(start[some]))
-    return found
+    def _curvature(self, variances: Floats, rows: slice) -> Floats:
+        """`(times, columns, columns)`: that of some rows, from their p(1 - p)."""
+        if self._products is None:
+            return (self._weighted[:, rows] * variances[:, None]) @ self._basis[:, rows].T
+        return (variances @ self._products[:, rows].T)[:, self._pairs]
 
 
-def _newton(design: Basis, outcomes: Floats, start: Floats, logits: Floats) -> Floats:
-    """Newton's method with step halving, from the coefficients `start` and the `logits` there.
+@functools.cache
+def _pairs(columns: int) -> Ints:
+    """`(columns, columns)`: a number for each pair of columns, along the lower triangle."""
+    row, column = np.indices((columns, columns))
+    larger = np.maximum(row, column)
+    return larger * (larger + 1) // 2 + np.minimum(row, column)
 
-    Each outcome drops out of the `active` ones when it has converged.
+
+def maximise(likelihood: Likelihood, start: Floats) -> Floats:
+    """The coefficients at the maximum, by Newton's method with step halving.
+
+    An outcome with an infinite start keeps it. The others are `active` until they converge.
     """
-
-    def objective(coefficients: Floats, logits: Floats) -> Floats:
-        return loss(logits, outcomes) @ design.shares + design.penalty(coefficients)
-
-    found, active = start.copy(), np.arange(len(start))
-    current, value = start, None
+    found, active = start.copy(), np.flatnonzero(np.isfinite(start[:, 0]))
+    if not active.size:
+        return found
+    gradient, step = likelihood.newton_step(found[active], active)
     for _ in range(_MOST_STEPS):
-        fitted = expit(logits)
-        gradient, step = design.newton_step(current, outcomes - fitted, fitted * (1 - fitted))
-        unconverged = (step * gradient).sum(axis=1) > _DECREMENT
-        change = design.logits(step)
-        # The curvature grows at most e-fold for a unit of logit, so a shorter step always gains.
-        if np.abs(change).max() > 1.75:
-            before = objective(current, logits) if value is None else value
-            for _ in range(60):
-                value = objective(current + step, logits + change)
-                worse = value > before + 1e-15
-                if not worse.any():
-                    break
-                step[worse] /= 2
-                change[worse] /= 2
-        else:
-            value = None
-        found[active] = current = current + step
-        if not unconverged.any():
-            break
-        logits = logits + change
-        if not unconverged.all():
-            active, current, logits, outcomes = (
-                each[unconverged] for each in (active, current, logits, outcomes)
+        rise, change = (step * gradient).sum(axis=1), likelihood.largest_change(step)
+        if (converged := rise <= _DECREMENT).any():
+            found[active] += step * (converged & (change <= _SAFE_CHANGE))[:, None]
+            if converged.all():
+                break
+            active, gradient, step, rise, change = (
+                each[~converged] for each in (active, gradient, step, rise, change)
             )
-            value = None
+        new_gradient, new_step = likelihood.newton_step(found[active] + step, active)
+        # Before its peak along the step, the likelihood gains at least `gain`. After it, it loses
+        # at most the slope at the step's end.
+        gain, fall = rise * np.log1p(change) / (2 * change), -(step * new_gradient).sum(axis=1)
+        taken = ((change <= _SAFE_CHANGE) | (fall <= gain))[:, None]
+        found[active] += step * taken
+        gradient, step = (
+            np.where(taken, new_gradient, gradient),
+            np.where(taken, new_step, step / 2),
+        )
     return found
