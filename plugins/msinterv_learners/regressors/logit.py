@@ -71,8 +71,11 @@ class Logit:
 
 def mean_logits(outcomes: Floats, shares: Floats) -> Floats:
     """`(times,)`: the logit of each outcome's mean, with weights that are `shares` of 1."""
+    means = outcomes @ shares
+    # One less the mean would not be exactly 0 for an outcome that is always 1.
+    rest = (1 - outcomes) @ shares if means.max(initial=0) > 0.99 else 1 - means
     with np.errstate(divide="ignore"):
-        return np.log(outcomes @ shares) - np.log((1 - outcomes) @ shares)
+        return np.log(means) - np.log(rest)
 
 
 def intercepts_with_offsets(offsets: Floats, outcomes: Floats, shares: Floats) -> Floats:

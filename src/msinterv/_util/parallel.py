@@ -60,7 +60,7 @@ def _someone_is_watching() -> bool:
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _workers(n_jobs: int | None, large: bool) -> int:
+def _requested(n_jobs: int | None, large: bool) -> int:
     if n_jobs is not None:
         if n_jobs == 0 or n_jobs != int(n_jobs):
             raise DataError(f"n_jobs must be a number of workers, or -1 for all; not {n_jobs!r}.")
@@ -74,6 +74,15 @@ def _workers(n_jobs: int | None, large: bool) -> int:
         if configured is not None or backend.default_n_jobs != 1:
             return int(configured or backend.default_n_jobs)
     return -1 if large else 1
+
+
+def workers(n_jobs: int | None, large: bool) -> int:
+    """How many tasks `run` has under way at once."""
+    if (requested := _requested(n_jobs, large)) > 0:
+        return requested
+    import joblib
+
+    return int(joblib.effective_n_jobs(requested))
 
 
 def _backend_is_chosen() -> bool:
@@ -143,7 +152,7 @@ def run(
     takes every core and any other takes one. With `progress=None` a bar appears after two
     seconds, on a terminal or in a notebook. Tasks that `prefer="here"` never leave this process.
     """
-    workers = _workers(n_jobs, large)
+    workers = _requested(n_jobs, large)
     results: Iterable[_T]
     if workers == 1 or total <= 1 or (prefer == "here" and _backend_is_chosen()):
         results = (function(*task) for task in tasks)

@@ -1,8 +1,11 @@
-"""Evaluating strategies with the engine in `history/`, one fold at a time."""
+"""Evaluating strategies with the engine in `history/`, each in each fold as one task."""
 
+import collections
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
+import attrs
 import numpy as np
 
 from msinterv._util import parallel
@@ -12,16 +15,19 @@ from msinterv.data.courses import courses_of
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.blocks import by_code
 from msinterv.engine.fitting.working_models import LARGE_COHORT, Fits
-from msinterv.engine.history.following import Follower
+from msinterv.engine.history.following import Follower, Outcome
 from msinterv.engine.history.hazards import FittedHazards
 from msinterv.engine.history.population import EVERYONE, Population
 from msinterv.engine.history.weights import OVER
+from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.subject_values import Part, Summariser
 from msinterv.engine.warning_counts import WarningCounts
 
 # The cells of more rows would take gigabytes, so they are cut again when they are needed.
 _MOST_ROWS_KEPT = 7_000_000
+# Each task holds a cell of every subject. With more, tasks run side by side only on request.
+_MOST_SIDE_BY_SIDE = 500_000
 
 
 def follower_of(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> Follower:
@@ -39,9 +45,10 @@ def propensity_scores(analysis: Analysis, fits: Fits, repeat: int) -> Floats:
     """`(codes, subjects)`: each first treatment's probability, by the held-out fits."""
     assert fits.models is not None
     split, found = analysis.splits[repeat], np.zeros((1, 1))
+    blocks = fits.models.person_time.blocks
     for fold in np.unique(split).tolist():
         hazards = FittedHazards(fits.models, fits.current[repeat, fold], keeps_cells=False)
-        found = found + hazards.first_treatment() * (split == fold)
+        found = found + np.hstack(list(map(hazards.first_treatment, blocks))) * (split == fold)
     return found
 
 
@@ -53,53 +60,91 @@ def population_of(analysis: Analysis, fits: Fits, repeat: int) -> Population | N
     return Population.of(wanted, analysis.cohort, scores, analysis.group)
 
 
-def parts(analysis: Analysis, fits: Fits) -> Iterator[Part]:
-    """Every strategy's values, for each group in each fold."""
-    folds = parallel.run(
-        _parts_of_fold,
-        ((analysis, fits, *part) for part in fits.current),
-        total=len(fits.current),
+def parts(
+    analysis: Analysis, fits: Fits, estimands: Sequence[Payoffs]
+) -> Iterator[tuple[Payoffs, Strategy, Part]]:
+    """Each estimand's values under each strategy, for each group in each fold."""
+    strategies, subjects = analysis.targets.strategies, len(analysis.cohort)
+    large = LARGE_COHORT <= subjects <= _MOST_SIDE_BY_SIDE
+    # Estimands share the forward pass, so they are parted only to give idle workers something.
+    spare = math.ceil(
+        parallel.workers(analysis.n_jobs, large) / len(fits.current) / len(strategies)
+    )
+    shares = np.array_split(np.arange(len(estimands)), min(spare, len(estimands)))
+    folds = (_Fold(analysis, fits, estimands, *each) for each in fits.current)
+    keys = list(itertools.product(fits.current, strategies, shares))
+    results = parallel.run(
+        _Fold.follow,
+        ((fold, strategy, share) for fold in folds for strategy in strategies for share in shares),
+        total=len(keys),
         label="Value regressions",
         n_jobs=analysis.n_jobs,
         progress=analysis.progress,
-        large=len(analysis.cohort) >= LARGE_COHORT,
+        large=large,
     )
-    return itertools.chain.from_iterable(folds)
+    softened: dict[tuple[object, str], set[int]] = collections.defaultdict(set)
+    for (fold, strategy, share), (found, outlived) in zip(keys, results, strict=True):
+        # A subject counts once in a fold, however many strategies come across them.
+        for role, who in outlived.items():
+            found[0][0].counts.softened[role] = len(who - softened[fold, role])
+            softened[fold, role] |= who
+        for at, groups in zip(share, found, strict=True):
+            yield from ((estimands[at], strategy, part) for part in groups)
 
 
-def _parts_of_fold(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> list[Part]:
-    cohort, held_out = analysis.cohort, analysis.splits[repeat] == fold
-    groups = by_code(np.flatnonzero(held_out), analysis.group[held_out])
-    covariates = Rows.of(cohort.covariates)
-    summarisers = [
-        Summariser(analysis.targets, courses_of(cohort, each), covariates.take(each))
-        for each in groups
-    ]
-    found = [Part(repeat, rows, [], WarningCounts()) for rows in groups]
-    # The first group carries the counts of the whole fold.
-    counts = found[0].counts
-    follower = follower_of(analysis, fits, repeat, fold)
-    population = population_of(analysis, fits, repeat)
+class _Fold:
+    """What the strategies share in one fold."""
 
-    def follow(strategy: Strategy) -> None:
-        outcome, name = follower.follow(strategy), strategy.name
+    def __init__(
+        self, analysis: Analysis, fits: Fits, estimands: Sequence[Payoffs], repeat: int, fold: int
+    ) -> None:
+        self._cohort, self._estimands, self._repeat = analysis.cohort, estimands, repeat
+        self._held_out = held_out = analysis.splits[repeat] == fold
+        self._follower = follower_of(analysis, fits, repeat, fold)
+        self._population = population_of(analysis, fits, repeat)
+        self._groups = by_code(np.flatnonzero(held_out), analysis.group[held_out])
+        covariates = Rows.of(analysis.cohort.covariates)
+        members = [(courses_of(self._cohort, each), covariates.take(each)) for each in self._groups]
+        self._summarisers = [
+            [Summariser(attrs.evolve(analysis.targets, payoffs=payoffs), *each) for each in members]
+            for payoffs in estimands
+        ]
+
+    def follow(
+        self, strategy: Strategy, chosen: Ints
+    ) -> tuple[list[list[Part]], dict[str, set[int]]]:
+        """The parts, for each of the `chosen` estimands and each group; and who was `softened`."""
+        with parallel.single_threaded_blas():
+            outcome = self._follower.follow(strategy, [self._estimands[at] for at in chosen])
+        found = []
+        for at, followed in zip(chosen, outcome.followed, strict=True):
+            averaged = followed if self._population is None else self._population.averaged(followed)
+            found.append(
+                [
+                    Part(
+                        self._repeat,
+                        rows,
+                        [summarise(strategy, averaged.take(rows))],
+                        WarningCounts(),
+                    )
+                    for summarise, rows in zip(self._summarisers[at], self._groups, strict=True)
+                ]
+            )
+        # The first group carries the counts of the whole fold.
+        found[0][0].counts.regressions.update(outcome.notes)
+        if chosen[0] == 0:
+            self._count(found[0][0].counts, strategy.name, outcome)
+        return found, {k: v.copy() for k, v in self._follower.hazards.softened.copy().items()}
+
+    def _count(self, counts: WarningCounts, name: str, outcome: Outcome) -> None:
+        cohort, held_out = self._cohort, self._held_out
         counts.stays[name, cohort.model.initial] = int(held_out.sum())
         counts.forced[name, cohort.model.initial] = int(outcome.forced[held_out].sum())
-        counts.unsupported[name] = float(cohort.weights * held_out @ outcome.unsupported)
+        counts.unsupported[name] = float((cohort.weights * outcome.unsupported)[held_out].sum())
         if outcome.smooth:
             counts.smoothed[name] = None
         if outcome.idle_trigger:
             counts.idle_triggers[name] = outcome.idle_trigger
-        followed = outcome.followed if population is None else population.averaged(outcome.followed)
-        for summarise, part in zip(summarisers, found, strict=True):
-            part.values.append(summarise(strategy, followed.take(part.rows)))
-
-    with parallel.single_threaded_blas():
-        for strategy in analysis.targets.strategies:
-            follow(strategy)
-    counts.softened.update(follower.hazards.softened)
-    counts.regressions.update(follower.fit.notes)
-    return found
 
 
 def departures(analysis: Analysis, fits: Fits, strategy: Strategy) -> Iterator[tuple[Ints, Floats]]:

@@ -1,5 +1,7 @@
 """From the fitted hazards to every subject's influence values, by each strategy's engine."""
 
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import attrs
@@ -15,7 +17,8 @@ from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history.population import Population
 from msinterv.engine.history.scope import refuse_resampling
 from msinterv.engine.recursion.payoffs import Payoffs
-from msinterv.engine.subject_values import SubjectValues
+from msinterv.engine.strategy import Strategy
+from msinterv.engine.subject_values import Part, SubjectValues
 from msinterv.engine.warning_counts import WarningCounts
 from msinterv.engine.weight_bounds import scale_down
 
@@ -48,46 +51,80 @@ def evaluate_with_fallback(
 
 
 def evaluate(analysis: Analysis, fits: Fits) -> tuple[_Found, WarningCounts]:
-    if analysis.targets.payoffs.rewards.while_alive:
-        return _per_time_alive(analysis, fits)
-    targets, counts = analysis.targets, WarningCounts()
-    shape = len(analysis.cohort), len(analysis.labels), targets.payoffs.times.size
-    found = {
-        s.name: [SubjectValues.empty(*shape) for _ in analysis.splits] for s in targets.strategies
-    }
-    others = [each for each in targets.strategies if not each.along_history]
-    engines = (by_recursion.parts, others), (along_history.parts, targets.along_history)
-    with parallel.single_threaded_blas():
-        for parts, strategies in engines:
-            if not strategies:
-                continue
-            for part in parts(analysis.with_targets(strategies=strategies), fits):
-                counts.update(part.counts)
-                group = int(analysis.group[part.rows[0]])
-                for strategy, values in zip(strategies, part.values, strict=True):
-                    found[strategy.name][part.repeat].add(group, part.rows, values)
-    forget_scratch()
-    if targets.max_weight is None and analysis.splits[0].any():
-        for strategy in (each for each in targets.strategies if each.has_influence_function):
-            for whole in found[strategy.name]:
-                _bound_held_out_weights(analysis, whole)
-    for repeat in range(len(analysis.splits)):
-        if (population := along_history.population_of(analysis, fits, repeat)) is not None:
-            for splits in found.values():
-                _allow_for_membership(analysis, splits[repeat], population)
+    (found,), counts = evaluate_each(analysis, fits, [analysis.targets.payoffs])
     return found, counts
 
 
-def _per_time_alive(analysis: Analysis, fits: Fits) -> tuple[_Found, WarningCounts]:
-    """`evaluate` for a ratio of two means, whose influence values are those of its tangent."""
-    old, totals = analysis.targets.payoffs, analysis.group_weights()[:, None]
+def evaluate_each(
+    analysis: Analysis, fits: Fits, estimands: Sequence[Payoffs]
+) -> tuple[list[_Found], WarningCounts]:
+    """`evaluate` for several estimands at the same times, which share what work they can."""
+    old = analysis.targets.payoffs
 
-    def evaluated(rewards: Rewards) -> tuple[_Found, WarningCounts]:
-        payoffs = Payoffs.of(old.model, old.grid, rewards, old.times)
-        return evaluate(analysis.with_targets(payoffs=payoffs), fits)
+    def paying(rewards: Rewards) -> Payoffs:
+        return Payoffs.of(old.model, old.grid, rewards, old.times)
 
-    found, counts = evaluated(attrs.evolve(old.rewards, while_alive=False))
-    alive, _ = evaluated(Rewards(label="Time", per_time=dict.fromkeys(old.model.transient, 1.0)))
+    if not any(each.rewards.while_alive for each in estimands):
+        return _means(analysis, fits, estimands)
+    counted = [paying(attrs.evolve(each.rewards, while_alive=False)) for each in estimands]
+    time = paying(Rewards(label="Time", per_time=dict.fromkeys(old.model.transient, 1.0)))
+    (*found, alive), counts = _means(analysis, fits, [*counted, time])
+    for payoffs, own in zip(estimands, found, strict=True):
+        if payoffs.rewards.while_alive:
+            _divide_by_time_alive(analysis, own, alive)
+    return found, counts
+
+
+def _means(
+    analysis: Analysis, fits: Fits, estimands: Sequence[Payoffs]
+) -> tuple[list[_Found], WarningCounts]:
+    targets, counts = analysis.targets, WarningCounts()
+    shape = len(analysis.cohort), len(analysis.labels), targets.payoffs.times.size
+    found = {
+        payoffs: {
+            s.name: [SubjectValues.empty(*shape) for _ in analysis.splits]
+            for s in targets.strategies
+        }
+        for payoffs in estimands
+    }
+    with parallel.single_threaded_blas():
+        for payoffs, strategies, part in _parts(analysis, fits, estimands):
+            counts.update(part.counts)
+            group = int(analysis.group[part.rows[0]])
+            for strategy, values in zip(strategies, part.values, strict=True):
+                found[payoffs][strategy.name][part.repeat].add(group, part.rows, values)
+    forget_scratch()
+    repeats = range(len(analysis.splits))
+    populations = [along_history.population_of(analysis, fits, each) for each in repeats]
+    for payoffs, strategy, repeat in itertools.product(estimands, targets.strategies, repeats):
+        own, values = analysis.with_targets(payoffs=payoffs), found[payoffs][strategy.name][repeat]
+        if targets.max_weight is None and own.splits[0].any() and strategy.has_influence_function:
+            _bound_held_out_weights(own, values)
+        if (population := populations[repeat]) is not None:
+            _allow_for_membership(own, values, population)
+    return list(found.values()), counts
+
+
+def _parts(
+    analysis: Analysis, fits: Fits, estimands: Sequence[Payoffs]
+) -> Iterator[tuple[Payoffs, Sequence[Strategy], Part]]:
+    """From both engines: an estimand, some strategies, and some subjects' values under those."""
+    if others := [each for each in analysis.targets.strategies if not each.along_history]:
+        for payoffs in estimands:
+            own = analysis.with_targets(strategies=others, payoffs=payoffs)
+            for part in by_recursion.parts(own, fits):
+                # The engine comes across the same things for every estimand.
+                counts = part.counts if payoffs is estimands[0] else WarningCounts()
+                yield payoffs, others, attrs.evolve(part, counts=counts)
+    if followed := analysis.targets.along_history:
+        own = analysis.with_targets(strategies=followed)
+        for payoffs, strategy, part in along_history.parts(own, fits, estimands):
+            yield payoffs, [strategy], part
+
+
+def _divide_by_time_alive(analysis: Analysis, found: _Found, alive: _Found) -> None:
+    """Make each mean a ratio of two, whose influence values are those of its tangent."""
+    totals = analysis.group_weights()[:, None]
     for name, splits in found.items():
         for above, below in zip(splits, alive[name], strict=True):
             count, time = (_group_means(analysis, each)[analysis.group] for each in (above, below))
@@ -95,7 +132,6 @@ def _per_time_alive(analysis: Analysis, fits: Fits) -> tuple[_Found, WarningCoun
             above.influence[...] = rate + ratio(above.influence - rate * below.influence, time, 0.0)
             above.plug_in[...] = totals * ratio(above.plug_in, below.plug_in, 0.0)
             above.moments.clear()
-    return found, counts
 
 
 def _group_means(analysis: Analysis, found: SubjectValues) -> Floats:

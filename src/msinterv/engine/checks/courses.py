@@ -80,7 +80,7 @@ def _of_strategy(
         for forward, weights in follower.forward(schedule):
             if (
                 tick := weights.passage.cell.high
-            ) not in schedule.edges and tick < schedule.reports[-1]:
+            ) not in schedule.edges and tick < schedule.reports.ticks[-1]:
                 continue
             sums[tick].append(_support(forward, weights, cases * held_out))
             for move, each in diagnostics.move_totals(
@@ -88,7 +88,9 @@ def _of_strategy(
             ).items():
                 totals[move][tick] = totals[move].get(tick, 0.0) + each
     edges = timeline.times[[0, *sums]].clip(max=analysis.targets.payoffs.times[-1])
-    by_fold = np.array(list(sums.values())).reshape(len(sums), len(folds), 4)
+    by_fold = np.array(list(sums.values())).reshape(
+        len(sums), len(folds) * len(models.person_time.blocks), 4
+    )
     at_risk, total, squares = by_fold[:, :, :3].sum(axis=1).T
     columns = {
         "start": edges[:-1],
@@ -108,7 +110,7 @@ def _of_strategy(
 
 def _support(forward: Forward, weights: Weights, cases: Floats) -> Floats:
     """Among those with `cases`: the number at risk, and the weights' sum, squares and peak."""
-    cell, weighted = weights.passage.cell, forward.at_end(weights)[0] * cases
+    cell, weighted = weights.passage.cell, forward.at_end(weights)[0] * cases[forward.block]
     counted = cases[cell.subject] > 0
     stays = cell.stop == cell.high
     at_risk = np.count_nonzero(counted & stays & (weights.closing > OVER))

@@ -1,6 +1,7 @@
 """What a strategy asks for on the rows of a cell: its hazards, given what it remembers."""
 
 import math
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -26,6 +27,8 @@ _NUDGE = 1e-5
 class Memory:
     """What a strategy remembers from one cell to the next. Each array is `(subjects,)`.
 
+    They are those of one block.
+
     Attributes
     ----------
     excused, excused_at_once
@@ -41,20 +44,22 @@ class Memory:
         self.trigger_time: dict[Move, Floats] = {}
         self.ever_triggered: dict[Move, Floats] = {}
 
-    def idle_condition(self, rulebook: Rulebook) -> str:
-        """At the end: in words, why a condition makes no difference; or nothing."""
-        never = "never holds for anyone {}, up to the last report time"
-        if rulebook.has_excuse and not self.excused.any():
-            return never.format("at all")
-        if self.excused_at_once:
-            return "holds for everyone at time 0"
-        if not self.ever_triggered:
-            return ""
-        times = np.concatenate(list(self.ever_triggered.values()))
-        if not np.isfinite(times).any():
-            starts = all(origin == NOT_STARTED for origin, _ in self.ever_triggered)
-            return never.format("who is untreated" if starts else "who could make the change")
-        return "" if np.nanmax(times) else "holds for everyone at time 0"
+
+def idle_condition(rulebook: Rulebook, memories: Sequence[Memory]) -> str:
+    """In words, why a condition makes no difference; or nothing. From every block, at the end."""
+    never = "never holds for anyone {}, up to the last report time"
+    if rulebook.has_excuse and not any(each.excused.any() for each in memories):
+        return never.format("at all")
+    if all(each.excused_at_once for each in memories):
+        return "holds for everyone at time 0"
+    asked = [pair for each in memories for pair in each.ever_triggered.items()]
+    if not asked:
+        return ""
+    times = np.concatenate([when for _, when in asked])
+    if not np.isfinite(times).any():
+        starts = all(origin == NOT_STARTED for (origin, _), _ in asked)
+        return never.format("who is untreated" if starts else "who could make the change")
+    return "" if np.nanmax(times) else "holds for everyone at time 0"
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -94,7 +99,7 @@ class Decider:
         self._person_time, self._timeline = person_time, person_time.timeline
         # Whether any rule for leaving a treatment has a trigger, by its code.
         self.remembers = dict.fromkeys(person_time.treatments.labels.codes, False)
-        cell = person_time.cell(0, 1)
+        cell = person_time.cell(0, 1, person_time.blocks[0])
         now = self._now(cell, np.arange(len(cell)))
         for move in rulebook.moves:
             for _, rule in rulebook.rules(move):
@@ -120,15 +125,15 @@ class Decider:
 
     def excused(self, cell: Cell, memory: Memory) -> Bools:
         """`(rows,)`: whether `unless` has held by the opening of each."""
-        met = memory.excused[cell.subject]
         if not self.rulebook.has_excuse:
-            return met
+            return np.zeros(len(cell), dtype=bool)
+        met = memory.excused[cell.position]
         for position, protocol in enumerate(self.rulebook.protocols):
             rows = np.flatnonzero(~met & (self.rulebook.part[cell.subject] == position))
             if protocol.unless is not None and rows.size:
                 met[rows] = protocol.unless(self._now(cell, rows))
         met = running(np.logical_or, met, cell.is_first)
-        memory.excused[cell.subject[met]] = True
+        memory.excused[cell.position[met]] = True
         memory.excused_at_once |= cell.low == self._timeline.zero and bool(met.all())
         return met
 
@@ -258,7 +263,7 @@ class Decider:
 def _first_held(cell: Cell, rows: Ints, move: Move, times: Floats, memory: Memory) -> Floats:
     """`(rows,)`: the earliest of the `times` since the subject came to the move's origin."""
     carried = memory.trigger_time.setdefault(move, np.full(memory.excused.size, np.inf))
-    subject, enters = cell.subject[rows], cell.before[rows] != move[0]
+    subject, enters = cell.position[rows], cell.before[rows] != move[0]
     goes_on = cell.is_first[rows] & ~enters
     times[goes_on] = np.minimum(times[goes_on], carried[subject[goes_on]])
     times = running(np.minimum, times, enters | cell.is_first[rows])

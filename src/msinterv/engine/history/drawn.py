@@ -110,9 +110,9 @@ class Drawn:
         left = size * start / np.where(falls, start - stop, 1.0) - gone
         return np.where(falls & (size > 0), left.clip(1), np.inf)
 
-    def moved(self, cell: Cell) -> Floats:
-        """`(subjects,)`: the change in the probability of starting in the cell."""
-        return self._change[self._place[cell.low]] - self._change[self._place[cell.high]]
+    def moved(self, low: int, high: int) -> Floats:
+        """`(subjects,)`: the change in the probability of starting in a cell."""
+        return self._change[self._place[low]] - self._change[self._place[high]]
 
 
 def _interpolated(curves: Floats, columns: Floats) -> Floats:

@@ -10,20 +10,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv.contracts.estimand import Rewards, amounts
+from msinterv.contracts.estimand import amounts
 from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED, Move, state_of
 from msinterv.data import payments
 from msinterv.data.payments import Payments
 from msinterv.engine.history.person_time import Cell, PersonTime
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.situations import Situations
+from msinterv.engine.recursion.payoffs import Payoffs
 
 
 class Earnings:
     """Those of one estimand under one strategy."""
 
-    def __init__(self, person_time: PersonTime, rewards: Rewards, rulebook: Rulebook) -> None:
-        self._person_time, self._rewards = person_time, rewards
+    def __init__(self, person_time: PersonTime, payoffs: Payoffs, rulebook: Rulebook) -> None:
+        self._person_time, self.payoffs = person_time, payoffs
+        rewards = self._rewards = payoffs.rewards
         cohort, self._model = person_time.cohort, person_time.cohort.model
         decided = rulebook.moves if self._model.treatment is None else [(NOT_STARTED, FIRST_DRUG)]
         self._decided = {(self._state(origin), self._state(target)) for origin, target in decided}
@@ -71,9 +73,8 @@ class Earnings:
         own = cell.subject * self._span + cell.stop if self._keys else np.empty(0, dtype=np.intp)
         for paid, keys in zip(self._at_row_ends, self._keys, strict=True):
             ticks = keys % self._span
-            if (
-                inside := np.flatnonzero((cell.low < ticks) & (ticks <= cell.high))
-            ).size and own.size:
+            inside = np.flatnonzero((cell.low < ticks) & (ticks <= cell.high))
+            if inside.size and own.size:
                 rows = own.searchsorted(keys[inside]).clip(max=own.size - 1)
                 here = cell.subject[rows] == paid.subject[inside]
                 yield rows[here], paid.take(inside[here])
@@ -85,9 +86,17 @@ class Earnings:
         not_yet = situations.cell.first[situations.rows] < self._done[situations.subjects]
         return not_yet & (self._state(situations.state.code) != self._once)
 
-    def after_first_event(self, cell: Cell, rows: Ints) -> Bools | bool:
-        """`(rows,)`: whether a first event, after which nothing is paid, has come by their ends."""
-        return self._done is not None and cell.stop[rows] >= self._done[cell.subject[rows]]
+    def for_endings(self, cell: Cell, rows: Ints, times: Floats) -> Floats:
+        """`(times, rows)`: the rewards on rows that end in an event."""
+        model, subjects = self._model, cell.subject[rows]
+        when, found = self._person_time.ends[subjects], np.zeros((times.size, rows.size))
+        moves = cell.label[rows].astype(np.intp) * len(model.absorbing) + cell.ending[rows]
+        for move in np.flatnonzero(np.bincount(moves)).tolist():
+            (label, cause), some = divmod(move, len(model.absorbing)), moves == move
+            pair = self._state(label), model.absorbing[cause]
+            found[:, some] = self._rewards.paid(*pair, when[some], times).T
+        # Nothing is paid after a first event.
+        return found if self._done is None else found * (cell.stop[rows] < self._done[subjects])
 
     def for_move(
         self, move: Move, cell: Cell, rows: Ints, when: Floats

@@ -1,31 +1,38 @@
 """Following each strategy through the cells and back, under the fits of one fold."""
 
+import collections
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.frames import arrays_of
 from msinterv.contracts.protocol import PREVENTED, Protocol
 from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.history.decisions import Decider
+from msinterv.engine.history.backward import Backward
+from msinterv.engine.history.decisions import Decider, idle_condition
 from msinterv.engine.history.drawn import Drawn
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.hazards import FittedHazards
-from msinterv.engine.history.regressions import Fitter, bounds_of
+from msinterv.engine.history.own_start import OwnStart, Untreated
+from msinterv.engine.history.regressions import Fitter
+from msinterv.engine.history.report_times import ReportTimes
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.scope import protocols_of
-from msinterv.engine.history.situations import State, entering
 from msinterv.engine.history.terms import CellTerms
-from msinterv.engine.history.values import Ahead, Backward, Setting, Value, evaluated
+from msinterv.engine.history.values import Setting
 from msinterv.engine.history.weights import Forward, Weights
 from msinterv.engine.prediction import Hazards
 from msinterv.engine.recursion.influence import Followed
+from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import ExitOrder, Strategy
 from msinterv.engine.timegrid.clock import knots_of
+
+# By the ticks of each cell, in order: what gives the terms of each of its blocks.
+_Cells: TypeAlias = dict[tuple[int, int], list[Callable[[], CellTerms]]]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -36,27 +43,25 @@ class Schedule:
     ----------
     edges
         Those of its cells.
-    reports
-        `(times,)`: the tick after each report time.
     smooth
         Whether the hazard of a move must take no notice of visits.
     """
 
     decider: Decider
-    earnings: Earnings
     edges: Ints
-    reports: Ints
+    reports: ReportTimes
     smooth: bool = False
 
     def cells(self) -> Iterator[tuple[int, int, bool]]:
         """The ticks at the ends of each, and whether it is whole.
 
-        A report time within a cell gets a shorter cell of its own, which no other time sees.
+        A regressed time within a cell gets a shorter cell of its own, which no other time sees.
         """
+        ticks = self.reports.ticks[self.reports.regressed]
         for low, high in itertools.pairwise(self.edges.tolist()):
-            inside = self.reports[(low < self.reports) & (self.reports < high)]
+            inside = ticks[(low < ticks) & (ticks < high)]
             yield from ((low, tick, False) for tick in dict.fromkeys(inside.tolist()))
-            if high > self.reports[-1]:
+            if high > ticks[-1]:
                 return
             yield low, high, True
 
@@ -67,17 +72,22 @@ class Outcome:
 
     Attributes
     ----------
+    followed
+        For each estimand.
     forced, unsupported
         `(subjects,)`: as in `Drawn` and `Forward`.
     idle_trigger
         In words, why a rule's condition makes no difference; or nothing.
+    notes
+        Those of the regressions.
     """
 
-    followed: Followed
+    followed: list[Followed]
     forced: Bools
     unsupported: Floats
     smooth: bool
     idle_trigger: str
+    notes: dict[str, None]
 
 
 class Follower:
@@ -96,8 +106,8 @@ class Follower:
     ) -> None:
         assert analysis.regressor is not None
         self._analysis, self.hazards, self._at_baseline = analysis, hazards, at_baseline
-        self._payoffs, self._person_time = analysis.targets.payoffs, hazards.models.person_time
-        self.fit = Fitter(
+        self._person_time = hazards.models.person_time
+        self._fit = Fitter(
             regressor=analysis.regressor,
             training=analysis.training(repeat, fold),
             weights=analysis.cohort.weights,
@@ -114,159 +124,128 @@ class Follower:
         if grace := max(each.grace for each in rulebook.protocols):
             knots = np.union1d(knots, [0.0, grace])
         edges, named = timeline.with_named_times(self._person_time.edges, knots)
-        reports = timeline.tick_after(self._payoffs.times)
+        times = self._analysis.targets.payoffs.times
+        reports = ReportTimes.of(times, timeline.tick_after(times), edges)
         drawn = None
         if parts := rulebook.drawn:
-            ticks = np.union1d(edges[edges <= reports[-1]], reports).tolist()
-            drawn = Drawn(self._analysis, timeline, ticks, named)
+            ticks = np.union1d(edges[edges <= reports.ticks[-1]], reports.ticks[reports.regressed])
+            drawn = Drawn(self._analysis, timeline, ticks.tolist(), named)
             drawn.draw(parts, strategy.exit_order, self._at_baseline[strategy.exit_order])
         decider = Decider(rulebook, self._person_time, named, drawn)
-        schedule = Schedule(
-            decider=decider,
-            earnings=Earnings(self._person_time, self._payoffs.rewards, rulebook),
-            edges=edges,
-            reports=reports,
-        )
+        schedule = Schedule(decider=decider, edges=edges, reports=reports)
         if any(each.nearly_all for each in self.hazards.models.at_visits.values()):
             moves = set().union(*(each.between_visits for each, _ in self.forward(schedule)))
             schedule = attrs.evolve(schedule, smooth=bool(moves))
         return schedule
 
     def forward(self, schedule: Schedule) -> Iterator[tuple[Forward, Weights]]:
-        """Each of the schedule's cells, with the weights as they stand at its end."""
-        main = Forward(schedule.decider, self.hazards, schedule.edges, schedule.smooth)
-        cuts = schedule.decider.rulebook.cuts
-        for low, high, whole in schedule.cells():
-            forward = main if whole else main.branch()
-            yield forward, forward.through(self.hazards.cell(low, high, cuts))
+        """Each block of subjects in each cell, with the weights as they stand at the cell's end."""
+        decider = schedule.decider
+        for block in self._person_time.blocks:
+            main = Forward(decider, self.hazards, schedule.edges, schedule.smooth, block)
+            for low, high, whole in schedule.cells():
+                forward = main if whole else main.branch()
+                cell = self.hazards.cell(low, high, block, decider.rulebook.cuts)
+                yield forward, forward.through(cell)
 
-    def follow(self, strategy: Strategy) -> Outcome:
+    def follow(self, strategy: Strategy, estimands: Sequence[Payoffs]) -> Outcome:
+        """One pass forward, and one backward for each estimand. They share their report times."""
         schedule, subjects = self.schedule(strategy), len(self._analysis.cohort)
-        decider, forward = schedule.decider, None
-        terms: list[Callable[[], CellTerms]] = []
-        weight, peak, censoring = np.ones((3, schedule.reports.size, subjects))
+        decider, drawn = schedule.decider, schedule.decider.drawn
+        earnings = [Earnings(self._person_time, each, decider.rulebook) for each in estimands]
+        cells: _Cells = collections.defaultdict(list)
+        weight, peak, censoring = at_reports = np.ones((3, schedule.reports.times.size, subjects))
+        unsupported, memories = np.zeros(subjects), {}
         for forward, weights in self.forward(schedule):
-            terms.append(self._terms(forward, weights, schedule))
-            if (here := schedule.reports == weights.passage.cell.high).any():
-                weight[here], peak[here], censoring[here] = forward.at_end(weights)
-            # A large cohort has no room for two cells at once, here or on the way back.
-            del weights
-        drawn, unsupported, idle_trigger = decider.drawn, np.zeros(subjects), ""
-        if forward is not None:
-            unsupported, idle_trigger = (
-                forward.unsupported,
-                forward.memory.idle_condition(decider.rulebook),
-            )
-        del forward
-        value, influence, starts = self._backward(schedule, terms)
+            cell = weights.passage.cell
+            cells[cell.low, cell.high].append(self._terms(forward, weights, schedule, earnings))
+            self._record(at_reports, forward, weights, schedule.reports)
+            unsupported[forward.block], memories[cell.block] = forward.unsupported, forward.memory
+        idle_trigger = idle_condition(decider.rulebook, [*memories.values()]) if memories else ""
+        fit = attrs.evolve(self._fit, notes={})
+        passes, followed = self._backward(schedule, cells, earnings, fit), []
         if drawn is not None:
-            influence += self._own_start(schedule, drawn, starts)
-        followed = Followed(
-            value=(value + schedule.earnings.before(0, self._payoffs.times)).T,
-            correction=(influence - value).T,
-            weight=weight.T,
-            peak=peak.T,
-            inverse_censoring=censoring.T,
-            adherence=None if drawn is None else drawn.adherence,
-        )
+            self._add_own_starts(schedule, drawn, passes)
+        while passes:
+            value, correction = passes.pop(0).totals()
+            followed.append(
+                Followed(
+                    value=value.T,
+                    correction=correction.T,
+                    weight=weight.T,
+                    peak=peak.T,
+                    inverse_censoring=censoring.T,
+                    adherence=None if drawn is None else drawn.adherence,
+                )
+            )
         return Outcome(
             followed=followed,
             forced=np.zeros(subjects, dtype=bool) if drawn is None else drawn.forced,
             unsupported=unsupported,
             smooth=schedule.smooth,
             idle_trigger=idle_trigger,
+            notes=fit.notes,
         )
 
+    def _record(
+        self, at_reports: Floats, forward: Forward, weights: Weights, reports: ReportTimes
+    ) -> None:
+        """Fill in `Forward.at_end`, `(3, times, subjects)`, for the report times in this cell."""
+        high, times = weights.passage.cell.high, self._person_time.timeline.times
+        columns = reports.served_by(reports.ending_at(high))
+        if columns.stop == columns.start:
+            return
+        for found, values in zip(at_reports, forward.at_end(weights), strict=True):
+            found[columns, forward.block] = values
+        for at in range(columns.start, columns.stop):
+            if reports.ticks[at] < high:
+                subjects, values = weights.just_before(reports.ticks[at], times)
+                at_reports[0, at, subjects] = values
+
     def _terms(
-        self, forward: Forward, weights: Weights, schedule: Schedule
+        self, forward: Forward, weights: Weights, schedule: Schedule, earnings: Sequence[Earnings]
     ) -> Callable[[], CellTerms]:
         """What gives a cell's terms on the way back. A large cohort works them out again then."""
-        setting, cell = (
-            (schedule.decider, self._person_time, schedule.earnings),
-            weights.passage.cell,
-        )
+        setting = schedule.decider, self._person_time, earnings
         if self.hazards.keeps_cells:
             terms = CellTerms.of(weights, *setting)
             return lambda: terms
-        again, place = forward.before_latest, (cell.low, cell.high, cell.cuts)
-        return lambda: CellTerms.of(again().through(self.hazards.cell(*place)), *setting)
+        again, key = forward.before_latest, weights.passage.cell.key
+        return lambda: CellTerms.of(again().through(self.hazards.cell(*key)), *setting)
 
     def _backward(
-        self, schedule: Schedule, cells: list[Callable[[], CellTerms]]
-    ) -> tuple[Floats, Floats, dict[tuple[int, int], tuple[slice, Mapping[State, Value]]]]:
-        """V at time 0 and the influence values, `(times, subjects)`; and V at each cell's start."""
-        times, reports, subjects = self._payoffs.times, schedule.reports, len(self._analysis.cohort)
-        setting = Setting(
-            self.hazards.models, self._payoffs, self.fit, schedule.decider, schedule.earnings
-        )
-        influence, starts = np.zeros((times.size, subjects)), {}
-        # What has been settled at each edge, in the order of the report times.
-        settled: dict[int, list[Ahead]] = {}
+        self, schedule: Schedule, cells: _Cells, earnings: Sequence[Earnings], fit: Fitter
+    ) -> list[Backward]:
+        """Take each estimand through the cells, which are used up."""
+        passes = [
+            Backward(Setting(self.hazards.models, fit, schedule.decider, each), schedule.reports)
+            for each in earnings
+        ]
         while cells:
-            terms = cells.pop()()
-            low, high = terms.cell.low, terms.cell.high
-            parts = settled.pop(high, [])
-            if (reports == high).any():
-                parts.insert(0, Ahead.at_report(times[reports == high], subjects))
-            ahead, first = Ahead.joined(parts), int(reports.searchsorted(high))
-            columns = slice(first, first + ahead.times.size)
-            found = Backward(terms, ahead, influence[columns], setting).run()
-            settled.setdefault(low, []).insert(0, found)
-            starts[low, high] = columns, found.values
-            del terms
-        at_once = Ahead.at_report(times[reports == 0], subjects)
-        return Ahead.joined([at_once, *settled.get(0, [])]).arrival, influence, starts
+            blocks = [terms() for terms in cells.popitem()[1]]
+            for each in passes:
+                each.through(blocks)
+            # A large cohort has no room for two cells at once.
+            del blocks
+        return passes
 
-    def _own_start(
-        self,
-        schedule: Schedule,
-        drawn: Drawn,
-        starts: Mapping[tuple[int, int], tuple[slice, Mapping[State, Value]]],
-    ) -> Floats:
-        """`(times, subjects)`: Σ δg̃(k)·m(k), the influence of one's own start on the law drawn.
-
-        m(k) is the value of treating in the cell k, given the baseline covariates, less that of
-        never treating. It is regressed on those who stay untreated until then, with their weights.
-        """
-        payoffs, person_time, cohort = self._payoffs, self._person_time, self._analysis.cohort
-        untreated, treated = cohort.model.transient
-        everyone, term = np.arange(len(cohort)), np.zeros((payoffs.times.size, len(cohort)))
-        if not any(drawn.moved(self.hazards.cell(*ticks)).any() for ticks in starts):
-            return term
+    def _add_own_starts(self, schedule: Schedule, drawn: Drawn, passes: Sequence[Backward]) -> None:
+        """Add the influence of each subject's own start of treatment on the law that is drawn."""
+        if not any(drawn.moved(low, high).any() for low, high, _ in schedule.cells()):
+            return
         protocol = Protocol(rules={(NOT_STARTED, FIRST_DRUG): PREVENTED}, starts_from_zero=True)
-        never = Rulebook("never", [(protocol, everyone)], person_time.treatments)
-        own_decider, cells, means = schedule.decider, [], []
-        decider = Decider(never, person_time, own_decider.named, None)
-        schedule = attrs.evolve(schedule, decider=decider)
-        baseline = arrays_of(self._analysis.at_baseline.covariates)
-        earned, weights = payoffs.earned(cohort).T, np.zeros(len(cohort))
-        for forward, weighed in self.forward(schedule):
-            cell = weighed.passage.cell
-            cells.append(self._terms(forward, weighed, schedule))
-            columns, values = starts[cell.low, cell.high]
-            times = payoffs.times[columns]
-            rows = np.flatnonzero(cell.is_first & (weighed.arriving > 0))
-            if np.abs(moved := drawn.moved(cell)).max() > 1e-12:
-                who = cell.subject[rows]
-                when = np.full(rows.size, person_time.timeline.times[cell.low])
-                treating, _ = entering(own_decider, cell, State(FIRST_DRUG), rows, when, when)
-                outcomes, theirs = earned[columns].copy(), weights.copy()
-                after = evaluated(values.get(treating.state), times.size, treating)
-                if (can_earn := schedule.earnings.can_earn(treating)) is not None:
-                    after *= can_earn
-                after += payoffs.rewards.paid(untreated, treated, when, times).T
-                outcomes[:, who] = after + schedule.earnings.before(cell.low, times)[:, who]
-                theirs[who] = weighed.arriving[rows]
-                if (used := np.flatnonzero(theirs * self.fit.training)).size:
-                    some = {name: each[used] for name, each in baseline.items()}
-                    bounds = bounds_of(payoffs, untreated, 0.0, times, outcomes[:, used])
-                    fitted = self.fit(some, used, theirs[used], outcomes[:, used], bounds)
-                    term[columns] += moved * fitted(baseline, len(cohort))
-                    means.append((columns, moved))
-            if cell.high in schedule.edges:
-                events = np.flatnonzero(cell.ending >= 0)
-                weights[cell.subject[events]] = weighed.closing[events]
-        if_never = self._backward(schedule, cells)[0] + schedule.earnings.before(0, payoffs.times)
-        for columns, moved in means:
-            term[columns] -= moved * if_never[columns]
-        return term
+        everyone = np.arange(len(self._analysis.cohort))
+        never = Rulebook("never", [(protocol, everyone)], self._person_time.treatments)
+        decider = Decider(never, self._person_time, schedule.decider.named, None)
+        untreated = attrs.evolve(schedule, decider=decider)
+        earnings = [each.setting.earnings for each in passes]
+        cells: _Cells = collections.defaultdict(list)
+        arrivals = collections.defaultdict(list)
+        for forward, weights in self.forward(untreated):
+            ticks = weights.passage.cell.low, weights.passage.cell.high
+            cells[ticks].append(self._terms(forward, weights, untreated, earnings))
+            arrivals[ticks].append(Untreated.of(weights))
+        own_start = OwnStart(self._analysis, schedule.decider, schedule.reports, schedule.edges)
+        others = self._backward(untreated, cells, earnings, passes[0].setting.fit)
+        for own, if_never in zip(passes, others, strict=True):
+            own.augmentation += own_start.influence(own, arrivals, if_never.value)

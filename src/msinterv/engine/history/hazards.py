@@ -1,9 +1,8 @@
 """The fitted hazards on the rows of a cell. Strategies that share a cell share these."""
 
 import itertools
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +15,8 @@ from msinterv.engine.history.person_time import CONTINUES, Cell, Cuts
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.prediction import checked_curves
 from msinterv.engine.recursion.laws import CERTAIN_STEP
+
+_T = TypeVar("_T")
 
 RowHazards: TypeAlias = Mapping[str, Hazard]
 """By role: the hazards given the current covariates."""
@@ -50,52 +51,46 @@ def between_ticks(
 class FittedHazards:
     """One fold's fits.
 
-    `softened` counts, by role, the rows that outlive a step which the fit holds certain.
+    Attributes
+    ----------
+    softened
+        By role, the subjects who outlive a step which the fit holds certain.
     """
 
     def __init__(self, models: RowModels, fits: RowHazards, keeps_cells: bool) -> None:
         """Without `keeps_cells`, a cell and its hazards are worked out whenever they are needed."""
         self.models, self._fits, self.timeline = models, fits, models.person_time.timeline
-        self.keeps_cells, self._cells = keeps_cells, dict[tuple[int, int, Cuts], Cell]()
-        self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
+        self.keeps_cells, self._kept = keeps_cells, dict[tuple[object, ...], Any]()
         self._by_period: dict[str, Floats] = {}
-        self._softened: dict[str, set[int]] = {}
+        self._pools: dict[tuple[str, int, bytes], tuple[int, int]] = {}
+        self.softened: dict[str, set[int]] = {}
 
-    def cell(self, low: int, high: int, cuts: Cuts = ()) -> Cell:
-        if (found := self._cells.get((low, high, cuts))) is None:
-            person_time = self.models.person_time
-            found = (
-                person_time.split(self.cell(low, high), cuts)
-                if cuts
-                else person_time.cell(low, high)
-            )
-            if self.keeps_cells:
-                self._cells[low, high, cuts] = found
+    def _keep(self, key: tuple[object, ...], work_out: Callable[[], _T]) -> _T:
+        found = self._kept[key] if key in self._kept else work_out()
+        if self.keeps_cells:
+            self._kept[key] = found
         return found
 
-    def done_with_cell(self) -> None:
-        """Free the hazards of the latest cell, unless they are kept."""
-        if not self.keeps_cells:
-            self._known.clear()
-
-    @property
-    def softened(self) -> Counter[str]:
-        return Counter({role: len(subjects) for role, subjects in self._softened.items()})
+    def cell(self, low: int, high: int, block: range, cuts: Cuts = ()) -> Cell:
+        person_time, key = self.models.person_time, (low, high, block, cuts)
+        if cuts:
+            return self._keep(key, lambda: person_time.split(self.cell(low, high, block), cuts))
+        return self._keep(key, lambda: person_time.cell(low, high, block))
 
     def _soften(self, role: str, hazard: Floats, outlived: Bools | bool, subject: Ints) -> Floats:
         """Replace a fitted probability of 1 with 0.5 where it was outlived, for a finite weight."""
         if not (changed := (hazard >= CERTAIN_STEP) & outlived).any():
             return hazard
-        self._softened.setdefault(role, set()).update(subject[changed].tolist())
+        self.softened.setdefault(role, set()).update(subject[changed].tolist())
         return np.where(changed, np.log(2), hazard)
 
     def _between(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
         """`between_ticks`, for ticks on the subjects' own clock."""
         which, person_time = self.models.by_role[role], self.models.person_time
-        source, part = person_time.source, person_time.part[cell.subject[rows]]
-        if source is person_time or which.kind == "end of data":
+        if (source := person_time.source) is person_time or which.kind == "end of data":
             return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
-        of_exits = which.kind == "censoring"
+        subjects, of_exits = cell.subject.take(rows), which.kind == "censoring"
+        part = person_time.part.take(subjects)
         shifted = [person_time.source_ticks(part, each, of_exits=of_exits) for each in ticks]
         if which.kind in ("first treatment", "at visits"):
             shifted = [shifted[0] + each - ticks[0] for each in ticks]
@@ -103,10 +98,12 @@ class FittedHazards:
             return between_ticks(self.models, which, self._fits[role], cell, rows, *shifted)
         if source.edges.size <= len(source.timeline):
             return self._in_source(role, cell, rows, *shifted)
-        hazard, spell = self._in_each_period(which), person_time.table.source[cell.subject[rows]]
-        pairs = itertools.pairwise(shifted)
+        hazard, spell = self._in_each_period()[role], person_time.table.source.take(subjects)
         return [
-            hazard[first.clip(max=len(hazard) - 1), spell] * (stop > first) for first, stop in pairs
+            hazard[first.clip(max=len(hazard) - 1), spell] * inside
+            if (inside := stop > first).any()
+            else np.zeros(rows.size)
+            for first, stop in itertools.pairwise(shifted)
         ]
 
     def _in_source(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
@@ -114,37 +111,38 @@ class FittedHazards:
         which, cell = self.models.by_role[role], self.models.person_time.in_source(cell)
         return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
 
-    def _in_each_period(self, which: RowModel) -> Floats:
-        """`(ticks, subjects)` of the source: the hazard, worked out once for all the trials."""
-        source, fit = self.models.source, self._fits[which.role]
-        if which.role not in self._by_period:
-            found = self._by_period[which.role] = np.zeros(
-                (len(source.timeline), len(source.cohort))
-            )
-            for tick, hazard in enumerate(found):
-                rows = self.models.asked_about(which, cell := source.cell(tick, tick + 1))
-                ticks = cell.first[rows], cell.stop[rows]
-                (hazard[cell.subject[rows]],) = between_ticks(
-                    self.models, which, fit, cell, rows, *ticks
-                )
-        return self._by_period[which.role]
+    def _in_each_period(self) -> dict[str, Floats]:
+        """By role, `(ticks, subjects)` of the source: the hazard, which all trials share."""
+        if not self._by_period:
+            models, source = self.models, self.models.source
+            wanted = [each for each in models.by_role.values() if not each.is_at_time_zero]
+            found = {
+                each.role: np.zeros((len(source.timeline), len(source.cohort))) for each in wanted
+            }
+            for tick, block in itertools.product(range(len(source.timeline)), source.blocks):
+                cell = source.cell(tick, tick + 1, block)
+                for which in wanted:
+                    rows, fit = models.asked_about(which, cell), self._fits[which.role]
+                    (found[which.role][tick, cell.subject[rows]],) = between_ticks(
+                        models, which, fit, cell, rows, cell.first[rows], cell.stop[rows]
+                    )
+            self._by_period = found
+        return self._by_period
 
-    def censoring(self, cell: Cell, role: str) -> tuple[Floats, Floats]:
-        """`(rows,)`: the hazard before each row's last tick, and in it; 0 on other models' rows."""
-        if (key := (role, cell.low, cell.high, cell.cuts)) not in self._known:
-            found = np.zeros((2, len(cell)))
-            rows = self.models.asked_about(self.models.by_role[role], cell)
-            stop, subject, goes_on = (
-                cell.stop[rows],
-                cell.subject[rows],
-                cell.ending[rows] == CONTINUES,
-            )
-            for each in self._ways_of_leaving(role, cell) if rows.size else ():
-                during, last = self._between(each, cell, rows, cell.first[rows], stop - 1, stop)
-                found[0, rows] += self._soften(each, during, True, subject)
-                found[1, rows] += self._soften(each, last, goes_on, subject)
-            self._known[key] = found[0], found[1]
-        return self._known[key]
+    def censoring(self, cell: Cell, role: str) -> Floats:
+        """`(2, rows)`: the hazard before a row's last tick, and in it; 0 on other models' rows."""
+        return self._keep((role, *cell.key), lambda: self._censoring(cell, role))
+
+    def _censoring(self, cell: Cell, role: str) -> Floats:
+        before, last = found = np.zeros((2, len(cell)))
+        rows = self.models.asked_about(self.models.by_role[role], cell)
+        first, stop, subject = (each.take(rows) for each in (cell.first, cell.stop, cell.subject))
+        for each in self._ways_of_leaving(role, cell) if rows.size else ():
+            during, at_end = self._between(each, cell, rows, first, stop - 1, stop)
+            if during.any():
+                before[rows] += self._soften(each, during, True, subject)
+            last[rows] += self._soften(each, at_end, cell.ending.take(rows) == CONTINUES, subject)
+        return found
 
     def _ways_of_leaving(self, role: str, cell: Cell) -> list[str]:
         """The role of loss to follow-up, and the end of the data if any trial has come to it."""
@@ -159,16 +157,25 @@ class FittedHazards:
 
         `edges` are the strategy's. With `smooth`, visits get no hazard of their own.
         """
-        role = self.models.labels.role(move)
-        at_visits = move in self.models.at_visits and not smooth
-        pooled = role + roles.BETWEEN_VISITS * at_visits
-        person_time, origin, zero = self.models.person_time, move[0], self.timeline.zero
-        source, parts = person_time.source, np.arange(len(person_time.table.ticks))
-        lows = person_time.source_ticks(parts, cell.low).clip(max=len(source.timeline) - 1)
-        edges = edges if source is person_time else source.edges
-        pools = np.array([self._pool(pooled, low, edges) for low in lows.tolist()])
-        if (key := (pooled, cell.low, cell.high, cell.cuts, pools.tobytes())) in self._known:
-            return self._known[key]
+        at_visits, source = move in self.models.at_visits and not smooth, self.models.source
+        pooled = self.models.labels.role(move) + roles.BETWEEN_VISITS * at_visits
+        edges = edges if source is self.models.person_time else source.edges
+        pools = np.array([self._pool(pooled, low, edges) for low in self._starts(cell).tolist()])
+        key = pooled, *cell.key, pools.tobytes()
+        return self._keep(key, lambda: self._of_move(cell, move, at_visits, pools))
+
+    def _starts(self, cell: Cell) -> Ints:
+        """`(parts,)`: the source's tick at the start of the cell."""
+        person_time = self.models.person_time
+        ticks = person_time.source_ticks(np.arange(len(person_time.table.ticks)), cell.low)
+        return np.minimum(ticks, len(person_time.source.timeline) - 1)
+
+    def _of_move(
+        self, cell: Cell, move: Move, at_visits: bool, pools: Ints
+    ) -> tuple[Floats, Floats]:
+        """`pools` is `(parts, 2)`: the source's ticks between which the hazard is averaged."""
+        role, person_time, origin = self.models.labels.role(move), self.models.person_time, move[0]
+        pooled, source = role + roles.BETWEEN_VISITS * at_visits, person_time.source
         rows = self.models.asked_about(self.models.by_role[pooled], cell)
         opening, later = np.zeros((2, len(cell)))
         if (exposure := np.diff(self.models.exposure[pooled][pools])[:, 0]).any():
@@ -176,20 +183,25 @@ class FittedHazards:
             (total,) = self._in_source(pooled, cell, rows, *pools.T.take(part, axis=1))
             opening[rows] = later[rows] = total / exposure.clip(1)[part]
         rows = rows[cell.before[rows] == origin]
-        if (common := source.timeline.common[lows] & self.timeline.common[cell.low]).any():
+        if (
+            common := source.timeline.common[self._starts(cell)] & self.timeline.common[cell.low]
+        ).any():
             is_common = cell.is_first[rows] & common[person_time.part[cell.subject[rows]]]
             self._at_opening(opening, pooled, cell, rows[is_common])
         if at_visits:
             self._at_opening(opening, role + roles.AT_VISITS, cell, rows[cell.at_visit[rows]])
-        if origin == NOT_STARTED and cell.low == zero and self.models.models_time_zero:
-            chances = self.first_treatment()[:, cell.subject[cell.is_first]]
+        if (
+            origin == NOT_STARTED
+            and cell.low == self.timeline.zero
+            and self.models.models_time_zero
+        ):
+            chances = self.first_treatment(cell.block)[:, cell.position[cell.is_first]]
             opening[cell.is_first] = np.log1p(chances[move[1]] / chances[origin].clip(1e-80))
         stays = cell.label == origin
-        self._known[key] = (
+        return (
             self._soften(role, opening, stays & ~cell.moved, cell.subject),
             self._soften(role, later, stays & (cell.stop - cell.first > 1), cell.subject),
         )
-        return self._known[key]
 
     def _at_opening(self, hazard: Floats, role: str, cell: Cell, rows: Ints) -> None:
         """Fill in the `hazard` of the first tick of these rows."""
@@ -197,6 +209,11 @@ class FittedHazards:
 
     def _pool(self, role: str, tick: int, edges: Ints) -> tuple[int, int]:
         """The run of cells around a tick that holds enough moves, without any common tick."""
+        if (key := (role, tick, edges.tobytes())) not in self._pools:
+            self._pools[key] = self._find_pool(role, tick, edges)
+        return self._pools[key]
+
+    def _find_pool(self, role: str, tick: int, edges: Ints) -> tuple[int, int]:
         events, common = self.models.events[role], self.models.source.timeline.common
         bounds: Sequence[int] = edges[common[edges] | (edges == edges[0]) | (edges == edges[-1])]
         at = int(np.searchsorted(bounds, tick, "right"))
@@ -208,20 +225,26 @@ class FittedHazards:
                 first = edge
         return int(first), int(end)
 
-    def first_treatment(self) -> Floats:
-        """`(codes, subjects)`: the probability of each first treatment."""
+    def first_treatment(self, block: range) -> Floats:
+        """`(codes, subjects)`: the probability of each first treatment, in a block."""
+        return self._keep((roles.FIRST_TREATMENT, block), lambda: self._first_treatment(block))
+
+    def _first_treatment(self, block: range) -> Floats:
         models, zero = self.models, self.timeline.zero
-        cell, own = self.cell(zero, zero + 1), models.first_treatment
+        cell, own = (
+            self.cell(zero, zero + 1, block),
+            models.first_treatment[block.start : block.stop],
+        )
         odds = np.zeros((len(models.labels.codes), own.size))
         odds[own, np.arange(own.size)] = 1.0
         for which in (each for each in models.by_role.values() if each.kind == "first treatment"):
-            (reference, code), held = which.move, own[cell.subject]
+            (reference, code), held = which.move, own[cell.position]
             (hazard,) = self._between(which.role, cell, np.arange(len(cell)), cell.first, cell.stop)
             # A fit without a held-out subject can rule out the treatment that they got.
             hazard = np.where((hazard == 0) & (held == code), CERTAIN_STEP, hazard)
             impossible = (held != code) | (hazard == CERTAIN_STEP)
-            odds[reference, cell.subject] = 1.0
-            odds[code, cell.subject] = np.expm1(
+            odds[reference, cell.position] = 1.0
+            odds[code, cell.position] = np.expm1(
                 self._soften(which.role, hazard, impossible, cell.subject)
             )
         return odds / odds.sum(axis=0)
@@ -235,21 +258,23 @@ class CellHazards:
     ) -> None:
         """None stands for all rows. `edges` and `smooth` are as in `FittedHazards.of_move`."""
         self._fitted, self._whole, self._edges, self._smooth = fitted, whole, edges, smooth
-        self._rows = np.arange(len(whole)) if rows is None else rows
+        self._rows, self._of_move = rows, dict[Move, tuple[Floats, Floats]]()
         self.cell, self.timeline = whole if rows is None else whole.take(rows), fitted.timeline
 
     def censoring(self, rulebook: Rulebook) -> tuple[Floats, Floats]:
         """As `FittedHazards.censoring`, wherever a follower can be."""
-        during, last = found = np.zeros((2, len(self.cell)))
+        found = np.zeros((2, len(self.cell)))
         for role in self._fitted.models.censoring_roles(rulebook):
-            for total, each in zip(found, self._fitted.censoring(self._whole, role), strict=True):
-                total += each if len(each) == len(total) else each[self._rows]
-        return during, last
+            own = self._fitted.censoring(self._whole, role)
+            found += own if self._rows is None else own.take(self._rows, axis=1)
+        return found[0], found[1]
 
     def of_moves(self, moves: Sequence[Move], rows: Ints, *, at_opening: bool) -> Floats:
         """`(moves, rows)`: the hazard of one opportunity, at the rows' opening or during them."""
-        both = (self._fitted.of_move(self._whole, m, self._edges, self._smooth) for m in moves)
-        return np.array([each[not at_opening].take(self._rows[rows]) for each in both])
+        for move in (each for each in moves if each not in self._of_move):
+            self._of_move[move] = self._fitted.of_move(self._whole, move, self._edges, self._smooth)
+        rows = rows if self._rows is None else self._rows.take(rows)
+        return np.array([self._of_move[move][not at_opening].take(rows) for move in moves])
 
     def has_probability(self, moves: Sequence[Move]) -> Bools:
         """`(rows,)`: whether the opening has a fitted probability of its own for these moves."""
@@ -260,4 +285,4 @@ class CellHazards:
 
     def first_treatment(self, code: int, rows: Ints) -> Floats:
         """`(rows,)`: the probability of this first treatment."""
-        return self._fitted.first_treatment()[code, self.cell.subject[rows]]
+        return self._fitted.first_treatment(self.cell.block)[code, self.cell.position[rows]]

@@ -194,10 +194,13 @@ class RowModels:
             edges = person_time.edges
         if edges.size == 2:
             return person_time.cell(*edges)
-        cells = [person_time.cell(*pair).arrays() for pair in itertools.pairwise(edges)]
-        order = np.argsort(np.concatenate([each["subject"] for each in cells]), kind="stable")
-        joined = {name: np.concatenate([each[name] for each in cells])[order] for name in cells[0]}
-        return Cell(low=0, high=edges[-1], share_measured=1.0, cuts=(), **joined)
+        cells = [person_time.cell(*pair) for pair in itertools.pairwise(edges)]
+        order = np.argsort(np.concatenate([each.subject for each in cells]), kind="stable")
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(each, name) for each in cells])[order]
+            for name in cells[0].arrays()
+        }
+        return attrs.evolve(cells[0], high=edges[-1], **joined)
 
     @functools.cached_property
     def _at_zero(self) -> Cell:

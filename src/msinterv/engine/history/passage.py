@@ -10,8 +10,6 @@ from msinterv.engine.history.hazards import CellHazards
 from msinterv.engine.history.probabilities import Decision, Hazards, Stretch, mean_exp
 from msinterv.engine.history.rulebook import UNASSIGNED
 
-_BLOCK = 100_000
-
 
 @attrs.frozen(eq=False, kw_only=True)
 class Flow:
@@ -107,7 +105,7 @@ class Passage:
         made = label == np.array(prospects.targets)[:, None]
         as_observed = moved & ~(made & prospects.applies).any(axis=0)
         decided = (opens | moved) & (cell.before[rows] == origin) & by_rule & ~as_observed
-        for among in _in_blocks(decided):
+        if (among := np.flatnonzero(decided)).size:
             fitted = self._hazards.of_moves(moves, rows[among], at_opening=True)
             times = decider.start_times(cell, rows[among])
             hazards = decider.hazards(cell, prospects, among, fitted, times, position[among])
@@ -116,7 +114,7 @@ class Passage:
 
         position, stop = position + opens, cell.stop[rows]
         count = timeline.before[stop] - position
-        for among in _in_blocks((label == origin) & (count > 0.5)):
+        if (among := np.flatnonzero((label == origin) & (count > 0.5))).size:
             fitted = self._hazards.of_moves(moves, rows[among], at_opening=False)
             times = (timeline.times[first[among]] + timeline.times[stop[among]]) / 2
             hazards = decider.hazards(cell, prospects, among, fitted, times, position[among])
@@ -187,12 +185,6 @@ class Passage:
         self.sudden[rows] = np.minimum(
             self.sudden[rows], np.where(at_once, due, np.inf).min(axis=0)
         )
-
-
-def _in_blocks(chosen: Bools) -> list[Ints]:
-    """The chosen positions, in blocks that bound the memory of the working arrays."""
-    found = np.flatnonzero(chosen)
-    return [found[first : first + _BLOCK] for first in range(0, found.size, _BLOCK)]
 
 
 def _flows(

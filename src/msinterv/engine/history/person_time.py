@@ -4,6 +4,8 @@ A row opens with a decision: treatment goes from `before` to `label`, which are 
 """
 
 import functools
+import itertools
+import math
 from typing import Any, NamedTuple, TypeAlias
 
 import attrs
@@ -24,6 +26,8 @@ from msinterv.errors import DataError
 # How a row ends, if not in a cause, whose code is its position in `model.absorbing`.
 CENSORED, CONTINUES = -1, -2
 _BYTES_FOR_A_ROW, _MOST_CELLS = 250, 5000
+# Taking this many subjects at a time bounds the memory of the working arrays.
+_MOST_IN_A_BLOCK = 50_000
 
 Cuts: TypeAlias = tuple[tuple[int, float], ...]
 """Some labels' codes, each with a time since the move to it at which a rule changes."""
@@ -31,7 +35,9 @@ Cuts: TypeAlias = tuple[tuple[int, float], ...]
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
 class Cell:
-    """The rows that lie in the ticks from `low` up to `high`, by subject. Each array is `(rows,)`.
+    """The rows of a `block` of subjects that lie in the ticks from `low` up to `high`.
+
+    Each array is `(rows,)`, in the order of the subjects.
 
     Attributes
     ----------
@@ -43,15 +49,17 @@ class Cell:
         The codes of the treatment before the row and during it.
     at_visit
         Whether the row opens at a visit.
-    share_measured
-        The share of the subjects whose covariates are recorded at the cell's very start.
+    present, measured
+        How many subjects are followed at the cell's start, and how many have a record just then.
     cuts
         Where its rows have been split.
     """
 
     low: int
     high: int
-    share_measured: float
+    block: range
+    present: int
+    measured: int
     cuts: Cuts = ()
     subject: Ints
     first: Ints
@@ -66,12 +74,22 @@ class Cell:
     def __len__(self) -> int:
         return self.subject.size
 
+    @property
+    def key(self) -> tuple[int, int, range, Cuts]:
+        """What tells it from the other cells, in the order that `FittedHazards.cell` takes."""
+        return self.low, self.high, self.block, self.cuts
+
     def arrays(self) -> dict[str, Any]:
         return attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
 
     def take(self, rows: Ints) -> "Cell":
-        """All the rows of some subjects."""
+        """All the rows of some subjects, or the first few of each."""
         return attrs.evolve(self, **{name: each.take(rows) for name, each in self.arrays().items()})
+
+    @functools.cached_property
+    def position(self) -> Ints:
+        """That of its subject in the block."""
+        return self.subject - self.block.start if self.block.start else self.subject
 
     @functools.cached_property
     def is_first(self) -> Bools:
@@ -223,20 +241,35 @@ class PersonTime:
         """`(cells,)`: the last time in each of the cells that all strategies share."""
         return np.unique(self.timeline.exit_times[self.edges[1:] - 1].clip(max=self.ends.max()))
 
-    def cell(self, low: int, high: int) -> Cell:
-        """The rows in the ticks from `low` up to a later `high`."""
-        present = int(np.count_nonzero(self.end_ticks > low))
-        size = present + self._opened_by[high - 1] - self._opened_by[low]
-        found, marks = np.empty((5, size), dtype=np.intp), np.empty((2, size), dtype=bool)
-        codes: Any = np.empty((3, size), dtype=np.int16)
-        span = np.array([low, high])
-        _cut(found, codes, marks, *self.table, self.end_ticks, self.cause, span)
+    @property
+    def blocks(self) -> list[range]:
+        """The subjects, in equal parts that are taken through the cells one after the other."""
+        subjects = len(self.cohort)
+        bounds = np.linspace(0, subjects, math.ceil(subjects / _MOST_IN_A_BLOCK) + 1).astype(int)
+        return [range(*each) for each in itertools.pairwise(bounds.tolist())]
+
+    def cell(self, low: int, high: int, block: range | None = None) -> Cell:
+        """The rows in the ticks from `low` up to a later `high`, of a block or of everyone."""
+        block = range(len(self.cohort)) if block is None else block
+        present = int(np.count_nonzero(self.end_ticks[block.start : block.stop] > low))
+        # That is room for everyone's later rows. `_cut` says how many the block has.
+        room = present + self._opened_by[high - 1] - self._opened_by[low]
+        found, marks = np.empty((5, room), dtype=np.intp), np.empty((2, room), dtype=bool)
+        codes: Any = np.empty((3, room), dtype=np.int16)
+        span, size = np.array([low, high, block.start, block.stop]), np.zeros(1, dtype=np.intp)
+        _cut(found, codes, marks, size, *self.table, self.end_ticks, self.cause, span)
+        if size[0] < room:
+            found, codes, marks = (each[:, : size[0]].copy() for each in (found, codes, marks))
         (subject, first, stop, record, change), (before, label, ending) = found, codes
-        enters = (first == self.timeline.zero) & np.equal(self.offsets(subject), 0)
+        at_visit = marks[0]
+        if low <= self.timeline.zero:
+            at_visit |= (first == self.timeline.zero) & np.equal(self.offsets(subject), 0)
         return Cell(
             low=low,
             high=high,
-            share_measured=np.count_nonzero(marks[1]) / max(present, 1),
+            block=block,
+            present=present,
+            measured=int(np.count_nonzero(marks[1])),
             subject=subject,
             first=first,
             stop=stop,
@@ -245,7 +278,7 @@ class PersonTime:
             before=before,
             label=label,
             ending=ending,
-            at_visit=marks[0] | enters,
+            at_visit=at_visit,
         )
 
     def split(self, cell: Cell, cuts: Cuts) -> Cell:
@@ -305,6 +338,7 @@ def _cut(
     found: Ints,
     codes: Ints,
     marks: Bools,
+    size: Ints,
     table: Ints,
     bounds: Ints,
     source: Ints,
@@ -314,20 +348,28 @@ def _cut(
     cause: Ints,
     span: Ints,
 ) -> None:
-    """Fill in the rows that lie in a `span` of ticks, from a `RowTable`.
+    """Fill in the rows of a cell from a `RowTable`, and their number in `size`.
 
+    `span` has the cell's first tick and its end, and then the same for its block of subjects.
     `found` and `codes` are `(5, rows)` and `(3, rows)`, in the order of `Cell`. `marks` is
-    `(2, rows)`: whether the row opens at a visit, and whether it is recorded at the span's start.
+    `(2, rows)`: whether the row opens at a visit, and whether it is recorded at the cell's start.
     """
     low, high, at = span[0], span[1], 0
-    for subject in range(ends.size):
+    # For each part: the last of the source's ticks that is not after the cell's start.
+    latest = np.zeros(len(ticks), dtype=np.intp)
+    for own in range(len(ticks)):
+        while latest[own] + 1 < ticks.shape[1] and ticks[own, latest[own] + 1] <= low:
+            latest[own] += 1
+    for subject in range(span[2], span[3]):
         if ends[subject] <= low:
             continue
         own, top, end = part[subject], bounds[source[subject]], bounds[source[subject] + 1]
-        row, beyond = top, end
+        # Bisect for the row that holds then. With a row for each tick, the first try finds it.
+        row, beyond = top, min(top + latest[own] + 1, end)
+        middle = beyond - 1
         while beyond - row > 1:
+            row, beyond = (middle, beyond) if table[middle, 0] <= latest[own] else (row, middle)
             middle = (row + beyond) // 2
-            row, beyond = (middle, beyond) if ticks[own, table[middle, 0]] <= low else (row, middle)
         while row < end and ticks[own, table[row, 0]] < high:
             began, label, is_last = ticks[own, table[row, 0]], table[row, 3], row + 1 == end
             stop = ends[subject] if is_last else ticks[own, table[row + 1, 0]]
@@ -339,6 +381,7 @@ def _cut(
             marks[0, at] = table[row, 4] and began >= low
             marks[1, at] = table[row, 5] and began == low
             row, at = row + 1, at + 1
+    size[0] = at
 
 
 def as_frame(columns: dict[str, Any], rows: int) -> pd.DataFrame:

@@ -1,13 +1,13 @@
 """One value regression: the reward still to come, given what is known now."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints, ratio
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.regressor import Regression, Regressor
 from msinterv.engine.history import roles
 from msinterv.engine.history.person_time import as_frame
@@ -22,6 +22,26 @@ _POOLED = -1
 _ROOM = 2.0
 # A slope over the few values that these have in one cell must not be carried far beyond them.
 _CLOCKS = (roles.ENTRY, roles.LAST_CHANGE, roles.TIME_LEFT)
+
+
+class Sample(NamedTuple):
+    """The rows of a regression. `outcomes` is `(times, rows)`, and the other arrays `(rows,)`."""
+
+    columns: Columns
+    subjects: Ints
+    weights: Floats
+    outcomes: Floats
+    stratum: Ints | None = None
+
+
+def joined(blocks: Sequence[Any]) -> Any:
+    """Arrays with the rows last, or categoricals with the same levels, one after the other."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if isinstance(blocks[0], pd.Categorical):
+        codes = np.concatenate([each.codes for each in blocks])
+        return pd.Categorical.from_codes(codes, dtype=blocks[0].dtype)
+    return np.concatenate(blocks, axis=-1)
 
 
 def bounds_of(payoffs: Payoffs, state: str, since: float, times: Floats, seen: Floats) -> Floats:
@@ -73,7 +93,11 @@ class Fitted:
             for each, fit in self.fits.items():
                 if (some := np.flatnonzero(key == each)).size:
                     shares[:, some] = _predicted(fit, _frame_of(columns, some), low.size)
-        return shares if not low.any() and (high == 1).all() else low + shares * (high - low)
+        return shares if _is_unit_range(self.bounds) else low + shares * (high - low)
+
+
+def _is_unit_range(bounds: Floats) -> bool:
+    return not bounds[0].any() and bool((bounds[1] == 1).all())
 
 
 def _frame_of(columns: Columns, rows: Ints) -> pd.DataFrame:
@@ -101,16 +125,9 @@ class Fitter:
     seed: int
     notes: dict[str, None] = attrs.field(factory=dict)
 
-    def __call__(
-        self,
-        columns: Columns,
-        subjects: Ints,
-        weights: Floats,
-        outcomes: Floats,
-        bounds: Floats,
-        stratum: Ints | None = None,
-    ) -> Fitted:
-        """To some rows of the training subjects. `outcomes` is `(times, rows)`."""
+    def __call__(self, sample: Sample, bounds: Floats) -> Fitted:
+        """To some rows of the training subjects."""
+        columns, subjects, weights, outcomes, stratum = sample
         weights, (low, high) = weights * self.weights[subjects], bounds[:, :, None]
         parts = {_POOLED: np.arange(subjects.size)}
         if stratum is not None:
@@ -119,7 +136,9 @@ class Fitter:
             parts |= {
                 int(s): np.flatnonzero(stratum == s) for s in np.flatnonzero(sizes >= _OWN_FIT)
             }
-        shares, fits = ratio(outcomes - low, high - low, 0.0).clip(0, 1), {}
+        if not _is_unit_range(bounds):
+            outcomes = (outcomes - low) / np.where(high > low, high - low, np.inf)
+        shares, fits = outcomes.clip(0, 1), {}
         for key, rows in parts.items():
             some = slice(None) if rows.size == subjects.size else rows
             arguments = shares[:, some].T, weights[some], self.unit[subjects[some]], self.seed

@@ -4,7 +4,8 @@ Within a cell V runs in a straight line from a regression at its start to one at
 sums are linear in those two, with coefficients that the forward pass has settled.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -59,9 +60,9 @@ class Earned(NamedTuple):
     slot: Ints
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, slots=False)
 class CellTerms:
-    """All that the backward pass needs of one cell.
+    """All that the backward pass needs of one block of subjects in one cell.
 
     Attributes
     ----------
@@ -72,7 +73,7 @@ class CellTerms:
     event_rows, event_weight
         The rows that end in an event and carry weight, and that weight.
     earned
-        By events that recur, and by moves.
+        For each estimand: by events that recur, and by moves.
     """
 
     cell: Cell
@@ -83,11 +84,15 @@ class CellTerms:
     arrives: Bools
     event_rows: Ints
     event_weight: Floats
-    earned: list[Earned]
+    earned: dict[Earnings, list[Earned]]
 
     @classmethod
     def of(
-        cls, weights: Weights, decider: Decider, person_time: PersonTime, earnings: Earnings
+        cls,
+        weights: Weights,
+        decider: Decider,
+        person_time: PersonTime,
+        earnings: Sequence[Earnings],
     ) -> "CellTerms":
         cell, builder = weights.passage.cell, _Builder(weights, decider, person_time, earnings)
         event_rows = np.flatnonzero((cell.ending >= 0) & (weights.closing > 0))
@@ -103,6 +108,23 @@ class CellTerms:
             event_weight=weights.closing[event_rows],
             earned=builder.earned,
         )
+
+    @functools.cached_property
+    def run_from(self) -> Ints:
+        """`(rows,)`: the run that begins with each and that a regression can use, or -1."""
+        found, complete = np.full(len(self.cell), -1), np.flatnonzero(self.runs.weight > 0)
+        found[self.runs.first.take(complete)] = complete
+        return found
+
+    @functools.cached_property
+    def moves(self) -> list[Term]:
+        """The terms by which V at the cell's start enters the response of some run."""
+        return [
+            term
+            for term in self.terms
+            if term.response.start is not None
+            and (term.response.start * (term.slot < len(self.runs))).any()
+        ]
 
 
 @attrs.frozen(eq=False)
@@ -129,19 +151,23 @@ class _Sum:
 
 class _Builder:
     def __init__(
-        self, weights: Weights, decider: Decider, person_time: PersonTime, earnings: Earnings
+        self,
+        weights: Weights,
+        decider: Decider,
+        person_time: PersonTime,
+        earnings: Sequence[Earnings],
     ) -> None:
         self._weights, self._passage, self._cell = weights, weights.passage, weights.passage.cell
         self._decider, self._person_time = decider, person_time
         self._times, self.shares = person_time.timeline.times, Shares.of(weights)
         self._opens, self._closes = self._times[self._cell.first], self._times[self._cell.stop]
         self.held: dict[State, Situations] = {}
-        self._earnings, self.earned = earnings, list[Earned]()
+        self.earned = {each: list(self._at_row_ends(each)) for each in earnings}
+
+    def _at_row_ends(self, earnings: Earnings) -> Iterator[Earned]:
         for rows, paid in earnings.at_row_ends(self._cell):
             response = self.shares.share[rows] * self._passage.staying[rows]
-            self.earned.append(
-                Earned(paid, weights.closing[rows], response, self.shares.slot[rows])
-            )
+            yield Earned(paid, self._weights.closing[rows], response, self.shares.slot[rows])
 
     def _progress(self, times: Floats) -> Floats:
         """How far into the cell, from 0 to 1."""
@@ -251,8 +277,9 @@ class _Builder:
     ) -> None:
         """Any reward for a move has the coefficients of V after it."""
         influence, response = coefficients
-        for among, paid in self._earnings.for_move(move, self._cell, rows, when):
-            self.earned.append(Earned(paid, influence[among], response[among], slot[among]))
+        for earnings, earned in self.earned.items():
+            for among, paid in earnings.for_move(move, self._cell, rows, when):
+                earned.append(Earned(paid, influence[among], response[among], slot[among]))
 
     def _with_deadlines(
         self,

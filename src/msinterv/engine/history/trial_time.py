@@ -89,6 +89,9 @@ class TrialTime(PersonTime):
         return attrs.evolve(found, common=found.common | is_common, in_periods=source.in_periods)
 
     def source_ticks(self, part: Ints, ticks: Ints | int, *, of_exits: bool = False) -> Ints:
+        if part.size > self._offsets.size and not np.ptp(ticks):
+            parts, tick = np.arange(self._offsets.size), int(np.ravel(ticks)[0])
+            return self.source_ticks(parts, tick, of_exits=of_exits).take(part)
         source, offset = self.source.timeline, self._offsets[part]
         times = self.timeline.times[ticks] + offset
         if of_exits and source.treatment_last:

@@ -1,4 +1,4 @@
-"""The backward pass: V in each cell from V in the next, and the influence values with it.
+"""One step of the backward pass: V in a cell from V in the next, and the influence values with it.
 
 Every array of values is `(times, rows)`, for the report times that are still to come.
 """
@@ -6,7 +6,7 @@ Every array of values is `(times, rows)`, for the report times that are still to
 import functools
 import graphlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -18,10 +18,9 @@ from msinterv.engine.history.decisions import Decider
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.models import RowModels
 from msinterv.engine.history.person_time import CENSORED
-from msinterv.engine.history.regressions import Fitter, bounds_of
+from msinterv.engine.history.regressions import Fitter, Sample, bounds_of, joined
 from msinterv.engine.history.situations import Situations, State
 from msinterv.engine.history.terms import CellTerms, Term
-from msinterv.engine.recursion.payoffs import Payoffs
 
 Value: TypeAlias = Callable[[Situations], Floats]
 """V at one moment."""
@@ -37,12 +36,14 @@ _MANY_MEASURED = 0.02
 @kernel
 def _add_to_slots(totals: Floats, slot: Ints, coefficient: Floats, values: Floats) -> None:
     """`totals` is `(times, slots)`, and `values` is `(times, rows)`."""
+    used = np.flatnonzero(coefficient)
     for t in range(len(totals)):
-        for row in range(slot.size):
+        for row in used:
             totals[t, slot[row]] += coefficient[row] * values[t, row]
 
 
-def _add(totals: Floats, slot: Ints, coefficient: Floats | None, values: Floats) -> None:
+def add(totals: Floats, slot: Ints, coefficient: Floats | None, values: Floats) -> None:
+    """Add each row's coefficient times its `(times, rows)` values to its slot of the totals."""
     if coefficient is not None:
         _add_to_slots(totals, slot, coefficient, np.ascontiguousarray(values))
 
@@ -53,8 +54,6 @@ class Ahead:
 
     Attributes
     ----------
-    arrival
-        `(times, subjects)`: each one's V there, before any decision.
     values
         Each state's V just after the decision.
     jumps
@@ -62,32 +61,24 @@ class Ahead:
     """
 
     times: Floats
-    arrival: Floats
-    values: Mapping[State, Value]
-    jumps: bool
-
-    @classmethod
-    def at_report(cls, times: Floats, subjects: int) -> "Ahead":
-        return cls(times, np.zeros((times.size, subjects)), {}, False)
+    values: Mapping[State, Value] = attrs.field(factory=dict)
+    jumps: bool = False
 
     @classmethod
     def joined(cls, parts: Sequence["Ahead"]) -> "Ahead":
         """For the report times of them all."""
         if len(parts) == 1:
             return parts[0]
-        functions = [(each.times.size, each.values) for each in parts]
 
         def value(situations: Situations) -> Floats:
+            state = situations.state
             return np.vstack(
-                [
-                    evaluated(values.get(situations.state), size, situations)
-                    for size, values in functions
-                ]
+                [evaluated(p.values.get(state), p.times.size, situations) for p in parts]
             )
 
-        times, arrival = ([getattr(each, name) for each in parts] for name in ("times", "arrival"))
+        times = np.concatenate([each.times for each in parts])
         values = {state: value for each in parts for state in each.values}
-        return cls(np.concatenate(times), np.vstack(arrival), values, any(p.jumps for p in parts))
+        return cls(times, values, any(each.jumps for each in parts))
 
 
 def evaluated(value: Value | None, times: int, situations: Situations) -> Floats:
@@ -107,10 +98,9 @@ class Setting:
     """
 
     def __init__(
-        self, models: RowModels, payoffs: Payoffs, fit: Fitter, decider: Decider, earnings: Earnings
+        self, models: RowModels, fit: Fitter, decider: Decider, earnings: Earnings
     ) -> None:
-        self.earnings = earnings
-        self.models, self.payoffs, self.fit, self.named = models, payoffs, fit, decider.named
+        self.models, self.fit, self.named, self.earnings = models, fit, decider.named, earnings
         codes = models.labels.codes
         try:
             graph = {code: decider.rulebook.leads_to(code) for code in codes}
@@ -120,44 +110,74 @@ class Setting:
         self.order = [State(code, True) for code in codes] + [State(code) for code in order]
 
 
-class Backward:
-    """Works out one cell, and adds its part to the `influence`, `(times, subjects)`."""
+class _Observations(NamedTuple):
+    """One block's rows of a regression, with `(rows,)` weights and `(times, rows)` outcomes."""
 
-    def __init__(self, terms: CellTerms, ahead: Ahead, influence: Floats, setting: Setting) -> None:
-        self._terms, self._ahead, self._influence, self._setting = terms, ahead, influence, setting
-        self._cell, self._times = terms.cell, ahead.times
-        self._person_time = setting.models.person_time
+    situations: Situations
+    weights: Floats
+    outcomes: Floats
+
+
+class Step:
+    """Works out one cell, from the terms of each of its `blocks` of subjects.
+
+    Both arrays are `(times, subjects)`. The cell's terms in V are added to the `augmentation`.
+    `arrival` comes with each subject's V on arriving at the cell's end, before any decision there,
+    and is left with the same at its start.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[CellTerms],
+        ahead: Ahead,
+        setting: Setting,
+        augmentation: Floats,
+        arrival: Floats,
+    ) -> None:
+        self._blocks, self._ahead, self._setting = blocks, ahead, setting
+        self._augmentation, self._arrival = augmentation, arrival
+        self._low, self._high, self._times = blocks[0].cell.low, blocks[0].cell.high, ahead.times
+        self._held = {state for block in blocks for state in block.held}
         self._at_start: dict[State, Value] = {}
         self._at_end: dict[State, Value | None] = {}
         # For each term: the function that was last taken for V at the start, and its values.
         self._known: dict[Term, tuple[Value | None, Floats]] = {}
 
     def run(self) -> Ahead:
-        terms, cell, runs = self._terms, self._cell, self._terms.runs
-        subjects, rows = cell.subject[cell.is_first], terms.event_rows
-        responses = np.zeros((self._times.size, len(runs) + subjects.size))
-        np.multiply(runs.remaining, self._outcomes_of_runs(), out=responses[:, : len(runs)])
-        _add(self._influence, cell.subject[rows], terms.event_weight, self._rewards(rows))
-        for earned in terms.earned:
-            paid = earned.paid.by(self._setting.payoffs.rewards, self._times)
-            _add(self._influence, earned.paid.subject, earned.influence, paid)
-            _add(responses, earned.slot, earned.response, paid)
-        for term in terms.terms:
+        responses = {block: self._without_start(block) for block in self._blocks}
+        self._regress_all(responses)
+        for block, own in responses.items():
+            for term in block.terms:
+                if term.influence.start is not None or term.response.start is not None:
+                    values = self._start_values(term)
+                    add(self._augmentation, term.situations.subjects, term.influence.start, values)
+                    add(own, term.slot, term.response.start, values)
+                    del self._known[term]
+        # Only now can the arrivals be overwritten, since V at the end is regressed on them.
+        self._arrival.fill(0.0)
+        for block, own in responses.items():
+            subjects = block.cell.subject[block.cell.is_first]
+            self._arrival[:, subjects] = own[:, len(block.runs) :]
+        present = sum(block.cell.present for block in self._blocks)
+        measured = sum(block.cell.measured for block in self._blocks)
+        common = self._setting.models.person_time.timeline.common[self._low]
+        jumps = common or self._low in self._setting.named or measured > _MANY_MEASURED * present
+        return Ahead(self._times, {**self._ahead.values, **self._at_start}, bool(jumps))
+
+    def _without_start(self, block: CellTerms) -> Floats:
+        """`(times, slots)`: the responses, but for their terms in V at the cell's start."""
+        runs, earnings = block.runs, self._setting.earnings
+        responses = np.zeros((self._times.size, len(runs) + np.count_nonzero(block.cell.is_first)))
+        np.multiply(runs.remaining, self._outcomes_of_runs(block), out=responses[:, : len(runs)])
+        for earned in block.earned[earnings]:
+            paid = earned.paid.by(earnings.payoffs.rewards, self._times)
+            add(responses, earned.slot, earned.response, paid)
+        for term in block.terms:
             if term.influence.end is not None or term.response.end is not None:
                 values = self._values(term, self._end(term.situations.state))
-                _add(self._influence, term.situations.subjects, term.influence.end, values)
-                _add(responses, term.slot, term.response.end, values)
-        self._regress_all(responses)
-        for term in terms.terms:
-            if term.influence.start is not None or term.response.start is not None:
-                values = self._start_values(term)
-                _add(self._influence, term.situations.subjects, term.influence.start, values)
-                _add(responses, term.slot, term.response.start, values)
-        arrival = np.zeros(self._ahead.arrival.shape)
-        _add(arrival, subjects, np.ones(subjects.size), responses[:, len(runs) :])
-        jumps = self._person_time.timeline.common[cell.low] or cell.low in self._setting.named
-        jumps = bool(jumps or cell.share_measured > _MANY_MEASURED)
-        return Ahead(self._times, arrival, {**self._ahead.values, **self._at_start}, jumps)
+                add(self._augmentation, term.situations.subjects, term.influence.end, values)
+                add(responses, term.slot, term.response.end, values)
+        return responses
 
     def _values(self, term: Term, value: Value | None) -> Floats:
         values = evaluated(value, self._times.size, term.situations)
@@ -172,41 +192,27 @@ class Backward:
             self._known[term] = value, self._values(term, value)
         return self._known[term][1]
 
-    def _rewards(self, rows: Ints) -> Floats:
-        """For rows that end in an event."""
-        cell, payoffs = self._cell, self._setting.payoffs
-        when = self._person_time.ends[cell.subject[rows]]
-        found, labels, endings = (
-            np.zeros((self._times.size, rows.size)),
-            cell.label[rows],
-            cell.ending[rows],
-        )
-        for label, ending in {*zip(labels.tolist(), endings.tolist(), strict=True)}:
-            state, cause = state_of(payoffs.model, label), payoffs.model.absorbing[ending]
-            some = (labels == label) & (endings == ending)
-            found[:, some] = payoffs.rewards.paid(state, cause, when[some], self._times).T
-        return found * np.logical_not(self._setting.earnings.after_first_event(cell, rows))
-
-    def _outcomes_of_runs(self) -> Floats:
+    def _outcomes_of_runs(self, block: CellTerms) -> Floats:
         """What each run ends in: the reward, or V at the cell's end."""
-        cell, runs = self._cell, self._terms.runs
-        found = self._ahead.arrival.take(cell.subject[runs.last], axis=1)
-        ending = cell.ending[runs.last]
+        cell, runs = block.cell, block.runs
+        found = self._arrival.take(cell.subject.take(runs.last), axis=1)
+        ending = cell.ending.take(runs.last)
         events = np.flatnonzero(ending >= 0)
-        found[:, events] = self._rewards(runs.last[events])
+        found[:, events] = self._setting.earnings.for_endings(cell, runs.last[events], self._times)
         lost = np.flatnonzero((ending == CENSORED) & (runs.remaining > 0))
         if lost.size and self._ahead.values:
-            run = np.full(len(cell), -1)
-            run[runs.last[lost]] = lost
-            for state in self._terms.held:
-                if len(held := self._holding(state, run >= 0)):
-                    found[:, run[held.rows]] = evaluated(self._end(state), self._times.size, held)
+            chosen = np.zeros(len(cell), dtype=bool)
+            chosen[runs.last[lost]] = True
+            for state in block.held:
+                if len(held := self._holding(block, state, chosen)):
+                    values = evaluated(self._end(state), self._times.size, held)
+                    found[:, runs.last.searchsorted(held.rows)] = values
         return found
 
-    def _holding(self, state: State, chosen: Bools) -> Situations:
+    def _holding(self, block: CellTerms, state: State, chosen: Bools) -> Situations:
         """The `chosen` rows on which a follower could be in the state, with something to earn."""
-        held = self._terms.held[state]
-        wanted = (chosen & self._terms.possible & (self._cell.label == state.code))[held.rows]
+        held = block.held[state]
+        wanted = (chosen & block.possible & (block.cell.label == state.code)).take(held.rows)
         if (can_earn := self._setting.earnings.can_earn(held)) is not None:
             wanted &= can_earn
         return held.take(np.flatnonzero(wanted))
@@ -215,61 +221,77 @@ class Backward:
         """V just before the cell's end. None if nobody is left in the state."""
         if state not in self._at_end:
             value = self._ahead.values.get(state)
-            if self._ahead.jumps and state in self._terms.held:
-                training = self._setting.fit.training[self._cell.subject]
-                held = self._holding(state, self._terms.arrives & training)
-                outcomes = self._ahead.arrival.take(held.subjects, axis=1)
-                value = self._regress(
-                    held, np.ones(len(held)), outcomes, self._cell.high, lambda: value
-                )
+            if self._ahead.jumps and state in self._held:
+                found, training = [], self._setting.fit.training
+                for block in (each for each in self._blocks if state in each.held):
+                    held = self._holding(block, state, block.arrives & training[block.cell.subject])
+                    outcomes = self._arrival.take(held.subjects, axis=1)
+                    found.append(_Observations(held, np.ones(len(held)), outcomes))
+                value = self._regress(found, self._high, lambda: value)
             self._at_end[state] = value
         return self._at_end[state]
 
-    def _regress_all(self, responses: Floats) -> None:
+    def _regress_all(self, responses: Mapping[CellTerms, Floats]) -> None:
         """V at the cell's start. A state comes after those that the strategy moves it to."""
-        runs, cell = self._terms.runs, self._cell
-        run = np.full(len(cell), -1)
-        run[runs.first] = np.where(runs.weight > 0, np.arange(len(runs)), -1)
-        usable = (run >= 0) & self._setting.fit.training[cell.subject]
-        moves = [
-            term
-            for term in self._terms.terms
-            if term.response.start is not None and term.response.start[term.slot < len(runs)].any()
-        ]
+        training = self._setting.fit.training
+        usable = {
+            block: (block.run_from >= 0) & training[block.cell.subject] for block in responses
+        }
         # Around a circle of moves, the first sweep has to start from V at the cell's end.
-        sweeps = 2 if self._setting.has_circle and moves else 1
-        for state in (each for each in self._setting.order * sweeps if each in self._terms.held):
-            if len(held := self._holding(state, usable & cell.is_first)) < _ENOUGH_AT_START:
-                held = self._holding(state, usable)
-            own, is_own = run[held.rows], np.zeros(responses.shape[1], dtype=bool)
-            is_own[own] = True
-            feeding = [term for term in moves if is_own[term.slot].any()]
-            outcomes = responses.copy() if feeding else responses
-            for term in feeding:
-                _add(outcomes, term.slot, term.response.start, self._start_values(term))
-            outcomes, neighbour = outcomes.take(own, axis=1), functools.partial(self._end, state)
-            if value := self._regress(held, runs.weight[own], outcomes, cell.low, neighbour):
+        sweeps = 2 if self._setting.has_circle and any(block.moves for block in responses) else 1
+        for state in (each for each in self._setting.order * sweeps if each in self._held):
+            blocks = [each for each in responses if state in each.held]
+            held = [self._holding(b, state, usable[b] & b.cell.is_first) for b in blocks]
+            if sum(map(len, held)) < _ENOUGH_AT_START:
+                held = [self._holding(block, state, usable[block]) for block in blocks]
+            found = [
+                self._of_runs(block, own, responses[block])
+                for block, own in zip(blocks, held, strict=True)
+            ]
+            if value := self._regress(found, self._low, functools.partial(self._end, state)):
                 self._at_start[state] = value
 
+    def _of_runs(self, block: CellTerms, held: Situations, responses: Floats) -> _Observations:
+        """The runs that begin in these situations, with V after the strategy's moves along them."""
+        runs = block.run_from.take(held.rows)
+        outcomes = responses.take(runs, axis=1)
+        if block.moves:
+            position = np.full(responses.shape[1], -1)
+            position[runs] = np.arange(runs.size)
+            for term in block.moves:
+                assert term.response.start is not None
+                if (is_own := (slot := position.take(term.slot)) >= 0).any():
+                    add(outcomes, slot, term.response.start * is_own, self._start_values(term))
+        return _Observations(held, block.runs.weight.take(runs), outcomes)
+
     def _regress(
-        self,
-        situations: Situations,
-        weights: Floats,
-        outcomes: Floats,
-        tick: int,
-        neighbour: Callable[[], Value | None],
+        self, blocks: Sequence[_Observations], tick: int, neighbour: Callable[[], Value | None]
     ) -> Value | None:
         """V at a tick. With too few subjects it borrows from its `neighbour` in time."""
-        if not len(situations):
+        if not (blocks := [each for each in blocks if len(each.situations)]):
             return neighbour()
-        setting, time = self._setting, float(self._person_time.timeline.times[tick])
-        state = state_of(setting.payoffs.model, situations.state.code)
-        bounds = bounds_of(setting.payoffs, state, time, self._times, outcomes)
-        subjects = situations.subjects
-        if len(situations) < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
-            weights = weights * setting.fit.weights[subjects]
-            shift = (outcomes - borrowed(situations)) @ weights / weights.sum()
+        models, fit, payoffs = (
+            self._setting.models,
+            self._setting.fit,
+            self._setting.earnings.payoffs,
+        )
+        situations, time = (
+            [b.situations for b in blocks],
+            float(models.person_time.timeline.times[tick]),
+        )
+        subjects, weights = (
+            joined([s.subjects for s in situations]),
+            joined([b.weights for b in blocks]),
+        )
+        outcomes = joined([each.outcomes for each in blocks])
+        state = state_of(payoffs.model, situations[0].state.code)
+        bounds = bounds_of(payoffs, state, time, self._times, outcomes)
+        if subjects.size < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
+            weights = weights * fit.weights[subjects]
+            shift = (outcomes - joined(list(map(borrowed, situations)))) @ weights / weights.sum()
             return lambda asked: (borrowed(asked) + shift[:, None]).clip(*bounds[:, :, None])
-        columns = situations.columns(setting.models, time)
-        fitted = setting.fit(columns, subjects, weights, outcomes, bounds, situations.stratum)
-        return lambda asked: fitted(asked.columns(setting.models, time), len(asked), asked.stratum)
+        parts = [each.columns(models, time) for each in situations]
+        columns = {name: joined([each.pop(name) for each in parts]) for name in list(parts[0])}
+        stratum = None if situations[0].stratum is None else joined([s.stratum for s in situations])
+        fitted = fit(Sample(columns, subjects, weights, outcomes, stratum), bounds)
+        return lambda asked: fitted(asked.columns(models, time), len(asked), asked.stratum)

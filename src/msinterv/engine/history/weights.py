@@ -7,7 +7,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, ratio
 from msinterv._util.compiled import kernel
 from msinterv.contracts.treatments import Move
 from msinterv.engine.history.decisions import Decider, Memory
@@ -44,21 +44,45 @@ class Weights:
     onward: Floats
     possible: Bools
 
+    def just_before(self, tick: int, times: Floats) -> tuple[Ints, Floats]:
+        """The subjects who have a row then, and their weights, in a straight line along the row.
+
+        `times` are those of the ticks.
+        """
+        cell = self.passage.cell
+        rows = np.flatnonzero((cell.first < tick) & (tick <= cell.stop))
+        opens, opened = times[cell.first[rows]], self.opened[rows]
+        along = ratio(times[tick] - opens, times[cell.stop[rows]] - opens, 1.0)
+        return cell.subject[rows], opened + along * (self.closing[rows] - opened)
+
 
 @kernel
 def _weigh(
-    found: Floats, carried: Floats, subject: Ints, ratio: Floats, grown: Floats, survives: Floats
+    found: Floats,
+    carried: Floats,
+    subject: Ints,
+    at_opening: Floats,
+    grown: Floats,
+    survives: Floats,
+    lost: Floats,
+    lost_at_end: Floats,
 ) -> None:
-    """`found` is `(4, rows)` as in `Weights`; `carried` `(3, subjects)`: onward, closing, peak."""
+    """`found` is `(4, rows)`, as in `Weights`.
+
+    `carried` is `(5, subjects)`: the onward and the closing weight, the peak, and the cumulative
+    hazard of censoring without the row's very end and with it.
+    """
     for row in range(subject.size):
         i = subject[row]
-        opened = min(carried[0, i] * ratio[row], _LARGEST_WEIGHT)
+        opened = min(carried[0, i] * at_opening[row], _LARGEST_WEIGHT)
         closing = min(opened * grown[row], _LARGEST_WEIGHT)
         onward = min(closing * survives[row], _LARGEST_WEIGHT)
         found[0, row], found[1, row] = carried[0, i], opened
         found[2, row], found[3, row] = closing, onward
         carried[0, i], carried[1, i] = onward, closing
         carried[2, i] = max(carried[2, i], max(opened, closing))
+        carried[3, i] = carried[4, i] + lost[row]
+        carried[4, i] = carried[3, i] + lost_at_end[row]
 
 
 @kernel
@@ -76,7 +100,7 @@ def _keep_time(
 
 
 class Forward:
-    """Takes a strategy through the cells in order.
+    """Takes one block of subjects through the cells in order, under one strategy.
 
     Attributes
     ----------
@@ -88,13 +112,15 @@ class Forward:
         If the cells are not kept: what makes a copy as it was before the latest one.
     """
 
-    def __init__(self, decider: Decider, hazards: FittedHazards, edges: Ints, smooth: bool) -> None:
+    def __init__(
+        self, decider: Decider, hazards: FittedHazards, edges: Ints, smooth: bool, block: range
+    ) -> None:
         """With `smooth`, such moves get a hazard that takes no notice of visits."""
         self._decider, self._hazards, self._edges, self._smooth = decider, hazards, edges, smooth
-        subjects = decider.rulebook.part.size
+        self.block, subjects = slice(block.start, block.stop), len(block)
         self.memory, self.between_visits = Memory(subjects), set[Move]()
-        self._carried, self._on_time = np.ones((3, subjects)), np.ones(subjects)
-        self._censoring, self.unsupported = np.zeros((2, subjects))
+        self._carried = np.vstack([np.ones((3, subjects)), np.zeros((2, subjects))])
+        self._on_time, self.unsupported = np.ones(subjects), np.zeros(subjects)
 
     def branch(self) -> Self:
         """A copy that goes its own way, to a report time within the next cell."""
@@ -105,7 +131,13 @@ class Forward:
 
     def _checkpoint(self) -> Callable[[], "Forward"]:
         """What makes a copy that gives the same weights from here, though not the same totals."""
-        arguments = self._decider, self._hazards, self._edges, self._smooth
+        arguments = (
+            self._decider,
+            self._hazards,
+            self._edges,
+            self._smooth,
+            range(self.block.start, self.block.stop),
+        )
         # The checkpoints of all the cells are held at once, and seven digits are plenty.
         weight = self._carried[0].clip(max=np.finfo(np.float32).max).astype(np.float32)
         memory = copy.deepcopy(self.memory)
@@ -125,13 +157,11 @@ class Forward:
             self._hazards, whole, self._relevant(whole), self._edges, self._smooth
         )
         passage = Passage(hazards, self._decider, self.memory)
-        self._hazards.done_with_cell()
         cell, found = passage.cell, np.empty((4, len(passage.cell)))
         grown = passage.staying * _exp(passage.fitted + passage.lost)
         survives = _exp(passage.lost_at_end) * (cell.ending == CONTINUES)
-        _weigh(found, self._carried, cell.subject, passage.weight_ratio, grown, survives)
-        if (lost := passage.lost + passage.lost_at_end).any():
-            self._censoring += np.bincount(cell.subject, lost, self._censoring.size)
+        factors, lost = (passage.weight_ratio, grown, survives), (passage.lost, passage.lost_at_end)
+        _weigh(found, self._carried, cell.position, *factors, *lost)
         possible = self._decider.can_hold(cell, cell.label) & self._in_time(passage, found[0])
         weights = Weights(
             passage=passage,
@@ -149,24 +179,25 @@ class Forward:
 
         A weight keeps its value after the event. Censoring at the cell's very end comes later.
         """
-        cell, person_time = latest.passage.cell, self._hazards.models.person_time
-        censoring = self._censoring.copy()
-        censoring[cell.subject[cell.is_last]] -= latest.passage.lost_at_end[cell.is_last]
-        lost = (person_time.cause == CENSORED) & (person_time.end_ticks < cell.high)
-        return self._carried[1] * ~lost, self._carried[2], _exp(censoring)
+        person_time = self._hazards.models.person_time
+        lost = person_time.cause[self.block] == CENSORED
+        lost &= person_time.end_ticks[self.block] < latest.passage.cell.high
+        return self._carried[1] * ~lost, self._carried[2], _exp(self._carried[3])
 
     def _relevant(self, cell: Cell) -> Ints | None:
         """The rows of those who are ever where a follower could be in the cell. None for all."""
         if self._decider.rulebook.has_excuse or cell.low <= self._hazards.timeline.zero:
             return None
         can_hold = self._decider.can_hold
-        matters = can_hold(cell, cell.label) & (cell.moved | (self._on_time > OVER)[cell.subject])
-        matters |= (self._carried[0] > 0)[cell.subject] | (cell.moved & can_hold(cell, cell.before))
+        matters = can_hold(cell, cell.label) & (cell.moved | (self._on_time > OVER)[cell.position])
+        matters |= (self._carried[0] > 0)[cell.position] | (
+            cell.moved & can_hold(cell, cell.before)
+        )
         if np.count_nonzero(matters) > _NEARLY_ALL * len(cell):
             return None
         subjects = np.zeros(self._on_time.size, dtype=bool)
-        subjects[cell.subject[matters]] = True
-        return np.flatnonzero(subjects[cell.subject])
+        subjects[cell.position[matters]] = True
+        return np.flatnonzero(subjects[cell.position])
 
     def _in_time(self, passage: Passage, arriving: Floats) -> Bools | bool:
         """`(rows,)`: whether the subject has outstayed no deadline."""
@@ -174,7 +205,7 @@ class Forward:
         if not any(np.any(each.due) for each in flows) and self._on_time.min() == 1:
             return True
         before, shares = np.empty(len(cell)), (passage.on_time_at_opening, passage.on_time_during)
-        _keep_time(before, self._on_time, cell.subject, cell.moved, *shares)
+        _keep_time(before, self._on_time, cell.position, cell.moved, *shares)
         if passage.sudden is not None:
             unwarned = (before == 1) & (arriving > 0)
             unwarned &= ~cell.moved | self._decider.rulebook.from_entry
@@ -199,7 +230,7 @@ class Forward:
                     continue
                 moved = weight[flow.rows] * flow.chance
                 if (unseen := flow.fitted == 0).any():
-                    np.add.at(self.unsupported, cell.subject[flow.rows[unseen]], moved[unseen])
+                    np.add.at(self.unsupported, cell.position[flow.rows[unseen]], moved[unseen])
                 visits = self._hazards.models.at_visits.get(flow.move)
                 if (
                     visits

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, as_slice
 from msinterv.data.courses import Courses
 from msinterv.engine.prediction import Predictor
 from msinterv.engine.recursion.ledger import Ledger
@@ -50,7 +50,8 @@ class Followed:
         return {k: v for k, v in attrs.asdict(self, recurse=False).items() if v is not None}
 
     def take(self, rows: Ints) -> "Followed":
-        return Followed(**{k: v[rows] for k, v in self.arrays().items()})
+        at = as_slice(rows)
+        return Followed(**{k: v[at] for k, v in self.arrays().items()})
 
 
 @attrs.frozen(eq=False)
