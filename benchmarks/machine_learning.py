@@ -6,7 +6,7 @@
     python benchmarks/machine_learning.py stanford    # ten seeds on 103 real patients
     python benchmarks/machine_learning.py regressors  # needs lightgbm and xgboost
 
-Each prints the rows of a table in docs/machine-learning.md as they finish.
+Each prints the rows of a table in benchmarks/machine-learning.md as they finish.
 """
 
 import argparse
