@@ -47,6 +47,17 @@ class Lifelines(msi.Learner):
     fit_arguments
         Further arguments of the fitter's `fit`, such as `{"ancillary": True}`. Among them,
         `formula` and `strata` name the cohort's covariates.
+
+    Notes
+    -----
+    With the default `CoxPHFitter`, lifelines fits the coefficients and msinterv the baseline
+    hazard, because lifelines' own ignores delayed entry. Parametric fitters take no strata, and see
+    an event in the middle of its recorded day or month. `AalenAdditiveFitter` takes no delayed
+    entry, and its cumulative hazard is held level where it would fall.
+
+    If the fitter fails, gives a negative hazard, or meets separation without a `penalizer`, the
+    bundled Cox model stands in for that fit, with a warning. lifelines is far slower than the
+    bundled model, and quadratic in the cohort's size with delayed entry.
     """
 
     fitter: Any = attrs.field(default="CoxPHFitter", converter=as_fitter)

@@ -76,6 +76,13 @@ class ScikitSurvival(msi.Learner):
         or forest that is given by name has at least 15 subjects in a leaf.
     formula
         As for the bundled Cox learner. The estimator receives the columns, centred.
+
+    Notes
+    -----
+    Only trees and forests take unequal case weights. The gradient boosting classes are refused with
+    them, since they leave the weights out of their risk sets. If the solver fails or no covariate
+    is usable, the bundled Cox model stands in, with a warning. A forest keeps every distinct time
+    in every node, so it suits cohorts of a few thousand.
     """
 
     estimator: Any = attrs.field(default="RandomSurvivalForest", converter=_estimator)

@@ -54,6 +54,18 @@ class Boosting(msi.Learner):
         The most intervals into which each time axis is cut. Each has at least about 10 events.
     max_rounds, learning_rate, max_depth
         For the built-in trees: the most trees, the share of each that is kept, and their depth.
+
+    Notes
+    -----
+    `start` may not have strata or `time_scale="entry"`. It is used alone if fewer than 10 subjects
+    or clusters have the event, or if the best round gains less than 1 in held-out log-likelihood. A
+    fit's `summary()` then shows zero rounds.
+
+    A `regressor` gets the covariates, with categories as indicators, and then the interval numbers
+    of time, entry time and time since entry. The last two are left out if they have one interval.
+    LightGBM, XGBoost and any regressor with `staged_predict` are stopped early on the held-out
+    subjects. The multiplier is kept between 1/1000 and 1000, and raised to the power between 0 and
+    1 that does best on those subjects.
     """
 
     start: str | msi.Learner = "cox"

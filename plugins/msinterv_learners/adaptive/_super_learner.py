@@ -75,6 +75,13 @@ class SuperLearner(msi.Learner):
     folds
         The number of cross-validation folds.
 
+    Notes
+    -----
+    The default library is "nelson_aalen", "cox" and "boosting". The grid has up to 20 intervals
+    with equal shares of the events. A fit's `summary()` gives each learner's `weight` and its
+    `loss`, the cross-validated negative log-likelihood per row at risk. If any learner cannot take
+    delayed entry, neither can the combination.
+
     References
     ----------
     van der Laan, Polley and Hubbard (2007). Super learner.

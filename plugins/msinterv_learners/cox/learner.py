@@ -53,6 +53,20 @@ class Cox(HazardRegression):
     time_scale
         "baseline" for time since baseline, or "entry" for time since entry into the state.
 
+    Notes
+    -----
+    A term of the formula may depend only on the subject's own row, and must be finite in the data.
+    If it is not finite at a hypothetical entry, as `log(entry_time)` is at 0, it takes the end of
+    its fitted range. Beyond that range `cr()` is linear and `bs()` is level.
+
+    The penalty for separation is a standard normal prior on the log hazard ratio for one standard
+    deviation, and acts only on the coefficients that diverge. A level that a fit never sees gets
+    the average effect of the others, or with a formula the effect of the reference level. A
+    category with many levels is cheap as a term of its own, but not in an interaction.
+
+    The standard errors in a fit's `summary()` count a case weight as that many subjects, and ignore
+    clusters. The estimate's own standard errors do not use them.
+
     References
     ----------
     Efron (1977), The efficiency of Cox's likelihood function for censored data, JASA 72.

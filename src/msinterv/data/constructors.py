@@ -95,6 +95,31 @@ class FromTables(abc.ABC):
         ------
         DataError
             With the column, the subjects and the repair.
+
+        Notes
+        -----
+        Column names are matched whatever their letter case and surrounding spaces.
+
+        Times are read as follows, and so are the report times and those of strategies:
+
+        - Times that differ only by rounding error, such as 0.1 + 0.2 and 0.3, are merged.
+        - Single precision is read as the decimals that it prints as, in covariates too.
+        - If a whole column holds months, weeks, days or hours in a larger unit, rounded to 3 or
+          more decimals, they become the exact multiples: 0.083 is 1/12.
+        - Numbers such as 19701231 are dates. Other digits that spell dates, such as 202001, are an
+          error.
+        - Summer time is ignored, so midnight to midnight is whole days.
+        - 9999-12-31, 0001-01-01 and 0000-00-00 are no date, with a warning. Another program's
+          default, such as 1900-01-01, is used as it stands, with a warning.
+
+        The event labels "censored", "censor", "cens", "alive", "no", "none" and "no event" mean
+        censoring. Codes of 1 and 2 with no 0 need `censored=1` for R's coding, or `censored=0` for
+        two causes. A column named like "CNSR", or a cause such as "Lost to follow-up", is read as
+        it stands, with a warning.
+
+        A covariate may not be a date, the id, text among numbers, or text with a level for nearly
+        every subject. It may not be named "time" or "entry_time", nor, if it changes,
+        "trigger_time", "time_left" or "stopped_treatment".
         """
         column = TreatmentColumn.of(treated, treatment, untreated)
         layout = OneRow(time, event, treatment_time, column, censored, origin=origin)
@@ -150,6 +175,17 @@ class FromTables(abc.ABC):
         ties
             By default "treatment_last": an event closes one interval before treatment opens the
             next.
+
+        Notes
+        -----
+        These also hold for periods:
+
+        - Rows with no outcome after the end of follow-up are left out, and counted in `notes`.
+        - If the row of the event has no treatment, that of the row before is used, with a warning.
+        - Baseline covariates, weights and clusters may be given on the first row alone.
+        - With a list of causes, one may be missing on the row where another is 1.
+        - Any other missing value during follow-up is an error. `missing="drop"` would select
+          subjects by what happened to them, so its warning counts the events that it removes.
         """
         column = TreatmentColumn.of(treated, treatment, untreated, default="treated")
         layout = Intervals(
@@ -199,6 +235,13 @@ class FromTables(abc.ABC):
         origin
             The column with the number of each subject's first period. If it names the `period`
             column, each subject's time counts from their own first row.
+
+        Notes
+        -----
+        Periods are consecutive numbers. If subjects begin at different numbers above 1, such as
+        calendar years, each one's time counts from their own first period, with a warning. If some
+        begin at 0 or 1 and others later, that looks like delayed entry, and is an error unless
+        `origin` is given.
         """
         column = TreatmentColumn.of(treated, treatment, untreated, default="treated")
         layout = Periods(
@@ -263,6 +306,12 @@ class FromTables(abc.ABC):
             "censor", "censored", "none", 0 and the like, unless they name a state.
         ties
             By default "treatment_last", unless someone enters and leaves a state at one time.
+
+        Notes
+        -----
+        Rows at one time are taken in the order of the graph, or if it has cycles, in the order of
+        the table. A column named "status" is taken as mstate's, unless `to_state` itself says where
+        no state is entered. Pass `status=None` to ignore it.
         """
         layout = Stays(
             _checked(model),

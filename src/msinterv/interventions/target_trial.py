@@ -96,6 +96,13 @@ class TreatWhen(Rule):
         It may look at that row alone. The grace period runs on if it ceases to hold.
     within
         The grace period, both ends included. In period data 0 means in that very period.
+
+    Notes
+    -----
+    Text may hold comparisons, `in`, `and`, `or`, `not` and arithmetic, as in `DataFrame.eval`. It
+    may call mathematical functions and methods that act on each row alone, as in `log(rna) > 9` or
+    `code.str.startswith('I2')`. A name with spaces goes in backticks. Any other method is refused,
+    and so is a level that the covariate does not have.
     """
 
     condition: Condition = attrs.field(validator=check_condition)

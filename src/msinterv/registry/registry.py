@@ -41,6 +41,12 @@ class Registry:
         The column with the day of birth. It gives `age`, in completed years.
     covariates
         The columns that never change.
+
+    Notes
+    -----
+    Periods of observation that overlap or touch are joined. A record outside them is counted in a
+    warning. It serves as history, but never as a time zero or an outcome. An unknown id, a record
+    after death, a missing date and an end such as 9999-12-31 are errors.
     """
 
     def __init__(
@@ -92,6 +98,12 @@ class Registry:
             As in `with_dispensings`. Where `days_supply` is 0 or missing, the end date is used.
         lookback
             How many days old a measurement or an event may be.
+
+        Notes
+        -----
+        A missing month of birth is July, and a missing day the first, with a warning. Several codes
+        for an event on one day are one event. Measurements come from `value_as_number`. Mixed units
+        get a warning, and are not converted.
         """
         if not drugs:
             raise DataError('Name the drugs and their concepts, as in drugs={"A": [1127433]}.')
@@ -146,6 +158,12 @@ class Registry:
         default_days
             What stands for a supply that is missing, zero or negative. Without it, that is an
             error.
+
+        Notes
+        -----
+        A part of a day is rounded up, and a repeat of the same person, day, drug and supply counts
+        once, each with a warning. Two drugs on one day give the label "A+B", which lasts for the
+        longer supply or until either is dispensed alone.
         """
         if self._contents.dispensings is not None:
             raise DataError("The registry has dispensings already. Put them all in one table.")
@@ -181,6 +199,10 @@ class Registry:
             What was measured: numbers or categories, missing where a row has no value.
         lookback
             How many days old a value may be at time zero. By default, any.
+
+        Notes
+        -----
+        Different numbers on one day are averaged, with a warning.
         """
         if not (names := {f"value{at}": name for at, name in enumerate(as_names(columns))}):
             raise DataError("Name what was measured in columns=.")
@@ -249,6 +271,11 @@ class Registry:
         missing
             What becomes of an eligible person with no value of a covariate. A measurement that is
             imputed is held at its value at time zero.
+
+        Notes
+        -----
+        In `eligible`, a comparison with a missing value is false, except by `!=`. A warning counts
+        those who fail while a value is missing.
         """
         design = Design.of(self._contents, drugs, washout, eligible, covariates, missing)
         return new_users.new_users(design)

@@ -40,6 +40,13 @@ class ByStrategy(Estimates):
             What to call the quantity.
         **options
             Passed on to the function.
+
+        Notes
+        -----
+        The bundled names are "odds", and with the options `first` and `second`, "odds_ratio" and
+        "prevented_fraction". The standard error is the delta method's. The default limits are the
+        function's values at the score limits of its linear part, and are infinite if it turns or
+        has a pole that near the estimate.
         """
         from msinterv.results.derived import Derived
 

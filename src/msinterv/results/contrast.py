@@ -176,6 +176,12 @@ class Contrast(Estimates):
             The values of a number to report. By default, a grid over the middle 95% of subjects.
         knots
             Of the natural cubic spline: 4 by default, and 2 for a straight line.
+
+        Notes
+        -----
+        The intervals are for the spline that is closest to the true curve. The test is on the
+        contrast's own scale, so a difference can vary where the ratio does not. With clusters it
+        needs more of them than there are knots or levels.
         """
         from msinterv.results.for_whom.effect import CovariateEffect
 

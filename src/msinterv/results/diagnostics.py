@@ -157,7 +157,12 @@ class Diagnostics:
         | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes | Sequence[Axes]":
-        """Draw one diagnostic and return its axes. With no `kind`, draw all in a new figure."""
+        """Draw one diagnostic and return its axes. With no `kind`, draw all in a new figure.
+
+        The kinds are "at_risk", "weights", "censoring", "adherence", "influence", "balance" and
+        "calibration". Where their tables exist, there are also "overlap",
+        "first_treatment_balance", "support_over_time" and "balance_over_time".
+        """
         from msinterv.display import diagnostic_plots
 
         tables, kinds = tables_of(self), (*KINDS, *FURTHER_KINDS)

@@ -26,6 +26,9 @@ class HazardRatio(Estimates):
     It is what Cox's model would give in the target trial itself, with equal arms and nobody lost.
     With competing events it is the ratio of the outcome's cause-specific hazards. Its table has a
     contrast's columns, and its interval is symmetric on the log scale.
+
+    With S the event-free survival and F the risk under each strategy, it is the θ that solves
+    ∫ (S₀ dF₁ - θ S₁ dF₀) / (S₀ + θ S₁) = 0. That needs no proportional hazards.
     """
 
     _pair: tuple[str, str]

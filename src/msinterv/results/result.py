@@ -109,6 +109,12 @@ class Result(ByStrategy):
 
         It inverts the risk or the survival curve over all of follow-up, whatever the report times.
         Give a list for several.
+
+        The interval holds the times at which the curve's own interval includes the share
+        (Brookmeyer and Crowley, 1982). A contrast combines two such intervals with their
+        correlation (Zou and Donner, 2008). Where the curve rests exactly on the share, the estimate
+        is the middle of that stretch, as in R. With competing risks, it inverts the cause's
+        cumulative incidence.
         """
         from msinterv.results.quantiles import Quantiles
 
@@ -238,6 +244,11 @@ class Result(ByStrategy):
         `estimate`, `se`, `lower`, `upper` and `flag`, which is empty unless there is reason for
         doubt. A patient with a missing value or an unseen level gets a model without that
         covariate.
+
+        The other flags are "outside the cohort" for a number beyond its range, "no follower" if no
+        subject of that kind followed the strategy and was still at risk, "few events" or "no
+        events" if under 10 followers had one, and "kept in range" if a regressor's value was
+        impossible.
         """
         return self.prediction_model(**options).predict(patients)
 
@@ -259,6 +270,13 @@ class Result(ByStrategy):
         regressor
             A scikit-learn regressor or pipeline, which gives no intervals. By default the model is
             a logistic regression on splines.
+
+        Notes
+        -----
+        The default model is additive, with a spline of 5 knots for each number. Its bends and a
+        category's levels are shrunk as in a mixed model. Each time is fitted separately, so a
+        patient's risks need not rise with time. Influence values are far noisier than outcomes, so
+        give a `regressor` large leaves or strong penalties.
         """
         from msinterv.results.for_whom.prediction import PredictionModel
 
@@ -299,6 +317,12 @@ class Result(ByStrategy):
         ----------
         min_count
             Suppress smaller counts, and those that would give them away.
+
+        Notes
+        -----
+        The counts are not weighted. A subject leaves a strategy at a change that it rules out, or
+        at a deadline that they miss. Under a window, whoever is still untreated after the last
+        start that anyone makes in it counts as leaving.
         """
         from msinterv.results.arms.follow_up import FollowUp
 
@@ -335,6 +359,25 @@ class Result(ByStrategy):
             quantiles or another result. A dict gives each its heading.
         min_count
             Suppress smaller counts, and those that would give them away.
+
+        Notes
+        -----
+        The default reference is the strategy that never treats. Failing that, it is the natural
+        course, assigning no treatment, or the first strategy. With two or more `Assign` and two or
+        more others, each group is compared within itself. `contrasts=[]` gives none.
+
+        With `min_count=5`:
+
+        - A count from 1 to 4 is shown as `<5`, in tables, figures, notes and warnings. 0 is shown.
+        - Further counts are shown as `*` until no small one follows from the sums within the flow
+          of subjects, a covariate's rows, the tables by strategy or the subgroups' numbers at risk.
+        - A row that withholds a count has no standardised difference and no weighted values.
+        - A count of repeated changes or events is shown as `*` if so few subjects are behind it.
+        - Means and quartiles of so few subjects are withheld, as are the longest follow-up and the
+          ranges in the plot of overlap.
+        - Curves skip the points between which a strategy has so few events, except for the report
+          times.
+        - The appendix leaves out the plots and columns that could give counts away.
         """
         from msinterv.results.reporting import writing
 

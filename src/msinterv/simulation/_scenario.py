@@ -274,6 +274,21 @@ class Scenario:
             report time or window end. Only the intervened times use this grid.
         seed
             The paths are independent of `cohort(n, seed)`, even for the same seed.
+
+        Notes
+        -----
+        A hazard that depends on `time` is integrated in adaptive steps, each to 1e-7. A spike can
+        be missed if it is narrower than 1.2% of `follow_up`, or without that, than 10% of the time
+        in the state or 0.003. Under latent variables, the observed hazard is an average over 128
+        draws, with a bias of order 1/128 of the hazard at most.
+
+        `transform` sees `follow_up` units of time from entry into any state, but the estimator sees
+        only what is left of follow-up. So with a window in a later state, keep the report times a
+        window's length before the end. With no `follow_up`, it sees 64 times the last report time
+        or window end.
+
+        If an intervened hazard and earlier ones all depend on a latent variable, the intervened
+        state must be the initial one or be entered from it alone.
         """
         report = numbers("times", times)
         if report[-1] > self._mechanism.end:

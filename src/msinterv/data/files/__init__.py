@@ -62,6 +62,31 @@ def read_table(
     DataError
         If the file cannot be read, or one of `columns` is ambiguous or has text among its numbers
         or dates.
+
+    Notes
+    -----
+    The file is read into memory whole, and needs a few times its size. It is refused if it is over
+    half the machine's memory, 20 GiB (4 GiB for a workbook) or 20,000 columns.
+
+    In text files and sheets:
+
+    - Titles above the header, rows of units, totals and footnotes are left out. Of several sheets,
+      the fullest is read, with a warning.
+    - Missing values are empty cells, `NA`, `N/A`, `#N/A`, `.`, `.a` to `.z`, `NaN`, `NULL`,
+      `#NULL!`, a backslash with N, and formulas with no saved value.
+    - Dates need four-digit years, as in 1970-12-31, 31/12/1970, 31DEC1970 or 31st December 1970.
+      Months may be named in English, German, French, Spanish, Italian, Portuguese, Dutch or a
+      Scandinavian language.
+    - Labels that differ only in letter case become the commonest spelling, with a warning.
+
+    Where a file declares a column's type, that decides:
+
+    - Date and time formats give dates or time spans. Stata's weeks, months and quarters become
+      their first day, with a warning.
+    - The user's own missing values, in SPSS or haven, are missing.
+    - Codes become categories if every one has a label, and otherwise stay codes, with a warning. 0
+      and 1 stay codes unless their labels run the other way, as in 0 = Dead and 1 = Alive.
+    - An R class such as `Surv` or a list is an error if the column is used.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes a file's path, not a {type(path).__name__}.")

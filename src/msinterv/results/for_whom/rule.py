@@ -88,6 +88,20 @@ class TimingRule(Printable):
         as `estimate`, `se`, `lower` and `upper`.
     warnings
         The analysis's warnings that bear on the strategies, and the rule's own.
+
+    Notes
+    -----
+    The search tries every tree of depth 2, on up to 48 cuts of each number. Deeper trees look two
+    questions ahead. The size is the smallest within a standard error of the best, in 5-fold
+    cross-validation. Unless that best is 2.5 standard errors ahead of one strategy for all, there
+    is one leaf.
+
+    A leaf can get a strategy only if `min_followers` in it followed that strategy, their weights
+    stand for at least half of the leaf, and at most 5% of the leaf is of a kind that never follows
+    it.
+
+    Clusters are held out whole. With imputations, one tree is learned from them all. The working
+    models and imputations are fitted on all the subjects, including those held out.
     """
 
     label: str
