@@ -35,38 +35,17 @@ validation:
   anchors: warn
   unrecognized_links: warn
 nav:
-  - What it answers: questions.md
-  - Tutorial: index.md
+  - index.md
+  - trial.md
+  - data.md
   - registry.md
-  - immortal-time.md
-  - Analysing:
-      - data.md
-      - measurements.md
-      - multistate-data.md
-      - files.md
-      - missing.md
-      - interventions.md
-      - time-varying.md
-      - trials.md
-      - learners.md
-      - machine-learning.md
-      - regressors.md
-      - results.md
-      - derived.md
-      - for-whom.md
-      - checks.md
-      - multistate.md
-      - recurrent.md
-      - plots.md
-      - report.md
-      - command-line.md
-      - examples.md
-  - Building on it:
-      - extending.md
-      - simulation.md
-  - Reference:
-      - method.md
-      - validation.md
-      - performance.md
-      - api.md
-      - upgrading.md
+  - strategies.md
+  - models.md
+  - results.md
+  - diagnostics.md
+  - command-line.md
+  - extending.md
+  - method.md
+  - validation.md
+  - api.md
+  - upgrading.md

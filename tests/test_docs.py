@@ -15,10 +15,16 @@ from msinterv.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIGURES = sorted((ROOT / "benchmarks").glob("*.md"))
 
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def words(text):
@@ -51,13 +57,25 @@ def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsy
 
 
 def test_the_scripts_and_targets_that_the_pages_name_exist():
-    commands = "\n".join(text for page in PAGES for kind, text in blocks(page) if kind == "sh")
-    scripts = re.findall(r"python (\S+\.py)", commands)
-    targets = re.findall(r"^make (\w+)", commands, re.M)
-    assert scripts
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES + FIGURES)
+    files = re.findall(r"\b(?:benchmarks|examples)/[\w-]+\.(?:py|md)", text)
+    targets = re.findall(r"(?:`|or: )make (\w+)", text)
+    assert files
     assert targets
-    assert [script for script in scripts if not (ROOT / script).is_file()] == []
+    assert [file for file in files if not (ROOT / file).is_file()] == []
     assert set(targets) <= set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.M))
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *FIGURES], ids=lambda page: page.relative_to(ROOT).as_posix()
+)
+def test_the_links_of_the_pages_that_mkdocs_does_not_build_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.is_file(), link
+        if anchor:
+            assert anchor in anchors(target), link
 
 
 def test_the_reference_lists_every_public_name():
@@ -69,4 +87,7 @@ def test_the_manual_builds_in_strict_mode(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
-    assert "half_width" in (tmp_path / "api.html").read_text(encoding="utf-8")
+    reference = (tmp_path / "api.html").read_text(encoding="utf-8")
+    assert "half_width" in reference
+    for constructor in [name for name in dir(msi.Cohort) if name.startswith("from_")]:
+        assert f'id="msinterv.Cohort.{constructor}"' in reference
