@@ -15,6 +15,7 @@ from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, MsintervWarning, SupportWarning, warn
 from msinterv.results.design import population_lines
 from msinterv.results.estimates import warning_lines
+from msinterv.results.other_estimands import of_outcome, results_for
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
@@ -125,9 +126,12 @@ def negative_controls(
     if not names:
         raise DataError("outcomes= is empty. Name the events that treatment should not affect.")
     when, rows, doubtful = result.times[time_position(result.times, time)], [], {}
-    for name in names:
-        with collected_warnings():
-            contrast = result.of_outcome(name, [first, second]).contrast(first, second, scale)
+    with collected_warnings():
+        controls = results_for(
+            result, [of_outcome(result, each) for each in names], [first, second]
+        )
+        contrasts = [each.contrast(first, second, scale) for each in controls]
+    for name, contrast in zip(names, contrasts, strict=True):
         table = contrast.to_frame()
         rows.append(table[table["time"] == when].assign(outcome=name))
         if own := [each for each in contrast.warnings if each.per_estimand]:

@@ -7,10 +7,8 @@ from typing import NoReturn, Self
 import attrs
 import pandas as pd
 
-from msinterv.contracts.estimand import Estimand
 from msinterv.data.cohort import Cohort
 from msinterv.display import summary
-from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning, SupportWarning
 from msinterv.inference.rubin import Pooled
 from msinterv.results.result import Result
@@ -58,11 +56,9 @@ class PooledResult(Result):
             own_warnings=own_warnings,
         )
 
-    def _asked(
-        self, chosen: Estimand, outcome: str | int | None, strategies: Sequence[Strategy]
-    ) -> Result:
-        again = [each._asked(chosen, outcome, strategies) for each in self.imputations]  # noqa: SLF001
-        return self.from_imputations(again, self.cohort, self.missing, self._own_warnings)
+    def with_imputations(self, results: Sequence[Result]) -> Self:
+        """The same pooling of other results for these imputed cohorts."""
+        return self.from_imputations(results, self.cohort, self.missing, self._own_warnings)
 
     def influence_values(self, intervention: str, *, repeat: int = 0) -> NoReturn:
         """An error: each of the `imputations` has its own."""

@@ -15,12 +15,8 @@ from msinterv.data import trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Measure
-from msinterv.engine.analysis import rewards_for
-from msinterv.engine.bootstrap import resampled_estimates
-from msinterv.engine.checks.after_fitting import about_estimates
 from msinterv.engine.other_times import curve_times
 from msinterv.engine.recursion.payoffs import Payoffs
-from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import Influence
 from msinterv.results import design
@@ -28,6 +24,7 @@ from msinterv.results.by_strategy import ByStrategy
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import summaries
+from msinterv.results.other_estimands import Wanted, of_outcome, results_for
 from msinterv.results.working_models import TimeGrid, WorkingModel, time_grid, working_models
 
 if TYPE_CHECKING:
@@ -143,48 +140,22 @@ class Result(ByStrategy):
     ) -> "Result":
         """The same analysis for another estimand or outcome, from the same working models."""
         chosen = registry.resolve("estimand", Estimand, estimand)
-        return self._told(self._asked(chosen, outcome, self.influence.analysis.targets.strategies))
+        return self._for((chosen, None if outcome is None else self.cohort.model.outcome(outcome)))
 
     def for_outcome(self, outcome: str | int) -> "Result":
         """The same analysis of another cause or event that recurs, from the same working models.
 
         The estimand stays if it is about one outcome and suits this one. Otherwise it is the risk.
         """
-        return self._told(self.of_outcome(outcome, self.interventions))
+        return self._for(of_outcome(self, outcome))
 
-    def of_outcome(self, outcome: str | int, names: Iterable[str]) -> "Result":
-        """`for_outcome` for some of the strategies, without issuing its warnings."""
-        model, own = self.cohort.model, self.influence.analysis.targets.payoffs.rewards
-        name, chosen = model.outcome(outcome), self.settings["estimand"]
-        counts, paid = bool(own.per_event), {*own.on_entry, *own.at_time, *own.per_time}
-        if (name in model.recurrent) != counts or (
-            not counts and paid != {self.settings["outcome"]}
-        ):
-            chosen = registry.get_estimand("risk")
-        return self._asked(chosen, name, list(map(self.influence.strategy, names)))
-
-    def _told(self, result: "Result") -> "Result":
-        """The result, after issuing those of its warnings that are new."""
-        told = set(map(str, self.warnings))
-        for warning in (each for each in result.warnings if str(each) not in told):
+    def _for(self, wanted: Wanted) -> "Result":
+        """Another estimand's result, after issuing those of its warnings that are new."""
+        (result,) = results_for(self, [wanted], list(self.interventions))
+        issued = set(map(str, self.warnings))
+        for warning in (each for each in result.warnings if str(each) not in issued):
             warn(warning)
         return result
-
-    def _asked(
-        self, chosen: Estimand, outcome: str | int | None, strategies: Sequence[Strategy]
-    ) -> "Result":
-        model, old = self.cohort.model, self.influence.analysis.targets.payoffs
-        state = None if outcome is None else model.outcome(outcome)
-        rewards = rewards_for(chosen, self.cohort, state, old.times)
-        payoffs = Payoffs.of(model, old.grid, rewards, old.times)
-        new = self.influence.asked_again(payoffs=payoffs, strategies=strategies)
-        if not all(each.has_influence_function for each in strategies):
-            resamples = resampled_estimates(new.analysis)
-            new = attrs.evolve(new, resamples=resamples)
-        settings = {**self.settings, "estimand": chosen, "outcome": state}
-        shared = (each for each in self.warnings if not each.per_estimand)
-        own = about_estimates(new.analysis, new.fits, new.found, new.resamples)
-        return self.of(new, settings, (*shared, *own))
 
     def plot_stacked(
         self,
@@ -405,8 +376,8 @@ class Result(ByStrategy):
         paid = {*rewards.on_entry, *rewards.at_time, *rewards.per_time}
         if paid != {own} or own not in causes or len(causes) > _MOST_CAUSES:
             return []
-        others = (cause for cause in causes if cause != own)
-        return [self._asked(self.settings["estimand"], each, targets.strategies) for each in others]
+        others = [(self.settings["estimand"], cause) for cause in causes if cause != own]
+        return results_for(self, others, list(self.interventions)) if others else []
 
     def heading(self) -> list[str]:
         learners = dict.fromkeys(

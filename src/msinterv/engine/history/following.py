@@ -124,8 +124,7 @@ class Follower:
         if grace := max(each.grace for each in rulebook.protocols):
             knots = np.union1d(knots, [0.0, grace])
         edges, named = timeline.with_named_times(self._person_time.edges, knots)
-        times = self._analysis.targets.payoffs.times
-        reports = ReportTimes.of(times, timeline.tick_after(times), edges)
+        reports = ReportTimes.of(self._analysis.targets.payoffs.times, self._person_time, edges)
         drawn = None
         if parts := rulebook.drawn:
             ticks = np.union1d(edges[edges <= reports.ticks[-1]], reports.ticks[reports.regressed])

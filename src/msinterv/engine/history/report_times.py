@@ -1,9 +1,10 @@
 """The report times on a strategy's cells, and those of them that get value regressions.
 
 An influence value is the weighted rewards plus an augmentation, which is made of the regressions
-and has mean zero if the weights are right. Where three or more report times share a cell, only the
-first and the last get regressions. The others have their own weighted rewards, and an augmentation
-between those two. So hundreds of times cost little more than two in each cell.
+and has mean zero if the weights are right. Where three or more report times share a cell, and
+events have been many, only the first and the last get regressions. The others have their own
+weighted rewards, and an augmentation between those two. So hundreds of times cost little more than
+two in each cell.
 """
 
 from typing import Self
@@ -12,6 +13,10 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats, Ints, ratio
+from msinterv.engine.history.person_time import PersonTime
+
+# With fewer events so far, one more can move a regression enough to show in the estimate.
+_ENOUGH_EVENTS = 500
 
 
 @attrs.frozen(eq=False)
@@ -23,9 +28,13 @@ class ReportTimes:
     regressed: Ints
 
     @classmethod
-    def of(cls, times: Floats, ticks: Ints, edges: Ints) -> Self:
-        new_cell = np.diff(edges.searchsorted(ticks), prepend=-1, append=-1) != 0
-        return cls(times, ticks, np.flatnonzero(new_cell[:-1] | new_cell[1:]))
+    def of(cls, times: Floats, person_time: PersonTime, edges: Ints) -> Self:
+        ticks = person_time.timeline.tick_after(times)
+        apart = np.diff(edges.searchsorted(ticks), prepend=-1, append=-1) != 0
+        regressed = apart[:-1] | apart[1:]
+        if not regressed.all():
+            regressed |= times <= _time_of_enough_events(person_time)
+        return cls(times, ticks, np.flatnonzero(regressed))
 
     @property
     def all_regressed(self) -> bool:
@@ -58,3 +67,13 @@ class ReportTimes:
         for at, share in enumerate(shares):
             found[at] = (1 - share) * values[before[at]] + share * values[after[at]]
         return found
+
+
+def _time_of_enough_events(person_time: PersonTime) -> float:
+    """When even the rarest kind of event has happened often enough, or infinity."""
+    ends, cause = person_time.ends, person_time.cause
+    kinds = [ends[cause == each] for each in np.unique(cause[cause >= 0])]
+    kinds += [each.time for each in person_time.cohort.recurrences.values() if each.time.size]
+    if not kinds or min(map(len, kinds)) < _ENOUGH_EVENTS:
+        return np.inf
+    return float(max(np.partition(each, _ENOUGH_EVENTS - 1)[_ENOUGH_EVENTS - 1] for each in kinds))
