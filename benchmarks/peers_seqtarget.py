@@ -10,8 +10,13 @@ from pySEQTarget import SEQopts, SEQuential
 
 
 def risks(table, horizon):
+    many_trials = table.filter(eligible=1)["time"].n_unique() > 1
     options = SEQopts(
-        km_curves=True, followup_max=horizon - 1, weighted=True, weight_preexpansion=False
+        km_curves=True,
+        followup_max=horizon - 1,
+        weighted=True,
+        weight_preexpansion=False,
+        trial_include=many_trials,
     )
     columns = "id", "time", "eligible", "treated", "event", ["marker"], ["x"]
     analysis = SEQuential(table, *columns, "censoring", options)

@@ -89,6 +89,9 @@ class HazardDesign:
         It is called for many entry times, so the terms without `entry_time` are added up once.
         """
         terms, factors = self._design.terms, self._design.factors
+        if self._entry_is_fixed and self._design.is_just(covariates):
+            found = coefficients @ (self._design.matrix(covariates) - center[:, None])
+            return lambda entry: found
 
         def total(some: Sequence[Term], table: Variables) -> Any:
             variables = Design(some, factors).variables(table)

@@ -181,9 +181,13 @@ class Design:
         blocks = [term.matrix(variables) for term in self.terms]
         return np.concatenate([np.empty((0, subjects)), *blocks])
 
+    def is_just(self, covariates: pd.DataFrame) -> bool:
+        """Whether the design matrix is this table as it stands."""
+        return bool(covariates.columns.tolist() == self._plain_numbers)
+
     def matrix(self, covariates: pd.DataFrame) -> Floats:
         """`(columns, subjects)`."""
-        if covariates.columns.tolist() == self._plain_numbers:
+        if self.is_just(covariates):
             # Taking the columns one by one from pandas would cost nearly as much as a small fit.
             return covariates.to_numpy(float).T
         return self.columns(self.variables(covariates), len(covariates))

@@ -69,16 +69,23 @@ class Logistic(HazardRegression):
         return _LogisticHazard.of(problem, fitted, intercepts)
 
 
+def _jumps(logits: Floats) -> Floats:
+    """-log(1 - p), for the probabilities with these logits."""
+    return np.log1p(np.exp(np.minimum(logits, msi.CERTAIN)))
+
+
 def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) -> Floats:
     """`(subjects, steps)`: each subject's sum of -log(1 - p) over the slots `first` to `stop`."""
     stop = np.maximum(stop, first)
     subjects, steps = stop.shape
+    if steps == 1 and (stop - first == 1).all():
+        return _jumps(intercepts.take(first) + linear[:, None])
     slot, stop = np.hstack([first, stop])[:, :-1].ravel(), stop.ravel()
     jumps, cells = np.zeros(stop.size), np.flatnonzero(slot < stop)
     slot, stop, linear = slot[cells], stop[cells], linear[cells // max(steps, 1)]
     # Each pass adds one more event time, for only those steps that hold so many.
     while cells.size:
-        jumps[cells] += np.log1p(np.exp(np.minimum(intercepts[slot] + linear, msi.CERTAIN)))
+        jumps[cells] += _jumps(intercepts[slot] + linear)
         slot += 1
         more = np.flatnonzero(slot < stop)
         cells, slot, stop, linear = cells[more], slot[more], stop[more], linear[more]

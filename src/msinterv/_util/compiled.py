@@ -76,7 +76,7 @@ def _compiled(function: Callable[_P, _T], options: dict[str, Any]) -> Callable[_
     while _helpers:
         register_jitable(forceinline=True, **_OPTIONS)(_helpers.pop())
     explain_any_wait()
-    loop = numba.njit(nogil=True, **options)(function)
+    loop = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
     # If no folder can be written to, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         loop._cache = DispensableCache(function)  # noqa: SLF001

@@ -8,6 +8,7 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.protocol import Regimen
 from msinterv.contracts.transform import (
     NO_SUPPORT,
     checked_transform,
@@ -28,6 +29,7 @@ def _unknown(change: Intervention) -> bool:
     """Whether only its `transform` says what it does."""
     traits = "never_treats", "is_natural_course"
     known = is_plain_tilt(change) or is_plain_rule(change)
+    known |= type(change).transform is Regimen.transform
     return not known and not any(declares(change, each) for each in traits)
 
 

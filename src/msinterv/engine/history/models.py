@@ -330,10 +330,8 @@ class RowModels:
 
     def has_last_change(self, code: int) -> bool:
         """Whether the time since which a treatment is held says more than the first start."""
-        cohort = self.person_time.cohort
-        taken = [*cohort.covariates, *(() if cohort.history is None else cohort.history.values)]
         entered_later = any(origin != NOT_STARTED for origin, to in self._made if to == code)
-        return self._returns and entered_later and roles.LAST_CHANGE not in taken
+        return self._returns and entered_later and roles.LAST_CHANGE not in self.person_time.names
 
     def current_treatment(self, label: Ints) -> dict[str, Any]:
         """A column for these codes, unless everyone who has started holds the same."""

@@ -139,8 +139,8 @@ class PersonTime:
         `(subjects,)`: when follow-up ends, the tick after its last, and how it ends.
     first_start
         `(subjects,)`: when treatment first starts, or 0.
-    edges
-        Those of the cells that all strategies share.
+    names, edges
+        Those of the covariates, and those of the cells that all strategies share.
     source, part
         The person-time on which the hazards are fitted; and `(subjects,)`, a number that those
         share whose clocks start at the same time in it. Only person-trials have another's.
@@ -155,6 +155,7 @@ class PersonTime:
         self._lay_out(grid)
         history = self.source.cohort.history
         self._current = {} if history is None else arrays_of(history.values)
+        self.names = {*self._baseline, *self._current}
         later = self.treatments.time[self.treatments.time > 0]
         happenings = np.append(self.ends[self.cause >= 0], later)
         self.edges = self.timeline.edges(grid, self.ends, happenings)
