@@ -1,4 +1,9 @@
-"""A scenario's data-generating mechanism, and follow-up with covariates that do not change."""
+"""A scenario's data-generating mechanism, and follow-up with covariates that do not change.
+
+`_changing/` follows subjects from one change to the next. It cannot stand in for this: it draws its
+random numbers in another order, so every seeded cohort and truth would change. It also needs an end
+of follow-up, and takes no intervention on an event, and only rules on the transitions of a graph.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -11,7 +16,7 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import copied_rows
 from msinterv.contracts.model import CENSORED, MultistateModel, Transition
-from msinterv.data.courses import Visits
+from msinterv.data.courses import Sojourns
 from msinterv.errors import DataError
 from msinterv.simulation._rates import Columns, Rate, take
 
@@ -101,7 +106,7 @@ class Mechanism:
         until: float,
         censor: bool,
         override: Override | None = None,
-    ) -> dict[str, Visits]:
+    ) -> dict[str, Sojourns]:
         """The sojourns in each transient state. One that ends without a transition has target -1.
 
         It ends at `until` at the latest, and earlier by censoring only if `censor` is set.
@@ -131,5 +136,5 @@ class Mechanism:
                 target[first] = -1 if to == CENSORED else exits.index(to)
             for position, to in enumerate(exits):
                 entered[to][subjects[target == position]] = exit_time[target == position]
-            sojourns[state] = Visits(subjects, at_risk["entry_time"], exit_time, target)
+            sojourns[state] = Sojourns(subjects, at_risk["entry_time"], exit_time, target)
         return sojourns
