@@ -24,13 +24,8 @@ class _DispensableCache(FunctionCache):  # type: ignore[misc]
 
 def compiled(loop: _Loop, **options: Any) -> _Loop:
     """The loop as machine code that lets other threads run, kept on disk where that is possible."""
-    found = numba.njit(nogil=True, error_model="numpy", **options)(loop)
+    found = numba.njit(nogil=True, no_cfunc_wrapper=True, error_model="numpy", **options)(loop)
     # If no directory can be written to, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         found._cache = _DispensableCache(loop)  # noqa: SLF001
     return cast(_Loop, found)
-
-
-def summing(loop: _Loop) -> _Loop:
-    """`compiled`, with sums that vectorise because their order is left to the compiler."""
-    return compiled(loop, fastmath={"contract", "reassoc", "nsz"})

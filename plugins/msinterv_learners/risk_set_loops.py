@@ -2,32 +2,11 @@
 
 import numpy as np
 
-from msinterv_learners.arrays import Bools, Floats, Ints
-from msinterv_learners.compiling import compiled, summing
+from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.compiling import compiled
 
 # Running sums that pass through so many times their own size have lost too many digits.
 _MOST_CANCELLED = 1e6
-_ROWS_AT_ONCE = 1024
-
-
-@compiled
-def rank_exits(ended: Floats, event: Bools, preempted: Bools, times: Floats, stop: Ints) -> int:
-    """For stays in order of exit, write the distinct event `times`, and return how many they are.
-
-    `stop` gets how many of them each stay survives, if it is at risk from the start.
-    """
-    count = 0
-    for i in range(ended.size):
-        if event[i] and (count == 0 or ended[i] > times[count - 1]):
-            times[count] = ended[i]
-            count += 1
-    passed = 0
-    for i in range(ended.size):
-        while passed < count and times[passed] < ended[i]:
-            passed += 1
-        tied = passed < count and times[passed] == ended[i]
-        stop[i] = passed + (tied & ~event[i] & ~preempted[i])
-    return count
 
 
 @compiled
@@ -77,17 +56,3 @@ def sum_by_outcome(
         empty -= nobody
         accurate &= nobody or weighs or not first.size or not gross > _MOST_CANCELLED * net
     return accurate
-
-
-@summing
-def sum_products(found: Floats, design: Floats, weights: Floats) -> None:
-    """Add the weighted sums of products of `(columns, rows)`."""
-    for first in range(0, weights.size, _ROWS_AT_ONCE):
-        own = weights[first : first + _ROWS_AT_ONCE]
-        for a in range(len(design)):
-            for b in range(a + 1):
-                one, other, total = design[a, first:], design[b, first:], 0.0
-                for i in range(own.size):
-                    total += own[i] * one[i] * other[i]
-                found[a, b] += total
-                found[b, a] = found[a, b]

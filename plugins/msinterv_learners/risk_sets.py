@@ -69,13 +69,14 @@ class RiskSets:
     @classmethod
     def of(cls, stays: msi.Stays, stratum: Ints | None) -> Self:
         """The risk sets of stays with at least one event."""
-        from msinterv_learners.risk_set_loops import rank_exits
-
         # A stable sort is several times slower, and the order within a tie does not matter.
         rows = stays.exit.argsort()
         ended, event = stays.exit[rows].astype(float, copy=False), stays.event[rows]
-        times, stop = np.empty(np.count_nonzero(event)), np.empty_like(rows)
-        times = times[: rank_exits(ended, event, stays.preempted[rows], times, stop)].copy()
+        times = ended[event]
+        times = times[np.append(True, times[1:] > times[:-1])]
+        # How many of the event times each stay survives, if it is at risk from the start.
+        stop = times.searchsorted(ended)
+        stop += (times.take(stop, mode="clip") == ended) & ~event & ~stays.preempted[rows]
         first = _ranks(times, stays.entry)[rows] if stays.entry.any() else np.zeros_like(stop)
         slots = Slots(times, None)
         if stratum is not None:

@@ -45,29 +45,20 @@ def inlined(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
     """Compile it on first use. It releases the interpreter, so that threads share the work."""
-    return _on_first_use(function, _OPTIONS)
-
-
-def summing_kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """A `kernel` whose sums vectorise, because their order is left to the compiler."""
-    return _on_first_use(function, _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}})
-
-
-def _on_first_use(function: Callable[..., None], options: dict[str, Any]) -> Callable[..., None]:
     ready: list[Callable[..., None]] = []
 
     @functools.wraps(function)
     def call(*arguments: Any) -> None:
         if not ready:
             with _lock:
-                ready[:] = ready or [_compiled(function, options)]
+                ready[:] = ready or [_compiled(function)]
         ready[0](*arguments)
 
     call.compiled = ready  # type: ignore[attr-defined]
     return call
 
 
-def _compiled(function: Callable[_P, _T], options: dict[str, Any]) -> Callable[_P, _T]:
+def _compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
     import numba
     from numba.extending import register_jitable
 
@@ -76,7 +67,8 @@ def _compiled(function: Callable[_P, _T], options: dict[str, Any]) -> Callable[_
     while _helpers:
         register_jitable(forceinline=True, **_OPTIONS)(_helpers.pop())
     explain_any_wait()
-    loop = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+    # No other compiled code calls it, and a wrapper for that would take time to compile.
+    loop = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     # If no folder can be written to, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         loop._cache = DispensableCache(function)  # noqa: SLF001

@@ -10,7 +10,7 @@ from msinterv.engine.analysis import Targets
 from msinterv.engine.moments import Moments
 from msinterv.engine.recursion.influence import Followed
 from msinterv.engine.strategy import Strategy
-from msinterv.engine.tallies import Observed, SparseDesign, Support
+from msinterv.engine.tallies import Observed, Support
 from msinterv.engine.warning_counts import WarningCounts
 from msinterv.engine.weight_bounds import ScaledDown
 
@@ -86,7 +86,7 @@ class Summariser:
 
     def __init__(self, targets: Targets, cohort: Courses, covariates: Rows) -> None:
         self._targets, self._cohort = targets, cohort
-        self._own = Observed.of(cohort, targets.payoffs), SparseDesign.of(covariates)
+        self._own = Observed.of(cohort, targets.payoffs), covariates
 
     def __call__(self, strategy: Strategy, followed: Followed) -> SubjectValues:
         targets, cases, correction = self._targets, self._cohort.weights, followed.correction

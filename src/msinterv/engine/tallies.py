@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.compiled import by_step, inlined, kernel, plain, summing_kernel
+from msinterv._util.compiled import by_step, kernel, plain
 from msinterv._util.frames import Rows
 from msinterv.data.courses import Courses
 from msinterv.engine.analysis import last_seen
@@ -81,54 +81,19 @@ class BlockWeights:
     sums: Floats | None = None
 
 
-@attrs.frozen(eq=False)
-class SparseDesign:
-    """The covariates as a design matrix with a column for each number and for every level.
-
-    Only its entries are kept, `(subjects, covariates)`: their `position`, and their `value`.
-    """
-
-    position: Ints
-    value: Floats
-    width: int
-
-    @classmethod
-    def of(cls, covariates: Rows) -> Self:
-        shape, width = (len(covariates), len(covariates.columns)), 0
-        position, value = np.zeros(shape, dtype=np.intp), np.ones(shape)
-        for at, column in enumerate(covariates.columns.values()):
-            if isinstance(column, pd.Categorical):
-                position[:, at], width = (
-                    column.codes.astype(np.intp) + width,
-                    width + len(column.categories),
-                )
-            else:
-                position[:, at], value[:, at], width = width, column, width + 1
-        return cls(position, value, width)
+def _covariate_totals(covariates: Rows, weights: Floats) -> Floats:
+    """`(columns, times)`, from `(times, subjects)`: a sum for each number, and for every level."""
+    found = [np.empty((0, len(weights)))]
+    for column in covariates.columns.values():
+        if isinstance(column, pd.Categorical):
+            codes, levels = column.codes.astype(np.intp), len(column.categories)
+            found.append(np.transpose([np.bincount(codes, each, levels) for each in weights]))
+        else:
+            found.append(np.einsum("ti,i->t", weights, column)[None])
+    return np.concatenate(found)
 
 
 @kernel
-def _weighted_sums(
-    totals: Floats, weight: Floats, cases: Floats, position: Ints, value: Floats
-) -> None:
-    """`totals` is `(columns, times)`."""
-    weighted = np.empty(len(weight))
-    for i in range(cases.size):
-        for t in range(weighted.size):
-            weighted[t] = weight[t, i] * cases[i]
-        for j in range(position.shape[1]):
-            column, amount = position[i, j], value[i, j]
-            for t in range(weighted.size):
-                totals[column, t] += amount * weighted[t]
-
-
-@inlined
-def _rank(value: float) -> int:
-    """Its bits, which are in order from 0 up. Unlike that of floats, their maximum vectorises."""
-    return int(np.float64(value).view(np.int64))
-
-
-@summing_kernel
 def _tally(
     sums: Floats,
     kept: Singles,
@@ -141,29 +106,23 @@ def _tally(
     """`sums` is `(11, times)`: the first of `Support`'s fields, and then `BlockWeights.sums`."""
     for t in range(len(weight)):
         at_risk = events = 0
+        total = squares = heaviest = largest = inverse = 0.0
+        kept_total = kept_squares = light = heavy = 0.0
         for i in range(cases.size):
-            follows = weight[t, i] > _FOLLOWS
-            kept[t, i] = min(weight[t, i], _LARGEST_SINGLE) if follows else 0.0
+            own, follows = weight[t, i], weight[t, i] > _FOLLOWS
+            kept[t, i] = min(own, _LARGEST_SINGLE) * follows
             at_risk += follows & (t < present[i])
             events += follows & (earned[t, i] != 0)
-        total = squares = 0.0
-        for i in range(cases.size):
-            weighted = weight[t, i] * cases[i]
-            total, squares = total + weighted, squares + weighted * weighted
-        sums[0, t], sums[1, t], sums[2, t], sums[3, t] = at_risk, events, total, squares
-        total = squares = light = heavy = 0.0
-        for i in range(cases.size):
-            w = kept[t, i] * cases[i]
+            w = own * cases[i]
             total, squares = total + w, squares + w * w
+            heaviest, largest = max(heaviest, w), max(largest, own)
+            inverse = max(inverse, inverse_censoring[t, i] * follows)
+            w = kept[t, i] * cases[i]
+            kept_total, kept_squares = kept_total + w, kept_squares + w * w
             light, heavy = light + w * earned[t, i], heavy + w * w * earned[t, i]
-        sums[7, t], sums[8, t], sums[9, t], sums[10, t] = total, squares, light, heavy
-        heaviest = largest = inverse = 0
-        for i in range(cases.size):
-            heaviest = max(heaviest, _rank(weight[t, i] * cases[i]))
-            largest = max(largest, _rank(weight[t, i]))
-            inverse = max(inverse, _rank(inverse_censoring[t, i]) * (weight[t, i] > _FOLLOWS))
-        for at, rank in enumerate((heaviest, largest, inverse)):
-            sums[4 + at, t] = np.int64(rank).view(np.float64)
+        sums[0, t], sums[1, t], sums[2, t], sums[3, t] = at_risk, events, total, squares
+        sums[4, t], sums[5, t], sums[6, t] = heaviest, largest, inverse
+        sums[7, t], sums[8, t], sums[9, t], sums[10, t] = kept_total, kept_squares, light, heavy
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -185,7 +144,7 @@ class Support:
     truncated
         How many subjects' corrections were scaled down by `max_weight`.
     covariate_totals
-        `(columns, times)`: the weighted sum of each of the `SparseDesign`.
+        `(columns, times)`: the weighted sum of each number, and of each level's indicator.
     subjects
         Each block's. Within a split, every strategy must add the same subjects in the same order.
     """
@@ -207,23 +166,24 @@ class Support:
         weight: Floats,
         inverse_censoring: Floats,
         own: Observed,
-        columns: SparseDesign,
+        covariates: Rows,
         truncated: Ints,
     ) -> Self:
         """The support in one block. The first two are those of `Followed`."""
-        sums, kept = np.empty((11, truncated.size)), np.empty(weight.T.shape, dtype=np.float32)
-        cases, earned = plain(own.cases), np.ascontiguousarray(own.earned.T, dtype=np.float32)
-        _tally(sums, kept, by_step(weight), by_step(inverse_censoring), cases, own.present, earned)
-        totals = np.zeros((columns.width, truncated.size))
-        _weighted_sums(totals, by_step(weight), cases, columns.position, columns.value)
-        counts = sums[:2].astype(np.intp)
-        found: dict[str, Any] = dict(
-            zip(attrs.fields_dict(cls), [*counts, *sums[2:7]], strict=False)
-        )
+        weight, cases = by_step(weight), plain(own.cases)
+        sums, kept = np.empty((11, len(weight))), np.empty(weight.shape, dtype=np.float32)
+        earned = np.ascontiguousarray(own.earned.T, dtype=np.float32)
+        _tally(sums, kept, weight, by_step(inverse_censoring), cases, own.present, earned)
         return cls(
-            **found,
+            at_risk=sums[0].astype(np.intp),
+            events=sums[1].astype(np.intp),
+            total=sums[2],
+            squares=sums[3],
+            heaviest=sums[4],
+            largest=sums[5],
+            inverse_censoring=sums[6],
             truncated=truncated,
-            covariate_totals=totals,
+            covariate_totals=_covariate_totals(covariates, weight * cases),
             subjects=(BlockWeights(weight=kept.T, own=own, sums=sums[7:]),),
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 from msinterv._util.arrays import Floats, Ints, ratio
 from msinterv._util.frames import Rows
 from msinterv.engine.analysis import Analysis, last_seen
-from msinterv.engine.tallies import Observed, SparseDesign, Support
+from msinterv.engine.tallies import Observed, Support
 
 _LEAST_BOUND = 20.0
 # Few follow a narrow window, so each of them rightly has a large weight.
@@ -75,7 +75,7 @@ def scale_down(
     influence[rows] = np.where(passed, pulled, influence[rows])
 
     cohort, weight = analysis.cohort.take(rows), weight * factor
-    own = Observed.of(cohort, payoffs), SparseDesign.of(Rows.of(cohort.covariates))
+    own = Observed.of(cohort, payoffs), Rows.of(cohort.covariates)
     left = attrs.evolve(
         Support.of(weight, weight, *own, passed.sum(axis=0)),
         at_risk=support.at_risk,

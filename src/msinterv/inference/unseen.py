@@ -11,7 +11,6 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, ratio
-from msinterv._util.compiled import by_step, summing_kernel
 
 # The weights are kept in single precision.
 _ROUNDING = 1e-6
@@ -96,10 +95,9 @@ class Followers:
 
     def sums(self, weight: Floats) -> Floats:
         """`(5, times)`: of w, w², w²·at_stake, w·outcome and w²·outcome, for some of the weight."""
-        sums = np.empty((5, self.width.size))
-        stakes = np.empty((0, 0)) if self.at_stake is None else by_step(self.at_stake)
-        _sums(sums, by_step(weight), by_step(self.outcome), stakes)
-        return sums
+        squared, at_stake = weight**2, 1.0 if self.at_stake is None else self.at_stake
+        terms = weight, squared, squared * at_stake, weight * self.outcome, squared * self.outcome
+        return np.array([each.sum(axis=0) for each in terms])
 
     def kind(self, sums: Floats) -> Floats:
         """`(3, times)`: the `followers`, `share` and `heavy_share` of the part with these `sums`.
@@ -120,20 +118,6 @@ class Followers:
         lowered = kinds[1:] * ratio(estimate, mean, 1.0)
         raised = 1 - (1 - kinds[1:]) * ratio(1 - estimate, 1 - mean, 1.0)
         return np.concatenate([kinds[:1], np.where(estimate < mean, lowered, raised).clip(0, 1)])
-
-
-@summing_kernel
-def _sums(sums: Floats, weight: Floats, outcome: Floats, at_stake: Floats) -> None:
-    for t in range(len(weight)):
-        total = squares = staked = plain = heavy = 0.0
-        for i in range(weight.shape[1]):
-            w = weight[t, i]
-            total, squares = total + w, squares + w * w
-            plain, heavy = plain + w * outcome[t, i], heavy + w * w * outcome[t, i]
-        for i in range(at_stake.shape[1]):
-            staked += weight[t, i] ** 2 * at_stake[t, i]
-        sums[0, t], sums[1, t], sums[2, t] = total, squares, staked if at_stake.size else squares
-        sums[3, t], sums[4, t] = plain, heavy
 
 
 def coincide(strategies: Sequence[Followers]) -> Bools:

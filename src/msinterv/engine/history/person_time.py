@@ -258,7 +258,10 @@ class PersonTime:
         found, marks = np.empty((5, room), dtype=np.intp), np.empty((2, room), dtype=bool)
         codes: Any = np.empty((3, room), dtype=np.int16)
         span, size = np.array([low, high, block.start, block.stop]), np.zeros(1, dtype=np.intp)
-        _cut(found, codes, marks, size, *self.table, self.end_ticks, self.cause, span)
+        latest = np.array(
+            [each.searchsorted(np.int32(low), "right") - 1 for each in self.table.ticks]
+        )
+        _cut(found, codes, marks, size, *self.table, self.end_ticks, self.cause, span, latest)
         if size[0] < room:
             found, codes, marks = (each[:, : size[0]].copy() for each in (found, codes, marks))
         (subject, first, stop, record, change), (before, label, ending) = found, codes
@@ -348,19 +351,16 @@ def _cut(
     ends: Ints,
     cause: Ints,
     span: Ints,
+    latest: Ints,
 ) -> None:
     """Fill in the rows of a cell from a `RowTable`, and their number in `size`.
 
     `span` has the cell's first tick and its end, and then the same for its block of subjects.
+    `latest` is `(parts,)`: the last of the source's ticks that is not after the cell's start.
     `found` and `codes` are `(5, rows)` and `(3, rows)`, in the order of `Cell`. `marks` is
     `(2, rows)`: whether the row opens at a visit, and whether it is recorded at the cell's start.
     """
     low, high, at = span[0], span[1], 0
-    # For each part: the last of the source's ticks that is not after the cell's start.
-    latest = np.zeros(len(ticks), dtype=np.intp)
-    for own in range(len(ticks)):
-        while latest[own] + 1 < ticks.shape[1] and ticks[own, latest[own] + 1] <= low:
-            latest[own] += 1
     for subject in range(span[2], span[3]):
         if ends[subject] <= low:
             continue

@@ -34,18 +34,20 @@ _MANY_MEASURED = 0.02
 
 
 @kernel
-def _add_to_slots(totals: Floats, slot: Ints, coefficient: Floats, values: Floats) -> None:
+def _add_to_slots(
+    totals: Floats, slot: Ints, coefficient: Floats, values: Floats, rows: Ints
+) -> None:
     """`totals` is `(times, slots)`, and `values` is `(times, rows)`."""
-    used = np.flatnonzero(coefficient)
     for t in range(len(totals)):
-        for row in used:
+        for row in rows:
             totals[t, slot[row]] += coefficient[row] * values[t, row]
 
 
 def add(totals: Floats, slot: Ints, coefficient: Floats | None, values: Floats) -> None:
     """Add each row's coefficient times its `(times, rows)` values to its slot of the totals."""
     if coefficient is not None:
-        _add_to_slots(totals, slot, coefficient, np.ascontiguousarray(values))
+        rows = np.flatnonzero(coefficient != 0)
+        _add_to_slots(totals, slot, coefficient, np.ascontiguousarray(values), rows)
 
 
 @attrs.frozen(eq=False)
