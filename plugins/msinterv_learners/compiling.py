@@ -22,9 +22,9 @@ class _DispensableCache(FunctionCache):  # type: ignore[misc]
                 self.flush()
 
 
-def compiled(loop: _Loop, **options: Any) -> _Loop:
+def compiled(loop: _Loop) -> _Loop:
     """The loop as machine code that lets other threads run, kept on disk where that is possible."""
-    found = numba.njit(nogil=True, no_cfunc_wrapper=True, error_model="numpy", **options)(loop)
+    found = numba.njit(nogil=True, no_cfunc_wrapper=True, error_model="numpy")(loop)
     # If no directory can be written to, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         found._cache = _DispensableCache(loop)  # noqa: SLF001
