@@ -1,18 +1,21 @@
 """The same numbers from any number of workers, of any kind; and the progress bar."""
 
 import contextlib
+import functools
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
+import numpy as np
+import pandas as pd
 import pytest
 
 import msinterv as msi
 from msinterv._util import parallel
-from msinterv.simulation import paper_scenario
+from msinterv.simulation import marker_scenario, paper_scenario
 
-pytestmark = pytest.mark.filterwarnings("ignore::msinterv.SupportWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +85,54 @@ def test_the_first_tasks_error_is_raised_though_a_later_one_fails_sooner():
         list(on_threads(task, 5, 2))
 
 
-def test_a_dask_cluster_gives_the_same_numbers(analyse):
+def along_the_history(**options):
+    """Tables for several strategies, for several outcomes, and over imputations and folds."""
+    rows, rng = marker_scenario(periods=True).frame(400, seed=1), np.random.default_rng(0)
+    counts = {name: rng.poisson(0.1, len(rows)) for name in ("falls", "cataracts", "sprains")}
+    read = functools.partial(msi.Cohort.from_periods, covariates=["x"], time_varying=["marker"])
+    chosen = {"never": msi.NeverTreat(), "soon": msi.Sustained(msi.TreatUniformly(0, 1))}
+    result = msi.estimate(read(rows.assign(**counts), recurrent=[*counts]), chosen, 3, **options)
+    controls = msi.negative_controls(result, "soon", "never", outcomes=[*counts])
+    gaps = read(rows.assign(x=rows["x"].mask(rows["id"] % 9 == 0)), missing="impute")
+    pooled = msi.estimate(gaps, chosen, [2, 3], imputations=2, folds=2, **options)
+    tables = [each.to_frame() for each in (result, controls, pooled, pooled.for_estimand("rmst"))]
+    return pd.concat(tables), [str(each) for each in (*result.warnings, *pooled.warnings)]
+
+
+@pytest.fixture(scope="module")
+def on_one_core():
+    return along_the_history(n_jobs=1)
+
+
+def test_strategies_outcomes_and_imputations_give_the_same_on_threads(on_one_core):
+    table, warnings = along_the_history(n_jobs=4)
+    assert table.equals(on_one_core[0])
+    assert warnings == on_one_core[1]
+
+
+@pytest.mark.parametrize("what", ["strategies", "imputations"])
+def test_two_are_under_way_at_once(what):
+    """Each thread's first regression waits for another thread's."""
+    together, waited = threading.Barrier(2), threading.local()
+
+    class Waiting(msi.Regressor):
+        def fit(self, *data):
+            if not hasattr(waited, "place"):
+                waited.place = together.wait(timeout=30)
+                places.append(waited.place)
+            return msi.get_regressor("glm").fit(*data)
+
+    rows, places = marker_scenario(periods=True).frame(200, seed=1), []
+    chosen = {"never": msi.NeverTreat(), "soon": msi.TreatUniformly(0, 1)}
+    if what == "imputations":
+        rows, chosen = rows.assign(x=rows["x"].mask(rows["id"] % 9 == 0)), {"never": "never"}
+    options = {"covariates": ["x"], "time_varying": ["marker"], "missing": "impute"}
+    cohort = msi.Cohort.from_periods(rows, **options)
+    msi.estimate(cohort, chosen, 2, regressor=Waiting(), imputations=2, n_jobs=2)
+    assert sorted(places) == [0, 1]
+
+
+def test_a_dask_cluster_gives_the_same_numbers(analyse, on_one_core):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
@@ -90,10 +140,12 @@ def test_a_dask_cluster_gives_the_same_numbers(analyse):
         distributed.Client(cluster) as client,
     ):
         with joblib.parallel_config(backend="dask"):
-            found = analyse()
+            found, (table, warnings) = analyse(), along_the_history()
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
-    assert sum(done.values()) > 0
+    assert min(done.values()) > 0
     assert found.equals(analyse(n_jobs=1))
+    assert table.equals(on_one_core[0])
+    assert warnings == on_one_core[1]
 
 
 def test_the_bar_is_silent_off_a_terminal_and_shown_on_request(analyse, capsys):

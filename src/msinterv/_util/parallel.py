@@ -1,6 +1,7 @@
 """Running independent tasks through joblib, with a progress bar on long runs."""
 
 import contextlib
+import contextvars
 import functools
 import sys
 import threading
@@ -15,6 +16,7 @@ _T = TypeVar("_T")
 _QUIET_SECONDS = 2.0
 # So many tasks for each thread are prepared at once.
 _AHEAD = 3
+_in_a_task = contextvars.ContextVar("in_a_task", default=False)
 
 
 @functools.cache
@@ -61,6 +63,8 @@ def _someone_is_watching() -> bool:
 
 
 def _requested(n_jobs: int | None, large: bool) -> int:
+    if _in_a_task.get():
+        return 1
     if n_jobs is not None:
         if n_jobs == 0 or n_jobs != int(n_jobs):
             raise DataError(f"n_jobs must be a number of workers, or -1 for all; not {n_jobs!r}.")
@@ -76,8 +80,8 @@ def _requested(n_jobs: int | None, large: bool) -> int:
     return -1 if large else 1
 
 
-def workers(n_jobs: int | None, large: bool) -> int:
-    """How many tasks `run` has under way at once."""
+def worker_count(n_jobs: int | None, large: bool) -> int:
+    """How many tasks `run` would have under way at once."""
     if (requested := _requested(n_jobs, large)) > 0:
         return requested
     import joblib
@@ -89,6 +93,15 @@ def _backend_is_chosen() -> bool:
     from joblib.parallel import ThreadingBackend, get_active_backend
 
     return type(get_active_backend(prefer="threads")[0]) is not ThreadingBackend
+
+
+def _as_a_task(function: Callable[..., _T], *arguments: Any) -> _T:
+    """The other workers are busy, so whatever it runs in turn takes one."""
+    token = _in_a_task.set(True)
+    try:
+        return function(*arguments)
+    finally:
+        _in_a_task.reset(token)
 
 
 def _on_threads(
@@ -157,13 +170,13 @@ def run(
     if workers == 1 or total <= 1 or (prefer == "here" and _backend_is_chosen()):
         results = (function(*task) for task in tasks)
     elif prefer != "processes" and not _backend_is_chosen():
-        results = _on_threads(function, tasks, workers)
+        results = _on_threads(functools.partial(_as_a_task, function), tasks, workers)
     else:
         import joblib
 
         streams = joblib.parallel.get_active_backend()[0].supports_return_generator
         pool = joblib.Parallel(workers, prefer=prefer, return_as="generator" if streams else "list")
-        results = pool(joblib.delayed(function)(*task) for task in tasks)
+        results = pool(joblib.delayed(_as_a_task)(function, *task) for task in tasks)
     yield from with_progress(results, total, label, progress)
 
 

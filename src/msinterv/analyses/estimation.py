@@ -155,7 +155,7 @@ def estimate(
         return _analyse(cohort, options, intervals)
     quietly = attrs.evolve(options, progress=False)
     return impute_and_pool(
-        lambda complete: _analyse(complete, quietly, intervals), cohort, imputations, seed, progress
+        lambda complete: _analyse(complete, quietly, intervals), cohort, imputations, options
     )
 
 

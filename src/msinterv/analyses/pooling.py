@@ -8,8 +8,10 @@ import pandas as pd
 
 from msinterv._util import parallel
 from msinterv._util.collecting import collected_warnings
+from msinterv.analyses.planning import Options
 from msinterv.data.cohort import Cohort, missing_table
 from msinterv.data.imputation.chained import imputed
+from msinterv.engine.along_history import suits_all_cores
 from msinterv.errors import DataError, DataWarning, MsintervWarning, warn
 from msinterv.results.pooled import PooledResult
 from msinterv.results.result import Result
@@ -60,27 +62,36 @@ def pool(results: Iterable[Result]) -> PooledResult:
 
 
 def impute_and_pool(
-    analyse: Callable[[Cohort], Result],
-    cohort: Cohort,
-    imputations: int,
-    seed: int,
-    progress: bool | None,
+    analyse: Callable[[Cohort], Result], cohort: Cohort, imputations: int, options: Options
 ) -> PooledResult:
     """`analyse` each imputation, and give each of their warnings once."""
     with collected_warnings() as raised:
-        tasks = ((each,) for each in imputed(cohort, imputations, seed))
-        results = list(
-            parallel.run(
-                analyse, tasks, total=imputations, label="Imputations", n_jobs=1, progress=progress
-            )
-        )
+        results = []
+        for result, theirs in parallel.run(
+            _with_warnings,
+            ((analyse, each) for each in imputed(cohort, imputations, options.seed)),
+            total=imputations,
+            label="Imputations",
+            n_jobs=options.n_jobs,
+            progress=options.progress,
+            large=suits_all_cores(cohort),
+        ):
+            results.append(result)
+            raised += theirs
     # Whatever else was raised on the way, such as an imputation model that did not converge.
-    others = dict.fromkeys(str(each) for each in raised if not isinstance(each, MsintervWarning))
+    others = sorted({str(each) for each in raised if not isinstance(each, MsintervWarning)})
     own = tuple(DataWarning(f"While imputing and analysing: {each}") for each in others)
     result = PooledResult.from_imputations(results, cohort, cohort.missing(), own)
     for warning in result.warnings:
         warn(warning)
     return result
+
+
+def _with_warnings(
+    analyse: Callable[[Cohort], Result], cohort: Cohort
+) -> tuple[Result, list[Warning]]:
+    with collected_warnings() as raised:
+        return analyse(cohort), raised
 
 
 def _checked(results: object) -> list[Result]:

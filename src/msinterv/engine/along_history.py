@@ -11,7 +11,7 @@ import numpy as np
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import Rows
-from msinterv.data.courses import courses_of
+from msinterv.data.courses import Courses, courses_of
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.blocks import by_code
 from msinterv.engine.fitting.working_models import LARGE_COHORT, Fits
@@ -26,8 +26,12 @@ from msinterv.engine.warning_counts import WarningCounts
 
 # The cells of more rows would take gigabytes, so they are cut again when they are needed.
 _MOST_ROWS_KEPT = 7_000_000
-# Each task holds a cell of every subject. With more, tasks run side by side only on request.
 _MOST_SIDE_BY_SIDE = 500_000
+
+
+def suits_all_cores(cohort: Courses) -> bool:
+    """Whether it is worth tasks side by side, and leaves room for each to hold every subject."""
+    return LARGE_COHORT <= len(cohort) <= _MOST_SIDE_BY_SIDE
 
 
 def follower_of(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> Follower:
@@ -64,11 +68,10 @@ def parts(
     analysis: Analysis, fits: Fits, estimands: Sequence[Payoffs]
 ) -> Iterator[tuple[Payoffs, Strategy, Part]]:
     """Each estimand's values under each strategy, for each group in each fold."""
-    strategies, subjects = analysis.targets.strategies, len(analysis.cohort)
-    large = LARGE_COHORT <= subjects <= _MOST_SIDE_BY_SIDE
+    strategies, large = analysis.targets.strategies, suits_all_cores(analysis.cohort)
     # Estimands share the forward pass, so they are parted only to give idle workers something.
     spare = math.ceil(
-        parallel.workers(analysis.n_jobs, large) / len(fits.current) / len(strategies)
+        parallel.worker_count(analysis.n_jobs, large) / len(fits.current) / len(strategies)
     )
     shares = np.array_split(np.arange(len(estimands)), min(spare, len(estimands)))
     folds = (_Fold(analysis, fits, estimands, *each) for each in fits.current)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import msinterv as msi
-from msinterv.simulation import marker_scenario
+from msinterv.simulation import marker_scenario, two_drug_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
 
@@ -128,3 +128,31 @@ def test_the_start_of_treatment_does_not_leak_into_a_lag_or_a_clock():
     fit = msi.estimate(cohort, {"never": "never"}, 2, grid=6).working_models["treatment"].summary()
     # Neither has any effect in the scenario.
     assert (fit["coefficient"] / fit["se"])[["marker_lag", "marker_since"]].abs().max() < 3
+
+
+def with_diagnostics(cohort, chosen, **options):
+    result = msi.estimate(cohort, chosen, [0.7, 2], grid=6, **options)
+    checks = result.diagnostics()
+    tables = result.to_frame(), checks.support_over_time, checks.balance_over_time, checks.overlap
+    return (*tables, result.follow_up_table()), list(map(str, result.warnings))
+
+
+@pytest.mark.parametrize("design", ["starting", "two drugs"])
+def test_taking_the_subjects_in_blocks_changes_nothing(monkeypatch, design):
+    cohort, chosen, options = (
+        at_visits(VISITS.assign(x=VISITS["x"].gt(0).astype(str))),
+        strategies(),
+        {},
+    )
+    if design == "two drugs":
+        cohort, options = two_drug_scenario().cohort(300, 1), {"population": "overlap", "folds": 2}
+        chosen = {
+            "excused": msi.Sustained(msi.Assign("A"), unless="marker > 1"),
+            "switch": msi.Sustained(msi.Assign("A"), then=msi.SwitchTo("B", between=(0.5, 1.5))),
+        }
+    whole, warnings = with_diagnostics(cohort, chosen, **options)
+    monkeypatch.setattr("msinterv.engine.history.person_time._MOST_IN_A_BLOCK", 110)
+    in_blocks, their_warnings = with_diagnostics(cohort, chosen, **options)
+    assert their_warnings == warnings
+    for one, other in zip(whole, in_blocks, strict=True):
+        pd.testing.assert_frame_equal(one, other, rtol=1e-9)

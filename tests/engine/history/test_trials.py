@@ -114,6 +114,7 @@ def test_a_cohort_too_large_to_keep_its_cells_gets_the_same_numbers(monkeypatch)
     cohort = cohort_of(PERIODS[PERIODS["id"] < 800]).trials(every=1)
     kept = table(cohort, chosen, [2, 4])
     monkeypatch.setattr("msinterv.engine.along_history._MOST_ROWS_KEPT", 0)
+    monkeypatch.setattr("msinterv.engine.history.person_time._MOST_IN_A_BLOCK", 700)
     pd.testing.assert_frame_equal(table(cohort, chosen, [2, 4]), kept)
 
 

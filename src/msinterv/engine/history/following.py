@@ -115,7 +115,7 @@ class Follower:
             seed=analysis.seed_for(repeat, fold, "regressions"),
         )
 
-    def schedule(self, strategy: Strategy) -> Schedule:
+    def schedule(self, strategy: Strategy, estimands: Sequence[Payoffs] = ()) -> Schedule:
         cohort, timeline = self._analysis.cohort, self._person_time.timeline
         rulebook = Rulebook(
             strategy.name, protocols_of(strategy, cohort), self._person_time.treatments
@@ -124,7 +124,9 @@ class Follower:
         if grace := max(each.grace for each in rulebook.protocols):
             knots = np.union1d(knots, [0.0, grace])
         edges, named = timeline.with_named_times(self._person_time.edges, knots)
-        reports = ReportTimes.of(self._analysis.targets.payoffs.times, self._person_time, edges)
+        reports = ReportTimes.of(
+            self._analysis.targets.payoffs.times, self._person_time, edges, estimands
+        )
         drawn = None
         if parts := rulebook.drawn:
             ticks = np.union1d(edges[edges <= reports.ticks[-1]], reports.ticks[reports.regressed])
@@ -149,7 +151,7 @@ class Follower:
 
     def follow(self, strategy: Strategy, estimands: Sequence[Payoffs]) -> Outcome:
         """One pass forward, and one backward for each estimand. They share their report times."""
-        schedule, subjects = self.schedule(strategy), len(self._analysis.cohort)
+        schedule, subjects = self.schedule(strategy, estimands), len(self._analysis.cohort)
         decider, drawn = schedule.decider, schedule.decider.drawn
         earnings = [Earnings(self._person_time, each, decider.rulebook) for each in estimands]
         cells: _Cells = collections.defaultdict(list)

@@ -7,13 +7,16 @@ weighted rewards, and an augmentation between those two. So hundreds of times co
 two in each cell.
 """
 
+from collections.abc import Sequence
 from typing import Self
 
 import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats, Ints, ratio
+from msinterv.contracts.estimand import amounts
 from msinterv.engine.history.person_time import PersonTime
+from msinterv.engine.recursion.payoffs import Payoffs
 
 # With fewer events so far, one more can move a regression enough to show in the estimate.
 _ENOUGH_EVENTS = 500
@@ -28,10 +31,12 @@ class ReportTimes:
     regressed: Ints
 
     @classmethod
-    def of(cls, times: Floats, person_time: PersonTime, edges: Ints) -> Self:
+    def of(
+        cls, times: Floats, person_time: PersonTime, edges: Ints, estimands: Sequence[Payoffs]
+    ) -> Self:
         ticks = person_time.timeline.tick_after(times)
         apart = np.diff(edges.searchsorted(ticks), prepend=-1, append=-1) != 0
-        regressed = apart[:-1] | apart[1:]
+        regressed = apart[:-1] | apart[1:] | any(map(_pays_for_moves, estimands))
         if not regressed.all():
             regressed |= times <= _time_of_enough_events(person_time)
         return cls(times, ticks, np.flatnonzero(regressed))
@@ -67,6 +72,12 @@ class ReportTimes:
         for at, share in enumerate(shares):
             found[at] = (1 - share) * values[before[at]] + share * values[after[at]]
         return found
+
+
+def _pays_for_moves(payoffs: Payoffs) -> bool:
+    """Such moves are paid at their mean time along a row, so no report time may fall within one."""
+    moves = (each for each in payoffs.model.transitions if each[1] in payoffs.model.transient)
+    return any(any(amounts(payoffs.rewards, *each)) for each in moves)
 
 
 def _time_of_enough_events(person_time: PersonTime) -> float:
