@@ -1,6 +1,6 @@
 """The pooled logistic learner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -92,26 +92,27 @@ def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) ->
     return jumps.reshape(subjects, steps).cumsum(axis=1)
 
 
+def _curves(
+    baseline: Baseline, linear: Callable[[Floats], Floats], covariates: pd.DataFrame
+) -> Curves:
+    """`linear` gives the subjects' linear predictors from their times of entry."""
+    origin, codes = entry_column(covariates) if baseline.split else None, baseline.codes(covariates)
+    pooled = None if baseline.pooled is None else _curves(baseline.pooled, linear, covariates)
+
+    def curves(entry: Floats, times: Floats) -> Floats:
+        stratum = baseline.strata.with_entry(codes, entry if origin is None else origin)
+        slots = baseline.slots_between(stratum, origin, entry, times)
+        found, unseen = _accumulated(baseline.jumps, linear(entry), *slots), stratum < 0
+        if pooled is not None and unseen.any():
+            found[unseen] = pooled(entry, times)[unseen]
+        return found
+
+    return curves
+
+
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class _LogisticHazard(RegressionHazard):
     name, ratio_name = "Pooled logistic hazard", "odds_ratio"
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
-        linear = self._linear(covariates)
-        origin = entry_column(covariates) if self._baseline.split else None
-
-        def curves_from(baseline: Baseline) -> Curves:
-            codes = baseline.codes(covariates)
-            pooled = None if baseline.pooled is None else curves_from(baseline.pooled)
-
-            def curves(entry: Floats, times: Floats) -> Floats:
-                stratum = baseline.strata.with_entry(codes, entry if origin is None else origin)
-                slots = baseline.slots_between(stratum, origin, entry, times)
-                found, unseen = _accumulated(baseline.jumps, linear(entry), *slots), stratum < 0
-                if pooled is not None and unseen.any():
-                    found[unseen] = pooled(entry, times)[unseen]
-                return found
-
-            return curves
-
-        return curves_from(self._baseline)
+        return _curves(self._baseline, self._linear(covariates), covariates)

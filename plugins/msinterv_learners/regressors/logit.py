@@ -125,8 +125,8 @@ class _DenseLikelihood:
     def __init__(
         self, basis: Floats, outcomes: Floats, shares: Floats, offsets: Floats | None = None
     ) -> None:
-        self._basis, self._weighted, self._offsets = basis, basis * shares, offsets
-        self._observed = outcomes @ self._weighted.T
+        self._basis, self._shares, self._offsets = basis, shares, offsets
+        self._observed = outcomes @ (basis * shares).T
         self._ridge = RIDGE / shares.size * (np.arange(len(basis)) > 0)
         self._extremes = np.maximum(basis.max(axis=1), -basis.min(axis=1))
         # With few columns and several outcomes, each product of two columns is made once.
@@ -134,9 +134,7 @@ class _DenseLikelihood:
         if len(basis) <= min(2 * len(outcomes), _MOST_PAIRED):
             self._products = np.empty((self._pairs.max() + 1, shares.size))
             for at, first in enumerate(self._pairs[:, 0]):
-                np.multiply(
-                    self._weighted[: at + 1], basis[at], out=self._products[first:][: at + 1]
-                )
+                np.multiply(basis[: at + 1], basis[at], out=self._products[first:][: at + 1])
 
     def largest_change(self, step: Floats) -> Floats:
         return np.abs(step) @ self._extremes
@@ -149,7 +147,7 @@ class _DenseLikelihood:
         if self._offsets is None and not current[:, 1:].any():
             # With the intercept alone the curvature is diagonal, as the columns are uncorrelated.
             fitted = expit(current[:, :1])
-            gradient -= fitted * self._weighted.sum(axis=1)
+            gradient -= fitted * (self._basis @ self._shares)
             return gradient, gradient / (fitted * (1 - fitted) + floor)
         curvature, size = np.diag(floor), max(_CHUNK // times.size, 512)
         for first in range(0, self._basis.shape[1], size):
@@ -158,15 +156,16 @@ class _DenseLikelihood:
             if self._offsets is not None:
                 against -= self._offsets[times, rows]
             fitted = _from_logits_against(against)
-            gradient -= fitted @ self._weighted[:, rows].T
-            fitted *= 1 - fitted
-            curvature = curvature + self._curvature(fitted, rows)
+            weighted = fitted * self._shares[rows]
+            gradient -= weighted @ self._basis[:, rows].T
+            weighted *= np.subtract(1, fitted, out=fitted)
+            curvature = curvature + self._curvature(weighted, rows)
         return gradient, np.linalg.solve(curvature, gradient[..., None])[..., 0]
 
     def _curvature(self, variances: Floats, rows: slice) -> Floats:
-        """`(times, columns, columns)`: that of some rows, from their p(1 - p)."""
+        """`(times, columns, columns)`: that of some rows, from their weighted p(1 - p)."""
         if self._products is None:
-            return (self._weighted[:, rows] * variances[:, None]) @ self._basis[:, rows].T
+            return (self._basis[:, rows] * variances[:, None]) @ self._basis[:, rows].T
         return (variances @ self._products[:, rows].T)[:, self._pairs]
 
 

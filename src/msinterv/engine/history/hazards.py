@@ -100,7 +100,7 @@ class FittedHazards:
             return self._in_source(role, cell, rows, *shifted)
         hazard, spell = self._in_each_period()[role], person_time.table.source.take(subjects)
         return [
-            hazard[first.clip(max=len(hazard) - 1), spell] * inside
+            hazard[first.clip(max=len(hazard) - 1), spell].astype(float) * inside
             if (inside := stop > first).any()
             else np.zeros(rows.size)
             for first, stop in itertools.pairwise(shifted)
@@ -116,9 +116,12 @@ class FittedHazards:
         if not self._by_period:
             models, source = self.models, self.models.source
             wanted = [each for each in models.by_role.values() if not each.is_at_time_zero]
-            found = {
-                each.role: np.zeros((len(source.timeline), len(source.cohort))) for each in wanted
-            }
+            # Where memory is short, seven digits are plenty.
+            shape, kind = (
+                (len(source.timeline), len(source.cohort)),
+                float if self.keeps_cells else np.float32,
+            )
+            found = {each.role: np.zeros(shape, kind) for each in wanted}
             for tick, block in itertools.product(range(len(source.timeline)), source.blocks):
                 cell = source.cell(tick, tick + 1, block)
                 for which in wanted:
