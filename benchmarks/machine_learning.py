@@ -123,7 +123,7 @@ class Bench:
 
     def run(self, **options):
         """The one-step and the plug-in's performance, each indexed by intervention."""
-        options |= self.options | {"interval": "transformed"}
+        options |= self.options
         found = study(self.scenario, self.interventions, TIMES, **options)
         table = found.to_frame().set_index(["estimator", "intervention"])
         if (table["replicates"] < found.replicates).any():

@@ -1,112 +1,87 @@
 """Time and memory with covariates that change, on simulated data. Run it on an idle machine.
 
-"peers" needs `pip install clone-censor-weight==0.1.0 pygformula==1.1.8`, which the project does not
-depend on. Linux and macOS only.
+The workload is three strategies (never, a sustained grace period, a threshold) with standard
+errors, from a cohort to the table. Linux and macOS only.
 """
 
 import argparse
-import contextlib
-import io
-import sys
+import time
 import warnings
 from unittest import mock
 
 import attrs
-import pandas as pd
+import numpy as np
 
 import msinterv as msi
 from _studies import markdown
 from msinterv.simulation import marker_scenario
 from speed import in_fresh_processes, timed
 
-STRATEGIES = {
+IN_PERIODS = {
     "never": msi.NeverTreat(),
-    "by 3": msi.TreatBy(3),
-    "uniformly in 0 to 3": msi.TreatUniformly(0, 3),
+    "by 3": msi.Sustained(msi.TreatBy(3)),
+    "threshold": msi.TreatWhen("marker >= 1", within=1),
+}
+AT_VISITS = {
+    "never": msi.NeverTreat(),
+    "within 0.5": msi.Sustained(msi.TreatUniformly(0, 0.5)),
+    "threshold": msi.TreatWhen("marker >= 1", within=0.3),
 }
 
 
-def workload(rows, names=("never", "by 3")):
-    """From a table to estimates with standard errors, at the end of the last period."""
+def twelve_periods(subjects):
+    cohort = marker_scenario(periods=True).cohort(subjects, seed=1)
+    return lambda jobs=1: msi.estimate(cohort, IN_PERIODS, range(1, 13), n_jobs=jobs).to_frame()
+
+
+def least(runs, turns):
+    """The least wall-clock seconds of each. They take turns, so a busy spell slows them alike."""
+    return np.min([[timed(each, 1)[0] for each in runs] for _ in range(turns)], axis=0)
+
+
+def workload():
+    run, spent = twelve_periods(20_000), {}
+
+    def timing(plugin):
+        kind, fit = type(plugin), type(plugin).fit
+
+        def timed_fit(*arguments):
+            began = time.perf_counter()
+            found = fit(*arguments)
+            spent[kind] = spent.get(kind, 0.0) + time.perf_counter() - began
+            return found
+
+        return mock.patch.object(kind, "fit", timed_fit)
+
+    (seconds,) = least([run], 10)
+    with timing(msi.get_learner("logistic")), timing(msi.get_regressor("glm")):
+        total = sum(timed(run, 1)[0] for _ in range(10))
+    hazards, regressions = (f"{each / total:.0%}" for each in spent.values())
+    yield {"Seconds": f"{seconds:.2f}", "Hazard fits": hazards, "Regression fits": regressions}
+
+
+def report_times():
+    cohort = marker_scenario().cohort(20_000, seed=1)
+    times = [np.linspace(0, 2, count + 1)[1:] for count in (20, 200)]
+    runs = [lambda t=t: msi.estimate(cohort, AT_VISITS, t, n_jobs=1).to_frame() for t in times]
+    few, many = least(runs, 3)
+    yield {"20 times, s": f"{few:.1f}", "200 times, s": f"{many:.1f}", "Ratio": f"{many / few:.1f}"}
+
+
+def cores():
+    run = twelve_periods(200_000)
+    one, two = least([lambda: run(1), lambda: run(2)], 4)
+    yield {"One core, s": f"{one:.1f}", "Two cores, s": f"{two:.1f}", "Gain": f"{one / two:.2f}"}
+
+
+def from_table(rows):
     cohort = msi.Cohort.from_periods(rows, covariates=["x"], time_varying=["marker"])
-    strategies = {name: STRATEGIES[name] for name in names}
+    strategies = {"never": msi.NeverTreat(), "by 3": msi.TreatBy(3)}
     return msi.estimate(cohort, strategies, rows["period"].max() + 1, n_jobs=1).to_frame()
 
 
-def clone_censor_weight(rows, weight_models):
-    import ccw
-
-    # It wants the start of treatment alone, and an event on the row after its period.
-    starts = rows.groupby("id")["treated"].diff().fillna(rows["treated"]).astype(int)
-    closing = rows.groupby("id").tail(1).assign(period=lambda last: last["period"] + 1, start=0)
-    table = pd.concat([rows.assign(event=0, start=starts), closing]).sort_values(["id", "period"])
-    estimator = ccw.CCW(
-        spec=ccw.DataSpec("id", "period", "start", "event", (), ("x",), ("marker",)),
-        strategies={"never": ccw.NoInitiationThrough(11), "by 3": ccw.InitiateBy(3)},
-        weight_models=weight_models,
-        censoring_model="treatment_probability",
-        followup_end=12,
-    )
-    return lambda: estimator.fit(table).risks
-
-
-def g_formula(rows):
-    # Its plots ask for a display when they are imported.
-    sys.modules["pygformula.plot"] = mock.MagicMock()
-    from pygformula import ParametricGformula, interventions
-
-    grace = [3, {"marker": lambda marker: True}]
-
-    def risks():
-        model = ParametricGformula(
-            obs_data=rows.copy(),
-            id="id",
-            time_name="period",
-            time_points=12,
-            outcome_name="event",
-            outcome_type="survival",
-            ymodel="event ~ marker + treated + x",
-            basecovs=["x"],
-            covnames=["marker", "treated"],
-            covtypes=["normal", "binary"],
-            restrictions=[["treated", {"lag1_treated": lambda treated: treated == 0}, 1]],
-            covmodels=["marker ~ lag1_marker + lag1_treated + x", "treated ~ marker + x"],
-            int_descript=list(STRATEGIES),
-            Intervention1_treated=[interventions.static, [0] * 12],
-            Intervention2_treated=[interventions.natural_grace_period, grace],
-            Intervention3_treated=[interventions.uniform_grace_period, grace],
-            seed=1,
-        )
-        with contextlib.redirect_stdout(io.StringIO()):
-            model.fit()
-        table = model.summary_dict["gformula_results"]
-        return dict(zip(STRATEGIES, table["g-form risk (NICE-parametric)"].iloc[-3:], strict=True))
-
-    return risks
-
-
-def peers():
-    rows = marker_scenario(periods=True).frame(2000, seed=1)
-    runs = {
-        "msinterv, 2 strategies": lambda: workload(rows),
-        # An intercept for each period is what a Cox model's baseline hazard amounts to.
-        "clone-censor-weight, 2": clone_censor_weight(rows, "C(time) + x + marker"),
-        "the same, with one intercept": clone_censor_weight(rows, "x + marker"),
-        "msinterv, 3 strategies": lambda: workload(rows, STRATEGIES),
-        "pygformula, 3": g_formula(rows),
-    }
-    for name, run in runs.items():
-        run()
-        seconds, found = timed(run, 9)
-        if isinstance(found, pd.DataFrame):
-            cells = {r.intervention: f"{r.estimate:.3f} ({r.se:.3f})" for r in found.itertuples()}
-        else:
-            cells = {strategy: f"{risk:.3f}" for strategy, risk in found.items()}
-        yield {"": name, "Seconds": f"{seconds:.3f}", **dict.fromkeys(STRATEGIES, ""), **cells}
-
-
-def registry_scale():
-    """Sixty periods, with events so rare that nearly everyone has a row in each."""
+def sixty_periods():
+    """With events so rare that nearly everyone has a row in each."""
     hazards = {
         "treatment": _slow,
         "event": _rare,
@@ -114,17 +89,9 @@ def registry_scale():
         "censoring": 2e-4,
     }
     scenario = attrs.evolve(marker_scenario(periods=True), hazards=hazards, periods=60)
-    first = None
     for n in (10_000, 100_000):
-        seconds, _, peak, _ = in_fresh_processes(workload, scenario, n)
-        first = first or seconds
-        yield {
-            "Subjects": f"{n:,}",
-            "Rows a subject": f"{len(scenario.frame(10_000, seed=1)) / 10_000:.1f}",
-            "Seconds": f"{seconds:.1f}",
-            "Ratio": f"{seconds / first:.1f}",
-            "Peak memory, GB": f"{peak:.2f}",
-        }
+        seconds, _, peak, _ = in_fresh_processes(from_table, scenario, n)
+        yield {"Subjects": f"{n:,}", "Seconds": f"{seconds:.1f}", "Peak memory, GB": f"{peak:.2f}"}
 
 
 def _rare(marker):
@@ -135,7 +102,7 @@ def _slow(marker):
     return 0.05 / (1 + 2.0**-marker)
 
 
-CASES = {each.__name__: each for each in (peers, registry_scale)}
+CASES = {each.__name__: each for each in (workload, report_times, cores, sixty_periods)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
