@@ -67,6 +67,20 @@ def test_another_outcome_gets_what_its_own_analysis_would(options, outcome, esti
     assert other.influence.fits is result.influence.fits
 
 
+@pytest.mark.filterwarnings("ignore:.B. is 0 at time 2")
+def test_controls_that_are_followed_together_get_what_each_would_alone():
+    result = result_of(["frail"], estimand="while_alive", outcome=CONTROLS[0])
+    outcomes = [CONTROLS[1], "event", CONTROLS[2]]
+    together = msi.negative_controls(result, "A", "B", outcomes=outcomes, time=3).to_frame()
+    for outcome, row in zip(outcomes, together.itertuples(), strict=True):
+        own = result_of(
+            ["frail"], estimand="risk" if outcome == "event" else "while_alive", outcome=outcome
+        )
+        alone = own.contrast("A", "B", "ratio").to_frame().iloc[-1]
+        found = [row.estimate, row.lower, row.upper, row.p_value]
+        assert found == pytest.approx(alone[["estimate", "lower", "upper", "p_value"]].tolist())
+
+
 def test_an_unknown_control_names_the_outcomes_that_there_are():
     with pytest.raises(msi.DataError, match="Did you mean 'control"):
         msi.negative_controls(result_of([]), "A", "B", outcomes=["control 9"])

@@ -125,15 +125,13 @@ def negative_controls(
     names = [result.cohort.model.outcome(each) for each in dict.fromkeys(as_names(outcomes))]
     if not names:
         raise DataError("outcomes= is empty. Name the events that treatment should not affect.")
-    when, rows, doubtful = result.times[time_position(result.times, time)], [], {}
+    at, rows, doubtful = time_position(result.times, time), [], {}
+    wanted = [of_outcome(result, each) for each in names]
     with collected_warnings():
-        controls = results_for(
-            result, [of_outcome(result, each) for each in names], [first, second]
-        )
+        controls = results_for(result, wanted, [first, second], slice(at, at + 1))
         contrasts = [each.contrast(first, second, scale) for each in controls]
     for name, contrast in zip(names, contrasts, strict=True):
-        table = contrast.to_frame()
-        rows.append(table[table["time"] == when].assign(outcome=name))
+        rows.append(contrast.to_frame().assign(outcome=name))
         if own := [each for each in contrast.warnings if each.per_estimand]:
             doubtful[name] = own[0]
     table, null = pd.concat(rows, ignore_index=True), contrast.quantity.null

@@ -71,7 +71,7 @@ class Scale:
             statistic = np.where(self._fixed(curve), 0.0, score.statistic(curve, self.null))
             found = _two_sided(statistic, curve.degrees_of_freedom)
             if curve.arms:
-                found = np.minimum(found, self._p_value_of_arms(curve, self.null))
+                found = np.minimum(found, self._p_value_of_arms(curve, self.null, statistic))
             return found
         distance = curve.estimate - self.null
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -93,14 +93,20 @@ class Scale:
         unknown = np.isnan(first + second).any(axis=0) | np.isnan(low + high)
         return np.where(unknown, -np.inf, low), np.where(unknown, np.inf, high)
 
-    def _p_value_of_arms(self, curve: Curve, null: float) -> Floats:
-        """From the level at which the arms' limits first allow the null."""
+    def _p_value_of_arms(self, curve: Curve, null: float, statistic: Floats) -> Floats:
+        """From the level at which the arms' limits first allow the null.
+
+        Mostly they do so at the contrast's own `statistic` already, and then this gives 1.
+        """
 
         def allows(normal: Floats) -> Bools:
             low, high = self._allowed_by_arms(curve, normal)
             return (low <= null) & (null <= high) | fixed
 
         fixed, none = self._fixed(curve), np.zeros_like(curve.estimate)
+        is_normal = np.isinf(curve.degrees_of_freedom) & np.isfinite(statistic)
+        if is_normal.all() and allows(statistic).all():
+            return none + 1
         return _two_sided(score.least_critical(allows, none), none + np.inf)
 
     def _rounding(self, *errors: Floats) -> Bools:

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 Wanted: TypeAlias = tuple[Estimand, str | None]
 """An estimand, and the name of its outcome."""
 
+_ALL = slice(None)
+
 
 def of_outcome(result: "Result", outcome: str | int) -> Wanted:
     """The result's own estimand, if it is about one outcome and suits this one; or the risk."""
@@ -34,32 +36,32 @@ def of_outcome(result: "Result", outcome: str | int) -> Wanted:
 
 
 def results_for(
-    result: "Result", wanted: Sequence[Wanted], interventions: Sequence[str]
+    result: "Result", wanted: Sequence[Wanted], interventions: Sequence[str], at: slice = _ALL
 ) -> list["Result"]:
-    """A result for each, under some of the strategies. Their warnings are not issued."""
+    """A result for each, under some strategies and `at` some times. No warnings are issued."""
     from msinterv.results.pooled import PooledResult
 
     if isinstance(result, PooledResult):
-        each_imputation = [results_for(each, wanted, interventions) for each in result.imputations]
+        each_imputation = [
+            results_for(each, wanted, interventions, at) for each in result.imputations
+        ]
         return [result.with_imputations(each) for each in zip(*each_imputation, strict=True)]
-    strategies = list(map(result.influence.strategy, interventions))
-    analysis, fits = (
-        result.influence.analysis.with_targets(strategies=strategies),
-        result.influence.fits,
-    )
-    old = analysis.targets.payoffs
-    rewards = [rewards_for(estimand, result.cohort, name, old.times) for estimand, name in wanted]
-    estimands = [Payoffs.of(old.model, old.grid, each, old.times) for each in rewards]
+    strategies, fits = list(map(result.influence.strategy, interventions)), result.influence.fits
+    analysis = result.influence.analysis.with_targets(strategies=strategies)
+    old, times = analysis.targets.payoffs, result.influence.times[at]
+    rewards = [rewards_for(estimand, result.cohort, name, times) for estimand, name in wanted]
+    estimands = [Payoffs.of(old.model, old.grid, each, times) for each in rewards]
     analyses = [analysis.with_targets(payoffs=each) for each in estimands]
     for each in analyses:
         refuse_what_nobody_was_followed_in(each)
     shared, results = [each for each in result.warnings if not each.per_estimand], []
-    values = evaluate_each(analysis, fits, estimands)[0]
+    values = evaluate_each(analyses[0], fits, estimands)[0]
     for (estimand, name), own, found in zip(wanted, analyses, values, strict=True):
         influence = Influence(analysis=own, fits=fits, found=found)
         if not all(each.has_influence_function for each in strategies):
             influence = attrs.evolve(influence, resamples=resampled_estimates(own))
         warnings = (*shared, *about_estimates(own, fits, found, influence.resamples))
         settings = {**result.settings, "estimand": estimand, "outcome": name}
+        settings["times"] = settings["times"][at]
         results.append(result.of(influence, settings, warnings))
     return results
