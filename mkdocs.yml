@@ -24,7 +24,7 @@ plugins:
               - "!^(treatments|course_of_treatment|subject_flow|restored|rounding)$"
               - "!^(sequence|needs_rows|for_subgroups|recurrences|entries|endings|disclosure)$"
               - "!^(starts_elsewhere|is_irregular|without_unused_levels)$"
-              - "!^(unconfound|at_strength|strength_scale|of_outcome)$"
+              - "!^(unconfound|at_strength|strength_scale|with_imputations)$"
             heading_level: 3
             members_order: source
             show_bases: false
@@ -35,38 +35,17 @@ validation:
   anchors: warn
   unrecognized_links: warn
 nav:
-  - What it answers: questions.md
-  - Tutorial: index.md
+  - index.md
+  - trial.md
+  - data.md
   - registry.md
-  - immortal-time.md
-  - Analysing:
-      - data.md
-      - measurements.md
-      - multistate-data.md
-      - files.md
-      - missing.md
-      - interventions.md
-      - time-varying.md
-      - trials.md
-      - learners.md
-      - machine-learning.md
-      - regressors.md
-      - results.md
-      - derived.md
-      - for-whom.md
-      - checks.md
-      - multistate.md
-      - recurrent.md
-      - plots.md
-      - report.md
-      - command-line.md
-      - examples.md
-  - Building on it:
-      - extending.md
-      - simulation.md
-  - Reference:
-      - method.md
-      - validation.md
-      - performance.md
-      - api.md
-      - upgrading.md
+  - strategies.md
+  - models.md
+  - results.md
+  - diagnostics.md
+  - command-line.md
+  - extending.md
+  - method.md
+  - validation.md
+  - api.md
+  - upgrading.md

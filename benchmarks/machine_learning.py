@@ -6,7 +6,7 @@
     python benchmarks/machine_learning.py stanford    # ten seeds on 103 real patients
     python benchmarks/machine_learning.py regressors  # needs lightgbm and xgboost
 
-Each prints the rows of a table in docs/machine-learning.md as they finish.
+Each prints the rows of a table in benchmarks/machine-learning.md as they finish.
 """
 
 import argparse
@@ -123,7 +123,7 @@ class Bench:
 
     def run(self, **options):
         """The one-step and the plug-in's performance, each indexed by intervention."""
-        options |= self.options | {"interval": "transformed"}
+        options |= self.options
         found = study(self.scenario, self.interventions, TIMES, **options)
         table = found.to_frame().set_index(["estimator", "intervention"])
         if (table["replicates"] < found.replicates).any():

@@ -1,6 +1,6 @@
 """The pooled logistic learner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -69,20 +69,45 @@ class Logistic(HazardRegression):
         return _LogisticHazard.of(problem, fitted, intercepts)
 
 
+def _jumps(logits: Floats) -> Floats:
+    """-log(1 - p), for the probabilities with these logits."""
+    return np.log1p(np.exp(np.minimum(logits, msi.CERTAIN)))
+
+
 def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) -> Floats:
     """`(subjects, steps)`: each subject's sum of -log(1 - p) over the slots `first` to `stop`."""
     stop = np.maximum(stop, first)
     subjects, steps = stop.shape
+    if steps == 1 and (stop - first == 1).all():
+        return _jumps(intercepts.take(first) + linear[:, None])
     slot, stop = np.hstack([first, stop])[:, :-1].ravel(), stop.ravel()
     jumps, cells = np.zeros(stop.size), np.flatnonzero(slot < stop)
     slot, stop, linear = slot[cells], stop[cells], linear[cells // max(steps, 1)]
     # Each pass adds one more event time, for only those steps that hold so many.
     while cells.size:
-        jumps[cells] += np.log1p(np.exp(np.minimum(intercepts[slot] + linear, msi.CERTAIN)))
+        jumps[cells] += _jumps(intercepts[slot] + linear)
         slot += 1
         more = np.flatnonzero(slot < stop)
         cells, slot, stop, linear = cells[more], slot[more], stop[more], linear[more]
     return jumps.reshape(subjects, steps).cumsum(axis=1)
+
+
+def _curves(
+    baseline: Baseline, linear: Callable[[Floats], Floats], covariates: pd.DataFrame
+) -> Curves:
+    """`linear` gives the subjects' linear predictors from their times of entry."""
+    origin, codes = entry_column(covariates) if baseline.split else None, baseline.codes(covariates)
+    pooled = None if baseline.pooled is None else _curves(baseline.pooled, linear, covariates)
+
+    def curves(entry: Floats, times: Floats) -> Floats:
+        stratum = baseline.strata.with_entry(codes, entry if origin is None else origin)
+        slots = baseline.slots_between(stratum, origin, entry, times)
+        found, unseen = _accumulated(baseline.jumps, linear(entry), *slots), stratum < 0
+        if pooled is not None and unseen.any():
+            found[unseen] = pooled(entry, times)[unseen]
+        return found
+
+    return curves
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -90,21 +115,4 @@ class _LogisticHazard(RegressionHazard):
     name, ratio_name = "Pooled logistic hazard", "odds_ratio"
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
-        linear = self._linear(covariates)
-        origin = entry_column(covariates) if self._baseline.split else None
-
-        def curves_from(baseline: Baseline) -> Curves:
-            codes = baseline.codes(covariates)
-            pooled = None if baseline.pooled is None else curves_from(baseline.pooled)
-
-            def curves(entry: Floats, times: Floats) -> Floats:
-                stratum = baseline.strata.with_entry(codes, entry if origin is None else origin)
-                slots = baseline.slots_between(stratum, origin, entry, times)
-                found, unseen = _accumulated(baseline.jumps, linear(entry), *slots), stratum < 0
-                if pooled is not None and unseen.any():
-                    found[unseen] = pooled(entry, times)[unseen]
-                return found
-
-            return curves
-
-        return curves_from(self._baseline)
+        return _curves(self._baseline, self._linear(covariates), covariates)

@@ -15,6 +15,7 @@ from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, MsintervWarning, SupportWarning, warn
 from msinterv.results.design import population_lines
 from msinterv.results.estimates import warning_lines
+from msinterv.results.other_estimands import of_outcome, results_for
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
@@ -124,12 +125,13 @@ def negative_controls(
     names = [result.cohort.model.outcome(each) for each in dict.fromkeys(as_names(outcomes))]
     if not names:
         raise DataError("outcomes= is empty. Name the events that treatment should not affect.")
-    when, rows, doubtful = result.times[time_position(result.times, time)], [], {}
-    for name in names:
-        with collected_warnings():
-            contrast = result.of_outcome(name, [first, second]).contrast(first, second, scale)
-        table = contrast.to_frame()
-        rows.append(table[table["time"] == when].assign(outcome=name))
+    at, rows, doubtful = time_position(result.times, time), [], {}
+    wanted = [of_outcome(result, each) for each in names]
+    with collected_warnings():
+        controls = results_for(result, wanted, [first, second], slice(at, at + 1))
+        contrasts = [each.contrast(first, second, scale) for each in controls]
+    for name, contrast in zip(names, contrasts, strict=True):
+        rows.append(contrast.to_frame().assign(outcome=name))
         if own := [each for each in contrast.warnings if each.per_estimand]:
             doubtful[name] = own[0]
     table, null = pd.concat(rows, ignore_index=True), contrast.quantity.null

@@ -15,12 +15,8 @@ from msinterv.data import trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Measure
-from msinterv.engine.analysis import rewards_for
-from msinterv.engine.bootstrap import resampled_estimates
-from msinterv.engine.checks.after_fitting import about_estimates
 from msinterv.engine.other_times import curve_times
 from msinterv.engine.recursion.payoffs import Payoffs
-from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import Influence
 from msinterv.results import design
@@ -28,6 +24,7 @@ from msinterv.results.by_strategy import ByStrategy
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import summaries
+from msinterv.results.other_estimands import Wanted, of_outcome, results_for
 from msinterv.results.working_models import TimeGrid, WorkingModel, time_grid, working_models
 
 if TYPE_CHECKING:
@@ -109,6 +106,12 @@ class Result(ByStrategy):
 
         It inverts the risk or the survival curve over all of follow-up, whatever the report times.
         Give a list for several.
+
+        The interval holds the times at which the curve's own interval includes the share
+        (Brookmeyer and Crowley, 1982). A contrast combines two such intervals with their
+        correlation (Zou and Donner, 2008). Where the curve rests exactly on the share, the estimate
+        is the middle of that stretch, as in R. With competing risks, it inverts the cause's
+        cumulative incidence.
         """
         from msinterv.results.quantiles import Quantiles
 
@@ -137,48 +140,22 @@ class Result(ByStrategy):
     ) -> "Result":
         """The same analysis for another estimand or outcome, from the same working models."""
         chosen = registry.resolve("estimand", Estimand, estimand)
-        return self._told(self._asked(chosen, outcome, self.influence.analysis.targets.strategies))
+        return self._for((chosen, None if outcome is None else self.cohort.model.outcome(outcome)))
 
     def for_outcome(self, outcome: str | int) -> "Result":
         """The same analysis of another cause or event that recurs, from the same working models.
 
         The estimand stays if it is about one outcome and suits this one. Otherwise it is the risk.
         """
-        return self._told(self.of_outcome(outcome, self.interventions))
+        return self._for(of_outcome(self, outcome))
 
-    def of_outcome(self, outcome: str | int, names: Iterable[str]) -> "Result":
-        """`for_outcome` for some of the strategies, without issuing its warnings."""
-        model, own = self.cohort.model, self.influence.analysis.targets.payoffs.rewards
-        name, chosen = model.outcome(outcome), self.settings["estimand"]
-        counts, paid = bool(own.per_event), {*own.on_entry, *own.at_time, *own.per_time}
-        if (name in model.recurrent) != counts or (
-            not counts and paid != {self.settings["outcome"]}
-        ):
-            chosen = registry.get_estimand("risk")
-        return self._asked(chosen, name, list(map(self.influence.strategy, names)))
-
-    def _told(self, result: "Result") -> "Result":
-        """The result, after issuing those of its warnings that are new."""
-        told = set(map(str, self.warnings))
-        for warning in (each for each in result.warnings if str(each) not in told):
+    def _for(self, wanted: Wanted) -> "Result":
+        """Another estimand's result, after issuing those of its warnings that are new."""
+        (result,) = results_for(self, [wanted], list(self.interventions))
+        issued = set(map(str, self.warnings))
+        for warning in (each for each in result.warnings if str(each) not in issued):
             warn(warning)
         return result
-
-    def _asked(
-        self, chosen: Estimand, outcome: str | int | None, strategies: Sequence[Strategy]
-    ) -> "Result":
-        model, old = self.cohort.model, self.influence.analysis.targets.payoffs
-        state = None if outcome is None else model.outcome(outcome)
-        rewards = rewards_for(chosen, self.cohort, state, old.times)
-        payoffs = Payoffs.of(model, old.grid, rewards, old.times)
-        new = self.influence.asked_again(payoffs=payoffs, strategies=strategies)
-        if not all(each.has_influence_function for each in strategies):
-            resamples = resampled_estimates(new.analysis)
-            new = attrs.evolve(new, resamples=resamples)
-        settings = {**self.settings, "estimand": chosen, "outcome": state}
-        shared = (each for each in self.warnings if not each.per_estimand)
-        own = about_estimates(new.analysis, new.fits, new.found, new.resamples)
-        return self.of(new, settings, (*shared, *own))
 
     def plot_stacked(
         self,
@@ -238,6 +215,11 @@ class Result(ByStrategy):
         `estimate`, `se`, `lower`, `upper` and `flag`, which is empty unless there is reason for
         doubt. A patient with a missing value or an unseen level gets a model without that
         covariate.
+
+        The other flags are "outside the cohort" for a number beyond its range, "no follower" if no
+        subject of that kind followed the strategy and was still at risk, "few events" or "no
+        events" if under 10 followers had one, and "kept in range" if a regressor's value was
+        impossible.
         """
         return self.prediction_model(**options).predict(patients)
 
@@ -259,6 +241,13 @@ class Result(ByStrategy):
         regressor
             A scikit-learn regressor or pipeline, which gives no intervals. By default the model is
             a logistic regression on splines.
+
+        Notes
+        -----
+        The default model is additive, with a spline of 5 knots for each number. Its bends and a
+        category's levels are shrunk as in a mixed model. Each time is fitted separately, so a
+        patient's risks need not rise with time. Influence values are far noisier than outcomes, so
+        give a `regressor` large leaves or strong penalties.
         """
         from msinterv.results.for_whom.prediction import PredictionModel
 
@@ -299,6 +288,12 @@ class Result(ByStrategy):
         ----------
         min_count
             Suppress smaller counts, and those that would give them away.
+
+        Notes
+        -----
+        The counts are not weighted. A subject leaves a strategy at a change that it rules out, or
+        at a deadline that they miss. Under a window, whoever is still untreated after the last
+        start that anyone makes in it counts as leaving.
         """
         from msinterv.results.arms.follow_up import FollowUp
 
@@ -335,6 +330,25 @@ class Result(ByStrategy):
             quantiles or another result. A dict gives each its heading.
         min_count
             Suppress smaller counts, and those that would give them away.
+
+        Notes
+        -----
+        The default reference is the strategy that never treats. Failing that, it is the natural
+        course, assigning no treatment, or the first strategy. With two or more `Assign` and two or
+        more others, each group is compared within itself. `contrasts=[]` gives none.
+
+        With `min_count=5`:
+
+        - A count from 1 to 4 is shown as `<5`, in tables, figures, notes and warnings. 0 is shown.
+        - Further counts are shown as `*` until no small one follows from the sums within the flow
+          of subjects, a covariate's rows, the tables by strategy or the subgroups' numbers at risk.
+        - A row that withholds a count has no standardised difference and no weighted values.
+        - A count of repeated changes or events is shown as `*` if so few subjects are behind it.
+        - Means and quartiles of so few subjects are withheld, as are the longest follow-up and the
+          ranges in the plot of overlap.
+        - Curves skip the points between which a strategy has so few events, except for the report
+          times.
+        - The appendix leaves out the plots and columns that could give counts away.
         """
         from msinterv.results.reporting import writing
 
@@ -362,8 +376,8 @@ class Result(ByStrategy):
         paid = {*rewards.on_entry, *rewards.at_time, *rewards.per_time}
         if paid != {own} or own not in causes or len(causes) > _MOST_CAUSES:
             return []
-        others = (cause for cause in causes if cause != own)
-        return [self._asked(self.settings["estimand"], each, targets.strategies) for each in others]
+        others = [(self.settings["estimand"], cause) for cause in causes if cause != own]
+        return results_for(self, others, list(self.interventions)) if others else []
 
     def heading(self) -> list[str]:
         learners = dict.fromkeys(
