@@ -15,7 +15,7 @@ from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, MsintervWarning, SupportWarning, warn
 from msinterv.results.design import population_lines
 from msinterv.results.estimates import warning_lines
-from msinterv.results.other_estimands import of_outcome, results_for
+from msinterv.results.other_estimands import of_outcome
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
@@ -126,9 +126,9 @@ def negative_controls(
     if not names:
         raise DataError("outcomes= is empty. Name the events that treatment should not affect.")
     at, rows, doubtful = time_position(result.times, time), [], {}
-    wanted = [of_outcome(result, each) for each in names]
+    wanted = [of_outcome(result.influence, result.settings, each) for each in names]
     with collected_warnings():
-        controls = results_for(result, wanted, [first, second], slice(at, at + 1))
+        controls = result.for_each(wanted, [first, second], slice(at, at + 1))
         contrasts = [each.contrast(first, second, scale) for each in controls]
     for name, contrast in zip(names, contrasts, strict=True):
         rows.append(contrast.to_frame().assign(outcome=name))

@@ -11,6 +11,7 @@ from msinterv.data.cohort import Cohort
 from msinterv.display import summary
 from msinterv.errors import DataError, MsintervWarning, SupportWarning
 from msinterv.inference.rubin import Pooled
+from msinterv.results.other_estimands import Wanted
 from msinterv.results.result import Result
 
 # A number, or a list of them, which differs from one imputation's warning to the next.
@@ -56,9 +57,12 @@ class PooledResult(Result):
             own_warnings=own_warnings,
         )
 
-    def with_imputations(self, results: Sequence[Result]) -> Self:
-        """The same pooling of other results for these imputed cohorts."""
-        return self.from_imputations(results, self.cohort, self.missing, self._own_warnings)
+    def for_each(
+        self, wanted: Sequence[Wanted], interventions: Sequence[str], at: slice
+    ) -> list[Result]:
+        again = [each.for_each(wanted, interventions, at) for each in self.imputations]
+        pooling = self.cohort, self.missing, self._own_warnings
+        return [self.from_imputations(each, *pooling) for each in zip(*again, strict=True)]
 
     def influence_values(self, intervention: str, *, repeat: int = 0) -> NoReturn:
         """An error: each of the `imputations` has its own."""

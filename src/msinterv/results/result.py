@@ -15,6 +15,7 @@ from msinterv.data import trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Measure
+from msinterv.engine.checks.after_fitting import about_estimates
 from msinterv.engine.other_times import curve_times
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.errors import DataError, MsintervWarning, warn
@@ -24,7 +25,7 @@ from msinterv.results.by_strategy import ByStrategy
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import summaries
-from msinterv.results.other_estimands import Wanted, of_outcome, results_for
+from msinterv.results.other_estimands import Wanted, influence_of_each, of_outcome
 from msinterv.results.working_models import TimeGrid, WorkingModel, time_grid, working_models
 
 if TYPE_CHECKING:
@@ -147,15 +148,28 @@ class Result(ByStrategy):
 
         The estimand stays if it is about one outcome and suits this one. Otherwise it is the risk.
         """
-        return self._for(of_outcome(self, outcome))
+        return self._for(of_outcome(self.influence, self.settings, outcome))
 
     def _for(self, wanted: Wanted) -> "Result":
         """Another estimand's result, after issuing those of its warnings that are new."""
-        (result,) = results_for(self, [wanted], list(self.interventions))
+        (result,) = self.for_each([wanted], list(self.interventions), slice(None))
         issued = set(map(str, self.warnings))
         for warning in (each for each in result.warnings if str(each) not in issued):
             warn(warning)
         return result
+
+    def for_each(
+        self, wanted: Sequence[Wanted], interventions: Sequence[str], at: slice
+    ) -> list["Result"]:
+        """A result for each estimand, under some strategies and `at` some times. None warns."""
+        shared, results = [each for each in self.warnings if not each.per_estimand], []
+        settings = {**self.settings, "times": self.settings["times"][at]}
+        influences = influence_of_each(self.influence, wanted, interventions, at)
+        for (estimand, outcome), new in zip(wanted, influences, strict=True):
+            own = about_estimates(new.analysis, new.fits, new.found, new.resamples)
+            theirs = settings | {"estimand": estimand, "outcome": outcome}
+            results.append(self.of(new, theirs, (*shared, *own)))
+        return results
 
     def plot_stacked(
         self,
@@ -377,7 +391,7 @@ class Result(ByStrategy):
         if paid != {own} or own not in causes or len(causes) > _MOST_CAUSES:
             return []
         others = [(self.settings["estimand"], cause) for cause in causes if cause != own]
-        return results_for(self, others, list(self.interventions)) if others else []
+        return self.for_each(others, list(self.interventions), slice(None)) if others else []
 
     def heading(self) -> list[str]:
         learners = dict.fromkeys(
