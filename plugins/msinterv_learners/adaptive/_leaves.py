@@ -17,7 +17,7 @@ _CHUNK = 1 << 21
 
 @attrs.frozen(eq=False)
 class Trees:
-    """The leaves of a sum of trees, which together give the log multiplier.
+    """The leaves of a sum of trees, which give the log of the factor on the starting hazard.
 
     Attributes
     ----------
@@ -36,7 +36,10 @@ class Trees:
     values: Floats
 
     def predict(self, features: Floats, cells: Ints) -> Floats:
-        """The log multiplier, `(subjects, cells)`. The arguments are those of `Multiplier`."""
+        """The log multiplier, `(subjects, cells)`.
+
+        `features` is `(features, subjects)`, and `cells` is `(3, cells)`: bins on the time axes.
+        """
         first_axis = len(self.thresholds)
         # A leaf that spans all time adds the same to each of a subject's cells.
         timed = ((self.low[first_axis:] > 0) | (self.high[first_axis:] < BINS - 1)).any(axis=0)

@@ -53,6 +53,7 @@ class ConstantStart(Start, msi.Hazard):
     @classmethod
     def of(cls, stays: msi.Stays) -> Self:
         """The maximum-likelihood rate, for whole days as for continuous times."""
+        # These were still at risk at the time of their exit.
         passed = ~(stays.event | stays.preempted)
         survived = (stays.weights * (stays.exit - stays.entry + passed * stays.resolution)).sum()
         events = stays.weights[stays.event].sum()

@@ -1,5 +1,6 @@
 """Finite Cox coefficients from any design, with a note on each column left out or penalised."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import attrs
@@ -190,15 +191,15 @@ def estimate(
     The variances count a weight of 1 as `unit` subjects.
     """
     penalty *= subjects
-    values, unknown = np.zeros(len(names)), np.full(len(names), np.nan).copy
-    separated = np.zeros(len(names), dtype=bool)
+    values, separated = np.zeros(len(names)), np.zeros(len(names), dtype=bool)
+    no_variances = functools.partial(np.full, len(names), np.nan)
     # A logistic model has no rows if everyone at risk has the event.
     if not names or not likelihood.weights.size:
-        return Coefficients(values, unknown, separated, [], True)
+        return Coefficients(values, no_variances, separated, [], True)
     start = _start(likelihood)
     kept, notes = _screen(likelihood, start, names, subjects)
     if not kept.any():
-        return Coefficients(values, unknown, separated, notes, True)
+        return Coefficients(values, no_variances, separated, notes, True)
     if not kept.all():
         likelihood = likelihood.keeping(kept)
         start = _start(likelihood)

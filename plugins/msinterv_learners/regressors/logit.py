@@ -15,7 +15,8 @@ RIDGE = 1e-6
 COLLINEAR = 1e-7
 # The intercept has no curvature left where every fitted value is 0 or 1.
 LEAST_CURVATURE = 1e-15
-_DECREMENT = 1e-10
+# A fit has converged once a step promises less than this rise in the mean log-likelihood.
+_LEAST_RISE = 1e-10
 _MOST_STEPS = 200
 # The curvature grows at most e-fold for a unit of logit, so a shorter Newton's step always gains.
 _SAFE_CHANGE = 1.75
@@ -87,7 +88,8 @@ def intercepts_with_offsets(offsets: Floats, outcomes: Floats, shares: Floats) -
 def whitened(matrix: Floats, center: Floats, shares: Floats) -> tuple[Floats, Floats]:
     """Uncorrelated columns with variance 1, which span the same space as the `matrix`.
 
-    They are `(rank, columns)` times the centred columns; and `(1 + rank, subjects)`, after a 1.
+    Returns the rotation that makes them from the centred columns, `(rank, columns)`; and the
+    columns themselves after a column of ones, `(1 + rank, subjects)`.
     """
     low, high = matrix.min(axis=1), matrix.max(axis=1)
     varies = high - low > TIME_TOLERANCE * np.maximum(high, -low)
@@ -100,7 +102,8 @@ def whitened(matrix: Floats, center: Floats, shares: Floats) -> tuple[Floats, Fl
     spread = np.sqrt(covariance.diagonal())
     directions = np.linalg.eigh(covariance / spread / spread[:, None])[1].T / spread
     np.matmul(directions, centred, out=basis[1:])
-    # The eigenvalues have lost half the digits, which a year and its square cannot spare.
+    # Each direction's size is measured on the data, since its eigenvalue has only half the digits.
+    # That is too few to tell a calendar year and its square from collinear columns.
     sizes = np.sqrt(np.square(basis[1:], out=centred) @ shares)
     kept = sizes > COLLINEAR * sizes.max()
     basis = basis if kept.all() else basis[np.append(True, kept)]
@@ -134,16 +137,14 @@ class _DenseLikelihood:
         if len(basis) <= min(2 * len(outcomes), _MOST_PAIRED):
             self._products = np.empty((self._pairs.max() + 1, shares.size))
             for at, first in enumerate(self._pairs[:, 0]):
-                np.multiply(basis[: at + 1], basis[at], out=self._products[first:][: at + 1])
+                np.multiply(basis[: at + 1], basis[at], out=self._products[first : first + at + 1])
 
     def largest_change(self, step: Floats) -> Floats:
         return np.abs(step) @ self._extremes
 
     def newton_step(self, current: Floats, times: Ints) -> tuple[Floats, Floats]:
-        gradient, floor = (
-            self._observed[times] - self._ridge * current,
-            self._ridge + LEAST_CURVATURE,
-        )
+        gradient = self._observed[times] - self._ridge * current
+        floor = self._ridge + LEAST_CURVATURE
         if self._offsets is None and not current[:, 1:].any():
             # With the intercept alone the curvature is diagonal, as the columns are uncorrelated.
             fitted = expit(current[:, :1])
@@ -188,7 +189,7 @@ def maximise(likelihood: Likelihood, start: Floats) -> Floats:
     gradient, step = likelihood.newton_step(found[active], active)
     for _ in range(_MOST_STEPS):
         rise, change = (step * gradient).sum(axis=1), likelihood.largest_change(step)
-        if (converged := rise <= _DECREMENT).any():
+        if (converged := rise <= _LEAST_RISE).any():
             found[active] += step * (converged & (change <= _SAFE_CHANGE))[:, None]
             if converged.all():
                 break
@@ -201,8 +202,6 @@ def maximise(likelihood: Likelihood, start: Floats) -> Floats:
         gain, fall = rise * np.log1p(change) / (2 * change), -(step * new_gradient).sum(axis=1)
         taken = ((change <= _SAFE_CHANGE) | (fall <= gain))[:, None]
         found[active] += step * taken
-        gradient, step = (
-            np.where(taken, new_gradient, gradient),
-            np.where(taken, new_step, step / 2),
-        )
+        gradient = np.where(taken, new_gradient, gradient)
+        step = np.where(taken, new_step, step / 2)
     return found

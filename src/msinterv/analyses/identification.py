@@ -112,14 +112,17 @@ def check_identification(
                     latent=chain,
                     changed=model.role(*move),
                     kept=other[1] if other[1] in model.recurrent else model.role(*other),
-                    relation="competing"
-                    if other[0] == move[0] and other[1] not in model.recurrent
-                    else "downstream",
+                    relation=_relation(move, other, model),
                 )
                 for other in kept
                 if other in affects[chain[-1]] and other[0] in ahead
             ]
     return Identification(tuple(dict.fromkeys(found)))
+
+
+def _relation(changed: Transition, kept: Transition, model: MultistateModel) -> str:
+    competes = kept[0] == changed[0] and kept[1] not in model.recurrent
+    return "competing" if competes else "downstream"
 
 
 def _moves(model: MultistateModel, key: str | tuple[str, str]) -> list[Transition]:
@@ -137,7 +140,10 @@ def _moves(model: MultistateModel, key: str | tuple[str, str]) -> list[Transitio
 def _informed_by(
     move: Transition, affects: Mapping[str, set[Transition]], model: MultistateModel
 ) -> Iterator[tuple[str, ...]]:
-    """Each variable that `move` tells something of, at the end of the chain that leads to it."""
+    """Chains of latent variables, whose last is associated with making the `move`.
+
+    The first drives the move itself. Each shares an earlier transition with the next.
+    """
     past = {state for state in model.transient if move[0] in model.reachable(state)}
     past -= {move[0]} - model.revisited
     chains = collections.deque[tuple[str, ...]]((n,) for n in affects if move in affects[n])

@@ -91,11 +91,8 @@ def learn_timing(
         raise DataError(
             f"learn_timing needs the result of estimate, not a {type(result).__name__}."
         )
-    influence, at, labels = (
-        result.influence,
-        time_position(result.times, time),
-        result.cohort.labels,
-    )
+    influence, labels = result.influence, result.cohort.labels
+    at = time_position(result.times, time)
     names = arguments.strategies(influence, interventions, ", or leave it out of interventions=")
     if len(names) < 2:
         raise DataError(
@@ -108,6 +105,7 @@ def learn_timing(
     reference = _reference(result, names, reference, min_gain, at)
     domains, codes = coded_covariates(influence, arguments.covariates(influence, covariates))
     seed = influence.analysis.seed if seed is None else whole_number("seed", seed, 0)
+    # For each imputation, the subjects' places in a random order. The first few are held out.
     places = shuffled_units(influence, seed)
     first = _held_out_units(int(places[0].max()) + 1, held_out, result)
     outcomes = list(zip(pseudo_outcomes(influence, names, at, codes), places, strict=True))
@@ -122,7 +120,7 @@ def learn_timing(
     )
 
     judging = [each.take(place < first) for each, place in outcomes]
-    judge = _Judge(result, at, higher, [e.with_choice(tree.choose(e.codes)) for e in judging])
+    judge = _HeldOut(result, at, higher, [e.with_choice(tree.choose(e.codes)) for e in judging])
     leaves = judge.leaves(tree, domains, names, reference)
     own = [
         *_about_support(leaves, [names[each] for each in unsupported], judging[0]),
@@ -189,7 +187,10 @@ def _learned(
     least: int,
     imputations: int,
 ) -> tuple[Node, list[list[Gap]], Ints]:
-    """The tree, each strategy's gaps, and the strategies that could not be given to all."""
+    """The tree; the kinds of subject who never follow each strategy; and the unsupported.
+
+    The last are the positions of the strategies that could not be given to everyone.
+    """
     bins = [Bins.of(outcomes.codes, *each) for each in enumerate(domains)]
     gaps = [gaps_in(outcomes, bins, each, imputations) for each in range(rewards.shape[1])]
     inside = np.column_stack([in_gaps(each, outcomes.codes) for each in gaps])
@@ -205,8 +206,8 @@ def _learned(
     return tree, gaps, np.flatnonzero(np.isinf(search.worth(search.channels.sum(axis=0))))
 
 
-class _Judge:
-    """The tables of those held out. The last strategy of their `outcomes` is the rule."""
+class _HeldOut:
+    """Judges the rule on those who were held out. It is the last strategy of their `outcomes`."""
 
     def __init__(
         self, result: Result, at: int, higher: bool, outcomes: Sequence[PseudoOutcomes]

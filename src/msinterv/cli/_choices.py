@@ -16,8 +16,8 @@ from msinterv.interventions.target_trial import TreatBy, TreatUniformly, TreatWh
 
 _Built = TypeVar("_Built")
 _WORDS = {"true": True, "false": False, "none": None}
-# The flags that modify the strategy before them.
-_EXAMPLES = {
+# The flags that modify the strategy before them, each with an example of its use.
+_MODIFIERS = {
     "--name": "--never --name control",
     "--last": "--treat-by 180 --last 30",
     "--sustained": "--treat-by 3 --sustained",
@@ -95,7 +95,7 @@ class _Part:
         """Give a sustained strategy its exception, or its planned change."""
         field = "unless" if flag == "--unless" else "then"
         if not isinstance(self.intervention, Sustained) or getattr(self.intervention, field):
-            raise DataError(f"{flag} comes once, after --sustained, as in: {_EXAMPLES[flag]}")
+            raise DataError(f"{flag} comes once, after --sustained, as in: {_MODIFIERS[flag]}")
         words, value = (f"unless {values}", values) if flag == "--unless" else values
         self.words += f", {words}"
         self.intervention = attrs.evolve(self.intervention, **{field: value})
@@ -114,7 +114,7 @@ def _with_timing(flags: Sequence[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
             continue
         timing, times = next(remaining, ("", None))
         if timing not in ("--uniformly", "--when"):
-            raise DataError(f"Follow {flag} with --uniformly or --when, as in: {_EXAMPLES[flag]}")
+            raise DataError(f"Follow {flag} with --uniformly or --when, as in: {_MODIFIERS[flag]}")
         words, start = _strategy(timing, times)
         period: dict[str, Any] = {"between": times}
         if isinstance(start, TreatWhen):
@@ -134,13 +134,13 @@ def strategies(flags: Sequence[tuple[str, Any]], has_labels: bool = False) -> di
     given: dict[int, str] = {}
     joining = False
     for flag, values in _with_timing(flags):
-        if flag not in _EXAMPLES:
+        if flag not in _MODIFIERS:
             if not joining:
                 parts.append([])
             parts[-1].append(_Part(*_strategy(flag, values)))
         elif not parts or joining:
             verb = "names" if flag == "--name" else "applies to"
-            raise DataError(f"{flag} {verb} the strategy before it, as in: {_EXAMPLES[flag]}")
+            raise DataError(f"{flag} {verb} the strategy before it, as in: {_MODIFIERS[flag]}")
         elif flag == "--name":
             given[len(parts) - 1] = values
         elif flag != "--and":
@@ -164,13 +164,13 @@ def _joined(parts: list[_Part], has_labels: bool) -> Choice:
     keys = [_keys(part, has_labels) for part in parts]
     if not all(keys) or len(set().union(*keys)) < sum(map(len, keys)):
         raise DataError(
-            f"Each part of a strategy needs a transition of its own, as in: {_EXAMPLES['--and']}"
+            f"Each part of a strategy needs a transition of its own, as in: {_MODIFIERS['--and']}"
         )
     return {key: part.intervention for part, own in zip(parts, keys, strict=True) for key in own}
 
 
 def _keys(part: _Part, has_labels: bool) -> list[str | tuple[str, str]]:
-    """Those under which the part goes into a strategy that is written as a dict."""
+    """The keys under which this part goes into a strategy that is written as a dict."""
     if not part.on and isinstance(part.intervention, Assign | Sustained):
         return ["treatment"]
     return [":".join(move) if has_labels and move[0] == "treatment" else move for move in part.on]
@@ -204,7 +204,8 @@ def _strategy(flag: str, values: Any) -> tuple[str, Intervention]:
 
 def learners(options: argparse.Namespace) -> Any:
     """One learner, or one for each role."""
-    given = [("default", options.learners)] * bool(options.learners) + options.learner_for
+    default = [("default", options.learners)] if options.learners else []
+    given = default + options.learner_for
     return {role: build(get_learner, text) for role, text in given}
 
 

@@ -17,6 +17,7 @@ _ONLY_WITH = {
     "untreated": ("treatment",),
     **dict.fromkeys((*_MEASURING, "repeated", "outside"), ("measurements",)),
 }
+# Each flag that needs others, and those.
 _NEEDS = {
     "intervals": ("id", "treated"),
     "periods": ("id", "treated"),
@@ -32,6 +33,7 @@ _NEVER_WITH = {
     "stays": ("time",),
     "periods": ("time", "treatment_time"),
 }
+# What an error about a flag suggests.
 _INSTEAD = {
     "start": " With one treatment and no model, write --intervals START STOP.",
     "treatment": " Name an indicator in --treated, or a column of labels in --treatment.",
@@ -76,6 +78,7 @@ _SEVERAL = {"action": "extend", "type": names, "default": [], "metavar": "A,B,..
 
 
 def _single(group: Any, *flags: tuple[str, str]) -> None:
+    """Add flags that each name one column, from `(flag, help)`."""
     for flag, text in flags:
         group.add_argument(flag, metavar="COLUMN", help=text)
 
@@ -123,7 +126,7 @@ def layouts(group: Any) -> None:
         metavar=("START", "STOP"),
         help="(start, stop] rows, with --id and --treated or --treatment",
     )
-    one("--periods", metavar="COLUMN", help="a row for each period, with the same")
+    one("--periods", metavar="COLUMN", help="a row for each period, with the same flags")
     one("--stays", action="store_true", help="the rows of R's mstate, etm or survival")
     one("--transitions", metavar="COLUMN", help="a row for each --time that this state is entered")
     one(

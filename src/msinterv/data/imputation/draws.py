@@ -4,6 +4,8 @@ Each draw learns from a bootstrap sample of those who have the value, so that th
 by as much as the model is uncertain. Each returns a donor for each gap: a row with the value drawn.
 """
 
+import math
+
 import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
@@ -28,7 +30,8 @@ def number(known: Floats, values: Floats, gaps: Floats, rng: np.random.Generator
     slopes /= _RESOLUTION * (np.ptp(values) or 1.0)
     predicted, wanted = np.rint(known @ slopes)[sample], np.rint(gaps @ slopes)
     order = np.argsort(predicted, kind="stable")
-    predicted, donors = predicted[order], min(_DONORS, -(-values.size // 4))
+    predicted, donors = predicted[order], min(_DONORS, math.ceil(values.size / 4))
+    # The nearest donors lie within so many places on either side, in the order of the predictions.
     width = min(2 * donors, values.size)
     first = (predicted.searchsorted(wanted) - donors).clip(0, values.size - width)
     near = first[:, None] + np.arange(width)
@@ -36,8 +39,8 @@ def number(known: Floats, values: Floats, gaps: Floats, rng: np.random.Generator
     rows = np.arange(wanted.size)
     chosen = predicted[near[rows, ranked[rows, rng.integers(donors, size=rows.size)]]]
     # Subjects who are alike in every predictor are equally good donors, however many they are.
-    alike = (predicted.searchsorted(chosen, side) for side in ("left", "right"))
-    return sample[order[rng.integers(next(alike), next(alike))]]
+    low, high = predicted.searchsorted(chosen), predicted.searchsorted(chosen, "right")
+    return sample[order[rng.integers(low, high)]]
 
 
 def category(known: Floats, values: Floats, gaps: Floats, rng: np.random.Generator) -> Ints:
