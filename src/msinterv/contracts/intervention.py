@@ -2,11 +2,27 @@
 
 import abc
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+
+
+class Wording(NamedTuple):
+    """How a description speaks of what is intervened on."""
+
+    starts: str
+    never_starts: str
+    hazard: str
+    none: str
+
+
+OF_TREATMENT = Wording(
+    "Treatment starts", "Treatment never starts", "The treatment hazard", "No treatment"
+)
+OF_A_MOVE = Wording("it happens", "it never happens", "its hazard", "none")
 
 
 class Intervention(abc.ABC):
@@ -52,6 +68,10 @@ class Intervention(abc.ABC):
 
     def describe(self) -> str:
         """The intervention in plain words."""
+        return self.phrased(OF_TREATMENT)
+
+    def phrased(self, words: Wording) -> str:
+        """A description that also suits a move other than the start of treatment."""
         return type(self).__name__ if type(self).__repr__ is object.__repr__ else repr(self)
 
     @property
@@ -117,3 +137,9 @@ class Intervention(abc.ABC):
     def prevents_stopping(self) -> bool:
         """Whether those who start are also kept on treatment, as under `Sustained`."""
         return False
+
+
+def described(change: Intervention, words: Wording) -> str:
+    """Its description in these words, unless it has a `describe` of its own."""
+    own = type(change).describe is not Intervention.describe
+    return change.describe() if own else change.phrased(words)

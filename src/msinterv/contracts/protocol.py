@@ -10,7 +10,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.text import shown
-from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.intervention import OF_A_MOVE, Intervention, described
 from msinterv.contracts.model import Transition
 from msinterv.contracts.rule import Rule
 from msinterv.contracts.transform import declares, for_data, parts, vouches_for
@@ -22,13 +22,6 @@ from msinterv.contracts.treatments import (
     TreatmentLabels,
 )
 from msinterv.errors import DataError
-
-_OF_A_MOVE = {
-    "Treatment starts": "it happens",
-    "Treatment never starts": "it never happens",
-    "The treatment hazard": "its hazard",
-    "No treatment": "none",
-}
 
 
 class _Prevented(Rule):
@@ -88,13 +81,6 @@ class Regimen(Intervention):
 
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         return untreated
-
-
-def of_a_move(description: str) -> str:
-    """An intervention's description, where what it acts on need not be the start of treatment."""
-    for words, instead in _OF_A_MOVE.items():
-        description = description.replace(words, instead)
-    return description
 
 
 def is_rule(change: Intervention | None) -> TypeGuard[Rule]:
@@ -253,7 +239,7 @@ class OnMoves(Regimen):
     def describe(self) -> str:
         def words(key: tuple[Hashable, Hashable] | str, rule: Rule) -> str:
             name = repr(key) if isinstance(key, str) else f"from {shown(key[0])} to {shown(key[1])}"
-            return f"the move {name}: {of_a_move(rule.describe())}"
+            return f"the move {name}: {described(rule, OF_A_MOVE)}"
 
         parts = [words(*each) for each in self.rules.items()]
         opening = "As observed" if self.base.is_natural_course else self.base.describe()

@@ -90,6 +90,8 @@ class Records(Courses):
         What was undone in the times, if they were rounded steps of a calendar.
     exclusions
         Each reason for which subjects were dropped, with how many no earlier reason accounts for.
+    new_users
+        Whether a registry drew the cohort, from each person's first eligible dispensing.
     needs_rows
         Whether every strategy must be followed along the rows, even with baseline covariates alone.
     """
@@ -107,6 +109,7 @@ class Records(Courses):
     rounding: Rounding | None = None
     labels: Labels = attrs.field(factory=Labels)
     exclusions: tuple[tuple[str, int], ...] = ()
+    new_users: bool = False
     sequence: Trials | None = None
     needs_rows: bool = False
 

@@ -7,9 +7,15 @@ from typing import Any, TypeAlias
 import attrs
 
 from msinterv.contracts import registry
-from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.intervention import (
+    OF_A_MOVE,
+    OF_TREATMENT,
+    Intervention,
+    Wording,
+    described,
+)
 from msinterv.contracts.model import MultistateModel, state_name
-from msinterv.contracts.protocol import OnMoves, Regimen, is_rule, moves_named, of_a_move
+from msinterv.contracts.protocol import OnMoves, Regimen, is_rule, moves_named
 from msinterv.contracts.transform import declares
 from msinterv.contracts.treatments import TreatmentLabels
 from msinterv.errors import DataError
@@ -85,13 +91,17 @@ class Strategy:
             return f"{anything} as observed"
         return "; ".join(map(self._in_words, self.changes))
 
+    def wording(self, state: str) -> Wording:
+        starts = (state, self.changes[state][0]) == self.model.treatment
+        return OF_TREATMENT if starts else OF_A_MOVE
+
     def _in_words(self, state: str) -> str:
         target, change = self.changes[state]
-        words = self.words.get(state, change.describe())
+        words = self.words.get(state, described(change, self.wording(state)))
         if (state, target) == self.model.treatment:
             return words
         entry = f"{'each ' * (state in self.model.revisited)}entry"
-        return f"The move from {state} to {target}, counted from {entry}: {of_a_move(words)}"
+        return f"The move from {state} to {target}, counted from {entry}: {words}"
 
 
 def reference_among(strategies: Sequence[Strategy]) -> Strategy | None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.contracts.conditions import answers, check_answers
-from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.intervention import Intervention, Wording, described
 from msinterv.contracts.transform import for_data
 from msinterv.errors import DataError, unknown_name
 
@@ -105,10 +105,10 @@ class ByCovariates(Intervention):
     def grid_times(self) -> Sequence[float]:
         return [time for choice in self.choices.values() for time in choice.grid_times()]
 
-    def describe(self) -> str:
+    def phrased(self, words: Wording) -> str:
         subject = self.rule if isinstance(self.rule, str) else "the rule"
         return "; ".join(
-            f"if {subject} is {label}: {choice.describe()}"
+            f"if {subject} is {label}: {described(choice, words)}"
             for label, choice in self.choices.items()
         ).replace("if", "If", 1)
 

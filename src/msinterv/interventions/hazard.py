@@ -8,6 +8,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.times import as_time
+from msinterv.contracts.intervention import Wording
 from msinterv.contracts.rule import Rule
 from msinterv.interventions.validators import finite, non_negative
 
@@ -29,8 +30,8 @@ class NaturalCourse(Rule):
     def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
         return observed
 
-    def describe(self) -> str:
-        return "Treatment starts as observed"
+    def phrased(self, words: Wording) -> str:
+        return f"{words.starts} as observed"
 
     def leaves_alone(self, covariates: pd.DataFrame) -> Bools:
         return np.ones(len(covariates), dtype=bool)
@@ -53,8 +54,8 @@ class NeverTreat(Rule):
     def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
         return np.zeros_like(observed)
 
-    def describe(self) -> str:
-        return "Treatment never starts"
+    def phrased(self, words: Wording) -> str:
+        return words.never_starts
 
 
 @attrs.frozen
@@ -74,8 +75,8 @@ class ScaleHazard(Rule):
     def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
         return self.factor * observed
 
-    def describe(self) -> str:
-        return f"The treatment hazard is multiplied by {self.factor:g}"
+    def phrased(self, words: Wording) -> str:
+        return f"{words.hazard} is multiplied by {self.factor:g}"
 
 
 @attrs.frozen
@@ -109,8 +110,8 @@ class DelayUntil(Rule):
     def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
         return observed * (times >= self.time)
 
-    def describe(self) -> str:
-        return f"No treatment before time {self.time:g}, then as observed"
+    def phrased(self, words: Wording) -> str:
+        return f"{words.none} before time {self.time:g}, then as observed"
 
 
 @attrs.frozen
@@ -134,8 +135,8 @@ class NoStartAfter(Rule):
     def hazard(self, observed: Floats, times: Floats, now: pd.DataFrame) -> Floats:
         return observed * (times <= self.time)
 
-    def describe(self) -> str:
-        return f"Treatment starts as observed up to time {self.time:g}, and never after"
+    def phrased(self, words: Wording) -> str:
+        return f"{words.starts} as observed up to time {self.time:g}, and never after"
 
 
 @attrs.frozen

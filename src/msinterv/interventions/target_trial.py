@@ -9,6 +9,7 @@ import pandas as pd
 from msinterv._util.arrays import Bools, Floats
 from msinterv._util.times import as_time
 from msinterv.contracts.conditions import Condition, check_condition, holds, in_words
+from msinterv.contracts.intervention import Wording
 from msinterv.contracts.rule import TRIGGER_TIME, Rule
 from msinterv.errors import DataError
 from msinterv.interventions.validators import finite
@@ -41,8 +42,8 @@ class TreatUniformly(Rule):
         window = TreatInWindow.between(self.start, self.end, tau=self.end)
         return window.check_data(treatment_times, follow_up, covariates)
 
-    def describe(self) -> str:
-        return f"Treatment starts uniformly between times {self.start:g} and {self.end:g}"
+    def phrased(self, words: Wording) -> str:
+        return f"{words.starts} uniformly between times {self.start:g} and {self.end:g}"
 
 
 @attrs.frozen
@@ -74,13 +75,13 @@ class TreatBy(Rule):
     def grid_times(self) -> Sequence[float]:
         return self.time - self.last, self.time
 
-    def describe(self) -> str:
+    def phrased(self, words: Wording) -> str:
         if not self.time:
-            return "Treatment starts at time 0"
+            return f"{words.starts} at time 0"
         if not self.last:
-            return f"Treatment starts as observed, and at time {self.time:g} at the latest"
+            return f"{words.starts} as observed, and at time {self.time:g} at the latest"
         return (
-            f"Treatment starts as observed until time {self.time - self.last:g}, and for the rest "
+            f"{words.starts} as observed until time {self.time - self.last:g}, and for the rest "
             f"uniformly from then to {self.time:g}"
         )
 
@@ -128,7 +129,7 @@ class TreatWhen(Rule):
             "condition start in time. Check that it is in the data's unit of time."
         ]
 
-    def describe(self) -> str:
+    def phrased(self, words: Wording) -> str:
         delay = f"uniformly within {self.within:g} of" if self.within else "at"
-        words = in_words(self.condition)
-        return f"Treatment starts {delay} the first time that {words} holds, and not before"
+        condition = in_words(self.condition)
+        return f"{words.starts} {delay} the first time that {condition} holds, and not before"

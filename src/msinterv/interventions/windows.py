@@ -10,7 +10,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Floats
 from msinterv._util.times import TOLERANCE, as_time, snap
-from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.intervention import Intervention, Wording, described
 from msinterv.contracts.tilt import Tilt
 from msinterv.errors import DataError, unknown_name
 from msinterv.interventions.validators import OPTIONAL_TIME, finite, non_negative
@@ -22,11 +22,11 @@ _MANY_STARTS = 10
 class _Window(Tilt):
     """What the built-in windows say of themselves and of the data."""
 
-    def describe(self) -> str:
+    def phrased(self, words: Wording) -> str:
         start, end = self.window
         if math.isinf(end):
-            return f"Treatment starts at time {start:g} or later, or never"
-        return f"Treatment starts between times {start:g} and {end:g}"
+            return f"{words.starts} at time {start:g} or later, or never"
+        return f"{words.starts} between times {start:g} and {end:g}"
 
     def check_data(
         self, treatment_times: Floats, follow_up: float, covariates: pd.DataFrame
@@ -183,8 +183,8 @@ class TreatInSmoothWindow(_Window):
         # The kernel bends within the window, so a narrow one needs steps of its own.
         return tuple(np.linspace(*self.window, 9))
 
-    def describe(self) -> str:
-        return f"{super().describe()}, most often near {self.center:g} ({self.kernel} kernel)"
+    def phrased(self, words: Wording) -> str:
+        return f"{super().phrased(words)}, most often near {self.center:g} ({self.kernel} kernel)"
 
 
 @attrs.frozen
@@ -205,8 +205,8 @@ class TreatAt(Intervention):
     def grid_times(self) -> Sequence[float]:
         return (self.time,)
 
-    def describe(self) -> str:
-        return f"Treatment starts at exactly time {self.time:g}"
+    def phrased(self, words: Wording) -> str:
+        return f"{words.starts} at exactly time {self.time:g}"
 
     @property
     def has_influence_function(self) -> bool:
@@ -240,8 +240,8 @@ class _AtACommonTime(Tilt):
     def window(self) -> tuple[float, float]:
         return self.asked.time, self.asked.time
 
-    def describe(self) -> str:
-        return self.asked.describe()
+    def phrased(self, words: Wording) -> str:
+        return described(self.asked, words)
 
     def __repr__(self) -> str:
         return repr(self.asked)

@@ -78,7 +78,7 @@ def new_users(design: Design) -> Cohort:
             "zero. Its later values are not adjusted for, as a per-protocol analysis may need."
         )
     cohort = follow_up(lines, person[rows], day[rows], known.drop(columns=[*changing]), changing)
-    return attrs.evolve(cohort, exclusions=tuple(flow.exclusions))
+    return attrs.evolve(cohort, exclusions=tuple(flow.exclusions), new_users=True)
 
 
 def _candidates(design: Design) -> tuple[pd.Series, int, int]:

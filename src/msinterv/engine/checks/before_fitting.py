@@ -11,7 +11,7 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.frames import rows_of
 from msinterv._util.times import TOLERANCE
-from msinterv.contracts.intervention import Intervention
+from msinterv.contracts.intervention import OF_TREATMENT, Intervention, Wording, described
 from msinterv.contracts.protocol import Regimen
 from msinterv.contracts.transform import for_data, is_plain_tilt, parts
 from msinterv.data.cohort import Cohort
@@ -81,29 +81,29 @@ def _on_these_data(strategy: Strategy, waiting: Callable[[str, str], _Waiting]) 
         change = for_data(change, seen.waits.copy(), seen.covariates)
         changes[state] = target, change
         if seen.is_outlasted_by(change):
-            words[state] = _what_it_comes_to(change, seen)
+            words[state] = _what_it_comes_to(change, seen, strategy.wording(state))
     strategy = attrs.evolve(strategy, words=words)
     if all(change is strategy.at(state) for state, (_, change) in changes.items()):
         return strategy
     return attrs.evolve(strategy, changes=changes, as_asked=strategy)
 
 
-def _what_it_comes_to(change: Intervention, seen: _Waiting) -> str:
+def _what_it_comes_to(change: Intervention, seen: _Waiting, words: Wording = OF_TREATMENT) -> str:
     ends = f"follow-up ends at {seen.follow_up:g}"
     tried = [tried_out(p, own.times(p), own.covariates) for p, own in seen.of_parts(change)]
     ends_before = f"({ends}, before time {knots_of(change)[-1]:g})"
     if not seen.waits.size:
-        return f"{change.describe()} (nobody enters this state)"
+        return f"{described(change, words)} (nobody enters this state)"
     if _goes_past_the_start(change, seen):
-        return f"{change.describe()} ({ends})"
+        return f"{described(change, words)} ({ends})"
     if all(each and np.allclose(each[1], 1.0, rtol=0, atol=1e-9) for each in tried):
-        return f"Treatment never starts {ends_before}"
+        return f"{words.never_starts} {ends_before}"
     if all(each and np.allclose(each[1], each[0], rtol=0, atol=1e-9) for each in tried):
         kept_up = "; once started, it never stops" * change.prevents_stopping
-        return f"Treatment starts as observed {ends_before}{kept_up}"
+        return f"{words.starts} as observed {ends_before}{kept_up}"
     if is_plain_tilt(change) and change.includes_never(seen.follow_up):
-        return f"{change.describe()}, or never ({ends})"
-    return f"{change.describe()} ({ends})"
+        return f"{described(change, words)}, or never ({ends})"
+    return f"{described(change, words)} ({ends})"
 
 
 def _goes_past_the_start(change: Intervention, seen: _Waiting) -> bool:

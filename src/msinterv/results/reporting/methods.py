@@ -12,7 +12,7 @@ from msinterv.display.reporting.blocks import Block, Bullets, Heading, Paragraph
 from msinterv.errors import WorkingModelWarning
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import design, roles
-from msinterv.results.reporting.wording import are_new_users, quoted
+from msinterv.results.reporting.wording import quoted
 from msinterv.results.working_models import WorkingModel
 
 _INTERVALS = {
@@ -186,7 +186,7 @@ def _inference(result: Estimates, cohort: Cohort, arguments: Mapping[str, Any]) 
         yield "Extreme cross-fitted weights were scaled down."
     if arguments["frailty"] is not None:
         yield f"We corrected for an assumed unmeasured variable. {arguments['frailty'].describe()}."
-    if are_new_users(cohort):
+    if cohort.new_users:
         criteria = "; ".join(reason for reason, _ in cohort.exclusions)
         yield f"Time zero was the first eligible dispensing. We excluded {criteria}."
     elif cohort.exclusions:

@@ -20,7 +20,7 @@ from msinterv.results.contrast import Contrast
 from msinterv.results.design import described, population
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import design
-from msinterv.results.reporting.wording import are_new_users, exclusion, quoted, some_of
+from msinterv.results.reporting.wording import exclusion, quoted, some_of
 
 _FOR_THE_AUTHORS = {
     "Eligibility": "The criteria that were applied before the data reached this analysis, and how "
@@ -69,11 +69,11 @@ def table(
 def _eligibility(cohort: Cohort) -> Iterator[str]:
     trials = cohort.sequence
     if trials is None:
-        yield "New users." if are_new_users(cohort) else "Every subject in the data."
+        yield "New users." if cohort.new_users else "Every subject in the data."
     else:
         yield f"Persons who at a trial's start were {trial_counts.eligibility(trials)}."
     if exclusions := (cohort if trials is None else trials.persons).exclusions:
-        lead = "Excluded were" if are_new_users(cohort) else "Excluded if:"
+        lead = "Excluded were" if cohort.new_users else "Excluded if:"
         yield f"{lead} {'; '.join(exclusion(reason, cohort) for reason, _ in exclusions)}."
 
 
@@ -98,7 +98,7 @@ def _time_zero(cohort: Cohort) -> Iterator[str]:
         yield f"The start of each of {trial_counts.schedule(trials, labels)}."
         if trials.grace:
             yield f"A start within {labels.span(f'{trials.grace:g}')} counts as one at time 0."
-    elif are_new_users(cohort):
+    elif cohort.new_users:
         yield "The day of the first eligible dispensing."
     elif cohort.origins is not None and cohort.origins.dtype.kind == "M":
         yield "Each subject's date of entry."

@@ -23,8 +23,3 @@ def exclusion(reason: str, cohort: Cohort) -> str:
     for name, label in cohort.labels.covariates.items():
         reason = reason.replace(f"Covariate {name!r}", label)
     return reason
-
-
-def are_new_users(cohort: Cohort) -> bool:
-    """Whether a registry drew the cohort. Only its exclusions are criteria, of "those who"."""
-    return any(reason.startswith("those ") for reason, _ in cohort.exclusions)
