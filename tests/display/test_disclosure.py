@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import numpy as np
@@ -62,11 +63,31 @@ def test_no_sum_in_the_baseline_table_gives_a_small_count_away(counts):
     assert not any(re.search(r"\(", text) for text in texts[:, hidden[0]].ravel())
 
 
-def test_a_small_row_keeps_its_digits_beside_a_large_one():
+def test_a_small_row_gives_its_decimals_to_the_whole_column():
     rows = [(0.004, -0.034, 0.041), (0.003, -0.2, 0.21), (-0.16, -0.34, 0.12)]
     table = pd.DataFrame(rows, columns=["estimate", "lower", "upper"])
     style = journal.Style.of(table, Quantity("", 0.95, None, 0, measure="probability"))
-    assert style.column(table) == ["0.4 (−3.4 to 4.1)", "0.3 (−20.0 to 21.0)", "−16 (−34 to 12)"]
+    expected = ["0.4 (−3.4 to 4.1)", "0.3 (−20.0 to 21.0)", "−16.0 (−34.0 to 12.0)"]
+    assert style.column(table) == expected
+
+
+@pytest.mark.parametrize(
+    ("values", "texts"),
+    [((0.285, 0.743, 2.0), "0.28 0.74 2.00"), ((3, 6, 9), "3 6 9"), ((1, 2.5, 3), "1.0 2.5 3.0")],
+)
+def test_a_median_and_its_quartiles_have_the_same_decimals(values, texts):
+    assert journal.lengths(*values) == texts.split()
+
+
+@pytest.mark.parametrize("parts", [(1, 1, 20, 30), (4, 4, 20, 30), (1, 5, 20, 30)])
+def test_hidden_counts_are_not_fixed_by_their_ranges(parts):
+    counts, rule = {"all": sum(parts), **dict(enumerate(parts))}, Disclosure(5)
+    hidden = rule.withheld(counts, [list(counts)], known=["all"])
+    ranges = [
+        range(1, 5) if n < 5 else range(5, 60) if at in hidden else [n]
+        for at, n in enumerate(parts)
+    ]
+    assert len({each[0] for each in itertools.product(*ranges) if sum(each) == sum(parts)}) > 1
 
 
 @pytest.mark.parametrize(

@@ -188,7 +188,8 @@ def test_a_report_of_trials_names_its_design_and_population_and_shows_days(treat
     page = report(treated, extras=[controls, contrast.hazard_ratio()])
     whom = "Population: the person-trials who start treatment at time 0"
     assert whom in controls.heading() and whom in contrast.e_value().heading()
-    assert page.sections["sensitivity-analyses"].count(whom) == 3
+    assert page.sections["sensitivity-analyses"].count(whom) == 2
+    assert whom in page.sections["further-analyses"]
     assert "Negative controls" in page.sections["sensitivity-analyses"]
     ratio = treated.contrast("start", "never", "ratio").to_frame()["estimate"][0]
     away = max(ratio, 1 / ratio)
@@ -221,6 +222,15 @@ def test_a_rule_on_a_graph_describes_its_own_move_and_is_left_there():
     stays = cohort.to_frame()
     left = ((stays.target == "treated late") & (stays.exit <= 2)).sum()
     assert by_row(result.follow_up_table())["no"][LEFT] == str(left)
+
+
+def test_a_users_description_of_a_rule_on_a_move_stays_as_written():
+    class Own(msi.NeverTreat):
+        def describe(self):
+            return "No treatment is offered"
+
+    result = msi.estimate(walked(FIVE_STATES), {"no": {("progressed", "treated late"): Own()}}, [2])
+    assert result.interventions["no"].endswith("counted from entry: No treatment is offered")
 
 
 def test_a_small_count_follows_neither_from_a_column_nor_from_a_difference():

@@ -66,7 +66,7 @@ def test_each_strategy_is_named_for_what_it_is_and_compared_with_its_like(report
     assert re.search(r"Under “A kept” and “B kept”,[^.]* per-protocol effect", text)
     (compared,) = having(tables, "P value")
     assert [row[0] for row in compared[1:]] == ["B against A", "B kept against A kept"]
-    assert "The chance of the treatment at time 0 came from" in text
+    assert "The chance of treatment at time 0 came from" in text
     assert "stopping 'A', switching from 'A' to 'B'" in text
 
 
@@ -106,7 +106,7 @@ def test_the_counts_are_those_of_the_rows(report, result):
     sizes = [str(FIRST.eq(each).sum()) for each in "AB"]
     assert ["At time 0, on A", sizes[0]] in tables[1]
     assert ["Switched from A to B", str(switched)] in tables[1]
-    assert "Treatment was seen in 500 of 500 subjects, always from time 0." in text
+    assert "Treatment was started by 500 of 500 subjects, all at time 0." in text
     assert ["Following it at the start", *sizes * 2] in having(tables, "A kept")[-1]
     written = {each.get_text() for each in result.plot(new_axes()).figure.findobj(Text)}
     assert set(sizes) <= written
@@ -132,12 +132,11 @@ def test_min_count_leaves_out_counts_and_the_balance_of_rare_moves(report, resul
     moves = diagnostics.balance_over_time.groupby("move")["starts"].max()
     assert moves.min() < least <= moves.max()
     _, tables = report(result, min_count=least)
-    assert not {"subjects", "starts", "min", "max"} & {name for t in tables for name in t[0]}
+    assert not {"subjects", "starts", "min", "max", "at risk"} & {
+        name for t in tables for name in t[0]
+    }
     (balance,) = having(tables, "move")
     assert {row[1] for row in balance[1:]} <= set(moves.index[moves >= least])
-    (support,) = [each for each in having(tables, "mean weight") if "start (years)" in each[0]]
-    at_risk = [row[support[0].index("at risk")] for row in support[1:]]
-    assert all(each == f"<{least}" or int(each) >= least for each in at_risk)
 
 
 def test_the_print_out_has_the_new_tables(diagnostics):

@@ -14,7 +14,6 @@ from msinterv.display.printable import Illustration, Printable
 from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, MsintervWarning, SupportWarning, warn
 from msinterv.results.design import population_lines
-from msinterv.results.estimates import warning_lines
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
@@ -87,9 +86,6 @@ class NegativeControls(Printable):
         return [
             f"{self._verdict} A control can show only the bias that it shares with the outcome."
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]
 
 
 def negative_controls(

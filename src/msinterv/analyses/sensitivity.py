@@ -22,7 +22,7 @@ from msinterv.inference import intervals
 from msinterv.inference.influence import SCALES
 from msinterv.interventions.frailty import BinaryConfounder, GammaFrailty
 from msinterv.results.contrast import compared_in_words, warn_of_missing_ratio
-from msinterv.results.estimates import concerning, warning_lines
+from msinterv.results.estimates import concerning
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
@@ -117,9 +117,6 @@ class FrailtyCheck(Printable):
                 "hazard ratio for treatment."
             )
         return [*notes, "The strength is an assumption. These data cannot estimate it."]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]
 
 
 def frailty_check(

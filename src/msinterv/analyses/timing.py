@@ -14,7 +14,7 @@ from msinterv._util.options import numbers, one_of
 from msinterv.analyses.estimation import estimate
 from msinterv.data.cohort import Cohort
 from msinterv.display.disclosure import Disclosure
-from msinterv.display.printable import Illustration, Printable
+from msinterv.display.printable import Illustration, Printable, warning_lines
 from msinterv.display.tables import Quantity
 from msinterv.engine.strategy import Choice
 from msinterv.errors import DataError, MsintervWarning
@@ -23,7 +23,7 @@ from msinterv.inference.curves import Curve, Linear
 from msinterv.inference.influence import SCALES, Influence
 from msinterv.interventions.windows import TreatFromStart, TreatInWindow
 from msinterv.results.contrast import compared_in_words
-from msinterv.results.estimates import Estimates, Interval, warning_lines
+from msinterv.results.estimates import Interval
 from msinterv.results.result import Result
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ class TimingProfile(Printable):
         return [*(f"{each}." for each in self._reference), *self.result.caveats()]
 
     def footnotes(self) -> list[str]:
-        notes = [*self.caveats(), *Estimates.footnotes(self.result)]
+        notes = [*self.caveats(), *self.result.remarks()]
         return [*dict.fromkeys(notes), *warning_lines(self.warnings)]
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -52,6 +53,9 @@ class Columns:
     def unseen(self) -> range:
         return range(len(self.names), self.sizes.size)
 
+    def size_texts(self, hidden: Collection[int], rule: Disclosure) -> list[str]:
+        return [rule.count(self.sizes[at], at in hidden) for at in range(len(self.names))]
+
     def withheld(self, counts: Ints, rule: Disclosure, already: Collection[int] = ()) -> set[int]:
         """Of one count for each column."""
         hidden = rule.withheld(dict(enumerate(counts)), self.sums, already, [0], self.unseen)
@@ -73,6 +77,13 @@ class Line:
     spread: float = np.nan
 
 
+class Row(NamedTuple):
+    """A row of the table, and whether it withholds anything."""
+
+    texts: list[str]
+    secret: bool
+
+
 def table(
     columns: Columns,
     covariates: Iterable[Categories | Numbers],
@@ -82,12 +93,9 @@ def table(
 ) -> pd.DataFrame:
     """The sizes of the columns `withheld` are hidden already."""
     hidden = columns.withheld(columns.sizes, disclosure, withheld)
-    first = [disclosure.count(count, at in hidden) for at, count in enumerate(columns.sizes)]
-    rows = [[noun, "n", *first]]
-    for each in covariates:
-        rows += ([each.label, *row] for row in _rows(each, columns, hidden, disclosure))
-    header = ["Characteristic", "Statistic", *columns.names]
-    return pd.DataFrame([row[: len(header)] for row in rows], columns=header)
+    found = [[noun, "n", *columns.size_texts(hidden, disclosure)]]
+    found += (row.texts for each in covariates for row in rows(each, columns, hidden, disclosure))
+    return pd.DataFrame(found, columns=["Characteristic", "Statistic", *columns.names])
 
 
 def lines(covariate: Categories | Numbers) -> Iterator[Line]:
@@ -108,47 +116,54 @@ def lines(covariate: Categories | Numbers) -> Iterator[Line]:
 
 
 def _levels_shown(covariate: Categories) -> list[tuple[int, str]]:
-    return list(enumerate(covariate.levels))[covariate.levels == ["no", "yes"] :]
+    if covariate.levels in (["no", "yes"], ["False", "True"]):
+        return [(1, "yes")]
+    return list(enumerate(covariate.levels))
 
 
-def _rows(
+def rows(
     covariate: Categories | Numbers, layout: Columns, secret: Collection[int], rule: Disclosure
-) -> Iterator[list[str]]:
-    totals = layout.sizes
+) -> Iterator[Row]:
+    """A covariate's. The sizes of the `secret` columns are hidden already."""
+    totals, seen = layout.sizes, range(len(layout.names))
     known = totals - covariate.missing
     parts = covariate.counts if isinstance(covariate, Categories) else known[None]
     counts = np.vstack([parts, covariate.missing, totals])
-    rows, columns = map(range, counts.shape)
-    sums = [[(row, column) for row in rows[::-1]] for column in columns]
-    sums += [[(row, column) for column in each] for row in rows for each in layout.sums]
+    places, columns = map(range, counts.shape)
+    sums = [[(row, column) for row in places[::-1]] for column in columns]
+    sums += [[(row, column) for column in each] for row in places for each in layout.sums]
     hidden = rule.withheld(
-        {at: counts[at] for at in itertools.product(rows, columns)},
+        {at: counts[at] for at in itertools.product(places, columns)},
         sums,
-        [(rows[-1], column) for column in secret],
-        known=[(rows[-1], column) for column in columns],
-        unseen=set(itertools.product(rows, layout.unseen)),
+        [(places[-1], column) for column in secret],
+        known=[(places[-1], column) for column in columns],
+        unseen=set(itertools.product(places, layout.unseen)),
     )
+    label, hiding = covariate.label, {r for r in places if any((r, at) in hidden for at in seen)}
     if isinstance(covariate, Numbers):
         # With one small column, the means of the others and of everyone would give its mean.
         few = layout.withheld(known, rule) - {*layout.unseen}
         small = {*columns[not rule.is_small(known[0]) :]} if few else set()
-        yield from _summaries(covariate.summaries, small)
+        for texts in _summaries(covariate.summaries[:, seen], small):
+            yield Row([label, *texts], bool(few))
     else:
         # A share and its count would give away the number that they are a share of.
-        bases = [known[at] and not {(r, at) for r in rows[-2:]} & hidden for at in columns]
+        bases = [known[at] and not {(r, at) for r in places[-2:]} & hidden for at in seen]
         for row, level in _levels_shown(covariate):
-            texts = [rule.count(counts[row, at], (row, at) in hidden) for at in columns]
-            for at in (at for at in columns if bases[at] and (row, at) not in hidden):
+            texts = [rule.count(counts[row, at], (row, at) in hidden) for at in seen]
+            for at in (at for at in seen if bases[at] and (row, at) not in hidden):
                 texts[at] += f" ({number(100 * covariate.shares[row, at], int(known[0] >= 1000))})"
-            yield [f"{level}, n (%)", *texts]
+            yield Row([label, f"{level}, n (%)", *texts], row in hiding)
     if covariate.missing.any():
-        gaps = enumerate(covariate.missing)
-        yield ["missing, n", *(rule.count(n, (rows[-2], at) in hidden) for at, n in gaps)]
+        texts = [rule.count(covariate.missing[at], (places[-2], at) in hidden) for at in seen]
+        yield Row([label, "missing, n", *texts], places[-2] in hiding)
 
 
 def _summaries(summaries: Floats, withheld: Collection[int]) -> Iterator[list[str]]:
-    decimals = max(decimals_for(abs(summaries[0, 0]), 2), decimals_for(summaries[1, 0], 2))
-    decimals = min(decimals, decimals_for(summaries[1, 0], 3))
+    centre, spread, lower_quartile = summaries[:3, 0]
+    # The mean of a centred score is small by chance, and needs no digits of its own.
+    own = decimals_for(abs(centre), 2) if lower_quartile >= 0 else 0
+    decimals = min(max(own, decimals_for(spread / 2, 2)), decimals_for(spread, 3))
     means, medians = ["mean (SD)"], ["median (IQR)"]
     for at, values in enumerate(summaries.T):
         mean, sd, low, median, high = (number(each, decimals) for each in values)

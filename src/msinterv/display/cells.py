@@ -14,7 +14,7 @@ from msinterv._util.arrays import Floats
 MISSING = "NA"
 
 # These share a unit, and so their decimals.
-_ESTIMATES = ("estimate", "se", "lower", "upper", "one_step", "plug_in", "band_lower", "band_upper")
+ESTIMATES = ("estimate", "se", "lower", "upper", "one_step", "plug_in", "band_lower", "band_upper")
 # These say which row it is, and are shown as the user gave them.
 _KEYS = ("start", "time", "center", "half_width", "strength", "probability")
 _DECIMALS = {
@@ -119,10 +119,10 @@ def _format(column: pd.Series, shared: int | None) -> Callable[[Any], str]:
     elif kind not in "iuf" or name in ("group", "id"):
         show = plain
     elif name == "p_value":
-        show = _p_value
+        show = p_value
     elif str(name).partition(" (")[0] in _KEYS:
         show = _key_format(column)
-    elif name in _ESTIMATES and shared is not None:
+    elif name in ESTIMATES and shared is not None:
         show = _fixed(shared)
     elif name in _DECIMALS:
         show = _fixed(_DECIMALS[name])
@@ -140,8 +140,8 @@ def _mixed_format(sizes: Floats) -> Callable[[float], str]:
     return lambda value: f"{value:.1e}" if 1e-12 < abs(value) < 10.0**-decimals else fixed(value)
 
 
-def _p_value(value: float) -> str:
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
+def p_value(value: float) -> str:
+    return MISSING if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _key_format(column: pd.Series) -> Callable[[float], str]:

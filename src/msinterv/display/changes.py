@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from msinterv.display.cells import plain
+from msinterv.display.labels import Labels
 
 CHANGES = AT_TIME_0, START, STOP, RESTART, SWITCH = (
     "at time 0",
@@ -19,19 +20,21 @@ _VERBS = ("At time 0, on", "Started later on", "Stopped", "Restarted on", "Switc
 _MOST_LISTED = 8
 
 
-def _name(label: object) -> str:
-    return {"True": "treatment", "False": "none"}.get(str(label), plain(label))
+def name(label: object, treatment: str | None = None, none: str = "no {}") -> str:
+    """A treatment that was read as an indicator has the labels True and False."""
+    treatment = treatment or "treatment"
+    return {"True": treatment, "False": none.format(treatment)}.get(str(label), plain(label))
 
 
-def _which(change: str, origin: object, target: object, arrow: str) -> str:
-    if change == SWITCH:
-        return f"{_name(origin)} {arrow} {_name(target)}"
-    return _name(origin if change == STOP else target)
+def _which(change: str, origin: object, target: object, arrow: str, own: str | None = None) -> str:
+    one, other = (name(each, own, "none") for each in (origin, target))
+    return {SWITCH: f"{one} {arrow} {other}", STOP: one}.get(change, other)
 
 
-def in_words(change: str, origin: object, target: object) -> str:
+def in_words(labels: Labels, change: str, origin: object, target: object) -> str:
     """A row of the table, as in "Switched from A to B"."""
-    return f"{_VERBS[CHANGES.index(change)]} {_which(change, origin, target, 'to')}"
+    which = _which(change, origin, target, "to", labels.treatment)
+    return f"{_VERBS[CHANGES.index(change)]} {which}"
 
 
 def facts(table: pd.DataFrame) -> Iterator[str]:

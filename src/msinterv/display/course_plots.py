@@ -1,11 +1,14 @@
 """Plots of the first treatment's overlap and balance, and of balance where treatment changes."""
 
+import functools
+from collections.abc import Sequence
+
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from msinterv._util.text import in_a_row
-from msinterv.display import style
+from msinterv.display import changes, style
 from msinterv.display.cells import plain
 from msinterv.display.diagnostic_tables import (
     FIRST_BALANCE,
@@ -36,14 +39,10 @@ def quantile_bar(ax: Axes, row: int, quantiles: pd.Series, series: int, scale: f
     )
 
 
-def _name(label: object) -> str:
-    """A treatment that was read as an indicator has the labels True and False."""
-    return {"True": "treatment", "False": "no treatment"}.get(str(label), plain(label))
-
-
 def overlap(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     """The chance of each treatment, among those who got each. Of many, the commonest are drawn."""
     table = diagnostics[OVERLAP]
+    name = functools.partial(changes.name, treatment=diagnostics.labels.treatment)
     sizes = table.groupby("received", sort=False)["subjects"].first()
     shown = sizes.nlargest(_MOST_TREATMENTS).index
     table = without_mirror_image(table)
@@ -53,33 +52,44 @@ def overlap(diagnostics: Tables, ax: Axes) -> list[Line2D]:
         quantile_bar(
             ax, row, each, list(sizes.index).index(each["received"]), min(9 / len(table), 1)
         )
-        of = f"{_name(each['treatment'])}, if " if len(chances) > 1 else "those "
-        names.append(f"{of}on {_name(each['received'])}")
+        of = f"{name(each['treatment'])}, if " if len(chances) > 1 else "those "
+        names.append(f"{of}on {name(each['received'])}")
     style.name_rows(ax, names)
     ax.set_xlim(-0.02, 1.02)
-    what = _name(chances[0]) if len(chances) == 1 else "that treatment"
+    what = name(chances[0]) if len(chances) == 1 else "that treatment"
     style.name_axes(ax, f"Chance of {what} at time 0", note="(median, middle 50% and 90%, range)")
     return []
 
 
-def first_balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
-    table = least_balanced(diagnostics[FIRST_BALANCE], MOST_COVARIATES)
+def differences(
+    ax: Axes, table: pd.DataFrame, series: Sequence[tuple[int, str, pd.DataFrame]]
+) -> list[Line2D]:
+    """A row for each covariate of the `table`, with a dot for each numbered and named part."""
     names, lines = pd.Index(table["covariate"].unique()), []
     ax.axvspan(-BALANCED, BALANCED, color=style.SHADE, linewidth=0)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
-    groups = table.groupby("treatment", sort=False)
-    for at, (label, rows) in enumerate(groups):
-        y = names.get_indexer(pd.Index(rows["covariate"])) + 0.4 * ((at + 0.5) / len(groups) - 0.5)
-        look = style.look(at, linestyle="none")
-        ax.plot(rows["unadjusted"], y, **look, fillstyle="none", gid="unadjusted")
-        name = f"on {_name(label)}"
+    for at, (number, name, rows) in enumerate(series):
+        y = names.get_indexer(pd.Index(rows["covariate"])) + 0.4 * ((at + 0.5) / len(series) - 0.5)
+        look = style.look(number, linestyle="none")
+        if "unadjusted" in rows:
+            ax.plot(rows["unadjusted"], y, **look, fillstyle="none", gid="unadjusted")
         lines += ax.plot(rows["standardised_difference"], y, label=name, gid="series", **look)
     style.name_rows(ax, list(names))
-    reach = 1.15 * style.largest(table[["unadjusted", "standardised_difference"]], 2 * BALANCED)
+    drawn = table.filter(["unadjusted", "standardised_difference"])
+    reach = 1.15 * style.largest(drawn, 2 * BALANCED)
     ax.set_xlim(-reach, reach)
+    return lines
+
+
+def first_balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
+    table = least_balanced(diagnostics[FIRST_BALANCE], MOST_COVARIATES)
+    series = [
+        (at, f"on {changes.name(label, diagnostics.labels.treatment)}", rows)
+        for at, (label, rows) in enumerate(table.groupby("treatment", sort=False))
+    ]
     note = f"(hollow: before weighting; shaded ±{BALANCED})"
     style.name_axes(ax, "Standardised difference from the cohort at time 0", note=note)
-    return lines
+    return differences(ax, table, series)
 
 
 def balance_over_time(diagnostics: Tables, ax: Axes) -> list[Line2D]:
@@ -106,5 +116,7 @@ def balance_over_time(diagnostics: Tables, ax: Axes) -> list[Line2D]:
         ax.set_ylim(low, high + 0.5 * (high - low))
     who = in_a_row(list(dict.fromkeys(strategies)))
     note = f"(followers of {who}; dotted: before adjustment; shaded ±{BALANCED})"
-    style.name_axes(ax, diagnostics.labels.with_unit("Time"), "Standardised difference", note=note)
+    style.name_axes(
+        ax, style.time_axis(ax.xaxis, diagnostics.labels), "Standardised difference", note=note
+    )
     return lines

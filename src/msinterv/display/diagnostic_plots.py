@@ -21,8 +21,8 @@ from msinterv.display.diagnostic_tables import (
     OVERLAP,
     Tables,
     at_last_time,
-    balance_title,
     least_balanced,
+    title_of,
 )
 
 _Panel: TypeAlias = Callable[[Tables, Axes], Sequence[Line2D]]
@@ -38,18 +38,6 @@ _NOTHING = {
     ALONG_PATH: "No strategy here is followed along the history",
     **dict.fromkeys((OVERLAP, FIRST_BALANCE), "The treatment at time 0 has no model here"),
     "calibration": "No events up to the last report time",
-}
-_TITLES = {
-    "at_risk": "Followers still at risk",
-    "weights": "Largest weight",
-    "censoring": "Lowest censoring survival",
-    "adherence": "Starting in the window unprompted",
-    "influence": "Most influential subjects",
-    "balance": "Covariate balance",
-    ALONG_PATH: "Support along the path",
-    OVERLAP: "Overlap at time 0",
-    FIRST_BALANCE: "Balance at time 0",
-    "calibration": "Calibration of the working models",
 }
 
 
@@ -102,11 +90,10 @@ def overview_size(diagnostics: Tables, panels: int) -> tuple[float, float]:
 
 def _panel(diagnostics: Tables, kind: str, ax: Axes, threshold: float | None) -> Sequence[Line2D]:
     """Draw one kind without its legend, and return what the legend should hold."""
-    title = balance_title(diagnostics) if kind == OVER_TIME else _TITLES[kind]
-    title = title.replace("subject", diagnostics.labels.person)
-    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
-    if kind in _OVER_TIME and not diagnostics["support"].empty:
-        return _over_time(*_OVER_TIME[kind], threshold, diagnostics, ax)
+    title = title_of(kind, diagnostics)
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", **style.literal(title))
+    if kind in _OVER_TIME and not diagnostics[_OVER_TIME[kind][0]].empty:
+        return _over_time(kind, threshold, diagnostics, ax)
     if kind in _PANELS and not diagnostics[_PANELS[kind][0]].empty:
         return _PANELS[kind][1](diagnostics, ax)
     why = _NOTHING.get(kind, _NO_WEIGHTS)
@@ -125,11 +112,10 @@ def _series(diagnostics: Tables, table: pd.DataFrame) -> Iterator[tuple[int, str
         yield numbers[key], ", group ".join(map(plain, key)), rows
 
 
-def _over_time(
-    column: str, label: str, threshold: float | None, diagnostics: Tables, ax: Axes
-) -> list[Line2D]:
-    lines = []
-    for number, name, rows in _series(diagnostics, diagnostics["support"]):
+def _over_time(kind: str, threshold: float | None, diagnostics: Tables, ax: Axes) -> list[Line2D]:
+    (source, column, label), lines = _OVER_TIME[kind], []
+    table, labels = diagnostics[source], diagnostics.labels
+    for number, name, rows in _series(diagnostics, table):
         every = 1 if len(rows) <= _MOST_MARKERS else (number % 3, len(rows) // 5)
         look = style.look(number, markevery=every, clip_on=False)
         lines += ax.plot(rows["time"], rows[column], label=name, gid="series", **look)
@@ -138,24 +124,13 @@ def _over_time(
         ax.set_title(
             f"shaded: below {threshold:g}", loc="right", fontsize="small", color=style.GREY
         )
-    times = diagnostics["support"]["time"].unique()
+    times = table["time"].unique()
     if times.size == 1:
         ax.set_xticks(times)
     if column == "at_risk":
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    ax.set_ylim(0, 1.08 * style.largest(diagnostics["support"][column], max(threshold or 0, 1)))
-    style.name_axes(ax, diagnostics.labels.with_unit("Time"), label)
-    return lines
-
-
-def _along_path(diagnostics: Tables, ax: Axes) -> list[Line2D]:
-    table, lines = diagnostics[ALONG_PATH], []
-    for number, name, rows in _series(diagnostics, table):
-        look = style.look(number, markevery=(number % 3, max(len(rows) // 5, 1)))
-        lines += ax.plot(rows["time"], rows["effective_n"], label=name, gid="series", **look)
-    ax.set_xlim(left=0)
-    ax.set_ylim(0, 1.08 * style.largest(table["effective_n"], 1))
-    style.name_axes(ax, diagnostics.labels.with_unit("Time"), "Effective number of followers")
+    ax.set_ylim(0, 1.08 * style.largest(table[column], max(threshold or 0, 1)))
+    style.name_axes(ax, style.time_axis(ax.xaxis, labels), labels.renamed(label))
     return lines
 
 
@@ -199,22 +174,11 @@ def _influence(diagnostics: Tables, ax: Axes) -> list[Line2D]:
 
 def _balance(diagnostics: Tables, ax: Axes) -> list[Line2D]:
     table = least_balanced(diagnostics["balance"], MOST_COVARIATES)
-    names = pd.Index(table["covariate"].unique())
-    ax.axvspan(-BALANCED, BALANCED, color=style.SHADE, linewidth=0)
-    ax.axvline(0, color=style.GREY, linewidth=0.8)
-    series, lines = list(_series(diagnostics, table)), []
-    for at, (number, name, rows) in enumerate(series):
-        y = names.get_indexer(pd.Index(rows["covariate"])) + 0.4 * ((at + 0.5) / len(series) - 0.5)
-        look = style.look(number, linestyle="none")
-        lines += ax.plot(rows["standardised_difference"], y, label=name, gid="series", **look)
-    style.name_rows(ax, list(names))
-    reach = 1.15 * style.largest(table["standardised_difference"], 2 * BALANCED)
-    ax.set_xlim(-reach, reach)
-    total = diagnostics["balance"]["covariate"].nunique()
-    some = f"; the {names.size} largest of {total}" * (names.size < total)
+    shown, total = (each["covariate"].nunique() for each in (table, diagnostics["balance"]))
+    some = f"; the {shown} largest of {total}" * (shown < total)
     label = f"Standardised difference at {diagnostics.labels.time(table['time'].iloc[0])}"
     style.name_axes(ax, label, note=f"(weighted followers minus cohort; shaded ±{BALANCED}{some})")
-    return lines
+    return course_plots.differences(ax, table, list(_series(diagnostics, table)))
 
 
 def _calibration(diagnostics: Tables, ax: Axes) -> list[Line2D]:
@@ -237,16 +201,16 @@ def _calibration(diagnostics: Tables, ax: Axes) -> list[Line2D]:
 
 
 _OVER_TIME = {
-    "at_risk": ("at_risk", "Subjects"),
-    "weights": ("largest_weight", "Weight"),
-    "censoring": ("lowest_censoring_survival", "Chance of staying uncensored"),
+    "at_risk": ("support", "at_risk", "Subjects"),
+    "weights": ("support", "largest_weight", "Weight"),
+    "censoring": ("support", "lowest_censoring_survival", "Chance of staying uncensored"),
+    ALONG_PATH: (ALONG_PATH, "effective_n", "Effective number of followers"),
 }
 _PANELS: dict[str, tuple[str, _Panel]] = {
     "adherence": ("adherence", _adherence),
     "influence": ("influential", _influence),
     "balance": ("balance", _balance),
     OVER_TIME: (OVER_TIME, course_plots.balance_over_time),
-    ALONG_PATH: (ALONG_PATH, _along_path),
     OVERLAP: (OVERLAP, course_plots.overlap),
     FIRST_BALANCE: (FIRST_BALANCE, course_plots.first_balance),
     "calibration": ("calibration", _calibration),

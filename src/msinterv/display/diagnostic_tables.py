@@ -22,6 +22,8 @@ class Tables:
 
     tables: Mapping[str, pd.DataFrame]
     labels: Labels
+    # Whether the tables of the treatment at time 0 were emptied, to keep a small count secret.
+    withheld: bool = False
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         return self.labels.table(self.tables[name])
@@ -35,6 +37,29 @@ FURTHER_KINDS = (OVER_TIME, ALONG_PATH, OVERLAP, FIRST_BALANCE)
 
 _MOST_COVARIATES = 10
 _MOST_MOVES = 12
+_TITLES = {
+    "support": "Support",
+    "at_risk": "Followers still at risk",
+    "weights": "Largest weight",
+    "censoring": "Lowest censoring survival",
+    "adherence": "Starting in the window unprompted",
+    **dict.fromkeys(["influence", "influential"], "Most influential subjects"),
+    "balance": "Covariate balance",
+    ALONG_PATH: "Support along the path",
+    OVERLAP: "Overlap at time 0",
+    FIRST_BALANCE: "Balance at time 0",
+    "working_models": "Working models",
+    "calibration": "Calibration of the working models",
+}
+_DETAILS = {
+    "support": ": the followers still at risk, and their weights",
+    "adherence": ": quantiles of its chance",
+    "balance": f" at the last time, for up to {_MOST_COVARIATES} of the least balanced",
+    ALONG_PATH: ", where the weight is largest",
+    OVERLAP: ": the chance of a treatment, by the one received",
+    FIRST_BALANCE: ", before and after weighting",
+    OVER_TIME: ", where it is worst",
+}
 _ALL_TABLES = (
     "The full tables are the attributes support, adherence, influential, balance, "
     "balance_over_time, support_over_time, overlap, first_treatment_balance, working_models and "
@@ -44,7 +69,7 @@ _ALL_TABLES = (
 
 def as_text(diagnostics: Tables) -> str:
     """The tables that matter most, each under its title."""
-    parts = [f"{paragraphs([title])}\n{text_table(t)}" for title, t in _digest(diagnostics)]
+    parts = [f"{paragraphs([title])}\n{text_table(t)}" for title, t in _printed(diagnostics)]
     return "\n\n".join([*parts, paragraphs([_ALL_TABLES])])
 
 
@@ -52,7 +77,7 @@ def as_html(diagnostics: Tables) -> str:
     """The same as `as_text`, for a notebook."""
     parts = [
         f"<p><strong>{escaped(title)}</strong></p>{html_table(table)}"
-        for title, table in _digest(diagnostics)
+        for title, table in _printed(diagnostics)
     ]
     return for_notebook([*parts, small_print(_ALL_TABLES)])
 
@@ -92,10 +117,12 @@ def only_starts(balance: pd.DataFrame) -> bool:
     return balance.empty or bool((balance["move"] == "treatment").all())
 
 
-def balance_title(diagnostics: Tables) -> str:
-    """That of `balance_over_time`."""
+def title_of(kind: str, diagnostics: Tables) -> str:
+    """That of a table or a plot."""
     starts = only_starts(diagnostics.tables[OVER_TIME])
-    return f"Balance at {'the start' if starts else 'changes'} of treatment"
+    moves = f"Balance at {'the start' if starts else 'changes'} of treatment"
+    title = moves if kind == OVER_TIME else _TITLES[kind]
+    return diagnostics.labels.worded(title.replace("subject", diagnostics.labels.person))
 
 
 def heaviest_stretches(support: pd.DataFrame) -> pd.DataFrame:
@@ -119,34 +146,28 @@ def most_influential(influential: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _digest(diagnostics: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
-    balance = least_balanced(diagnostics["balance"], _MOST_COVARIATES)
-    some = len(balance) < len(at_last_time(diagnostics["balance"]))
-    which = f"the {_MOST_COVARIATES} least balanced covariates" if some else "the covariates"
-    tables = {
-        "Support: the followers still at risk, and their weights": diagnostics["support"],
-        "Support along the path, where the weight is largest": heaviest_stretches(
-            diagnostics[ALONG_PATH]
-        ),
-        "Overlap: the chance of a treatment at time 0, by the one received": without_mirror_image(
-            diagnostics[OVERLAP]
-        ),
-        "Balance at time 0, before and after weighting": least_balanced(
-            diagnostics[FIRST_BALANCE], _MOST_COVARIATES
-        ),
-        "The chance of being treated in the window unprompted": diagnostics["adherence"],
-        f"The most influential {diagnostics.labels.person} at the last time": at_last_time(
-            most_influential(diagnostics["influential"])
-        ),
-        f"Balance of {which} at the last time": balance,
-        f"{balance_title(diagnostics)}, where it is worst": worst_stretches(diagnostics[OVER_TIME]),
-        "Working models": diagnostics["working_models"],
+def digest(diagnostics: Tables, covariates: int) -> dict[str, pd.DataFrame]:
+    """The rows of each table that matter most, with up to so many covariates."""
+    return {
+        "support": diagnostics["support"],
+        ALONG_PATH: heaviest_stretches(diagnostics[ALONG_PATH]),
+        OVERLAP: without_mirror_image(diagnostics[OVERLAP]),
+        FIRST_BALANCE: least_balanced(diagnostics[FIRST_BALANCE], covariates),
+        "adherence": diagnostics["adherence"],
+        "influential": at_last_time(most_influential(diagnostics["influential"])),
+        "balance": least_balanced(diagnostics["balance"], covariates),
+        OVER_TIME: worst_stretches(diagnostics[OVER_TIME]),
+        "working_models": diagnostics["working_models"],
     }
-    return (
-        (diagnostics.labels.worded(title), diagnostics.labels.timed(table))
-        for title, table in tables.items()
-        if not table.empty
-    )
+
+
+def _printed(diagnostics: Tables) -> Iterator[tuple[str, pd.DataFrame]]:
+    for kind, table in digest(diagnostics, _MOST_COVARIATES).items():
+        if not table.empty:
+            yield (
+                title_of(kind, diagnostics) + _DETAILS.get(kind, ""),
+                diagnostics.labels.timed(table),
+            )
 
 
 def kinds_of(diagnostics: Tables) -> tuple[str, ...]:

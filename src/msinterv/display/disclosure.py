@@ -7,7 +7,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.options import whole_number
 from msinterv.display.labels import NUMBER, QUOTED
 
@@ -85,10 +85,51 @@ class Disclosure:
         )
         hidden = list(secret)
         cost = [(not counts[k], k not in unseen, k in known, counts[k]) for k in keys]
-        for at in secret if equations.size else ():
-            while (telling := _giving_away(equations, hidden, at)).size:
+
+        def protect(*together: int) -> None:
+            while (telling := _giving_away(equations, hidden, together)).size:
                 hidden.append(min(telling, key=cost.__getitem__))
+
+        for at in secret if equations.size else ():
+            protect(at)
+        # Two cells of "<5" that add up to 2, or to 8, are no secret. Nor are "<5" and "*" of 6.
+        for equation in equations:
+            parts = [at for at in hidden if equation[at] > 0]
+            sizes = {counts[keys[at]] for at in parts}
+            if min(sizes, default=0) and (sizes <= {1, self.least} or sizes == {self.least - 1}):
+                protect(*parts)
         return {keys[at] for at in hidden}
+
+    def withheld_groups(self, groups: Bools, shown: Bools, secret: Bools) -> list[bool]:
+        """Which of these groups' sizes to hide, the later ones first. Each is `(groups, subjects)`.
+
+        With the sizes that are `shown` elsewhere, no sum or difference of the rest gives that of a
+        `secret` group or a small one, the few by which one group exceeds another within it, or a
+        few who are in the very same groups.
+        """
+        every = np.vstack([groups, shown, secret])
+        packed = np.packbits(every, axis=0)
+        _, first, sizes = np.unique(packed, axis=1, return_index=True, return_counts=True)
+        every, kinds = every[:, first], np.eye(sizes.size, dtype=bool)
+        gaps = [each & ~every[(every <= each).all(axis=1)] for each in every]
+        few = [each for each in np.vstack([every, *gaps, kinds]) if self.is_small(each @ sizes)]
+        left, public = np.vstack([every, *few]).astype(float), len(groups) + len(shown)
+        for at in range(len(groups), public):
+            left = _beside(left, left[at])
+        hidden = []
+        for at in range(len(groups)):
+            after = _beside(left, left[at])
+            hidden.append(bool((_unknown(left[public:]) & ~_unknown(after[public:])).any()))
+            left = left if hidden[-1] else after
+        return hidden
+
+    def small_steps(self, counts: Iterable[int], known: Iterable[int] = ()) -> list[bool]:
+        """Which counts to hide, so that no two on show or `known` are only a few apart."""
+        shown, hidden = list(known), []
+        for count in counts:
+            hidden.append(bool(count) and any(self.is_small(abs(count - each)) for each in shown))
+            shown += [count] * (not hidden[-1])
+        return hidden
 
     def message(self, text: str, also: Collection[int] = ()) -> str:
         """A message with its small counts suppressed, and any that equal one of `also`."""
@@ -118,9 +159,9 @@ class Disclosure:
         )
 
 
-def _giving_away(equations: Ints, hidden: Sequence[int], target: int) -> Ints:
-    """The counts on show from which the `target` can be worked out, by any chain of sums."""
-    wanted = np.equal(hidden, target)
+def _giving_away(equations: Ints, hidden: Sequence[int], target: Sequence[int]) -> Ints:
+    """The counts on show from which the `target`'s sum can be worked out, by any chain of sums."""
+    wanted = np.isin(hidden, target)
     weights = np.linalg.lstsq(equations[:, hidden].T, wanted, rcond=None)[0]
     combined = weights @ equations
     if not np.allclose(combined[hidden], wanted):
@@ -128,6 +169,11 @@ def _giving_away(equations: Ints, hidden: Sequence[int], target: int) -> Ints:
     return np.setdiff1d(np.flatnonzero(np.abs(combined) > 1e-9), hidden)
 
 
-def is_suppressed(text: str) -> bool:
-    """Whether a cell stands for a small count, or for one that is withheld."""
-    return text.startswith(("<", WITHHELD))
+def _beside(vectors: Floats, known: Floats) -> Floats:
+    """What is left of each row once the multiples of `known` are taken out."""
+    size = known @ known
+    return vectors - np.outer(vectors @ known, known) / size if size > 1e-9 else vectors
+
+
+def _unknown(vectors: Floats) -> Bools:
+    return np.asarray(np.abs(vectors).sum(axis=1) > 1e-6)

@@ -85,6 +85,11 @@ class Flow:
         """The size of the cohort."""
         return self[_EVERYONE if _EVERYONE in self.counts else self.model.initial]
 
+    @property
+    def secrets(self) -> set[int]:
+        """The counts that it withholds."""
+        return {self.counts[key] for key in self.withheld} - {0}
+
     def hides(self, *changes: str) -> bool:
         """Whether the count of any of these kinds of change of treatment is withheld."""
         keys = (key for key in self.withheld if isinstance(key, tuple) and len(key) == 3)

@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv.display.cells import plain
-from msinterv.display.labels import COLUMNS_OF_TIMES
+from msinterv.display.cells import p_value, plain
 from msinterv.display.tables import Quantity
 
 _MOST_DECIMALS = 6
@@ -27,16 +26,17 @@ def decimals_for(size: float, digits: int) -> int:
     return min(max(digits - 1 - math.floor(math.log10(size)), 0), _MOST_DECIMALS)
 
 
-def length(value: float) -> str:
-    """A length of time, with two or three digits."""
-    text = number(value, decimals_for(value, 2 + (value < 10)))
-    return text.rstrip("0").rstrip(".") if "." in text else text
+def lengths(*values: float) -> list[str]:
+    """Lengths of time, all with the decimals that give the longest two or three digits.
 
-
-def p_value(value: float) -> str:
-    if math.isnan(value):
-        return "NA"
-    return "<0.001" if value < 0.001 else f"{value:.3f}" if value < 0.1 else f"{value:.2f}"
+    The shortest keeps at least one.
+    """
+    known = [each for each in values if math.isfinite(each)] or [0.0]
+    decimals = decimals_for(max(known), 2 + int(max(known) < 10))
+    decimals = max(decimals, *(decimals_for(each, 1) for each in known))
+    while decimals and not any(round(each * 10**decimals) % 10 for each in known):
+        decimals -= 1
+    return [number(each, decimals) for each in values]
 
 
 @attrs.frozen
@@ -50,29 +50,26 @@ class Style:
 
     @classmethod
     def of(cls, table: pd.DataFrame, quantity: Quantity) -> Self:
-        """With two digits of the largest number, and an interval at least 3 last digits wide."""
-        share = quantity.measure == "probability"
+        """With two digits of the largest number, and an interval at least 3 last digits wide.
+
+        The whole table gets up to two more decimals for a row that rounding would otherwise hide.
+        """
         values = table[["estimate", "lower", "upper"]].to_numpy(float) * factor(quantity)
         values = np.where(np.isfinite(values), values, np.nan)
         widths = values[:, 2] - values[:, 1]
         widths = widths[widths > 1e-9]
-        sizes = np.abs(values[:, 0] if quantity.null is None else values)
+        sizes = np.abs(values[:, :1] if quantity.null is None else values)
         decimals = max(
             decimals_for(np.nanmax(sizes, initial=0.0), 2),
             decimals_for(float(np.median(widths)) / 3, 1) if widths.size else 0,
             2 * (quantity.null == 1),
         )
-        sign = "%" * (share and quantity.null is None)
+        digits = sizes[sizes[:, 0] > 1e-9] * 10.0**decimals
+        few = bool(((digits[:, 0] < 1) | (digits < 9.5).all(axis=1)).any())
+        narrow = decimals_for(widths.min(initial=np.inf) / 3, 1)
+        decimals = max(decimals + few, min(narrow, decimals + 2))
+        sign = "%" * (quantity.measure == "probability" and quantity.null is None)
         return cls(factor(quantity), decimals, sign, quantity.null)
-
-    def for_row(self, estimate: float, lower: float, upper: float) -> Self:
-        """With more decimals for a row so small or so precise that rounding would hide it."""
-        values = np.array([estimate, lower, upper], dtype=float) * self.factor
-        digits = np.abs(values) * 10.0**self.decimals
-        few = abs(values[0]) > 1e-9 and (digits[0] < 1 or (digits < 9.5).all())
-        narrow = decimals_for((values[2] - values[1]) / 3, 1) if np.isfinite(values).all() else 0
-        decimals = max(self.decimals + int(few), min(narrow, self.decimals + 2))
-        return attrs.evolve(self, decimals=decimals)
 
     def estimate(self, value: float) -> str:
         return number(value * self.factor, self.decimals) + self.sign * math.isfinite(value)
@@ -89,10 +86,9 @@ class Style:
         return number(value, decimals)
 
     def __call__(self, estimate: float, lower: float, upper: float) -> str:
-        own = self.for_row(estimate, lower, upper)
         if math.isnan(lower) and math.isnan(upper):
-            return own.estimate(estimate)
-        return f"{own.estimate(estimate)} ({own.limits(lower, upper)})"
+            return self.estimate(estimate)
+        return f"{self.estimate(estimate)} ({self.limits(lower, upper)})"
 
     def column(self, table: pd.DataFrame) -> list[str]:
         return [self(*row) for row in table[["estimate", "lower", "upper"]].to_numpy(float)]
@@ -117,7 +113,7 @@ def header(words: str, quantity: Quantity) -> str:
 
 def keys(table: pd.DataFrame, quantity: Quantity) -> pd.DataFrame:
     """The columns of a tidy table that say which row it is, as text under the study's names."""
-    labels = quantity.labels.converted
+    labels = quantity.labels
     names = {
         "intervention": "Strategy" if quantity.null is None else "Comparison",
         "group": "Subgroup" if quantity.by is None else labels.covariate(quantity.by),
@@ -125,10 +121,7 @@ def keys(table: pd.DataFrame, quantity: Quantity) -> pd.DataFrame:
         "center": labels.with_unit("Centre of the window"),
         "half_width": labels.with_unit("Half-width"),
     }
-    shown = table.iloc[:, : table.columns.get_loc("estimate")].reset_index(drop=True)
-    for name in shown.columns.intersection(COLUMNS_OF_TIMES):
-        if shown[name].dtype.kind in "iuf":
-            shown[name] = shown[name] * quantity.labels.period
+    shown = labels.scaled(table.iloc[:, : table.columns.get_loc("estimate")]).reset_index(drop=True)
     headers = [names.get(name, labels.covariate(name).replace("_", " ")) for name in shown]
     texts = shown.map(lambda each: f"{each:.6g}" if isinstance(each, float) else plain(each))
     return texts.set_axis([each[:1].upper() + each[1:] for each in headers], axis=1)

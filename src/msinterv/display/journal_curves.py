@@ -106,7 +106,7 @@ def draw(drawing: Drawing, quantity: Quantity, ax: Axes | None = None) -> Axes:
     # Whatever the user draws afterwards still widens the view.
     ax.set_xlim(min(ends), max(ends), auto=None)
     ax.set_ylim(min([low, *seen]), max([high, *seen]), auto=None)
-    style.name_axes(ax, labels.converted.with_unit("Time"), style.scaled(ax.yaxis, quantity))
+    style.name_axes(ax, labels.with_unit("Time"), style.scaled(ax.yaxis, quantity))
     notes = [*series.notes_on(ax, reported, quantity.level, "band_lower" in table), *drawing.notes]
     if drawing.at_risk is not None and len(curves) + earlier <= _MOST_ROWS:
         _numbers_at_risk(ax, series.by_strategy(drawing.at_risk, quantity), earlier)

@@ -16,7 +16,7 @@ QUOTED = r"""(?<!\w)'[^']*'(?!\w)|"[^"]*"|“[^”]*”"""
 
 _SUBJECT = r"\b[Ss]ubject(?=s?\b)"
 _UNITS = ("seconds", "minutes", "hours", "days", "weeks", "months", "years", "periods", "cycles")
-COLUMNS_OF_TIMES = ("time", "start", "center", "half_width")
+_TIME_COLUMNS = ("time", "start", "center", "half_width")
 _PERIODS = re.compile(rf"({NUMBER})[- ](hour|day|week|month|year) (?:period|cycle|interval)s")
 _TIMES = rf"{NUMBER}(?:(?:, | and | to ){NUMBER}(?![\d%]))*"
 _BEFORE_A_TIME = "ends at|censored at|within|then to|near|runs to|first is at|seen only from"
@@ -81,8 +81,8 @@ class Labels:
         return f"{number} {self.unit[:-1] if number == '1' and self.unit in _UNITS else self.unit}"
 
     def with_unit(self, words: str) -> str:
-        """The name of an axis or a column of times."""
-        return words if self.unit is None else f"{words} ({self.unit})"
+        """The name of an axis or a column of times, which have been multiplied by `period`."""
+        return words if self.unit is None else f"{words} ({self.converted.unit})"
 
     def covariate(self, name: str) -> str:
         """A covariate, or one level of it in a design matrix, as in "stage[II]"."""
@@ -158,9 +158,14 @@ class Labels:
         pattern = "|".join(f"({each})" for each in rules)
         return re.sub(pattern, lambda found: actions[(found.lastindex or 1) - 1](found[0]), text)
 
+    def scaled(self, table: pd.DataFrame, names: Sequence[str] = _TIME_COLUMNS) -> pd.DataFrame:
+        """A table to be shown, with these columns multiplied by `period`."""
+        numbers = table.select_dtypes("number").columns.intersection(list(names))
+        return table.assign(**{name: table[name] * self.period for name in numbers})
+
     def timed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table to be printed, with the unit after the name of each column of times."""
-        return table.rename(columns={name: self.with_unit(name) for name in COLUMNS_OF_TIMES})
+        """`scaled`, with the unit after the name of each column of times."""
+        return self.scaled(table).rename(columns={k: self.with_unit(k) for k in _TIME_COLUMNS})
 
     def table(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table to be shown, with its states and covariates by their labels."""

@@ -44,7 +44,9 @@ def points(
             ax, series, attrs.evolve(quantity, label=f"{quantity.label} at {when}"), band
         )
     ax = _lines(ax, series, quantity.null, whiskers=times.size <= _MOST_WHISKERS)
-    style.name_axes(ax, quantity.labels.with_unit("Time"), style.scaled(ax.yaxis, quantity))
+    style.name_axes(
+        ax, style.time_axis(ax.xaxis, quantity.labels), style.scaled(ax.yaxis, quantity)
+    )
     legend(ax, [*notes_on(ax, series, quantity.level, band), *notes])
     return ax
 
@@ -64,15 +66,16 @@ def profile(
     table: pd.DataFrame, quantity: Quantity, ax: Axes | None, along: str, notes: Sequence[str]
 ) -> Axes:
     """A timing profile against the windows' "center" or "half_width"."""
-    other = "half_width" if along == "center" else "center"
+    other, period = "half_width" if along == "center" else "center", quantity.labels.period
     series = [
-        Series.of(named(f"{_WINDOW[other]} {value:.4g}", quantity, group), part, along)
+        Series.of(named(f"{_WINDOW[other]} {value * period:.4g}", quantity, group), part, along)
         for group, own in groups(table)
         for value, part in own.groupby(other)
     ]
     ax = _lines(ax, series, quantity.null, whiskers=series[0].x.size <= _MOST_WHISKERS)
     words = quantity.labels.worded(f"{_WINDOW[along].capitalize()} of the treatment window")
-    style.name_axes(ax, quantity.labels.with_unit(words), style.scaled(ax.yaxis, quantity))
+    words = style.time_axis(ax.xaxis, quantity.labels, words)
+    style.name_axes(ax, words, style.scaled(ax.yaxis, quantity))
     legend(ax, [*notes_on(ax, series, quantity.level, "band_lower" in table), *notes])
     return ax
 

@@ -1,7 +1,7 @@
 """What prints itself as a table, and can go into a report."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
@@ -15,12 +15,18 @@ Illustration: TypeAlias = tuple[Callable[[Any], object], tuple[float, float], st
 """What draws on the axes that it is given, the size in inches, and the caption."""
 
 
+def warning_lines(warnings: Iterable[MsintervWarning]) -> list[str]:
+    return [f"Warning: {warning}" for warning in warnings]
+
+
 class Printable(abc.ABC):
     """A table between a heading and footnotes, for a terminal, a notebook or a report."""
 
     warnings: tuple[MsintervWarning, ...]
     # Whether a report has it among the sensitivity analyses.
     tests_sensitivity: ClassVar[bool] = False
+    # Whether a print-out has the report's table, and not the tidy one.
+    prints_for_journal: ClassVar[bool] = False
 
     @abc.abstractmethod
     def to_frame(self) -> pd.DataFrame: ...
@@ -28,9 +34,9 @@ class Printable(abc.ABC):
     @abc.abstractmethod
     def heading(self) -> list[str]: ...
 
-    @abc.abstractmethod
     def footnotes(self) -> list[str]:
-        """The `caveats`, the warnings, and whatever else a print-out has to say."""
+        """What a print-out says under the table."""
+        return [*self.caveats(), *warning_lines(self.warnings)]
 
     @property
     @abc.abstractmethod
@@ -55,8 +61,10 @@ class Printable(abc.ABC):
         return as_html(*self._parts())
 
     def _parts(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        rename = self.quantity.labels.renamed
-        return [*map(rename, self.heading())], self._printed(), [*map(rename, self.footnotes())]
-
-    def _printed(self) -> pd.DataFrame:
-        return self.quantity.labels.timed(self.to_frame())
+        quantity, rename = self.quantity, self.quantity.labels.renamed
+        table = (
+            self.for_journal(Disclosure())
+            if self.prints_for_journal
+            else quantity.in_units(self.to_frame())
+        )
+        return [*map(rename, self.heading())], table, [*map(rename, self.footnotes())]

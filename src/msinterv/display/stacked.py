@@ -32,8 +32,9 @@ def draw(table: pd.DataFrame, title: str, labels: Labels, ax: Axes | None, *, ca
             layers.append(bars[0])
     if times.size > _MOST_BARS:
         ax.set_xlim(times[0], times[-1])
+        style.time_axis(ax.xaxis, labels)
     else:
-        ax.set_xticks(range(times.size), [f"{time:g}" for time in times])
+        ax.set_xticks(range(times.size), [f"{time * labels.period:g}" for time in times])
         ax.set_xlim(-0.7, times.size - 0.3)
     highest = float(tops.max())
     ax.set_ylim(0, max(min(1.08 * highest, 1.0), highest) or 1.0)

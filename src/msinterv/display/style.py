@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 
 from msinterv.display import fonts
 from msinterv.display.cells import plain
+from msinterv.display.labels import Labels
 from msinterv.display.tables import Quantity
 from msinterv.errors import DataError
 
@@ -86,14 +87,23 @@ def scaled(axis: Axis, quantity: Quantity) -> str:
     """Give an axis the ticks that suit a quantity, and return its name with the unit."""
     if axis.get_scale() == "log":
         plain_log_ticks(axis)
+    if quantity.measure == "time":
+        return time_axis(axis, quantity.labels, quantity.label)
     if quantity.measure != "probability":
-        return quantity.title
-    axis.set_major_formatter(ticker.FuncFormatter(_per_cent))
+        return quantity.label
+    _multiply_ticks(axis, 100)
     return f"{quantity.label} ({'%' if quantity.null is None else 'percentage points'})"
 
 
-def _per_cent(value: float, _: int) -> str:
-    return ticker.Formatter.fix_minus(f"{round(100 * value, 9):zg}")
+def time_axis(axis: Axis, labels: Labels, words: str = "Time") -> str:
+    """`scaled` for times. The data stay in periods, so that a user can draw more on the axes."""
+    if labels.period != 1:
+        _multiply_ticks(axis, labels.period)
+    return labels.with_unit(words)
+
+
+def _multiply_ticks(axis: Axis, factor: float) -> None:
+    axis.set_major_formatter(lambda x, _: ticker.Formatter.fix_minus(f"{round(factor * x, 9):zg}"))
 
 
 def name_rows(ax: Axes, names: Sequence[object]) -> None:

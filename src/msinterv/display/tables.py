@@ -9,7 +9,7 @@ from typing import Literal
 import attrs
 import pandas as pd
 
-from msinterv.display.cells import Cells, plain
+from msinterv.display.cells import ESTIMATES, Cells, plain
 from msinterv.display.labels import Labels
 
 Measure = Literal["probability", "time", "number"]
@@ -38,6 +38,14 @@ class Quantity:
     def title(self) -> str:
         """The label, with the unit of a time."""
         return self.labels.with_unit(self.label) if self.measure == "time" else self.label
+
+    @property
+    def confidence(self) -> str:
+        return f"{self.level * 100:g}% confidence interval"
+
+    def in_units(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Its tidy table to be printed, with all times in the unit of the `title`."""
+        return self.labels.timed(self.labels.scaled(table, ESTIMATES * (self.measure == "time")))
 
 
 def as_text(heading: Sequence[str], table: pd.DataFrame, footnotes: Sequence[str]) -> str:

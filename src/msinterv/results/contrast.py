@@ -14,7 +14,7 @@ from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, SupportWarning, warn
 from msinterv.inference.curves import Linear
 from msinterv.inference.influence import SCALES, Influence, compared
-from msinterv.results.estimates import Curves, Estimates, concerning, warning_lines
+from msinterv.results.estimates import Curves, Estimates, concerning
 
 if TYPE_CHECKING:
     from msinterv.results.e_value import EValue
@@ -191,9 +191,6 @@ class Contrast(Estimates):
     @property
     def _names(self) -> Iterable[str]:
         return self.first, self.second
-
-    def footnotes(self) -> list[str]:
-        return [*super().footnotes(), *warning_lines(self.warnings)]
 
 
 def _within(influence: Influence, first: str, second: str, scale: str) -> Curves:

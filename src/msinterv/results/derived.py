@@ -16,7 +16,7 @@ from msinterv.errors import DataError, SupportWarning, unknown_name, warn
 from msinterv.inference.functions import Function, called, curve_of
 from msinterv.inference.influence import SCALES, Influence
 from msinterv.inference.intervals import Scale
-from msinterv.results.estimates import Curves, Estimates, warning_lines
+from msinterv.results.estimates import Curves, Estimates
 
 _UNNAMED = "derived"
 
@@ -124,17 +124,13 @@ class Derived(Estimates):
     def heading(self) -> list[str]:
         return [*super().heading(), f"Derived from: {self._inherited.quantity.title}"]
 
-    def footnotes(self) -> list[str]:
+    def remarks(self) -> list[str]:
         unbounded = np.isinf(self.to_frame()[["lower", "upper"]]).any(axis=None)
         note = (
             "A limit is infinite where the function is, or where it turns or breaks within the "
             "estimates' own intervals."
         )
-        return [
-            *self._inherited.caveats(),
-            *[note] * bool(unbounded),
-            *warning_lines(self.warnings),
-        ]
+        return [*self._inherited.caveats(), *[note] * bool(unbounded)]
 
 
 def _bound(function: Callable[..., Any], name: str, options: Mapping[str, Any]) -> Function:

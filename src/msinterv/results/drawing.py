@@ -5,14 +5,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.times import snap
-from msinterv.data.cohort import Cohort
-from msinterv.display.changes import AT_TIME_0
-from msinterv.display.disclosure import WITHHELD, Disclosure
+from msinterv.display.disclosure import Disclosure
 from msinterv.display.journal_curves import Drawing, ticks
 from msinterv.engine.other_times import none_between
 from msinterv.inference.influence import Influence
+from msinterv.results.arms.baseline import Baseline
+from msinterv.results.arms.follow_up import FollowUp, secrets
 
 _NO_FOLLOWERS = "–"
 _DRAWN = ("estimate", "lower", "upper")
@@ -51,72 +51,65 @@ def drawing(
 
 def _coarsened(influence: Influence, rule: Disclosure) -> Floats:
     """The report times, and others such that no curve has just a few events between two of them."""
-    curve = influence.along_curve
+    curve, analysis = influence.along_curve, influence.analysis
     events = np.array(
         [s.events for each, *_ in curve.found.values() for s in each.support.values()]
     )
+    # Only first events are counted, so where there is none, a few later ones may move the curve.
+    again = analysis.targets.payoffs.rewards.per_event or analysis.cohort.model.revisited
     reported, kept = np.flatnonzero(np.isin(curve.times, influence.times)), [0]
     for at in range(1, curve.times.size):
         neighbours = [kept[-1], reported[reported.searchsorted(at)]]
         between = np.abs(events[:, neighbours] - events[:, [at]])
-        if at in reported or not any(map(rule.is_small, between.ravel())):
+        if at in reported or ((between >= rule.least) | ((between == 0) & (not again))).all():
             kept.append(at)
     return curve.times[kept]
 
 
-def _in_arms(influence: Influence) -> dict[str, Ints]:
-    """For each strategy, `(subgroups,)`: how many follow it once their first treatment is known.
-
-    Where treatment comes last in a tie, everyone is a follower at time 0 itself. A reader expects
-    the size of the arm there.
-    """
-    analysis = influence.analysis
-    return {
-        name: np.bincount(analysis.group[left > 0], minlength=len(analysis.labels))
-        for name, left in influence.departures.items()
-    }
-
-
 def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosure) -> pd.DataFrame:
     """Those who have followed each strategy so far, and are still under follow-up."""
-    cohort = influence.analysis.cohort
-    needs_arms = not times[0] and (cohort.ties == "treatment_last" or rule)
-    arms = _in_arms(influence) if needs_arms else {}
-    influence = influence.along_curve
-    times = snap(times, influence.times)
-    if not np.isin(times, influence.times).all():
-        influence = influence.first.at(times, resample=False)
-    columns = influence.times.searchsorted(snap(times, influence.times))
-    labels, rows = influence.analysis.labels, []
-    secret = bool(rule) and by is not None and _is_withheld(cohort, by, rule)
-    # At time 0 they can be the numbers on each treatment.
-    hides_first = bool(rule) and cohort.subject_flow(rule).hides(AT_TIME_0)
-    sizes = np.bincount(influence.analysis.group)
-    hides_first |= any(rule.is_small(n) for each in arms.values() for n in sizes - each)
-    hidden = secret | ((times == 0) & hides_first)
-    for name, (found, *_) in influence.found.items():
+    analysis, curve = influence.analysis, influence.along_curve
+    cohort, labels = analysis.cohort, analysis.labels
+    times = snap(times, curve.times)
+    if not np.isin(times, curve.times).all():
+        curve = curve.first.at(times, resample=False)
+    columns = curve.times.searchsorted(snap(times, curve.times))
+    # Where treatment comes last in a tie, everyone is a follower at time 0 itself. A reader expects
+    # the size of the arm there.
+    needs_arms = not times[0] and cohort.ties == "treatment_last"
+    arms = FollowUp.of(influence, rule) if (rule or needs_arms) and influence.departures else None
+    secret, rows = secrets(influence, rule), []
+    # The subgroups' sizes are rows of the baseline table.
+    hides_all = bool(rule and arms and by) and (
+        cohort.labels.covariate(str(by)) in Baseline.of(influence, cohort, rule).withheld
+    )
+    for name, (found, *_) in curve.found.items():
         counts = np.array([found.support[group].at_risk[columns] for group in range(len(labels))])
-        if name in arms:
-            counts[:, 0] = arms[name]
-        texts = np.transpose([_written(*each, rule) for each in zip(counts.T, hidden, strict=True)])
+        texts = np.full(counts.shape, _NO_FOLLOWERS)
+        if not influence.needs_resamples(name):
+            hidden = np.zeros(counts.shape, dtype=bool)
+            if arms is not None:
+                start, *_, end = (who[arms.names.index(name)] for who in arms.rows.values())
+                if not times[0]:
+                    counts[:, 0] = np.bincount(analysis.group[start], minlength=len(labels))
+                totals = counts.sum(axis=0)
+                hidden |= hides_all | np.isin(totals, list(secret))
+                hidden |= rule.small_steps(totals, [start.sum(), end.sum()])
+                hidden |= [rule.small_steps(each) for each in counts * (len(labels) > 1)]
+            texts = np.transpose(
+                [_written(*each, rule) for each in zip(counts.T, hidden.T, strict=True)]
+            )
         rows += [
-            (name, label, time, _NO_FOLLOWERS if influence.needs_resamples(name) else str(text))
+            (name, label, time, str(text))
             for label, own in zip(labels, texts, strict=True)
             for time, text in zip(times, own, strict=True)
         ]
     table = pd.DataFrame(rows, columns=["intervention", "group", "time", "count"])
-    return table.drop(columns="group") if influence.analysis.labels == [None] else table
+    return table.drop(columns="group") if labels == [None] else table
 
 
-def _written(counts: Ints, secret: bool, rule: Disclosure) -> list[str]:
+def _written(counts: Ints, secret: Bools, rule: Disclosure) -> list[str]:
     """One time's numbers at risk in each subgroup. A report gives their total too."""
     keys: dict[Hashable, int] = {"all": counts.sum(), **dict(enumerate(counts))}
-    hidden = rule.withheld(keys, [list(keys)], known=["all"]) if rule else ()
-    return [rule.count(count, secret or at in hidden) for at, count in enumerate(counts)]
-
-
-def _is_withheld(cohort: Cohort, by: str, rule: Disclosure) -> bool:
-    """Whether the baseline table withholds a subgroup's size, which is its first number at risk."""
-    table = cohort.characteristics(rule, cohort.subject_flow(rule))
-    sizes = table["All"][table["Characteristic"] == cohort.labels.covariate(by)]
-    return WITHHELD in set(sizes)
+    hidden = rule.withheld(keys, [list(keys)], np.flatnonzero(secret).tolist(), ["all"])
+    return [rule.count(count, at in hidden) for at, count in enumerate(counts)]

@@ -16,7 +16,7 @@ from msinterv.errors import MsintervWarning
 from msinterv.inference import intervals
 from msinterv.inference.hazard_ratio import any_cause, is_survival
 from msinterv.results.design import population_lines
-from msinterv.results.estimates import Estimates, warning_lines
+from msinterv.results.estimates import Estimates
 
 
 def e_values(ratio: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -104,6 +104,3 @@ class EValue(Printable):
             "covariates. Where treatment is decided more than once, that is its strength over all "
             "the decisions together. An E-value of 1 means that none is needed."
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]

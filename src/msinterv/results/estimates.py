@@ -10,7 +10,7 @@ import pandas as pd
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
 from msinterv.display.disclosure import Disclosure
-from msinterv.display.printable import Illustration, Printable
+from msinterv.display.printable import Illustration, Printable, warning_lines
 from msinterv.display.tables import Measure, Quantity
 from msinterv.engine.history.population import EVERYONE
 from msinterv.errors import DataError, MsintervWarning
@@ -27,6 +27,11 @@ _NO_INFLUENCE_FUNCTION = (
     "{name!r} treats at times to which the data give no probability, so it has no influence "
     "function and no one-step estimate. Its estimate is the plug-in, with a bootstrap standard "
     "error from {resamples} resamples, and holds only if the working models are right."
+)
+
+_AT_RISK = (
+    " Those at risk have followed the strategy so far and are under follow-up, or have an event at "
+    "that very time."
 )
 
 Interval = Literal["score", "transformed", "wald"]
@@ -56,10 +61,6 @@ def more_is_better(influence: Influence, given: bool | None) -> bool:
             "Say whether more of this estimand is good, with higher_is_better=True or False."
         )
     return bool(found)
-
-
-def warning_lines(warnings: Iterable[MsintervWarning]) -> list[str]:
-    return [f"Warning: {warning}" for warning in warnings]
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -196,11 +197,9 @@ class Estimates(Printable):
     def for_figure(self, rule: Disclosure) -> Illustration:
         from msinterv.display import journal_curves
 
-        caption = (
-            f"{self.quantity.label}, with {self.level * 100:g}% confidence intervals at each time."
-        )
+        caption = f"{self.quantity.label}, with {self.quantity.confidence}s at each time."
         if self.shows_followers:
-            caption += " Those at risk have followed the strategy so far, and are under follow-up."
+            caption += _AT_RISK
         inches = journal_curves.size(len(self._curves), self.shows_followers)
         return lambda ax: self.plot(ax, min_count=rule.min_count), inches, caption
 
@@ -229,14 +228,17 @@ class Estimates(Printable):
 
     def heading(self) -> list[str]:
         """The lines above the table in a print-out."""
-        title = f"{self.quantity.title}, with {self.level * 100:g}% confidence intervals"
+        title = f"{self.quantity.title}, with {self.quantity.confidence}s"
         return [title, *population_lines(self.influence.analysis)]
 
     def caveats(self) -> list[str]:
         return self._without_influence(self._names)
 
     def footnotes(self) -> list[str]:
-        """The lines below it."""
+        return [*self.remarks(), *warning_lines(self.warnings)]
+
+    def remarks(self) -> list[str]:
+        """The `caveats`, and what the full table needs besides."""
         notes = self.caveats()
         width = self._range.high - self._range.low
         tolerance = 1e-9 * np.where(np.isfinite(width), width, 1.0)

@@ -13,7 +13,7 @@ from msinterv.errors import DataError, SupportWarning, warn
 from msinterv.inference.hazard_ratio import hazard_ratios
 from msinterv.inference.influence import Influence
 from msinterv.inference.intervals import Scale
-from msinterv.results.estimates import Curves, Estimates, Interval, warning_lines
+from msinterv.results.estimates import Curves, Estimates, Interval
 
 # The curves cross if each is above the other by so many standard errors at some time.
 _BEYOND_CHANCE = 2.0
@@ -32,7 +32,6 @@ class HazardRatio(Estimates):
     """
 
     _pair: tuple[str, str]
-    tests_sensitivity = True
 
     @classmethod
     def of(cls, contrast: Estimates, pair: tuple[str, str]) -> Self:
@@ -77,9 +76,6 @@ class HazardRatio(Estimates):
             "strategy, so the risks say more.",
             *super().caveats(),
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]
 
 
 def _summary(curve: Influence, pair: tuple[str, str], times: Floats) -> Curves:

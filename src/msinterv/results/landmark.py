@@ -10,7 +10,7 @@ from msinterv.display.labels import Labels
 from msinterv.errors import DataError
 from msinterv.inference.landmark import GivenSurvival
 from msinterv.results.by_strategy import ByStrategy
-from msinterv.results.estimates import Estimates, summaries, warning_lines
+from msinterv.results.estimates import Estimates, summaries
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -59,6 +59,3 @@ class Landmark(ByStrategy):
             "people unless the strategies agree up to the landmark.",
             *super().caveats(),
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*super().footnotes(), *warning_lines(self.warnings)]

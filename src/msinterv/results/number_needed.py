@@ -12,7 +12,7 @@ from msinterv.display.printable import Printable
 from msinterv.display.tables import Quantity
 from msinterv.errors import MsintervWarning
 from msinterv.results.design import population_lines
-from msinterv.results.estimates import Estimates, more_is_better, warning_lines
+from msinterv.results.estimates import Estimates, more_is_better
 
 # Before two strategies part, they differ by rounding error.
 _NONE = 1e-12
@@ -38,6 +38,7 @@ class NumberNeeded(Printable):
     warnings: tuple[MsintervWarning, ...]
     _contrast: Estimates
     _higher_is_better: bool
+    prints_for_journal = True
 
     @classmethod
     def of(cls, contrast: Estimates, higher_is_better: bool | None) -> Self:
@@ -81,9 +82,6 @@ class NumberNeeded(Printable):
         texts = [_written(**row) for row in table.loc[:, "estimate":].to_dict("records")]
         return journal.keys(table, self.quantity).assign(**{column: texts})
 
-    def _printed(self) -> pd.DataFrame:
-        return self.for_journal(Disclosure())
-
     def heading(self) -> list[str]:
         good = "higher" if self._higher_is_better else "lower"
         return [
@@ -95,9 +93,6 @@ class NumberNeeded(Printable):
     def caveats(self) -> list[str]:
         note = "An interval that runs through ∞ allows benefit, no effect and harm."
         return [note] * bool(self.to_frame()["opposite"].notna().any()) + self._contrast.caveats()
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]
 
 
 def _written(estimate: float, direction: str, lower: float, upper: float, opposite: float) -> str:

@@ -24,7 +24,7 @@ from msinterv.inference.intervals import pointwise
 from msinterv.inference.quantiles import Comparison, Inverted
 from msinterv.results.contrast import compared_in_words
 from msinterv.results.design import population_lines
-from msinterv.results.estimates import Estimates, concerning, warning_lines
+from msinterv.results.estimates import Estimates, concerning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,15 +142,12 @@ class Quantiles(Printable):
         return table.assign(**{column: text})
 
     def heading(self) -> list[str]:
-        title = f"{self.quantity.title}, with {self._result.level * 100:g}% confidence intervals"
+        title = f"{self.quantity.title}, with {self.quantity.confidence}s"
         return [title, *population_lines(self._result.influence.analysis)]
 
     def caveats(self) -> list[str]:
         note = "An infinite limit is one that is not reached while any followers are at risk."
         return [note] * bool(np.isinf(self._table[["lower", "upper"]]).any(axis=None))
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]
 
 
 def _probabilities(given: ArrayLike) -> Floats:

@@ -38,9 +38,6 @@ if TYPE_CHECKING:
     from msinterv.results.quantiles import Quantiles
 
 
-_MOST_CAUSES = 6
-
-
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Result(ByStrategy):
     """Estimates for each intervention, subgroup and time, from `estimate`.
@@ -358,26 +355,14 @@ class Result(ByStrategy):
             Further analyses to show, such as a hazard ratio, negative controls, a frailty check,
             quantiles or another result. A dict gives each its heading.
         min_count
-            Suppress smaller counts, and those that would give them away.
+            Suppress smaller counts, and those that would give them away. The manual's page on
+            results says what that covers, and what it does not.
 
         Notes
         -----
         The default reference is the strategy that never treats. Failing that, it is the natural
         course, assigning no treatment, or the first strategy. With two or more `Assign` and two or
         more others, each group is compared within itself. `contrasts=[]` gives none.
-
-        With `min_count=5`:
-
-        - A count from 1 to 4 is shown as `<5`, in tables, figures, notes and warnings. 0 is shown.
-        - Further counts are shown as `*` until no small one follows from the sums within the flow
-          of subjects, a covariate's rows, the tables by strategy or the subgroups' numbers at risk.
-        - A row that withholds a count has no standardised difference and no weighted values.
-        - A count of repeated changes or events is shown as `*` if so few subjects are behind it.
-        - Means and quartiles of so few subjects are withheld, as are the longest follow-up and the
-          ranges in the plot of overlap.
-        - Curves skip the points between which a strategy has so few events, except for the report
-          times.
-        - The appendix leaves out the plots and columns that could give counts away.
         """
         from msinterv.results.reporting import writing
 
@@ -389,24 +374,7 @@ class Result(ByStrategy):
             subject_data=subject_data,
             extras=extras,
             min_count=min_count,
-            cohort=self.cohort,
-            imputed=getattr(self, "missing", self.cohort.missing()),
-            causes=self._other_causes,
-            diagnostics=self.diagnostics(),
-            models=self.working_models,
-            grid=self.grid,
-            arguments=self.settings,
         )
-
-    def _other_causes(self) -> list["Result"]:
-        """If this is about one of a few competing causes, the same for the others."""
-        targets, causes = self.influence.analysis.targets, self.cohort.model.absorbing
-        rewards, own = targets.payoffs.rewards, self.settings["outcome"]
-        paid = {*rewards.on_entry, *rewards.at_time, *rewards.per_time}
-        if paid != {own} or own not in causes or len(causes) > _MOST_CAUSES:
-            return []
-        others = (cause for cause in causes if cause != own)
-        return [self._asked(self.settings["estimand"], each, targets.strategies) for each in others]
 
     def heading(self) -> list[str]:
         learners = dict.fromkeys(
@@ -433,7 +401,6 @@ class Result(ByStrategy):
             ),
             *design.end_of_data(self.cohort, self.times),
             *super().footnotes(),
-            *(f"Warning: {warning}" for warning in self.warnings),
         ]
 
 

@@ -52,6 +52,11 @@ class Table:
     caption: str = ""
     prose: bool = False
 
+    @property
+    def is_short(self) -> bool:
+        """Whether it stays on one page."""
+        return len(self.cells.rows) < 20 and not self.prose
+
     @classmethod
     def of(cls, frame: pd.DataFrame, caption: str = "", most: int | None = None) -> Self:
         """From a table of numbers or of text, in about `most` rows."""

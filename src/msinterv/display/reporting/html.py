@@ -49,7 +49,10 @@ figcaption, .note { font-size: 0.87rem; color: #4a4a4a; }
   .table { overflow: visible; }
   th, td { padding: 0.15rem 0.4rem; }
   td + td { white-space: normal; }
-  h2, h3, .caption { break-after: avoid; }
+  .wide table { font-size: 0.72rem; }
+  .wide th, .wide td { padding: 0.15rem 0.25rem; }
+  .short { break-inside: avoid; }
+  h2, h3, h2 + p, h3 + p, dt, .caption { break-after: avoid; }
   .appendix { break-before: page; margin-top: 0; }
   figure, tr, li { break-inside: avoid; }
 }
@@ -97,7 +100,8 @@ def _block(block: blocks.Block) -> str:
             return ('<dl class="code">' if code else "<dl>") + inner + "</dl>"
         case blocks.Table(cells, caption, prose):
             above = f'<p class="caption">{escaped(caption)}</p>' * bool(caption)
-            classes = "table prose" if prose else "table"
+            kinds = {"prose": prose, "short": block.is_short, "wide": len(cells.header) > 5}
+            classes = " ".join(["table", *filter(kinds.get, kinds)])
             return f'{above}<div class="{classes}">{html_cells(cells)}</div>'
     image = base64.b64encode(block.drawn(format="svg", metadata=_NO_METADATA)[0]).decode()
     words = escaped(block.caption)

@@ -49,7 +49,9 @@ def file(document: blocks.Document) -> bytes:
         if name is not None:
             heading = word.add_heading(name, 1)
             heading.paragraph_format.page_break_before = at == len(document.sections) + 1
-        for block in section:
+        for before, block in zip([None, *section], section, strict=False):
+            if isinstance(before, blocks.Paragraph) and isinstance(block, blocks.Table):
+                word.paragraphs[-1].paragraph_format.keep_with_next = True
             if isinstance(block, blocks.Figure):
                 drawn += _figure(word, block)
             else:
@@ -84,7 +86,7 @@ def _blank(title: str) -> Any:
     styles = word.styles
     styles["Normal"].font.name, styles["Normal"].font.size = "Arial", Pt(10)
     styles["Normal"].paragraph_format.space_after = Pt(6)
-    styles["Title"].font.size = Pt(18)
+    styles["Title"].font.size, styles["Heading 2"].font.size = Pt(18), Pt(11)
     styles["Caption"].paragraph_format.space_before = Pt(8)
     for name in ("Title", "Heading 1", "Heading 2", "Caption"):
         styles[name].font.color.rgb = RGBColor(0, 0, 0)
@@ -118,10 +120,10 @@ def _add(word: Any, block: blocks.Block) -> None:
                 paragraph = word.add_paragraph(style="Note" if code else "Normal")
                 paragraph.add_run(f"{plain(term)}: ").bold = True
                 paragraph.add_run(plain(meaning))
-        case blocks.Table(cells, caption, prose):
+        case blocks.Table(_, caption):
             if caption:
                 word.add_paragraph(plain(caption), "Caption").paragraph_format.keep_with_next = True
-            _table(word, cells, prose)
+            _table(word, block)
 
 
 def _figure(word: Any, figure: blocks.Figure) -> str:
@@ -156,8 +158,9 @@ def _sizes(cells: Cells) -> tuple[float, list[float]]:
     return points, (ems * min(1, room / ems.sum()) * points / 72).tolist()
 
 
-def _table(word: Any, cells: Cells, prose: bool) -> None:
-    points, widths = (_TABLE, _PROSE) if prose else _sizes(cells)
+def _table(word: Any, block: blocks.Table) -> None:
+    cells = block.cells
+    points, widths = (_TABLE, _PROSE) if block.prose else _sizes(cells)
     table, style = word.add_table(0, len(widths)), word.styles["Table Text"]
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
@@ -172,8 +175,7 @@ def _table(word: Any, cells: Cells, prose: bool) -> None:
             paragraph = cell.paragraphs[0]
             paragraph.style, run = style, paragraph.add_run(text)
             paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if numeric else None
-            # A short table stays on one page.
-            together = at < len(cells.rows) < 20 and not (prose and at)
+            together = at == 0 or (block.is_short and at < len(cells.rows))
             paragraph.paragraph_format.keep_with_next = together or None
             run.bold, run.font.size = at == 0 or None, Pt(points) if points < _TABLE else None
             if rules:

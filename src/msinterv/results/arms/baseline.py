@@ -8,10 +8,10 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.times import as_time
-from msinterv.data import description, trial_counts
+from msinterv.data import description
 from msinterv.data.cohort import Cohort
 from msinterv.display import baseline, journal
-from msinterv.display.disclosure import WITHHELD, Disclosure, is_suppressed
+from msinterv.display.disclosure import WITHHELD, Disclosure
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.courses import target_weights
 from msinterv.engine.checks.followers import Followers
@@ -20,7 +20,7 @@ from msinterv.engine.history.scope import protocols_of
 from msinterv.engine.timegrid.clock import knots_of
 from msinterv.errors import DataError
 from msinterv.inference.influence import Influence
-from msinterv.results.arms.follow_up import SHARED, followed, secret_counts, shared
+from msinterv.results.arms.follow_up import followed, repeats, secrets
 
 _DIFFERENCE = "Standardised difference"
 
@@ -68,12 +68,15 @@ class Baseline:
     differences
         A row for each `covariate` or level that is not withheld: its standardised difference
         `before` and `after` weighting.
+    withheld
+        The labels of the covariates of which something is withheld.
     """
 
     time: float
     before: pd.DataFrame
     after: pd.DataFrame
     differences: pd.DataFrame
+    withheld: set[str]
 
     @classmethod
     def of(
@@ -94,31 +97,32 @@ class Baseline:
         columns, values = np.vstack([members, parts]), cohort.described()
         plain = list(description.characteristics(values, cohort.weights * columns, labels))
         weighted = list(description.characteristics(values, weights, labels))
-        sizes, secret = columns.sum(axis=1), secret_counts(cohort, rule)
-        withheld = [at for at in range(1, len(members)) if sizes[at] in secret]
-        layout = baseline.Columns(["All", *names], sizes, sums)
-        before = baseline.table(layout, plain, rule, withheld, labels.renamed("Subjects"))
-        before.iloc[0, 1] = f"following at {labels.time(time) if time else 'time 0'}, n"
-        first, rows = before.iloc[0].tolist(), before.iloc[1:].to_numpy().tolist()
-        hidden = [any(map(is_suppressed, row[2:])) for row in rows]
-        counted = [first, *_repeats(members, first, cohort, rule)]
-        rows, others, differences = _with_differences(rows, hidden, plain, weighted, len(members))
+        sizes, secret = columns.sum(axis=1), secrets(influence, rule)
+        layout, seen = baseline.Columns(["All", *names], sizes, sums), range(len(members))
+        hidden = layout.withheld(sizes, rule, [at for at in seen[1:] if sizes[at] in secret])
+        noun, when = labels.renamed("Subjects"), labels.time(time) if time else "time 0"
+        counted = [[noun, f"following at {when}, n", *layout.size_texts(hidden, rule)]]
+        for row, texts in repeats(members[1:], bool(hidden & {*seen}), cohort, rule):
+            counted.append([noun, f"{row.lower()}, n", *texts])
+        found = [row for each in plain for row in baseline.rows(each, layout, hidden, rule)]
+        rows, others, differences = _with_differences(found, plain, weighted, len(members))
         effective = ratio(weights.sum(axis=1) ** 2, (weights**2).sum(axis=1), 0.0)
         # With equal weights it is the count.
         sized = [
-            text if is_suppressed(text) else rule.count(round(n))
-            for text, n in zip(first[2:], effective, strict=True)
+            rule.count(sizes[at], True) if at in hidden else rule.count(round(effective[at]))
+            for at in seen
         ]
         whom = "All" if analysis.targets.population == EVERYONE else "Population"
-        header = [*before.columns, _DIFFERENCE]
+        header = ["Characteristic", "Statistic", *layout.names, _DIFFERENCE]
         return cls(
             time=time,
             before=pd.DataFrame([*([*row, ""] for row in counted), *rows], columns=header),
             after=pd.DataFrame(
-                [[first[0], "effective n", *sized, ""], *others],
+                [[noun, "effective n", *sized, ""], *others],
                 columns=[*header[:2], whom, *header[3:]],
             ),
             differences=differences,
+            withheld={row.texts[0] for row in found if row.secret},
         )
 
     def table(self) -> pd.DataFrame:
@@ -138,25 +142,8 @@ def _parts(members: Bools) -> tuple[Bools, list[list[int]]]:
     return part.ravel() == np.arange(patterns.shape[1])[:, None], sums
 
 
-def _repeats(members: Bools, first: list[str], cohort: Cohort, rule: Disclosure) -> list[list[str]]:
-    """The rows that say how often a person is counted."""
-    rows, arms = [], members[1:]
-    secret = any(map(is_suppressed, first[2:]))
-    if (both := shared(arms).sum(axis=1)).any():
-        rest = np.append(arms.sum(axis=1) - both, (~arms.any(axis=0)).sum())
-        texts = [rule.count(n, secret or any(map(rule.is_small, rest))) for n in both]
-        rows.append([first[0], f"{SHARED.lower()}, n", "", *texts])
-    if (trials := cohort.sequence) is not None:
-        counts = [trial_counts.persons_among(trials, each) for each in members]
-        persons = rule.of_persons
-        texts = [persons.count(n, secret or persons.is_small(counts[0] - n)) for n in counts[1:]]
-        rows.append([first[0], "distinct persons, n", persons.count(counts[0]), *texts])
-    return rows
-
-
 def _with_differences(
-    rows: list[list[str]],
-    hidden: list[bool],
+    rows: list[baseline.Row],
     plain: list[baseline.Categories | baseline.Numbers],
     weighted: list[baseline.Categories | baseline.Numbers],
     columns: int,
@@ -168,7 +155,7 @@ def _with_differences(
         for one, other in zip(plain, weighted, strict=True)
         for line in zip(baseline.lines(one), baseline.lines(other), strict=True)
     )
-    for row, secret, (one, other) in zip(rows, hidden, lines, strict=True):
+    for (row, secret), (one, other) in zip(rows, lines, strict=True):
         sizes = [_difference(each.means[:columns], other.spread) for each in (one, other)]
         texts = ["" if np.isnan(s) else WITHHELD if secret else journal.number(s, 2) for s in sizes]
         before.append([*row, texts[0]])

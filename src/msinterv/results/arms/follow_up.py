@@ -16,6 +16,7 @@ from msinterv.errors import DataError
 from msinterv.inference.influence import Influence
 
 AT_START, SHARED = "Following it at the start", "Also counted under another strategy"
+LEFT = "Left the strategy"
 
 
 def followed(influence: Influence) -> Mapping[str, Floats]:
@@ -33,12 +34,32 @@ def shared(members: Bools) -> Bools:
     return np.asarray(members & (members.sum(axis=0) > 1))
 
 
-def secret_counts(cohort: Cohort, rule: Disclosure) -> set[int]:
-    """Those that the flow of subjects withholds, and that no other table may repeat."""
+def repeats(
+    arms: Bools, secret: bool, cohort: Cohort, rule: Disclosure
+) -> Iterator[tuple[str, list[str]]]:
+    """The rows that say how often a person is counted: in the whole cohort, and in each arm.
+
+    They would give away the size of an arm that is `secret`.
+    """
+    if (both := shared(arms).sum(axis=1)).any():
+        rest = np.append(arms.sum(axis=1) - both, (~arms.any(axis=0)).sum())
+        yield SHARED, ["", *(rule.count(n, secret or any(map(rule.is_small, rest))) for n in both)]
+    if (trials := cohort.sequence) is not None:
+        everyone, persons = trial_counts.persons_among(trials), rule.of_persons
+        counts = (trial_counts.persons_among(trials, each) for each in arms)
+        texts = [persons.count(n, secret or persons.is_small(everyone - n)) for n in counts]
+        yield "Distinct persons", [persons.count(everyone), *texts]
+
+
+def secrets(influence: Influence, rule: Disclosure) -> set[int]:
+    """The counts that the flow of subjects or the follow-up withholds. No table may repeat one."""
     if not rule:
         return set()
-    flow = cohort.subject_flow(rule)
-    return {flow.counts[key] for key in flow.withheld} - {0}
+    found = influence.analysis.cohort.subject_flow(rule).secrets
+    if influence.departures:
+        arms = FollowUp.of(influence, rule)
+        found |= {int(arms.rows[row][at].sum()) for row, at in arms.hidden}
+    return found
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -63,7 +84,7 @@ class FollowUp:
     members: Bools
     lengths: Floats
     endings: dict[str, Bools]
-    hidden: set[Hashable]
+    hidden: set[tuple[str, int]]
 
     @classmethod
     def of(cls, influence: Influence, rule: Disclosure) -> Self:
@@ -76,7 +97,7 @@ class FollowUp:
             for at, state in enumerate(cohort.model.absorbing)
             if state in description.causes(cohort)
         }
-        endings["Left the strategy"] = members & ~kept
+        endings[LEFT] = members & ~kept
         if cohort.sequence is None:
             endings["Censored"] = lost
         else:
@@ -92,49 +113,39 @@ class FollowUp:
             members=members,
             lengths=np.minimum(left, ends.clip(max=last)),
             endings=endings,
-            hidden=_withheld({AT_START: members, **endings}, rule, secret_counts(cohort, rule)),
+            hidden=_withheld({AT_START: members, **endings}, cohort, rule) if rule else set(),
         )
+
+    @property
+    def rows(self) -> dict[str, Bools]:
+        return {AT_START: self.members, **self.endings}
 
     def counts(self) -> dict[str, list[str]]:
         """Those at the start, and then those with each ending, for each strategy."""
         return {
             row: [self.rule.count(n, (row, at) in self.hidden) for at, n in enumerate(who.sum(1))]
-            for row, who in {AT_START: self.members, **self.endings}.items()
+            for row, who in self.rows.items()
         }
 
     def table(self) -> pd.DataFrame:
         """See `Result.follow_up_table`."""
         (_, first), *endings = self.counts().items()
-        rows = [(AT_START, first), *self._repeats(), *self._time(), *endings, *self._events()]
+        secret = any(row == AT_START for row, _ in self.hidden)
+        again = [
+            (row, texts)
+            for row, (_, *texts) in repeats(self.members, secret, self.cohort, self.rule)
+        ]
+        rows = [(AT_START, first), *again, *self._time(), *endings, *self._events()]
         header = self.cohort.labels.renamed("Subjects")
         return pd.DataFrame([[row, *texts] for row, texts in rows], columns=[header, *self.names])
-
-    def _is_secret(self, row: str, at: int, *differences: int) -> bool:
-        """Whether a count that goes with this one would give it, or a small difference, away."""
-        return (row, at) in self.hidden or any(map(self.rule.is_small, differences))
-
-    def _persons(self, row: str, who: Bools) -> list[str]:
-        trials, rule = self.cohort.sequence, self.rule.of_persons
-        assert trials is not None
-        counts = [trial_counts.persons_among(trials, each) for each in who]
-        return [rule.count(n, self._is_secret(row, at)) for at, n in enumerate(counts)]
-
-    def _repeats(self) -> Iterator[tuple[str, list[str]]]:
-        if (counts := shared(self.members).sum(axis=1)).any():
-            alone = self.members.sum(axis=1) - counts
-            # Those who follow only one strategy are the same few in each column.
-            secret = any(self._is_secret(AT_START, at, n) for at, n in enumerate(alone))
-            yield SHARED, [self.rule.count(n, secret) for n in counts]
-        if self.cohort.sequence is not None:
-            yield "Distinct persons", self._persons(AT_START, self.members)
 
     def _time(self) -> Iterator[tuple[str, list[str]]]:
         labels, totals, medians = self.cohort.labels, [], []
         few = any(map(self.rule.is_small, self.members.sum(axis=1)))
         for who, lengths in zip(self.members, self.lengths * labels.period, strict=True):
             quartiles = description.quartiles(lengths[who], self.cohort.weights[who])
-            low, median, high = map(journal.length, quartiles)
-            totals.append(WITHHELD if few else journal.length(lengths[who].sum()))
+            low, median, high = journal.lengths(*quartiles)
+            totals.append(WITHHELD if few else journal.lengths(lengths[who].sum())[0])
             medians.append(WITHHELD if few else f"{median} ({low} to {high})")
         unit = f", {labels.converted.unit}" * bool(labels.unit)
         yield f"Person-time{unit}", totals
@@ -143,9 +154,13 @@ class FollowUp:
     def _events(self) -> Iterator[tuple[str, list[str]]]:
         cohort, rule = self.cohort, self.rule
         for state, row in zip(description.causes(cohort), self.endings, strict=False):
-            if cohort.sequence is not None:
-                words = f"Distinct persons with {cohort.labels.events([state])}"
-                yield words, self._persons(row, self.endings[row])
+            if (trials := cohort.sequence) is not None:
+                persons = (trial_counts.persons_among(trials, each) for each in self.endings[row])
+                texts = [
+                    rule.of_persons.count(n, (row, at) in self.hidden)
+                    for at, n in enumerate(persons)
+                ]
+                yield f"Distinct persons with {cohort.labels.events([state])}", texts
         for kind, events in cohort.recurrences.items():
             seen = self.members[:, events.subject] & (
                 events.time <= self.lengths[:, events.subject]
@@ -165,16 +180,31 @@ class FollowUp:
             yield f"With at least one ({name})", [rule.count(n, few) for n in some]
 
 
-def _withheld(rows: Mapping[str, Bools], rule: Disclosure, secret: set[int]) -> set[Hashable]:
-    """The first row is the sum of the others. A row's total may be known from another table."""
-    columns, totals = range(len(rows[AT_START])), [(row, None) for row in rows]
-    counts: dict[Hashable, int] = {
-        (row, at): int(who[at].sum()) for row, who in rows.items() for at in columns
-    }
-    counts |= {(row, None): int(who.sum()) for row, who in rows.items()}
-    sums: list[list[Hashable]] = [[(row, at) for row in rows] for at in columns]
-    sums += [[(row, at) for at in (None, *columns)] for row in rows]
-    already = [key for key, count in counts.items() if count in secret]
-    # So would all those who are not in an arm be, if they are few.
-    already += [(AT_START, at) for at in columns if rule.is_small((~rows[AT_START][at]).sum())]
-    return rule.withheld(counts, sums, already, [*totals, *((AT_START, at) for at in columns)])
+def _withheld(rows: Mapping[str, Bools], cohort: Cohort, rule: Disclosure) -> set[tuple[str, int]]:
+    """The first row is the sum of the others."""
+    columns, secret = range(len(rows[AT_START])), cohort.subject_flow(rule).secrets
+    cells = {(row, at): who[at] for row, who in rows.items() for at in columns}
+    counts: dict[Hashable, int] = {key: int(who.sum()) for key, who in cells.items()}
+    others = np.array(list(_counted_elsewhere(cohort)))
+    hiding = np.isin(others.sum(axis=1), list(secret))
+    groups = np.array(list(cells.values()))
+    hidden = rule.withheld_groups(groups, others[~hiding], others[hiding])
+    already = [
+        key for key, hide in zip(cells, hidden, strict=True) if hide or counts[key] in secret
+    ]
+    sums = [[(row, at) for row in rows] for at in columns]
+    return cells.keys() & rule.withheld(counts, sums, already, [(AT_START, at) for at in columns])
+
+
+def _counted_elsewhere(cohort: Cohort) -> Iterator[Bools]:
+    """The groups whose sizes a report gives for the whole cohort and all of its follow-up."""
+    subjects, cause = np.arange(len(cohort)), cohort.endings()[1]
+    yield from (cause == each for each in np.unique(cause))
+    yield np.ones(len(cohort), dtype=bool)
+    for visits in cohort.visits.values():
+        for target in np.unique(visits.target):
+            yield np.isin(subjects, visits.subject[visits.target == target])
+    if cohort.treatments is not None or cohort.sequence is not None:
+        course = cohort.course_of_treatment()
+        changes = pd.Series(course.subject).groupby([course.origin, course.code, course.time > 0])
+        yield from (np.isin(subjects, who) for _, who in changes)

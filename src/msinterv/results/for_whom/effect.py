@@ -13,7 +13,7 @@ from msinterv._util.options import one_of, time_position, whole_number
 from msinterv._util.text import in_a_row
 from msinterv.data.domains import Domain
 from msinterv.data.records import TRIAL
-from msinterv.display import journal
+from msinterv.display import cells, journal
 from msinterv.display.cells import plain
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.labels import capitalised
@@ -29,7 +29,7 @@ from msinterv.inference.conditional.outcomes import (
 )
 from msinterv.inference.intervals import Scale
 from msinterv.results.design import of_everyone
-from msinterv.results.estimates import Estimates, Interval, warning_lines
+from msinterv.results.estimates import Estimates, Interval
 from msinterv.results.for_whom import arguments, withholding
 from msinterv.results.for_whom.effect_curve import EffectCurve, effect_curve, thin_support
 
@@ -194,12 +194,15 @@ class CovariateEffect(Printable):
         return pd.DataFrame(found)[np.concatenate(kept)]
 
     def heading(self) -> list[str]:
-        level = f"{self.quantity.level * 100:g}% confidence intervals"
-        return [f"{self.quantity.title}, with {level}", self._pair, *self._tests()]
+        return [
+            f"{self.quantity.title}, with {self.quantity.confidence}s",
+            self._pair,
+            *self._tests(),
+        ]
 
     def _tests(self) -> Iterator[str]:
         for each in self._groups:
-            labels, p_value = self.quantity.labels, journal.p_value(each.variation.p_value)
+            labels, p_value = self.quantity.labels, cells.p_value(each.variation.p_value)
             where = "" if self._by is None else f", {labels.group(self._by, each.label)}"
             outcome = f"P {p_value.replace('<', '< ') if '<' in p_value else '= ' + p_value}"
             yield f"Test of no variation{where}: {'too few data' if p_value == 'NA' else outcome}"
@@ -217,9 +220,6 @@ class CovariateEffect(Printable):
         if any((np.abs(g.curve.one_step - g.curve.estimate) > 1e-9).any() for g in self._groups):
             notes.append("Where a strategy's fitted value left the range, it is kept at the end.")
         return [*notes, *of_everyone(self._contrast.influence.analysis)]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]
 
 
 def _knot_count(domain: Domain, at: ArrayLike | None, knots: int | None) -> int:

@@ -14,7 +14,6 @@ from msinterv.display.labels import Labels, uncapitalised
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Quantity
 from msinterv.errors import MsintervWarning
-from msinterv.results.estimates import warning_lines
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -29,6 +28,7 @@ class Predictions(Printable):
     _patients: Sequence[str]
     _described: Quantity
     _model: str
+    prints_for_journal = True
 
     def to_frame(self) -> pd.DataFrame:
         """The table of `Result.predict`."""
@@ -51,9 +51,6 @@ class Predictions(Printable):
             found["Flag"] = [re.sub(": [^;]*", "", each) for each in table["flag"]]
         return found
 
-    def _printed(self) -> pd.DataFrame:
-        return self.for_journal(Disclosure())
-
     def heading(self) -> list[str]:
         return [self.quantity.title, self._model]
 
@@ -62,9 +59,6 @@ class Predictions(Printable):
             "A prediction is the mean among patients with these covariates, and rests on the form "
             "of the model. It is exploratory until it has been checked in another cohort."
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]
 
 
 def described(patients: Patients, domains: Sequence[Domain], labels: Labels) -> Iterator[str]:

@@ -31,7 +31,7 @@ from msinterv.inference.conditional.outcomes import (
     shuffled_units,
 )
 from msinterv.inference.conditional.prediction import FOLDS, Recipe, calibration
-from msinterv.results.estimates import Estimates, concerning, warning_lines
+from msinterv.results.estimates import Estimates, concerning
 from msinterv.results.for_whom import arguments, flags, withholding
 from msinterv.results.for_whom.examples import Predictions, described
 
@@ -284,6 +284,3 @@ class PredictionModel(Printable):
             "Each subject's prediction comes from a model that was fitted without them. What is "
             "observed in a group of like predictions is its debiased estimate under the strategy."
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]

@@ -13,7 +13,7 @@ from msinterv._util.text import counted, in_a_row
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.model import Transition
 from msinterv.data.domains import Domain, Patients
-from msinterv.display import journal
+from msinterv.display import cells, journal
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.labels import uncapitalised
 from msinterv.display.printable import Illustration, Printable
@@ -24,7 +24,7 @@ from msinterv.inference.conditional.tree import Node
 from msinterv.interventions.by_covariates import ByCovariates
 from msinterv.interventions.hazard import NaturalCourse
 from msinterv.results.design import of_everyone
-from msinterv.results.estimates import Estimates, warning_lines
+from msinterv.results.estimates import Estimates
 from msinterv.results.for_whom import flags, withholding
 
 if TYPE_CHECKING:
@@ -116,6 +116,7 @@ class TimingRule(Printable):
     _gaps: Sequence[Sequence[Gap]]
     _table: pd.DataFrame
     _learned_on: int
+    prints_for_journal = True
 
     def to_frame(self) -> pd.DataFrame:
         """What the subjects who were held out show: `estimate`, `se`, `lower` and `upper`.
@@ -240,12 +241,9 @@ class TimingRule(Printable):
                 "Strategy": ["The rule", *(f"{name}, for all" for name in gains["intervention"])],
                 journal.header(self.label, self.quantity): written[0],
                 journal.header("The rule's gain", self._gain): ["", *written[1]],
-                "P value": ["", *map(journal.p_value, gains["p_value"])],
+                "P value": ["", *map(cells.p_value, gains["p_value"])],
             }
         )
-
-    def _printed(self) -> pd.DataFrame:
-        return self.for_journal(Disclosure())
 
     def heading(self) -> list[str]:
         best, leaves = "highest" if self.higher_is_better else "lowest", self.leaves
@@ -286,6 +284,3 @@ class TimingRule(Printable):
             "The rule is exploratory: other data may give another tree. The intervals are for this "
             "one, and a gain is positive where it does better.",
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]

@@ -1,7 +1,6 @@
 """The top of a report: the question and its answer, with no term of the method."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
@@ -12,20 +11,17 @@ from msinterv.display.labels import capitalised, uncapitalised
 from msinterv.display.reporting import blocks
 from msinterv.display.reporting.blocks import Block, Definitions, Paragraph
 from msinterv.display.tables import Quantity
-from msinterv.errors import MsintervWarning
 from msinterv.results import design
 from msinterv.results.contrast import Contrast
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import trials
+from msinterv.results.reporting.comparisons import Comparisons
 from msinterv.results.reporting.design import in_a_sentence
 from msinterv.results.reporting.privacy import Privacy
 from msinterv.results.reporting.wording import quoted, some_of
+from msinterv.results.result import Result
 
 _MOST_GROUPS, _MOST_CONTRASTS = 3, 4
-
-
-def gist_of(warning: MsintervWarning) -> str:
-    return str(warning) if warning.gist is None else warning.gist
 
 
 def when(quantity: Quantity, time: float) -> str:
@@ -33,11 +29,10 @@ def when(quantity: Quantity, time: float) -> str:
 
 
 def lead(
-    result: Estimates,
-    contrasts: Sequence[Contrast],
+    result: Result,
+    compared: Comparisons,
     flow: Flow,
     adjusted: Sequence[str],
-    arguments: Mapping[str, Any],
     privacy: Privacy,
 ) -> Iterator[Block]:
     quantity, labels = result.quantity, result.quantity.labels
@@ -57,10 +52,10 @@ def lead(
     yield Definitions(
         {each.name: f"{labels.worded(design.described(each, cohort))}." for each in strategies}
     )
-    own = [c for c in contrasts if c.influence is result.influence and not c.between_subgroups]
-    yield from (Paragraph(each, "answer") for each in _answers(result, own[:_MOST_CONTRASTS]))
+    yield from (Paragraph(each, "answer") for each in _answers(result, compared))
     # Those about one strategy's support say the most.
-    gists = [gist_of(each) for each in sorted(result.warnings, key=lambda w: not w.interventions)]
+    warnings = sorted(result.warnings, key=lambda each: not each.interventions)
+    gists = [str(each) if each.gist is None else each.gist for each in warnings]
     gists += [
         f"The estimate for {each.name!r} holds only if the statistical models are right, because "
         "hardly anyone was treated at exactly that time."
@@ -72,41 +67,32 @@ def lead(
     for each in strategies:
         told = [words.replace(repr(each.name), quoted(each.name)) for words in told]
     yield from blocks.cautions(told)
-    yield Paragraph(f"{in_a_sentence(result, cohort)} {_conditions(result, adjusted, arguments)}")
+    yield Paragraph(f"{in_a_sentence(result, cohort)} {_conditions(result, adjusted)}")
     yield from blocks.notes([privacy.rule.note()] * bool(privacy.rule))
 
 
-def _answers(result: Estimates, contrasts: Sequence[Contrast]) -> Iterator[str]:
+def _answers(result: Estimates, compared: Comparisons) -> Iterator[str]:
     quantity, groups = result.quantity, result.influence.analysis.labels
-    tidy, frames = result.to_frame(), [each.to_frame() for each in contrasts]
-    table, *others = (each[each["time"] == result.times[-1]] for each in (tidy, *frames))
-    # Rounded as in the tables.
-    style = journal.Style.of(tidy, quantity)
-    styles = {
-        each.scale: journal.Style.of(
-            pd.concat([f for c, f in zip(contrasts, frames, strict=True) if c.scale == each.scale]),
-            each.quantity,
-        )
-        for each in contrasts
-    }
-    level, unit = f"{quantity.level * 100:g}% confidence interval", journal.units(quantity)
+    contrasts, style = compared.own[:_MOST_CONTRASTS], compared.styles[None]
+    frames = (each.to_frame() for each in (result, *contrasts))
+    table, *others = (each[each["time"] == result.times[-1]] for each in frames)
+    unit = journal.units(quantity)
     for at, label in enumerate(groups[:_MOST_GROUPS]):
         rows = table.iloc[at :: len(groups)].to_dict("records")
         parts = [
-            f"{own.estimate(row['estimate'])}{f' {unit}' * bool(unit)} "
-            f"({f'{level} ' * (at == number == 0)}{own.limits(row['lower'], row['upper'])}) "
-            f"with {quoted(row['intervention'])}"
+            f"{style.estimate(row['estimate'])}{f' {unit}' * bool(unit)} "
+            f"({f'{quantity.confidence} ' * (at == number == 0)}"
+            f"{style.limits(row['lower'], row['upper'])}) with {quoted(row['intervention'])}"
             for number, row in enumerate(rows)
-            for own in [style.for_row(row["estimate"], row["lower"], row["upper"])]
         ]
         where = "" if result.by is None else f"where {quantity.labels.group(result.by, label)}, "
         what = f"{uncapitalised(quantity.label)} {when(quantity, result.times[-1])}"
         sentence = f"{where}the {what} would have been {in_a_row(parts)}."
-        compared = (
-            _compared(each, frame.iloc[at], styles[each.scale])
+        gaps = (
+            _compared(each, frame.iloc[at], compared.styles[each.scale])
             for each, frame in zip(contrasts, others, strict=True)
         )
-        yield " ".join([capitalised(sentence), *compared])
+        yield " ".join([capitalised(sentence), *gaps])
     if len(groups) > _MOST_GROUPS:
         yield f"The results below give all {len(groups)} subgroups."
 
@@ -121,7 +107,6 @@ def _compared(contrast: Contrast, row: pd.Series, style: journal.Style) -> str:
         return (
             f"With {first} it is {style(estimate, lower, upper)} times that with {second}{unsure}."
         )
-    style = style.for_row(estimate, lower, upper)
 
     def size(value: float, unit: str = "") -> str:
         way = "lower" if value < 0 else "higher"
@@ -134,14 +119,13 @@ def _compared(contrast: Contrast, row: pd.Series, style: journal.Style) -> str:
     return f"With {first} it is {change} than with {second} ({limits}){unsure}."
 
 
-def _conditions(result: Estimates, adjusted: Sequence[str], arguments: Mapping[str, Any]) -> str:
+def _conditions(result: Result, adjusted: Sequence[str]) -> str:
     treatment = result.quantity.labels.treatment or "treatment"
-    text = f"These estimates come from observational data, and allow for {some_of(adjusted)}."
-    if not adjusted:
-        text = "These estimates come from observational data, and allow for no other factor."
-    if arguments["frailty"] is not None:
+    factors = some_of(adjusted) or "no other factor"
+    text = f"These estimates come from observational data, and allow for {factors}."
+    if result.settings["frailty"] is not None:
         text += " They also allow for one unmeasured factor, whose strength is assumed."
-    if "imputations" in arguments:
+    if "imputations" in result.settings:
         text += " Missing values were filled in by multiple imputation."
     return (
         f"{text} They are effects of the strategies only if nothing else drives both {treatment} "

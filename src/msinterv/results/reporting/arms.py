@@ -10,9 +10,9 @@ import pandas as pd
 from msinterv._util.text import in_a_row
 from msinterv.data.cohort import Cohort
 from msinterv.display import diagnostic_plots, style, trial_plots
-from msinterv.display.diagnostic_tables import OVERLAP, Tables
+from msinterv.display.diagnostic_tables import OVERLAP, Tables, without_mirror_image
 from msinterv.display.disclosure import Disclosure
-from msinterv.display.reporting import appendix, blocks
+from msinterv.display.reporting import blocks
 from msinterv.display.reporting.blocks import Block, Figure, Paragraph, Table
 from msinterv.display.trial_plots import Box
 from msinterv.engine.analysis import Analysis
@@ -31,6 +31,11 @@ _OVERLAP = {
     "adherence": "Overlap: each subject's fitted chance of starting within the window in ordinary "
     "practice. Chances near 0 mark subjects of whom few follow the strategy.",
 }
+_FEW_TREATED = "Overlap and balance at time 0 are withheld: too few subjects got one treatment."
+_NO_OVERLAP = (
+    "There is no plot of overlap, because no one chance of treatment decides who follows these "
+    "strategies. The weights in the appendix show how far the data support them."
+)
 
 
 def diagram(steps: Sequence[Box], arms: FollowUp | None) -> Figure:
@@ -107,7 +112,10 @@ def balance(
     found: Baseline | None, tables: Tables, shaded: Mapping[str, float], rule: Disclosure
 ) -> Iterator[Block]:
     """The plots of overlap and of balance."""
-    tables = appendix.disclosable(tables, rule)
+    if tables.withheld:
+        yield Paragraph(_FEW_TREATED, "note")
+    elif found is not None and all(tables[kind].empty for kind in _OVERLAP):
+        yield Paragraph(_NO_OVERLAP, "note")
     for kind, caption in _OVERLAP.items():
         if (table := tables.tables[kind]).empty:
             continue
@@ -116,7 +124,9 @@ def balance(
         own = attrs.evolve(tables, tables={**tables.tables, kind: table})
         yield Figure(
             functools.partial(diagnostic_plots.overview, own, shaded, kinds=[kind]),
-            style.rows_size(min(len(table), 16) + 1),
+            style.rows_size(
+                min(len(without_mirror_image(table) if kind == OVERLAP else table), 16) + 1
+            ),
             caption + " The ranges are withheld." * bool(rule),
         )
     if found is not None and len(differences := found.differences):

@@ -1,16 +1,53 @@
-"""Which contrasts a report shows."""
+"""Which contrasts a report shows, and how it rounds them."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
+import attrs
+import pandas as pd
+
+from msinterv._util.collecting import collected_warnings
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.cohort import Cohort
+from msinterv.display.journal import Style
 from msinterv.engine.history.scope import protocols_of
 from msinterv.engine.strategy import Strategy, reference_among
 from msinterv.errors import DataError
 from msinterv.results.contrast import Contrast
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting.design import Adherence, adherence
+
+
+@attrs.frozen(eq=False)
+class Comparisons:
+    """The `own` contrasts are between the result's estimates, and the `others` are not.
+
+    `by_scale` has each own pair of strategies as a difference and, if it can be, as a ratio.
+    `styles` says how to write those, and under None the estimates themselves.
+    """
+
+    own: list[Contrast]
+    others: list[Contrast]
+    by_scale: dict[str, list[Contrast]]
+    styles: dict[str | None, Style]
+
+    @classmethod
+    def of(cls, result: Estimates, contrasts: Sequence[Contrast]) -> Self:
+        own = [c for c in contrasts if c.influence is result.influence and not c.between_subgroups]
+        pairs = dict.fromkeys((each.first, each.second) for each in own)
+        ratios = (result.influence.range.low >= 0).all() or any(c.scale == "ratio" for c in own)
+        scales = ["difference", *["ratio"] * bool(ratios)] * bool(pairs)
+        # A ratio that is undefined shows as such, with a note.
+        with collected_warnings():
+            by_scale = {s: [Contrast.of(result, *pair, s) for pair in pairs] for s in scales}
+        styles: dict[str | None, Style] = {None: Style.of(result.to_frame(), result.quantity)}
+        for scale, parts in by_scale.items():
+            styles[scale] = Style.of(pd.concat(c.to_frame() for c in parts), parts[0].quantity)
+        # A reader subtracts one estimate from another, so they have their difference's decimals.
+        alike = styles.keys() - {"ratio"}
+        decimals = max(styles[key].decimals for key in alike)
+        styles |= {key: attrs.evolve(styles[key], decimals=decimals) for key in alike}
+        return cls(own, [each for each in contrasts if each not in own], by_scale, styles)
 
 
 def default_contrasts(estimates: Estimates) -> list[Contrast]:

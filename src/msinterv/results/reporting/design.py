@@ -73,6 +73,14 @@ def _adherence(protocol: Protocol, cohort: Cohort) -> Adherence:
     return Adherence.STARTED if changes_later(cohort) else Adherence.KEPT
 
 
+def lets_moves_repeat(strategy: Strategy, cohort: Cohort) -> bool:
+    """Whether someone can make a move that it changes, keep to it, and make that move again."""
+    return bool(cohort.model.revisited) or any(
+        each.unless or any(m[0] != NOT_STARTED and not each.prevents(m) for m in each.rules)
+        for each, _ in (protocols_of(strategy, cohort) if changes_later(cohort) else ())
+    )
+
+
 def in_a_sentence(result: Estimates, cohort: Cohort) -> str:
     """The name of the design."""
     strategies = result.influence.analysis.targets.strategies

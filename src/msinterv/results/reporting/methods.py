@@ -7,15 +7,14 @@ import numpy as np
 
 from msinterv._util.text import in_a_row
 from msinterv.data.cohort import Cohort
-from msinterv.display.labels import capitalised
 from msinterv.display.reporting.blocks import Block, Bullets, Heading, Paragraph
 from msinterv.errors import WorkingModelWarning
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import design, roles
-from msinterv.results.reporting.wording import quoted
-from msinterv.results.working_models import WorkingModel
+from msinterv.results.reporting.wording import quoted, some_of
+from msinterv.results.result import Result
 
-_INTERVALS = {
+INTERVALS = {
     "score": "are score intervals, which allow for few events",
     "transformed": "were computed on the logit scale, or for a ratio the log scale",
     "wald": "are Wald intervals",
@@ -41,43 +40,35 @@ def _is_censoring(role: str) -> bool:
     return "censor" in role.partition(":")[0]
 
 
-def _adjusting(
-    cohort: Cohort, models: Mapping[str, WorkingModel], arguments: Mapping[str, Any]
-) -> list[str]:
+def _adjusting(result: Result) -> list[str]:
+    """The covariates that some model of treatment or of the outcome uses."""
+    models, arguments = result.working_models, result.settings
     fitters = [each.learner for role, each in models.items() if not _is_censoring(role)]
     fitters += [arguments["regressor"]] if "regressor" in arguments else []
-    used = {name for each in fitters for name in _used(cohort, each)[1]}
-    return [name for name in cohort.at_time_0() if name in used]
+    used = {name for each in fitters for name in _used(result.cohort, each)[1]}
+    return [name for name in result.cohort.at_time_0() if name in used]
 
 
-def adjusted_for(
-    cohort: Cohort, models: Mapping[str, WorkingModel], arguments: Mapping[str, Any]
-) -> list[str]:
-    """The labels of the covariates that some model of treatment or of the outcome uses."""
-    return [_label(cohort, name) for name in _adjusting(cohort, models, arguments)]
+def adjusted_for(result: Result) -> list[str]:
+    return _labels(result.cohort, _adjusting(result))
 
 
-def _label(cohort: Cohort, name: str) -> str:
-    if name in cohort.model.recurrent and name not in cohort.labels.covariates:
-        return f"the number of events so far ({cohort.labels.state(name)})"
-    return cohort.labels.covariate(name)
+def _labels(cohort: Cohort, names: Sequence[str]) -> list[str]:
+    labels = cohort.labels
+    counts = [n for n in names if n in cohort.model.recurrent and n not in labels.covariates]
+    so_far = f"the number of events so far ({'; '.join(map(labels.state, counts))})"
+    return [labels.covariate(n) for n in names if n not in counts] + [so_far] * bool(counts)
 
 
-def section(
-    result: Estimates,
-    cohort: Cohort,
-    models: Mapping[str, WorkingModel],
-    arguments: Mapping[str, Any],
-    versions: Mapping[str, str],
-) -> Iterator[Block]:
-    yield Paragraph(" ".join(_design(result, cohort)))
-    analysis = *_models(result, cohort, models, arguments), *_inference(result, cohort, arguments)
+def section(result: Result, versions: Mapping[str, str]) -> Iterator[Block]:
+    yield Paragraph(" ".join(_design(result, result.cohort)))
+    analysis = *_models(result), *_inference(result)
     yield Paragraph(f"{' '.join(analysis)} We used msinterv {versions['msinterv']}.")
     yield Paragraph(
         "The estimator is that of Martinussen, Knudsen and Rytgaard, “Debiased inference for "
         "stochastic treatment interventions with survival outcomes”"
         + ", extended to covariates that change and to rules by sequential regression"
-        * ("regressor" in arguments)
+        * ("regressor" in result.settings)
         + ".",
         "note",
     )
@@ -90,27 +81,20 @@ def _design(result: Estimates, cohort: Cohort) -> Iterator[str]:
     if result.by is not None:
         by = _listed(cohort, [result.by])
         yield f"Estimates were made within each value of {by}, from shared models."
-    what = cohort.labels.treatment or "treatment"
-    what = f"a change of {what}" if design.changes_later(cohort) else what
+    what = "A change of" if design.changes_later(cohort) else "A start of"
     order = "before" if cohort.ties == "treatment_first" else "after"
-    yield f"{capitalised(what)} at the same time as an event was taken to come {order} it."
+    yield cohort.labels.worded(
+        f"{what} treatment at the same time as an event was taken to come {order} it."
+    )
 
 
 def _listed(cohort: Cohort, names: Sequence[str]) -> str:
-    labels = [_label(cohort, name) for name in names]
-    return in_a_row([quoted(each) if "," in each else each for each in labels]) or "no covariate"
+    return some_of(_labels(cohort, names), len(names)) or "no covariate"
 
 
-def _models(
-    result: Estimates,
-    cohort: Cohort,
-    models: Mapping[str, WorkingModel],
-    arguments: Mapping[str, Any],
-) -> Iterator[str]:
-    adjusting, strategies = (
-        _adjusting(cohort, models, arguments),
-        result.influence.analysis.targets.strategies,
-    )
+def _models(result: Result) -> Iterator[str]:
+    cohort, arguments, adjusting = result.cohort, result.settings, _adjusting(result)
+    strategies = result.influence.analysis.targets.strategies
     fixed = [name for name in adjusting if name in cohort.covariates]
     changing = [name for name in adjusting if name not in fixed]
     parts = [f"{_listed(cohort, fixed)} at baseline"] * bool(fixed)
@@ -126,7 +110,7 @@ def _models(
         return words + f" on {_listed(cohort, used)}" * (used != adjusting)
 
     alike: dict[tuple[bool, str], list[str]] = {}
-    for role, model in models.items():
+    for role, model in result.working_models.items():
         if model.events:
             key = roles.is_probability(role), fitted(model.learner)
             alike.setdefault(key, []).append(roles.in_words(role, cohort))
@@ -163,7 +147,8 @@ def _models(
         )
 
 
-def _inference(result: Estimates, cohort: Cohort, arguments: Mapping[str, Any]) -> Iterator[str]:
+def _inference(result: Result) -> Iterator[str]:
+    cohort, arguments = result.cohort, result.settings
     if np.ptp(cohort.weights):
         yield "Subjects counted by their sampling weights."
     if cohort.sequence is not None:
@@ -200,4 +185,4 @@ def _inference(result: Estimates, cohort: Cohort, arguments: Mapping[str, Any]) 
             if gaps
             else f"The estimates from {count} imputed data sets were pooled by Rubin's rules."
         )
-    yield f"The {result.level * 100:g}% confidence intervals {_INTERVALS[result.interval]}."
+    yield f"The {result.quantity.confidence}s {INTERVALS[result.interval]}."

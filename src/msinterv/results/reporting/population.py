@@ -19,13 +19,13 @@ from msinterv.display.reporting import blocks
 from msinterv.display.reporting.blocks import Block, Figure, Paragraph, Table
 from msinterv.display.trial_plots import Box
 from msinterv.engine.analysis import last_seen
-from msinterv.results.arms.follow_up import FollowUp
+from msinterv.results.arms.follow_up import LEFT, FollowUp
 from msinterv.results.design import end_of_data
-from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import arms, recurring, trials
 from msinterv.results.reporting.design import changes_later
 from msinterv.results.reporting.privacy import Privacy
 from msinterv.results.reporting.wording import exclusion
+from msinterv.results.result import Result
 
 
 def _exclusions(cohort: Cohort, flow: Flow) -> list[tuple[str, str]]:
@@ -82,26 +82,27 @@ def subjects(
         )
     if treatments is not None or cohort.sequence is not None:
         keys = cohort.treatment_counts().iloc[:, :3].itertuples(index=False, name=None)
-        rows = [(changes.in_words(*key), flow[key]) for key in keys]
+        rows = [(changes.in_words(cohort.labels, *key), flow[key]) for key in keys]
         caption = "Treatment at time 0, and the subjects who made each change at least once."
         yield Table.of(pd.DataFrame(rows, columns=["", "Subjects"]), cohort.labels.worded(caption))
 
 
-def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
+def follow_up(result: Result, flow: Flow, followed: FollowUp | None) -> Iterator[Block]:
+    cohort = result.cohort
     model, labels, ends = cohort.model, cohort.labels, last_seen(cohort)
-    censored = np.zeros(len(cohort), dtype=bool)
-    for visits in cohort.visits.values():
-        censored[visits.subject[visits.target < 0]] = True
-    among = " of the person-trials" * bool(cohort.sequence)
-    median = _median(ends, cohort.weights, labels)
-    text = f"Whatever the strategy, the whole follow-up{among} lasted {median}."
+    censored = cohort.endings()[1] < 0
+    among, span = " of the person-trials" * bool(cohort.sequence), labels.converted.span
     potential = description.potential_follow_up(ends, censored, cohort.weights)
+    median, (reverse, longest) = _median(ends, cohort.weights, labels, potential, ends.max())
+    text = f"Regardless of strategies and report times, the follow-up{among} lasted {median}."
     if np.isfinite(potential):
-        text += f" By the reverse Kaplan-Meier method the median is {_span(potential, labels)}."
+        text += f" By the reverse Kaplan-Meier method the median is {span(reverse)}."
     if not flow.disclosure:
-        text += f" The longest is {_span(ends.max(), labels)}."
+        text += f" The longest is {span(longest)}."
     repeated = ", counted once in each trial," * bool(cohort.sequence)
-    text += f" The total person-time{repeated} is {_span(ends.sum(), labels)}."
+    text += (
+        f" The total person-time{repeated} is {span(*journal.lengths(ends.sum() * labels.period))}."
+    )
     outcomes = [f"{labels.events([s])} for {flow[s]}" for s in description.causes(cohort)]
     # It is the sum of the censored in each state, and all the subjects less the events.
     hidden = any((state, CENSORED) in flow.withheld for state in model.transient)
@@ -116,28 +117,35 @@ def follow_up(cohort: Cohort, flow: Flow, result: Estimates) -> Iterator[Block]:
         for each in result.influence.analysis.targets.strategies
         for state, (target, _) in each.changes.items()
     ]
-    for move in dict.fromkeys(changed or filter(None, [model.treatment])):
-        yield from () if cohort.sequence else _starts(cohort, flow, move, float(result.times[-1]))
+    # Those who leave a strategy by starting are a sum of the rows for the times of starts.
+    quiet = followed is not None and any(row == LEFT for row, _ in followed.hidden)
+    for move in (
+        () if cohort.sequence else dict.fromkeys(changed or filter(None, [model.treatment]))
+    ):
+        yield from _starts(cohort, flow, move, float(result.times[-1]), quiet)
 
 
-def _span(value: float, labels: Labels) -> str:
-    return labels.converted.span(journal.length(value * labels.period))
+def _median(times: Floats, weights: Floats, labels: Labels, *more: float) -> tuple[str, list[str]]:
+    """In words, and `more` times with the same decimals."""
+    values = np.array([*description.quartiles(times, weights), *more]) * labels.period
+    low, median, high, *rest = journal.lengths(*values)
+    return (
+        f"a median of {labels.converted.span(median)} (interquartile range {low} to {high})",
+        rest,
+    )
 
 
-def _median(times: Floats, weights: Floats, labels: Labels) -> str:
-    low, median, high = description.quartiles(times, weights)
-    spread = " to ".join(journal.length(each * labels.period) for each in (low, high))
-    return f"a median of {_span(median, labels)} (interquartile range {spread})"
-
-
-def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> Iterator[Block]:
-    """When a transition that the strategies act on was made."""
+def _starts(
+    cohort: Cohort, flow: Flow, move: tuple[str, str], last: float, quiet: bool
+) -> Iterator[Block]:
+    """When a transition that the strategies act on was made. If `quiet`, with no table."""
     visits, labels, rule = cohort.visits[move[0]], cohort.labels, flow.disclosure
     moved = visits.target == cohort.model.exits(move[0]).index(move[1])
     waits, name = (visits.exit - visits.entry)[moved], labels.treatment or "treatment"
+    verb = "was started" if move == cohort.model.treatment else "was made"
     if move != cohort.model.treatment:
         name = f"the move from {labels.state(move[0])} to {labels.state(move[1])}"
-    text = f"{capitalised(name)} was seen in {flow[move]} of {flow[move[0]]} subjects"
+    text = f"{capitalised(name)} {verb} by {flow[move]} of {flow[move[0]]} subjects"
     again = move[0] in cohort.model.revisited
     if again:
         text = f"{capitalised(name)} followed {flow[move]} of {flow[move[0]]} entries"
@@ -147,13 +155,12 @@ def _starts(cohort: Cohort, flow: Flow, move: tuple[str, str], last: float) -> I
         yield Paragraph(f"{text}.")
         return
     if move == cohort.model.treatment and not waits.any():
-        yield Paragraph(f"{text}, always from time 0.")
+        yield Paragraph(f"{text}, all at time 0.")
         return
-    yield Paragraph(
-        f"{text}, after {_median(waits, cohort.weights[visits.subject[moved]], labels)}."
-    )
-    if again and rule:
-        # A row could hold one subject's moves alone.
+    median, _ = _median(waits, cohort.weights[visits.subject[moved]], labels)
+    yield Paragraph(f"{text}, after {median}.")
+    if quiet or (again and rule):
+        # Where a move repeats, a row could hold one subject's alone.
         return
     edges = _edges(waits, last, labels.unit)
     counts = np.bincount(edges.searchsorted(waits), minlength=edges.size + 1)

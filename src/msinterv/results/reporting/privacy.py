@@ -4,7 +4,9 @@ import re
 from collections.abc import Collection, Iterable
 
 import attrs
+import pandas as pd
 
+from msinterv.data.cohort import Cohort
 from msinterv.display.disclosure import Disclosure
 from msinterv.errors import DataError
 
@@ -40,6 +42,14 @@ class Privacy:
     def messages(self, messages: Iterable[object]) -> list[str]:
         texts = (str(m) if self.subject_data else _without_subjects(str(m)) for m in messages)
         return [self.rule.message(each, self.secret) for each in texts]
+
+
+def for_moves(cohort: Cohort, rule: Disclosure) -> Disclosure:
+    """The rule for a count of moves, of which one subject can make several."""
+    course = cohort.course_of_treatment()
+    moves = pd.DataFrame({"who": course.subject, "from": course.origin, "to": course.code})
+    most = int(moves.value_counts().to_numpy().max(initial=1)) if rule else 1
+    return attrs.evolve(rule, repeats=rule.repeats * most)
 
 
 def _without_subjects(message: str) -> str:

@@ -4,8 +4,7 @@ Cashin et al. (2025), Transparent reporting of observational studies emulating a
 TARGET statement, JAMA.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
@@ -15,12 +14,13 @@ from msinterv.data.cohort import Cohort
 from msinterv.display.cells import Cells
 from msinterv.display.labels import capitalised, uncapitalised
 from msinterv.display.reporting.blocks import Block, Table
-from msinterv.results.arms.follow_up import FollowUp, shared
+from msinterv.results.arms.follow_up import LEFT, FollowUp, shared
 from msinterv.results.contrast import Contrast
 from msinterv.results.design import described, population
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import design
 from msinterv.results.reporting.wording import exclusion, quoted, some_of
+from msinterv.results.result import Result
 
 _FOR_THE_AUTHORS = {
     "Eligibility": "The criteria that were applied before the data reached this analysis, and how "
@@ -37,13 +37,9 @@ _FOR_THE_AUTHORS = {
 
 
 def table(
-    result: Estimates,
-    cohort: Cohort,
-    contrasts: Sequence[Contrast],
-    arms: FollowUp | None,
-    adjusted: Sequence[str],
-    arguments: Mapping[str, Any],
+    result: Result, contrasts: Sequence[Contrast], arms: FollowUp | None, adjusted: Sequence[str]
 ) -> Iterator[Block]:
+    cohort = result.cohort
     known = (
         _eligibility(cohort),
         (
@@ -55,7 +51,7 @@ def table(
         _follow_up(result, cohort, arms),
         _outcome(result, cohort),
         _contrast(result, cohort, contrasts),
-        _analysis(result, arguments),
+        _analysis(result),
     )
     rows = [
         (component, " ".join(sentences), missing)
@@ -109,7 +105,7 @@ def _time_zero(cohort: Cohort) -> Iterator[str]:
 def _follow_up(result: Estimates, cohort: Cohort, arms: FollowUp | None) -> Iterator[str]:
     ends = [cohort.labels.events([each]) for each in description.causes(cohort)]
     ends += ["censoring", *["the end of the data"] * bool(cohort.sequence)]
-    if arms is not None and arms.endings["Left the strategy"].any():
+    if arms is not None and arms.endings[LEFT].any():
         ends.append("leaving the strategy")
     ends.append(cohort.labels.time(result.times[-1]))
     yield f"From time 0 until {in_a_row(ends, 'or')}, whichever comes first."
@@ -132,15 +128,15 @@ def _contrast(result: Estimates, cohort: Cohort, contrasts: Sequence[Contrast]) 
     yield from design.analogues(result, cohort)
 
 
-def _analysis(result: Estimates, arguments: Mapping[str, Any]) -> Iterator[str]:
+def _analysis(result: Result) -> Iterator[str]:
     strategies = result.influence.analysis.targets.strategies
     if any(each.has_influence_function for each in strategies):
         yield (
             "Models of the outcome are combined with weights for treatment and censoring, in a "
-            f"one-step estimator with {result.level * 100:g}% confidence intervals."
+            f"one-step estimator with {result.quantity.confidence}s."
         )
     if plain := [quoted(each.name) for each in strategies if not each.has_influence_function]:
         yield f"For {in_a_row(plain)}, the models' own prediction, with a bootstrap interval."
-    if "imputations" in arguments:
-        yield f"Missing values are imputed {arguments['imputations']} times."
+    if "imputations" in result.settings:
+        yield f"Missing values are imputed {result.settings['imputations']} times."
     yield "The methods and the assumptions below give the details."

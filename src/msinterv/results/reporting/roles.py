@@ -33,7 +33,7 @@ def in_words(role: str, cohort: Cohort) -> str:
     if role == roles.END_OF_DATA:
         return "the end of the data"
     label = role.partition(":")[2]
-    return labels.worded(f"{repr(label) if label else 'the treatment'} at time 0")
+    return labels.worded(f"{repr(label) if label else 'treatment'} at time 0")
 
 
 def _transition(origin: str, target: str, cohort: Cohort) -> str:
@@ -42,9 +42,8 @@ def _transition(origin: str, target: str, cohort: Cohort) -> str:
         return f"{labels.state(origin)} to {labels.state(target)}"
     treatment = labels.treatment or "treatment"
     if (origin, target) == model.treatment:
-        return treatment
+        return f"starting {treatment}"
     what = "censoring" if target == CENSORED else labels.events([target])
     if origin == model.initial:
-        return f"{what} before {treatment}"
-    # Those who have stopped are still in this state.
-    return f"{what} after {'the start of ' * (cohort.treatments is not None)}{treatment}"
+        return f"{what} before starting {treatment}"
+    return f"{what} after starting {treatment}"

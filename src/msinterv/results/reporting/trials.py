@@ -8,16 +8,10 @@ from msinterv._util.text import in_a_row
 from msinterv.data import description, trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.data.records import Trials
-from msinterv.display.disclosure import Disclosure, is_suppressed
+from msinterv.display.disclosure import Disclosure
 from msinterv.display.labels import capitalised
 from msinterv.display.reporting.blocks import Block, Paragraph, Table
 from msinterv.engine.history.population import EVERYONE
-
-
-def _of_persons(count: int, trials: Trials, rule: Disclosure) -> str:
-    """Some of the persons, withheld also if the others are few."""
-    others = trial_counts.persons_among(trials) - count
-    return rule.of_persons.count(count, rule.of_persons.is_small(others))
 
 
 def size(cohort: Cohort, trials: Trials, rule: Disclosure) -> str:
@@ -28,16 +22,20 @@ def size(cohort: Cohort, trials: Trials, rule: Disclosure) -> str:
 
 def entry(cohort: Cohort, trials: Trials, rule: Disclosure) -> Iterator[Block]:
     """Who entered the trials, and how many distinct events they had."""
-    ends = cohort.endings()[1]
-    events = [
-        f"{_of_persons(trial_counts.persons_among(trials, ends == at), trials, rule)} "
-        f"({cohort.labels.events([state])})"
-        for at, state in enumerate(description.causes(cohort))
-    ]
+    ends, causes, persons = cohort.endings()[1], description.causes(cohort), rule.of_persons
+    counts = {
+        cohort.labels.events([state]): trial_counts.persons_among(trials, ends == at)
+        for at, state in enumerate(causes)
+    }
+    everyone = trial_counts.persons_among(trials)
     # The other counts would give a small one away, with the number of persons.
-    if len(events) > 1 and any(map(is_suppressed, events)):
-        events = [_of_persons(trial_counts.persons_among(trials, ends >= 0), trials, rule)]
-    distinct = f" The distinct events number {in_a_row(events)}." * bool(events)
+    if any(map(persons.is_small, [*counts.values(), everyone - sum(counts.values())])):
+        counts = {cohort.labels.events(causes): sum(counts.values())}
+    events = [
+        f"{words} for {persons.count(count, persons.is_small(everyone - count))}"
+        for words, count in counts.items()
+    ]
+    distinct = f" Counting each person once, follow-up ended in {in_a_row(events)}." * bool(causes)
     yield Paragraph(
         f"The analysis has {size(cohort, trials, rule)}, in "
         f"{trial_counts.schedule(trials, cohort.labels)}.{distinct} Below, a person and their "
@@ -66,8 +64,7 @@ def selection(cohort: Cohort, trials: Trials, rule: Disclosure) -> pd.DataFrame:
 
 def _remaining(counts: list[int], rule: Disclosure) -> list[str]:
     """Falling counts, without those that are only a few above a later one."""
-    hidden = [any(rule.is_small(n - later) for later in counts[at:]) for at, n in enumerate(counts)]
-    return [rule.count(count, secret) for count, secret in zip(counts, hidden, strict=True)]
+    return list(map(rule.count, counts, rule.small_steps(counts[::-1])[::-1]))
 
 
 def methods(cohort: Cohort, trials: Trials) -> Iterator[str]:

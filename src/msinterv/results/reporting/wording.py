@@ -5,16 +5,14 @@ from collections.abc import Sequence
 from msinterv._util.text import in_a_row
 from msinterv.data.cohort import Cohort
 
-_MOST_LISTED = 8
-
 
 def quoted(name: str) -> str:
     return f"“{name}”"
 
 
-def some_of(labels: Sequence[str]) -> str:
+def some_of(labels: Sequence[str], most: int = 8) -> str:
     """As in "age, sex and 3 more"."""
-    names = [quoted(each) if "," in each else each for each in labels[:_MOST_LISTED]]
+    names = [quoted(each) if "," in each else each for each in labels[:most]]
     return in_a_row(names + [f"{len(labels) - len(names)} more"] * (len(labels) > len(names)))
 
 

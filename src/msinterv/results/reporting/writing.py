@@ -1,24 +1,21 @@
 """Putting a report together, and writing it."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
 
 from msinterv._util.output import write_whole
-from msinterv.data.cohort import Cohort
+from msinterv.data import description
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.reporting import appendix, blocks, html
 from msinterv.display.reporting.blocks import Block, Definitions, Heading, Paragraph
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.results.arms.baseline import Baseline
-from msinterv.results.arms.follow_up import FollowUp
-from msinterv.results.by_strategy import ByStrategy
+from msinterv.results.arms.follow_up import FollowUp, secrets
 from msinterv.results.contrast import Contrast
-from msinterv.results.diagnostics import SHADED, Diagnostics, tables_of
+from msinterv.results.diagnostics import SHADED, tables_of
 from msinterv.results.estimates import Estimates
+from msinterv.results.pooled import PooledResult
 from msinterv.results.reporting import (
     answer,
     arms,
@@ -31,18 +28,15 @@ from msinterv.results.reporting import (
     settings,
 )
 from msinterv.results.reporting.assumptions import assumptions
-from msinterv.results.reporting.privacy import Privacy
-from msinterv.results.working_models import TimeGrid, WorkingModel
+from msinterv.results.reporting.design import lets_moves_repeat
+from msinterv.results.reporting.privacy import Privacy, for_moves
+from msinterv.results.result import Result
 
+_MOST_CAUSES = 6
 _OTHER_FORMATS = (
     "pdf doc docm dotx odt rtf txt md rmd qmd rst tex ps epub xls xlsx ods ppt pptx odp csv tsv "
     "json xml png jpg jpeg svg tif tiff ipynb zip"
 )
-_LIMITS = {
-    "score": "are score limits, which allow for few events",
-    "transformed": "are computed on a scale that keeps them in range",
-    "wald": "are Wald's",
-}
 
 
 def format_for(path: str | os.PathLike[str]) -> Callable[[blocks.Document], str | bytes]:
@@ -63,7 +57,7 @@ def format_for(path: str | os.PathLike[str]) -> Callable[[blocks.Document], str 
 
 
 def write(
-    result: ByStrategy,
+    result: Result,
     *,
     path: str | os.PathLike[str],
     contrasts: Sequence[Contrast] | None,
@@ -71,64 +65,60 @@ def write(
     subject_data: bool,
     extras: object,
     min_count: int | None,
-    cohort: Cohort,
-    imputed: pd.DataFrame,
-    causes: Callable[[], Sequence[Estimates]],
-    diagnostics: Diagnostics,
-    models: Mapping[str, WorkingModel],
-    grid: TimeGrid,
-    arguments: Mapping[str, Any],
 ) -> None:
-    """Write it whole or not at all. See `Result.report`.
-
-    `imputed` is the table of what was missing, and `causes` gives the competing risks.
-    """
+    """Write it whole or not at all. See `Result.report`."""
     if not isinstance(title, str | None):
         raise DataError(f"title must be text, not {title!r}.")
-    flow = cohort.subject_flow(cohort.disclosure(min_count))
-    privacy = Privacy(subject_data, flow.disclosure, [flow.counts[key] for key in flow.withheld])
-    further, render, rule = findings.checked_extras(extras), format_for(path), privacy.rule
+    cohort, influence, models = result.cohort, result.influence, result.working_models
+    rule, arguments, grid = cohort.disclosure(min_count), result.settings, result.grid
+    flow, privacy = cohort.subject_flow(rule), Privacy(subject_data, rule, secrets(influence, rule))
+    further, render = findings.checked_extras(extras), format_for(path)
     if contrasts is None:
-        compared = comparisons.default_contrasts(result)
-    else:
-        compared = comparisons.checked_contrasts(contrasts, result)
-    adjusted = methods.adjusted_for(cohort, models, arguments)
-    strategies, tables = result.influence.analysis.targets.strategies, tables_of(diagnostics)
+        contrasts = comparisons.default_contrasts(result)
+    contrasts = comparisons.checked_contrasts(contrasts, result)
+    compared = comparisons.Comparisons.of(result, contrasts)
+    adjusted = methods.adjusted_for(result)
+    strategies, tables = influence.analysis.targets.strategies, tables_of(result.diagnostics())
     versions = settings.versions(strategies, arguments)
     # The contrasts repeat the analysis's warnings, and may add their own.
-    told = [*result.warnings, *(warning for each in compared for warning in each.warnings)]
+    told = [*result.warnings, *(warning for each in contrasts for warning in each.warnings)]
     first = blocks.notes(["These are the first imputation's."] * ("imputations" in arguments))
     design = {} if cohort.sequence is None else {"cohort": repr(cohort.sequence.again)}
-    summaries = {role: model.summary() for role, model in models.items()}
+    of_moves = for_moves(cohort, rule)
+    summaries = {
+        k: each.summary() for k, each in models.items() if not of_moves.is_small(each.events)
+    }
     meanings = {role: roles.in_words(role, cohort) for role in models}
-    influence, followed, baseline = result.influence, None, None
+    imputed = result.missing if isinstance(result, PooledResult) else cohort.missing()
+    repeating = {each.name: of_moves for each in strategies if lets_moves_repeat(each, cohort)}
+    shown, followed, baseline = appendix.disclosable(tables, rule, repeating), None, None
     if influence.departures:
         followed, baseline = FollowUp.of(influence, rule), Baseline.of(influence, cohort, rule)
     checks = [(name, each) for name, each in further if each.tests_sensitivity]
     others = [(name, each) for name, each in further if not each.tests_sensitivity]
     sections: dict[str, Iterable[Block]] = {
-        "The target trial": protocol.table(result, cohort, compared, followed, adjusted, arguments),
+        "The target trial": protocol.table(result, contrasts, followed, adjusted),
         f"{cohort.labels.person.capitalize()}s": population.subjects(
             cohort, flow, followed, privacy
         ),
         "Baseline characteristics": [
             *arms.baseline(baseline, influence.analysis, cohort, rule, imputed),
-            *arms.balance(baseline, tables, SHADED, rule),
+            *arms.balance(baseline, shown, SHADED, rule),
         ],
         "Follow-up": [
             *arms.follow_up(followed, float(result.times[-1])),
-            *population.follow_up(cohort, flow, result),
+            *population.follow_up(result, flow, followed),
         ],
         "Results": [
             *findings.main(result, compared, privacy),
-            *findings.competing(causes()),
+            *findings.competing(_competing(result)),
         ],
         "Sensitivity analyses": [
             *findings.e_values(result, compared, rule),
-            *findings.further(checks, told, privacy),
+            *findings.further(checks, result, told, privacy),
         ],
-        "Further analyses": findings.further(others, told, privacy),
-        "Methods": methods.section(result, cohort, models, arguments, versions),
+        "Further analyses": findings.further(others, result, told, privacy),
+        "Methods": methods.section(result, versions),
         "Assumptions": [Definitions(assumptions(cohort, strategies, arguments, bool(adjusted)))],
     }
     technical: dict[str, Iterable[Block]] = {
@@ -136,14 +126,16 @@ def write(
         or [Paragraph("The analysis gave no warning.")],
         "Estimates": [
             *(Paragraph(f"{line}.") for line in result.heading()[1:] * (not rule)),
-            *_in_full(result, compared, rule),
+            *_in_full(result, contrasts, rule),
         ],
-        "Diagnostics": [*first, *appendix.diagnostics(tables, SHADED, subject_data, rule)],
+        "Diagnostics": [*first, *appendix.diagnostics(shown, SHADED, subject_data, rule)],
         "Working models": [*first, *appendix.working_models(tables, meanings, summaries, rule)],
         "Settings and versions": [
             Paragraph(
                 "With the same data, these arguments of msinterv.estimate repeat the analysis. Its "
                 f"time grid had {len(grid):,} steps, and was {'not ' * (not grid.exact)}exact."
+                + f" The times here are in {cohort.labels.unit}."
+                * (cohort.labels.period != 1)
             ),
             Definitions(design | settings.settings(strategies, arguments), code=True),
             Heading("Versions"),
@@ -153,7 +145,7 @@ def write(
     if title is None:
         treatment = cohort.labels.treatment or "treatment"
         title = f"{result.quantity.label} under strategies for {treatment}"
-    lead = answer.lead(result, compared, flow, adjusted, arguments, privacy)
+    lead = answer.lead(result, compared, flow, adjusted, privacy)
     if "population" in arguments:
         technical["Diagnostics"] = blocks.reworded(
             technical["Diagnostics"], lambda text: text.replace("the cohort", "the population")
@@ -165,15 +157,28 @@ def write(
     write_whole(path, render(blocks.Document.of(title, lead, body, back)))
 
 
+def _competing(result: Result) -> list[Result]:
+    """The same for a few competing causes. Beside events that recur, the risks that end them."""
+    rewards, own = result.influence.analysis.targets.payoffs.rewards, result.settings["outcome"]
+    causes, paid = (
+        description.causes(result.cohort),
+        {*rewards.on_entry, *rewards.at_time, *rewards.per_time},
+    )
+    competes = rewards.for_events or (paid == {own} and own in causes)
+    if not competes or len(causes) > _MOST_CAUSES:
+        return []
+    return [result.of_outcome(each, result.interventions) for each in causes if each != own]
+
+
 def _in_full(result: Estimates, contrasts: Sequence[Contrast], rule: Disclosure) -> Iterator[Block]:
     yield Paragraph(
         "The estimate is the debiased one-step value, kept inside the possible range; se is its "
-        f"standard error, and the limits {_LIMITS[result.interval]}. The plug-in is the working "
-        "models' value before the correction."
+        f"standard error, and the limits {methods.INTERVALS[result.interval]}. The plug-in is "
+        "the working models' value before the correction."
     )
     for each in (result, *contrasts):
         table, quantity = each.to_frame(), each.quantity
         if quantity.by is not None:
             table["group"] = [quantity.labels.group(quantity.by, label) for label in table["group"]]
-        yield from (Heading(quantity.title), appendix.table(table, quantity.labels, rule))
-        yield from blocks.notes(Estimates.footnotes(each))
+        yield from (Heading(quantity.title), appendix.table(quantity.in_units(table), rule))
+        yield from blocks.notes(each.remarks())
