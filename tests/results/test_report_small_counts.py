@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import msinterv as msi
-from display_examples import Page, drawn, new_axes
+from display_examples import Page, analysis, drawn, new_axes
 from msinterv.display.reporting.blocks import Figure
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
@@ -91,3 +91,10 @@ def test_many_stops_by_two_subjects_are_not_described_in_the_appendix(tmp_path, 
         text = Page((tmp_path / "report.html").read_text(encoding="utf-8")).text
         assert ("Balance at changes of treatment" in text) == shown
         assert ("(stopping)" in text) == shown
+
+
+def test_a_landmark_by_subgroup_keeps_to_the_rule():
+    later = analysis(by="sex").given_survival(to=1)
+    plain, hidden = (drawn(later.plot(new_axes(), min_count=n), "at risk") for n in (None, 5))
+    for count, text in zip(plain, hidden, strict=True):
+        assert text.get_text() in (count.get_text(), "*", "<5")

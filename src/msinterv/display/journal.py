@@ -27,10 +27,7 @@ def decimals_for(size: float, digits: int) -> int:
 
 
 def lengths(*values: float) -> list[str]:
-    """Lengths of time, all with the decimals that give the longest two or three digits.
-
-    The shortest keeps at least one.
-    """
+    """Times with the same decimals: for two or three digits of the longest, and one of each."""
     known = [each for each in values if math.isfinite(each)] or [0.0]
     decimals = decimals_for(max(known), 2 + int(max(known) < 10))
     decimals = max(decimals, *(decimals_for(each, 1) for each in known))

@@ -38,11 +38,8 @@ def draw(table: pd.DataFrame, title: str, labels: Labels, ax: Axes | None, *, ca
         ax.set_xlim(-0.7, times.size - 0.3)
     highest = float(tops.max())
     ax.set_ylim(0, max(min(1.08 * highest, 1.0), highest) or 1.0)
-    style.name_axes(
-        ax,
-        labels.with_unit("Time"),
-        "Cumulative incidence, stacked" if causes else "Probability, stacked",
-    )
+    what = "Cumulative incidence" if causes else "Probability"
+    style.name_axes(ax, labels.with_unit("Time"), f"{what}, stacked")
     ax.set_title(style.wrapped(title, 56), fontsize="medium", **style.literal(title))
     style.legend(ax, layers[::-1], notes=["Cause" if causes else "State"], outside=True)
     return ax

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from msinterv._util.arrays import Floats
 from msinterv._util.options import one_of
+from msinterv._util.text import listed
 from msinterv.display.labels import Labels, uncapitalised
 from msinterv.display.tables import Quantity
 from msinterv.errors import DataError, SupportWarning, warn
@@ -89,7 +90,7 @@ class Contrast(Estimates):
             zero &= ~np.isnan(curve.sides[0].estimate + curve.sides[1].estimate)
         if zero.any():
             problem = self.quantity.labels.worded(
-                f"The ratio in the subgroup {second!r} is 0 at time {_listed(self.times[zero])}, "
+                f"The ratio in the subgroup {second!r} is 0 at time {listed(self.times[zero])}, "
                 "so the ratio between subgroups is missing there."
             )
             warnings += (SupportWarning(problem, interventions=[self.first]),)
@@ -218,10 +219,6 @@ def warn_of_missing_ratio(second: str, times: Floats, labels: Labels) -> tuple[S
     """Issue and return the warning for a ratio to `second` that is missing at any `times`."""
     if not times.size:
         return ()
-    problem = f"{second!r} is 0 at time {_listed(times)}, so the ratio is missing there."
+    problem = f"{second!r} is 0 at time {listed(times)}, so the ratio is missing there."
     warn(warning := SupportWarning(labels.worded(problem), interventions=[second], gist=""))
     return (warning,)
-
-
-def _listed(times: Floats) -> str:
-    return ", ".join(f"{time:g}" for time in times)

@@ -267,10 +267,8 @@ def _balance(
     target: Floats, analysis: Analysis, found: SubjectValues, group: int, times: Floats
 ) -> _Parts:
     support, members = found.support[group], analysis.group == group
-    covariates, shares = (
-        analysis.cohort.covariates[members],
-        target[members] / target[members].sum(),
-    )
+    covariates = analysis.cohort.covariates[members]
+    shares = target[members] / target[members].sum()
     for column, name, mean, spread in _columns(covariates, shares):
         weighted = ratio(support.covariate_totals[column], support.total)
         yield {

@@ -11,6 +11,7 @@ from msinterv.display.disclosure import Disclosure
 from msinterv.display.journal_curves import Drawing, ticks
 from msinterv.engine.other_times import none_between
 from msinterv.inference.influence import Influence
+from msinterv.inference.landmark import GivenSurvival
 from msinterv.results.arms.baseline import Baseline
 from msinterv.results.arms.follow_up import FollowUp, secrets
 
@@ -68,39 +69,33 @@ def _coarsened(influence: Influence, rule: Disclosure) -> Floats:
 
 def _at_risk(influence: Influence, by: str | None, times: Floats, rule: Disclosure) -> pd.DataFrame:
     """Those who have followed each strategy so far, and are still under follow-up."""
-    analysis, curve = influence.analysis, influence.along_curve
+    analysis, curve, first = influence.analysis, influence.along_curve, influence.first
     cohort, labels = analysis.cohort, analysis.labels
+    whole = first.whole if isinstance(first, GivenSurvival) else first
     times = snap(times, curve.times)
     if not np.isin(times, curve.times).all():
         curve = curve.first.at(times, resample=False)
-    columns = curve.times.searchsorted(snap(times, curve.times))
+    columns, rows = curve.times.searchsorted(snap(times, curve.times)), []
     # Where treatment comes last in a tie, everyone is a follower at time 0 itself. A reader expects
     # the size of the arm there.
-    needs_arms = not times[0] and cohort.ties == "treatment_last"
-    arms = FollowUp.of(influence, rule) if (rule or needs_arms) and influence.departures else None
-    secret, rows = secrets(influence, rule), []
+    needs_arms = (rule or cohort.ties == "treatment_last") and whole.departures
+    arms, secret = FollowUp.of(whole, rule) if needs_arms else None, list(secrets(whole, rule))
     # The subgroups' sizes are rows of the baseline table.
-    hides_all = bool(rule and arms and by) and (
-        cohort.labels.covariate(str(by)) in Baseline.of(influence, cohort, rule).withheld
-    )
+    withheld = Baseline.of(whole, cohort, rule).withheld if rule and arms and by else set()
     for name, (found, *_) in curve.found.items():
         counts = np.array([found.support[group].at_risk[columns] for group in range(len(labels))])
-        texts = np.full(counts.shape, _NO_FOLLOWERS)
-        if not influence.needs_resamples(name):
-            hidden = np.zeros(counts.shape, dtype=bool)
-            if arms is not None:
-                start, *_, end = (who[arms.names.index(name)] for who in arms.rows.values())
-                if not times[0]:
-                    counts[:, 0] = np.bincount(analysis.group[start], minlength=len(labels))
-                totals = counts.sum(axis=0)
-                hidden |= hides_all | np.isin(totals, list(secret))
-                hidden |= rule.small_steps(totals, [start.sum(), end.sum()])
-                hidden |= [rule.small_steps(each) for each in counts * (len(labels) > 1)]
-            texts = np.transpose(
-                [_written(*each, rule) for each in zip(counts.T, hidden.T, strict=True)]
-            )
+        hidden = np.full(counts.shape, cohort.labels.covariate(by or "") in withheld)
+        if arms is not None and name in arms.names:
+            start, *_, end = (who[arms.names.index(name)] for who in arms.rows.values())
+            # `(subgroups, 3)`: the sizes that the report's tables give.
+            known = np.transpose([np.bincount(analysis.group, w) for w in (None, start, end)])
+            counts[:, 0] = counts[:, 0] if times[0] else known[:, 1]
+            totals = counts.sum(axis=0)
+            hidden |= np.isin(totals, secret) | rule.small_steps(totals, known.sum(axis=0))
+            hidden |= list(map(rule.small_steps, counts, known))
+        texts = np.transpose([_written(n, hidden[:, at], rule) for at, n in enumerate(counts.T)])
         rows += [
-            (name, label, time, str(text))
+            (name, label, time, _NO_FOLLOWERS if influence.needs_resamples(name) else str(text))
             for label, own in zip(labels, texts, strict=True)
             for time, text in zip(times, own, strict=True)
         ]

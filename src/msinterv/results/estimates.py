@@ -179,10 +179,8 @@ class Estimates(Printable):
         from msinterv.display import journal_curves, plots
         from msinterv.results.drawing import drawing
 
-        rule, notes = (
-            self.influence.analysis.cohort.disclosure(min_count),
-            ["Monotone projection"] * monotone,
-        )
+        rule = self.influence.analysis.cohort.disclosure(min_count)
+        notes = ["Monotone projection"] * monotone
         if (population := self.influence.analysis.targets.population) != EVERYONE:
             notes.append(f"Population: {population}")
         curve &= bool(self.times[-1] > 0)

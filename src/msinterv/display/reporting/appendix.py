@@ -135,9 +135,8 @@ def working_models(
     yield table(models, rule)
     for role, summary in summaries.items():
         # A plugin's table may hold counts under any name.
-        summary = (
-            summary.select_dtypes(exclude="integer") if rule and not summary.empty else summary
-        )
+        if rule and not summary.empty:
+            summary = summary.select_dtypes(exclude="integer")
         if not summary.empty:
             unnamed = isinstance(summary.index, pd.RangeIndex) and summary.index.name is None
             names = [name or "" for name in summary.index.names]

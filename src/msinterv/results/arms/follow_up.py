@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv.data import description, trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display import journal
@@ -49,6 +49,16 @@ def repeats(
         counts = (trial_counts.persons_among(trials, each) for each in arms)
         texts = [persons.count(n, secret or persons.is_small(everyone - n)) for n in counts]
         yield "Distinct persons", [persons.count(everyone), *texts]
+
+
+def recurrences(counts: Ints, sizes: Ints, rule: Disclosure) -> tuple[list[str], list[str]]:
+    """Each group's events, and its subjects with any. `counts` is `(groups, subjects)`."""
+    some, again = (counts > 0).sum(axis=1), (counts > 1).sum(axis=1)
+    # Those with none and the events after a first follow by subtraction, as one group does from
+    # the others and the cohort.
+    few = any(map(rule.is_small, [*some, *(sizes - some)]))
+    repeated = few or any(map(rule.is_small, again))
+    return [rule.count(int(n), repeated) for n in counts.sum(1)], [rule.count(n, few) for n in some]
 
 
 def secrets(influence: Influence, rule: Disclosure) -> set[int]:
@@ -168,16 +178,9 @@ class FollowUp:
             counts = np.array(
                 [np.bincount(events.subject, events.count * s, len(cohort)) for s in seen]
             )
-            some, again = (counts > 0).sum(axis=1), (counts > 1).sum(axis=1)
-            # The report has the cohort's totals, from which one column would give another.
-            few = any(map(rule.is_small, [*some, *(self.members.sum(axis=1) - some)]))
-            repeated = few or any(map(rule.is_small, again))
-            name = cohort.labels.state(kind)
-            yield (
-                f"Events that recur ({name})",
-                [rule.count(int(n), repeated) for n in counts.sum(1)],
-            )
-            yield f"With at least one ({name})", [rule.count(n, few) for n in some]
+            totals, some = recurrences(counts, self.members.sum(axis=1), rule)
+            yield f"Events that recur ({cohort.labels.state(kind)})", totals
+            yield f"With at least one ({cohort.labels.state(kind)})", some
 
 
 def _withheld(rows: Mapping[str, Bools], cohort: Cohort, rule: Disclosure) -> set[tuple[str, int]]:

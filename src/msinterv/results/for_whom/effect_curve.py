@@ -17,9 +17,7 @@ from msinterv.inference.conditional import bases
 from msinterv.inference.conditional.conditions import Bins, in_words
 from msinterv.inference.conditional.gaps import gaps_in
 from msinterv.inference.conditional.means import Basis, conditional_curve
-from msinterv.inference.conditional.outcomes import (
-    PseudoOutcomes,
-)
+from msinterv.inference.conditional.outcomes import PseudoOutcomes
 from msinterv.inference.conditional.variation import Variation, no_variation
 from msinterv.inference.curves import Curve
 

@@ -41,11 +41,8 @@ class Predictions(Printable):
 
     def for_journal(self, rule: Disclosure) -> pd.DataFrame:
         table, quantity = self._table, self.quantity
-        found = journal.keys(table, quantity)
+        found = journal.table(table, quantity)
         found["Patient"] = np.repeat(self._patients, len(table) // len(self._patients))
-        found[journal.header("Estimate", quantity)] = journal.Style.of(table, quantity).column(
-            table
-        )
         if (table["flag"] != "").any():
             # A flag's details can come close to one subject's value.
             found["Flag"] = [re.sub(": [^;]*", "", each) for each in table["flag"]]

@@ -156,11 +156,9 @@ class PredictionModel(Printable):
     def _at(self, time: float, patients: Patients) -> Iterator[tuple[Floats, list[flags.Flag]]]:
         """For each strategy: `(4, patients)` numbers, and its own flags."""
         at, scale = time_position(self._result.times, time), self._result.influence.range
-        low, high, everyone = (
-            scale.low[at],
-            scale.high[at],
-            np.ones(len(patients.index), dtype=bool),
-        )
+        low = scale.low[at]
+        high = scale.high[at]
+        everyone = np.ones(len(patients.index), dtype=bool)
         found = np.empty((len(self.interventions), 4, everyone.size))
         patterns, pattern = np.unique(~np.isnan(patients.codes), axis=0, return_inverse=True)
         if len(patterns) > _MOST_PATTERNS:
@@ -170,10 +168,8 @@ class PredictionModel(Printable):
                 "values, or leave the least complete out of covariates=."
             )
         for position, known in enumerate(patterns):
-            recipe, rows = (
-                self._recipe.on(np.flatnonzero(known).tolist()),
-                pattern.ravel() == position,
-            )
+            recipe = self._recipe.on(np.flatnonzero(known).tolist())
+            rows = pattern.ravel() == position
             if (key := ("fits", at, *known)) not in self._made:
                 self._made[key] = list(map(recipe.fit, self._outcomes(at)))
             found[..., rows] = recipe.predict(self._made[key], patients.codes[rows], low, high)

@@ -260,10 +260,8 @@ class TimingRule(Printable):
         ]
 
     def caveats(self) -> list[str]:
-        gains, notes = (
-            self._table[self._table["quantity"] == "gain"],
-            of_everyone(self._result.influence.analysis),
-        )
+        gains = self._table[self._table["quantity"] == "gain"]
+        notes = of_everyone(self._result.influence.analysis)
         unbeaten = [repr(name) for name in gains["intervention"][~(gains["lower"] > 0)]]
         if len(self.leaves) > 1:
             notes.append(

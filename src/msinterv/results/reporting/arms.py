@@ -122,11 +122,10 @@ def balance(
         # The ends of a range are single subjects' values.
         table = table.assign(min=np.nan, max=np.nan) if rule else table
         own = attrs.evolve(tables, tables={**tables.tables, kind: table})
+        rows = without_mirror_image(table) if kind == OVERLAP else table
         yield Figure(
             functools.partial(diagnostic_plots.overview, own, shaded, kinds=[kind]),
-            style.rows_size(
-                min(len(without_mirror_image(table) if kind == OVERLAP else table), 16) + 1
-            ),
+            style.rows_size(min(len(rows), 16) + 1),
             caption + " The ranges are withheld." * bool(rule),
         )
     if found is not None and len(differences := found.differences):

@@ -93,16 +93,16 @@ def follow_up(result: Result, flow: Flow, followed: FollowUp | None) -> Iterator
     censored = cohort.endings()[1] < 0
     among, span = " of the person-trials" * bool(cohort.sequence), labels.converted.span
     potential = description.potential_follow_up(ends, censored, cohort.weights)
-    median, (reverse, longest) = _median(ends, cohort.weights, labels, potential, ends.max())
+    lengths = np.array([*description.quartiles(ends, cohort.weights), potential, ends.max()])
+    *quartiles, reverse, longest = journal.lengths(*lengths * labels.period)
+    median, (total,) = _median(labels, *quartiles), journal.lengths(ends.sum() * labels.period)
     text = f"Regardless of strategies and report times, the follow-up{among} lasted {median}."
     if np.isfinite(potential):
         text += f" By the reverse Kaplan-Meier method the median is {span(reverse)}."
     if not flow.disclosure:
         text += f" The longest is {span(longest)}."
     repeated = ", counted once in each trial," * bool(cohort.sequence)
-    text += (
-        f" The total person-time{repeated} is {span(*journal.lengths(ends.sum() * labels.period))}."
-    )
+    text += f" The total person-time{repeated} is {span(total)}."
     outcomes = [f"{labels.events([s])} for {flow[s]}" for s in description.causes(cohort)]
     # It is the sum of the censored in each state, and all the subjects less the events.
     hidden = any((state, CENSORED) in flow.withheld for state in model.transient)
@@ -119,20 +119,13 @@ def follow_up(result: Result, flow: Flow, followed: FollowUp | None) -> Iterator
     ]
     # Those who leave a strategy by starting are a sum of the rows for the times of starts.
     quiet = followed is not None and any(row == LEFT for row, _ in followed.hidden)
-    for move in (
-        () if cohort.sequence else dict.fromkeys(changed or filter(None, [model.treatment]))
-    ):
+    moves = dict.fromkeys(changed or filter(None, [model.treatment]))
+    for move in () if cohort.sequence else moves:
         yield from _starts(cohort, flow, move, float(result.times[-1]), quiet)
 
 
-def _median(times: Floats, weights: Floats, labels: Labels, *more: float) -> tuple[str, list[str]]:
-    """In words, and `more` times with the same decimals."""
-    values = np.array([*description.quartiles(times, weights), *more]) * labels.period
-    low, median, high, *rest = journal.lengths(*values)
-    return (
-        f"a median of {labels.converted.span(median)} (interquartile range {low} to {high})",
-        rest,
-    )
+def _median(labels: Labels, low: str, median: str, high: str) -> str:
+    return f"a median of {labels.converted.span(median)} (interquartile range {low} to {high})"
 
 
 def _starts(
@@ -157,8 +150,8 @@ def _starts(
     if move == cohort.model.treatment and not waits.any():
         yield Paragraph(f"{text}, all at time 0.")
         return
-    median, _ = _median(waits, cohort.weights[visits.subject[moved]], labels)
-    yield Paragraph(f"{text}, after {median}.")
+    quartiles = description.quartiles(waits * labels.period, cohort.weights[visits.subject[moved]])
+    yield Paragraph(f"{text}, after {_median(labels, *journal.lengths(*quartiles))}.")
     if quiet or (again and rule):
         # Where a move repeats, a row could hold one subject's alone.
         return

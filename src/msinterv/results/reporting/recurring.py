@@ -10,22 +10,17 @@ from msinterv.data import description
 from msinterv.data.cohort import Cohort
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.reporting.blocks import Block, Paragraph
+from msinterv.results.arms.follow_up import recurrences
 
 
 def events_seen(cohort: Cohort, rule: Disclosure) -> Iterator[Block]:
     """How many events of each kind there were, and in how many subjects."""
     for kind, events in cohort.recurrences.items():
         counts = np.bincount(events.subject, events.count, len(cohort))
-        some, again = int((counts > 0).sum()), int((counts > 1).sum())
-        # Those with none, and the events after a first, follow from the two counts by subtraction.
-        few = rule.is_small(some) or rule.is_small(len(cohort) - some)
-        total = rule.count(int(counts.sum()), few or rule.is_small(again))
-        yield Paragraph(
-            f"Events that recur ({cohort.labels.state(kind)}): {total} during follow-up, in "
-            f"{rule.count(some, few)} subjects."
-            + " An event counts once in each trial that it falls in."
-            * bool(cohort.sequence)
-        )
+        (total,), (some,) = recurrences(counts[None], np.array([len(cohort)]), rule)
+        text = f"Events that recur ({cohort.labels.state(kind)}): {total} during follow-up, in "
+        repeated = " An event counts once in each trial that it falls in." * bool(cohort.sequence)
+        yield Paragraph(f"{text}{some} subjects.{repeated}")
 
 
 def design(cohort: Cohort, rewards: Rewards) -> Iterator[str]:

@@ -85,9 +85,7 @@ def write(
     first = blocks.notes(["These are the first imputation's."] * ("imputations" in arguments))
     design = {} if cohort.sequence is None else {"cohort": repr(cohort.sequence.again)}
     of_moves = for_moves(cohort, rule)
-    summaries = {
-        k: each.summary() for k, each in models.items() if not of_moves.is_small(each.events)
-    }
+    summaries = {k: fit.summary() for k, fit in models.items() if not of_moves.is_small(fit.events)}
     meanings = {role: roles.in_words(role, cohort) for role in models}
     imputed = result.missing if isinstance(result, PooledResult) else cohort.missing()
     repeating = {each.name: of_moves for each in strategies if lets_moves_repeat(each, cohort)}
@@ -160,10 +158,8 @@ def write(
 def _competing(result: Result) -> list[Result]:
     """The same for a few competing causes. Beside events that recur, the risks that end them."""
     rewards, own = result.influence.analysis.targets.payoffs.rewards, result.settings["outcome"]
-    causes, paid = (
-        description.causes(result.cohort),
-        {*rewards.on_entry, *rewards.at_time, *rewards.per_time},
-    )
+    causes = description.causes(result.cohort)
+    paid = {*rewards.on_entry, *rewards.at_time, *rewards.per_time}
     competes = rewards.for_events or (paid == {own} and own in causes)
     if not competes or len(causes) > _MOST_CAUSES:
         return []
