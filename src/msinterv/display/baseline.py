@@ -161,9 +161,9 @@ def rows(
 
 def _summaries(summaries: Floats, withheld: Collection[int]) -> Iterator[list[str]]:
     centre, spread, lower_quartile = summaries[:3, 0]
-    # The mean of a centred score is small by chance, and needs no digits of its own.
-    own = decimals_for(abs(centre), 2) if lower_quartile >= 0 else 0
-    decimals = min(max(own, decimals_for(spread / 2, 2)), decimals_for(spread, 3))
+    # The mean of a centred score is small by chance, so its spread sets the digits.
+    own = decimals_for(abs(centre) if lower_quartile >= 0 else spread / 2, 2)
+    decimals = min(max(own, decimals_for(spread, 2)), decimals_for(spread, 3))
     means, medians = ["mean (SD)"], ["median (IQR)"]
     for at, values in enumerate(summaries.T):
         mean, sd, low, median, high = (number(each, decimals) for each in values)

@@ -1,12 +1,14 @@
 """Estimates with a curve for each intervention, which can be compared and combined."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
+from msinterv.data.cohort import Cohort
 from msinterv.results.contrast import Contrast
 from msinterv.results.estimates import Estimates
+from msinterv.results.working_models import TimeGrid, WorkingModel
 
 if TYPE_CHECKING:
     from msinterv.results.derived import Derived
@@ -51,3 +53,14 @@ class ByStrategy(Estimates):
         from msinterv.results.derived import Derived
 
         return Derived.of(self, function, label, options)
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Fitted(ByStrategy):
+    """With the data and the fits behind them, which a report describes. See `Result`."""
+
+    cohort: Cohort
+    interventions: Mapping[str, str]
+    working_models: Mapping[str, WorkingModel]
+    grid: TimeGrid
+    settings: Mapping[str, Any]

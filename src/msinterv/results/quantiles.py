@@ -74,12 +74,9 @@ class Quantiles(Printable):
         ]
         for warning in (each for each in own if str(each) not in told):
             warn(warning)
-        which = (
-            f"{probabilities[0]:g} quantile of the"
-            if probabilities.size == 1
-            else "Quantiles of the"
-        )
-        label = f"{'Median' if probabilities.tolist() == [0.5] else which} time to {event}"
+        which = f"{probabilities[0]:g} quantile" if probabilities.size == 1 else "Quantiles"
+        which = "Median" if probabilities.tolist() == [0.5] else f"{which} of the"
+        label = f"{which} time to {event}"
         return cls(
             label=label,
             described=attrs.evolve(quantity, label=label, measure="time"),

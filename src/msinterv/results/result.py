@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, Rewards
-from msinterv.data import trial_counts
+from msinterv.data import description, trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Measure
@@ -24,11 +24,11 @@ from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import Influence
 from msinterv.results import design
-from msinterv.results.by_strategy import ByStrategy
+from msinterv.results.by_strategy import Fitted
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import summaries
-from msinterv.results.working_models import TimeGrid, WorkingModel, time_grid, working_models
+from msinterv.results.working_models import time_grid, working_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,9 +37,11 @@ if TYPE_CHECKING:
     from msinterv.results.landmark import Landmark
     from msinterv.results.quantiles import Quantiles
 
+_MOST_CAUSES = 6
+
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Result(ByStrategy):
+class Result(Fitted):
     """Estimates for each intervention, subgroup and time, from `estimate`.
 
     Attributes
@@ -57,13 +59,6 @@ class Result(ByStrategy):
     warnings
         Every warning that the analysis gave.
     """
-
-    cohort: Cohort
-    interventions: Mapping[str, str]
-    working_models: Mapping[str, WorkingModel]
-    grid: TimeGrid
-    settings: Mapping[str, Any]
-    warnings: tuple[MsintervWarning, ...]
 
     @classmethod
     def of(
@@ -374,7 +369,20 @@ class Result(ByStrategy):
             subject_data=subject_data,
             extras=extras,
             min_count=min_count,
+            imputed=getattr(self, "missing", self.cohort.missing()),
+            causes=self._other_causes,
+            diagnostics=self.diagnostics(),
         )
+
+    def _other_causes(self) -> list["Result"]:
+        """The same for a few competing causes. For events that recur, the risks that end them."""
+        rewards, own = self.influence.analysis.targets.payoffs.rewards, self.settings["outcome"]
+        causes = description.causes(self.cohort)
+        paid = {*rewards.on_entry, *rewards.at_time, *rewards.per_time}
+        competes = rewards.for_events or (paid == {own} and own in causes)
+        if not competes or len(causes) > _MOST_CAUSES:
+            return []
+        return [self.of_outcome(each, self.interventions) for each in causes if each != own]
 
     def heading(self) -> list[str]:
         learners = dict.fromkeys(

@@ -157,9 +157,8 @@ class CovariateEffect(Printable):
         """
         from msinterv.display import plots
 
-        table = self._allowed(
-            self._contrast.influence.analysis.cohort.disclosure(min_count), band=True
-        )[0]
+        rule = self._contrast.influence.analysis.cohort.disclosure(min_count)
+        table, _ = self._allowed(rule, band=True)
         quantity = attrs.evolve(self.quantity, label=self.label)
         name, draw = quantity.labels.covariate(self.covariate), plots.across_categories
         draw = plots.along_covariate if self._is_spline else draw
@@ -181,9 +180,8 @@ class CovariateEffect(Printable):
         quantity, found = self.quantity, {}
         if self._by is not None:
             found[capitalised(quantity.labels.covariate(self._by))] = table["group"].map(plain)
-        found[capitalised(quantity.labels.covariate(self.covariate))] = table[self._column].map(
-            plain
-        )
+        name = capitalised(quantity.labels.covariate(self.covariate))
+        found[name] = table[self._column].map(plain)
         if "subjects" in table and not rule:
             found["Subjects"] = table["subjects"].map("{:,}".format)
         found[journal.header("Estimate", quantity)] = withholding.texts(table, withheld, quantity)

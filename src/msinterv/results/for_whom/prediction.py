@@ -156,8 +156,7 @@ class PredictionModel(Printable):
     def _at(self, time: float, patients: Patients) -> Iterator[tuple[Floats, list[flags.Flag]]]:
         """For each strategy: `(4, patients)` numbers, and its own flags."""
         at, scale = time_position(self._result.times, time), self._result.influence.range
-        low = scale.low[at]
-        high = scale.high[at]
+        low, high = scale.low[at], scale.high[at]
         everyone = np.ones(len(patients.index), dtype=bool)
         found = np.empty((len(self.interventions), 4, everyone.size))
         patterns, pattern = np.unique(~np.isnan(patients.codes), axis=0, return_inverse=True)
@@ -173,13 +172,9 @@ class PredictionModel(Printable):
             if (key := ("fits", at, *known)) not in self._made:
                 self._made[key] = list(map(recipe.fit, self._outcomes(at)))
             found[..., rows] = recipe.predict(self._made[key], patients.codes[rows], low, high)
-        support = self._support(at)
+        support, label = self._support(at), self.quantity.labels.covariate
         for values, events, gaps in zip(found, support.events, support.gaps, strict=True):
-            own = list(
-                flags.of_gaps(
-                    patients, self._recipe.terms.domains, self.quantity.labels.covariate, gaps
-                )
-            )
+            own = list(flags.of_gaps(patients, self._recipe.terms.domains, label, gaps))
             own.append(("kept in range", "", (values[0] < low) | (values[0] > high)))
             values[0] = values[0].clip(low, high)
             if not events:

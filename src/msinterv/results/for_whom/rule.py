@@ -184,11 +184,8 @@ class TimingRule(Printable):
         """Draw the tree. `min_count` leaves out the counts, and gains that rest on fewer."""
         from msinterv.display import tree
 
-        return tree.draw(
-            self._drawn(self._result.influence.analysis.cohort.disclosure(min_count)),
-            self._note(),
-            ax,
-        )
+        rule = self._result.influence.analysis.cohort.disclosure(min_count)
+        return tree.draw(self._drawn(rule), self._note(), ax)
 
     def _drawn(self, rule: Disclosure) -> pd.DataFrame:
         """For each leaf, the `path` of questions and answers, its `title` and its `text`."""

@@ -12,6 +12,7 @@ from msinterv.display.reporting import blocks
 from msinterv.display.reporting.blocks import Block, Definitions, Paragraph
 from msinterv.display.tables import Quantity
 from msinterv.results import design
+from msinterv.results.by_strategy import Fitted
 from msinterv.results.contrast import Contrast
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import trials
@@ -19,7 +20,6 @@ from msinterv.results.reporting.comparisons import Comparisons
 from msinterv.results.reporting.design import in_a_sentence
 from msinterv.results.reporting.privacy import Privacy
 from msinterv.results.reporting.wording import quoted, some_of
-from msinterv.results.result import Result
 
 _MOST_GROUPS, _MOST_CONTRASTS = 3, 4
 
@@ -29,7 +29,7 @@ def when(quantity: Quantity, time: float) -> str:
 
 
 def lead(
-    result: Result,
+    result: Fitted,
     compared: Comparisons,
     flow: Flow,
     adjusted: Sequence[str],
@@ -119,7 +119,7 @@ def _compared(contrast: Contrast, row: pd.Series, style: journal.Style) -> str:
     return f"With {first} it is {change} than with {second} ({limits}){unsure}."
 
 
-def _conditions(result: Result, adjusted: Sequence[str]) -> str:
+def _conditions(result: Fitted, adjusted: Sequence[str]) -> str:
     treatment = result.quantity.labels.treatment or "treatment"
     factors = some_of(adjusted) or "no other factor"
     text = f"These estimates come from observational data, and allow for {factors}."

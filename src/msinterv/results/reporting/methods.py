@@ -9,10 +9,10 @@ from msinterv._util.text import in_a_row
 from msinterv.data.cohort import Cohort
 from msinterv.display.reporting.blocks import Block, Bullets, Heading, Paragraph
 from msinterv.errors import WorkingModelWarning
+from msinterv.results.by_strategy import Fitted
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import design, roles
 from msinterv.results.reporting.wording import quoted, some_of
-from msinterv.results.result import Result
 
 INTERVALS = {
     "score": "are score intervals, which allow for few events",
@@ -40,7 +40,7 @@ def _is_censoring(role: str) -> bool:
     return "censor" in role.partition(":")[0]
 
 
-def _adjusting(result: Result) -> list[str]:
+def _adjusting(result: Fitted) -> list[str]:
     """The covariates that some model of treatment or of the outcome uses."""
     models, arguments = result.working_models, result.settings
     fitters = [each.learner for role, each in models.items() if not _is_censoring(role)]
@@ -49,7 +49,7 @@ def _adjusting(result: Result) -> list[str]:
     return [name for name in result.cohort.at_time_0() if name in used]
 
 
-def adjusted_for(result: Result) -> list[str]:
+def adjusted_for(result: Fitted) -> list[str]:
     return _labels(result.cohort, _adjusting(result))
 
 
@@ -60,7 +60,7 @@ def _labels(cohort: Cohort, names: Sequence[str]) -> list[str]:
     return [labels.covariate(n) for n in names if n not in counts] + [so_far] * bool(counts)
 
 
-def section(result: Result, versions: Mapping[str, str]) -> Iterator[Block]:
+def section(result: Fitted, versions: Mapping[str, str]) -> Iterator[Block]:
     yield Paragraph(" ".join(_design(result, result.cohort)))
     analysis = *_models(result), *_inference(result)
     yield Paragraph(f"{' '.join(analysis)} We used msinterv {versions['msinterv']}.")
@@ -92,7 +92,7 @@ def _listed(cohort: Cohort, names: Sequence[str]) -> str:
     return some_of(_labels(cohort, names), len(names)) or "no covariate"
 
 
-def _models(result: Result) -> Iterator[str]:
+def _models(result: Fitted) -> Iterator[str]:
     cohort, arguments, adjusting = result.cohort, result.settings, _adjusting(result)
     strategies = result.influence.analysis.targets.strategies
     fixed = [name for name in adjusting if name in cohort.covariates]
@@ -147,7 +147,7 @@ def _models(result: Result) -> Iterator[str]:
         )
 
 
-def _inference(result: Result) -> Iterator[str]:
+def _inference(result: Fitted) -> Iterator[str]:
     cohort, arguments = result.cohort, result.settings
     if np.ptp(cohort.weights):
         yield "Subjects counted by their sampling weights."

@@ -20,12 +20,12 @@ from msinterv.display.reporting.blocks import Block, Figure, Paragraph, Table
 from msinterv.display.trial_plots import Box
 from msinterv.engine.analysis import last_seen
 from msinterv.results.arms.follow_up import LEFT, FollowUp
+from msinterv.results.by_strategy import Fitted
 from msinterv.results.design import end_of_data
 from msinterv.results.reporting import arms, recurring, trials
 from msinterv.results.reporting.design import changes_later
 from msinterv.results.reporting.privacy import Privacy
 from msinterv.results.reporting.wording import exclusion
-from msinterv.results.result import Result
 
 
 def _exclusions(cohort: Cohort, flow: Flow) -> list[tuple[str, str]]:
@@ -87,7 +87,7 @@ def subjects(
         yield Table.of(pd.DataFrame(rows, columns=["", "Subjects"]), cohort.labels.worded(caption))
 
 
-def follow_up(result: Result, flow: Flow, followed: FollowUp | None) -> Iterator[Block]:
+def follow_up(result: Fitted, flow: Flow, followed: FollowUp | None) -> Iterator[Block]:
     cohort = result.cohort
     model, labels, ends = cohort.model, cohort.labels, last_seen(cohort)
     censored = cohort.endings()[1] < 0

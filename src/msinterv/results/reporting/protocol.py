@@ -15,12 +15,12 @@ from msinterv.display.cells import Cells
 from msinterv.display.labels import capitalised, uncapitalised
 from msinterv.display.reporting.blocks import Block, Table
 from msinterv.results.arms.follow_up import LEFT, FollowUp, shared
+from msinterv.results.by_strategy import Fitted
 from msinterv.results.contrast import Contrast
 from msinterv.results.design import described, population
 from msinterv.results.estimates import Estimates
 from msinterv.results.reporting import design
 from msinterv.results.reporting.wording import exclusion, quoted, some_of
-from msinterv.results.result import Result
 
 _FOR_THE_AUTHORS = {
     "Eligibility": "The criteria that were applied before the data reached this analysis, and how "
@@ -37,7 +37,7 @@ _FOR_THE_AUTHORS = {
 
 
 def table(
-    result: Result, contrasts: Sequence[Contrast], arms: FollowUp | None, adjusted: Sequence[str]
+    result: Fitted, contrasts: Sequence[Contrast], arms: FollowUp | None, adjusted: Sequence[str]
 ) -> Iterator[Block]:
     cohort = result.cohort
     known = (
@@ -128,7 +128,7 @@ def _contrast(result: Estimates, cohort: Cohort, contrasts: Sequence[Contrast]) 
     yield from design.analogues(result, cohort)
 
 
-def _analysis(result: Result) -> Iterator[str]:
+def _analysis(result: Fitted) -> Iterator[str]:
     strategies = result.influence.analysis.targets.strategies
     if any(each.has_influence_function for each in strategies):
         yield (

@@ -4,18 +4,19 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
+import pandas as pd
+
 from msinterv._util.output import write_whole
-from msinterv.data import description
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.reporting import appendix, blocks, html
 from msinterv.display.reporting.blocks import Block, Definitions, Heading, Paragraph
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.results.arms.baseline import Baseline
 from msinterv.results.arms.follow_up import FollowUp, secrets
+from msinterv.results.by_strategy import Fitted
 from msinterv.results.contrast import Contrast
-from msinterv.results.diagnostics import SHADED, tables_of
+from msinterv.results.diagnostics import SHADED, Diagnostics, tables_of
 from msinterv.results.estimates import Estimates
-from msinterv.results.pooled import PooledResult
 from msinterv.results.reporting import (
     answer,
     arms,
@@ -30,9 +31,7 @@ from msinterv.results.reporting import (
 from msinterv.results.reporting.assumptions import assumptions
 from msinterv.results.reporting.design import lets_moves_repeat
 from msinterv.results.reporting.privacy import Privacy, for_moves
-from msinterv.results.result import Result
 
-_MOST_CAUSES = 6
 _OTHER_FORMATS = (
     "pdf doc docm dotx odt rtf txt md rmd qmd rst tex ps epub xls xlsx ods ppt pptx odp csv tsv "
     "json xml png jpg jpeg svg tif tiff ipynb zip"
@@ -57,7 +56,7 @@ def format_for(path: str | os.PathLike[str]) -> Callable[[blocks.Document], str 
 
 
 def write(
-    result: Result,
+    result: Fitted,
     *,
     path: str | os.PathLike[str],
     contrasts: Sequence[Contrast] | None,
@@ -65,8 +64,11 @@ def write(
     subject_data: bool,
     extras: object,
     min_count: int | None,
+    imputed: pd.DataFrame,
+    causes: Callable[[], Sequence[Estimates]],
+    diagnostics: Diagnostics,
 ) -> None:
-    """Write it whole or not at all. See `Result.report`."""
+    """See `Result.report`. `imputed` is what was missing, and `causes` the competing risks."""
     if not isinstance(title, str | None):
         raise DataError(f"title must be text, not {title!r}.")
     cohort, influence, models = result.cohort, result.influence, result.working_models
@@ -78,7 +80,7 @@ def write(
     contrasts = comparisons.checked_contrasts(contrasts, result)
     compared = comparisons.Comparisons.of(result, contrasts)
     adjusted = methods.adjusted_for(result)
-    strategies, tables = influence.analysis.targets.strategies, tables_of(result.diagnostics())
+    strategies, tables = influence.analysis.targets.strategies, tables_of(diagnostics)
     versions = settings.versions(strategies, arguments)
     # The contrasts repeat the analysis's warnings, and may add their own.
     told = [*result.warnings, *(warning for each in contrasts for warning in each.warnings)]
@@ -87,7 +89,6 @@ def write(
     of_moves = for_moves(cohort, rule)
     summaries = {k: fit.summary() for k, fit in models.items() if not of_moves.is_small(fit.events)}
     meanings = {role: roles.in_words(role, cohort) for role in models}
-    imputed = result.missing if isinstance(result, PooledResult) else cohort.missing()
     repeating = {each.name: of_moves for each in strategies if lets_moves_repeat(each, cohort)}
     shown, followed, baseline = appendix.disclosable(tables, rule, repeating), None, None
     if influence.departures:
@@ -109,7 +110,7 @@ def write(
         ],
         "Results": [
             *findings.main(result, compared, privacy),
-            *findings.competing(_competing(result)),
+            *findings.competing(causes()),
         ],
         "Sensitivity analyses": [
             *findings.e_values(result, compared, rule),
@@ -153,17 +154,6 @@ def write(
         for part in (sections, technical)
     )
     write_whole(path, render(blocks.Document.of(title, lead, body, back)))
-
-
-def _competing(result: Result) -> list[Result]:
-    """The same for a few competing causes. Beside events that recur, the risks that end them."""
-    rewards, own = result.influence.analysis.targets.payoffs.rewards, result.settings["outcome"]
-    causes = description.causes(result.cohort)
-    paid = {*rewards.on_entry, *rewards.at_time, *rewards.per_time}
-    competes = rewards.for_events or (paid == {own} and own in causes)
-    if not competes or len(causes) > _MOST_CAUSES:
-        return []
-    return [result.of_outcome(each, result.interventions) for each in causes if each != own]
 
 
 def _in_full(result: Estimates, contrasts: Sequence[Contrast], rule: Disclosure) -> Iterator[Block]:
