@@ -32,16 +32,14 @@ def draw(table: pd.DataFrame, title: str, labels: Labels, ax: Axes | None, *, ca
             layers.append(bars[0])
     if times.size > _MOST_BARS:
         ax.set_xlim(times[0], times[-1])
+        style.time_axis(ax.xaxis, labels)
     else:
-        ax.set_xticks(range(times.size), [f"{time:g}" for time in times])
+        ax.set_xticks(range(times.size), [f"{time * labels.period:g}" for time in times])
         ax.set_xlim(-0.7, times.size - 0.3)
     highest = float(tops.max())
     ax.set_ylim(0, max(min(1.08 * highest, 1.0), highest) or 1.0)
-    style.name_axes(
-        ax,
-        labels.with_unit("Time"),
-        "Cumulative incidence, stacked" if causes else "Probability, stacked",
-    )
+    what = "Cumulative incidence" if causes else "Probability"
+    style.name_axes(ax, labels.with_unit("Time"), f"{what}, stacked")
     ax.set_title(style.wrapped(title, 56), fontsize="medium", **style.literal(title))
     style.legend(ax, layers[::-1], notes=["Cause" if causes else "State"], outside=True)
     return ax

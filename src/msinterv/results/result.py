@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from msinterv.contracts import registry
 from msinterv.contracts.estimand import Estimand, Rewards
-from msinterv.data import trial_counts
+from msinterv.data import description, trial_counts
 from msinterv.data.cohort import Cohort
 from msinterv.display.printable import Printable
 from msinterv.display.tables import Measure
@@ -21,12 +21,12 @@ from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.errors import DataError, MsintervWarning, warn
 from msinterv.inference.influence import Influence
 from msinterv.results import design
-from msinterv.results.by_strategy import ByStrategy
+from msinterv.results.by_strategy import Fitted
 from msinterv.results.contrast import Contrast
 from msinterv.results.diagnostics import Diagnostics
 from msinterv.results.estimates import summaries
 from msinterv.results.other_estimands import Wanted, influence_of_each, of_outcome
-from msinterv.results.working_models import TimeGrid, WorkingModel, time_grid, working_models
+from msinterv.results.working_models import time_grid, working_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,12 +35,11 @@ if TYPE_CHECKING:
     from msinterv.results.landmark import Landmark
     from msinterv.results.quantiles import Quantiles
 
-
 _MOST_CAUSES = 6
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Result(ByStrategy):
+class Result(Fitted):
     """Estimates for each intervention, subgroup and time, from `estimate`.
 
     Attributes
@@ -58,13 +57,6 @@ class Result(ByStrategy):
     warnings
         Every warning that the analysis gave.
     """
-
-    cohort: Cohort
-    interventions: Mapping[str, str]
-    working_models: Mapping[str, WorkingModel]
-    grid: TimeGrid
-    settings: Mapping[str, Any]
-    warnings: tuple[MsintervWarning, ...]
 
     @classmethod
     def of(
@@ -343,26 +335,14 @@ class Result(ByStrategy):
             Further analyses to show, such as a hazard ratio, negative controls, a frailty check,
             quantiles or another result. A dict gives each its heading.
         min_count
-            Suppress smaller counts, and those that would give them away.
+            Suppress smaller counts, and those that would give them away. The manual's page on
+            results says what that covers, and what it does not.
 
         Notes
         -----
         The default reference is the strategy that never treats. Failing that, it is the natural
         course, assigning no treatment, or the first strategy. With two or more `Assign` and two or
         more others, each group is compared within itself. `contrasts=[]` gives none.
-
-        With `min_count=5`:
-
-        - A count from 1 to 4 is shown as `<5`, in tables, figures, notes and warnings. 0 is shown.
-        - Further counts are shown as `*` until no small one follows from the sums within the flow
-          of subjects, a covariate's rows, the tables by strategy or the subgroups' numbers at risk.
-        - A row that withholds a count has no standardised difference and no weighted values.
-        - A count of repeated changes or events is shown as `*` if so few subjects are behind it.
-        - Means and quartiles of so few subjects are withheld, as are the longest follow-up and the
-          ranges in the plot of overlap.
-        - Curves skip the points between which a strategy has so few events, except for the report
-          times.
-        - The appendix leaves out the plots and columns that could give counts away.
         """
         from msinterv.results.reporting import writing
 
@@ -374,23 +354,20 @@ class Result(ByStrategy):
             subject_data=subject_data,
             extras=extras,
             min_count=min_count,
-            cohort=self.cohort,
             imputed=getattr(self, "missing", self.cohort.missing()),
             causes=self._other_causes,
             diagnostics=self.diagnostics(),
-            models=self.working_models,
-            grid=self.grid,
-            arguments=self.settings,
         )
 
     def _other_causes(self) -> list["Result"]:
-        """If this is about one of a few competing causes, the same for the others."""
-        targets, causes = self.influence.analysis.targets, self.cohort.model.absorbing
-        rewards, own = targets.payoffs.rewards, self.settings["outcome"]
+        """The same for a few competing causes. For events that recur, the risks that end them."""
+        rewards, own = self.influence.analysis.targets.payoffs.rewards, self.settings["outcome"]
+        causes = description.causes(self.cohort)
         paid = {*rewards.on_entry, *rewards.at_time, *rewards.per_time}
-        if paid != {own} or own not in causes or len(causes) > _MOST_CAUSES:
+        competes = rewards.for_events or (paid == {own} and own in causes)
+        if not competes or len(causes) > _MOST_CAUSES:
             return []
-        others = [(self.settings["estimand"], cause) for cause in causes if cause != own]
+        others = [of_outcome(self.influence, self.settings, each) for each in causes if each != own]
         return self.for_each(others, list(self.interventions), slice(None)) if others else []
 
     def heading(self) -> list[str]:
@@ -418,7 +395,6 @@ class Result(ByStrategy):
             ),
             *design.end_of_data(self.cohort, self.times),
             *super().footnotes(),
-            *(f"Warning: {warning}" for warning in self.warnings),
         ]
 
 

@@ -31,7 +31,7 @@ from msinterv.inference.conditional.outcomes import (
     shuffled_units,
 )
 from msinterv.inference.conditional.prediction import FOLDS, Recipe, calibration
-from msinterv.results.estimates import Estimates, concerning, warning_lines
+from msinterv.results.estimates import Estimates, concerning
 from msinterv.results.for_whom import arguments, flags, withholding
 from msinterv.results.for_whom.examples import Predictions, described
 
@@ -156,11 +156,8 @@ class PredictionModel(Printable):
     def _at(self, time: float, patients: Patients) -> Iterator[tuple[Floats, list[flags.Flag]]]:
         """For each strategy: `(4, patients)` numbers, and its own flags."""
         at, scale = time_position(self._result.times, time), self._result.influence.range
-        low, high, everyone = (
-            scale.low[at],
-            scale.high[at],
-            np.ones(len(patients.index), dtype=bool),
-        )
+        low, high = scale.low[at], scale.high[at]
+        everyone = np.ones(len(patients.index), dtype=bool)
         found = np.empty((len(self.interventions), 4, everyone.size))
         patterns, pattern = np.unique(~np.isnan(patients.codes), axis=0, return_inverse=True)
         if len(patterns) > _MOST_PATTERNS:
@@ -170,20 +167,14 @@ class PredictionModel(Printable):
                 "values, or leave the least complete out of covariates=."
             )
         for position, known in enumerate(patterns):
-            recipe, rows = (
-                self._recipe.on(np.flatnonzero(known).tolist()),
-                pattern.ravel() == position,
-            )
+            recipe = self._recipe.on(np.flatnonzero(known).tolist())
+            rows = pattern.ravel() == position
             if (key := ("fits", at, *known)) not in self._made:
                 self._made[key] = list(map(recipe.fit, self._outcomes(at)))
             found[..., rows] = recipe.predict(self._made[key], patients.codes[rows], low, high)
-        support = self._support(at)
+        support, label = self._support(at), self.quantity.labels.covariate
         for values, events, gaps in zip(found, support.events, support.gaps, strict=True):
-            own = list(
-                flags.of_gaps(
-                    patients, self._recipe.terms.domains, self.quantity.labels.covariate, gaps
-                )
-            )
+            own = list(flags.of_gaps(patients, self._recipe.terms.domains, label, gaps))
             own.append(("kept in range", "", (values[0] < low) | (values[0] > high)))
             values[0] = values[0].clip(low, high)
             if not events:
@@ -284,6 +275,3 @@ class PredictionModel(Printable):
             "Each subject's prediction comes from a model that was fitted without them. What is "
             "observed in a group of like predictions is its debiased estimate under the strategy."
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]

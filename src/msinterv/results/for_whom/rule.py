@@ -13,7 +13,7 @@ from msinterv._util.text import counted, in_a_row
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.model import Transition
 from msinterv.data.domains import Domain, Patients
-from msinterv.display import journal
+from msinterv.display import cells, journal
 from msinterv.display.disclosure import Disclosure
 from msinterv.display.labels import uncapitalised
 from msinterv.display.printable import Illustration, Printable
@@ -24,7 +24,7 @@ from msinterv.inference.conditional.tree import Node
 from msinterv.interventions.by_covariates import ByCovariates
 from msinterv.interventions.hazard import NaturalCourse
 from msinterv.results.design import of_everyone
-from msinterv.results.estimates import Estimates, warning_lines
+from msinterv.results.estimates import Estimates
 from msinterv.results.for_whom import flags, withholding
 
 if TYPE_CHECKING:
@@ -116,6 +116,7 @@ class TimingRule(Printable):
     _gaps: Sequence[Sequence[Gap]]
     _table: pd.DataFrame
     _learned_on: int
+    prints_for_journal = True
 
     def to_frame(self) -> pd.DataFrame:
         """What the subjects who were held out show: `estimate`, `se`, `lower` and `upper`.
@@ -183,11 +184,8 @@ class TimingRule(Printable):
         """Draw the tree. `min_count` leaves out the counts, and gains that rest on fewer."""
         from msinterv.display import tree
 
-        return tree.draw(
-            self._drawn(self._result.influence.analysis.cohort.disclosure(min_count)),
-            self._note(),
-            ax,
-        )
+        rule = self._result.influence.analysis.cohort.disclosure(min_count)
+        return tree.draw(self._drawn(rule), self._note(), ax)
 
     def _drawn(self, rule: Disclosure) -> pd.DataFrame:
         """For each leaf, the `path` of questions and answers, its `title` and its `text`."""
@@ -240,12 +238,9 @@ class TimingRule(Printable):
                 "Strategy": ["The rule", *(f"{name}, for all" for name in gains["intervention"])],
                 journal.header(self.label, self.quantity): written[0],
                 journal.header("The rule's gain", self._gain): ["", *written[1]],
-                "P value": ["", *map(journal.p_value, gains["p_value"])],
+                "P value": ["", *map(cells.p_value, gains["p_value"])],
             }
         )
-
-    def _printed(self) -> pd.DataFrame:
-        return self.for_journal(Disclosure())
 
     def heading(self) -> list[str]:
         best, leaves = "highest" if self.higher_is_better else "lowest", self.leaves
@@ -262,10 +257,8 @@ class TimingRule(Printable):
         ]
 
     def caveats(self) -> list[str]:
-        gains, notes = (
-            self._table[self._table["quantity"] == "gain"],
-            of_everyone(self._result.influence.analysis),
-        )
+        gains = self._table[self._table["quantity"] == "gain"]
+        notes = of_everyone(self._result.influence.analysis)
         unbeaten = [repr(name) for name in gains["intervention"][~(gains["lower"] > 0)]]
         if len(self.leaves) > 1:
             notes.append(
@@ -286,6 +279,3 @@ class TimingRule(Printable):
             "The rule is exploratory: other data may give another tree. The intervals are for this "
             "one, and a gain is positive where it does better.",
         ]
-
-    def footnotes(self) -> list[str]:
-        return [*self.caveats(), *warning_lines(self.warnings)]
