@@ -204,7 +204,7 @@ def _counted_elsewhere(cohort: Cohort) -> Iterator[Bools]:
     subjects, cause = np.arange(len(cohort)), cohort.endings()[1]
     yield from (cause == each for each in np.unique(cause))
     yield np.ones(len(cohort), dtype=bool)
-    for visits in cohort.visits.values():
+    for visits in cohort.sojourns.values():
         for target in np.unique(visits.target):
             yield np.isin(subjects, visits.subject[visits.target == target])
     if cohort.treatments is not None or cohort.sequence is not None:
