@@ -45,20 +45,29 @@ def inlined(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
     """Compile it on first use. It releases the interpreter, so that threads share the work."""
+    return _on_first_use(function, _OPTIONS)
+
+
+def summing_kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """A `kernel` whose sums vectorise, because their order is left to the compiler."""
+    return _on_first_use(function, _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}})
+
+
+def _on_first_use(function: Callable[..., None], options: dict[str, Any]) -> Callable[..., None]:
     ready: list[Callable[..., None]] = []
 
     @functools.wraps(function)
     def call(*arguments: Any) -> None:
         if not ready:
             with _lock:
-                ready[:] = ready or [_compiled(function)]
+                ready[:] = ready or [_compiled(function, options)]
         ready[0](*arguments)
 
     call.compiled = ready  # type: ignore[attr-defined]
     return call
 
 
-def _compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
+def _compiled(function: Callable[_P, _T], options: dict[str, Any]) -> Callable[_P, _T]:
     import numba
     from numba.extending import register_jitable
 
@@ -68,7 +77,7 @@ def _compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
         register_jitable(forceinline=True, **_OPTIONS)(_helpers.pop())
     explain_any_wait()
     # No other compiled code calls it, and a wrapper for that would take time to compile.
-    loop = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    loop = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
     # If no folder can be written to, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         loop._cache = DispensableCache(function)  # noqa: SLF001

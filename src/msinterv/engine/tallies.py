@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.compiled import by_step, kernel, plain
+from msinterv._util.compiled import by_step, inlined, plain, summing_kernel
 from msinterv._util.frames import Rows
 from msinterv.data.courses import Courses
 from msinterv.engine.analysis import last_seen
@@ -81,19 +81,27 @@ class BlockWeights:
     sums: Floats | None = None
 
 
-def _covariate_totals(covariates: Rows, weights: Floats) -> Floats:
+def _covariate_totals(covariates: Rows, weights: Floats, cases: Floats) -> Floats:
     """`(columns, times)`, from `(times, subjects)`: a sum for each number, and for every level."""
     found = [np.empty((0, len(weights)))]
     for column in covariates.columns.values():
         if isinstance(column, pd.Categorical):
             codes, levels = column.codes.astype(np.intp), len(column.categories)
-            found.append(np.transpose([np.bincount(codes, each, levels) for each in weights]))
+            found.append(
+                np.transpose([np.bincount(codes, each * cases, levels) for each in weights])
+            )
         else:
-            found.append(np.einsum("ti,i->t", weights, column)[None])
+            found.append(np.einsum("ti,i->t", weights, column * cases)[None])
     return np.concatenate(found)
 
 
-@kernel
+@inlined
+def _rank(value: float) -> int:
+    """Its bits, which are in order from 0 up. Unlike that of floats, their maximum vectorises."""
+    return int(np.float64(value).view(np.int64))
+
+
+@summing_kernel
 def _tally(
     sums: Floats,
     kept: Singles,
@@ -106,23 +114,29 @@ def _tally(
     """`sums` is `(11, times)`: the first of `Support`'s fields, and then `BlockWeights.sums`."""
     for t in range(len(weight)):
         at_risk = events = 0
-        total = squares = heaviest = largest = inverse = 0.0
-        kept_total = kept_squares = light = heavy = 0.0
         for i in range(cases.size):
-            own, follows = weight[t, i], weight[t, i] > _FOLLOWS
-            kept[t, i] = min(own, _LARGEST_SINGLE) * follows
+            follows = weight[t, i] > _FOLLOWS
+            kept[t, i] = min(weight[t, i], _LARGEST_SINGLE) if follows else 0.0
             at_risk += follows & (t < present[i])
             events += follows & (earned[t, i] != 0)
-            w = own * cases[i]
-            total, squares = total + w, squares + w * w
-            heaviest, largest = max(heaviest, w), max(largest, own)
-            inverse = max(inverse, inverse_censoring[t, i] * follows)
-            w = kept[t, i] * cases[i]
-            kept_total, kept_squares = kept_total + w, kept_squares + w * w
-            light, heavy = light + w * earned[t, i], heavy + w * w * earned[t, i]
+        total = squares = 0.0
+        for i in range(cases.size):
+            weighted = weight[t, i] * cases[i]
+            total, squares = total + weighted, squares + weighted * weighted
         sums[0, t], sums[1, t], sums[2, t], sums[3, t] = at_risk, events, total, squares
-        sums[4, t], sums[5, t], sums[6, t] = heaviest, largest, inverse
-        sums[7, t], sums[8, t], sums[9, t], sums[10, t] = kept_total, kept_squares, light, heavy
+        total = squares = light = heavy = 0.0
+        for i in range(cases.size):
+            w = kept[t, i] * cases[i]
+            total, squares = total + w, squares + w * w
+            light, heavy = light + w * earned[t, i], heavy + w * w * earned[t, i]
+        sums[7, t], sums[8, t], sums[9, t], sums[10, t] = total, squares, light, heavy
+        heaviest = largest = inverse = 0
+        for i in range(cases.size):
+            heaviest = max(heaviest, _rank(weight[t, i] * cases[i]))
+            largest = max(largest, _rank(weight[t, i]))
+            inverse = max(inverse, _rank(inverse_censoring[t, i]) * (weight[t, i] > _FOLLOWS))
+        for at, rank in enumerate((heaviest, largest, inverse)):
+            sums[4 + at, t] = np.int64(rank).view(np.float64)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -183,7 +197,7 @@ class Support:
             largest=sums[5],
             inverse_censoring=sums[6],
             truncated=truncated,
-            covariate_totals=_covariate_totals(covariates, weight * cases),
+            covariate_totals=_covariate_totals(covariates, weight, cases),
             subjects=(BlockWeights(weight=kept.T, own=own, sums=sums[7:]),),
         )
 
