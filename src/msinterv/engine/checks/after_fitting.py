@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from msinterv._util.arrays import Floats
 from msinterv.engine.analysis import Analysis
+from msinterv.engine.checks.end_of_data import about_end_of_data
 from msinterv.engine.checks.findings import as_warnings
 from msinterv.engine.checks.fits import about_fits, about_forced_treatment, about_grid
 from msinterv.engine.checks.history import about_history
@@ -27,6 +28,7 @@ def about_analysis(
     yield from as_warnings(about_alternatives(analysis))
     yield from about_fits(analysis, fits, counts)
     yield from about_history(analysis, fits, counts)
+    yield from about_end_of_data(analysis, fits)
 
 
 def about_resamples(kept: int, drawn: int) -> Iterator[MsintervWarning]:
