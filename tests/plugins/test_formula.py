@@ -63,6 +63,33 @@ def test_an_entry_outside_a_terms_domain_gets_the_nearest_fitted_value(formula):
     hazard, subjects = fitted(formula, stays), stays.covariates[:20]
     at_zero, earliest = (curves(hazard, subjects, entry, [2]) for entry in (0, stays.entry.min()))
     assert_allclose(at_zero, earliest)
+    assert "'log(entry_time)' is missing or infinite at an entry_time of 0" in hazard.notes[0]
+
+
+def test_a_term_that_is_replaced_at_time_zero_is_among_the_results_warnings():
+    cohort = msi.simulation.paper_scenario().cohort(400, seed=1)
+
+    def warnings_of(formula):
+        learners = {"event_after_treatment": Cox(formula=formula)}
+        return msi.estimate(cohort, {"it": msi.TreatFromStart(0.5)}, 1, learners=learners).warnings
+
+    with pytest.warns(msi.WorkingModelWarning, match=r"entry_time of 0.*log\(x \+ 1\)"):
+        assert len(warnings_of("I(L1 * log(entry_time))")) == 1
+    assert not warnings_of("I(L1 * log(entry_time + 1))")
+
+
+def test_a_term_that_is_not_finite_for_subjects_outside_the_fit_is_named():
+    everyone = simulated_stays()
+    stays = everyone.take((everyone.covariates.x > 0).to_numpy())
+    told = fitted("log(x)", attrs.evolve(stays, everyone=everyone.covariates))
+    assert "'log(x)' is missing or infinite for some subjects" in told.notes[0]
+
+    size = stays.entry.size
+    regression = msi.get_regressor("glm", formula="log(x)").fit(
+        stays.covariates, stays.event[:, None] * 1.0, np.ones(size), np.arange(size), 0
+    )
+    with pytest.warns(msi.WorkingModelWarning, match="'log.x.' is missing or infinite"):
+        regression.predict(everyone.covariates)
 
 
 def test_any_column_name_works_in_backticks():

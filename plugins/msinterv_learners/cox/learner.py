@@ -57,7 +57,7 @@ class Cox(HazardRegression):
     -----
     A term of the formula may depend only on the subject's own row, and must be finite in the data.
     If it is not finite at a hypothetical entry, as `log(entry_time)` is at 0, it takes the end of
-    its fitted range. Beyond that range `cr()` is linear and `bs()` is level.
+    its fitted range, with a warning. Beyond that range `cr()` is linear and `bs()` is level.
 
     The penalty for separation is a standard normal prior on the log hazard ratio for one standard
     deviation, and acts only on the coefficients that diverge. A level that a fit never sees gets

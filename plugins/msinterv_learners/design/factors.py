@@ -6,6 +6,7 @@ makes hundreds of those.
 
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeAlias
 
@@ -16,6 +17,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
 
+import msinterv as msi
 from msinterv_learners.arrays import Bools, Floats
 from msinterv_learners.design.matrix import Variables
 from msinterv_learners.design.parsing import STATEFUL, Expression
@@ -77,9 +79,7 @@ class FittedRange:
 
         A hypothetical treatment time can leave a function's domain, as 0 does in log(entry_time).
         """
-        if (finite := np.isfinite(matrix)).all():
-            return matrix
-        return np.where(finite, matrix, np.where(matrix > 0, self.high, self.low))
+        return np.where(np.isfinite(matrix), matrix, np.where(matrix > 0, self.high, self.low))
 
 
 @attrs.define(eq=False)
@@ -98,6 +98,8 @@ class Factor:
         Those of `C()`, without the data. None for a numeric factor.
     fitted_range
         That of a numeric factor. Its ends replace any later values that are not finite.
+    is_noted
+        Whether the fit has a note that says so. Otherwise such values bring a warning.
     """
 
     expression: Expression
@@ -107,6 +109,7 @@ class Factor:
     spans_intercept: bool = False
     options: CategoryOptions | None = None
     fitted_range: FittedRange | None = None
+    is_noted: bool = False
 
     @classmethod
     def fit(
@@ -142,7 +145,26 @@ class Factor:
 
     def __call__(self, covariates: Variables) -> Values:
         values = self._evaluate(covariates)[1]
-        return values if self.fitted_range is None else self.fitted_range.finite(values)
+        if self.fitted_range is None or np.isfinite(values).all():
+            return values
+        if not self.is_noted:
+            note = self._replaced("for some subjects whom the fit did not see")
+            warnings.warn(msi.WorkingModelWarning(note), stacklevel=1)
+        return self.fitted_range.finite(values)
+
+    def notes_for(self, covariates: Variables, where: str) -> list[str]:
+        """A note if these rows, which `where` describes, would have values replaced."""
+        if self.fitted_range is None or np.isfinite(self._evaluate(covariates)[1]).all():
+            return []
+        self.is_noted = True
+        return [self._replaced(where)]
+
+    def _replaced(self, where: str) -> str:
+        return (
+            f"{self.expression.label!r} is missing or infinite {where}. A prediction there takes "
+            "the least or the greatest value that the term had in the fit, which can bias the "
+            "estimate. Keep the values in the function's domain, as in log(x + 1)."
+        )
 
     def _check_elementwise(self, covariates: Variables, values: Values) -> None:
         """Predictions come in blocks of subjects, so a value must not depend on the other rows.

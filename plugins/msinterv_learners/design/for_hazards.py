@@ -46,7 +46,8 @@ class HazardDesign:
             design, notes = _main_effects(stays, strata)
         else:
             with explaining(formula, repr(stays.role), stays.covariates):
-                design, notes = _from_formula(stays, formula), ineffective_powers(formula)
+                design, notes = _from_formula(stays, formula)
+                notes = [*ineffective_powers(formula), *notes]
         names: list[str] = []
         positions = {}
         for term in design.terms:
@@ -152,7 +153,8 @@ def _main_effects(stays: msi.Stays, strata: Sequence[str]) -> tuple[Design, Sequ
     return Design([Term.main_effect(coding) for coding in codings]), notes
 
 
-def _from_formula(stays: msi.Stays, formula: str) -> Design:
+def _from_formula(stays: msi.Stays, formula: str) -> tuple[Design, Sequence[str]]:
+    """With notes on the terms that cannot be evaluated wherever a strategy may ask."""
     from msinterv_learners.design.factors import Factor
     from msinterv_learners.design.full_rank import full_rank_terms
     from msinterv_learners.design.parsing import covariates_of, parse
@@ -165,11 +167,17 @@ def _from_formula(stays: msi.Stays, formula: str) -> Design:
     expressions = {each.label: each for product in products for each in product}
     stays = _distinct_rows(stays, covariates_of(expressions.values()))
     table = ChainMap({ENTRY: entry_times(stays)}, stays.covariates)
-    factors, values, levels = {}, {}, {}
+    factors, values, levels, notes = {}, {}, {}, []
     for label, expression in expressions.items():
         factors[label], values[label] = Factor.fit(
             expression, _centred_splines, table, lambda rows: count_subjects(stays.take(rows))
         )
+        if ENTRY in covariates_of([expression]):
+            if not stays.split:
+                at_once = ChainMap({ENTRY: np.zeros(stays.entry.size)}, stays.covariates)
+                notes += factors[label].notes_for(at_once, "at an entry_time of 0")
+        elif stays.everyone is not None:
+            notes += factors[label].notes_for(stays.everyone, "for some subjects outside this fit")
         if (options := factors[label].options) is None:
             continue
         if options.levels is not None:
@@ -180,7 +188,7 @@ def _from_formula(stays: msi.Stays, formula: str) -> Design:
             # Every state and fold has the whole cohort's levels.
             in_cohort = Factor(expression, _centred_splines)(stays.everyone)
             levels[label] = pd.Categorical(in_cohort).categories
-    return Design(list(full_rank_terms(products, factors, levels)), factors)
+    return Design(list(full_rank_terms(products, factors, levels)), factors), notes
 
 
 def _centred_splines(name: str, *args: Any, **options: Any) -> Any:
