@@ -80,8 +80,8 @@ def make_plan(cohort: Cohort, options: Options) -> Plan:
     parsed = parse_strategies(interventions, model, labels_of(cohort))
     learners, regressor = Learners.of(options.learners, cohort), choose_regressor(options.regressor)
     strategies = [with_engine(each, cohort) for each in parsed]
+    refuse_what_is_out_of_scope(cohort, strategies, options.frailty is not None)
     if along_history := [each for each in strategies if each.along_history]:
-        refuse_what_is_out_of_scope(cohort, along_history, options.frailty is not None)
         refuse_what_nobody_did(cohort, along_history)
         check_regressor(regressor, cohort)
     folds = _folds(options, learners, regressor if along_history else None)

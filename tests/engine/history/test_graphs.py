@@ -175,6 +175,7 @@ def test_returns_are_read_alike_from_stays_and_from_transitions():
     ("strategy", "message"),
     [
         ({TREATMENT: msi.TreatFromStart(0.4)}, "need a rule.*TreatUniformly.*each entry"),
+        ({TREATMENT: msi.Assign(True)}, "Assign.*only transitions.*TreatUniformly"),
         ({("ill", "dead"): "never"}, "states that can be left"),
         ({TREATMENT: msi.TreatBy(0)}, "exact time"),
         (msi.NeverTreat(), "which transition"),

@@ -151,3 +151,48 @@ class RisingHazard(msi.Hazard):
 def test_a_learner_that_counts_time_from_the_start_of_a_row_is_refused(cohort):
     with pytest.raises(msi.PluginError, match=r"RisingHazard.*'treatment'.*where a row begins"):
         msi.estimate(cohort, {"never": msi.NeverTreat()}, 2, learners=SinceEntry())
+
+
+@pytest.mark.parametrize(
+    ("strategy", "message"),
+    [
+        (msi.Assign(True), r"^Strategies such as Assign cannot .* frailty.*TreatFromStart\(0\)"),
+        (msi.Sustained(msi.TreatFromStart(2)), "stopping.* frailty.*Set only the start"),
+        (msi.TreatBy(2), "^Rules such as TreatBy cannot .* frailty.*Use a window"),
+    ],
+)
+def test_what_a_frailty_cannot_take_is_refused_with_the_alternative(strategy, message):
+    cohort = msi.Cohort.from_periods(ROWS, covariates=["x"])
+    with pytest.raises(msi.DataError, match=message):
+        msi.estimate(cohort, {"it": strategy}, 2, frailty=msi.GammaFrailty(1))
+
+
+def test_trials_with_a_frailty_are_sent_to_e_values():
+    with pytest.raises(msi.DataError, match=r"trials.*frailty.*e_value"):
+        msi.estimate(in_periods().trials([0, 1]), {"it": "never"}, 2, frailty=msi.GammaFrailty(1))
+
+
+KEPT = msi.Sustained(msi.TreatFromStart(1))
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        (msi.Assign(True), "Assign"),
+        (KEPT, "Sustained"),
+        (
+            msi.ByCovariates(lambda x: x["x"] > 0, {True: KEPT, False: msi.NeverTreat()}),
+            "Sustained",
+        ),
+    ],
+)
+def test_a_multistate_model_refuses_a_strategy_that_needs_a_treatment(change, name):
+    model = msi.MultistateModel({"new": ["on", "dead"], "on": ["off", "dead"], "off": ["dead"]})
+    cohort = msi.simulation.Scenario(
+        dict.fromkeys(model.transitions, 0.5),
+        model=model,
+        covariates=lambda rng, n: {"x": rng.normal(size=n)},
+        follow_up=3,
+    ).cohort(200, seed=1)
+    with pytest.raises(msi.DataError, match=rf"{name} from 'new'.*TreatFromStart\(0\).*NeverTreat"):
+        msi.estimate(cohort, {"it": {("new", "on"): change}}, 2, outcome="dead")

@@ -1,10 +1,12 @@
 """Which strategies this engine estimates. The recursion does the others."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import attrs
+import pandas as pd
 
 from msinterv._util.arrays import Ints
+from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.protocol import (
     Protocol,
     Regimen,
@@ -13,12 +15,14 @@ from msinterv.contracts.protocol import (
     protocols,
     with_grace,
 )
-from msinterv.contracts.transform import is_plain_rule, parts
+from msinterv.contracts.transform import is_plain_rule, overrides, parts
 from msinterv.contracts.treatments import NOT_STARTED, StatesAsLabels, TreatmentLabels
 from msinterv.data.cohort import Cohort
 from msinterv.data.records import Records
 from msinterv.engine.strategy import Strategy
 from msinterv.errors import DataError
+
+_STOPPING = "Strategies on stopping and restarting"
 
 
 def labels_of(cohort: Cohort) -> TreatmentLabels:
@@ -65,7 +69,9 @@ def _reason(strategy: Strategy, cohort: Cohort) -> str:
         return "Treatments with labels" if cohort.history is None else "Covariates that change"
     for _, change in strategy.changes.values():
         for part, _ in parts(change, cohort.covariates):
-            if is_plain_rule(part) or isinstance(part, Regimen):
+            if isinstance(part, Regimen):
+                return f"Strategies such as {type(part).__name__}"
+            if is_plain_rule(part):
                 return f"Rules such as {type(part).__name__}"
         if cohort.model.treatment is None:
             continue
@@ -75,7 +81,7 @@ def _reason(strategy: Strategy, cohort: Cohort) -> str:
             idle = cohort.treatments is None and all(map(protocol.prevents, later))
             leaves_time_zero = protocol.rules.keys() - later and not protocol.starts_from_zero
             if protocol.unless or leaves_time_zero or (later and not idle):
-                return "Rules for stopping and restarting"
+                return _STOPPING
     return ""
 
 
@@ -91,6 +97,28 @@ def needs_baseline_fits(strategy: Strategy, cohort: Cohort) -> bool:
     return not all(map(is_rule, rules))
 
 
+def _regimens(change: Intervention, covariates: pd.DataFrame) -> Iterator[Regimen]:
+    """Those that it is, or holds at any depth."""
+    if isinstance(change, Regimen):
+        yield change
+    elif overrides(change, "split_subjects"):
+        for choice, rows in change.split_subjects(covariates):
+            yield from _regimens(choice, covariates.iloc[rows])
+
+
+def _refuse_regimens_on_a_graph(strategy: Strategy, cohort: Cohort) -> None:
+    """They speak of a treatment, which a graph does not single out."""
+    at_once = "TreatUniformly over a short time" if always_on_rows(cohort) else "TreatFromStart(0)"
+    for state, (target, change) in strategy.changes.items():
+        for each in _regimens(change, cohort.covariates):
+            raise DataError(
+                f"{strategy.name!r} has {type(each).__name__} from {state!r} to {target!r}. That "
+                "needs a cohort with a treatment, and a multistate model has only transitions. "
+                f"To make a transition on entry into its state, use {at_once}. To prevent one, "
+                "such as a stop of treatment, give it NeverTreat."
+            )
+
+
 def _refuse_on_a_graph(strategy: Strategy, cohort: Cohort, reason: str) -> None:
     for state, (target, change) in strategy.changes.items():
         if not cohort.model.exits(target):
@@ -99,7 +127,7 @@ def _refuse_on_a_graph(strategy: Strategy, cohort: Cohort, reason: str) -> None:
                 f"{strategy.name!r} acts on the move to {target!r}."
             )
         for part, _ in parts(change, cohort.covariates):
-            if isinstance(part, Regimen) or not (is_rule(part) or part.is_natural_course):
+            if not (is_rule(part) or part.is_natural_course):
                 raise DataError(
                     f"{reason} need a rule on each transition of a graph, and {strategy.name!r} "
                     f"has {type(part).__name__} from {state!r} to {target!r}. Use NeverTreat, "
@@ -112,12 +140,18 @@ def refuse_what_is_out_of_scope(
     cohort: Cohort, strategies: Iterable[Strategy], with_frailty: bool
 ) -> None:
     model = cohort.model
-    for strategy in (each for each in strategies if each.along_history):
+    for strategy in strategies:
+        if model.treatment is None:
+            _refuse_regimens_on_a_graph(strategy, cohort)
+        if not strategy.along_history:
+            continue
         reason = _reason(strategy, cohort)
         moves = {(state, target) for state, (target, _) in strategy.changes.items()}
-        repair = "Use a window, such as TreatInWindow or TreatFromStart."
+        repair = "Use a window, such as TreatInWindow, or TreatFromStart(0) for a start at time 0."
         if always_on_rows(cohort):
             repair = "Use the baseline values alone, or write the change as a state."
+        elif reason == _STOPPING:
+            repair = "Set only the start of treatment, and leave what follows as observed."
         if model.treatment is None:
             _refuse_on_a_graph(strategy, cohort, reason)
         elif not moves <= {model.treatment}:
@@ -128,6 +162,8 @@ def refuse_what_is_out_of_scope(
             )
         if with_frailty:
             repair = "It needs one treatment, read with treated=." if has_labels(cohort) else repair
+            if cohort.needs_rows:
+                repair = "Use the contrast's e_value(), or negative controls."
             raise DataError(f"{reason} cannot be combined with a frailty correction. {repair}")
 
 
