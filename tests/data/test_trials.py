@@ -100,6 +100,7 @@ def test_trials_begin_on_dates_of_the_calendar():
         ({"every": 1, "eligible": "age > 50"}, "no covariate 'age'.*time_varying="),
         ({"every": 1, "eligible": "marker > marker.mean()"}, "eligible= cannot use"),
         ({"every": 1, "eligible": "marker > 9"}, "Nobody is eligible.* marker > 9': 12 of 24"),
+        ({"every": 1, "eligible": "marker"}, "'marker', which has values other than 0 and 1"),
         ({"at": [50]}, "Nobody is eligible.*'under observation': 4 of 4"),
         ({"at": [1, 5]}, "In none of the 3 person-trials.*'never yet treated': 3 of 8"),
     ],

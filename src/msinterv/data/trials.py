@@ -211,6 +211,11 @@ class TrialDesign:
         incomplete = now.columns[now.isna().any()]
         complete, condition = now.drop(columns=incomplete), self.eligible
         if isinstance(condition, str) and condition in complete:
+            if not set(complete[condition].unique()) <= {0, 1}:
+                raise DataError(
+                    f"eligible= names the column {condition!r}, which has values other than 0 and "
+                    "1. Write a condition that says which of its values are eligible."
+                )
             condition = f"`{condition}` == 1"
         try:
             if not checked:
