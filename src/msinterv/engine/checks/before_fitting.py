@@ -188,6 +188,8 @@ def about_times(cohort: Cohort, times: Floats, end: float) -> Iterator[MsintervW
         return
     if not seen or (last <= _FAR_TOO_EARLY * end and seen <= _SHARE_OF_EVENTS * events.size):
         problem = f"only {seen:,} of {events.size:,} events come" if seen else "no event comes"
+        if seen and cohort.sequence is not None:
+            problem = problem.replace("events", "events, counted once in each trial,")
         yield SupportWarning(
             f"The last report time is {last:g}, and {problem} by then. The first is at "
             f"{events.min():g}, and follow-up runs to {end:g}. Check that times= is in the data's "
