@@ -24,7 +24,7 @@ plugins:
               - "!^(treatments|course_of_treatment|subject_flow|restored|rounding)$"
               - "!^(sequence|needs_rows|for_subgroups|recurrences|entries|endings|disclosure)$"
               - "!^(starts_elsewhere|is_irregular|without_unused_levels)$"
-              - "!^(unconfound|at_strength|strength_scale|for_each|phrased)$"
+              - "!^(unconfound|at_strength|strength_scale|for_each|phrased|only_prevents_stopping)$"
             heading_level: 3
             members_order: source
             show_bases: false

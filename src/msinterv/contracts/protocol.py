@@ -82,6 +82,11 @@ class Regimen(Intervention):
     def transform(self, untreated: Floats, times: Floats, covariates: pd.DataFrame) -> Floats:
         return untreated
 
+    @property
+    def only_prevents_stopping(self) -> bool:
+        """Whether it adds nothing else to the intervention that it holds."""
+        return False
+
 
 def is_rule(change: Intervention | None) -> TypeGuard[Rule]:
     """Whether its `hazard` says what it does. Any other intervention is drawn at baseline."""

@@ -94,13 +94,13 @@ def arms(cohort: Records, trials: Trials) -> Iterator[tuple[str, Bools, Hashable
 
 
 def schedule(trials: Trials, labels: Labels) -> str:
-    """As in "25 trials, at intervals of 30 days from time 0 to 720", of those entered."""
+    """As in "25 trials, at intervals of 30 days from 0 days to 720 days", of those entered."""
     starts = trials.starts[np.unique(trials.number)]
     dated = starts.dtype.kind == "M"
     gaps = np.diff(starts) / (np.timedelta64(1, "D") if dated else 1)
-    in_periods = not dated and labels.converted is not labels
-    every = [labels.time(each) if in_periods else shown(each) for each in starts]
-    first, last = "time " * (not (dated or in_periods)) + every[0], every[-1]
+    has_unit = not dated and labels.unit is not None
+    every = [labels.time(each) if has_unit else shown(each) for each in starts]
+    first, last = "time " * (not (dated or has_unit)) + every[0], every[-1]
     if gaps.size > 1 and np.allclose(gaps, gaps[0]):
         when = f"at intervals of {labels.span(f'{gaps[0]:g}')} from {first} to {last}"
     elif starts.size > _DATES_LISTED:

@@ -214,6 +214,10 @@ class Sustained(Regimen):
     def split_subjects(self, covariates: pd.DataFrame) -> Sequence[tuple[Intervention, Ints]]:
         return [(self.intervention, np.arange(len(covariates)))]
 
+    @property
+    def only_prevents_stopping(self) -> bool:
+        return self.unless is None and self.then is None
+
     def leaves_alone(self, covariates: pd.DataFrame) -> Bools:
         return self.intervention.leaves_alone(covariates)
 

@@ -175,18 +175,7 @@ def test_trials_with_a_frailty_are_sent_to_e_values():
 KEPT = msi.Sustained(msi.TreatFromStart(1))
 
 
-@pytest.mark.parametrize(
-    ("change", "name"),
-    [
-        (msi.Assign(True), "Assign"),
-        (KEPT, "Sustained"),
-        (
-            msi.ByCovariates(lambda x: x["x"] > 0, {True: KEPT, False: msi.NeverTreat()}),
-            "Sustained",
-        ),
-    ],
-)
-def test_a_multistate_model_refuses_a_strategy_that_needs_a_treatment(change, name):
+def on_a_graph(change):
     model = msi.MultistateModel({"new": ["on", "dead"], "on": ["off", "dead"], "off": ["dead"]})
     cohort = msi.simulation.Scenario(
         dict.fromkeys(model.transitions, 0.5),
@@ -194,5 +183,26 @@ def test_a_multistate_model_refuses_a_strategy_that_needs_a_treatment(change, na
         covariates=lambda rng, n: {"x": rng.normal(size=n)},
         follow_up=3,
     ).cohort(200, seed=1)
+    return msi.estimate(cohort, {"it": {("new", "on"): change}}, 2, outcome="dead").to_frame()
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        (msi.Assign(True), "Assign"),
+        (msi.Sustained(msi.TreatFromStart(1), unless="x > 1"), "Sustained"),
+    ],
+)
+def test_a_multistate_model_refuses_a_strategy_that_needs_a_treatment(change, name):
     with pytest.raises(msi.DataError, match=rf"{name} from 'new'.*TreatFromStart\(0\).*NeverTreat"):
-        msi.estimate(cohort, {"it": {("new", "on"): change}}, 2, outcome="dead")
+        on_a_graph(change)
+
+
+@pytest.mark.parametrize(
+    "change", [KEPT, msi.ByCovariates(lambda x: x["x"] > 0, {True: KEPT, False: KEPT})]
+)
+def test_sustained_still_runs_on_a_multistate_model_and_says_that_it_does_nothing(change):
+    with pytest.warns(msi.MsintervWarning, match="Sustained changes nothing.*NeverTreat"):
+        found = on_a_graph(change)
+    plain = on_a_graph(msi.TreatFromStart(1))
+    assert found["estimate"].item() == pytest.approx(plain["estimate"].item(), abs=1e-6)

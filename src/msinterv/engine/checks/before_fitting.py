@@ -18,6 +18,7 @@ from msinterv.data.cohort import Cohort
 from msinterv.engine.checks.findings import Finding, as_warnings
 from msinterv.engine.checks.idle import idle
 from msinterv.engine.checks.wording import WHO
+from msinterv.engine.history.scope import regimens_in
 from msinterv.engine.probe import tried_out
 from msinterv.engine.strategy import Strategy
 from msinterv.engine.timegrid.clock import knots_of
@@ -27,6 +28,10 @@ _TRIED_TIMES = 200
 # Years for days are out by a factor of 365. Day 30 in ten years of follow-up is no mistake.
 _FAR_TOO_EARLY, _SHARE_OF_EVENTS = 1 / 200, 0.05
 _MANY_UNITS = 100
+_NOTHING_TO_SUSTAIN = (
+    "Sustained changes nothing in a multistate model. To prevent a transition, such as a stop of "
+    "treatment, give it NeverTreat."
+)
 _NUMBERS = re.compile(r"[\d.]+")
 
 
@@ -129,6 +134,8 @@ def _about_data(
             except DataError as error:
                 raise DataError(f"{strategy.name!r}{where}: {error}") from None
             general = list(_unit(change, seen))
+            if cohort.model.treatment is None and any(regimens_in(change, seen.covariates)):
+                general.append(_NOTHING_TO_SUSTAIN)
             if not any("extrapolation" in each for each in cautions):
                 general += [m for each in seen.of_parts(change) for m in _extrapolation(*each)]
             if message := " ".join([*cautions, *general]):

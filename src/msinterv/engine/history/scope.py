@@ -97,20 +97,23 @@ def needs_baseline_fits(strategy: Strategy, cohort: Cohort) -> bool:
     return not all(map(is_rule, rules))
 
 
-def _regimens(change: Intervention, covariates: pd.DataFrame) -> Iterator[Regimen]:
+def regimens_in(change: Intervention, covariates: pd.DataFrame) -> Iterator[Regimen]:
     """Those that it is, or holds at any depth."""
     if isinstance(change, Regimen):
         yield change
-    elif overrides(change, "split_subjects"):
+    if overrides(change, "split_subjects"):
         for choice, rows in change.split_subjects(covariates):
-            yield from _regimens(choice, covariates.iloc[rows])
+            yield from regimens_in(choice, covariates.iloc[rows])
 
 
 def _refuse_regimens_on_a_graph(strategy: Strategy, cohort: Cohort) -> None:
     """They speak of a treatment, which a graph does not single out."""
     at_once = "TreatUniformly over a short time" if always_on_rows(cohort) else "TreatFromStart(0)"
     for state, (target, change) in strategy.changes.items():
-        for each in _regimens(change, cohort.covariates):
+        for each in regimens_in(change, cohort.covariates):
+            # Released programs may have these. A warning says that they do nothing.
+            if each.only_prevents_stopping and not strategy.along_history:
+                continue
             raise DataError(
                 f"{strategy.name!r} has {type(each).__name__} from {state!r} to {target!r}. That "
                 "needs a cohort with a treatment, and a multistate model has only transitions. "

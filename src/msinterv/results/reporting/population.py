@@ -109,7 +109,8 @@ def follow_up(result: Fitted, flow: Flow, followed: FollowUp | None) -> Iterator
     lost = flow.disclosure.count(
         int(censored.sum()), hidden or bool(flow.withheld & {*model.absorbing})
     )
-    yield Paragraph(f"{text} It ended in {in_a_row([*outcomes, f'censoring for {lost}'])}.")
+    censoring = "censoring or the end of the data" if cohort.sequence else "censoring"
+    yield Paragraph(f"{text} It ended in {in_a_row([*outcomes, f'{censoring} for {lost}'])}.")
     yield from map(Paragraph, end_of_data(cohort, result.times, flow.disclosure.is_small))
     yield from recurring.events_seen(cohort, flow.disclosure)
     changed = [
