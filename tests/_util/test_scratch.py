@@ -3,14 +3,12 @@ import pytest
 
 import msinterv as msi
 from msinterv._util import scratch as module
-from msinterv._util.scratch import forget_scratch, scratch
+from msinterv._util.scratch import scratch
 
 
 @pytest.fixture(autouse=True)
 def _empty_pool():
-    forget_scratch()
-    yield
-    forget_scratch()
+    module._free.clear()  # noqa: SLF001
 
 
 @pytest.mark.parametrize("view", [lambda a: a, lambda a: a.T[3:], lambda a: a[1][::2], memoryview])
@@ -40,6 +38,8 @@ def test_no_more_is_kept_than_the_limit(monkeypatch):
     assert len(module._free) == 2  # noqa: SLF001
 
 
-def test_an_analysis_keeps_none_of_its_working_memory():
-    msi.estimate(msi.simulation.paper_scenario().cohort(5000), {"never": "never"}, [1])
-    assert not module._free  # noqa: SLF001
+def test_an_analysis_ends_by_giving_back_all_but_64_megabytes():
+    lent = [scratch(5_000_000) for _ in range(4)]
+    lent.clear()
+    msi.estimate(msi.simulation.paper_scenario().cohort(500), {"never": "never"}, [1])
+    assert sum(each.nbytes for each in module._free.values()) <= 64e6  # noqa: SLF001

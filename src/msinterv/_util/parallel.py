@@ -47,14 +47,21 @@ def _limit_shared_blas() -> Iterator[None]:
         _on_a_new_thread(limit.close)
 
 
-_shared_limit = ProcessWide(_limit_shared_blas)
+_shared_limit, _this_thread = ProcessWide(_limit_shared_blas), threading.local()
 
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Keep BLAS to one thread, so that sums are added in the same order for any `n_jobs`."""
-    with _shared_limit, _limit_blas():
+    if getattr(_this_thread, "is_limited", False):
         yield
+        return
+    with _shared_limit, _limit_blas():
+        _this_thread.is_limited = True
+        try:
+            yield
+        finally:
+            _this_thread.is_limited = False
 
 
 def _someone_is_watching() -> bool:

@@ -2,7 +2,7 @@
 
 An allocator hands such arrays back to the system, and each block would wait for fresh pages. Here
 the memory is lent again, but only once the last view of its array is gone. Each evaluation ends
-with `forget_scratch`, so that the host program gets it back.
+with `forget_scratch`, so that the host program gets back all but 64 MB.
 """
 
 import math
@@ -12,8 +12,8 @@ import numpy as np
 
 from msinterv._util.arrays import Floats
 
-# Both in numbers. The allocator itself reuses what is smaller.
-_LEAST, _MOST_KEPT = 50_000, 32_000_000
+# All in numbers. The allocator itself reuses what is smaller.
+_LEAST, _MOST_KEPT, _KEPT_BETWEEN_ANALYSES = 50_000, 32_000_000, 8_000_000
 # An array gets the smallest free memory that holds it, unless that is more than so many times it.
 _ROOMIEST = 8
 # By id, the oldest first. Threads need no lock, since only one can pop an entry.
@@ -40,8 +40,12 @@ def scratch(*shape: int) -> Floats:
 
 def _keep(memory: Floats) -> None:
     _free[id(memory)] = memory
+    _keep_at_most(_MOST_KEPT)
+
+
+def _keep_at_most(numbers: int) -> None:
     kept = list(_free.values())
-    excess = sum(map(len, kept)) - _MOST_KEPT
+    excess = sum(map(len, kept)) - numbers
     for oldest in kept:
         if excess <= 0:
             break
@@ -50,5 +54,5 @@ def _keep(memory: Floats) -> None:
 
 
 def forget_scratch() -> None:
-    """Let go of the memory that is not in use."""
-    _free.clear()
+    """Let go of the memory that is not in use, but for what a small analysis would need again."""
+    _keep_at_most(_KEPT_BETWEEN_ANALYSES)

@@ -163,7 +163,7 @@ def _analyse(cohort: Cohort, options: Options, intervals: Mapping[str, Any]) -> 
     """Analyse one cohort that has no missing covariates, and give its warnings."""
     plan = make_plan(cohort, options)
     explain_any_wait()
-    # Each step limits BLAS for itself, which costs far less once the limit is already held.
+    # Each step limits BLAS for itself, which costs nothing once the limit is already held.
     with parallel.single_threaded_blas():
         result = _carry_out(plan, intervals)
     for warning in result.warnings:

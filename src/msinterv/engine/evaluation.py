@@ -80,13 +80,12 @@ def _means(
 ) -> tuple[list[_Found], WarningCounts]:
     targets, counts = analysis.targets, WarningCounts()
     shape = len(analysis.cohort), len(analysis.labels), targets.payoffs.times.size
-    found = {
-        payoffs: {
-            s.name: [SubjectValues.empty(*shape) for _ in analysis.splits]
-            for s in targets.strategies
+    found: dict[Payoffs, _Found] = {}
+    for payoffs in estimands:
+        empty = SubjectValues.empty(len(targets.strategies) * len(analysis.splits), *shape)
+        found[payoffs] = {
+            s.name: [next(empty) for _ in analysis.splits] for s in targets.strategies
         }
-        for payoffs in estimands
-    }
     with parallel.single_threaded_blas():
         for payoffs, strategies, part in _parts(analysis, fits, estimands):
             counts.update(part.counts)

@@ -1,5 +1,7 @@
 """A strategy's influence values and their totals, put together from blocks of subjects."""
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 
@@ -46,12 +48,11 @@ class SubjectValues:
     scaled_down: dict[int, ScaledDown] = attrs.field(factory=dict)
 
     @classmethod
-    def empty(cls, subjects: int, groups: int, times: int) -> "SubjectValues":
-        return cls(
-            influence=np.empty((times, subjects)).T,
-            plug_in=np.zeros((groups, times)),
-            adherence=np.full(subjects, np.nan),
-        )
+    def empty(cls, count: int, subjects: int, groups: int, times: int) -> Iterator["SubjectValues"]:
+        """So many of them. The system provides one large array much faster than several."""
+        for influence in np.empty((count, times, subjects)):
+            plug_in, adherence = np.zeros((groups, times)), np.full(subjects, np.nan)
+            yield cls(influence=influence.T, plug_in=plug_in, adherence=adherence)
 
     def add(self, group: int, rows: Ints, part: "SubjectValues") -> None:
         """Take in some subjects of one group, which is the only one in `part`."""
