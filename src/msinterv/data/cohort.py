@@ -110,9 +110,9 @@ class Cohort(Records, FromTables):
             "ignore" leaves out, with a warning, the rows of ids that are not in the cohort and
             those after the end of follow-up.
         """
-        sojourns = Measurements(id, time, columns, missing, repeated, outside)
-        self._check_unused(map(str, sojourns.columns))
-        kept, history, read = sojourns.read(table, self._follow_up())
+        visits = Measurements(id, time, columns, missing, repeated, outside)
+        self._check_unused(map(str, visits.columns))
+        kept, history, read = visits.read(table, self._follow_up())
         cohort = self if kept.size == len(self) else self.take(kept).without_unused_levels()
         if cohort.history is not None:
             history = cohort.history.joined(history)

@@ -1,1 +1,1 @@
-"""Support, calibration, limits and cautions: what the user must be warnings."""
+"""The checks that refuse an analysis, or that give its warnings."""
