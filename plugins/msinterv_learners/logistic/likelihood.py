@@ -15,6 +15,7 @@ from msinterv_learners.cox.likelihood import (
     Point,
     second_moments,
 )
+from msinterv_learners.logits import expit_in_place
 from msinterv_learners.risk_sets import RiskSets, Slots
 
 _MOST_ADDED_ROWS = 10_000_000
@@ -86,7 +87,7 @@ class ProfileLikelihood(Likelihood):
         ends = risk_sets.events[risk_sets.tied.cumsum() - 1] + 1
         # Where each slot's survivors begin, and then its events.
         self._starts = np.append(0, np.column_stack([ends - risk_sets.tied, ends]))[:-1]
-        self._signs = np.ones(weights.size)
+        self._sizes, self._signs = np.diff(ends, prepend=0), np.ones(weights.size)
         self._signs[risk_sets.events] = -1.0
         self._work = np.empty((4, weights.size))
         survivors, events = self._by_outcome(weights)
@@ -114,12 +115,11 @@ class ProfileLikelihood(Likelihood):
         found = np.clip(self._latest, low, high)
         for _ in range(_ITERATIONS):
             self._latest = found
-            found.take(self.risk_sets.first, out=against, mode="clip")
-            against += linear
+            np.add(found.repeat(self._sizes), linear, out=against)
             against *= self._signs
-            odds = np.exp(against.clip(-_LOGIT_LIMIT, _LOGIT_LIMIT, out=residuals), out=residuals)
-            np.divide(1, np.add(1, odds, out=probability), out=probability)
-            residuals *= probability
+            against.clip(-_LOGIT_LIMIT, _LOGIT_LIMIT, out=residuals)
+            expit_in_place(np.negative(residuals, out=probability))
+            expit_in_place(residuals)
             residuals *= self.weights
             sums = self._by_outcome(residuals)
             slopes = self._by_outcome(np.multiply(residuals, probability, out=curvatures)) / sums
@@ -135,10 +135,11 @@ class ProfileLikelihood(Likelihood):
         best = self.intercepts(self.linear(coefficients))
         against, probability, residuals, curvatures = self._work
         value = float(self.weights @ np.log(probability, out=probability))
-        value -= float(self.weights @ np.maximum(against - _LOGIT_LIMIT, 0))
+        if against.max() > _LOGIT_LIMIT:
+            value -= float(self.weights @ np.maximum(against - _LOGIT_LIMIT, 0))
         # The score takes the intercepts' last small step too, to keep all its digits.
         residuals *= self._signs
-        residuals += curvatures * (best - self._latest)[self.risk_sets.first]
+        residuals += curvatures * (best - self._latest).repeat(self._sizes)
         return Point(coefficients, value, -self.sums(residuals), self._curvature(curvatures), 1.0)
 
     def _curvature(self, curvatures: Floats) -> Information:

@@ -10,8 +10,9 @@ import pandas as pd
 import msinterv as msi
 from msinterv_learners.arrays import BINS, Codes, Floats, Ints
 from msinterv_learners.design.matrix import level_codes
+from msinterv_learners.logits import expit
 from msinterv_learners.regressors.glm import GLM, FittedGLM, by_time
-from msinterv_learners.regressors.logit import expit, intercepts_with_offsets
+from msinterv_learners.regressors.logit import intercepts_with_offsets
 from msinterv_learners.validators import is_formula, is_fraction, whole_number
 
 if TYPE_CHECKING:

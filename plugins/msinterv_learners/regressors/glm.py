@@ -13,8 +13,9 @@ from msinterv_learners.design.for_regressions import every_column, from_formula,
 from msinterv_learners.design.matrix import Category, Design
 from msinterv_learners.design.spelling import ineffective_powers
 from msinterv_learners.indicators import MANY
+from msinterv_learners.logits import expit_in_place
 from msinterv_learners.regressors.level_intercepts import fit_with_levels
-from msinterv_learners.regressors.logit import Logit, expit
+from msinterv_learners.regressors.logit import Logit
 from msinterv_learners.validators import is_formula
 
 
@@ -46,7 +47,7 @@ class FittedGLM(msi.Regression):
         return logits if self.by_level is None else logits + self.by_level(covariates)
 
     def predict(self, covariates: pd.DataFrame) -> Floats:
-        return expit(self.logits(covariates)).T
+        return expit_in_place(self.logits(covariates)).T
 
 
 @attrs.frozen
@@ -95,4 +96,5 @@ class GLM(msi.Regressor):
 
 def by_time(outcomes: Floats) -> Floats:
     """`(times, subjects)`, without the rounding error that takes an average past 0 or 1."""
-    return np.ascontiguousarray(outcomes.T, dtype=float).clip(0, 1)
+    found = np.ascontiguousarray(outcomes.T, dtype=float)
+    return found if 0 <= found.min(initial=0) <= found.max(initial=0) <= 1 else found.clip(0, 1)

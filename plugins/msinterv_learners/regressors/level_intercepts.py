@@ -6,12 +6,12 @@ The category's block of the curvature is diagonal, so it is eliminated from each
 import numpy as np
 
 from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.logits import expit
 from msinterv_learners.regressors.logit import (
     COLLINEAR,
     LEAST_CURVATURE,
     RIDGE,
     Logit,
-    expit,
     maximise,
     mean_logits,
     whitened,

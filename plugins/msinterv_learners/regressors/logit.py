@@ -1,6 +1,5 @@
 """Weighted quasi-binomial regression with a logit link, for several outcomes at once."""
 
-import functools
 from typing import Protocol, Self
 
 import attrs
@@ -8,6 +7,7 @@ import numpy as np
 
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.columns import TIME_TOLERANCE
+from msinterv_learners.logits import expit
 
 # The penalty is this over the number of rows, times half the variance of the fitted logits. So it
 # does not depend on how the columns are coded, and it moves a small group no more than a large one.
@@ -20,22 +20,6 @@ _LEAST_RISE = 1e-10
 _MOST_STEPS = 200
 # The curvature grows at most e-fold for a unit of logit, so a shorter Newton's step always gains.
 _SAFE_CHANGE = 1.75
-# So many numbers at a time stay in the processor's cache.
-_CHUNK = 1 << 15
-_MOST_PAIRED = 12
-
-
-def expit(logits: Floats) -> Floats:
-    """The probabilities with these logits."""
-    return _from_logits_against(np.negative(logits, dtype=float))
-
-
-def _from_logits_against(values: Floats) -> Floats:
-    """Overwrite the log odds against some outcomes with their probabilities."""
-    with np.errstate(over="ignore"):
-        np.exp(values, out=values)
-    values += 1
-    return np.divide(1, values, out=values)
 
 
 def loss(logits: Floats, outcomes: Floats) -> Floats:
@@ -93,12 +77,12 @@ def whitened(matrix: Floats, center: Floats, shares: Floats) -> tuple[Floats, Fl
     """
     low, high = matrix.min(axis=1), matrix.max(axis=1)
     varies = high - low > TIME_TOLERANCE * np.maximum(high, -low)
-    basis, rotation = np.ones((1 + varies.sum(), shares.size)), np.zeros((varies.sum(), low.size))
+    basis, rotation = np.empty((1 + varies.sum(), shares.size)), np.zeros((varies.sum(), low.size))
+    basis[0] = 1.0
     if not varies.any():
         return rotation, basis
-    centred = matrix[varies]
-    centred -= center[varies]
-    covariance = (centred * shares) @ centred.T
+    centred = matrix - center if varies.all() else matrix[varies] - center[varies]
+    covariance = np.multiply(centred, shares, out=basis[1:]) @ centred.T
     spread = np.sqrt(covariance.diagonal())
     directions = np.linalg.eigh(covariance / spread / spread[:, None])[1].T / spread
     np.matmul(directions, centred, out=basis[1:])
@@ -107,7 +91,7 @@ def whitened(matrix: Floats, center: Floats, shares: Floats) -> tuple[Floats, Fl
     sizes = np.sqrt(np.square(basis[1:], out=centred) @ shares)
     kept = sizes > COLLINEAR * sizes.max()
     basis = basis if kept.all() else basis[np.append(True, kept)]
-    basis[1:] /= sizes[kept, None]
+    basis[1:] *= 1 / sizes[kept, None]
     rotation[:, varies] = directions
     return rotation[kept] / sizes[kept, None], basis
 
@@ -132,17 +116,13 @@ class _DenseLikelihood:
         self._observed = outcomes @ (basis * shares).T
         self._ridge = RIDGE / shares.size * (np.arange(len(basis)) > 0)
         self._extremes = np.maximum(basis.max(axis=1), -basis.min(axis=1))
-        # With few columns and several outcomes, each product of two columns is made once.
-        self._pairs, self._products = _pairs(len(basis)), None
-        if len(basis) <= min(2 * len(outcomes), _MOST_PAIRED):
-            self._products = np.empty((self._pairs.max() + 1, shares.size))
-            for at, first in enumerate(self._pairs[:, 0]):
-                np.multiply(basis[: at + 1], basis[at], out=self._products[first : first + at + 1])
 
     def largest_change(self, step: Floats) -> Floats:
         return np.abs(step) @ self._extremes
 
     def newton_step(self, current: Floats, times: Ints) -> tuple[Floats, Floats]:
+        from msinterv_learners.logit_loops import add_derivatives
+
         gradient = self._observed[times] - self._ridge * current
         floor = self._ridge + LEAST_CURVATURE
         if self._offsets is None and not current[:, 1:].any():
@@ -150,32 +130,10 @@ class _DenseLikelihood:
             fitted = expit(current[:, :1])
             gradient -= fitted * (self._basis @ self._shares)
             return gradient, gradient / (fitted * (1 - fitted) + floor)
-        curvature, size = np.diag(floor), max(_CHUNK // times.size, 512)
-        for first in range(0, self._basis.shape[1], size):
-            rows = slice(first, first + size)
-            against = -current @ self._basis[:, rows]
-            if self._offsets is not None:
-                against -= self._offsets[times, rows]
-            fitted = _from_logits_against(against)
-            weighted = fitted * self._shares[rows]
-            gradient -= weighted @ self._basis[:, rows].T
-            weighted *= np.subtract(1, fitted, out=fitted)
-            curvature = curvature + self._curvature(weighted, rows)
+        curvature = np.tile(np.diag(floor), (times.size, 1, 1))
+        offsets = np.empty((0, 0)) if self._offsets is None else self._offsets[times]
+        add_derivatives(gradient, curvature, current, self._basis, self._shares, offsets)
         return gradient, np.linalg.solve(curvature, gradient[..., None])[..., 0]
-
-    def _curvature(self, variances: Floats, rows: slice) -> Floats:
-        """`(times, columns, columns)`: that of some rows, from their weighted p(1 - p)."""
-        if self._products is None:
-            return (self._basis[:, rows] * variances[:, None]) @ self._basis[:, rows].T
-        return (variances @ self._products[:, rows].T)[:, self._pairs]
-
-
-@functools.cache
-def _pairs(columns: int) -> Ints:
-    """`(columns, columns)`: a number for each pair of columns, along the lower triangle."""
-    row, column = np.indices((columns, columns))
-    larger = np.maximum(row, column)
-    return larger * (larger + 1) // 2 + np.minimum(row, column)
 
 
 def maximise(likelihood: Likelihood, start: Floats) -> Floats:

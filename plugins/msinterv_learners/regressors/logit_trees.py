@@ -13,7 +13,8 @@ import numpy as np
 
 from msinterv_learners import trees
 from msinterv_learners.arrays import BINS, Bools, Codes, Floats, Ints, Nodes
-from msinterv_learners.regressors.logit import expit, loss
+from msinterv_learners.logits import expit
+from msinterv_learners.regressors.logit import loss
 from msinterv_learners.stages import rounds_to_keep
 
 FOLDS = 3
