@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, as_slice
 from msinterv._util.text import shown
 from msinterv.contracts.intervention import OF_A_MOVE, Intervention, described
 from msinterv.contracts.model import Transition
@@ -104,7 +104,7 @@ def protocols(
         found = [
             (protocol, rows[among])
             for choice, rows in change.split_subjects(covariates)
-            for protocol, among in protocols(choice, labels, covariates.iloc[rows])
+            for protocol, among in protocols(choice, labels, covariates.iloc[as_slice(rows)])
         ]
     elif not overrides(change, "amended"):
         found = [(_on_first_start(change, labels), found[0][1])]

@@ -22,6 +22,8 @@ from msinterv.engine.recursion.laws import LARGEST_HAZARD
 from msinterv.engine.timegrid.clock import knots_of
 
 _NUDGE = 1e-5
+# Whether a rule has a trigger shows on any rows.
+_SOME_SUBJECTS = 100
 
 
 class Memory:
@@ -99,7 +101,7 @@ class Decider:
         self._person_time, self._timeline = person_time, person_time.timeline
         # Whether any rule for leaving a treatment has a trigger, by its code.
         self.remembers = dict.fromkeys(person_time.treatments.labels.codes, False)
-        cell = person_time.cell(0, 1, person_time.blocks[0])
+        cell = person_time.cell(0, 1, person_time.blocks[0][:_SOME_SUBJECTS])
         now = self._now(cell, np.arange(len(cell)))
         for move in rulebook.moves:
             for _, rule in rulebook.rules(move):
@@ -119,9 +121,12 @@ class Decider:
     def can_hold(self, cell: Cell, code: Ints | int) -> Bools:
         """`(rows,)`, or one for all: whether a follower can be on a treatment while rules apply."""
         reaches = self.rulebook.reaches | (cell.low < self._timeline.zero)
-        if len(reaches) == 1:
-            return reaches[0].take(code)
-        return reaches[self.rulebook.part[cell.subject], code]
+        if len(reaches) > 1:
+            return reaches[self.rulebook.part[cell.subject], code]
+        found = np.zeros(np.shape(code), dtype=bool)
+        for each in np.flatnonzero(reaches[0]).tolist():
+            found |= code == each
+        return found
 
     def excused(self, cell: Cell, memory: Memory) -> Bools:
         """`(rows,)`: whether `unless` has held by the opening of each."""

@@ -64,6 +64,9 @@ class FittedHazards:
         self._by_period: dict[str, Floats] = {}
         self._pools: dict[tuple[str, int, bytes], tuple[int, int]] = {}
         self.softened: dict[str, set[int]] = {}
+        sequence, self._first_data_end = models.person_time.cohort.sequence, np.inf
+        if sequence is not None and roles.END_OF_DATA in fits:
+            self._first_data_end = sequence.data_end.min()
 
     def _keep(self, key: tuple[object, ...], work_out: Callable[[], _T]) -> _T:
         found = self._kept[key] if key in self._kept else work_out()
@@ -149,11 +152,8 @@ class FittedHazards:
 
     def _ways_of_leaving(self, role: str, cell: Cell) -> list[str]:
         """The role of loss to follow-up, and the end of the data if any trial has come to it."""
-        found, sequence = [role], self.models.person_time.cohort.sequence
-        if sequence is None or roles.END_OF_DATA not in self._fits:
-            return found
-        reached = sequence.data_end.min() <= self.timeline.exit_times[cell.high - 1]
-        return found + [roles.END_OF_DATA] * bool(reached)
+        reached = self._first_data_end <= self.timeline.exit_times[cell.high - 1]
+        return [role, roles.END_OF_DATA] if reached else [role]
 
     def of_move(self, cell: Cell, move: Move, edges: Ints, smooth: bool) -> tuple[Floats, Floats]:
         """`(rows,)`: the hazard of the opportunity that opens each row, and of each later one.

@@ -179,11 +179,12 @@ class PersonTime:
         self.timeline, self.end_ticks, self.part = timeline, end - origin, np.zeros_like(origin)
 
         # A stable sort merges two sorted runs in linear time.
-        keys = np.sort(np.append(records, changes), kind="stable")
+        order = (keys := np.append(records, changes)).argsort(kind="stable")
+        keys, record = keys[order], np.cumsum(order < records.size) - 1
         subject = keys // (len(timeline) + 1)
-        kept = (np.diff(keys, prepend=-1) > 0) & (keys < end[subject])
-        keys, subject = keys[kept], subject[kept]
-        record, change = (each.searchsorted(keys, "right") - 1 for each in (records, changes))
+        kept = np.flatnonzero(np.append(keys[1:] > keys[:-1], True) & (keys < end[subject]))
+        keys, subject, record = keys[kept], subject[kept], record[kept]
+        change = kept - record - 1
         started = np.append(treatments.subject, -1)[change] == subject
         label = np.append(treatments.code, NOT_STARTED)[np.where(started, change, -1)]
         recorded, at_visit = records[record] == keys, np.zeros(keys.size, dtype=bool)

@@ -158,6 +158,11 @@ class Stretch:
         )
 
 
+def inverse_survival(hazard: Floats) -> Floats:
+    """exp(hazard), which stays finite. In periods, most hazards within a row are 0."""
+    return np.exp(np.minimum(hazard, LARGEST_HAZARD)) if hazard.any() else np.ones(hazard.shape)
+
+
 def mean_exp(exponent: Floats) -> Floats:
     """The mean of exp(s) for s from 0 to `exponent`."""
     safe = np.where(exponent == 0, 1e-200, exponent.clip(max=LARGEST_HAZARD))

@@ -100,8 +100,15 @@ def _is_unit_range(bounds: Floats) -> bool:
     return not bounds[0].any() and bool((bounds[1] == 1).all())
 
 
+def _taken(values: Any, rows: Ints) -> Any:
+    """Some distinct rows, in order, of an array with the rows last or of a categorical."""
+    if rows.size == values.shape[-1]:
+        return values
+    return values.take(rows, axis=1) if values.ndim > 1 else values.take(rows)
+
+
 def _frame_of(columns: Columns, rows: Ints) -> pd.DataFrame:
-    return as_frame({name: values[rows] for name, values in columns.items()}, rows.size)
+    return as_frame({name: _taken(values, rows) for name, values in columns.items()}, rows.size)
 
 
 def _predicted(fit: Regression, frame: pd.DataFrame, times: int) -> Floats:
@@ -140,10 +147,9 @@ class Fitter:
             outcomes = (outcomes - low) / np.where(high > low, high - low, np.inf)
         shares, fits = outcomes.clip(0, 1), {}
         for key, rows in parts.items():
-            some = slice(None) if rows.size == subjects.size else rows
-            arguments = shares[:, some].T, weights[some], self.unit[subjects[some]], self.seed
-            frame = _frame_of(columns, rows) if some is rows else as_frame(columns, rows.size)
-            fits[key] = self.regressor.fit(frame, *arguments)
+            frame, own = _frame_of(columns, rows), _taken(shares, rows).T
+            units = self.unit.take(_taken(subjects, rows))
+            fits[key] = self.regressor.fit(frame, own, _taken(weights, rows), units, self.seed)
             self.notes.update(dict.fromkeys(fits[key].notes))
         ranges = {
             k: (v.min(), v.max())

@@ -13,8 +13,8 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import kernel
 from msinterv.engine.history.person_time import CENSORED
+from msinterv.engine.history.probabilities import inverse_survival
 from msinterv.engine.history.weights import OVER, Weights
-from msinterv.engine.recursion.laws import LARGEST_HAZARD
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -75,7 +75,7 @@ class Shares:
         remaining, hazard = totals
         cut_short = ~cell.is_last | ((cell.ending == CENSORED) & (cell.stop < cell.high))
         complete = weights.possible[first] & ((remaining <= OVER) | ~cut_short[last])
-        weight = np.exp(np.minimum(hazard, LARGEST_HAZARD)) * complete
+        weight = inverse_survival(hazard) * complete
         return cls(
             runs=Runs(first=first, last=last, weight=weight, remaining=remaining * complete),
             opening_slot=slots[0],

@@ -36,10 +36,11 @@ class TrialTime(PersonTime):
         self._check_opportunities()
 
         table, openings = source.table, []
+        opens = table.rows[:, 0].astype(np.intp)
         for part in range(self._offsets.size):
             spells = self._spell[self.part == part]
-            rows = ranges(table.bounds[spells], table.bounds[spells + 1])
-            openings.append(np.unique(table.rows[rows, 0], return_counts=True))
+            counts = np.bincount(opens.take(ranges(table.bounds[spells], table.bounds[spells + 1])))
+            openings.append((np.flatnonzero(counts), counts[counts > 0]))
         timeline = self.timeline = self._timeline(openings)
         shifted = times - self._offsets[:, None]
         ticks = np.where(shifted < -self._slack, -1, timeline.tick_from(shifted - self._slack))

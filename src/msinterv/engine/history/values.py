@@ -46,8 +46,9 @@ def _add_to_slots(
 def add(totals: Floats, slot: Ints, coefficient: Floats | None, values: Floats) -> None:
     """Add each row's coefficient times its `(times, rows)` values to its slot of the totals."""
     if coefficient is not None:
-        rows = np.flatnonzero(coefficient != 0)
-        _add_to_slots(totals, slot, coefficient, np.ascontiguousarray(values), rows)
+        # Unsigned positions spare the loop a test of each for counting from the end.
+        rows, slots = np.flatnonzero(coefficient != 0).view(np.uintp), slot.view(np.uintp)
+        _add_to_slots(totals, slots, coefficient, np.ascontiguousarray(values), rows)
 
 
 @attrs.frozen(eq=False)
@@ -159,7 +160,8 @@ class Step:
         self._arrival.fill(0.0)
         for block, own in responses.items():
             subjects = block.cell.subject[block.cell.is_first]
-            self._arrival[:, subjects] = own[:, len(block.runs) :]
+            for arrival, values in zip(self._arrival, own[:, len(block.runs) :], strict=True):
+                arrival[subjects] = values
         present = sum(block.cell.present for block in self._blocks)
         measured = sum(block.cell.measured for block in self._blocks)
         common = self._setting.models.person_time.timeline.common[self._low]

@@ -14,6 +14,7 @@ from msinterv.engine.history.decisions import Decider, Memory
 from msinterv.engine.history.hazards import CellHazards, FittedHazards
 from msinterv.engine.history.passage import Passage
 from msinterv.engine.history.person_time import CENSORED, CONTINUES, Cell
+from msinterv.engine.history.probabilities import inverse_survival
 from msinterv.engine.recursion.laws import LARGEST_HAZARD
 from msinterv.errors import DataError
 
@@ -63,26 +64,26 @@ def _weigh(
     subject: Ints,
     at_opening: Floats,
     grown: Floats,
-    survives: Floats,
-    lost: Floats,
-    lost_at_end: Floats,
+    continues: Bools,
+    censoring: Floats,
+    censoring_at_end: Floats,
 ) -> None:
     """`found` is `(4, rows)`, as in `Weights`.
 
-    `carried` is `(5, subjects)`: the onward and the closing weight, the peak, and the cumulative
-    hazard of censoring without the row's very end and with it.
+    `carried` is `(5, subjects)`: the onward and the closing weight, the peak, and the part that
+    makes up for censoring, without the row's very end and with it.
     """
     for row in range(subject.size):
         i = subject[row]
         opened = min(carried[0, i] * at_opening[row], _LARGEST_WEIGHT)
         closing = min(opened * grown[row], _LARGEST_WEIGHT)
-        onward = min(closing * survives[row], _LARGEST_WEIGHT)
+        onward = min(closing * censoring_at_end[row] * continues[row], _LARGEST_WEIGHT)
         found[0, row], found[1, row] = carried[0, i], opened
         found[2, row], found[3, row] = closing, onward
         carried[0, i], carried[1, i] = onward, closing
         carried[2, i] = max(carried[2, i], max(opened, closing))
-        carried[3, i] = carried[4, i] + lost[row]
-        carried[4, i] = carried[3, i] + lost_at_end[row]
+        carried[3, i] = min(carried[4, i] * censoring[row], _LARGEST_WEIGHT)
+        carried[4, i] = carried[3, i] * censoring_at_end[row]
 
 
 @kernel
@@ -119,7 +120,7 @@ class Forward:
         self._decider, self._hazards, self._edges, self._smooth = decider, hazards, edges, smooth
         self.block, subjects = slice(block.start, block.stop), len(block)
         self.memory, self.between_visits = Memory(subjects), set[Move]()
-        self._carried = np.vstack([np.ones((3, subjects)), np.zeros((2, subjects))])
+        self._carried = np.ones((5, subjects))
         self._on_time, self.unsupported = np.ones(subjects), np.zeros(subjects)
 
     def branch(self) -> Self:
@@ -158,10 +159,10 @@ class Forward:
         )
         passage = Passage(hazards, self._decider, self.memory)
         cell, found = passage.cell, np.empty((4, len(passage.cell)))
-        grown = passage.staying * _exp(passage.fitted + passage.lost)
-        survives = _exp(passage.lost_at_end) * (cell.ending == CONTINUES)
-        factors, lost = (passage.weight_ratio, grown, survives), (passage.lost, passage.lost_at_end)
-        _weigh(found, self._carried, cell.position, *factors, *lost)
+        grown = passage.staying * inverse_survival(passage.fitted + passage.lost)
+        factors = passage.weight_ratio, grown, cell.ending == CONTINUES
+        censoring = map(inverse_survival, (passage.lost, passage.lost_at_end))
+        _weigh(found, self._carried, cell.position, *factors, *censoring)
         possible = self._decider.can_hold(cell, cell.label) & self._in_time(passage, found[0])
         weights = Weights(
             passage=passage,
@@ -182,7 +183,7 @@ class Forward:
         person_time = self._hazards.models.person_time
         lost = person_time.cause[self.block] == CENSORED
         lost &= person_time.end_ticks[self.block] < latest.passage.cell.high
-        return self._carried[1] * ~lost, self._carried[2], _exp(self._carried[3])
+        return self._carried[1] * ~lost, self._carried[2], self._carried[3]
 
     def _relevant(self, cell: Cell) -> Ints | None:
         """The rows of those who are ever where a follower could be in the cell. None for all."""
@@ -238,7 +239,3 @@ class Forward:
                     and np.any((moved > OVER) & flow.due & ~at_visit[flow.rows])
                 ):
                     self.between_visits.add(flow.move)
-
-
-def _exp(hazard: Floats) -> Floats:
-    return np.exp(np.minimum(hazard, LARGEST_HAZARD))
