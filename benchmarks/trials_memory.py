@@ -20,5 +20,5 @@ if __name__ == "__main__":
     print(msi.estimate(trials, chosen, HORIZON, n_jobs=1).to_frame())
     print(
         f"{len(rows):,} rows, {len(trials):,} person-trials: {time.process_time() - began:.0f} s, "
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB at the peak"
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB at the peak"
     )

@@ -44,8 +44,10 @@ def subject_shares(stays: msi.Stays) -> Floats:
     np.minimum.at(least, group, since)
     subjects = np.bincount(group[since == least[group]])
     length = stays.exit - stays.entry + stays.resolution * ~stays.preempted
-    length[(np.bincount(group, length) == 0)[group]] = 1.0
-    length *= (subjects / np.bincount(group, length))[group]
+    if not (totals := np.bincount(group, length)).all():
+        length[(totals == 0)[group]] = 1.0
+        totals = np.bincount(group, length)
+    length *= (subjects / totals)[group]
     return length
 
 

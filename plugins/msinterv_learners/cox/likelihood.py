@@ -7,10 +7,8 @@ import attrs
 import numpy as np
 
 from msinterv_learners.arrays import Bools, Floats
+from msinterv_learners.products import second_moments
 from msinterv_learners.risk_sets import RiskSets
-
-# Millions of rows leave no room for a second copy of the design.
-_CHUNK = 1 << 15
 
 
 class Information(Protocol):
@@ -167,12 +165,3 @@ class Likelihood:
         return DenseInformation(
             second - second_moments(means, self.event_weights), second.diagonal()
         )
-
-
-def second_moments(design: Floats, weights: Floats) -> Floats:
-    """`(columns, columns)`: the weighted sums of products of `(columns, at risk)`."""
-    second = np.zeros((len(design), len(design)))
-    for first in range(0, weights.size, _CHUNK):
-        some, theirs = design[:, first : first + _CHUNK], weights[first : first + _CHUNK]
-        second += (some * theirs) @ some.T
-    return second

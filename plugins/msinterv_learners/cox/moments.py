@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from msinterv_learners.arrays import Floats, Ints
-from msinterv_learners.cox.likelihood import second_moments
 from msinterv_learners.indicators import Indicators
+from msinterv_learners.products import second_moments
 
 # A table with more cells than this, such as matched sets by hospitals, is mostly zeros.
 _MOST_CELLS = 1 << 18

@@ -8,14 +8,9 @@ import numpy as np
 import msinterv as msi
 from msinterv_learners.arrays import Bools, Floats, Ints
 from msinterv_learners.cox.large_categories import ImplicitInformation, LargeCategories
-from msinterv_learners.cox.likelihood import (
-    DenseInformation,
-    Information,
-    Likelihood,
-    Point,
-    second_moments,
-)
+from msinterv_learners.cox.likelihood import DenseInformation, Information, Likelihood, Point
 from msinterv_learners.logits import expit_in_place
+from msinterv_learners.products import second_moments
 from msinterv_learners.risk_sets import RiskSets, Slots
 
 _MOST_ADDED_ROWS = 10_000_000

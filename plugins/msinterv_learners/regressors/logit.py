@@ -8,6 +8,7 @@ import numpy as np
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.columns import TIME_TOLERANCE
 from msinterv_learners.logits import expit
+from msinterv_learners.products import chunks, cross_moments, second_moments
 
 # The penalty is this over the number of rows, times half the variance of the fitted logits. So it
 # does not depend on how the columns are coded, and it moves a small group no more than a large one.
@@ -81,14 +82,17 @@ def whitened(matrix: Floats, center: Floats, shares: Floats) -> tuple[Floats, Fl
     basis[0] = 1.0
     if not varies.any():
         return rotation, basis
-    centred = matrix - center if varies.all() else matrix[varies] - center[varies]
-    covariance = np.multiply(centred, shares, out=basis[1:]) @ centred.T
+    columns, squares = basis[1:], np.zeros(len(rotation))
+    np.subtract(matrix if varies.all() else matrix[varies], center[varies], out=columns)
+    covariance = second_moments(columns, shares)
     spread = np.sqrt(covariance.diagonal())
     directions = np.linalg.eigh(covariance / spread / spread[:, None])[1].T / spread
-    np.matmul(directions, centred, out=basis[1:])
     # Each direction's size is measured on the data, since its eigenvalue has only half the digits.
     # That is too few to tell a calendar year and its square from collinear columns.
-    sizes = np.sqrt(np.square(basis[1:], out=centred) @ shares)
+    for rows in chunks(shares.size):
+        columns[:, rows] = rotated = directions @ columns[:, rows]
+        squares += np.square(rotated, out=rotated) @ shares[rows]
+    sizes = np.sqrt(squares)
     kept = sizes > COLLINEAR * sizes.max()
     basis = basis if kept.all() else basis[np.append(True, kept)]
     basis[1:] *= 1 / sizes[kept, None]
@@ -113,7 +117,7 @@ class _DenseLikelihood:
         self, basis: Floats, outcomes: Floats, shares: Floats, offsets: Floats | None = None
     ) -> None:
         self._basis, self._shares, self._offsets = basis, shares, offsets
-        self._observed = outcomes @ (basis * shares).T
+        self._observed = cross_moments(outcomes, basis, shares)
         self._ridge = RIDGE / shares.size * (np.arange(len(basis)) > 0)
         self._extremes = np.maximum(basis.max(axis=1), -basis.min(axis=1))
 

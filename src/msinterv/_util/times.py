@@ -80,7 +80,9 @@ def snap(times: Floats, targets: Floats, scale: float = 0.0) -> Floats:
     if not targets.size:
         return times
     above = np.minimum(np.searchsorted(targets, times), targets.size - 1)
-    low, high = targets[np.maximum(above - 1, 0)], targets[above]
+    if np.array_equal(high := targets[above], times):
+        return high
+    low = targets[np.maximum(above - 1, 0)]
     nearest = np.where(times - low < high - times, low, high)
     close = np.abs(nearest - times) <= TOLERANCE * np.maximum(np.abs(nearest), scale)
     return np.where(close, nearest, times)

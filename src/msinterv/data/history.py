@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints, rows_of_subjects
-from msinterv._util.frames import arrays_of, copied_rows
+from msinterv._util.frames import arrays_of, copied_rows, with_columns
 from msinterv.errors import DataError, unknown_name
 
 
@@ -34,7 +34,7 @@ class Measured:
 def without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with only those levels of its categories that occur."""
     names = frame.select_dtypes("category")
-    return frame.assign(**{name: frame[name].cat.remove_unused_categories() for name in names})
+    return with_columns(frame, {name: frame[name].cat.remove_unused_categories() for name in names})
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -1,5 +1,6 @@
 """Each subject's changes of treatment."""
 
+import functools
 from collections.abc import Hashable
 from typing import Self
 
@@ -45,7 +46,7 @@ class Treatments:
         """Of one treatment that never stops."""
         return cls(subject=subject, time=time, code=np.full(subject.size, FIRST_DRUG))
 
-    @property
+    @functools.cached_property
     def origin(self) -> Ints:
         """`(changes,)`: the code before each change."""
         return np.where(np.diff(self.subject, prepend=-1) > 0, NOT_STARTED, np.roll(self.code, 1))

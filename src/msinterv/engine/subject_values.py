@@ -17,7 +17,7 @@ from msinterv.engine.warning_counts import WarningCounts
 from msinterv.engine.weight_bounds import ScaledDown
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.define(eq=False, kw_only=True)
 class SubjectValues:
     """One strategy, under one split into folds.
 
@@ -51,13 +51,17 @@ class SubjectValues:
     def empty(cls, count: int, subjects: int, groups: int, times: int) -> Iterator["SubjectValues"]:
         """So many of them. The system provides one large array much faster than several."""
         for influence in np.empty((count, times, subjects)):
-            plug_in, adherence = np.zeros((groups, times)), np.full(subjects, np.nan)
+            plug_in, adherence = np.zeros((groups, times)), np.broadcast_to(np.nan, subjects)
             yield cls(influence=influence.T, plug_in=plug_in, adherence=adherence)
 
     def add(self, group: int, rows: Ints, part: "SubjectValues") -> None:
         """Take in some subjects of one group, which is the only one in `part`."""
         at, support, moments = as_slice(rows), part.support[0], part.moments[0]
-        self.influence[at], self.adherence[at] = part.influence, part.adherence
+        self.influence[at] = part.influence
+        if not np.isnan(part.adherence).all():
+            # Only a strategy that has one needs the memory.
+            self.adherence = np.require(self.adherence, requirements="W")
+            self.adherence[at] = part.adherence
         self.plug_in[group] += part.plug_in[0]
         if group in self.rows:
             support, moments = self.support[group] + support, self.moments[group] + moments

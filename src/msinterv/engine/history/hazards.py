@@ -101,9 +101,10 @@ class FittedHazards:
             return between_ticks(self.models, which, self._fits[role], cell, rows, *shifted)
         if source.edges.size <= len(source.timeline):
             return self._in_source(role, cell, rows, *shifted)
-        hazard, spell = self._in_each_period()[role], person_time.table.source.take(subjects)
+        hazard = self._in_each_period()[role]
+        own = person_time.table.source.take(subjects) * hazard.shape[1]
         return [
-            hazard[first.clip(max=len(hazard) - 1), spell].astype(float) * inside
+            np.multiply(hazard.take(own + first, mode="clip"), inside, dtype=float)
             if (inside := stop > first).any()
             else np.zeros(rows.size)
             for first, stop in itertools.pairwise(shifted)
@@ -115,21 +116,19 @@ class FittedHazards:
         return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
 
     def _in_each_period(self) -> dict[str, Floats]:
-        """By role, `(ticks, subjects)` of the source: the hazard, which all trials share."""
+        """By role, `(subjects, ticks)` of the source: the hazard, which all trials share."""
         if not self._by_period:
             models, source = self.models, self.models.source
             wanted = [each for each in models.by_role.values() if not each.is_at_time_zero]
             # Where memory is short, seven digits are plenty.
-            shape, kind = (
-                (len(source.timeline), len(source.cohort)),
-                float if self.keeps_cells else np.float32,
-            )
+            kind = float if self.keeps_cells else np.float32
+            shape = len(source.cohort), len(source.timeline)
             found = {each.role: np.zeros(shape, kind) for each in wanted}
-            for tick, block in itertools.product(range(len(source.timeline)), source.blocks):
+            for block, tick in itertools.product(source.blocks, range(len(source.timeline))):
                 cell = source.cell(tick, tick + 1, block)
                 for which in wanted:
                     rows, fit = models.asked_about(which, cell), self._fits[which.role]
-                    (found[which.role][tick, cell.subject[rows]],) = between_ticks(
+                    (found[which.role][cell.subject[rows], tick],) = between_ticks(
                         models, which, fit, cell, rows, cell.first[rows], cell.stop[rows]
                     )
             self._by_period = found

@@ -113,8 +113,9 @@ class RowTable(NamedTuple):
     Attributes
     ----------
     rows
-        `(rows, 6)`: the first tick, the record, the change and the label; whether it opens at a
-        visit, and whether at a record.
+        `(rows, 4)`: the first tick, the record, the change and the label.
+    opens_at
+        `(rows, 2)`: whether the row opens at a visit, and whether at a record.
     bounds
         Where the rows of each subject of the source begin, and the end.
     source, part
@@ -124,6 +125,7 @@ class RowTable(NamedTuple):
     """
 
     rows: NDArray[np.int32]
+    opens_at: Bools
     bounds: Ints
     source: Ints
     part: Ints
@@ -191,9 +193,10 @@ class PersonTime:
         if history is not None:
             visits = visit_rows(history, float(timeline.before[self.end_ticks].sum()))
             at_visit = visits[record] & recorded
-        columns = keys - origin[subject], record, change, label, at_visit, recorded
+        columns = keys - origin[subject], record, change, label
         self.table = RowTable(
             rows=np.stack(columns, axis=1, dtype=np.int32, casting="unsafe"),
+            opens_at=np.column_stack([at_visit, recorded]),
             bounds=subject.searchsorted(np.arange(subjects + 1)),
             source=np.arange(subjects),
             part=self.part,
@@ -256,16 +259,30 @@ class PersonTime:
         present = int(np.count_nonzero(self.end_ticks[block.start : block.stop] > low))
         # That is room for everyone's later rows. `_cut` says how many the block has.
         room = present + self._opened_by[high - 1] - self._opened_by[low]
-        found, marks = np.empty((5, room), dtype=np.intp), np.empty((2, room), dtype=bool)
+        subject, marks = np.empty(room, dtype=np.intp), np.empty((2, room), dtype=bool)
+        found: Any = np.empty((4, room), dtype=np.int32)
         codes: Any = np.empty((3, room), dtype=np.int16)
         span, size = np.array([low, high, block.start, block.stop]), np.zeros(1, dtype=np.intp)
         latest = np.array(
             [each.searchsorted(np.int32(low), "right") - 1 for each in self.table.ticks]
         )
-        _cut(found, codes, marks, size, *self.table, self.end_ticks, self.cause, span, latest)
+        _cut(
+            subject,
+            found,
+            codes,
+            marks,
+            size,
+            *self.table,
+            self.end_ticks,
+            self.cause,
+            span,
+            latest,
+        )
         if size[0] < room:
-            found, codes, marks = (each[:, : size[0]].copy() for each in (found, codes, marks))
-        (subject, first, stop, record, change), (before, label, ending) = found, codes
+            subject, found, codes, marks = (
+                each[..., : size[0]].copy() for each in (subject, found, codes, marks)
+            )
+        (first, stop, record, change), (before, label, ending) = found, codes
         at_visit = marks[0]
         if low <= self.timeline.zero:
             at_visit |= (first == self.timeline.zero) & np.equal(self.offsets(subject), 0)
@@ -328,7 +345,8 @@ class PersonTime:
         columns = {name: values.take(subjects) for name, values in self._baseline.items()}
         if (history := self.cohort.history) is None:
             return columns
-        return columns | history.columns_at(history.first_rows()[subjects], np.zeros(subjects.size))
+        rows = history.subject.searchsorted(subjects)
+        return columns | history.columns_at(rows, np.zeros(subjects.size))
 
     def held_since(self, cell: Cell, rows: Ints, code: int) -> Floats:
         """When the treatment `code` began, for rows on which it is held or which leave it."""
@@ -340,11 +358,13 @@ class PersonTime:
 
 @kernel
 def _cut(
+    subjects: Ints,
     found: Ints,
     codes: Ints,
     marks: Bools,
     size: Ints,
     table: Ints,
+    opens_at: Bools,
     bounds: Ints,
     source: Ints,
     part: Ints,
@@ -358,8 +378,9 @@ def _cut(
 
     `span` has the cell's first tick and its end, and then the same for its block of subjects.
     `latest` is `(parts,)`: the last of the source's ticks that is not after the cell's start.
-    `found` and `codes` are `(5, rows)` and `(3, rows)`, in the order of `Cell`. `marks` is
-    `(2, rows)`: whether the row opens at a visit, and whether it is recorded at the cell's start.
+    `subjects`, `found` and `codes` are `(rows,)`, `(4, rows)` and `(3, rows)`, in the order of
+    `Cell`. `marks` is `(2, rows)`: whether the row opens at a visit, and whether it is recorded at
+    the cell's start.
     """
     low, high, at = span[0], span[1], 0
     for subject in range(span[2], span[3]):
@@ -376,12 +397,12 @@ def _cut(
             began, label, is_last = ticks[own, table[row, 0]], table[row, 3], row + 1 == end
             stop = ends[subject] if is_last else ticks[own, table[row + 1, 0]]
             before = table[row - 1, 3] if row > top else NOT_STARTED
-            found[0, at], found[1, at], found[2, at] = subject, max(began, low), min(stop, high)
-            found[3, at], found[4, at] = table[row, 1], table[row, 2]
+            subjects[at], found[0, at], found[1, at] = subject, max(began, low), min(stop, high)
+            found[2, at], found[3, at] = table[row, 1], table[row, 2]
             codes[0, at], codes[1, at] = before if began >= low else label, label
             codes[2, at] = cause[subject] if is_last and stop <= high else CONTINUES
-            marks[0, at] = table[row, 4] and began >= low
-            marks[1, at] = table[row, 5] and began == low
+            marks[0, at] = opens_at[row, 0] and began >= low
+            marks[1, at] = opens_at[row, 1] and began == low
             row, at = row + 1, at + 1
     size[0] = at
 

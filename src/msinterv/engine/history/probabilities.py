@@ -70,18 +70,23 @@ class Decision:
         if hazards.has_deadline:
             wanted_odds += 1 / np.maximum(hazards.left - 1, 1 / _CERTAIN_ODDS)
         total, wanted_total = odds.sum(axis=0), wanted_odds.sum(axis=0)
-        chance, stays = wanted_odds / (1 + wanted_total), ~made.any(axis=0)
+        chance = wanted_odds / (1 + wanted_total)
         staying = (wanted_total < _CERTAIN_ODDS / 2) / (1 + wanted_total)
         weight_ratio = staying * (1 + total)
-        target, row = np.nonzero(made)
+        target, row = np.divmod(np.flatnonzero(made), made.shape[1])
         # Where a held-out subject makes a move whose fit is 0, the ratio is taken as its limit.
         density = ratio(chance[target, row] * (1 + total[row]), odds[target, row])
         weight_ratio[row] = np.where(np.isnan(density), hazards.slope[target, row], density)
+        influence = chance
+        if hazards.slope.any():
+            influence = _influence(
+                hazards.slope, odds, wanted_odds, made - odds * ~made.any(axis=0)
+            )
         return cls(
             fitted=np.log1p(total),
             staying=staying,
             chance=chance,
-            influence=_influence(hazards.slope, odds, wanted_odds, made - odds * stays),
+            influence=influence,
             weight_ratio=weight_ratio,
         )
 
@@ -94,8 +99,6 @@ def _influence(slope: Floats, odds: Floats, wanted_odds: Floats, residual: Float
     """`Decision.influence`. The `residual` is 1 for the move made; minus the odds if none is."""
     fitted, wanted = 1 + odds.sum(axis=0), 1 + wanted_odds.sum(axis=0)
     chance = wanted_odds / wanted
-    if not slope.any():
-        return chance
     change = slope * (1 + wanted_odds) / (1 + odds) * residual * (fitted / wanted)
     return chance + change - chance * change.sum(axis=0)
 

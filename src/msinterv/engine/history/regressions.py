@@ -1,6 +1,6 @@
 """One value regression: the reward still to come, given what is known now."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import attrs
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import rows_of
 from msinterv.contracts.regressor import Regression, Regressor
 from msinterv.engine.history import roles
 from msinterv.engine.history.person_time import as_frame
@@ -27,7 +28,7 @@ _CLOCKS = (roles.ENTRY, roles.LAST_CHANGE, roles.TIME_LEFT)
 class Sample(NamedTuple):
     """The rows of a regression. `outcomes` is `(times, rows)`, and the other arrays `(rows,)`."""
 
-    columns: Columns
+    covariates: pd.DataFrame
     subjects: Ints
     weights: Floats
     outcomes: Floats
@@ -92,23 +93,13 @@ class Fitted:
             key = np.where(np.isin(stratum, list(self.fits)), stratum, next(iter(self.fits)))
             for each, fit in self.fits.items():
                 if (some := np.flatnonzero(key == each)).size:
-                    shares[:, some] = _predicted(fit, _frame_of(columns, some), low.size)
+                    own = {name: values.take(some) for name, values in columns.items()}
+                    shares[:, some] = _predicted(fit, as_frame(own, some.size), low.size)
         return shares if _is_unit_range(self.bounds) else low + shares * (high - low)
 
 
 def _is_unit_range(bounds: Floats) -> bool:
     return not bounds[0].any() and bool((bounds[1] == 1).all())
-
-
-def _taken(values: Any, rows: Ints) -> Any:
-    """Some distinct rows, in order, of an array with the rows last or of a categorical."""
-    if rows.size == values.shape[-1]:
-        return values
-    return values.take(rows, axis=1) if values.ndim > 1 else values.take(rows)
-
-
-def _frame_of(columns: Columns, rows: Ints) -> pd.DataFrame:
-    return as_frame({name: _taken(values, rows) for name, values in columns.items()}, rows.size)
 
 
 def _predicted(fit: Regression, frame: pd.DataFrame, times: int) -> Floats:
@@ -133,27 +124,38 @@ class Fitter:
     notes: dict[str, None] = attrs.field(factory=dict)
 
     def __call__(self, sample: Sample, bounds: Floats) -> Fitted:
-        """To some rows of the training subjects."""
-        columns, subjects, weights, outcomes, stratum = sample
-        weights, (low, high) = weights * self.weights[subjects], bounds[:, :, None]
-        parts = {_POOLED: np.arange(subjects.size)}
-        if stratum is not None:
-            sizes = np.bincount(stratum)
-            parts = {} if (sizes[sizes > 0] >= _OWN_FIT).all() else parts
-            parts |= {
-                int(s): np.flatnonzero(stratum == s) for s in np.flatnonzero(sizes >= _OWN_FIT)
-            }
+        """To some rows of the training subjects. The sample's arrays are overwritten."""
+        covariates, subjects, weights, outcomes, _ = sample
+        weights *= self.weights[subjects]
         if not _is_unit_range(bounds):
-            outcomes = (outcomes - low) / np.where(high > low, high - low, np.inf)
-        shares, fits = outcomes.clip(0, 1), {}
-        for key, rows in parts.items():
-            frame, own = _frame_of(columns, rows), _taken(shares, rows).T
-            units = self.unit.take(_taken(subjects, rows))
-            fits[key] = self.regressor.fit(frame, own, _taken(weights, rows), units, self.seed)
-            self.notes.update(dict.fromkeys(fits[key].notes))
+            low, high = bounds[:, :, None]
+            outcomes -= low
+            outcomes /= np.where(high > low, high - low, np.inf)
+        outcomes.clip(0, 1, out=outcomes)
+        fits = {key: self._fit(own) for key, own in _by_stratum(sample)}
         ranges = {
-            k: (v.min(), v.max())
-            for k, v in columns.items()
-            if k in _CLOCKS and not isinstance(v, pd.Categorical)
+            name: (values.min(), values.max())
+            for name in _CLOCKS
+            if name in covariates and isinstance(values := covariates[name].values, np.ndarray)
         }
         return Fitted(fits, bounds, ranges)
+
+    def _fit(self, sample: Sample) -> Regression:
+        units = self.unit.take(sample.subjects)
+        found = self.regressor.fit(
+            sample.covariates, sample.outcomes.T, sample.weights, units, self.seed
+        )
+        self.notes.update(dict.fromkeys(found.notes))
+        return found
+
+
+def _by_stratum(sample: Sample) -> Iterator[tuple[int, Sample]]:
+    """The strata that are large enough for a fit of their own; after all, if any are not."""
+    covariates, subjects, weights, outcomes, stratum = sample
+    sizes = np.zeros(0) if stratum is None else np.bincount(stratum)
+    if stratum is None or ((sizes > 0) & (sizes < _OWN_FIT)).any():
+        yield _POOLED, sample
+    for key in np.flatnonzero(sizes >= _OWN_FIT).tolist():
+        rows = np.flatnonzero(stratum == key)
+        own = subjects.take(rows), weights.take(rows), outcomes.take(rows, axis=1)
+        yield key, Sample(rows_of(covariates, rows), *own)

@@ -38,7 +38,7 @@ class Rulebook:
     ) -> None:
         self.name, self.protocols = name, [protocol for protocol, _ in parts]
         self.part = np.zeros(sum(rows.size for _, rows in parts), dtype=np.intp)
-        for position, (_, rows) in enumerate(parts):
+        for position, (_, rows) in enumerate(parts[1:], 1):
             self.part[rows] = position
         self._labels, self._declared = treatments.labels, treatments.column is not None
         self._at_zero = np.bincount(

@@ -9,10 +9,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints, ranges
+from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.times import TOLERANCE, merge_distinct, snap
 from msinterv.data.records import Records
-from msinterv.engine.history.person_time import CENSORED, Cell, PersonTime, RowTable
+from msinterv.engine.history.person_time import CENSORED, Cell, PersonTime
 from msinterv.engine.history.timeline import Timeline
 from msinterv.errors import DataError
 
@@ -35,18 +35,13 @@ class TrialTime(PersonTime):
         self._slack, times = TOLERANCE * source.ends.max(), source.timeline.times
         self._check_opportunities()
 
-        table, openings = source.table, []
-        opens = table.rows[:, 0].astype(np.intp)
-        for part in range(self._offsets.size):
-            spells = self._spell[self.part == part]
-            counts = np.bincount(opens.take(ranges(table.bounds[spells], table.bounds[spells + 1])))
-            openings.append((np.flatnonzero(counts), counts[counts > 0]))
+        table, openings = source.table, self._openings()
         timeline = self.timeline = self._timeline(openings)
         shifted = times - self._offsets[:, None]
         ticks = np.where(shifted < -self._slack, -1, timeline.tick_from(shifted - self._slack))
         ticks[self._offsets == 0, : source.timeline.zero] = 0
-        self.table = RowTable(
-            table.rows, table.bounds, self._spell, self.part, ticks.astype(np.int32)
+        self.table = table._replace(
+            source=self._spell, part=self.part, ticks=ticks.astype(np.int32)
         )
 
         last = self.table.ticks[self.part, table.rows[table.bounds[self._spell + 1] - 1, 0]]
@@ -55,6 +50,19 @@ class TrialTime(PersonTime):
         for own, (began, counts) in zip(ticks, openings, strict=True):
             opened += np.bincount(own[began].clip(0), counts, opened.size)
         self._opened_by = opened.cumsum().astype(np.intp)
+
+    def _openings(self) -> list[tuple[Ints, Ints]]:
+        """For each part: the source's ticks at which rows open, and how many do."""
+        from scipy.sparse import csr_array
+
+        table, entries = self.source.table, np.ones(self.part.size, dtype=np.int32)
+        opens = csr_array((np.ones(len(table.rows), np.int32), table.rows[:, 0], table.bounds))
+        shape = self._offsets.size, len(self.source.cohort)
+        counts = (csr_array((entries, (self.part, self._spell)), shape) @ opens).sorted_indices()
+        ticks, sizes = (
+            np.split(each, counts.indptr[1:-1]) for each in (counts.indices, counts.data)
+        )
+        return list(zip(ticks, sizes, strict=True))
 
     def _check_opportunities(self) -> None:
         known = self.source.timeline.opportunities
@@ -70,7 +78,7 @@ class TrialTime(PersonTime):
             )
 
     def _timeline(self, openings: list[tuple[Ints, Ints]]) -> Timeline:
-        """From the source's ticks at which rows open in each part, and how many do."""
+        """From the `_openings`."""
         source, own = self.source.timeline, np.append(self.ends, self._data_end)
         own = np.union1d(own, self.treatments.time)
 

@@ -5,7 +5,7 @@ Every array of values is `(times, rows)`, for the report times that are still to
 
 import functools
 import graphlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import attrs
@@ -17,7 +17,7 @@ from msinterv.contracts.treatments import state_of
 from msinterv.engine.history.decisions import Decider
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.models import RowModels
-from msinterv.engine.history.person_time import CENSORED
+from msinterv.engine.history.person_time import CENSORED, as_frame
 from msinterv.engine.history.regressions import Fitter, Sample, bounds_of, joined
 from msinterv.engine.history.situations import Situations, State
 from msinterv.engine.history.terms import CellTerms, Term
@@ -226,14 +226,17 @@ class Step:
         if state not in self._at_end:
             value = self._ahead.values.get(state)
             if self._ahead.jumps and state in self._held:
-                found, training = [], self._setting.fit.training
-                for block in (each for each in self._blocks if state in each.held):
-                    held = self._holding(block, state, block.arrives & training[block.cell.subject])
-                    outcomes = self._arrival.take(held.subjects, axis=1)
-                    found.append(_Observations(held, np.ones(len(held)), outcomes))
-                value = self._regress(found, self._high, lambda: value)
+                value = self._regress(self._arriving(state), self._high, lambda: value)
             self._at_end[state] = value
         return self._at_end[state]
+
+    def _arriving(self, state: State) -> Iterator[_Observations]:
+        """Those who reach the cell's end in this state, with their V on arrival."""
+        training = self._setting.fit.training
+        for block in (each for each in self._blocks if state in each.held):
+            held = self._holding(block, state, block.arrives & training[block.cell.subject])
+            outcomes = self._arrival.take(held.subjects, axis=1)
+            yield _Observations(held, np.ones(len(held)), outcomes)
 
     def _regress_all(self, responses: Mapping[CellTerms, Floats]) -> None:
         """V at the cell's start. A state comes after those that the strategy moves it to."""
@@ -245,13 +248,10 @@ class Step:
         sweeps = 2 if self._setting.has_circle and any(block.moves for block in responses) else 1
         for state in (each for each in self._setting.order * sweeps if each in self._held):
             blocks = [each for each in responses if state in each.held]
-            held = [self._holding(b, state, usable[b] & b.cell.is_first) for b in blocks]
-            if sum(map(len, held)) < _ENOUGH_AT_START:
-                held = [self._holding(block, state, usable[block]) for block in blocks]
-            found = [
-                self._of_runs(block, own, responses[block])
-                for block, own in zip(blocks, held, strict=True)
-            ]
+            held = {b: self._holding(b, state, usable[b] & b.cell.is_first) for b in blocks}
+            if sum(map(len, held.values())) < _ENOUGH_AT_START:
+                held = {block: self._holding(block, state, usable[block]) for block in blocks}
+            found = (self._of_runs(block, held.pop(block), responses[block]) for block in blocks)
             if value := self._regress(found, self._low, functools.partial(self._end, state)):
                 self._at_start[state] = value
 
@@ -269,33 +269,35 @@ class Step:
         return _Observations(held, block.runs.weight.take(runs), outcomes)
 
     def _regress(
-        self, blocks: Sequence[_Observations], tick: int, neighbour: Callable[[], Value | None]
+        self, blocks: Iterable[_Observations], tick: int, neighbour: Callable[[], Value | None]
     ) -> Value | None:
         """V at a tick. With too few subjects it borrows from its `neighbour` in time."""
         if not (blocks := [each for each in blocks if len(each.situations)]):
             return neighbour()
-        models, fit, payoffs = (
-            self._setting.models,
-            self._setting.fit,
+        models, fit = self._setting.models, self._setting.fit
+        payoffs, time = (
             self._setting.earnings.payoffs,
-        )
-        situations, time = (
-            [b.situations for b in blocks],
             float(models.person_time.timeline.times[tick]),
         )
-        subjects, weights = (
-            joined([s.subjects for s in situations]),
-            joined([b.weights for b in blocks]),
-        )
-        outcomes = joined([each.outcomes for each in blocks])
-        state = state_of(payoffs.model, situations[0].state.code)
-        bounds = bounds_of(payoffs, state, time, self._times, outcomes)
-        if subjects.size < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
-            weights = weights * fit.weights[subjects]
-            shift = (outcomes - joined(list(map(borrowed, situations)))) @ weights / weights.sum()
+        state = state_of(payoffs.model, blocks[0].situations.state.code)
+        sample = _sample_of(blocks, models, time)
+        bounds = bounds_of(payoffs, state, time, self._times, sample.outcomes)
+        if sample.subjects.size < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
+            weights = sample.weights * fit.weights[sample.subjects]
+            residuals = sample.outcomes - joined([borrowed(each.situations) for each in blocks])
+            shift = residuals @ weights / weights.sum()
             return lambda asked: (borrowed(asked) + shift[:, None]).clip(*bounds[:, :, None])
-        parts = [each.columns(models, time) for each in situations]
-        columns = {name: joined([each.pop(name) for each in parts]) for name in list(parts[0])}
-        stratum = None if situations[0].stratum is None else joined([s.stratum for s in situations])
-        fitted = fit(Sample(columns, subjects, weights, outcomes, stratum), bounds)
+        # A large cohort has no room for the blocks beside the fit.
+        del blocks
+        fitted = fit(sample, bounds)
         return lambda asked: fitted(asked.columns(models, time), len(asked), asked.stratum)
+
+
+def _sample_of(blocks: Sequence[_Observations], models: RowModels, time: float) -> Sample:
+    situations, weights, outcomes = zip(*blocks, strict=True)
+    subjects = joined([each.subjects for each in situations])
+    parts = [each.columns(models, time) for each in situations]
+    columns = {name: joined([each.pop(name) for each in parts]) for name in list(parts[0])}
+    stratum = None if situations[0].stratum is None else joined([s.stratum for s in situations])
+    frame = as_frame(columns, subjects.size)
+    return Sample(frame, subjects, joined(weights), joined(outcomes), stratum)
