@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints, as_slice, rows_of_subjects
 from msinterv.contracts.model import MultistateModel
@@ -68,9 +69,9 @@ class Courses:
             self
         )
 
-    def endings(self) -> tuple[Floats, Ints]:
+    def endings(self) -> tuple[Floats, NDArray[np.int16]]:
         """`(subjects,)`: when follow-up ends, and the position in `model.absorbing` or -1."""
-        ends, cause = np.zeros(len(self)), np.empty(len(self), dtype=np.intp)
+        ends, cause = np.zeros(len(self)), np.empty(len(self), dtype=np.int16)
         absorbing = {state: at for at, state in enumerate(self.model.absorbing)}
         for state, stays in self.sojourns.items():
             codes = np.array([*(absorbing.get(each, -2) for each in self.model.exits(state)), -1])

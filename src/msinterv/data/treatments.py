@@ -1,6 +1,5 @@
 """Each subject's changes of treatment."""
 
-import functools
 from collections.abc import Hashable
 from typing import Self
 
@@ -46,10 +45,12 @@ class Treatments:
         """Of one treatment that never stops."""
         return cls(subject=subject, time=time, code=np.full(subject.size, FIRST_DRUG))
 
-    @functools.cached_property
+    @property
     def origin(self) -> Ints:
         """`(changes,)`: the code before each change."""
-        return np.where(np.diff(self.subject, prepend=-1) > 0, NOT_STARTED, np.roll(self.code, 1))
+        found = np.full(self.code.size, NOT_STARTED)
+        np.copyto(found[1:], self.code[:-1], where=self.subject[1:] == self.subject[:-1])
+        return found
 
     def counts(self, *, after_time_zero: bool = False) -> dict[Move, int]:
         """How often each move is made, for those that anyone makes."""

@@ -102,8 +102,8 @@ class _Fold:
         self, analysis: Analysis, fits: Fits, estimands: Sequence[Payoffs], repeat: int, fold: int
     ) -> None:
         self._cohort, self._estimands, self._repeat = analysis.cohort, estimands, repeat
-        self._held_out = held_out = analysis.splits[repeat] == fold
         self._follower = follower_of(analysis, fits, repeat, fold)
+        held_out = self._follower.held_out
         self._population = population_of(analysis, fits, repeat)
         self._groups = by_code(np.flatnonzero(held_out), analysis.group[held_out])
         covariates = Rows.of(analysis.cohort.covariates)
@@ -140,10 +140,10 @@ class _Fold:
         return found, {k: v.copy() for k, v in self._follower.hazards.softened.copy().items()}
 
     def _count(self, counts: WarningCounts, name: str, outcome: Outcome) -> None:
-        cohort, held_out = self._cohort, self._held_out
+        cohort, held_out = self._cohort, self._follower.held_out
         counts.stays[name, cohort.model.initial] = int(held_out.sum())
         counts.forced[name, cohort.model.initial] = int(outcome.forced[held_out].sum())
-        counts.unsupported[name] = float((cohort.weights * outcome.unsupported)[held_out].sum())
+        counts.unsupported[name] = outcome.unsupported
         if outcome.smooth:
             counts.smoothed[name] = None
         if outcome.idle_trigger:

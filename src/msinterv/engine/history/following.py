@@ -74,8 +74,10 @@ class Outcome:
     ----------
     followed
         For each estimand.
-    forced, unsupported
-        `(subjects,)`: as in `Drawn` and `Forward`.
+    forced
+        `(subjects,)`: as in `Drawn`.
+    unsupported
+        As in `Forward`, summed over the fold's own subjects with their case weights.
     idle_trigger
         In words, why a rule's condition makes no difference; or nothing.
     notes
@@ -84,7 +86,7 @@ class Outcome:
 
     followed: list[Followed]
     forced: Bools
-    unsupported: Floats
+    unsupported: float
     smooth: bool
     idle_trigger: str
     notes: dict[str, None]
@@ -107,6 +109,7 @@ class Follower:
         assert analysis.regressor is not None
         self._analysis, self.hazards, self._at_baseline = analysis, hazards, at_baseline
         self._person_time = hazards.models.person_time
+        self.held_out = analysis.splits[repeat] == fold
         self._fit = Fitter(
             regressor=analysis.regressor,
             training=analysis.training(repeat, fold),
@@ -154,15 +157,8 @@ class Follower:
         schedule, subjects = self.schedule(strategy, estimands), len(self._analysis.cohort)
         decider, drawn = schedule.decider, schedule.decider.drawn
         earnings = [Earnings(self._person_time, each, decider.rulebook) for each in estimands]
-        cells: _Cells = collections.defaultdict(list)
         weight, peak, censoring = at_reports = np.ones((3, schedule.reports.times.size, subjects))
-        unsupported, memories = np.zeros(subjects), {}
-        for forward, weights in self.forward(schedule):
-            cell = weights.passage.cell
-            cells[cell.low, cell.high].append(self._terms(forward, weights, schedule, earnings))
-            self._record(at_reports, forward, weights, schedule.reports)
-            unsupported[forward.block], memories[cell.block] = forward.unsupported, forward.memory
-        idle_trigger = idle_condition(decider.rulebook, [*memories.values()]) if memories else ""
+        cells, unsupported, idle_trigger = self._pass_forward(schedule, earnings, at_reports)
         fit = attrs.evolve(self._fit, notes={})
         passes, followed = self._backward(schedule, cells, earnings, fit), []
         if drawn is not None:
@@ -187,6 +183,21 @@ class Follower:
             idle_trigger=idle_trigger,
             notes=fit.notes,
         )
+
+    def _pass_forward(
+        self, schedule: Schedule, earnings: Sequence[Earnings], at_reports: Floats
+    ) -> tuple[_Cells, float, str]:
+        """The cells' terms, and an `Outcome`'s `unsupported` and `idle_trigger`."""
+        cells: _Cells = collections.defaultdict(list)
+        cases, unsupported, memories = self._fit.weights * self.held_out, {}, {}
+        for forward, weights in self.forward(schedule):
+            cell = weights.passage.cell
+            cells[cell.low, cell.high].append(self._terms(forward, weights, schedule, earnings))
+            self._record(at_reports, forward, weights, schedule.reports)
+            unsupported[cell.block] = float(forward.unsupported @ cases[forward.block])
+            memories[cell.block] = forward.memory
+        idle = idle_condition(schedule.decider.rulebook, [*memories.values()]) if memories else ""
+        return cells, sum(unsupported.values()), idle
 
     def _record(
         self, at_reports: Floats, forward: Forward, weights: Weights, reports: ReportTimes

@@ -123,7 +123,12 @@ class FittedHazards:
             # Where memory is short, seven digits are plenty.
             kind = float if self.keeps_cells else np.float32
             shape = len(source.cohort), len(source.timeline)
-            found = {each.role: np.zeros(shape, kind) for each in wanted}
+            # No row has two models of censoring, so those share one table.
+            lost = np.zeros(shape, kind)
+            found = {
+                each.role: lost if each.kind == "censoring" else np.zeros(shape, kind)
+                for each in wanted
+            }
             for block, tick in itertools.product(source.blocks, range(len(source.timeline))):
                 cell = source.cell(tick, tick + 1, block)
                 for which in wanted:
