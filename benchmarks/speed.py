@@ -6,10 +6,12 @@ times, from a DataFrame to a table with standard errors. Linux and macOS only.
 
 import argparse
 import multiprocessing
+import os
 import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -29,6 +31,18 @@ INTERVENTIONS = {
 TIMES = np.linspace(0.1, 2.0, 20)
 # The risks at time 2, by quadrature.
 TRUTH = {"never": 0.55271, "from start": 0.54346, "window": 0.52160}
+
+FIRST_ANALYSES = {
+    "baseline covariates": (
+        'cohort = msi.datasets.stanford(covariates=["age"])',
+        'msi.estimate(cohort, {"early": msi.TreatFromStart(30), "never": "never"}, [60])',
+    ),
+    "a covariate that changes": (
+        "from msinterv.simulation import marker_scenario",
+        "cohort = marker_scenario(periods=True).cohort(1000, seed=1)",
+        'msi.estimate(cohort, {"early": msi.TreatBy(3), "never": "never"}, [12])',
+    ),
+}
 
 
 def workload(frame, **options):
@@ -147,9 +161,39 @@ def imports():
     }
 
 
+def first_analysis():
+    """A whole script: while numba compiles, and once its loops are on disk."""
+
+    def run(lines, folder):
+        command = [
+            sys.executable,
+            "-W",
+            "ignore",
+            "-c",
+            "\n".join(["import msinterv as msi", *lines]),
+        ]
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}, "stderr": subprocess.DEVNULL}
+        return timed(lambda: subprocess.run(command, check=True, **options), 1)[0]
+
+    for name, lines in FIRST_ANALYSES.items():
+        turns = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as empty:
+                turns.append([run(lines, empty), run(lines, empty)])
+        first, later = np.min(turns, axis=0)
+        yield {"Analysis": name, "First, s": f"{first:.1f}", "Later, s": f"{later:.1f}"}
+
+
 CASES = {
     f.__name__: f
-    for f in (against_lifelines, registry_scale, five_states, equal_covariates, imports)
+    for f in (
+        against_lifelines,
+        registry_scale,
+        five_states,
+        equal_covariates,
+        imports,
+        first_analysis,
+    )
 }
 
 if __name__ == "__main__":

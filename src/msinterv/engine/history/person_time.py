@@ -266,22 +266,10 @@ class PersonTime:
         latest = np.array(
             [each.searchsorted(np.int32(low), "right") - 1 for each in self.table.ticks]
         )
-        _cut(
-            subject,
-            found,
-            codes,
-            marks,
-            size,
-            *self.table,
-            self.end_ticks,
-            self.cause,
-            span,
-            latest,
-        )
+        arrays = subject, found, codes, marks
+        _cut(*arrays, size, *self.table, self.end_ticks, self.cause, span, latest)
         if size[0] < room:
-            subject, found, codes, marks = (
-                each[..., : size[0]].copy() for each in (subject, found, codes, marks)
-            )
+            subject, found, codes, marks = (each[..., : size[0]].copy() for each in arrays)
         (first, stop, record, change), (before, label, ending) = found, codes
         at_visit = marks[0]
         if low <= self.timeline.zero:
@@ -328,7 +316,7 @@ class PersonTime:
         columns = {name: values.take(subject) for name, values in self._baseline.items()}
         if history is None:
             return columns
-        record = cell.record.take(rows)
+        record = cell.record.take(rows).astype(np.intp)
         columns |= {name: values.take(record) for name, values in self._current.items()}
         if history.clocks:
             # A time since a measurement moves on at each shared edge. If it did so wherever a row

@@ -124,7 +124,7 @@ class Fitter:
     notes: dict[str, None] = attrs.field(factory=dict)
 
     def __call__(self, sample: Sample, bounds: Floats) -> Fitted:
-        """To some rows of the training subjects. The sample's arrays are overwritten."""
+        """Fit some rows of the training subjects. The sample's arrays are overwritten."""
         covariates, subjects, weights, outcomes, _ = sample
         weights *= self.weights[subjects]
         if not _is_unit_range(bounds):
@@ -150,7 +150,7 @@ class Fitter:
 
 
 def _by_stratum(sample: Sample) -> Iterator[tuple[int, Sample]]:
-    """The strata that are large enough for a fit of their own; after all, if any are not."""
+    """The rows of each fit. All rows come first, unless every stratum has a fit of its own."""
     covariates, subjects, weights, outcomes, stratum = sample
     sizes = np.zeros(0) if stratum is None else np.bincount(stratum)
     if stratum is None or ((sizes > 0) & (sizes < _OWN_FIT)).any():

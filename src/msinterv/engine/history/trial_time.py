@@ -55,6 +55,7 @@ class TrialTime(PersonTime):
         """For each part: the source's ticks at which rows open, and how many do."""
         from scipy.sparse import csr_array
 
+        # The product of who is in each part, and of the ticks at which each spell has rows.
         table, entries = self.source.table, np.ones(self.part.size, dtype=np.int32)
         opens = csr_array((np.ones(len(table.rows), np.int32), table.rows[:, 0], table.bounds))
         shape = self._offsets.size, len(self.source.cohort)

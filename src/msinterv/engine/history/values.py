@@ -275,10 +275,8 @@ class Step:
         if not (blocks := [each for each in blocks if len(each.situations)]):
             return neighbour()
         models, fit = self._setting.models, self._setting.fit
-        payoffs, time = (
-            self._setting.earnings.payoffs,
-            float(models.person_time.timeline.times[tick]),
-        )
+        time = float(models.person_time.timeline.times[tick])
+        payoffs = self._setting.earnings.payoffs
         state = state_of(payoffs.model, blocks[0].situations.state.code)
         sample = _sample_of(blocks, models, time)
         bounds = bounds_of(payoffs, state, time, self._times, sample.outcomes)
