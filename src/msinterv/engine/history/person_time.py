@@ -26,8 +26,9 @@ from msinterv.errors import DataError
 # How a row ends, if not in a cause, whose code is its position in `model.absorbing`.
 CENSORED, CONTINUES = -1, -2
 _BYTES_FOR_A_ROW, _MOST_CELLS = 250, 5000
-# Taking this many subjects at a time bounds the memory of the working arrays.
-_MOST_IN_A_BLOCK = 50_000
+# Taking this many subjects at a time bounds the memory of the working arrays. With fewer, threads
+# would spend more of their time waiting for the interpreter.
+_MOST_IN_A_BLOCK = 100_000
 
 Cuts: TypeAlias = tuple[tuple[int, float], ...]
 """Some labels' codes, each with a time since the move to it at which a rule changes."""
@@ -86,7 +87,7 @@ class Cell:
         """All the rows of some subjects, or the first few of each."""
         return attrs.evolve(self, **{name: each.take(rows) for name, each in self.arrays().items()})
 
-    @functools.cached_property
+    @property
     def position(self) -> Ints:
         """That of its subject in the block."""
         return self.subject - self.block.start if self.block.start else self.subject
