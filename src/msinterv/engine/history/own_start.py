@@ -76,8 +76,8 @@ class OwnStart:
                     weights[block.arrivals.subject] = block.weights
                 if (used := np.flatnonzero(weights * fit.training)).size:
                     some = {name: each[used] for name, each in self._baseline.items()}
-                    frame = as_frame(some, used.size)
-                    sample = Sample(frame, used, weights[used], outcomes[:, used])
+                    frame, weights = as_frame(some, used.size), weights * fit.weights
+                    sample = Sample(frame, fit.unit[used], weights[used], outcomes[:, used])
                     state, times = payoffs.model.initial, self._times[columns]
                     fitted = fit(sample, bounds_of(payoffs, state, 0.0, times, sample.outcomes))
                     found[columns] += moved * (fitted(self._baseline, subjects) - if_never[columns])

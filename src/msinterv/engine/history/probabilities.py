@@ -79,9 +79,8 @@ class Decision:
         weight_ratio[row] = np.where(np.isnan(density), hazards.slope[target, row], density)
         influence = chance
         if hazards.slope.any():
-            influence = _influence(
-                hazards.slope, odds, wanted_odds, made - odds * ~made.any(axis=0)
-            )
+            residual = made - odds * ~made.any(axis=0)
+            influence = _influence(hazards.slope, odds, wanted_odds, residual)
         return cls(
             fitted=np.log1p(total),
             staying=staying,

@@ -26,10 +26,13 @@ _CLOCKS = (roles.ENTRY, roles.LAST_CHANGE, roles.TIME_LEFT)
 
 
 class Sample(NamedTuple):
-    """The rows of a regression. `outcomes` is `(times, rows)`, and the other arrays `(rows,)`."""
+    """The rows of a regression. `outcomes` is `(times, rows)`, and the other arrays `(rows,)`.
+
+    The `weights` include the case weights. The `units` are the subjects, or their clusters.
+    """
 
     covariates: pd.DataFrame
-    subjects: Ints
+    units: Ints
     weights: Floats
     outcomes: Floats
     stratum: Ints | None = None
@@ -124,9 +127,8 @@ class Fitter:
     notes: dict[str, None] = attrs.field(factory=dict)
 
     def __call__(self, sample: Sample, bounds: Floats) -> Fitted:
-        """Fit some rows of the training subjects. The sample's arrays are overwritten."""
-        covariates, subjects, weights, outcomes, _ = sample
-        weights *= self.weights[subjects]
+        """Fit some rows of the training subjects. The sample's outcomes are overwritten."""
+        covariates, outcomes = sample.covariates, sample.outcomes
         if not _is_unit_range(bounds):
             low, high = bounds[:, :, None]
             outcomes -= low
@@ -141,21 +143,19 @@ class Fitter:
         return Fitted(fits, bounds, ranges)
 
     def _fit(self, sample: Sample) -> Regression:
-        units = self.unit.take(sample.subjects)
-        found = self.regressor.fit(
-            sample.covariates, sample.outcomes.T, sample.weights, units, self.seed
-        )
+        covariates, units, weights, outcomes, _ = sample
+        found = self.regressor.fit(covariates, outcomes.T, weights, units, self.seed)
         self.notes.update(dict.fromkeys(found.notes))
         return found
 
 
 def _by_stratum(sample: Sample) -> Iterator[tuple[int, Sample]]:
     """The rows of each fit. All rows come first, unless every stratum has a fit of its own."""
-    covariates, subjects, weights, outcomes, stratum = sample
+    covariates, units, weights, outcomes, stratum = sample
     sizes = np.zeros(0) if stratum is None else np.bincount(stratum)
     if stratum is None or ((sizes > 0) & (sizes < _OWN_FIT)).any():
         yield _POOLED, sample
     for key in np.flatnonzero(sizes >= _OWN_FIT).tolist():
         rows = np.flatnonzero(stratum == key)
-        own = subjects.take(rows), weights.take(rows), outcomes.take(rows, axis=1)
+        own = units.take(rows), weights.take(rows), outcomes.take(rows, axis=1)
         yield key, Sample(rows_of(covariates, rows), *own)

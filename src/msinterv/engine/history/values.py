@@ -278,12 +278,11 @@ class Step:
         time = float(models.person_time.timeline.times[tick])
         payoffs = self._setting.earnings.payoffs
         state = state_of(payoffs.model, blocks[0].situations.state.code)
-        sample = _sample_of(blocks, models, time)
+        sample = _sample_of(blocks, self._setting, time)
         bounds = bounds_of(payoffs, state, time, self._times, sample.outcomes)
-        if sample.subjects.size < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
-            weights = sample.weights * fit.weights[sample.subjects]
+        if sample.units.size < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
             residuals = sample.outcomes - joined([borrowed(each.situations) for each in blocks])
-            shift = residuals @ weights / weights.sum()
+            shift = residuals @ sample.weights / sample.weights.sum()
             return lambda asked: (borrowed(asked) + shift[:, None]).clip(*bounds[:, :, None])
         # A large cohort has no room for the blocks beside the fit.
         del blocks
@@ -291,11 +290,12 @@ class Step:
         return lambda asked: fitted(asked.columns(models, time), len(asked), asked.stratum)
 
 
-def _sample_of(blocks: Sequence[_Observations], models: RowModels, time: float) -> Sample:
+def _sample_of(blocks: Sequence[_Observations], setting: Setting, time: float) -> Sample:
     situations, weights, outcomes = zip(*blocks, strict=True)
     subjects = joined([each.subjects for each in situations])
-    parts = [each.columns(models, time) for each in situations]
+    parts = [each.columns(setting.models, time) for each in situations]
     columns = {name: joined([each.pop(name) for each in parts]) for name in list(parts[0])}
     stratum = None if situations[0].stratum is None else joined([s.stratum for s in situations])
-    frame = as_frame(columns, subjects.size)
-    return Sample(frame, subjects, joined(weights), joined(outcomes), stratum)
+    frame, units = as_frame(columns, subjects.size), setting.fit.unit.take(subjects)
+    cases = setting.fit.weights.take(subjects)
+    return Sample(frame, units, joined(weights) * cases, joined(outcomes), stratum)
