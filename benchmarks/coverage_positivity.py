@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import msinterv as msi
 from _studies import markdown, options
@@ -43,7 +43,7 @@ def true_difference(paths):
 
 def rows(intercept, slope, seed):
     rng, alive, parts = np.random.default_rng([seed, 1]), np.ones(SUBJECTS, dtype=bool), []
-    walk = visits(rng, SUBJECTS, lambda marker: expit(intercept + slope * marker))
+    walk = visits(rng, SUBJECTS, lambda marker: special.expit(intercept + slope * marker))
     for k, (marker, treated, hazard) in enumerate(walk):
         wait = rng.exponential(1 / hazard)
         columns = {"id": range(SUBJECTS), "period": k, "start": k, "stop": k + wait.clip(max=1)}

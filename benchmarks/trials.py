@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import msinterv as msi
 from _studies import markdown, options
@@ -25,7 +25,7 @@ POPULATIONS = {"all": lambda p: 1 + 0 * p, "treated": lambda p: p, "overlap": la
 
 
 def chance_of_starting(marker):
-    return expit(-3.6 + 0.8 * marker)
+    return special.expit(-3.6 + 0.8 * marker)
 
 
 def month(rng, x, marker, on, changes, in_days):
@@ -37,14 +37,14 @@ def month(rng, x, marker, on, changes, in_days):
     days = rng.integers(DAYS, size=(3, n)) if in_days else np.zeros((3, n), dtype=int)
     after = on ^ (rng.random(n) < changes)
     then = np.where(days[0] <= days[1], after, on)
-    dies = rng.random(n) < expit(-4.6 + 0.7 * marker - 0.3 * then)
-    lost = rng.random(n) < expit(-4.6 + 0.3 * marker)
+    dies = rng.random(n) < special.expit(-4.6 + 0.7 * marker - 0.3 * then)
+    lost = rng.random(n) < special.expit(-4.6 + 0.3 * marker)
     moved = rng.normal(0.8 * marker + 0.15 * x - 0.3 * after, 0.5)
     return after, np.where([after != on, dies, lost], days, DAYS), moved
 
 
 def as_observed(marker, on):
-    return np.where(on, expit(-2.6 - 0.5 * marker), chance_of_starting(marker))
+    return np.where(on, special.expit(-2.6 - 0.5 * marker), chance_of_starting(marker))
 
 
 def simulated(n, seed, in_days=False):
