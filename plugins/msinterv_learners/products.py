@@ -5,6 +5,8 @@ import numpy as np
 from msinterv_learners.arrays import Floats
 
 _CHUNK = 1 << 15
+# With so few columns, a product with each in turn is quicker than one of two matrices.
+_FEW = 6
 
 
 def chunks(rows: int) -> list[slice]:
@@ -18,7 +20,11 @@ def cross_moments(left: Floats, right: Floats, weights: Floats) -> Floats:
         return cross_moments(right, left, weights).T
     found = np.zeros((len(left), len(right)))
     for rows in chunks(weights.size):
-        found += (left[:, rows] * weights[rows]) @ right[:, rows].T
+        weighted = left[:, rows] * weights[rows]
+        if len(left) <= _FEW:
+            found += (right[:, rows] @ weighted[:, :, None])[:, :, 0]
+        else:
+            found += weighted @ right[:, rows].T
     return found
 
 

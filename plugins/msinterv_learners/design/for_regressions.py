@@ -1,5 +1,6 @@
 """The design of a regressor. Every level has a column, and the solver copes with collinearity."""
 
+import functools
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
@@ -23,11 +24,19 @@ _DEFAULT_DEGREES = {"bs": 3, "cr": 3, "cs": 3, "cc": 3, "poly": 1}
 
 def every_column(covariates: pd.DataFrame) -> Design:
     """Each number as it is, and an indicator for each level of each category."""
-    codings: list[Category | Numbers] = []
-    for name, dtype in zip(covariates.columns.tolist(), covariates.dtypes.tolist(), strict=True):
-        is_category = isinstance(dtype, pd.CategoricalDtype)
-        codings.append(Category(name, dtype.categories) if is_category else Numbers(name, [name]))
-    return Design([Term.main_effect(coding) for coding in codings])
+    terms = [
+        Term.main_effect(Category(name, dtype.categories))
+        if isinstance(dtype, pd.CategoricalDtype)
+        else _number(name)
+        for name, dtype in zip(covariates.columns.tolist(), covariates.dtypes.tolist(), strict=True)
+    ]
+    return Design(terms)
+
+
+@functools.lru_cache(maxsize=1024)
+def _number(name: str) -> Term:
+    """The hundreds of fits in an analysis share it."""
+    return Term.main_effect(Numbers(name, [name]))
 
 
 def usable_terms(formula: str, names: Collection[str]) -> list["Product"]:

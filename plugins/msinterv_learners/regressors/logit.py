@@ -119,6 +119,7 @@ class _DenseLikelihood:
         self._basis, self._shares, self._offsets = basis, shares, offsets
         self._observed = cross_moments(outcomes, basis, shares)
         self._ridge = RIDGE / shares.size * (np.arange(len(basis)) > 0)
+        self._least = np.diag(self._ridge + LEAST_CURVATURE)[None]
         self._extremes = np.maximum(basis.max(axis=1), -basis.min(axis=1))
 
     def largest_change(self, step: Floats) -> Floats:
@@ -128,13 +129,12 @@ class _DenseLikelihood:
         from msinterv_learners.logit_loops import add_derivatives
 
         gradient = self._observed[times] - self._ridge * current
-        floor = self._ridge + LEAST_CURVATURE
         if self._offsets is None and not current[:, 1:].any():
             # With the intercept alone the curvature is diagonal, as the columns are uncorrelated.
             fitted = expit(current[:, :1])
             gradient -= fitted * (self._basis @ self._shares)
-            return gradient, gradient / (fitted * (1 - fitted) + floor)
-        curvature = np.tile(np.diag(floor), (times.size, 1, 1))
+            return gradient, gradient / (fitted * (1 - fitted) + self._least[0].diagonal())
+        curvature = self._least.repeat(times.size, axis=0)
         offsets = np.empty((0, 0)) if self._offsets is None else self._offsets[times]
         add_derivatives(gradient, curvature, current, self._basis, self._shares, offsets)
         return gradient, np.linalg.solve(curvature, gradient[..., None])[..., 0]

@@ -1,6 +1,6 @@
 """Names for the array types, and small operations on arrays."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
+_Array = TypeVar("_Array", bound=NDArray[Any])
 
 
 def ratio(top: Floats, bottom: Floats, otherwise: float = np.nan) -> Floats:
@@ -21,6 +22,11 @@ def as_slice(rows: Ints) -> slice | Ints:
     if rows.size and 0 <= rows[0] == rows[-1] + 1 - rows.size and (rows[1:] > rows[:-1]).all():
         return slice(int(rows[0]), int(rows[-1]) + 1)
     return rows
+
+
+def on_rows(values: _Array, rows: Ints) -> _Array:
+    """`values[..., rows]`, for distinct rows in order. If those are all the rows, it is no copy."""
+    return values if rows.size == values.shape[-1] else values.take(rows, axis=-1)  # type: ignore[return-value]
 
 
 def rows_of_subjects(owner: Ints, subjects: Ints) -> tuple[Ints, Ints]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 import attrs
 import pandas as pd
 
+from msinterv._util import parallel
 from msinterv._util.collecting import collected_warnings
 from msinterv._util.options import as_names, time_position
 from msinterv.display import journal
@@ -123,7 +124,7 @@ def negative_controls(
         raise DataError("outcomes= is empty. Name the events that treatment should not affect.")
     at, rows, doubtful = time_position(result.times, time), [], {}
     wanted = [of_outcome(result.influence, result.settings, each) for each in names]
-    with collected_warnings():
+    with collected_warnings(), parallel.single_threaded_blas():
         controls = result.for_each(wanted, [first, second], slice(at, at + 1))
         contrasts = [each.contrast(first, second, scale) for each in controls]
     for name, contrast in zip(names, contrasts, strict=True):

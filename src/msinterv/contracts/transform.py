@@ -5,7 +5,7 @@ from typing import TypeGuard
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Floats, Ints
+from msinterv._util.arrays import Floats, Ints, as_slice
 from msinterv.contracts.intervention import Intervention
 from msinterv.contracts.rule import Rule
 from msinterv.contracts.tilt import Tilt
@@ -98,7 +98,7 @@ def parts(change: Intervention, covariates: pd.DataFrame) -> list[tuple[Interven
     return [
         (part, rows[among])
         for choice, rows in change.split_subjects(covariates)
-        for part, among in parts(choice, covariates.iloc[rows])
+        for part, among in parts(choice, covariates.iloc[as_slice(rows)])
     ]
 
 

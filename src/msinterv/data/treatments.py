@@ -1,5 +1,6 @@
 """Each subject's changes of treatment."""
 
+import functools
 from collections.abc import Hashable
 from typing import Self
 
@@ -54,15 +55,20 @@ class Treatments:
 
     def counts(self, *, after_time_zero: bool = False) -> dict[Move, int]:
         """How often each move is made, for those that anyone makes."""
-        kept = self.time > 0 if after_time_zero else slice(None)
+        counts = self._counts[1] if after_time_zero else self._counts.sum(axis=0)
+        return {(i, j): int(counts[i, j]) for i, j in np.argwhere(counts).tolist()}
+
+    @functools.cached_property
+    def _counts(self) -> Ints:
+        """`(2, codes, codes)`: the moves at time zero and those after it, by origin and target."""
         size = len(self.labels.codes)
-        counts = np.bincount((self.origin * size + self.code)[kept])
-        return {divmod(int(move), size): int(counts[move]) for move in np.flatnonzero(counts)}
+        keys = ((self.time > 0) * size + self.origin) * size + self.code
+        return np.bincount(keys, minlength=2 * size * size).reshape(2, size, size)
 
     def at_time_zero(self, subjects: int) -> Ints:
         """`(subjects,)`: the code of each one's first treatment."""
         found = np.full(subjects, NOT_STARTED)
-        starts = (self.time == 0) & (self.origin == NOT_STARTED)
+        starts = np.flatnonzero((self.time == 0) & (self.origin == NOT_STARTED))
         found[self.subject[starts]] = self.code[starts]
         return found
 

@@ -14,10 +14,12 @@ from msinterv._util.frames import Rows
 from msinterv.data.courses import Courses, courses_of
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.blocks import by_code
+from msinterv.engine.fitting.deferred import is_needed
 from msinterv.engine.fitting.working_models import LARGE_COHORT, Fits
 from msinterv.engine.history.following import Follower, Outcome
 from msinterv.engine.history.hazards import FittedHazards
 from msinterv.engine.history.population import EVERYONE, Population
+from msinterv.engine.history.roles import END_OF_DATA
 from msinterv.engine.history.weights import OVER
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
@@ -41,7 +43,8 @@ def follower_of(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> Follo
     person_time = fits.models.person_time
     last = int(person_time.timeline.tick_after(analysis.targets.payoffs.times)[-1])
     keeps_cells = person_time.rows_until(last) <= _MOST_ROWS_KEPT
-    hazards = FittedHazards(fits.models, fits.current[repeat, fold], keeps_cells)
+    current = (fits if is_needed(END_OF_DATA, analysis) else fits.without(END_OF_DATA)).current
+    hazards = FittedHazards(fits.models, current[repeat, fold], keeps_cells)
     return Follower(analysis, hazards, at_baseline, repeat, fold)
 
 

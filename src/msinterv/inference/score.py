@@ -6,6 +6,7 @@ first holds the null, so the two cannot disagree.
 """
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,7 +14,11 @@ from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv.inference.curves import Curve
 from msinterv.inference.unseen import Unseen
 
+_Test: TypeAlias = Callable[[Floats], Bools]
+
 _HALVINGS = 42
+# For a single point, so many halvings are tried at once in little more than the time of one.
+_HALVINGS_AT_ONCE = 6
 # Variance beyond this multiple of the binomial one does not come from the followers' outcomes, so
 # it does not change with them.
 _MOST_DISPERSION = 3.0
@@ -71,37 +76,49 @@ def limit(curve: Curve, critical: Floats | float, side: Floats | float) -> Float
     on_the_way, holds_null = side * (even - start) >= 0, accepts(even)
     inside = np.where(on_the_way & holds_null, even, start)
     outside = np.where(on_the_way & ~holds_null, even, end)
-    share = np.where(accepts(outside), outside, _edge(accepts, inside, outside))
+    edge = _edge(accepts, inside, outside, broadcasts=True)
+    share = np.where(accepts(outside), outside, edge)
     known = np.isfinite(curve.sides[0].se + curve.sides[1].se)
     return np.where(known, ratio(share, 1 - share, np.inf), np.nan)
 
 
 def statistic(curve: Curve, null: float) -> Floats:
     """`(points,)`: the least critical value at which the interval holds `null`."""
-    none, centre = np.zeros_like(curve.estimate), limit(curve, 0.0, -1.0)
+    none = np.zeros_like(curve.estimate)
+    if curve.sides and not curve.sides[0].sides:
+        share = none + null / (1 + null)
+        found = least_critical(lambda z: _fieller(curve, z)[0](share), none, broadcasts=True)
+        return np.where(np.isfinite(curve.sides[0].se + curve.sides[1].se), found, np.nan)
+    centre = limit(curve, 0.0, -1.0)
     toward = np.where(centre > null, -1.0, 1.0)
 
     def holds(critical: Floats) -> Bools:
-        if curve.sides and not curve.sides[0].sides:
-            return _fieller(curve, critical)[0](none + null / (1 + null))
         return toward * (limit(curve, critical, toward) - null) >= 0
 
     return np.where(np.isnan(centre), np.nan, least_critical(holds, none))
 
 
-def least_critical(holds: Callable[[Floats], Bools], none: Floats) -> Floats:
+def least_critical(holds: _Test, none: Floats, *, broadcasts: bool = False) -> Floats:
     """`(points,)`: the least critical value that `holds`. `none` is 0 at each point."""
     # Student's tails are long, so the search is over z / (1 + z), which covers every z.
-    least = np.where(holds(none), 0.0, _edge(lambda at: holds(at / (1 - at)), none + 1, none))
+    edge = _edge(lambda at: holds(at / (1 - at)), none + 1, none, broadcasts=broadcasts)
+    least = np.where(holds(none), 0.0, edge)
     return ratio(least, 1 - least, np.inf)
 
 
-def _edge(holds: Callable[[Floats], Bools], inside: Floats, outside: Floats) -> Floats:
-    """The last value from `inside` toward `outside` that `holds`, for each point at once."""
-    for _ in range(_HALVINGS):
-        middle = (inside + outside) / 2
-        held = holds(middle)
-        inside, outside = np.where(held, middle, inside), np.where(held, outside, middle)
+def _edge(holds: _Test, inside: Floats, outside: Floats, *, broadcasts: bool) -> Floats:
+    """The last value from `inside` toward `outside` that `holds`, for each point at once.
+
+    A test that `broadcasts` can take many values for a single point.
+    """
+    halvings = _HALVINGS_AT_ONCE if broadcasts and inside.size == 1 else 1
+    shares, points = np.linspace(0, 1, 2**halvings + 1)[:, None], np.arange(inside.size)
+    for _ in range(_HALVINGS // halvings):
+        values = inside * (1 - shares) + outside * shares
+        held = holds(values[1:-1].ravel()).reshape(len(values) - 2, inside.size)
+        # How many hold in a row, from the inside on.
+        at = held.cumprod(axis=0).sum(axis=0)
+        inside, outside = values[at, points], values[at + 1, points]
     return inside
 
 
@@ -113,7 +130,7 @@ def _covariance(curve: Curve) -> Floats:
     return ratio(twice, 2 * estimate, 0.0).clip(-most, most)
 
 
-def _fieller(curve: Curve, critical: Floats | float) -> tuple[Callable[[Floats], Bools], Floats]:
+def _fieller(curve: Curve, critical: Floats | float) -> tuple[_Test, Floats]:
     """The test that a ratio is r, which is that top - r·bottom is 0, and the estimate.
 
     Both speak of the share r / (1 + r), which is finite whichever side is 0.

@@ -8,7 +8,8 @@ import attrs
 
 from msinterv.contracts.learner import Hazard
 from msinterv.contracts.transform import declares
-from msinterv.engine.analysis import Targets
+from msinterv.engine.analysis import Analysis, Targets
+from msinterv.engine.history.roles import END_OF_DATA
 
 _Key = TypeVar("_Key")
 
@@ -25,6 +26,12 @@ def needed_states(targets: Targets) -> set[str]:
             reached.update(target for target in model.exits(origin) if target != closed)
         found |= reached
     return found
+
+
+def is_needed(role: str, analysis: Analysis) -> bool:
+    """For a model of the rows. The end of the data needs none if it cuts no trial short."""
+    sequence, last = analysis.cohort.sequence, analysis.targets.payoffs.times[-1]
+    return role != END_OF_DATA or (sequence is not None and bool(sequence.cut_short(last).any()))
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -17,9 +17,8 @@ from msinterv.contracts.model import CENSORED, Transition
 from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Sojourns
 from msinterv.engine.analysis import Analysis
-from msinterv.engine.fitting.deferred import Deferred, OnDemand, needed_states
+from msinterv.engine.fitting.deferred import Deferred, OnDemand, is_needed, needed_states
 from msinterv.engine.fitting.periods import ByPeriod, Periods
-from msinterv.engine.history.hazards import RowHazards
 from msinterv.engine.history.models import RowModels
 from msinterv.engine.history.population import EVERYONE
 from msinterv.engine.history.roles import GIVEN_BASELINE
@@ -189,13 +188,13 @@ class Fits:
     """
 
     at_baseline: Mapping[ExitOrder, Mapping[tuple[int, int], OnDemand[Transition]]]
-    current: Mapping[tuple[int, int], RowHazards]
+    current: Mapping[tuple[int, int], OnDemand[str]]
     models: RowModels | None
 
     def without(self, role: str) -> "Fits":
         """As if that hazard of the rows were 0."""
-        zero = {role: ZeroHazard()}
-        current = {k: {**v, **zero} if role in v else v for k, v in self.current.items()}
+        zero = {role: ZeroHazard()} if self.models and role in self.models.by_role else {}
+        current = {part: OnDemand({**each.held, **zero}) for part, each in self.current.items()}
         return attrs.evolve(self, current=current)
 
     def named(self, cohort: Cohort) -> Iterator[tuple[str, tuple[int, int], Hazard | Deferred]]:
@@ -207,7 +206,7 @@ class Fits:
                     (cohort.model.role(*k) + given, part, v) for k, v in hazards.held.items()
                 )
         for part, by_role in self.current.items():
-            yield from ((role, part, hazard) for role, hazard in by_role.items())
+            yield from ((role, part, hazard) for role, hazard in by_role.held.items())
 
 
 def fit_working_models(analysis: Analysis) -> Fits:
@@ -231,13 +230,13 @@ def fit_working_models(analysis: Analysis) -> Fits:
         for fold in np.flatnonzero(np.bincount(split))
     ]
     distinct: list[_Job | str] = [*dict.fromkeys(itertools.chain(*jobs.values())), *roles]
-    needed, work = needed_states(analysis.targets), []
+    states, work = needed_states(analysis.targets), []
     fitted: dict[tuple[tuple[int, int], _Job | str], Any] = {}
     for part, job in itertools.product(parts, distinct):
-        if isinstance(job, str) or job.move[0] in needed:
+        if job.move[0] in states if isinstance(job, _Job) else is_needed(job, analysis):
             work.append((part, job))
         else:
-            fitted[part, job] = Deferred(functools.partial(_fit, analysis, None, *part, job))
+            fitted[part, job] = Deferred(functools.partial(_fit, analysis, models, *part, job))
     hazards = parallel.run(
         _fit,
         ((analysis, models, *part, job) for part, job in work),
@@ -256,7 +255,7 @@ def fit_working_models(analysis: Analysis) -> Fits:
             order: {part: OnDemand({job.move: fitted[part, job] for job in its}) for part in parts}
             for order, its in jobs.items()
         },
-        {part: {role: fitted[part, role] for role in roles} for part in parts if models},
+        {part: OnDemand({r: fitted[part, r] for r in roles}) for part in parts if models},
         models,
     )
 

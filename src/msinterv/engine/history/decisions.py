@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, on_rows
 from msinterv._util.frames import copied_rows, with_columns
 from msinterv._util.times import snap
 from msinterv.contracts.protocol import is_rule
@@ -112,18 +112,20 @@ class Decider:
 
     def start_times(self, cell: Cell, rows: Ints) -> Floats:
         """When the rows open. Rounding error never puts that before a time that a rule names."""
-        times = self._timeline.times[cell.first[rows]]
+        times = self._timeline.times[cell.ticks(rows)[0]] * np.ones(rows.size)
         named = self.named.get(cell.low, np.nan)
         if math.isclose(named, self._timeline.times[cell.low]):
-            times[cell.is_first[rows]] = named
+            times[on_rows(cell.is_first, rows)] = named
         return times
 
     def can_hold(self, cell: Cell, code: Ints | int) -> Bools:
-        """`(rows,)`, or one for all: whether a follower can be on a treatment while rules apply."""
+        """`(rows,)`: whether a follower can be on a treatment while rules apply."""
         reaches = self.rulebook.reaches | (cell.low < self._timeline.zero)
         if len(reaches) > 1:
             return reaches[self.rulebook.part[cell.subject], code]
-        found = np.zeros(np.shape(code), dtype=bool)
+        if isinstance(code, int):
+            return np.full(len(cell), reaches[0, code])
+        found = np.zeros(len(cell), dtype=bool)
         for each in np.flatnonzero(reaches[0]).tolist():
             found |= code == each
         return found
@@ -222,8 +224,9 @@ class Decider:
         `fitted` is `(targets, among)`. The opportunities come at `times`, and after so many others
         as `position` says.
         """
-        rows, due = prospects.rows[among], prospects.due.take(among, axis=1)
-        fitted = fitted * prospects.applies.take(among, axis=1)
+        rows, due = on_rows(prospects.rows, among), on_rows(prospects.due, among)
+        if not (applies := on_rows(prospects.applies, among)).all():
+            fitted = fitted * applies
         (wanted, slope), left = np.zeros((2, *fitted.shape)), np.full(fitted.shape, np.inf)
         for at, target in enumerate(prospects.targets):
             if (bound := np.flatnonzero(np.isfinite(due[at]))).size:
@@ -232,9 +235,9 @@ class Decider:
             for part, rule in self.rulebook.rules((prospects.origin, target)):
                 if declares(rule, "never_treats"):
                     continue
-                mine = np.arange(rows.size)[self._of_part(part, cell, rows)]
-                mine = mine[np.isinf(due[at, mine]) & prospects.applies[at, among[mine]]]
-                if not mine.size:
+                follows = np.zeros(rows.size, dtype=bool)
+                follows[self._of_part(part, cell, rows)] = True
+                if not (mine := np.flatnonzero(follows & np.isinf(due[at]) & applies[at])).size:
                     continue
                 if not is_rule(rule):
                     assert self.drawn is not None

@@ -83,8 +83,9 @@ class Earnings:
         """`(rows,)`: whether what pays only once is still to come. None if nothing does."""
         if self._done is None:
             return None
-        not_yet = situations.cell.first[situations.rows] < self._done[situations.subjects]
-        return not_yet & (self._state(situations.state.code) != self._once)
+        if self._state(situations.state.code) == self._once:
+            return np.zeros(len(situations), dtype=bool)
+        return situations.cell.ticks(situations.rows)[0] < self._done.take(situations.subjects)
 
     def for_endings(self, cell: Cell, rows: Ints, times: Floats) -> Floats:
         """`(times, rows)`: the rewards on rows that end in an event."""
@@ -92,7 +93,7 @@ class Earnings:
         when, found = self._person_time.ends[subjects], np.zeros((times.size, rows.size))
         moves = cell.label[rows].astype(np.intp) * len(model.absorbing) + cell.ending[rows]
         for move in np.flatnonzero(np.bincount(moves)).tolist():
-            (label, cause), some = divmod(move, len(model.absorbing)), moves == move
+            (label, cause), some = divmod(move, len(model.absorbing)), np.flatnonzero(moves == move)
             pair = self._state(label), model.absorbing[cause]
             found[:, some] = self._rewards.paid(*pair, when[some], times).T
         # Nothing is paid after a first event.

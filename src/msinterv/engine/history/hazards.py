@@ -6,7 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, on_rows
 from msinterv.contracts.learner import Hazard, ZeroHazard
 from msinterv.contracts.treatments import NOT_STARTED, Move
 from msinterv.engine.history import roles
@@ -28,7 +28,10 @@ _MOVES_IN_A_POOL = 10
 def between_ticks(
     models: RowModels, which: RowModel, fit: Hazard, cell: Cell, rows: Ints, *ticks: Ints
 ) -> list[Floats]:
-    """The hazard of some rows from each of these `(rows,)` ticks until just before the next."""
+    """The hazard of some rows from each of these ticks until just before the next.
+
+    Each is `(rows,)`, or one for all.
+    """
     clock, ticks = models.on_clock(which, *ticks)
     stop = int(ticks[-1].max(initial=0))
     if isinstance(fit, ZeroHazard) or not (ticks[0] < stop).any():
@@ -40,12 +43,12 @@ def between_ticks(
         if at and np.array_equal(each, ticks[at - 1]):
             ahead.append(ahead[-1])
         elif (inside := each < stop).any():
-            ahead.append(
-                curves(clock[each.clip(max=stop - 1)], clock[stop - 1 : stop])[:, 0] * inside
-            )
+            entry = clock[each.clip(max=stop - 1)] * np.ones(rows.size)
+            hazard = curves(entry, clock[stop - 1 : stop])[:, 0]
+            ahead.append(hazard if inside.all() else hazard * inside)
         else:
             ahead.append(np.zeros(rows.size))
-    return [np.maximum(one - other, 0.0) for one, other in itertools.pairwise(ahead)]
+    return [(one - other).clip(0, np.inf) for one, other in itertools.pairwise(ahead)]
 
 
 class FittedHazards:
@@ -65,7 +68,7 @@ class FittedHazards:
         self._pools: dict[tuple[str, int, bytes], tuple[int, int]] = {}
         self.softened: dict[str, set[int]] = {}
         sequence, self._first_data_end = models.person_time.cohort.sequence, np.inf
-        if sequence is not None and roles.END_OF_DATA in fits:
+        if sequence is not None and roles.END_OF_DATA in models.by_role:
             self._first_data_end = sequence.data_end.min()
 
     def _keep(self, key: tuple[object, ...], work_out: Callable[[], _T]) -> _T:
@@ -82,6 +85,8 @@ class FittedHazards:
 
     def _soften(self, role: str, hazard: Floats, outlived: Bools | bool, subject: Ints) -> Floats:
         """Replace a fitted probability of 1 with 0.5 where it was outlived, for a finite weight."""
+        if hazard.max(initial=0) < CERTAIN_STEP:
+            return hazard
         if not (changed := (hazard >= CERTAIN_STEP) & outlived).any():
             return hazard
         self.softened.setdefault(role, set()).update(subject[changed].tolist())
@@ -92,23 +97,32 @@ class FittedHazards:
         which, person_time = self.models.by_role[role], self.models.person_time
         if (source := person_time.source) is person_time or which.kind == "end of data":
             return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
-        subjects, of_exits = cell.subject.take(rows), which.kind == "censoring"
-        part = person_time.part.take(subjects)
-        shifted = [person_time.source_ticks(part, each, of_exits=of_exits) for each in ticks]
+        subjects, of_exits = on_rows(cell.subject, rows), which.kind == "censoring"
+        # A tick that holds for all rows is shifted once for each part, and not for each row.
+        parts, of_row = person_time.part.take(subjects), None
+        if ticks[0].size < rows.size:
+            parts, of_row = np.arange(len(person_time.table.ticks)), parts
+
+        def by_row(values: Any) -> Any:
+            return values if of_row is None else values.take(of_row)
+
+        shifted = [person_time.source_ticks(parts, each, of_exits=of_exits) for each in ticks]
         if which.kind in ("first treatment", "at visits"):
             shifted = [shifted[0] + each - ticks[0] for each in ticks]
         if which.kind == "first treatment":
-            return between_ticks(self.models, which, self._fits[role], cell, rows, *shifted)
+            fit = self._fits[role]
+            return between_ticks(self.models, which, fit, cell, rows, *map(by_row, shifted))
         if source.edges.size <= len(source.timeline):
-            return self._in_source(role, cell, rows, *shifted)
-        hazard = self._in_each_period()[role]
-        own = person_time.table.source.take(subjects) * hazard.shape[1]
-        return [
-            np.multiply(hazard.take(own + first, mode="clip"), inside, dtype=float)
-            if (inside := stop > first).any()
-            else np.zeros(rows.size)
-            for first, stop in itertools.pairwise(shifted)
-        ]
+            return self._in_source(role, cell, rows, *map(by_row, shifted))
+        table, found = self._in_each_period()[role], []
+        own = person_time.table.source.take(subjects) * table.shape[1]
+        for first, stop in itertools.pairwise(shifted):
+            if (inside := stop > first).any():
+                hazard = table.take(own + by_row(first), mode="clip").astype(float, copy=False)
+                found.append(hazard if inside.all() else hazard * by_row(inside))
+            else:
+                found.append(np.zeros(rows.size))
+        return found
 
     def _in_source(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
         """`between_ticks`, for the source's ticks."""
@@ -134,7 +148,7 @@ class FittedHazards:
                 for which in wanted:
                     rows, fit = models.asked_about(which, cell), self._fits[which.role]
                     (found[which.role][cell.subject[rows], tick],) = between_ticks(
-                        models, which, fit, cell, rows, cell.first[rows], cell.stop[rows]
+                        models, which, fit, cell, rows, *cell.ticks(rows)
                     )
             self._by_period = found
         return self._by_period
@@ -146,12 +160,13 @@ class FittedHazards:
     def _censoring(self, cell: Cell, role: str) -> Floats:
         before, last = found = np.zeros((2, len(cell)))
         rows = self.models.asked_about(self.models.by_role[role], cell)
-        first, stop, subject = (each.take(rows) for each in (cell.first, cell.stop, cell.subject))
+        (first, stop), subject = cell.ticks(rows), cell.subject.take(rows)
         for each in self._ways_of_leaving(role, cell) if rows.size else ():
             during, at_end = self._between(each, cell, rows, first, stop - 1, stop)
             if during.any():
                 before[rows] += self._soften(each, during, True, subject)
-            last[rows] += self._soften(each, at_end, cell.ending.take(rows) == CONTINUES, subject)
+            if at_end.any():
+                last[rows] += self._soften(each, at_end, cell.ending[rows] == CONTINUES, subject)
         return found
 
     def _ways_of_leaving(self, role: str, cell: Cell) -> list[str]:
@@ -183,20 +198,22 @@ class FittedHazards:
         """`pools` is `(parts, 2)`: the source's ticks between which the hazard is averaged."""
         role, person_time, origin = self.models.labels.role(move), self.models.person_time, move[0]
         pooled, source = role + roles.BETWEEN_VISITS * at_visits, person_time.source
-        rows = self.models.asked_about(self.models.by_role[pooled], cell)
         opening, later = np.zeros((2, len(cell)))
         if (exposure := np.diff(self.models.exposure[pooled][pools])[:, 0]).any():
+            rows = self.models.asked_about(self.models.by_role[pooled], cell)
             part = person_time.part[cell.subject[rows]]
             (total,) = self._in_source(pooled, cell, rows, *pools.T.take(part, axis=1))
             opening[rows] = later[rows] = total / exposure.clip(1)[part]
-        rows = rows[cell.before[rows] == origin]
-        if (
-            common := source.timeline.common[self._starts(cell)] & self.timeline.common[cell.low]
-        ).any():
-            is_common = cell.is_first[rows] & common[person_time.part[cell.subject[rows]]]
-            self._at_opening(opening, pooled, cell, rows[is_common])
+        decides = cell.before == origin
+        common = source.timeline.common[self._starts(cell)] & self.timeline.common[cell.low]
+        if common.any():
+            is_common = decides & cell.is_first
+            if not common.all():
+                is_common &= common[person_time.part[cell.subject]]
+            self._at_opening(opening, pooled, cell, np.flatnonzero(is_common))
         if at_visits:
-            self._at_opening(opening, role + roles.AT_VISITS, cell, rows[cell.at_visit[rows]])
+            visits = np.flatnonzero(decides & cell.at_visit)
+            self._at_opening(opening, role + roles.AT_VISITS, cell, visits)
         if (
             origin == NOT_STARTED
             and cell.low == self.timeline.zero
@@ -212,7 +229,8 @@ class FittedHazards:
 
     def _at_opening(self, hazard: Floats, role: str, cell: Cell, rows: Ints) -> None:
         """Fill in the `hazard` of the first tick of these rows."""
-        (hazard[rows],) = self._between(role, cell, rows, cell.first[rows], cell.first[rows] + 1)
+        first, _ = cell.ticks(rows)
+        (hazard[rows],) = self._between(role, cell, rows, first, first + 1)
 
     def _pool(self, role: str, tick: int, edges: Ints) -> tuple[int, int]:
         """The run of cells around a tick that holds enough moves, without any common tick."""
@@ -280,12 +298,12 @@ class CellHazards:
         """`(moves, rows)`: the hazard of one opportunity, at the rows' opening or during them."""
         for move in (each for each in moves if each not in self._of_move):
             self._of_move[move] = self._fitted.of_move(self._whole, move, self._edges, self._smooth)
-        rows = rows if self._rows is None else self._rows.take(rows)
+        rows = rows if self._rows is None else on_rows(self._rows, rows)
         return np.array([self._of_move[move][not at_opening].take(rows) for move in moves])
 
     def has_probability(self, moves: Sequence[Move]) -> Bools:
         """`(rows,)`: whether the opening has a fitted probability of its own for these moves."""
-        found = self.cell.is_first & self.timeline.common[self.cell.low]
+        found = self.cell.is_first & np.full(len(self.cell), self.timeline.common[self.cell.low])
         if not self._smooth and any(move in self._fitted.models.at_visits for move in moves):
             found |= self.cell.at_visit
         return found

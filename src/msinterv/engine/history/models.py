@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, on_rows
 from msinterv.contracts import model
 from msinterv.contracts.learner import Stays
 from msinterv.contracts.treatments import (
@@ -38,6 +38,8 @@ Kind = Literal["first treatment", "move", "at visits", "between visits", "censor
 _MANY_AT_ZERO, _TIMES_LATER = 30, 5
 # A model of periods needs a row for each, which long rows must be cut into.
 _MOST_ADDED_ROWS = 5_000_000
+# More rows at risk are found again for each fit, to leave it the memory.
+_MOST_ROWS_KEPT = 2_000_000
 
 
 @attrs.frozen
@@ -107,6 +109,7 @@ class RowModels:
             (starts == 0).sum() >= max(_MANY_AT_ZERO * bool(later), _TIMES_LATER * later)
         )
         self._stretches: dict[str, Ints] = {}
+        self._at_risk: dict[RowModel, AtRisk] = {}
         self.by_role: dict[str, RowModel] = {}
         self.at_visits: dict[Move, AtVisits] = {}
         self.exposure: dict[str, Floats] = {}
@@ -140,11 +143,9 @@ class RowModels:
         risk = self._add(role, "move", move)
         opens = risk.cell.at_visit[risk.rows] & (risk.first == risk.cell.first[risk.rows])
         later = risk.first > timeline.zero
-        others = (timeline.before[risk.stop] - timeline.before[risk.first]).sum() - opens.sum()
-        made = risk.event & later
-        visits = int(
-            (opens & later & (timeline.before[risk.stop] > timeline.before[risk.first])).sum()
-        )
+        opportunities = timeline.before[risk.stop] - timeline.before[risk.first]
+        others, made = opportunities.sum() - np.count_nonzero(opens), risk.event & later
+        visits = int(np.count_nonzero(opens & later & (opportunities > 0)))
         if found := AtVisits.of(risk.first[made], opens[made], visits, others, timeline.zero):
             self.at_visits[move], self._stretches[role + roles.AT_VISITS] = found, found.cuts
             self._add(role + roles.AT_VISITS, "at visits", move)
@@ -154,7 +155,7 @@ class RowModels:
         self.by_role[role] = RowModel(role, kind, move)
         risk, timeline = self.at_risk(self.by_role[role]), self.source.timeline
         subjects = np.count_nonzero(np.diff(risk.cell.subject[risk.rows], prepend=-1))
-        self.sizes[role] = int(subjects), int(risk.event.sum())
+        self.sizes[role] = int(subjects), int(np.count_nonzero(risk.event))
         in_periods = timeline.in_periods and always_on_rows(self.person_time.cohort)
         in_periods &= kind != "end of data"
         in_periods &= (risk.stop - risk.first - 1).sum() <= _MOST_ADDED_ROWS
@@ -212,9 +213,16 @@ class RowModels:
         """Free the tables that only fitting needs. They are made again if they are asked for."""
         vars(self).pop("_whole", None)
         vars(self).pop("_at_zero", None)
+        self._at_risk.clear()
 
     def at_risk(self, which: RowModel) -> AtRisk:
         """The ticks are the source's, except for the end of the data."""
+        found = self._at_risk.get(which) or self._find_at_risk(which)
+        if found.rows.size <= _MOST_ROWS_KEPT:
+            self._at_risk[which] = found
+        return found
+
+    def _find_at_risk(self, which: RowModel) -> AtRisk:
         cell = self._at_zero if which.is_at_time_zero else self._whole
         (origin, target), zero, own = which.move, self.source.timeline.zero, self.person_time
         if which.kind == "censoring":
@@ -250,8 +258,9 @@ class RowModels:
                 decides &= cell.at_visit[rows] == (which.kind == "at visits")
             first = opening + ~decides
             stop = np.where(event | (which.kind == "at visits"), opening + 1, cell.stop[rows])
-        kept = first < stop
-        return AtRisk(cell, rows[kept], first[kept], stop[kept], event[kept])
+        kept = np.flatnonzero(first < stop)
+        rows, first, stop = (on_rows(each, kept) for each in (rows, first, stop))
+        return AtRisk(cell, rows, first, stop, on_rows(event, kept))
 
     def on_clock(self, which: RowModel, *ticks: Ints) -> tuple[Floats, tuple[Ints, ...]]:
         """The times that the model's learner sees, and the positions among them of some ticks.
@@ -273,8 +282,9 @@ class RowModels:
         risk, cases = self.at_risk(which), self.person_time.cohort.weights
         unit, chosen, cases = (self.of_subjects(which, each) for each in (unit, chosen, cases))
         clock, (first, stop) = self.on_clock(which, risk.first, risk.stop)
-        kept = chosen[risk.cell.subject[risk.rows]]
-        rows, subject = risk.rows[kept], risk.cell.subject[risk.rows[kept]]
+        subject = risk.cell.subject.take(risk.rows)
+        kept = np.flatnonzero(chosen.take(subject))
+        rows, subject, first, stop = (on_rows(v, kept) for v in (risk.rows, subject, first, stop))
         gaps, split = np.diff(clock), which.kind != "first treatment" or clock.size > 1
         everyone = None
         if not chosen.all() or self.at_visits or which.kind == "first treatment":
@@ -282,8 +292,8 @@ class RowModels:
         return Stays(
             role=which.role,
             covariates=self.frame(which, risk.cell, rows),
-            entry=clock[first[kept]],
-            exit=clock[stop[kept] - 1],
+            entry=clock[first],
+            exit=clock[stop - 1],
             event=risk.event[kept],
             preempted=np.zeros(rows.size, dtype=bool),
             weights=cases[subject],

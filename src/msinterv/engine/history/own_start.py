@@ -16,7 +16,7 @@ from msinterv.contracts.treatments import FIRST_DRUG
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.history.backward import Backward
 from msinterv.engine.history.decisions import Decider
-from msinterv.engine.history.person_time import Cell, as_frame
+from msinterv.engine.history.person_time import Cell
 from msinterv.engine.history.regressions import Sample, bounds_of
 from msinterv.engine.history.report_times import ReportTimes
 from msinterv.engine.history.situations import State, entering
@@ -76,8 +76,8 @@ class OwnStart:
                     weights[block.arrivals.subject] = block.weights
                 if (used := np.flatnonzero(weights * fit.training)).size:
                     some = {name: each[used] for name, each in self._baseline.items()}
-                    frame, weights = as_frame(some, used.size), weights * fit.weights
-                    sample = Sample(frame, fit.unit[used], weights[used], outcomes[:, used])
+                    weights *= fit.weights
+                    sample = Sample(some, fit.unit[used], weights[used], outcomes[:, used])
                     state, times = payoffs.model.initial, self._times[columns]
                     fitted = fit(sample, bounds_of(payoffs, state, 0.0, times, sample.outcomes))
                     found[columns] += moved * (fitted(self._baseline, subjects) - if_never[columns])

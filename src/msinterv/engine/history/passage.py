@@ -1,9 +1,11 @@
 """What a strategy does on the rows of one cell: at the opening of each, and during it."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, as_slice, on_rows
 from msinterv.contracts.treatments import NOT_STARTED, Move
 from msinterv.engine.history.decisions import Decider, Memory, Prospects
 from msinterv.engine.history.hazards import CellHazards
@@ -93,9 +95,10 @@ class Passage:
         cell, timeline, decider = self.cell, self._timeline, self._decider
         prospects = self.prospects[origin] = decider.prospects(cell, origin, rows, memory=memory)
         moves = [(origin, target) for target in prospects.targets]
-        first, label, moved = cell.first[rows], cell.label[rows], cell.moved[rows]
+        before, label, moved = (on_rows(v, rows) for v in (cell.before, cell.label, cell.moved))
+        first, stop = cell.ticks(rows)
         position, by_rule = timeline.before[first], decider.decides_time_zero(cell, rows)
-        has_probability = self._hazards.has_probability(moves)[rows]
+        has_probability = on_rows(self._hazards.has_probability(moves), rows)
         if timeline.opportunities.times is None:
             # Elsewhere in continuous time, a row's first opportunity is like any other.
             opens = (has_probability | moved | ~by_rule) & (cell.low >= timeline.zero)
@@ -104,31 +107,33 @@ class Passage:
 
         made = label == np.array(prospects.targets)[:, None]
         as_observed = moved & ~(made & prospects.applies).any(axis=0)
-        decided = (opens | moved) & (cell.before[rows] == origin) & by_rule & ~as_observed
+        decided = (_each(opens, rows) | moved) & (before == origin) & by_rule & ~as_observed
         if (among := np.flatnonzero(decided)).size:
-            fitted = self._hazards.of_moves(moves, rows[among], at_opening=True)
-            times = decider.start_times(cell, rows[among])
-            hazards = decider.hazards(cell, prospects, among, fitted, times, position[among])
-            self._open(moves, rows[among], hazards, made.take(among, axis=1))
-            self._note_sudden(prospects, among, hazards, ~has_probability[among])
+            some = on_rows(rows, among)
+            fitted = self._hazards.of_moves(moves, some, at_opening=True)
+            times, passed = decider.start_times(cell, some), on_rows(_each(position, rows), among)
+            hazards = decider.hazards(cell, prospects, among, fitted, times, passed)
+            self._open(moves, some, hazards, on_rows(made, among))
+            self._note_sudden(prospects, among, hazards, ~on_rows(has_probability, among))
 
-        position, stop = position + opens, cell.stop[rows]
+        position = position + opens
         count = timeline.before[stop] - position
-        if (among := np.flatnonzero((label == origin) & (count > 0.5))).size:
+        if (among := np.flatnonzero((label == origin) & _each(count > 0.5, rows))).size:
+            middle = (timeline.times[first] + timeline.times[stop]) / 2
+            times, passed, count = (_each(v, rows)[among] for v in (middle, position, count))
             fitted = self._hazards.of_moves(moves, rows[among], at_opening=False)
-            times = (timeline.times[first[among]] + timeline.times[stop[among]]) / 2
-            hazards = decider.hazards(cell, prospects, among, fitted, times, position[among])
-            self._pass(moves, rows[among], hazards, count[among])
+            hazards = decider.hazards(cell, prospects, among, fitted, times, passed)
+            self._pass(moves, rows[among], hazards, count)
             self._note_sudden(prospects, among, hazards, ~decided[among])
 
     def _open(self, moves: list[Move], rows: Ints, hazards: Hazards, made: Bools) -> None:
-        decision = Decision.of(hazards, made)
-        self.goes_on[rows] = self.stay_chance[rows] = decision.staying
-        self.stay_influence[rows] = 1 - decision.influence.sum(axis=0)
-        self.opening_hazard[rows], self.departs[rows] = decision.fitted, made.any(axis=0)
-        self.weight_ratio[rows] = decision.weight_ratio
+        decision, at = Decision.of(hazards, made), as_slice(rows)
+        self.goes_on[at] = self.stay_chance[at] = decision.staying
+        self.stay_influence[at] = 1 - decision.influence.sum(axis=0)
+        self.opening_hazard[at], self.departs[at] = decision.fitted, made.any(axis=0)
+        self.weight_ratio[at] = decision.weight_ratio
         if hazards.has_deadline:
-            self.on_time_at_opening[rows] = (1 - 1 / hazards.left).prod(axis=0)
+            self.on_time_at_opening[at] = (1 - 1 / hazards.left).prod(axis=0)
         self.at_opening += _flows(moves, rows, hazards, decision, 1.0)
 
     def _pass(self, moves: list[Move], rows: Ints, hazards: Hazards, count: Floats) -> None:
@@ -156,7 +161,7 @@ class Passage:
         """The moves that no rule decides. V after one counts in full, and only if it is made."""
         cell = self.cell
         could_be_there = self._decider.can_hold(cell, cell.before) | self.excused
-        could_be_there = could_be_there | (cell.first == self._timeline.zero)
+        could_be_there |= cell.first == self._timeline.zero
         rows = np.flatnonzero(cell.moved & ~self.departs & could_be_there)
         codes = self._decider.rulebook.reaches.shape[1]
         moves = cell.before[rows].astype(np.intp) * codes + cell.label[rows]
@@ -185,6 +190,11 @@ class Passage:
         self.sudden[rows] = np.minimum(
             self.sudden[rows], np.where(at_once, due, np.inf).min(axis=0)
         )
+
+
+def _each(values: Any, rows: Ints) -> Any:
+    """`(rows,)`, from that or from one for all."""
+    return values if values.size == rows.size else values.repeat(rows.size)
 
 
 def _flows(

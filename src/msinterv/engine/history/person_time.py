@@ -92,6 +92,12 @@ class Cell:
         """That of its subject in the block."""
         return self.subject - self.block.start if self.block.start else self.subject
 
+    def ticks(self, rows: Ints | slice = slice(None)) -> tuple[Ints, Ints]:
+        """`first` and `stop` of some rows: `(rows,)`, or one for all in a cell of one tick."""
+        if self.high - self.low == 1:
+            return np.array([self.low]), np.array([self.high])
+        return self.first[rows], self.stop[rows]
+
     @functools.cached_property
     def is_first(self) -> Bools:
         """Whether it is its subject's first in the cell."""
@@ -341,8 +347,8 @@ class PersonTime:
         """When the treatment `code` began, for rows on which it is held or which leave it."""
         if code == NOT_STARTED:
             return np.zeros(rows.size)
-        change = cell.change[rows] - (cell.label[rows] != code)
-        return self.source.treatments.time[change] - self.offsets(cell.subject[rows])
+        change = cell.change.take(rows).astype(np.intp) - (cell.label.take(rows) != code)
+        return self.source.treatments.time.take(change) - self.offsets(cell.subject.take(rows))
 
 
 @kernel
@@ -401,7 +407,7 @@ def as_frame(columns: dict[str, Any], rows: int) -> pd.DataFrame:
     if columns and all(isinstance(each, np.ndarray) for each in columns.values()):
         block = np.array(list(columns.values()), dtype=float).T
         return pd.DataFrame(block, pd.RangeIndex(rows), _names(tuple(columns)), copy=False)
-    return pd.DataFrame(columns, pd.RangeIndex(rows), copy=False)
+    return pd.DataFrame(columns, pd.RangeIndex(rows), copy=True)
 
 
 _names = functools.lru_cache(pd.Index)

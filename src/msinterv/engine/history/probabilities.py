@@ -69,9 +69,10 @@ class Decision:
         odds, wanted_odds = _odds(hazards.fitted), _odds(hazards.wanted)
         if hazards.has_deadline:
             wanted_odds += 1 / np.maximum(hazards.left - 1, 1 / _CERTAIN_ODDS)
-        total, wanted_total = odds.sum(axis=0), wanted_odds.sum(axis=0)
-        chance = wanted_odds / (1 + wanted_total)
-        staying = (wanted_total < _CERTAIN_ODDS / 2) / (1 + wanted_total)
+        total, wanted_total = _total(odds), _total(wanted_odds)
+        staying = 1 / (1 + wanted_total)
+        chance = wanted_odds * staying
+        staying[wanted_total >= _CERTAIN_ODDS / 2] = 0.0
         weight_ratio = staying * (1 + total)
         target, row = np.divmod(np.flatnonzero(made), made.shape[1])
         # Where a held-out subject makes a move whose fit is 0, the ratio is taken as its limit.
@@ -90,8 +91,12 @@ class Decision:
         )
 
 
+def _total(by_target: Floats) -> Floats:
+    return by_target[0] if len(by_target) == 1 else by_target.sum(axis=0)
+
+
 def _odds(hazard: Floats) -> Floats:
-    return np.expm1(np.minimum(hazard, LARGEST_HAZARD)) if hazard.any() else np.zeros(hazard.shape)
+    return np.expm1(hazard.clip(0, LARGEST_HAZARD)) if hazard.any() else np.zeros(hazard.shape)
 
 
 def _influence(slope: Floats, odds: Floats, wanted_odds: Floats, residual: Floats) -> Floats:
@@ -162,7 +167,7 @@ class Stretch:
 
 def inverse_survival(hazard: Floats) -> Floats:
     """exp(hazard), which stays finite. In periods, most hazards within a row are 0."""
-    return np.exp(np.minimum(hazard, LARGEST_HAZARD)) if hazard.any() else np.ones(hazard.shape)
+    return np.exp(hazard.clip(0, LARGEST_HAZARD)) if hazard.any() else np.ones(hazard.shape)
 
 
 def mean_exp(exponent: Floats) -> Floats:

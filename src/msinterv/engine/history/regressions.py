@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.frames import rows_of
 from msinterv.contracts.regressor import Regression, Regressor
 from msinterv.engine.history import roles
 from msinterv.engine.history.person_time import as_frame
@@ -31,7 +30,7 @@ class Sample(NamedTuple):
     The `weights` include the case weights. The `units` are the subjects, or their clusters.
     """
 
-    covariates: pd.DataFrame
+    covariates: Columns
     units: Ints
     weights: Floats
     outcomes: Floats
@@ -46,6 +45,10 @@ def joined(blocks: Sequence[Any]) -> Any:
         codes = np.concatenate([each.codes for each in blocks])
         return pd.Categorical.from_codes(codes, dtype=blocks[0].dtype)
     return np.concatenate(blocks, axis=-1)
+
+
+def _taken(columns: Columns, rows: Ints) -> Columns:
+    return {name: values.take(rows) for name, values in columns.items()}
 
 
 def bounds_of(payoffs: Payoffs, state: str, since: float, times: Floats, seen: Floats) -> Floats:
@@ -93,11 +96,15 @@ class Fitted:
             shares = _predicted(next(iter(self.fits.values())), as_frame(columns, rows), low.size)
         else:
             shares = np.empty((low.size, rows))
-            key = np.where(np.isin(stratum, list(self.fits)), stratum, next(iter(self.fits)))
-            for each, fit in self.fits.items():
-                if (some := np.flatnonzero(key == each)).size:
-                    own = {name: values.take(some) for name, values in columns.items()}
-                    shares[:, some] = _predicted(fit, as_frame(own, some.size), low.size)
+            # The first fit also serves any stratum that has none.
+            own = [stratum == each for each in list(self.fits)[1:]]
+            for fit, chosen in zip(self.fits.values(), [~np.any(own, axis=0), *own], strict=True):
+                if (some := np.flatnonzero(chosen)).size:
+                    frame = as_frame(_taken(columns, some), some.size)
+                    for by_time, values in zip(
+                        shares, _predicted(fit, frame, low.size), strict=True
+                    ):
+                        by_time[some] = values
         return shares if _is_unit_range(self.bounds) else low + shares * (high - low)
 
 
@@ -127,23 +134,26 @@ class Fitter:
     notes: dict[str, None] = attrs.field(factory=dict)
 
     def __call__(self, sample: Sample, bounds: Floats) -> Fitted:
-        """Fit some rows of the training subjects. The sample's outcomes are overwritten."""
+        """Fit some rows of the training subjects. The sample is used up."""
         covariates, outcomes = sample.covariates, sample.outcomes
         if not _is_unit_range(bounds):
             low, high = bounds[:, :, None]
             outcomes -= low
             outcomes /= np.where(high > low, high - low, np.inf)
         outcomes.clip(0, 1, out=outcomes)
-        fits = {key: self._fit(own) for key, own in _by_stratum(sample)}
         ranges = {
             name: (values.min(), values.max())
             for name in _CLOCKS
-            if name in covariates and isinstance(values := covariates[name].values, np.ndarray)
+            if isinstance(values := covariates.get(name), np.ndarray)
         }
-        return Fitted(fits, bounds, ranges)
+        return Fitted({key: self._fit(own) for key, own in _by_stratum(sample)}, bounds, ranges)
 
     def _fit(self, sample: Sample) -> Regression:
-        covariates, units, weights, outcomes, _ = sample
+        columns, units, weights, outcomes, stratum = sample
+        covariates = as_frame(columns, units.size)
+        if stratum is None:
+            # Nothing else will read them, and a large cohort has no room for them beside the fit.
+            columns.clear()
         found = self.regressor.fit(covariates, outcomes.T, weights, units, self.seed)
         self.notes.update(dict.fromkeys(found.notes))
         return found
@@ -158,4 +168,4 @@ def _by_stratum(sample: Sample) -> Iterator[tuple[int, Sample]]:
     for key in np.flatnonzero(sizes >= _OWN_FIT).tolist():
         rows = np.flatnonzero(stratum == key)
         own = units.take(rows), weights.take(rows), outcomes.take(rows, axis=1)
-        yield key, Sample(rows_of(covariates, rows), *own)
+        yield key, Sample(_taken(covariates, rows), *own)

@@ -10,7 +10,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, on_rows
 from msinterv._util.compiled import kernel
 from msinterv.engine.history.person_time import CENSORED
 from msinterv.engine.history.probabilities import inverse_survival
@@ -74,7 +74,9 @@ class Shares:
         _follow_runs(slots, shares, totals, cell.is_first, begins, *chances, *hazards)
         remaining, hazard = totals
         cut_short = ~cell.is_last | ((cell.ending == CENSORED) & (cell.stop < cell.high))
-        complete = weights.possible[first] & ((remaining <= OVER) | ~cut_short[last])
+        complete = on_rows(weights.possible, first) & (
+            (remaining <= OVER) | ~on_rows(cut_short, last)
+        )
         weight = inverse_survival(hazard) * complete
         return cls(
             runs=Runs(first=first, last=last, weight=weight, remaining=remaining * complete),

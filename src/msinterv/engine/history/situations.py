@@ -13,6 +13,9 @@ from msinterv.engine.history.decisions import Decider, Prospects
 from msinterv.engine.history.models import RowModels
 from msinterv.engine.history.person_time import Cell, PersonTime
 
+# A larger cohort has no room for a cell's covariates beside its regressions.
+_MOST_SUBJECTS_KEPT = 500_000
+
 
 class State(NamedTuple):
     """A treatment, and whether the strategy's rules have ceased to apply. Each has its own V."""
@@ -34,6 +37,8 @@ class Situations:
         The protocol that applies, and which of its rules' conditions have held. None for all alike.
     countdown
         If a rule has a condition: its deadline, or else when it first held, or else infinity.
+    taken_from
+        If these are some of others: those, and the positions among them.
     """
 
     cell: Cell
@@ -43,6 +48,8 @@ class Situations:
     since: Floats | None = None
     stratum: Ints | None = None
     countdown: Floats | None = None
+    taken_from: tuple["Situations", Ints] | None = None
+    _kept: dict[str, Any] = attrs.field(factory=dict, init=False)
 
     def __len__(self) -> int:
         return self.rows.size
@@ -56,7 +63,8 @@ class Situations:
         if chosen.size == len(self):
             return self
         arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
-        return attrs.evolve(self, **{name: each.take(chosen) for name, each in arrays.items()})
+        taken = {name: each.take(chosen) for name, each in arrays.items()}
+        return attrs.evolve(self, taken_from=(self, chosen), **taken)
 
     def started(self, person_time: PersonTime) -> Floats:
         """When treatment first started."""
@@ -66,6 +74,25 @@ class Situations:
 
     def columns(self, models: RowModels, time: float) -> dict[str, Any]:
         """The covariates of a regression at this time."""
+        columns = dict(self._known(models))
+        if self.countdown is not None:
+            # So far off that a regression on both strata at once takes it as an indicator.
+            far = 1000 * models.person_time.timeline.times[-1]
+            columns[roles.TIME_LEFT] = (self.countdown - time).clip(max=far)
+        return columns
+
+    def _known(self, models: RowModels) -> dict[str, Any]:
+        """The covariates that hold through the cell, which every regression there asks for."""
+        if len(models.person_time.cohort) > _MOST_SUBJECTS_KEPT:
+            return self._looked_up(models)
+        if self.taken_from is not None:
+            others, chosen = self.taken_from
+            return {name: each.take(chosen) for name, each in others._known(models).items()}  # noqa: SLF001
+        if not self._kept:
+            self._kept.update(self._looked_up(models))
+        return self._kept
+
+    def _looked_up(self, models: RowModels) -> dict[str, Any]:
         person_time, code = models.person_time, self.state.code
         columns = person_time.covariates(self.cell, self.rows)
         if code != NOT_STARTED and not models.is_graph:
@@ -77,10 +104,6 @@ class Situations:
             columns[roles.ENTRY if models.is_graph else roles.LAST_CHANGE] = (
                 person_time.held_since(self.cell, self.rows, code) if since is None else since
             )
-        if self.countdown is not None:
-            # So far off that a regression on both strata at once takes it as an indicator.
-            far = 1000 * person_time.timeline.times[-1]
-            columns[roles.TIME_LEFT] = (self.countdown - time).clip(max=far)
         return columns
 
 

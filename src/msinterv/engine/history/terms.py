@@ -11,7 +11,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, on_rows
 from msinterv.contracts.treatments import NOT_STARTED, Move
 from msinterv.data.payments import Payments
 from msinterv.engine.history.decisions import Decider, Prospects
@@ -139,7 +139,12 @@ class _Sum:
 
     def coefficients(self) -> Coefficients:
         both = self.total - self.timed, self.timed
-        return Coefficients(*(each if np.abs(each).max() > _NEGLIGIBLE else None for each in both))
+        return Coefficients(*(c if max(c.max(), -c.min()) > _NEGLIGIBLE else None for c in both))
+
+    def on(self, rows: Ints, counts: Bools) -> "_Sum":
+        """That of some rows, and 0 on those of them that do not count."""
+        both = on_rows(self.total, rows), on_rows(self.timed, rows)
+        return _Sum(*both) if counts.all() else _Sum(*(each * counts for each in both))
 
     def hand_over(self, rows: Ints, deadline: Floats) -> "_Sum":
         """Take out the part of V at a `deadline`, given as how far into the cell it is."""
@@ -160,7 +165,6 @@ class _Builder:
         self._weights, self._passage, self._cell = weights, weights.passage, weights.passage.cell
         self._decider, self._person_time = decider, person_time
         self._times, self.shares = person_time.timeline.times, Shares.of(weights)
-        self._opens, self._closes = self._times[self._cell.first], self._times[self._cell.stop]
         self.held: dict[State, Situations] = {}
         self.earned = {each: list(self._at_row_ends(each)) for each in earnings}
 
@@ -199,8 +203,9 @@ class _Builder:
         wherever the strategy moves. The next row, the reward or the move's target takes it up.
         """
         passage, weights, cell = self._passage, self._weights, self._cell
-        begins = self._progress(self._opens)
-        ends = np.where(cell.stop == cell.high, 1.0, self._progress(self._closes))
+        first, stop = cell.ticks()
+        begins = self._progress(self._times[first])
+        ends = np.where(stop == cell.high, 1.0, self._progress(self._times[stop]))
         leaving = np.where(cell.ending >= 0, weights.closing, weights.onward)
         total, timed = (
             -leaving,
@@ -216,8 +221,8 @@ class _Builder:
 
     def _time_of_move(self, rows: Ints) -> Floats:
         """When, on average, the strategy moves during these rows."""
-        opens = self._opens[rows]
-        return opens + self._passage.middle[rows] * (self._closes[rows] - opens)
+        opens, closes = (self._times[each] for each in self._cell.ticks(rows))
+        return opens + self._passage.middle[rows] * (closes - opens)
 
     def _of_treatment_held(
         self, state: State, rows: Ints, opening: _Sum, staying: _Sum
@@ -228,15 +233,12 @@ class _Builder:
         passage, cell = self._passage, self._cell
         prospects = None if state.excused else passage.prospects.get(state.code)
         situations = self.held[state] = remembered(self._decider, cell, state, rows, prospects)
-        holds, came = cell.label[rows] == state.code, cell.before[rows] == state.code
-        influence = _Sum(
-            opening.total[rows] * came + staying.total[rows] * holds,
-            opening.timed[rows] * came + staying.timed[rows] * holds,
-        )
-        response = _Sum(
-            passage.stay_chance[rows] * (came & cell.is_first[rows]), np.zeros(rows.size)
-        )
-        slot = self.shares.opening_slot[rows]
+        holds, came = (on_rows(each, rows) == state.code for each in (cell.label, cell.before))
+        influence, later = opening.on(rows, came), staying.on(rows, holds)
+        influence = _Sum(influence.total + later.total, influence.timed + later.timed)
+        arrives = came & on_rows(cell.is_first, rows)
+        response = _Sum(on_rows(passage.stay_chance, rows) * arrives, np.zeros(rows.size))
+        slot = self.shares.opening_slot.take(rows)
         yield from self._with_deadlines(situations, prospects, (influence, response), slot)
 
     def _of_moves_to(self, code: int, flows: list[tuple[Flow, bool]]) -> Iterator[Term]:
@@ -248,7 +250,7 @@ class _Builder:
             influence, response = weight[rows] * flow.influence, share[rows] * flow.chance
             used = np.flatnonzero((influence != 0) | (response != 0))
             rows, starts = rows[used], np.full(used.size, flow.move[0] == NOT_STARTED)
-            when = self._opens[rows] if at_opening else self._time_of_move(rows)
+            when = self._times[self._cell.first[rows]] if at_opening else self._time_of_move(rows)
             slot = (shares.opening_slot if at_opening else shares.slot)[rows]
             parts.append((rows, when, starts, slot, influence[used], response[used]))
             self._pay(flow.move, rows, when, slot, (influence[used], response[used]))

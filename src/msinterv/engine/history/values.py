@@ -11,13 +11,13 @@ from typing import NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.arrays import Bools, Floats, Ints, on_rows
 from msinterv._util.compiled import kernel
 from msinterv.contracts.treatments import state_of
 from msinterv.engine.history.decisions import Decider
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.models import RowModels
-from msinterv.engine.history.person_time import CENSORED, as_frame
+from msinterv.engine.history.person_time import CENSORED
 from msinterv.engine.history.regressions import Fitter, Sample, bounds_of, joined
 from msinterv.engine.history.situations import Situations, State
 from msinterv.engine.history.terms import CellTerms, Term
@@ -141,6 +141,7 @@ class Step:
         self._augmentation, self._arrival = augmentation, arrival
         self._low, self._high, self._times = blocks[0].cell.low, blocks[0].cell.high, ahead.times
         self._held = {state for block in blocks for state in block.held}
+        self._training = {each: setting.fit.training.take(each.cell.subject) for each in blocks}
         self._at_start: dict[State, Value] = {}
         self._at_end: dict[State, Value | None] = {}
         # For each term: the function that was last taken for V at the start, and its values.
@@ -159,7 +160,7 @@ class Step:
         # Only now can the arrivals be overwritten, since V at the end is regressed on them.
         self._arrival.fill(0.0)
         for block, own in responses.items():
-            subjects = block.cell.subject[block.cell.is_first]
+            subjects = on_rows(block.cell.subject, np.flatnonzero(block.cell.is_first))
             for arrival, values in zip(self._arrival, own[:, len(block.runs) :], strict=True):
                 arrival[subjects] = values
         present = sum(block.cell.present for block in self._blocks)
@@ -199,8 +200,8 @@ class Step:
     def _outcomes_of_runs(self, block: CellTerms) -> Floats:
         """What each run ends in: the reward, or V at the cell's end."""
         cell, runs = block.cell, block.runs
-        found = self._arrival.take(cell.subject.take(runs.last), axis=1)
-        ending = cell.ending.take(runs.last)
+        found = self._arrival.take(on_rows(cell.subject, runs.last), axis=1)
+        ending = on_rows(cell.ending, runs.last)
         events = np.flatnonzero(ending >= 0)
         found[:, events] = self._setting.earnings.for_endings(cell, runs.last[events], self._times)
         lost = np.flatnonzero((ending == CENSORED) & (runs.remaining > 0))
@@ -216,7 +217,7 @@ class Step:
     def _holding(self, block: CellTerms, state: State, chosen: Bools) -> Situations:
         """The `chosen` rows on which a follower could be in the state, with something to earn."""
         held = block.held[state]
-        wanted = (chosen & block.possible & (block.cell.label == state.code)).take(held.rows)
+        wanted = on_rows(chosen & block.possible & (block.cell.label == state.code), held.rows)
         if (can_earn := self._setting.earnings.can_earn(held)) is not None:
             wanted &= can_earn
         return held.take(np.flatnonzero(wanted))
@@ -232,18 +233,14 @@ class Step:
 
     def _arriving(self, state: State) -> Iterator[_Observations]:
         """Those who reach the cell's end in this state, with their V on arrival."""
-        training = self._setting.fit.training
         for block in (each for each in self._blocks if state in each.held):
-            held = self._holding(block, state, block.arrives & training[block.cell.subject])
+            held = self._holding(block, state, block.arrives & self._training[block])
             outcomes = self._arrival.take(held.subjects, axis=1)
             yield _Observations(held, np.ones(len(held)), outcomes)
 
     def _regress_all(self, responses: Mapping[CellTerms, Floats]) -> None:
         """V at the cell's start. A state comes after those that the strategy moves it to."""
-        training = self._setting.fit.training
-        usable = {
-            block: (block.run_from >= 0) & training[block.cell.subject] for block in responses
-        }
+        usable = {block: (block.run_from >= 0) & self._training[block] for block in responses}
         # Around a circle of moves, the first sweep has to start from V at the cell's end.
         sweeps = 2 if self._setting.has_circle and any(block.moves for block in responses) else 1
         for state in (each for each in self._setting.order * sweeps if each in self._held):
@@ -296,6 +293,5 @@ def _sample_of(blocks: Sequence[_Observations], setting: Setting, time: float) -
     parts = [each.columns(setting.models, time) for each in situations]
     columns = {name: joined([each.pop(name) for each in parts]) for name in list(parts[0])}
     stratum = None if situations[0].stratum is None else joined([s.stratum for s in situations])
-    frame, units = as_frame(columns, subjects.size), setting.fit.unit.take(subjects)
-    cases = setting.fit.weights.take(subjects)
-    return Sample(frame, units, joined(weights) * cases, joined(outcomes), stratum)
+    units, cases = setting.fit.unit.take(subjects), setting.fit.weights.take(subjects)
+    return Sample(columns, units, joined(weights) * cases, joined(outcomes), stratum)

@@ -190,21 +190,24 @@ class Forward:
         if self._decider.rulebook.has_excuse or cell.low <= self._hazards.timeline.zero:
             return None
         can_hold = self._decider.can_hold
-        matters = can_hold(cell, cell.label) & (cell.moved | (self._on_time > OVER)[cell.position])
-        matters |= (self._carried[0] > 0)[cell.position] | (
-            cell.moved & can_hold(cell, cell.before)
-        )
+        matters = can_hold(cell, cell.label)
+        if self._on_time.min() <= OVER:
+            matters &= cell.moved | (self._on_time > OVER).take(cell.position)
+        matters |= (self._carried[0] > 0).take(cell.position)
+        matters |= cell.moved & can_hold(cell, cell.before)
         if np.count_nonzero(matters) > _NEARLY_ALL * len(cell):
             return None
+        if cell.is_first.all():
+            return np.flatnonzero(matters)
         subjects = np.zeros(self._on_time.size, dtype=bool)
         subjects[cell.position[matters]] = True
         return np.flatnonzero(subjects[cell.position])
 
-    def _in_time(self, passage: Passage, arriving: Floats) -> Bools | bool:
+    def _in_time(self, passage: Passage, arriving: Floats) -> Bools:
         """`(rows,)`: whether the subject has outstayed no deadline."""
         cell, flows = passage.cell, passage.at_opening + passage.during
         if not any(np.any(each.due) for each in flows) and self._on_time.min() == 1:
-            return True
+            return np.ones(len(cell), dtype=bool)
         before, shares = np.empty(len(cell)), (passage.on_time_at_opening, passage.on_time_during)
         _keep_time(before, self._on_time, cell.position, cell.moved, *shares)
         if passage.sudden is not None:
