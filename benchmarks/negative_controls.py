@@ -30,13 +30,18 @@ def replicate(covariates, seed):
         time_varying=["marker"],
         recurrent=CONTROLS,
     )
+    (table, rates), (_, risks) = (timed(cohort, each) for each in ("while_alive", "risk"))
+    return table["excludes_null"].mean(), rates, risks
+
+
+def timed(cohort, estimand):
+    """The controls' table, and its CPU time over that of the same contrast for one outcome."""
     began = time.process_time()
-    result = msi.estimate(
-        cohort, ARMS, PERIODS, estimand="while_alive", outcome=CONTROLS[0], n_jobs=1
-    )
+    result = msi.estimate(cohort, ARMS, PERIODS, estimand=estimand, outcome=CONTROLS[0], n_jobs=1)
+    result.contrast("A", "B", "ratio").to_frame()
     one = time.process_time()
     table = msi.negative_controls(result, "A", "B", outcomes=CONTROLS).to_frame()
-    return table["excludes_null"].mean(), (time.process_time() - one) / (one - began)
+    return table, (time.process_time() - one) / (one - began)
 
 
 if __name__ == "__main__":
@@ -48,7 +53,8 @@ if __name__ == "__main__":
             {
                 "Case": name,
                 "Exclude the null %": f"{100 * found[0].mean():.1f} ({100 * found[0].sem():.1f})",
-                "Times one outcome": f"{found[1].median():.1f}",
+                "Times one outcome: rates": f"{found[1].median():.1f}",
+                "Risks of a first event": f"{found[2].median():.1f}",
             }
         )
     print(markdown(lines))

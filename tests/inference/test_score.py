@@ -81,6 +81,17 @@ def test_their_ratio_solves_fiellers_equation_with_wilsons_distances(first):
     np.testing.assert_allclose(found[LIMITS].astype(float), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("first", [(0, 12), (3, 12), (12, 12)])
+def test_a_ratios_limits_and_p_value_are_the_same_alone_and_beside_other_times(first):
+    cohort = msi.Cohort.from_frame(arms(first, (6, 60)))
+    alone, beside = (
+        msi.estimate(cohort, ARMS, times, learners="nelson_aalen").contrast(*ARMS, "ratio")
+        for times in ([8], [8, 9])
+    )
+    columns = [*LIMITS, "p_value"]
+    np.testing.assert_allclose(*(row(each)[columns].astype(float) for each in (alone, beside)))
+
+
 @pytest.mark.parametrize("estimand", ["risk", "survival", "rmst", "time_lost"])
 @pytest.mark.parametrize("scale", ["difference", "ratio"])
 def test_no_events_among_a_dozen_treated_prove_nothing(estimand, scale):

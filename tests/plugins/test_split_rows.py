@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from msinterv_learners import Boosting, Cox, Lifelines, NelsonAalen, SuperLearner
+from msinterv_learners.subjects import subject_shares
 from stay_examples import curves, simulated_stays, split_rows, stays_of
 
 UNCHANGED = [
@@ -40,6 +41,14 @@ def test_splitting_with_unchanged_covariates_changes_no_fit(learner, delayed, ti
     )
     assert_allclose(split.summary().astype(float), whole.summary().astype(float), rtol=1e-5)
     assert split.notes == whole.notes
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3, 4], [3, 0, 4, 2, 1]])
+def test_a_subjects_rows_share_one_by_their_lengths_in_any_order(order):
+    entry, last = np.array([[0.0, 1, 0, 0, 2], [0, 3, 5, 1, 3]])[:, order]
+    rows = stays_of(last, np.zeros(5, dtype=bool), entry=entry)
+    rows = attrs.evolve(rows, groups=np.array([2, 2, 5, 7, 7])[order], split=True, resolution=1.0)
+    assert_allclose(subject_shares(rows), np.array([1 / 4, 3 / 4, 1, 1 / 2, 1 / 2])[order])
 
 
 def changing(size, *, treated, seed=0):

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import msinterv as msi
 from msinterv.simulation import Scenario
+from msinterv_learners import GLM, Cox
 
 pytestmark = pytest.mark.filterwarnings("ignore::msinterv.MsintervWarning")
 
@@ -115,7 +116,42 @@ def test_a_cohort_too_large_to_keep_its_cells_gets_the_same_numbers(monkeypatch)
     kept = table(cohort, chosen, [2, 4])
     monkeypatch.setattr("msinterv.engine.along_history._MOST_ROWS_KEPT", 0)
     monkeypatch.setattr("msinterv.engine.history.person_time._MOST_IN_A_BLOCK", 700)
+    monkeypatch.setattr("msinterv.engine.history.situations._MOST_SUBJECTS_KEPT", 0)
+    monkeypatch.setattr("msinterv.engine.history.models._MOST_ROWS_KEPT", 0)
     pd.testing.assert_frame_equal(table(cohort, chosen, [2, 4]), kept)
+
+
+@pytest.mark.parametrize("rows", [PERIODS, EXACT], ids=["periods", "continuous time"])
+def test_the_end_of_the_data_is_modelled_only_where_it_cuts_a_trial_short(rows):
+    fits = []
+
+    class Counted(Cox):
+        def fit(self, stays, seed):
+            fits.append(stays.role)
+            return super().fit(stays, seed)
+
+    cohort = cohort_of(rows[rows["id"] < 800]).trials(range(7))
+    options = {"learners": {"end_of_data": Counted()}, "grid": 10}
+    early = msi.estimate(cohort, STRATEGIES, 4, **options)
+    assert not fits
+    both = msi.estimate(cohort, STRATEGIES, [4, 6], **options)
+    assert fits == ["end_of_data"]
+    expected = both.to_frame().query("time == 4")
+    np.testing.assert_allclose(early.to_frame()["estimate"], expected["estimate"], atol=1e-7)
+    asked, needed = (each.working_models["end_of_data"].summary() for each in (early, both))
+    pd.testing.assert_frame_equal(asked, needed)
+
+
+@pytest.mark.parametrize("x", [PERIODS["x"], np.where(PERIODS["x"] > 0, "high", "low")])
+def test_a_regressor_may_overwrite_the_covariates_that_it_is_given(x):
+    class Careless(GLM):
+        def fit(self, covariates, *others):
+            found = super().fit(covariates, *others)
+            covariates.loc[:, "marker"] = 0.0
+            return found
+
+    cohort = cohort_of(PERIODS.assign(x=x).query("id < 500")).trials(range(3))
+    pd.testing.assert_frame_equal(table(cohort, regressor=Careless()), table(cohort))
 
 
 def test_folds_hold_whole_persons_and_subgroups_go_by_the_trials_start():

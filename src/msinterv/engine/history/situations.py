@@ -1,6 +1,5 @@
 """What a value regression conditions on: the covariates, a treatment, and a rule's memory."""
 
-import functools
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -24,7 +23,7 @@ class State(NamedTuple):
     excused: bool = False
 
 
-@attrs.frozen(eq=False, kw_only=True, slots=False)
+@attrs.frozen(eq=False, kw_only=True)
 class Situations:
     """Some `rows` of a cell, as they are or as they would be, in one state. Arrays are `(rows,)`.
 
@@ -54,7 +53,7 @@ class Situations:
     def __len__(self) -> int:
         return self.rows.size
 
-    @functools.cached_property
+    @property
     def subjects(self) -> Ints:
         return self.cell.subject.take(self.rows)
 
