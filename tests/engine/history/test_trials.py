@@ -247,6 +247,16 @@ def test_a_population_that_is_not_there_is_refused(population, message):
         msi.estimate(cohort, {"A": START}, 2, population=population)
 
 
+def test_the_largest_weight_along_the_path_is_that_in_the_population():
+    rows = PERIODS[PERIODS["period"] == 0]
+    cohort = msi.Cohort.from_periods(rows, treatment="treatment", time_varying=["marker"])
+    tables = msi.estimate(cohort, {"start": START}, 1, population="treated").diagnostics()
+    # The starters stand for themselves, so each has the weight 1 over their share.
+    expected = 1 / (rows["treatment"] == "A").mean()
+    for each in tables.support, tables.support_over_time:
+        assert each["largest_weight"].max() == pytest.approx(expected)
+
+
 def test_one_row_a_subject_with_ties_serves_for_trials_and_for_the_treated():
     rng, n = np.random.default_rng(3), 3000
     x = rng.integers(2, size=n)

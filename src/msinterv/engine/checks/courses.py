@@ -58,7 +58,9 @@ def along_paths(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     support, balance = [], []
     folds = _by_fold(analysis, fits) if fits.current else []
     for strategy in analysis.targets.along_history:
-        own, *moves = _of_strategy(analysis, strategy, folds, target_weights(analysis, fits))
+        tilt = population_tilt(analysis, fits)
+        tilt = np.ones(len(analysis.cohort)) if tilt is None else tilt
+        own, *moves = _of_strategy(analysis, strategy, folds, tilt)
         support += [own] * strategy.has_influence_function
         balance += moves
     return {
@@ -68,10 +70,10 @@ def along_paths(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
 
 
 def _of_strategy(
-    analysis: Analysis, strategy: Strategy, folds: list[tuple[Follower, Bools]], cases: Floats
+    analysis: Analysis, strategy: Strategy, folds: list[tuple[Follower, Bools]], tilt: Floats
 ) -> Iterator[pd.DataFrame]:
     """Its support, and then its balance for each move."""
-    models = folds[0][0].hazards.models
+    models, cases = folds[0][0].hazards.models, analysis.cohort.weights * tilt
     timeline, names = models.person_time.timeline, design_matrix(analysis.cohort.at_time_0()[:1])[1]
     sums: dict[int, list[Floats]] = collections.defaultdict(list)
     totals: dict[Move, dict[int, Floats]] = collections.defaultdict(dict)
@@ -82,7 +84,7 @@ def _of_strategy(
                 tick := weights.passage.cell.high
             ) not in schedule.edges and tick < schedule.reports.ticks[-1]:
                 continue
-            sums[tick].append(_support(forward, weights, cases * held_out))
+            sums[tick].append(_support(forward, weights, cases * held_out, tilt))
             for move, each in diagnostics.move_totals(
                 weights, models.person_time, held_out
             ).items():
@@ -108,13 +110,18 @@ def _of_strategy(
         yield table.assign(move=models.labels.role(move))
 
 
-def _support(forward: Forward, weights: Weights, cases: Floats) -> Floats:
-    """Among those with `cases`: the number at risk, and the weights' sum, squares and peak."""
+def _support(forward: Forward, weights: Weights, cases: Floats, tilt: Floats) -> Floats:
+    """Among those with `cases`: the number at risk, and the weights' sum, squares and peak.
+
+    The `cases` include the population's `tilt`.
+    """
     cell, weighted = weights.passage.cell, forward.at_end(weights)[0] * cases[forward.block]
     counted = cases[cell.subject] > 0
     stays = cell.stop == cell.high
     at_risk = np.count_nonzero(counted & stays & (weights.closing > OVER))
-    peak = np.maximum(weights.opened, weights.closing)[counted].max(initial=0.0)
+    peak = (np.maximum(weights.opened, weights.closing) * tilt[cell.subject])[counted].max(
+        initial=0.0
+    )
     return np.array([at_risk, weighted.sum(), weighted @ weighted, peak])
 
 

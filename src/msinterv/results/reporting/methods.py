@@ -116,7 +116,9 @@ def _models(result: Fitted) -> Iterator[str]:
             alike.setdefault(key, []).append(roles.in_words(role, cohort))
     for (is_probability, words), names in alike.items():
         noun = ("chance" if is_probability else "hazard") + "s" * (len(names) > 1)
-        yield f"The {noun} of {in_a_row(names)} came from {words}."
+        # A model of one decision has no periods to pool.
+        models = words.replace("pooled ", "") if is_probability else words
+        yield f"The {noun} of {in_a_row(names)} came from {models}."
     if "regressor" in arguments:
         yield (
             "The expected outcome given the current covariates came from sequential regressions, "
