@@ -52,7 +52,7 @@ figcaption, .note { font-size: 0.87rem; color: #4a4a4a; }
   .wide table { font-size: 0.72rem; }
   .wide th, .wide td { padding: 0.15rem 0.25rem; }
   .short { break-inside: avoid; }
-  h2, h3, h2 + p, h3 + p, dt, .caption { break-after: avoid; }
+  h2, h3, h2 + p, h3 + p, .caption { break-after: avoid; }
   .appendix { break-before: page; margin-top: 0; }
   figure, tr, li { break-inside: avoid; }
 }

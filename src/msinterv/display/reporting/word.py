@@ -142,7 +142,8 @@ def _figure(word: Any, figure: blocks.Figure) -> str:
 def _sizes(cells: Cells) -> tuple[float, list[float]]:
     """The type, and the columns' widths in inches. Headings wrap first, and then long cells."""
     rows = [row for row in cells.rows if isinstance(row, list)]
-    words = [max(map(len, name.split()), default=1) for name in cells.header]
+    # Two capitals, as in "NA", are wider than two typical characters.
+    words = [max([3, *map(len, name.split())]) for name in cells.header]
     longest = np.max([words, *([len(text) for text in row] for row in rows)], axis=0)
     least = np.minimum(longest, _LONGEST_CELL) * _CHARACTER + _MARGINS
     wanted = np.maximum(longest, list(map(len, cells.header))) * _CHARACTER + _MARGINS
