@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit
 
 import msinterv as msi
+from msinterv.engine.history import hazards
 from msinterv.simulation import Scenario
 from msinterv_learners import GLM, Cox
 
@@ -152,6 +153,21 @@ def test_a_regressor_may_overwrite_the_covariates_that_it_is_given(x):
 
     cohort = cohort_of(PERIODS.assign(x=x).query("id < 500")).trials(range(3))
     pd.testing.assert_frame_equal(table(cohort, regressor=Careless()), table(cohort))
+
+
+@pytest.mark.parametrize("trials", [[0], range(3)])
+def test_no_hazard_is_asked_about_nobody_when_a_group_runs_out(trials, monkeypatch):
+    treated = PERIODS["treatment"].eq("A").groupby(PERIODS["id"]).cummax()
+    rows = PERIODS[(PERIODS["id"] < 600) & (~treated | (PERIODS["period"] < 6))]
+    sizes, real = [], hazards.checked_curves
+
+    def counted(fit, role, covariates):
+        sizes.append(len(covariates))
+        return real(fit, role, covariates)
+
+    monkeypatch.setattr(hazards, "checked_curves", counted)
+    table(cohort_of(rows).trials(trials), {"always": STRATEGIES["always"], "wait": WAIT})
+    assert min(sizes) > 0
 
 
 def test_folds_hold_whole_persons_and_subgroups_go_by_the_trials_start():

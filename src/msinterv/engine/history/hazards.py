@@ -34,7 +34,7 @@ def between_ticks(
     """
     clock, ticks = models.on_clock(which, *ticks)
     stop = int(ticks[-1].max(initial=0))
-    if isinstance(fit, ZeroHazard) or not (ticks[0] < stop).any():
+    if isinstance(fit, ZeroHazard) or not rows.size or not (ticks[0] < stop).any():
         return [np.zeros(rows.size) for _ in ticks[1:]]
     # Each row has ends of its own, and a hazard takes one set of times for all.
     curves = checked_curves(fit, which.role, models.frame(which, cell, rows))

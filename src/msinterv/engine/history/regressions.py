@@ -100,10 +100,8 @@ class Fitted:
             own = [stratum == each for each in list(self.fits)[1:]]
             for fit, chosen in zip(self.fits.values(), [~np.any(own, axis=0), *own], strict=True):
                 if (some := np.flatnonzero(chosen)).size:
-                    frame = as_frame(_taken(columns, some), some.size)
-                    for by_time, values in zip(
-                        shares, _predicted(fit, frame, low.size), strict=True
-                    ):
+                    found = _predicted(fit, as_frame(_taken(columns, some), some.size), low.size)
+                    for by_time, values in zip(shares, found, strict=True):
                         by_time[some] = values
         return shares if _is_unit_range(self.bounds) else low + shares * (high - low)
 
