@@ -38,19 +38,16 @@ def subject_shares(stays: msi.Stays) -> Floats:
     """
     if not stays.split:
         return np.ones(len(stays))
-    groups, since = stays.groups, stays.entry - entry_times(stays)
+    group, labels = pd.factorize(stays.groups)
+    since = stays.entry - entry_times(stays)
+    least = np.full(labels.size, np.inf)
+    np.minimum.at(least, group, since)
+    subjects = np.bincount(group[since == least[group]])
     length = stays.exit - stays.entry + stays.resolution * ~stays.preempted
-    in_order = (groups[1:] >= groups[:-1]).all()
-    order = slice(None) if in_order else groups.argsort(kind="stable")
-    groups, since, own = groups[order], since[order], length[order]
-    starts = np.flatnonzero(np.append(groups.size > 0, groups[1:] != groups[:-1]))
-    sizes = np.diff(starts, append=groups.size)
-    is_first = since == np.minimum.reduceat(since, starts).repeat(sizes)
-    subjects = np.add.reduceat(is_first, starts, dtype=float)
-    if not (totals := np.add.reduceat(own, starts)).all():
-        own[(totals == 0).repeat(sizes)] = 1.0
-        totals = np.add.reduceat(own, starts)
-    length[order] = own * (subjects / totals).repeat(sizes)
+    if not (totals := np.bincount(group, length)).all():
+        length[(totals == 0)[group]] = 1.0
+        totals = np.bincount(group, length)
+    length *= (subjects / totals)[group]
     return length
 
 

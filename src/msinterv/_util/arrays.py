@@ -42,3 +42,14 @@ def ranges(first: Ints, stop: Ints) -> Ints:
     """The whole numbers from each `first` up to its `stop`, one range after the other."""
     sizes = stop - first
     return np.arange(sizes.sum()) + np.repeat(stop - sizes.cumsum(), sizes)
+
+
+def running(combine: np.ufunc, values: Any, begins: Bools) -> Any:
+    """`combine.accumulate(values)`, started afresh wherever `begins` is true."""
+    found = values.copy()
+    if begins.all():
+        return found
+    at, goes_on = np.flatnonzero(begins), np.append(~begins[1:], False)
+    while (at := at[goes_on[at]] + 1).size:
+        found[at] = combine(found[at - 1], values[at])
+    return found

@@ -1,9 +1,11 @@
 """Frames from frames, without the copies that `assign` and `reset_index` make."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Ints, as_slice
@@ -20,6 +22,22 @@ def arrays_of(frame: pd.DataFrame) -> dict[str, Any]:
         else column.to_numpy()
         for name, column in frame.items()
     }
+
+
+def as_frame(columns: dict[str, Any], rows: int) -> pd.DataFrame:
+    """A copy. Numbers alone go into one block, which pandas builds and reads many times faster."""
+    if columns and all(isinstance(each, np.ndarray) for each in columns.values()):
+        block = np.array(list(columns.values()), dtype=float).T
+        return pd.DataFrame(block, pd.RangeIndex(rows), _names(tuple(columns)), copy=False)
+    return pd.DataFrame(columns, pd.RangeIndex(rows), copy=True)
+
+
+_names = functools.lru_cache(pd.Index)
+
+
+def taken(columns: Mapping[str, Any], rows: Ints) -> dict[str, Any]:
+    """Some rows of each of a frame's `arrays_of`."""
+    return {name: values.take(rows) for name, values in columns.items()}
 
 
 @attrs.frozen(eq=False)

@@ -57,9 +57,9 @@ def along_paths(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:
     """The tables `support_over_time` and `balance_over_time` of `Diagnostics`."""
     support, balance = [], []
     folds = _by_fold(analysis, fits) if fits.current else []
+    if (tilt := population_tilt(analysis, fits)) is None:
+        tilt = np.ones(len(analysis.cohort))
     for strategy in analysis.targets.along_history:
-        tilt = population_tilt(analysis, fits)
-        tilt = np.ones(len(analysis.cohort)) if tilt is None else tilt
         own, *moves = _of_strategy(analysis, strategy, folds, tilt)
         support += [own] * strategy.has_influence_function
         balance += moves
@@ -119,10 +119,8 @@ def _support(forward: Forward, weights: Weights, cases: Floats, tilt: Floats) ->
     counted = cases[cell.subject] > 0
     stays = cell.stop == cell.high
     at_risk = np.count_nonzero(counted & stays & (weights.closing > OVER))
-    peak = (np.maximum(weights.opened, weights.closing) * tilt[cell.subject])[counted].max(
-        initial=0.0
-    )
-    return np.array([at_risk, weighted.sum(), weighted @ weighted, peak])
+    peaks = np.maximum(weights.opened, weights.closing) * tilt[cell.subject]
+    return np.array([at_risk, weighted.sum(), weighted @ weighted, peaks[counted].max(initial=0)])
 
 
 def first_treatment(analysis: Analysis, fits: Fits) -> dict[str, pd.DataFrame]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from msinterv._util.arrays import Floats, ratio
+from msinterv._util.frames import as_frame
 from msinterv._util.text import in_a_row
 from msinterv.contracts import registry
 from msinterv.contracts.learner import design_matrix
@@ -13,7 +14,6 @@ from msinterv.engine.checks.weights import ERRORS, IMBALANCE, WEIGHTING_FAILS, W
 from msinterv.engine.fitting.working_models import Fits
 from msinterv.engine.history.hazards import between_ticks
 from msinterv.engine.history.models import RowModel
-from msinterv.engine.history.person_time import as_frame
 from msinterv.errors import MsintervWarning, SupportWarning
 
 

@@ -7,15 +7,15 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from msinterv._util.arrays import Bools, Floats, Ints, on_rows
-from msinterv._util.frames import copied_rows, with_columns
+from msinterv._util.arrays import Bools, Floats, Ints, on_rows, running
+from msinterv._util.frames import as_frame, copied_rows, with_columns
 from msinterv._util.times import snap
 from msinterv.contracts.protocol import is_rule
 from msinterv.contracts.rule import TRIGGER_TIME, Rule, checked_deadline, checked_hazard, triggered
 from msinterv.contracts.transform import declares
 from msinterv.contracts.treatments import NOT_STARTED, Move
 from msinterv.engine.history.drawn import Drawn
-from msinterv.engine.history.person_time import Cell, PersonTime, as_frame, running
+from msinterv.engine.history.person_time import Cell, PersonTime
 from msinterv.engine.history.probabilities import Hazards
 from msinterv.engine.history.rulebook import UNASSIGNED, Rulebook
 from msinterv.engine.recursion.laws import LARGEST_HAZARD

@@ -98,31 +98,22 @@ class FittedHazards:
         if (source := person_time.source) is person_time or which.kind == "end of data":
             return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
         subjects, of_exits = on_rows(cell.subject, rows), which.kind == "censoring"
-        # A tick that holds for all rows is shifted once for each part, and not for each row.
-        parts, of_row = person_time.part.take(subjects), None
-        if ticks[0].size < rows.size:
-            parts, of_row = np.arange(len(person_time.table.ticks)), parts
-
-        def by_row(values: Any) -> Any:
-            return values if of_row is None else values.take(of_row)
-
-        shifted = [person_time.source_ticks(parts, each, of_exits=of_exits) for each in ticks]
+        part = person_time.part.take(subjects)
+        shifted = [person_time.source_ticks(part, each, of_exits=of_exits) for each in ticks]
         if which.kind in ("first treatment", "at visits"):
             shifted = [shifted[0] + each - ticks[0] for each in ticks]
         if which.kind == "first treatment":
-            fit = self._fits[role]
-            return between_ticks(self.models, which, fit, cell, rows, *map(by_row, shifted))
+            return between_ticks(self.models, which, self._fits[role], cell, rows, *shifted)
         if source.edges.size <= len(source.timeline):
-            return self._in_source(role, cell, rows, *map(by_row, shifted))
-        table, found = self._in_each_period()[role], []
-        own = person_time.table.source.take(subjects) * table.shape[1]
-        for first, stop in itertools.pairwise(shifted):
-            if (inside := stop > first).any():
-                hazard = table.take(own + by_row(first), mode="clip").astype(float, copy=False)
-                found.append(hazard if inside.all() else hazard * by_row(inside))
-            else:
-                found.append(np.zeros(rows.size))
-        return found
+            return self._in_source(role, cell, rows, *shifted)
+        hazard = self._in_each_period()[role]
+        own = person_time.table.source.take(subjects) * hazard.shape[1]
+        return [
+            np.multiply(hazard.take(own + first, mode="clip"), inside, dtype=float)
+            if (inside := stop > first).any()
+            else np.zeros(rows.size)
+            for first, stop in itertools.pairwise(shifted)
+        ]
 
     def _in_source(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
         """`between_ticks`, for the source's ticks."""
@@ -303,6 +294,7 @@ class CellHazards:
 
     def has_probability(self, moves: Sequence[Move]) -> Bools:
         """`(rows,)`: whether the opening has a fitted probability of its own for these moves."""
+        # NumPy's "and" is many times slower with a single value than with an array.
         found = self.cell.is_first & np.full(len(self.cell), self.timeline.common[self.cell.low])
         if not self._smooth and any(move in self._fitted.models.at_visits for move in moves):
             found |= self.cell.at_visit

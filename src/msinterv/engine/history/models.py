@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints, on_rows
+from msinterv._util.frames import as_frame
 from msinterv.contracts import model
 from msinterv.contracts.learner import Stays
 from msinterv.contracts.treatments import (
@@ -26,7 +27,7 @@ from msinterv.contracts.treatments import (
 )
 from msinterv.data.records import CALENDAR_TIME, TRIAL
 from msinterv.engine.history import roles
-from msinterv.engine.history.person_time import CENSORED, Cell, PersonTime, as_frame
+from msinterv.engine.history.person_time import CENSORED, Cell, PersonTime
 from msinterv.engine.history.population import first_treatments
 from msinterv.engine.history.rulebook import UNASSIGNED, Rulebook
 from msinterv.engine.history.scope import always_on_rows

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import kernel
-from msinterv._util.frames import arrays_of
+from msinterv._util.frames import arrays_of, taken
 from msinterv._util.memory import total_memory
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.data.records import Records
@@ -320,11 +319,11 @@ class PersonTime:
     def covariates(self, cell: Cell, rows: Ints) -> dict[str, Any]:
         """The baseline and the current values on some of a cell's rows."""
         history, subject = self.source.cohort.history, cell.subject.take(rows)
-        columns = {name: values.take(subject) for name, values in self._baseline.items()}
+        columns = taken(self._baseline, subject)
         if history is None:
             return columns
         record = cell.record.take(rows).astype(np.intp)
-        columns |= {name: values.take(record) for name, values in self._current.items()}
+        columns |= taken(self._current, record)
         if history.clocks:
             # A time since a measurement moves on at each shared edge. If it did so wherever a row
             # opens, it would be larger for those who change treatment there.
@@ -337,7 +336,7 @@ class PersonTime:
 
     def first_values(self, subjects: Ints) -> dict[str, Any]:
         """The covariates of some subjects at time zero."""
-        columns = {name: values.take(subjects) for name, values in self._baseline.items()}
+        columns = taken(self._baseline, subjects)
         if (history := self.cohort.history) is None:
             return columns
         rows = history.subject.searchsorted(subjects)
@@ -400,25 +399,3 @@ def _cut(
             marks[1, at] = opens_at[row, 1] and began == low
             row, at = row + 1, at + 1
     size[0] = at
-
-
-def as_frame(columns: dict[str, Any], rows: int) -> pd.DataFrame:
-    """Numbers alone go into one block, which pandas builds and reads many times faster."""
-    if columns and all(isinstance(each, np.ndarray) for each in columns.values()):
-        block = np.array(list(columns.values()), dtype=float).T
-        return pd.DataFrame(block, pd.RangeIndex(rows), _names(tuple(columns)), copy=False)
-    return pd.DataFrame(columns, pd.RangeIndex(rows), copy=True)
-
-
-_names = functools.lru_cache(pd.Index)
-
-
-def running(combine: np.ufunc, values: Any, begins: Bools) -> Any:
-    """`combine.accumulate(values)`, started afresh wherever `begins` is true."""
-    found = values.copy()
-    if begins.all():
-        return found
-    at, goes_on = np.flatnonzero(begins), np.append(~begins[1:], False)
-    while (at := at[goes_on[at]] + 1).size:
-        found[at] = combine(found[at - 1], values[at])
-    return found

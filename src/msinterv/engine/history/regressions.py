@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
+from msinterv._util.frames import as_frame, taken
 from msinterv.contracts.regressor import Regression, Regressor
 from msinterv.engine.history import roles
-from msinterv.engine.history.person_time import as_frame
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.errors import PluginError
 
@@ -45,10 +45,6 @@ def joined(blocks: Sequence[Any]) -> Any:
         codes = np.concatenate([each.codes for each in blocks])
         return pd.Categorical.from_codes(codes, dtype=blocks[0].dtype)
     return np.concatenate(blocks, axis=-1)
-
-
-def _taken(columns: Columns, rows: Ints) -> Columns:
-    return {name: values.take(rows) for name, values in columns.items()}
 
 
 def bounds_of(payoffs: Payoffs, state: str, since: float, times: Floats, seen: Floats) -> Floats:
@@ -96,13 +92,11 @@ class Fitted:
             shares = _predicted(next(iter(self.fits.values())), as_frame(columns, rows), low.size)
         else:
             shares = np.empty((low.size, rows))
-            # The first fit also serves any stratum that has none.
-            own = [stratum == each for each in list(self.fits)[1:]]
-            for fit, chosen in zip(self.fits.values(), [~np.any(own, axis=0), *own], strict=True):
-                if (some := np.flatnonzero(chosen)).size:
-                    found = _predicted(fit, as_frame(_taken(columns, some), some.size), low.size)
-                    for by_time, values in zip(shares, found, strict=True):
-                        by_time[some] = values
+            key = np.where(np.isin(stratum, list(self.fits)), stratum, next(iter(self.fits)))
+            for each, fit in self.fits.items():
+                if (some := np.flatnonzero(key == each)).size:
+                    own = as_frame(taken(columns, some), some.size)
+                    shares[:, some] = _predicted(fit, own, low.size)
         return shares if _is_unit_range(self.bounds) else low + shares * (high - low)
 
 
@@ -166,4 +160,4 @@ def _by_stratum(sample: Sample) -> Iterator[tuple[int, Sample]]:
     for key in np.flatnonzero(sizes >= _OWN_FIT).tolist():
         rows = np.flatnonzero(stratum == key)
         own = units.take(rows), weights.take(rows), outcomes.take(rows, axis=1)
-        yield key, Sample(_taken(covariates, rows), *own)
+        yield key, Sample(taken(covariates, rows), *own)

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Floats, Ints
+from msinterv._util.frames import taken
 from msinterv.contracts.treatments import NOT_STARTED
 from msinterv.engine.history import roles
 from msinterv.engine.history.decisions import Decider, Prospects
@@ -62,8 +63,7 @@ class Situations:
         if chosen.size == len(self):
             return self
         arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
-        taken = {name: each.take(chosen) for name, each in arrays.items()}
-        return attrs.evolve(self, taken_from=(self, chosen), **taken)
+        return attrs.evolve(self, taken_from=(self, chosen), **taken(arrays, chosen))
 
     def started(self, person_time: PersonTime) -> Floats:
         """When treatment first started."""
@@ -86,7 +86,7 @@ class Situations:
             return self._looked_up(models)
         if self.taken_from is not None:
             others, chosen = self.taken_from
-            return {name: each.take(chosen) for name, each in others._known(models).items()}  # noqa: SLF001
+            return taken(others._known(models), chosen)  # noqa: SLF001
         if not self._kept:
             self._kept.update(self._looked_up(models))
         return self._kept
