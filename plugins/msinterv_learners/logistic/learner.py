@@ -78,8 +78,8 @@ def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) ->
     """`(subjects, steps)`: each subject's sum of -log(1 - p) over the slots `first` to `stop`."""
     stop = np.maximum(stop, first)
     subjects, steps = stop.shape
-    if steps == 1 and (stop - first == 1).all():
-        return _jumps(intercepts.take(first) + linear[:, None])
+    if steps == 1 and (held := stop - first).max(initial=0) <= 1:
+        return _jumps(intercepts.take(first, mode="clip") + linear[:, None]) * held
     slot, stop = np.hstack([first, stop])[:, :-1].ravel(), stop.ravel()
     jumps, cells = np.zeros(stop.size), np.flatnonzero(slot < stop)
     slot, stop, linear = slot[cells], stop[cells], linear[cells // max(steps, 1)]
@@ -116,3 +116,7 @@ class _LogisticHazard(RegressionHazard):
 
     def for_subjects(self, covariates: pd.DataFrame) -> Curves:
         return _curves(self._baseline, self._linear(covariates), covariates)
+
+    def at_own_times(self, covariates: pd.DataFrame, times: Floats) -> Floats:
+        # The curves take a column of times as one for each subject.
+        return self.for_subjects(covariates)(times, times[:, None])[:, 0]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.collecting import collected_warnings
+from msinterv._util.frames import rows_of
 
 CERTAIN = 50.0
 """The jump in a cumulative hazard that stands for a step probability of 1."""
@@ -131,6 +132,19 @@ class Hazard(abc.ABC):
         work that depends on the covariates alone just once.
         """
         return functools.partial(self.cumulative, covariates)
+
+    def at_own_times(self, covariates: pd.DataFrame, times: Floats) -> Floats:
+        """`(subjects,)`: `cumulative` from each subject's own time, `(subjects,)`, to the same.
+
+        That is the hazard of one period or visit. Override this to answer for all the times at
+        once.
+        """
+        found = np.empty(times.size)
+        for time in pd.unique(times):
+            rows = np.flatnonzero(times == time)
+            curves = self.for_subjects(rows_of(covariates, rows))
+            found[rows] = np.ravel(curves(times[rows], np.array([time])))
+        return found
 
     def proportional(self, covariates: pd.DataFrame) -> tuple[Floats, Ints] | None:
         """If the hazards are proportional: each subject's relative risk, and a code for a stratum.

@@ -209,16 +209,31 @@ def checked_curves(
         else:
             problem = _fault(hazard[:16], entry[:16], times) if first and first.pop() else ""
         if problem:
-            source = fit
-            if isinstance(inner := getattr(source, "fitted", None), Hazard):
-                source = inner
-            raise PluginError(
-                f"The cumulative hazard from {type(source).__name__}, the working model {role!r}, "
-                f"{problem}. Test the learner with msinterv.testing.check_learner."
-            )
+            raise _faulty(fit, role, problem)
         return hazard
 
     return checked
+
+
+def checked_at_own_times(fit: Hazard, role: str, covariates: pd.DataFrame, times: Floats) -> Floats:
+    """`fit.at_own_times`, with its shape and its values checked."""
+    hazard = np.asarray(fit.at_own_times(covariates, times), dtype=float)
+    if hazard.shape != times.shape:
+        raise _faulty(fit, role, f"has the shape {hazard.shape}, not {times.shape}")
+    if not np.isfinite(hazard.sum()):
+        raise _faulty(fit, role, "is missing or infinite")
+    if (least := hazard.min()) < -1e-9:
+        raise _faulty(fit, role, "decreases")
+    return hazard if least >= 0 else hazard.clip(0)
+
+
+def _faulty(fit: Hazard, role: str, problem: str) -> PluginError:
+    if isinstance(inner := getattr(fit, "fitted", None), Hazard):
+        fit = inner
+    return PluginError(
+        f"The cumulative hazard from {type(fit).__name__}, the working model {role!r}, "
+        f"{problem}. Test the learner with msinterv.testing.check_learner."
+    )
 
 
 def check_ignores_row_start(fit: Hazard, rows: Stays) -> None:

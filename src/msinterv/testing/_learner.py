@@ -185,6 +185,12 @@ def _check_curves(hazard: Hazard, covariates: pd.DataFrame, entry: Floats, times
         and same(shortcut(entry, times), curves),
         "has a `for_subjects` that disagrees with its `cumulative`.",
     )
+    steps = np.arange(entry.size) * 7 % times.size
+    at_entry = hazard.cumulative(covariates, times[steps], times)[np.arange(entry.size), steps]
+    require(
+        same(hazard.at_own_times(covariates, times[steps]), at_entry),
+        "has an `at_own_times` that disagrees with its `cumulative`.",
+    )
     if (claim := hazard.proportional(covariates)) is not None:
         risks, strata = np.asarray(claim[0], dtype=float), np.asarray(claim[1])
         _, first, stratum = np.unique(strata, return_index=True, return_inverse=True)

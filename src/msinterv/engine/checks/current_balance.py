@@ -12,8 +12,8 @@ from msinterv.contracts.learner import design_matrix
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.checks.weights import ERRORS, IMBALANCE, WEIGHTING_FAILS, WRONG_MODEL
 from msinterv.engine.fitting.working_models import Fits
-from msinterv.engine.history.hazards import between_ticks
 from msinterv.engine.history.models import RowModel
+from msinterv.engine.history.row_hazards import between_ticks
 from msinterv.errors import MsintervWarning, SupportWarning
 
 

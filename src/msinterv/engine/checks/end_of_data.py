@@ -9,8 +9,8 @@ from msinterv.contracts.learner import design_matrix
 from msinterv.data.records import CALENDAR_TIME, TRIAL
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.fitting.working_models import Fits
-from msinterv.engine.history.hazards import between_ticks
 from msinterv.engine.history.roles import END_OF_DATA
+from msinterv.engine.history.row_hazards import between_ticks
 from msinterv.errors import SupportWarning
 
 # The weights of treatment multiply these, so the limit is stricter than that for all censoring.

@@ -9,9 +9,9 @@ from msinterv._util.arrays import Bools, Floats, ratio
 from msinterv._util.frames import as_frame
 from msinterv.contracts.learner import Hazard, design_matrix
 from msinterv.contracts.treatments import Move
-from msinterv.engine.history.hazards import between_ticks
 from msinterv.engine.history.models import RowModel, RowModels
 from msinterv.engine.history.person_time import PersonTime
+from msinterv.engine.history.row_hazards import between_ticks
 from msinterv.engine.history.weights import Weights
 from msinterv.engine.prediction import checked_curves
 

@@ -1,54 +1,46 @@
 """The fitted hazards on the rows of a cell. Strategies that share a cell share these."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints, on_rows
-from msinterv.contracts.learner import Hazard, ZeroHazard
 from msinterv.contracts.treatments import NOT_STARTED, Move
 from msinterv.engine.history import roles
 from msinterv.engine.history.models import RowModel, RowModels
 from msinterv.engine.history.person_time import CONTINUES, Cell, Cuts
+from msinterv.engine.history.row_hazards import PeriodTable, RowHazards, between_ticks, in_tick
 from msinterv.engine.history.rulebook import Rulebook
-from msinterv.engine.prediction import checked_curves
 from msinterv.engine.recursion.laws import CERTAIN_STEP
 
 _T = TypeVar("_T")
 
-RowHazards: TypeAlias = Mapping[str, Hazard]
-"""By role: the hazards given the current covariates."""
+# `(rows,)`: the hazard before a row's last tick, or None if that is all 0; and the hazard in it.
+_Censoring: TypeAlias = tuple[Floats | None, Floats]
 
 # The hazard of a move is taken as constant over stretches in which at least this many make it.
 _MOVES_IN_A_POOL = 10
 
 
-def between_ticks(
-    models: RowModels, which: RowModel, fit: Hazard, cell: Cell, rows: Ints, *ticks: Ints
-) -> list[Floats]:
-    """The hazard of some rows from each of these ticks until just before the next.
+def _added(hazards: Sequence[_Censoring]) -> _Censoring:
+    before = [each for each, _ in hazards if each is not None]
+    return reduce(np.add, before) if before else None, reduce(np.add, (b for _, b in hazards))
 
-    Each is `(rows,)`, or one for all.
-    """
-    clock, ticks = models.on_clock(which, *ticks)
-    stop = int(ticks[-1].max(initial=0))
-    if isinstance(fit, ZeroHazard) or not rows.size or not (ticks[0] < stop).any():
-        return [np.zeros(rows.size) for _ in ticks[1:]]
-    # Each row has ends of its own, and a hazard takes one set of times for all.
-    curves = checked_curves(fit, which.role, models.frame(which, cell, rows))
-    ahead: list[Floats] = []
-    for at, each in enumerate(ticks):
-        if at and np.array_equal(each, ticks[at - 1]):
-            ahead.append(ahead[-1])
-        elif (inside := each < stop).any():
-            entry = clock[each.clip(max=stop - 1)] * np.ones(rows.size)
-            hazard = curves(entry, clock[stop - 1 : stop])[:, 0]
-            ahead.append(hazard if inside.all() else hazard * inside)
-        else:
-            ahead.append(np.zeros(rows.size))
-    return [(one - other).clip(0, np.inf) for one, other in itertools.pairwise(ahead)]
+
+def _pools(edges: Ints, events: Ints, common: Bools) -> Ints:
+    """The `edges` that part runs of cells with enough moves. A `common` tick begins one."""
+    found = edges[:1].tolist()
+    bounds = edges[common[edges] | (edges == edges[0]) | (edges == edges[-1])].tolist()
+    for first, end in itertools.pairwise(bounds):
+        first += common[first]
+        for edge in edges[(edges > first) & (edges < end)].tolist():
+            if min(events[edge] - events[first], events[end] - events[edge]) >= _MOVES_IN_A_POOL:
+                found.append(first := edge)
+        found.append(end)
+    return np.array(found)
 
 
 class FittedHazards:
@@ -64,8 +56,8 @@ class FittedHazards:
         """Without `keeps_cells`, a cell and its hazards are worked out whenever they are needed."""
         self.models, self._fits, self.timeline = models, fits, models.person_time.timeline
         self.keeps_cells, self._kept = keeps_cells, dict[tuple[object, ...], Any]()
-        self._by_period: dict[str, Floats] = {}
-        self._pools: dict[tuple[str, int, bytes], tuple[int, int]] = {}
+        self._table: PeriodTable | None = None
+        self._pools: dict[tuple[str, bytes], Ints] = {}
         self.softened: dict[str, set[int]] = {}
         sequence, self._first_data_end = models.person_time.cohort.sequence, np.inf
         if sequence is not None and roles.END_OF_DATA in models.by_role:
@@ -92,78 +84,65 @@ class FittedHazards:
         self.softened.setdefault(role, set()).update(subject[changed].tolist())
         return np.where(changed, np.log(2), hazard)
 
-    def _between(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
-        """`between_ticks`, for ticks on the subjects' own clock."""
+    def _in_period(self, role: str, cell: Cell) -> Floats | None:
+        """`(rows,)`: the hazard, if each cell is one period."""
+        if not self.models.person_time.has_cell_for_each_period:
+            return None
+        if self._table is None:
+            # Where memory is short, seven digits are plenty.
+            kind = np.float64 if self.keeps_cells else np.float32
+            self._table = PeriodTable(self.models, self._fits, kind)
+        positions = self._keep(("periods", *cell.key), partial(self._table.positions, cell))
+        return self._table.by_role[role].take(positions).astype(float, copy=False)
+
+    def _in_first_tick(self, role: str, cell: Cell, rows: Ints) -> Floats:
+        """`(rows,)`: the hazard as some rows open."""
         which, person_time = self.models.by_role[role], self.models.person_time
-        if (source := person_time.source) is person_time or which.kind == "end of data":
-            return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
-        subjects, of_exits = on_rows(cell.subject, rows), which.kind == "censoring"
-        part = person_time.part.take(subjects)
-        shifted = [person_time.source_ticks(part, each, of_exits=of_exits) for each in ticks]
-        if which.kind in ("first treatment", "at visits"):
-            shifted = [shifted[0] + each - ticks[0] for each in ticks]
-        if which.kind == "first treatment":
-            return between_ticks(self.models, which, self._fits[role], cell, rows, *shifted)
-        if source.edges.size <= len(source.timeline):
-            return self._in_source(role, cell, rows, *shifted)
-        hazard = self._in_each_period()[role]
-        own = person_time.table.source.take(subjects) * hazard.shape[1]
-        return [
-            np.multiply(hazard.take(own + first, mode="clip"), inside, dtype=float)
-            if (inside := stop > first).any()
-            else np.zeros(rows.size)
-            for first, stop in itertools.pairwise(shifted)
-        ]
+        if which.is_at_time_zero:
+            first = person_time.ticks_of_parts(cell.low).take(person_time.part[cell.subject[rows]])
+        elif (found := self._in_period(role, cell)) is not None:
+            return on_rows(found, rows)
+        else:
+            cell = person_time.in_source(cell)
+            first = cell.first[rows]
+        return in_tick(self.models, which, self._fits[role], cell, rows, first)
 
     def _in_source(self, role: str, cell: Cell, rows: Ints, *ticks: Ints) -> list[Floats]:
         """`between_ticks`, for the source's ticks."""
         which, cell = self.models.by_role[role], self.models.person_time.in_source(cell)
         return between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
 
-    def _in_each_period(self) -> dict[str, Floats]:
-        """By role, `(subjects, ticks)` of the source: the hazard, which all trials share."""
-        if not self._by_period:
-            models, source = self.models, self.models.source
-            wanted = [each for each in models.by_role.values() if not each.is_at_time_zero]
-            # Where memory is short, seven digits are plenty.
-            kind = float if self.keeps_cells else np.float32
-            shape = len(source.cohort), len(source.timeline)
-            # No row has two models of censoring, so those share one table.
-            lost = np.zeros(shape, kind)
-            found = {
-                each.role: lost if each.kind == "censoring" else np.zeros(shape, kind)
-                for each in wanted
-            }
-            for block, tick in itertools.product(source.blocks, range(len(source.timeline))):
-                cell = source.cell(tick, tick + 1, block)
-                for which in wanted:
-                    rows, fit = models.asked_about(which, cell), self._fits[which.role]
-                    (found[which.role][cell.subject[rows], tick],) = between_ticks(
-                        models, which, fit, cell, rows, *cell.ticks(rows)
-                    )
-            self._by_period = found
-        return self._by_period
-
-    def censoring(self, cell: Cell, role: str) -> Floats:
-        """`(2, rows)`: the hazard before a row's last tick, and in it; 0 on other models' rows."""
+    def censoring(self, cell: Cell, role: str) -> _Censoring:
+        """The hazard before a row's last tick, and in it; 0 on other models' rows."""
         return self._keep((role, *cell.key), lambda: self._censoring(cell, role))
 
-    def _censoring(self, cell: Cell, role: str) -> Floats:
-        before, last = found = np.zeros((2, len(cell)))
-        rows = self.models.asked_about(self.models.by_role[role], cell)
-        (first, stop), subject = cell.ticks(rows), cell.subject.take(rows)
-        for each in self._ways_of_leaving(role, cell) if rows.size else ():
-            during, at_end = self._between(each, cell, rows, first, stop - 1, stop)
-            if during.any():
-                before[rows] += self._soften(each, during, True, subject)
-            if at_end.any():
-                last[rows] += self._soften(each, at_end, cell.ending[rows] == CONTINUES, subject)
-        return found
+    def _censoring(self, cell: Cell, role: str) -> _Censoring:
+        which, ways = self.models.by_role[role], [role]
+        if self._first_data_end <= self.timeline.exit_times[cell.high - 1]:
+            ways.append(roles.END_OF_DATA)
+        found, goes_on = [], cell.ending == CONTINUES
+        for way in ways:
+            before, last = self._leaving(way, cell, which)
+            if before is not None:
+                before = self._soften(way, before, True, cell.subject)
+            found.append((before, self._soften(way, last, goes_on, cell.subject)))
+        return _added(found)
 
-    def _ways_of_leaving(self, role: str, cell: Cell) -> list[str]:
-        """The role of loss to follow-up, and the end of the data if any trial has come to it."""
-        reached = self._first_data_end <= self.timeline.exit_times[cell.high - 1]
-        return [role, roles.END_OF_DATA] if reached else [role]
+    def _leaving(self, role: str, cell: Cell, censoring: RowModel) -> _Censoring:
+        """By loss to follow-up or by the end of the data, on the rows of a model of `censoring`."""
+        if role != roles.END_OF_DATA and (in_period := self._in_period(role, cell)) is not None:
+            return None, in_period
+        person_time, rows = self.models.person_time, self.models.asked_about(censoring, cell)
+        first, stop = cell.ticks(rows)
+        ticks, found = [first, stop - 1, stop], np.zeros((2, len(cell)))
+        if role == roles.END_OF_DATA or person_time.source is person_time:
+            which = self.models.by_role[role]
+            found[:, rows] = between_ticks(self.models, which, self._fits[role], cell, rows, *ticks)
+        else:
+            part = person_time.part.take(cell.subject.take(rows))
+            ticks = [person_time.source_ticks(part, each, of_exits=True) for each in ticks]
+            found[:, rows] = self._in_source(role, cell, rows, *ticks)
+        return found[0] if found[0].any() else None, found[1]
 
     def of_move(self, cell: Cell, move: Move, edges: Ints, smooth: bool) -> tuple[Floats, Floats]:
         """`(rows,)`: the hazard of the opportunity that opens each row, and of each later one.
@@ -173,27 +152,34 @@ class FittedHazards:
         at_visits, source = move in self.models.at_visits and not smooth, self.models.source
         pooled = self.models.labels.role(move) + roles.BETWEEN_VISITS * at_visits
         edges = edges if source is self.models.person_time else source.edges
-        pools = np.array([self._pool(pooled, low, edges) for low in self._starts(cell).tolist()])
+        if (pools_key := (pooled, edges.tobytes())) not in self._pools:
+            self._pools[pools_key] = _pools(
+                edges, self.models.events[pooled], source.timeline.common
+            )
+        bounds = self._pools[pools_key]
+        at = bounds.searchsorted(self._starts(cell), "right")
+        pools = np.array([bounds[at - 1] + source.timeline.common[bounds[at - 1]], bounds[at]])
         key = pooled, *cell.key, pools.tobytes()
         return self._keep(key, lambda: self._of_move(cell, move, at_visits, pools))
 
     def _starts(self, cell: Cell) -> Ints:
         """`(parts,)`: the source's tick at the start of the cell."""
         person_time = self.models.person_time
-        ticks = person_time.source_ticks(np.arange(len(person_time.table.ticks)), cell.low)
-        return np.minimum(ticks, len(person_time.source.timeline) - 1)
+        return np.minimum(
+            person_time.ticks_of_parts(cell.low), len(person_time.source.timeline) - 1
+        )
 
     def _of_move(
         self, cell: Cell, move: Move, at_visits: bool, pools: Ints
     ) -> tuple[Floats, Floats]:
-        """`pools` is `(parts, 2)`: the source's ticks between which the hazard is averaged."""
+        """`pools` is `(2, parts)`: the source's ticks between which the hazard is averaged."""
         role, person_time, origin = self.models.labels.role(move), self.models.person_time, move[0]
         pooled, source = role + roles.BETWEEN_VISITS * at_visits, person_time.source
         opening, later = np.zeros((2, len(cell)))
-        if (exposure := np.diff(self.models.exposure[pooled][pools])[:, 0]).any():
+        if (exposure := np.diff(self.models.exposure[pooled][pools], axis=0)[0]).any():
             rows = self.models.asked_about(self.models.by_role[pooled], cell)
             part = person_time.part[cell.subject[rows]]
-            (total,) = self._in_source(pooled, cell, rows, *pools.T.take(part, axis=1))
+            (total,) = self._in_source(pooled, cell, rows, *pools.take(part, axis=1))
             opening[rows] = later[rows] = total / exposure.clip(1)[part]
         decides = cell.before == origin
         common = source.timeline.common[self._starts(cell)] & self.timeline.common[cell.low]
@@ -201,10 +187,11 @@ class FittedHazards:
             is_common = decides & cell.is_first
             if not common.all():
                 is_common &= common[person_time.part[cell.subject]]
-            self._at_opening(opening, pooled, cell, np.flatnonzero(is_common))
+            rows = np.flatnonzero(is_common)
+            opening[rows] = self._in_first_tick(pooled, cell, rows)
         if at_visits:
             visits = np.flatnonzero(decides & cell.at_visit)
-            self._at_opening(opening, role + roles.AT_VISITS, cell, visits)
+            opening[visits] = self._in_first_tick(role + roles.AT_VISITS, cell, visits)
         if (
             origin == NOT_STARTED
             and cell.low == self.timeline.zero
@@ -217,29 +204,6 @@ class FittedHazards:
             self._soften(role, opening, stays & ~cell.moved, cell.subject),
             self._soften(role, later, stays & (cell.stop - cell.first > 1), cell.subject),
         )
-
-    def _at_opening(self, hazard: Floats, role: str, cell: Cell, rows: Ints) -> None:
-        """Fill in the `hazard` of the first tick of these rows."""
-        first, _ = cell.ticks(rows)
-        (hazard[rows],) = self._between(role, cell, rows, first, first + 1)
-
-    def _pool(self, role: str, tick: int, edges: Ints) -> tuple[int, int]:
-        """The run of cells around a tick that holds enough moves, without any common tick."""
-        if (key := (role, tick, edges.tobytes())) not in self._pools:
-            self._pools[key] = self._find_pool(role, tick, edges)
-        return self._pools[key]
-
-    def _find_pool(self, role: str, tick: int, edges: Ints) -> tuple[int, int]:
-        events, common = self.models.events[role], self.models.source.timeline.common
-        bounds: Sequence[int] = edges[common[edges] | (edges == edges[0]) | (edges == edges[-1])]
-        at = int(np.searchsorted(bounds, tick, "right"))
-        first, end = bounds[at - 1] + common[bounds[at - 1]], bounds[at]
-        for edge in edges[(edges > first) & (edges < end)]:
-            if min(events[edge] - events[first], events[end] - events[edge]) >= _MOVES_IN_A_POOL:
-                if edge > tick:
-                    return int(first), int(edge)
-                first = edge
-        return int(first), int(end)
 
     def first_treatment(self, block: range) -> Floats:
         """`(codes, subjects)`: the probability of each first treatment, in a block."""
@@ -255,7 +219,7 @@ class FittedHazards:
         odds[own, np.arange(own.size)] = 1.0
         for which in (each for each in models.by_role.values() if each.kind == "first treatment"):
             (reference, code), held = which.move, own[cell.position]
-            (hazard,) = self._between(which.role, cell, np.arange(len(cell)), cell.first, cell.stop)
+            hazard = self._in_first_tick(which.role, cell, np.arange(len(cell)))
             # A fit without a held-out subject can rule out the treatment that they got.
             hazard = np.where((hazard == 0) & (held == code), CERTAIN_STEP, hazard)
             impossible = (held != code) | (hazard == CERTAIN_STEP)
@@ -279,11 +243,12 @@ class CellHazards:
 
     def censoring(self, rulebook: Rulebook) -> tuple[Floats, Floats]:
         """As `FittedHazards.censoring`, wherever a follower can be."""
-        found = np.zeros((2, len(self.cell)))
-        for role in self._fitted.models.censoring_roles(rulebook):
-            own = self._fitted.censoring(self._whole, role)
-            found += own if self._rows is None else own.take(self._rows, axis=1)
-        return found[0], found[1]
+        wanted = self._fitted.models.censoring_roles(rulebook)
+        found = [self._fitted.censoring(self._whole, role) for role in wanted]
+        if (rows := self._rows) is not None:
+            found = [(None if a is None else a.take(rows), b.take(rows)) for a, b in found]
+        before, last = _added(found) if found else (None, np.zeros(len(self.cell)))
+        return np.zeros(len(self.cell)) if before is None else before, last
 
     def of_moves(self, moves: Sequence[Move], rows: Ints, *, at_opening: bool) -> Floats:
         """`(moves, rows)`: the hazard of one opportunity, at the rows' opening or during them."""

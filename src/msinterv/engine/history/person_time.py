@@ -214,6 +214,18 @@ class PersonTime:
         """Where ticks begin in the `source`: for moves, or else for the events and censoring."""
         return np.broadcast_to(ticks, part.shape)
 
+    def ticks_of_parts(self, tick: int) -> Ints:
+        """`(parts,)`: where a tick begins in the `source`."""
+        return self.source_ticks(np.arange(len(self.table.ticks)), tick)
+
+    @property
+    def has_cell_for_each_period(self) -> bool:
+        """Whether all times are whole periods and no cell is longer, here and in the `source`."""
+        both = self, self.source
+        return all(
+            each.timeline.in_periods and each.edges.size > len(each.timeline) for each in both
+        )
+
     def in_source(self, cell: Cell) -> Cell:
         """The cell with the source's subjects and first ticks, to look up their covariates."""
         return cell
