@@ -4,11 +4,9 @@ import math
 
 import numpy as np
 
-from msinterv_learners.arrays import Floats
+from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.compiling import compiled, inlined, summing
 
-# So many rows at a time stay in the processor's nearest cache.
-_CHUNK = 512
 _LARGEST_LOGIT = 690.0
 # A number that this is added to is rounded, and ends in the bits of 2 to its power.
 _ROUNDER = 1.5 * 2.0**52 + 1023
@@ -20,7 +18,8 @@ def _probability(logit: float) -> float:
 
     The odds are a power of 2 times exp(rest), for which Padé's approximant is a ratio.
     """
-    bounded = min(max(logit, -_LARGEST_LOGIT), _LARGEST_LOGIT)
+    bounded = -_LARGEST_LOGIT if logit < -_LARGEST_LOGIT else logit
+    bounded = _LARGEST_LOGIT if logit > _LARGEST_LOGIT else bounded
     rounded = bounded * (1 / math.log(2)) + _ROUNDER
     power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
     rest = bounded - (rounded - _ROUNDER) * math.log(2)
@@ -38,10 +37,11 @@ def to_probabilities(logits: Floats) -> None:
 
 
 @summing
-def _dot(left: Floats, right: Floats) -> float:
+def _dot(rows: Floats, left: int, right: int, size: int) -> float:
+    """That of the beginnings of two of the `rows`."""
     total = 0.0
-    for i in range(left.size):
-        total += left[i] * right[i]
+    for i in range(size):
+        total += rows[left, i] * rows[right, i]
     return total
 
 
@@ -50,40 +50,45 @@ def add_derivatives(
     gradient: Floats,
     curvature: Floats,
     coefficients: Floats,
-    basis: Floats,
+    times: Ints,
+    matrix: Floats,
+    center: Floats,
+    outcomes: Floats,
     shares: Floats,
     offsets: Floats,
+    work: Floats,
 ) -> None:
-    """Take the fitted values' part from the `gradient`, and add to the `curvature`.
+    """Add those of the log-likelihood, for the `outcomes` at the positions `times`.
 
-    Those two and the `coefficients` have the outcomes first, and then the columns. `basis` is
-    `(columns, subjects)`, and `offsets` is `(outcomes, subjects)` or empty.
+    The first three have those outcomes first, and then an intercept and the centred columns of the
+    `matrix`, `(columns, subjects)`. `offsets` is like the `outcomes`, or empty. `work` holds a few
+    subjects at a time: a row of ones, a row for each column, and three more.
     """
-    work = np.empty((3, _CHUNK))
-    for first in range(0, shares.size, _CHUNK):
-        size = min(_CHUNK, shares.size - first)
-        rows = slice(first, first + size)
-        fitted, variance, product, share = (
-            work[0, :size],
-            work[1, :size],
-            work[2, :size],
-            shares[rows],
-        )
-        for outcome in range(len(coefficients)):
+    terms, room = coefficients.shape[1], work.shape[1]
+    residual, variance, product = terms, terms + 1, terms + 2
+    for start in range(0, shares.size, room):
+        size = room if start + room < shares.size else shares.size - start
+        for j in range(1, terms):
+            mean = center[j - 1]
             for i in range(size):
-                fitted[i] = offsets[outcome, first + i] if offsets.size else 0.0
-            for j in range(len(basis)):
-                column, coefficient = basis[j, rows], coefficients[outcome, j]
-                for i in range(size):
-                    fitted[i] += coefficient * column[i]
+                # An index that might be negative would stop the loop vectorising.
+                work[j, i] = matrix[j - 1, np.uint64(start + i)] - mean
+        for at in range(times.size):
+            time = times[at]
             for i in range(size):
-                p = _probability(fitted[i])
-                fitted[i], variance[i] = share[i] * p, share[i] * p * (1 - p)
-            for j in range(len(basis)):
-                column = basis[j, rows]
-                gradient[outcome, j] -= _dot(fitted, column)
+                work[product, i] = offsets[time, np.uint64(start + i)] if offsets.size else 0.0
+            for j in range(terms):
+                coefficient = coefficients[at, j]
                 for i in range(size):
-                    product[i] = variance[i] * column[i]
+                    work[product, i] += coefficient * work[j, i]
+            for i in range(size):
+                p, subject = _probability(work[product, i]), np.uint64(start + i)
+                work[residual, i] = shares[subject] * (outcomes[time, subject] - p)
+                work[variance, i] = shares[subject] * p * (1 - p)
+            for j in range(terms):
+                gradient[at, j] += _dot(work, residual, j, size)
+                for i in range(size):
+                    work[product, i] = work[variance, i] * work[j, i]
                 for k in range(j + 1):
-                    curvature[outcome, j, k] += _dot(product, basis[k, rows])
-                    curvature[outcome, k, j] = curvature[outcome, j, k]
+                    curvature[at, j, k] += _dot(work, product, k, size)
+                    curvature[at, k, j] = curvature[at, j, k]

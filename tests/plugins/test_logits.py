@@ -24,11 +24,18 @@ def test_any_layout_gives_the_same_probabilities():
 
 def test_the_derivatives_are_the_textbook_sums():
     random = np.random.default_rng(0)
-    basis, shares = random.normal(size=(4, 1100)), random.random(1100)
-    coefficients, offsets = random.normal(size=(3, 4)), random.normal(size=(3, 1100))
-    gradient, curvature = np.zeros((3, 4)), np.zeros((3, 4, 4))
-    add_derivatives(gradient, curvature, coefficients, basis, shares, offsets)
-    fitted = scipy.special.expit(coefficients @ basis + offsets)
-    np.testing.assert_allclose(gradient, -(fitted * shares) @ basis.T, rtol=1e-10)
+    matrix, center, shares = (
+        random.normal(size=(3, 1100)),
+        random.normal(size=3),
+        random.random(1100),
+    )
+    outcomes, times = random.random((3, 1100)), np.array([2, 0])
+    coefficients, offsets = random.normal(size=(2, 4)), random.normal(size=(3, 1100))
+    gradient, curvature = np.zeros((2, 4)), np.zeros((2, 4, 4))
+    data = matrix, center, outcomes, shares, offsets
+    add_derivatives(gradient, curvature, coefficients, times, *data, np.ones((7, 256)))
+    basis = np.vstack([np.ones(1100), matrix - center[:, None]])
+    fitted = scipy.special.expit(coefficients @ basis + offsets[times])
+    np.testing.assert_allclose(gradient, (outcomes[times] - fitted) * shares @ basis.T, rtol=1e-10)
     expected = np.einsum("tn,jn,kn->tjk", shares * fitted * (1 - fitted), basis, basis)
     np.testing.assert_allclose(curvature, expected, rtol=1e-10)

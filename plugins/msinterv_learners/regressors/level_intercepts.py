@@ -13,6 +13,7 @@ from msinterv_learners.regressors.logit import (
     RIDGE,
     Logit,
     maximise,
+    mean_correction,
     mean_logits,
     whitened,
 )
@@ -107,9 +108,10 @@ def fit_with_levels(
     start = np.pad(
         intercepts[varies, None].repeat(seen.size, axis=1), ((0, 0), (0, len(within_rotation)))
     )
-    found = maximise(
-        _LevelLikelihood(counts, within_rotation @ within, outcomes[varies], shares), start
-    )
+    likelihood = _LevelLikelihood(counts, within_rotation @ within, outcomes[varies], shares)
+    gradient, step = likelihood.newton_step(start, np.arange(len(start)))
+    step[:, : seen.size] += mean_correction(intercepts[varies], gradient, step)[:, None]
+    found = maximise(likelihood, start, gradient, step)
     slopes = found[:, seen.size :] @ within_rotation @ rotation
     found = np.hstack([slopes, found[:, : seen.size] - slopes @ means])
 

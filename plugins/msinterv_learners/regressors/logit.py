@@ -1,14 +1,13 @@
 """Weighted quasi-binomial regression with a logit link, for several outcomes at once."""
 
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import attrs
 import numpy as np
 
-from msinterv_learners.arrays import Floats, Ints
+from msinterv_learners.arrays import Bools, Floats, Ints
 from msinterv_learners.columns import TIME_TOLERANCE
-from msinterv_learners.logits import expit
-from msinterv_learners.products import chunks, cross_moments, second_moments
+from msinterv_learners.products import chunks, second_moments
 
 # The penalty is this over the number of rows, times half the variance of the fitted logits. So it
 # does not depend on how the columns are coded, and it moves a small group no more than a large one.
@@ -21,6 +20,11 @@ _LEAST_RISE = 1e-10
 _MOST_STEPS = 200
 # The curvature grows at most e-fold for a unit of logit, so a shorter Newton's step always gains.
 _SAFE_CHANGE = 1.75
+# Columns that are more correlated than this are made uncorrelated first.
+_MOST_VARIANCE_INFLATION = 20.0
+# So many subjects at a time stay in the processor's nearest cache.
+_AT_ONCE = 256
+_NO_OFFSETS = np.empty((0, 0))
 
 
 def loss(logits: Floats, outcomes: Floats) -> Floats:
@@ -40,13 +44,16 @@ class Logit:
     def fit(cls, matrix: Floats, outcomes: Floats, weights: Floats) -> Self:
         """From `(columns, subjects)`, `(times, subjects)` and `(subjects,)`."""
         shares = weights / weights.sum()
-        center = (matrix @ shares)[:, None]
-        rotation, basis = whitened(matrix, center, shares)
-        found = np.zeros((len(outcomes), len(basis)))
-        found[:, 0] = mean_logits(outcomes, shares)
-        if len(rotation):
-            found = maximise(_DenseLikelihood(basis, outcomes, shares), found)
-        return cls(center, found[:, :1], found[:, 1:] @ rotation)
+        center, low, high = matrix @ shares, matrix.min(axis=1), matrix.max(axis=1)
+        varies, slopes = _varies(low, high), np.zeros((len(outcomes), len(matrix)))
+        intercepts = mean_logits(outcomes, shares)
+        if varies.any() and (times := np.flatnonzero(np.isfinite(intercepts))).size:
+            columns = matrix if varies.all() else matrix[varies]
+            reach = np.maximum(high - center, center - low)[varies]
+            rest = outcomes if times.size == len(outcomes) else outcomes[times], shares
+            found = _fit(_DenseLikelihood(columns, center[varies], reach, *rest), intercepts[times])
+            intercepts[times], slopes[times[:, None], varies] = found[:, 0], found[:, 1:]
+        return cls(center[:, None], intercepts[:, None], slopes)
 
     def logits(self, matrix: Floats) -> Floats:
         """`(times, subjects)`, from `(columns, subjects)`."""
@@ -66,25 +73,28 @@ def mean_logits(outcomes: Floats, shares: Floats) -> Floats:
 
 def intercepts_with_offsets(offsets: Floats, outcomes: Floats, shares: Floats) -> Floats:
     """`(times, 1)`: the fit with no columns, on top of `(times, subjects)` logits."""
-    likelihood = _DenseLikelihood(np.ones((1, shares.size)), outcomes, shares, offsets)
-    return maximise(likelihood, np.zeros((len(outcomes), 1)))
+    no_columns, start = np.empty((0, shares.size)), np.zeros((len(outcomes), 1))
+    likelihood = _DenseLikelihood(no_columns, np.empty(0), np.empty(0), outcomes, shares, offsets)
+    return maximise(likelihood, start, *likelihood.newton_step(start, np.arange(len(start))))
+
+
+def _varies(low: Floats, high: Floats) -> Bools:
+    """Whether columns with these least and greatest values differ by more than rounding error."""
+    return high - low > TIME_TOLERANCE * np.maximum(high, -low)
 
 
 def whitened(matrix: Floats, center: Floats, shares: Floats) -> tuple[Floats, Floats]:
-    """Uncorrelated columns with variance 1, which span the same space as the `matrix`.
+    """Uncorrelated columns with mean 0 and variance 1, which span the same space as the `matrix`.
 
     Returns the rotation that makes them from the centred columns, `(rank, columns)`; and the
-    columns themselves after a column of ones, `(1 + rank, subjects)`.
+    columns themselves, `(rank, subjects)`.
     """
-    low, high = matrix.min(axis=1), matrix.max(axis=1)
-    varies = high - low > TIME_TOLERANCE * np.maximum(high, -low)
-    basis, rotation = np.empty((1 + varies.sum(), shares.size)), np.zeros((varies.sum(), low.size))
-    basis[0] = 1.0
+    varies = _varies(matrix.min(axis=1), matrix.max(axis=1))
+    columns, rotation = matrix[varies], np.zeros((varies.sum(), len(matrix)))
     if not varies.any():
-        return rotation, basis
-    columns, squares = basis[1:], np.zeros(len(rotation))
-    np.subtract(matrix if varies.all() else matrix[varies], center[varies], out=columns)
-    covariance = second_moments(columns, shares)
+        return rotation, columns
+    columns -= center[varies]
+    covariance, squares = second_moments(columns, shares), np.zeros(len(rotation))
     spread = np.sqrt(covariance.diagonal())
     directions = np.linalg.eigh(covariance / spread / spread[:, None])[1].T / spread
     # Each direction's size is measured on the data, since its eigenvalue has only half the digits.
@@ -94,10 +104,101 @@ def whitened(matrix: Floats, center: Floats, shares: Floats) -> tuple[Floats, Fl
         squares += np.square(rotated, out=rotated) @ shares[rows]
     sizes = np.sqrt(squares)
     kept = sizes > COLLINEAR * sizes.max()
-    basis = basis if kept.all() else basis[np.append(True, kept)]
-    basis[1:] *= 1 / sizes[kept, None]
+    columns = columns if kept.all() else columns[kept]
+    columns *= 1 / sizes[kept, None]
     rotation[:, varies] = directions
-    return rotation[kept] / sizes[kept, None], basis
+    return rotation[kept] / sizes[kept, None], columns
+
+
+class _DenseLikelihood:
+    """For an intercept and the columns of a `matrix`, which lie within `reach` of their `center`.
+
+    Attributes
+    ----------
+    penalty
+        The ridge's curvature, `(1 + columns, 1 + columns)`.
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        center: Floats,
+        reach: Floats,
+        outcomes: Floats,
+        shares: Floats,
+        offsets: Floats = _NO_OFFSETS,
+    ) -> None:
+        matrix, outcomes, shares, offsets = map(_plain, (matrix, outcomes, shares, offsets))
+        self.data = matrix, center, outcomes, shares, offsets
+        self._reach, self._work = np.append(1.0, reach), _aligned_ones(len(matrix) + 4)
+        self.penalty = np.zeros((self._reach.size, self._reach.size))
+
+    def largest_change(self, step: Floats) -> Floats:
+        return np.abs(step) @ self._reach
+
+    def derivatives(self, current: Floats, times: Ints) -> tuple[Floats, Floats]:
+        """The gradient, and the curvature."""
+        from msinterv_learners.logit_loops import add_derivatives
+
+        gradient, curvature = -current @ self.penalty, self.penalty[None].repeat(times.size, axis=0)
+        add_derivatives(gradient, curvature, current, times, *self.data, self._work)
+        return gradient, curvature
+
+    def newton_step(self, current: Floats, times: Ints) -> tuple[Floats, Floats]:
+        gradient, curvature = self.derivatives(current, times)
+        curvature[:, 0, 0] += LEAST_CURVATURE
+        step = np.linalg.solve(curvature, gradient[..., None])[..., 0]
+        return gradient, np.asarray(step, dtype=float)
+
+
+def _plain(values: Floats) -> Floats:
+    """Another layout, or an array that is read-only, would be compiled again."""
+    return values if values.flags.carray else values.copy()
+
+
+def _aligned_ones(rows: int) -> Floats:
+    """Rows that begin where the cache's lines of 64 bytes do, which saves a third of the time."""
+    room = np.ones(rows * _AT_ONCE + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: rows * _AT_ONCE].reshape(rows, _AT_ONCE)
+
+
+def _fit(likelihood: _DenseLikelihood, intercepts: Floats) -> Floats:
+    """`(times, 1 + columns)`: the coefficients, from the `intercepts` that fit alone."""
+    matrix, center, outcomes, shares, _ = likelihood.data
+    start = np.zeros((intercepts.size, 1 + len(matrix)))
+    start[:, 0] = intercepts
+    gradient, curvature = likelihood.derivatives(start, np.arange(intercepts.size))
+    # All subjects have the same fitted value, so the curvature is the columns' second moments
+    # times the variance of one outcome.
+    variances = curvature[:, 0, 0]
+    moments = curvature[variances.argmax()] / variances.max()
+    if (inverse := _inverse_unless_correlated(moments)) is None:
+        rotation, basis = whitened(matrix, center[:, None], shares)
+        reach = np.maximum(basis.max(axis=1), -basis.min(axis=1))
+        found = _fit(_DenseLikelihood(basis, 0 * reach, reach, outcomes, shares), intercepts)
+        return np.hstack([found[:, :1], found[:, 1:] @ rotation])
+    likelihood.penalty[1:, 1:] = (RIDGE / shares.size + LEAST_CURVATURE) * moments[1:, 1:]
+    step = gradient @ inverse / (variances[:, None] + RIDGE / shares.size)
+    step[:, 0] += mean_correction(intercepts, gradient, step)
+    return maximise(likelihood, start, gradient, step)
+
+
+def mean_correction(intercepts: Floats, gradient: Floats, step: Floats) -> Floats:
+    """`(times,)`: what to add to all logits in the first step from the `intercepts` alone.
+
+    Slopes move the mean of the fitted values. This undoes that if the columns are normal, and
+    saves about one step in five. A large shift would be far off for other columns.
+    """
+    return (np.sinh(intercepts) * (gradient * step).sum(axis=1)).clip(-1, 1)
+
+
+def _inverse_unless_correlated(moments: Floats) -> Floats | None:
+    try:
+        inverse = np.asarray(np.linalg.inv(moments), dtype=float)
+    except np.linalg.LinAlgError:
+        return None
+    inflation = np.abs(inverse.diagonal() * moments.diagonal())
+    return inverse if inflation.max() < _MOST_VARIANCE_INFLATION else None
 
 
 class Likelihood(Protocol):
@@ -110,60 +211,30 @@ class Likelihood(Protocol):
         """`(times,)`: a bound on how far the step moves any subject's logit."""
 
 
-class _DenseLikelihood:
-    """For a `basis` of an intercept, and then uncorrelated columns with variance 1."""
-
-    def __init__(
-        self, basis: Floats, outcomes: Floats, shares: Floats, offsets: Floats | None = None
-    ) -> None:
-        self._basis, self._shares, self._offsets = basis, shares, offsets
-        self._observed = cross_moments(outcomes, basis, shares)
-        self._ridge = RIDGE / shares.size * (np.arange(len(basis)) > 0)
-        self._least = np.diag(self._ridge + LEAST_CURVATURE)[None]
-        self._extremes = np.maximum(basis.max(axis=1), -basis.min(axis=1))
-
-    def largest_change(self, step: Floats) -> Floats:
-        return np.abs(step) @ self._extremes
-
-    def newton_step(self, current: Floats, times: Ints) -> tuple[Floats, Floats]:
-        from msinterv_learners.logit_loops import add_derivatives
-
-        gradient = self._observed[times] - self._ridge * current
-        if self._offsets is None and not current[:, 1:].any():
-            # With the intercept alone the curvature is diagonal, as the columns are uncorrelated.
-            fitted = expit(current[:, :1])
-            gradient -= fitted * (self._basis @ self._shares)
-            return gradient, gradient / (fitted * (1 - fitted) + self._least[0].diagonal())
-        curvature = self._least.repeat(times.size, axis=0)
-        offsets = np.empty((0, 0)) if self._offsets is None else self._offsets[times]
-        add_derivatives(gradient, curvature, current, self._basis, self._shares, offsets)
-        return gradient, np.linalg.solve(curvature, gradient[..., None])[..., 0]
-
-
-def maximise(likelihood: Likelihood, start: Floats) -> Floats:
+def maximise(likelihood: Likelihood, start: Floats, gradient: Floats, step: Floats) -> Floats:
     """The coefficients at the maximum, by Newton's method with step halving.
 
-    An outcome with an infinite start keeps it. The others are `active` until they converge.
+    It is given the `gradient` and the `step` at the `start`. Outcomes are `active` until they
+    converge.
     """
-    found, active = start.copy(), np.flatnonzero(np.isfinite(start[:, 0]))
-    if not active.size:
-        return found
-    gradient, step = likelihood.newton_step(found[active], active)
-    for _ in range(_MOST_STEPS):
+    found, current, active = start.copy(), start, np.arange(len(start))
+    for _ in range(_MOST_STEPS if active.size else 0):
         rise, change = (step * gradient).sum(axis=1), likelihood.largest_change(step)
         if (converged := rise <= _LEAST_RISE).any():
-            found[active] += step * (converged & (change <= _SAFE_CHANGE))[:, None]
+            found[active] = current + step * (change <= _SAFE_CHANGE)[:, None]
             if converged.all():
-                break
-            active, gradient, step, rise, change = (
-                each[~converged] for each in (active, gradient, step, rise, change)
+                return found
+            active, current, gradient, step, rise, change = (
+                each[~converged] for each in (active, current, gradient, step, rise, change)
             )
-        new_gradient, new_step = likelihood.newton_step(found[active] + step, active)
-        # Before its peak along the step, the likelihood gains at least `gain`. After it, it loses
-        # at most the slope at the step's end.
-        gain, fall = rise * np.log1p(change) / (2 * change), -(step * new_gradient).sum(axis=1)
-        taken = ((change <= _SAFE_CHANGE) | (fall <= gain))[:, None]
-        found[active] += step * taken
-        gradient = np.where(taken, new_gradient, gradient)
-        step = np.where(taken, new_step, step / 2)
+        tried = current + step
+        new: Any = tried, *likelihood.newton_step(tried, active)
+        if change.max() > _SAFE_CHANGE:
+            # Before its peak along the step, the likelihood gains at least `gain`. After it, it
+            # loses at most the slope at the step's end.
+            gain, fall = rise * np.log1p(change) / (2 * change), -(step * new[1]).sum(axis=1)
+            if not (taken := (change <= _SAFE_CHANGE) | (fall <= gain)).all():
+                new = np.where(taken[:, None], new, (current, gradient, step / 2))
+        current, gradient, step = new
+    found[active] = current
     return found
