@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import msinterv as msi
-from msinterv.engine.history import hazards
+from msinterv.engine.history import models
 from msinterv.simulation import Scenario
 from msinterv_learners import GLM, Cox
 
@@ -159,13 +159,13 @@ def test_a_regressor_may_overwrite_the_covariates_that_it_is_given(x):
 def test_no_hazard_is_asked_about_nobody_when_a_group_runs_out(trials, monkeypatch):
     treated = PERIODS["treatment"].eq("A").groupby(PERIODS["id"]).cummax()
     rows = PERIODS[(PERIODS["id"] < 600) & (~treated | (PERIODS["period"] < 6))]
-    sizes, real = [], hazards.checked_curves
+    sizes, real = [], models.RowModels.frame
 
-    def counted(fit, role, covariates):
-        sizes.append(len(covariates))
-        return real(fit, role, covariates)
+    def counted(self, which, cell, rows):
+        sizes.append(rows.size)
+        return real(self, which, cell, rows)
 
-    monkeypatch.setattr(hazards, "checked_curves", counted)
+    monkeypatch.setattr(models.RowModels, "frame", counted)
     table(cohort_of(rows).trials(trials), {"always": STRATEGIES["always"], "wait": WAIT})
     assert min(sizes) > 0
 

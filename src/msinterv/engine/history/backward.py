@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from msinterv._util.arrays import Floats
+from msinterv.engine.history.cell_terms import CellTerms
 from msinterv.engine.history.report_times import ReportTimes
 from msinterv.engine.history.situations import State
-from msinterv.engine.history.terms import CellTerms
 from msinterv.engine.history.values import Ahead, Setting, Step, Value, add
 
 

@@ -13,6 +13,7 @@ from msinterv.contracts.protocol import PREVENTED, Protocol
 from msinterv.contracts.treatments import FIRST_DRUG, NOT_STARTED
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.history.backward import Backward
+from msinterv.engine.history.cell_terms import CellTerms
 from msinterv.engine.history.decisions import Decider, idle_condition
 from msinterv.engine.history.drawn import Drawn
 from msinterv.engine.history.earnings import Earnings
@@ -22,7 +23,6 @@ from msinterv.engine.history.regressions import Fitter
 from msinterv.engine.history.report_times import ReportTimes
 from msinterv.engine.history.rulebook import Rulebook
 from msinterv.engine.history.scope import protocols_of
-from msinterv.engine.history.terms import CellTerms
 from msinterv.engine.history.values import Setting
 from msinterv.engine.history.weights import Forward, Weights
 from msinterv.engine.prediction import Hazards
@@ -189,15 +189,16 @@ class Follower:
     ) -> tuple[_Cells, float, str]:
         """The cells' terms, and an `Outcome`'s `unsupported` and `idle_trigger`."""
         cells: _Cells = collections.defaultdict(list)
-        cases, unsupported, memories = self._fit.weights * self.held_out, {}, {}
+        cases, unsupported, memories = self._fit.weights * self.held_out, 0.0, []
         for forward, weights in self.forward(schedule):
             cell = weights.passage.cell
             cells[cell.low, cell.high].append(self._terms(forward, weights, schedule, earnings))
             self._record(at_reports, forward, weights, schedule.reports)
-            unsupported[cell.block] = float(forward.unsupported @ cases[forward.block])
-            memories[cell.block] = forward.memory
-        idle = idle_condition(schedule.decider.rulebook, [*memories.values()]) if memories else ""
-        return cells, sum(unsupported.values()), idle
+            if cell.high == schedule.reports.ticks[-1]:
+                unsupported += float(forward.unsupported @ cases[forward.block])
+                memories.append(forward.memory)
+        idle = idle_condition(schedule.decider.rulebook, memories) if memories else ""
+        return cells, unsupported, idle
 
     def _record(
         self, at_reports: Floats, forward: Forward, weights: Weights, reports: ReportTimes

@@ -7,8 +7,8 @@ import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints, as_slice, on_rows
 from msinterv.contracts.treatments import NOT_STARTED, Move
+from msinterv.engine.history.cell_hazards import CellHazards
 from msinterv.engine.history.decisions import Decider, Memory, Prospects
-from msinterv.engine.history.hazards import CellHazards
 from msinterv.engine.history.probabilities import Decision, Hazards, Stretch, mean_exp
 from msinterv.engine.history.rulebook import UNASSIGNED
 
@@ -23,7 +23,7 @@ class Flow:
         As in `Decision` or `Stretch`.
     fitted, opportunities, due
         If a rule decides it: the fitted hazard of one opportunity, their number, and whether the
-        move has a deadline.
+        move has a deadline. The last is None if no move on these rows has one.
     """
 
     move: Move
@@ -32,7 +32,7 @@ class Flow:
     influence: Floats
     fitted: Floats | None = None
     opportunities: Floats | float = 1.0
-    due: Bools | bool = False
+    due: Bools | None = None
 
 
 class Passage:
@@ -40,6 +40,11 @@ class Passage:
 
     Attributes
     ----------
+    is_instant
+        Whether the cell is one tick with no opportunity after its opening, as a period is. Then
+        each subject has one row, and nothing happens along it.
+    lost, lost_at_end
+        The hazard of censoring before the row's last tick, and in it.
     excused
         Whether no rule applies any more.
     prospects
@@ -50,7 +55,7 @@ class Passage:
         As in `Flow`, for making no move at the opening.
     goes_on, opening_hazard, departs
         About the moves that a rule decides at the opening: the strategy's probability of making
-        none, their fitted hazard, and whether the subject makes one.
+        none, their fitted hazard, and whether the subject makes one. An instant has only the last.
     weight_ratio
         What the opening multiplies the weight by.
     staying, fitted, middle, mean_weight
@@ -64,7 +69,10 @@ class Passage:
     def __init__(self, hazards: CellHazards, decider: Decider, memory: Memory) -> None:
         self._hazards, self._decider, self._timeline = hazards, decider, hazards.timeline
         self.cell = cell = hazards.cell
-        self.lost, self.lost_at_end = hazards.censoring(decider.rulebook)
+        on_lattice = self._timeline.opportunities.times is not None
+        self.is_instant = on_lattice and cell.high - cell.low == 1
+        self.lost_at_end, lost = hazards.censoring(decider.rulebook)
+        self._ruled: dict[int, Ints] = {}
         self.excused = decider.excused(cell, memory)
         self.prospects: dict[int, Prospects] = {}
         self.at_opening: list[Flow] = []
@@ -72,10 +80,16 @@ class Passage:
         # These hold wherever no rule applies.
         self.departs = np.zeros(len(cell), dtype=bool)
         self.stay_chance, self.stay_influence = np.array([~cell.moved] * 2, dtype=float)
-        self.goes_on, self.weight_ratio, self.staying = np.ones((3, len(cell)))
-        self.on_time_at_opening, self.on_time_during = np.ones((2, len(cell)))
-        self.opening_hazard, self.fitted, self.middle = np.zeros((3, len(cell)))
-        self.mean_weight = mean_exp(self.lost) if self.lost.any() else np.ones(len(cell))
+        ones, zeros = np.ones(len(cell)), np.zeros(len(cell))
+        self.weight_ratio, self.on_time_at_opening = ones.copy(), ones.copy()
+        self.lost = zeros if lost is None else lost
+        if self.is_instant:
+            self.staying = self.on_time_during = self.mean_weight = ones
+            self.fitted = self.middle = zeros
+        else:
+            self.goes_on, self.staying, self.on_time_during = np.ones((3, len(cell)))
+            self.opening_hazard, self.fitted, self.middle = np.zeros((3, len(cell)))
+            self.mean_weight = ones if lost is None else mean_exp(lost)
         self.sudden: Floats | None = None
 
         for origin in sorted({origin for origin, _ in decider.rulebook.moves}):
@@ -87,9 +101,11 @@ class Passage:
 
     def ruled_rows(self, code: int) -> Ints:
         """Those that hold or leave a treatment, among whoever the rules could have put on it."""
-        cell = self.cell
-        concerned = (cell.before == code) | (cell.label == code)
-        return np.flatnonzero(concerned & self._decider.can_hold(cell, code) & ~self.excused)
+        if code not in self._ruled:
+            cell, can_hold = self.cell, self._decider.can_hold(self.cell, code)
+            concerned = (cell.before == code) | (cell.label == code)
+            self._ruled[code] = np.flatnonzero(concerned & can_hold & ~self.excused)
+        return self._ruled[code]
 
     def _apply_rules(self, origin: int, rows: Ints, memory: Memory) -> None:
         cell, timeline, decider = self.cell, self._timeline, self._decider
@@ -116,6 +132,8 @@ class Passage:
             self._open(moves, some, hazards, on_rows(made, among))
             self._note_sudden(prospects, among, hazards, ~on_rows(has_probability, among))
 
+        if self.is_instant:
+            return
         position = position + opens
         count = timeline.before[stop] - position
         if (among := np.flatnonzero((label == origin) & _each(count > 0.5, rows))).size:
@@ -128,10 +146,10 @@ class Passage:
 
     def _open(self, moves: list[Move], rows: Ints, hazards: Hazards, made: Bools) -> None:
         decision, at = Decision.of(hazards, made), as_slice(rows)
-        self.goes_on[at] = self.stay_chance[at] = decision.staying
-        self.stay_influence[at] = 1 - decision.influence.sum(axis=0)
-        self.opening_hazard[at], self.departs[at] = decision.fitted, made.any(axis=0)
-        self.weight_ratio[at] = decision.weight_ratio
+        self.stay_chance[at], self.stay_influence[at] = decision.staying, decision.stay_influence
+        self.weight_ratio[at], self.departs[at] = decision.weight_ratio, made.any(axis=0)
+        if not self.is_instant:
+            self.goes_on[at], self.opening_hazard[at] = decision.staying, np.log1p(decision.odds)
         if hazards.has_deadline:
             self.on_time_at_opening[at] = (1 - 1 / hazards.left).prod(axis=0)
         self.at_opening += _flows(moves, rows, hazards, decision, 1.0)
@@ -160,12 +178,13 @@ class Passage:
     def _leave_as_observed(self) -> None:
         """The moves that no rule decides. V after one counts in full, and only if it is made."""
         cell = self.cell
+        if not (undecided := cell.moved & ~self.departs).any():
+            return
         could_be_there = self._decider.can_hold(cell, cell.before) | self.excused
-        could_be_there |= cell.first == self._timeline.zero
-        rows = np.flatnonzero(cell.moved & ~self.departs & could_be_there)
+        rows = np.flatnonzero(undecided & (could_be_there | (cell.first == self._timeline.zero)))
         codes = self._decider.rulebook.reaches.shape[1]
         moves = cell.before[rows].astype(np.intp) * codes + cell.label[rows]
-        for move in np.unique(moves).tolist():
+        for move in np.flatnonzero(np.bincount(moves)).tolist():
             own = rows[moves == move]
             chance, ones = cell.is_first[own].astype(float), np.ones(own.size)
             self.at_opening.append(
@@ -212,7 +231,7 @@ def _flows(
             influence=found.influence[at],
             fitted=hazards.fitted[at],
             opportunities=count,
-            due=hazards.has_deadline and np.isfinite(hazards.left[at]),
+            due=np.isfinite(hazards.left[at]) if hazards.has_deadline else None,
         )
         for at, move in enumerate(moves)
     ]

@@ -46,30 +46,41 @@ class Decision:
 
     Attributes
     ----------
-    fitted, staying
-        `(rows,)`: the fitted hazard of making any move, and the strategy's probability of none.
+    odds, staying
+        `(rows,)`: the fitted odds of making any move, and the strategy's probability of none.
     chance
         `(targets, rows)`: the strategy's probability of each move.
-    influence
+    influence, stay_influence
         `(targets, rows)`: that, plus its change as the fits follow what the subject did. It
-        multiplies the gain in value from the move.
+        multiplies the gain in value from the move. And `(rows,)`: the same for making none.
     weight_ratio
         `(rows,)`: the strategy's probability of what the subject did, over the fitted one.
     """
 
-    fitted: Floats
-    staying: Floats
+    odds: Floats
+    staying: Floats | float
     chance: Floats
     influence: Floats
+    stay_influence: Floats | float
     weight_ratio: Floats
 
     @classmethod
     def of(cls, hazards: Hazards, made: Bools) -> Self:
         """`made` is `(targets, rows)`: which move each subject made, if any."""
-        odds, wanted_odds = _odds(hazards.fitted), _odds(hazards.wanted)
+        total, depends = _total(odds := _odds(hazards.fitted)), hazards.slope.any()
+        if not (depends or hazards.has_deadline or hazards.wanted.any()):
+            return cls(
+                odds=total,
+                staying=1.0,
+                chance=hazards.wanted,
+                influence=hazards.wanted,
+                stay_influence=1.0,
+                weight_ratio=(1 + total) * ~made.any(axis=0),
+            )
+        wanted_odds = _odds(hazards.wanted)
         if hazards.has_deadline:
             wanted_odds += 1 / np.maximum(hazards.left - 1, 1 / _CERTAIN_ODDS)
-        total, wanted_total = _total(odds), _total(wanted_odds)
+        wanted_total = _total(wanted_odds)
         staying = 1 / (1 + wanted_total)
         chance = wanted_odds * staying
         staying[wanted_total >= _CERTAIN_ODDS / 2] = 0.0
@@ -79,14 +90,15 @@ class Decision:
         density = ratio(chance[target, row] * (1 + total[row]), odds[target, row])
         weight_ratio[row] = np.where(np.isnan(density), hazards.slope[target, row], density)
         influence = chance
-        if hazards.slope.any():
+        if depends:
             residual = made - odds * ~made.any(axis=0)
             influence = _influence(hazards.slope, odds, wanted_odds, residual)
         return cls(
-            fitted=np.log1p(total),
+            odds=total,
             staying=staying,
             chance=chance,
             influence=influence,
+            stay_influence=1 - _total(influence),
             weight_ratio=weight_ratio,
         )
 

@@ -1,7 +1,7 @@
 """Asking a fitted hazard about rows of person-time, each for its own ticks."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import attrs
@@ -58,36 +58,37 @@ def between_ticks(
 class PeriodTable:
     """The hazards in each of the source's person-periods, which all strategies and trials share.
 
-    Attributes
-    ----------
-    by_role
-        `(person-periods + 1,)`, by subject and then by period. It is 0 where the model does not
-        apply, and at the very end.
+    Each role has an array that runs by subject and then by period. It is 0 where the model does not
+    apply, and in one more place at its end.
     """
 
     def __init__(self, models: RowModels, fits: RowHazards, kind: type[np.floating]) -> None:
         self._person_time, source = models.person_time, models.source
         self._begins = begins = np.append(0, source.end_ticks.cumsum())
         wanted = [each for each in models.by_role.values() if not each.is_at_time_zero]
-        self.by_role = {each.role: np.zeros(begins[-1] + 1, kind) for each in wanted}
+        self._by_role = {each.role: np.zeros(begins[-1] + 1, kind) for each in wanted}
         bounds = begins.searchsorted(np.arange(0, begins[-1], _PERSON_PERIODS_AT_ONCE))
         for first, stop in itertools.pairwise(np.union1d(bounds, len(source.cohort)).tolist()):
             cell = _by_period(source.cell(0, len(source.timeline), range(first, stop)))
             for which in wanted:
-                rows, own = models.asked_about(which, cell), self.by_role[which.role]
+                rows, own = models.asked_about(which, cell), self._by_role[which.role]
                 own[begins[first] :][rows] = in_tick(
                     models, which, fits[which.role], cell, rows, on_rows(cell.first, rows)
                 )
 
-    def positions(self, cell: Cell) -> Ints:
-        """`(rows,)`: where those of a cell of one period are."""
+    def on(self, cell: Cell) -> Callable[[str], Floats]:
+        """From a role to its hazard on the rows of a cell of one period."""
         person_time = self._person_time
-        first, stop = (person_time.ticks_of_parts(each) for each in (cell.low, cell.high))
-        subjects = person_time.table.source.take(cell.subject)
-        found = self._begins.take(subjects) + first.take(person_time.part.take(cell.subject))
-        if (is_empty := first == stop).any():
-            found[is_empty[person_time.part[cell.subject]]] = -1
-        return found
+        if person_time.source is person_time:
+            positions = self._begins.take(cell.subject) + cell.low
+        else:
+            first, stop = (person_time.ticks_of_parts(each) for each in (cell.low, cell.high))
+            part = person_time.part.take(cell.subject)
+            positions = self._begins.take(person_time.table.source.take(cell.subject))
+            positions += first.take(part)
+            if (takes_no_time := first == stop).any():
+                positions[takes_no_time[part]] = -1
+        return lambda role: self._by_role[role].take(positions).astype(float, copy=False)
 
 
 def _by_period(cell: Cell) -> Cell:

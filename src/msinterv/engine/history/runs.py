@@ -19,77 +19,79 @@ from msinterv.engine.history.weights import OVER, Weights
 
 @attrs.frozen(eq=False, kw_only=True)
 class Runs:
-    """Each array is `(runs,)`.
+    """Arrays are `(runs,)`, unless they are said not to be.
 
     Attributes
     ----------
-    first, last
-        Their rows.
+    last
+        Their last rows.
     weight
         For a regression: the inverse probability of getting to its end, or 0 if it does not.
     remaining
-        The strategy's probability of making no move along it.
+        The strategy's probability of making no move along it. None stands for all 1.
+    of_row, usable_from
+        `(rows,)`: the run of each row, and whether it begins one whose weight is above 0.
     """
 
-    first: Ints
     last: Ints
     weight: Floats
-    remaining: Floats
+    remaining: Floats | None
+    of_row: Ints
+    usable_from: Bools
 
     def __len__(self) -> int:
-        return self.first.size
+        return self.last.size
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Shares:
     """How the rows of a cell enter the responses. Each array is `(rows,)`.
 
-    The responses are numbered: first the runs, and then each subject's V on arrival in the cell.
-
     Attributes
     ----------
-    opening_slot, opening_share
-        The response that a row's opening counts for, and the strategy's probability of getting
-        there. That is the run of the row before it, or the subject's arrival.
-    slot, share
-        The same for the rest of the row.
+    opening_run, opening_share
+        The run that a row's opening counts for, which is that of the row before it; and the
+        strategy's probability of getting there. A subject's first opening counts for none.
+    share
+        The same for the rest of the row, in its own run.
     """
 
     runs: Runs
-    opening_slot: Ints
+    opening_run: Ints
     opening_share: Floats
-    slot: Ints
     share: Floats
 
     @classmethod
     def of(cls, weights: Weights) -> Self:
-        passage, cell = weights.passage, weights.passage.cell
+        passage, cell, possible = weights.passage, weights.passage.cell, weights.possible
+        if passage.is_instant:
+            rows, share = np.arange(len(cell)), possible.astype(float)
+            runs = Runs(last=rows, weight=share, remaining=None, of_row=rows, usable_from=possible)
+            return cls(runs=runs, opening_run=rows, opening_share=np.zeros(len(cell)), share=share)
         begins = cell.is_first | passage.departs
         first = np.flatnonzero(begins)
         last = np.append(first[1:], len(cell))[: first.size] - 1
-        slots, shares = np.empty((2, len(cell)), dtype=np.intp), np.empty((2, len(cell)))
+        own, shares = np.empty((2, len(cell)), dtype=np.intp), np.empty((2, len(cell)))
         totals = np.zeros((2, first.size))
-        chances = passage.goes_on, passage.staying, weights.possible
+        chances = passage.goes_on, passage.staying, possible
         hazards = passage.opening_hazard, passage.fitted + passage.lost, passage.lost_at_end
-        _follow_runs(slots, shares, totals, cell.is_first, begins, *chances, *hazards)
+        _follow_runs(own, shares, totals, cell.is_first, begins, *chances, *hazards)
         remaining, hazard = totals
         cut_short = ~cell.is_last | ((cell.ending == CENSORED) & (cell.stop < cell.high))
-        complete = on_rows(weights.possible, first) & (
-            (remaining <= OVER) | ~on_rows(cut_short, last)
+        complete = on_rows(possible, first) & ((remaining <= OVER) | ~on_rows(cut_short, last))
+        runs = Runs(
+            last=last,
+            weight=inverse_survival(hazard) * complete,
+            remaining=remaining * complete,
+            of_row=own[1],
+            usable_from=begins & complete.take(own[1]),
         )
-        weight = inverse_survival(hazard) * complete
-        return cls(
-            runs=Runs(first=first, last=last, weight=weight, remaining=remaining * complete),
-            opening_slot=slots[0],
-            opening_share=shares[0],
-            slot=slots[1],
-            share=shares[1],
-        )
+        return cls(runs=runs, opening_run=own[0], opening_share=shares[0], share=shares[1])
 
 
 @kernel
 def _follow_runs(
-    slots: Ints,
+    own: Ints,
     shares: Floats,
     totals: Floats,
     is_first: Bools,
@@ -101,17 +103,16 @@ def _follow_runs(
     hazard: Floats,
     lost_at_end: Floats,
 ) -> None:
-    """`slots` and `shares` are `(2, rows)`: for the opening, and for the rest of the row.
+    """Its `own` run and its `shares` are `(2, rows)`: for a row's opening, and for the rest.
 
     `totals` is `(2, runs)`: `Runs.remaining`, and the hazard of not getting to the run's end.
     """
-    run, arrival = -1, totals.shape[1] - 1
+    run = -1
     for row in range(begins.size):
         if is_first[row]:
-            arrival += 1
-            slots[0, row], shares[0, row] = arrival, 1.0
+            own[0, row], shares[0, row] = run + 1, 0.0
         else:
-            slots[0, row], shares[0, row] = run, totals[0, run]
+            own[0, row], shares[0, row] = run, totals[0, run]
             totals[0, run] *= goes_on[row]
         if begins[row]:
             run += 1
@@ -121,5 +122,5 @@ def _follow_runs(
             totals[1, run] += hazard[row]
             if not begins[row]:
                 totals[1, run] += lost_at_end[row - 1] + opening_hazard[row]
-        slots[1, row], shares[1, row] = run, totals[0, run]
+        own[1, row], shares[1, row] = run, totals[0, run]
         totals[0, run] *= staying[row]

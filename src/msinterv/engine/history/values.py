@@ -14,13 +14,14 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints, on_rows
 from msinterv._util.compiled import kernel
 from msinterv.contracts.treatments import state_of
+from msinterv.engine.history.cell_terms import CellTerms
 from msinterv.engine.history.decisions import Decider
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.models import RowModels
 from msinterv.engine.history.person_time import CENSORED
 from msinterv.engine.history.regressions import Fitter, Sample, bounds_of, joined
 from msinterv.engine.history.situations import Situations, State
-from msinterv.engine.history.terms import CellTerms, Term
+from msinterv.engine.history.terms import Term
 
 Value: TypeAlias = Callable[[Situations], Floats]
 """V at one moment."""
@@ -34,21 +35,16 @@ _MANY_MEASURED = 0.02
 
 
 @kernel
-def _add_to_slots(
-    totals: Floats, slot: Ints, coefficient: Floats, values: Floats, rows: Ints
-) -> None:
-    """`totals` is `(times, slots)`, and `values` is `(times, rows)`."""
+def _add_to_slots(totals: Floats, slot: Ints, coefficient: Floats, values: Floats) -> None:
     for t in range(len(totals)):
-        for row in rows:
-            totals[t, slot[row]] += coefficient[row] * values[t, row]
+        for row in range(slot.size):
+            totals[t, np.uint64(slot[row])] += coefficient[row] * values[t, row]
 
 
 def add(totals: Floats, slot: Ints, coefficient: Floats | None, values: Floats) -> None:
     """Add each row's coefficient times its `(times, rows)` values to its slot of the totals."""
     if coefficient is not None:
-        # Unsigned positions spare the loop a test of each for counting from the end.
-        rows, slots = np.flatnonzero(coefficient != 0).view(np.uintp), slot.view(np.uintp)
-        _add_to_slots(totals, slots, coefficient, np.ascontiguousarray(values), rows)
+        _add_to_slots(totals, slot, coefficient, np.ascontiguousarray(values))
 
 
 @attrs.frozen(eq=False)
@@ -111,6 +107,16 @@ class Setting:
         except graphlib.CycleError:
             order, self.has_circle = list(reversed(codes)), True
         self.order = [State(code, True) for code in codes] + [State(code) for code in order]
+        self._bounds: dict[str, Floats] = {}
+
+    def bounds(self, state: str, since: float, times: Floats, seen: Floats) -> Floats:
+        """As `bounds_of`. Unless something accrues, they are the same at all times."""
+        payoffs = self.earnings.payoffs
+        if payoffs.rewards.per_time or payoffs.rewards.per_event:
+            return bounds_of(payoffs, state, since, times, seen)
+        if state not in self._bounds:
+            self._bounds[state] = bounds_of(payoffs, state, since, times[:1], seen[:1])
+        return self._bounds[state].repeat(times.size, axis=1)
 
 
 class _Observations(NamedTuple):
@@ -150,19 +156,8 @@ class Step:
     def run(self) -> Ahead:
         responses = {block: self._without_start(block) for block in self._blocks}
         self._regress_all(responses)
-        for block, own in responses.items():
-            for term in block.terms:
-                if term.influence.start is not None or term.response.start is not None:
-                    values = self._start_values(term)
-                    add(self._augmentation, term.situations.subjects, term.influence.start, values)
-                    add(own, term.slot, term.response.start, values)
-                    del self._known[term]
-        # Only now can the arrivals be overwritten, since V at the end is regressed on them.
-        self._arrival.fill(0.0)
-        for block, own in responses.items():
-            subjects = on_rows(block.cell.subject, np.flatnonzero(block.cell.is_first))
-            for arrival, values in zip(self._arrival, own[:, len(block.runs) :], strict=True):
-                arrival[subjects] = values
+        del responses
+        self._add_start()
         present = sum(block.cell.present for block in self._blocks)
         measured = sum(block.cell.measured for block in self._blocks)
         common = self._setting.models.person_time.timeline.common[self._low]
@@ -170,48 +165,76 @@ class Step:
         return Ahead(self._times, {**self._ahead.values, **self._at_start}, bool(jumps))
 
     def _without_start(self, block: CellTerms) -> Floats:
-        """`(times, slots)`: the responses, but for their terms in V at the cell's start."""
-        runs, earnings = block.runs, self._setting.earnings
-        responses = np.zeros((self._times.size, len(runs) + np.count_nonzero(block.cell.is_first)))
-        np.multiply(runs.remaining, self._outcomes_of_runs(block), out=responses[:, : len(runs)])
-        for earned in block.earned[earnings]:
-            paid = earned.paid.by(earnings.payoffs.rewards, self._times)
-            add(responses, earned.slot, earned.response, paid)
+        """`(times, runs)`: the responses, but for their terms in V at the cell's start."""
+        earnings, at_end = self._setting.earnings, {}
         for term in block.terms:
             if term.influence.end is not None or term.response.end is not None:
-                values = self._values(term, self._end(term.situations.state))
-                add(self._augmentation, term.situations.subjects, term.influence.end, values)
-                add(responses, term.slot, term.response.end, values)
+                at_end[term] = self._values(term.situations, self._end(term.situations.state))
+        responses = self._outcomes_of_runs(block, {k.situations: v for k, v in at_end.items()})
+        if block.runs.remaining is not None:
+            responses *= block.runs.remaining
+        for earned in block.earned[earnings]:
+            paid = earned.paid.by(earnings.payoffs.rewards, self._times)
+            add(responses, earned.run, earned.response, paid)
+        for term, values in at_end.items():
+            add(self._augmentation, term.situations.subjects, term.influence.end, values)
+            add(responses, term.run, term.response.end, values)
         return responses
 
-    def _values(self, term: Term, value: Value | None) -> Floats:
-        values = evaluated(value, self._times.size, term.situations)
-        can_earn = self._setting.earnings.can_earn(term.situations)
+    def _add_start(self) -> None:
+        """The terms in V at the cell's start, of the augmentation and of the new arrivals."""
+        terms = [term for block in self._blocks for term in block.terms]
+        terms = [t for t in terms if t.influence.start is not None or t.arrival is not None]
+        # V at the end is regressed on the old arrivals, so any that is needed comes first.
+        for term in terms:
+            self._start(term.situations.state)
+        self._arrival.fill(0.0)
+        for term in terms:
+            values, subjects = self._start_values(term), term.situations.subjects
+            add(self._augmentation, subjects, term.influence.start, values)
+            add(self._arrival, subjects, term.arrival, values)
+            del self._known[term]
+        earnings = self._setting.earnings
+        for earned in (each for block in self._blocks for each in block.earned[earnings]):
+            if earned.arrival is not None:
+                paid = earned.paid.by(earnings.payoffs.rewards, self._times)
+                add(self._arrival, earned.paid.subject, earned.arrival, paid)
+
+    def _values(self, situations: Situations, value: Value | None) -> Floats:
+        values = evaluated(value, self._times.size, situations)
+        can_earn = self._setting.earnings.can_earn(situations)
         return values if can_earn is None else values * can_earn
 
-    def _start_values(self, term: Term) -> Floats:
+    def _start(self, state: State) -> Value | None:
         """V at the cell's start, or at its end for a state that has no regression there yet."""
-        state = term.situations.state
-        value = self._at_start.get(state) or self._end(state)
+        return self._at_start.get(state) or self._end(state)
+
+    def _start_values(self, term: Term) -> Floats:
+        value = self._start(term.situations.state)
         if term not in self._known or self._known[term][0] is not value:
-            self._known[term] = value, self._values(term, value)
+            self._known[term] = value, self._values(term.situations, value)
         return self._known[term][1]
 
-    def _outcomes_of_runs(self, block: CellTerms) -> Floats:
-        """What each run ends in: the reward, or V at the cell's end."""
+    def _outcomes_of_runs(self, block: CellTerms, at_end: Mapping[Situations, Floats]) -> Floats:
+        """What each run ends in: the reward, or V at the cell's end, of which some is known."""
         cell, runs = block.cell, block.runs
         found = self._arrival.take(on_rows(cell.subject, runs.last), axis=1)
         ending = on_rows(cell.ending, runs.last)
         events = np.flatnonzero(ending >= 0)
         found[:, events] = self._setting.earnings.for_endings(cell, runs.last[events], self._times)
-        lost = np.flatnonzero((ending == CENSORED) & (runs.remaining > 0))
-        if lost.size and self._ahead.values:
-            chosen = np.zeros(len(cell), dtype=bool)
-            chosen[runs.last[lost]] = True
-            for state in block.held:
-                if len(held := self._holding(block, state, chosen)):
-                    values = evaluated(self._end(state), self._times.size, held)
-                    found[:, runs.last.searchsorted(held.rows)] = values
+        lost = np.flatnonzero(ending == CENSORED)
+        lost = runs.last[
+            lost[(runs.weight if runs.remaining is None else runs.remaining)[lost] > 0]
+        ]
+        for state, held in block.held.items() if lost.size and self._ahead.values else ():
+            rows = lost[block.possible[lost] & (cell.label[lost] == state.code)]
+            among = held.rows.searchsorted(rows)
+            if (among := among[held.rows.take(among, mode="clip") == rows]).size:
+                found[:, runs.of_row[held.rows[among]]] = (
+                    at_end[held][:, among]
+                    if held in at_end
+                    else self._values(held.take(among), self._end(state))
+                )
         return found
 
     def _holding(self, block: CellTerms, state: State, chosen: Bools) -> Situations:
@@ -240,7 +263,7 @@ class Step:
 
     def _regress_all(self, responses: Mapping[CellTerms, Floats]) -> None:
         """V at the cell's start. A state comes after those that the strategy moves it to."""
-        usable = {block: (block.run_from >= 0) & self._training[block] for block in responses}
+        usable = {block: block.runs.usable_from & self._training[block] for block in responses}
         # Around a circle of moves, the first sweep has to start from V at the cell's end.
         sweeps = 2 if self._setting.has_circle and any(block.moves for block in responses) else 1
         for state in (each for each in self._setting.order * sweeps if each in self._held):
@@ -254,15 +277,16 @@ class Step:
 
     def _of_runs(self, block: CellTerms, held: Situations, responses: Floats) -> _Observations:
         """The runs that begin in these situations, with V after the strategy's moves along them."""
-        runs = block.run_from.take(held.rows)
+        runs = on_rows(block.runs.of_row, held.rows)
         outcomes = responses.take(runs, axis=1)
         if block.moves:
             position = np.full(responses.shape[1], -1)
             position[runs] = np.arange(runs.size)
             for term in block.moves:
                 assert term.response.start is not None
-                if (is_own := (slot := position.take(term.slot)) >= 0).any():
-                    add(outcomes, slot, term.response.start * is_own, self._start_values(term))
+                slot = position.take(term.run)
+                if (coefficient := term.response.start * (slot >= 0)).any():
+                    add(outcomes, slot.clip(0), coefficient, self._start_values(term))
         return _Observations(held, block.runs.weight.take(runs), outcomes)
 
     def _regress(
@@ -273,10 +297,9 @@ class Step:
             return neighbour()
         models, fit = self._setting.models, self._setting.fit
         time = float(models.person_time.timeline.times[tick])
-        payoffs = self._setting.earnings.payoffs
-        state = state_of(payoffs.model, blocks[0].situations.state.code)
+        state = state_of(models.person_time.cohort.model, blocks[0].situations.state.code)
         sample = _sample_of(blocks, self._setting, time)
-        bounds = bounds_of(payoffs, state, time, self._times, sample.outcomes)
+        bounds = self._setting.bounds(state, time, self._times, sample.outcomes)
         if sample.units.size < _ENOUGH_FOR_SLOPES and (borrowed := neighbour()) is not None:
             residuals = sample.outcomes - joined([borrowed(each.situations) for each in blocks])
             shift = residuals @ sample.weights / sample.weights.sum()

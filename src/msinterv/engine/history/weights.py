@@ -10,8 +10,9 @@ import numpy as np
 from msinterv._util.arrays import Bools, Floats, Ints, ratio
 from msinterv._util.compiled import kernel
 from msinterv.contracts.treatments import Move
+from msinterv.engine.history.cell_hazards import CellHazards
 from msinterv.engine.history.decisions import Decider, Memory
-from msinterv.engine.history.hazards import CellHazards, FittedHazards
+from msinterv.engine.history.hazards import FittedHazards
 from msinterv.engine.history.passage import Passage
 from msinterv.engine.history.person_time import CENSORED, CONTINUES, Cell
 from msinterv.engine.history.probabilities import inverse_survival
@@ -122,6 +123,7 @@ class Forward:
         self.memory, self.between_visits = Memory(subjects), set[Move]()
         self._carried = np.ones((5, subjects))
         self._on_time, self.unsupported = np.ones(subjects), np.zeros(subjects)
+        self._has_had_deadline = False
 
     def branch(self) -> Self:
         """A copy that goes its own way, to a report time within the next cell."""
@@ -142,11 +144,13 @@ class Forward:
         # The checkpoints of all the cells are held at once, and seven digits are plenty.
         weight = self._carried[0].clip(max=np.finfo(np.float32).max).astype(np.float32)
         memory = copy.deepcopy(self.memory)
-        on_time = 1.0 if self._on_time.min() == 1 else self._on_time.copy()
+        has_had_deadline = self._has_had_deadline
+        on_time = self._on_time.copy() if has_had_deadline else 1.0
 
         def restored() -> Forward:
             other = Forward(*arguments)
             other.memory, other._carried[0], other._on_time[:] = memory, weight, on_time
+            other._has_had_deadline = has_had_deadline
             return other
 
         return restored
@@ -159,10 +163,12 @@ class Forward:
         )
         passage = Passage(hazards, self._decider, self.memory)
         cell, found = passage.cell, np.empty((4, len(passage.cell)))
-        grown = passage.staying * inverse_survival(passage.fitted + passage.lost)
-        factors = passage.weight_ratio, grown, cell.ending == CONTINUES
-        censoring = map(inverse_survival, (passage.lost, passage.lost_at_end))
-        _weigh(found, self._carried, cell.position, *factors, *censoring)
+        grown = censoring = passage.staying
+        if not passage.is_instant:
+            grown = passage.staying * inverse_survival(passage.fitted + passage.lost)
+            censoring = inverse_survival(passage.lost)
+        factors = passage.weight_ratio, grown, cell.ending == CONTINUES, censoring
+        _weigh(found, self._carried, cell.position, *factors, inverse_survival(passage.lost_at_end))
         possible = self._decider.can_hold(cell, cell.label) & self._in_time(passage, found[0])
         weights = Weights(
             passage=passage,
@@ -191,7 +197,7 @@ class Forward:
             return None
         can_hold = self._decider.can_hold
         matters = can_hold(cell, cell.label)
-        if self._on_time.min() <= OVER:
+        if self._has_had_deadline:
             matters &= cell.moved | (self._on_time > OVER).take(cell.position)
         matters |= (self._carried[0] > 0).take(cell.position)
         matters |= cell.moved & can_hold(cell, cell.before)
@@ -206,7 +212,8 @@ class Forward:
     def _in_time(self, passage: Passage, arriving: Floats) -> Bools:
         """`(rows,)`: whether the subject has outstayed no deadline."""
         cell, flows = passage.cell, passage.at_opening + passage.during
-        if not any(np.any(each.due) for each in flows) and self._on_time.min() == 1:
+        self._has_had_deadline |= any(each.due is not None for each in flows)
+        if not self._has_had_deadline:
             return np.ones(len(cell), dtype=bool)
         before, shares = np.empty(len(cell)), (passage.on_time_at_opening, passage.on_time_during)
         _keep_time(before, self._on_time, cell.position, cell.moved, *shares)
@@ -225,9 +232,9 @@ class Forward:
 
     def _note_what_the_data_lack(self, weights: Weights) -> None:
         passage, cell = weights.passage, weights.passage.cell
-        for flows, weight, at_visit in (
-            (passage.at_opening, weights.arriving, cell.at_visit),
-            (passage.during, weights.opened, np.zeros(len(cell), dtype=bool)),
+        for flows, weight in (
+            (passage.at_opening, weights.arriving),
+            (passage.during, weights.opened),
         ):
             for flow in flows:
                 if flow.fitted is None or not flow.chance.any():
@@ -236,9 +243,7 @@ class Forward:
                 if (unseen := flow.fitted == 0).any():
                     np.add.at(self.unsupported, cell.position[flow.rows[unseen]], moved[unseen])
                 visits = self._hazards.models.at_visits.get(flow.move)
-                if (
-                    visits
-                    and visits.nearly_all
-                    and np.any((moved > OVER) & flow.due & ~at_visit[flow.rows])
-                ):
-                    self.between_visits.add(flow.move)
+                if visits and visits.nearly_all and flow.due is not None:
+                    at_visit = cell.at_visit[flow.rows] & (flows is passage.at_opening)
+                    if np.any((moved > OVER) & flow.due & ~at_visit):
+                        self.between_visits.add(flow.move)
