@@ -38,16 +38,18 @@ def subject_shares(stays: msi.Stays) -> Floats:
     """
     if not stays.split:
         return np.ones(len(stays))
-    group, labels = pd.factorize(stays.groups)
+    group = stays.groups
+    if not 0 <= group.min(initial=0) <= group.max(initial=0) < 10 * group.size:
+        group = pd.factorize(group)[0]
     since = stays.entry - entry_times(stays)
-    least = np.full(labels.size, np.inf)
+    least = np.full(group.max(initial=0) + 1, np.inf)
     np.minimum.at(least, group, since)
     subjects = np.bincount(group[since == least[group]])
     length = stays.exit - stays.entry + stays.resolution * ~stays.preempted
-    if not (totals := np.bincount(group, length)).all():
+    if not (totals := np.bincount(group, length))[subjects > 0].all():
         length[(totals == 0)[group]] = 1.0
         totals = np.bincount(group, length)
-    length *= (subjects / totals)[group]
+    length *= (subjects / np.where(totals > 0, totals, 1.0)).take(group)
     return length
 
 

@@ -159,7 +159,9 @@ def _plain(values: Floats) -> Floats:
 def _aligned_ones(rows: int) -> Floats:
     """Rows that begin where the cache's lines of 64 bytes do, which saves a third of the time."""
     room = np.ones(rows * _AT_ONCE + 8)
-    return room[-room.ctypes.data % 64 // 8 :][: rows * _AT_ONCE].reshape(rows, _AT_ONCE)
+    return room[-room.__array_interface__["data"][0] % 64 // 8 :][: rows * _AT_ONCE].reshape(
+        rows, _AT_ONCE
+    )
 
 
 def _fit(likelihood: _DenseLikelihood, intercepts: Floats) -> Floats:

@@ -230,10 +230,11 @@ def fit_working_models(analysis: Analysis) -> Fits:
         for fold in np.flatnonzero(np.bincount(split))
     ]
     distinct: list[_Job | str] = [*dict.fromkeys(itertools.chain(*jobs.values())), *roles]
+    needed = {r for r in roles if is_needed(r, analysis)} - (models.idle if models else set())
     states, work = needed_states(analysis.targets), []
     fitted: dict[tuple[tuple[int, int], _Job | str], Any] = {}
     for part, job in itertools.product(parts, distinct):
-        if job.move[0] in states if isinstance(job, _Job) else is_needed(job, analysis):
+        if job.move[0] in states if isinstance(job, _Job) else job in needed:
             work.append((part, job))
         else:
             fitted[part, job] = Deferred(functools.partial(_fit, analysis, models, *part, job))

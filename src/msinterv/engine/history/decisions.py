@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msinterv._util.arrays import Bools, Floats, Ints, on_rows, running
-from msinterv._util.frames import as_frame, copied_rows, with_columns
+from msinterv._util.frames import as_frame, taken
 from msinterv._util.times import snap
 from msinterv.contracts.protocol import is_rule
 from msinterv.contracts.rule import TRIGGER_TIME, Rule, checked_deadline, checked_hazard, triggered
@@ -154,7 +154,7 @@ class Decider:
         entering: Floats | None = None,
     ) -> Prospects:
         """For rows that hold or leave `origin`, given the `memory`; or on `entering` it then."""
-        targets, now = self.rulebook.targets(origin), None
+        targets, columns = self.rulebook.targets(origin), None
         applies = np.zeros((len(targets), rows.size), dtype=bool)
         trigger_time, due = np.full((2, *applies.shape), np.inf)
         since = self._person_time.held_since(cell, rows, origin) if entering is None else entering
@@ -170,14 +170,15 @@ class Decider:
                     continue
                 times = (self.start_times(cell, rows) if entering is None else entering)[mine]
                 times = self._on_rules_clock(rule, times, since[mine])
-                now = self._now(cell, rows) if now is None else now
-                own = now if isinstance(mine, slice) else copied_rows(now, mine)
-                if (met := triggered(rule, own)) is not None:
+                columns = self._person_time.covariates(cell, rows) if columns is None else columns
+                own = columns if isinstance(mine, slice) else taken(columns, mine)
+                if (met := triggered(rule, now := as_frame(own, times.size))) is not None:
                     first = np.where(met, times, np.inf)
                     if memory is not None:
                         first = _first_held(cell, rows[mine], (origin, target), first, memory)
-                    trigger_time[at, mine], own = first, with_columns(own, {TRIGGER_TIME: first})
-                if (deadline := checked_deadline(rule, times, own)) is not None:
+                    trigger_time[at, mine] = first
+                    now = as_frame(own | {TRIGGER_TIME: first}, times.size)
+                if (deadline := checked_deadline(rule, times, now)) is not None:
                     deadline = deadline + since[mine] * self.rulebook.from_entry
                     # A deadline that had passed when the treatment began does not bind.
                     due[at, mine] = np.where(deadline >= since[mine] * (1 - 1e-9), deadline, np.inf)
@@ -262,6 +263,9 @@ class Decider:
             return wanted.clip(max=LARGEST_HAZARD)
 
         wanted = at(fitted)
+        if not wanted.any() and fitted.all():
+            # No hazard is below 0, so it is at its least.
+            return wanted, wanted
         # Where the fit is 0, the slope is that at a hazard which is next to nothing.
         base = np.where(fitted > 0, fitted, 1e-6 * spacing / self._timeline.times[-1])
         slope = (at(base * (1 + _NUDGE)) - at(base * (1 - _NUDGE))) / (2 * _NUDGE * base)

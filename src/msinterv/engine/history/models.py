@@ -89,6 +89,8 @@ class RowModels:
         By role: how many subjects are at risk, and how many events they have.
     discrete
         The roles that are about a few decisions with a probability each, and not about a rate.
+    idle
+        The models of censoring that weigh nobody, since it comes only at the very end of the data.
     exposure, events
         For the models that are pooled over time, `(ticks + 1,)`: before each tick, the
         opportunities at which anyone was at risk, and the moves.
@@ -117,6 +119,7 @@ class RowModels:
         self.events: dict[str, Ints] = {}
         self.sizes: dict[str, tuple[int, int]] = {}
         self.discrete: set[str] = set()
+        self.idle: set[str] = set()
         self._add_all(rulebooks, for_population or has_grace)
 
     def _add_all(self, rulebooks: Sequence[Rulebook], assigns: bool) -> None:
@@ -135,7 +138,9 @@ class RowModels:
         for code in [NOT_STARTED, *np.flatnonzero(reached).tolist()]:
             role = self._censoring_role(code)
             if role not in self.by_role and self._censored_alike(self._whole.label, code).any():
-                self._add(role, "censoring", (code, CENSORED))
+                risk = self._add(role, "censoring", (code, CENSORED))
+                if (risk.stop[risk.event] == self.source.end_ticks.max()).all():
+                    self.idle.add(role)
         if self.source is not self.person_time:
             self._add(roles.END_OF_DATA, "end of data", (NOT_STARTED, CENSORED))
 
@@ -155,7 +160,8 @@ class RowModels:
     def _add(self, role: str, kind: Kind, move: Move) -> AtRisk:
         self.by_role[role] = RowModel(role, kind, move)
         risk, timeline = self.at_risk(self.by_role[role]), self.source.timeline
-        subjects = np.count_nonzero(np.diff(risk.cell.subject[risk.rows], prepend=-1))
+        subject = on_rows(risk.cell.subject, risk.rows)
+        subjects = np.count_nonzero(subject[1:] != subject[:-1]) + (subject.size > 0)
         self.sizes[role] = int(subjects), int(np.count_nonzero(risk.event))
         in_periods = timeline.in_periods and always_on_rows(self.person_time.cohort)
         in_periods &= kind != "end of data"
@@ -185,7 +191,7 @@ class RowModels:
         """Those of the models for wherever a follower can be."""
         reached = rulebook.reaches.any(axis=0) | rulebook.has_excuse
         wanted = map(self._censoring_role, [NOT_STARTED, *np.flatnonzero(reached).tolist()])
-        return [role for role in dict.fromkeys(wanted) if role in self.by_role]
+        return [role for role in dict.fromkeys(wanted) if role in self.by_role.keys() - self.idle]
 
     @functools.cached_property
     def _whole(self) -> Cell:

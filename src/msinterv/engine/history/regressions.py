@@ -92,7 +92,8 @@ class Fitted:
             shares = _predicted(next(iter(self.fits.values())), as_frame(columns, rows), low.size)
         else:
             shares = np.empty((low.size, rows))
-            key = np.where(np.isin(stratum, list(self.fits)), stratum, next(iter(self.fits)))
+            first, strata = next(iter(self.fits)), range(stratum.max(initial=0) + 1)
+            key = np.array([each if each in self.fits else first for each in strata]).take(stratum)
             for each, fit in self.fits.items():
                 if (some := np.flatnonzero(key == each)).size:
                     own = as_frame(taken(columns, some), some.size)
@@ -101,7 +102,8 @@ class Fitted:
 
 
 def _is_unit_range(bounds: Floats) -> bool:
-    return not bounds[0].any() and bool((bounds[1] == 1).all())
+    low, high = map(set, bounds.tolist())
+    return low == {0} and high == {1}
 
 
 def _predicted(fit: Regression, frame: pd.DataFrame, times: int) -> Floats:

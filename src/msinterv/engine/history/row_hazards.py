@@ -66,6 +66,7 @@ class PeriodTable:
         self._person_time, source = models.person_time, models.source
         self._begins = begins = np.append(0, source.end_ticks.cumsum())
         wanted = [each for each in models.by_role.values() if not each.is_at_time_zero]
+        wanted = [each for each in wanted if each.role not in models.idle]
         self._by_role = {each.role: np.zeros(begins[-1] + 1, kind) for each in wanted}
         bounds = begins.searchsorted(np.arange(0, begins[-1], _PERSON_PERIODS_AT_ONCE))
         for first, stop in itertools.pairwise(np.union1d(bounds, len(source.cohort)).tolist()):
