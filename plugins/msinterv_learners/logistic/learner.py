@@ -71,15 +71,16 @@ class Logistic(HazardRegression):
 
 def _jumps(logits: Floats) -> Floats:
     """-log(1 - p), for the probabilities with these logits."""
-    return np.log1p(np.exp(np.minimum(logits, msi.CERTAIN)))
+    found = np.minimum(logits, msi.CERTAIN)
+    return np.log1p(np.exp(found, out=found), out=found)
 
 
 def _accumulated(intercepts: Floats, linear: Floats, first: Ints, stop: Ints) -> Floats:
     """`(subjects, steps)`: each subject's sum of -log(1 - p) over the slots `first` to `stop`."""
     stop = np.maximum(stop, first)
     subjects, steps = stop.shape
-    if steps == 1 and (held := stop - first).max(initial=0) <= 1:
-        return _jumps(intercepts.take(first, mode="clip") + linear[:, None]) * held
+    if steps == 1 and (stop - first == 1).all():
+        return _jumps(intercepts.take(first) + linear[:, None])
     slot, stop = np.hstack([first, stop])[:, :-1].ravel(), stop.ravel()
     jumps, cells = np.zeros(stop.size), np.flatnonzero(slot < stop)
     slot, stop, linear = slot[cells], stop[cells], linear[cells // max(steps, 1)]
@@ -118,5 +119,9 @@ class _LogisticHazard(RegressionHazard):
         return _curves(self._baseline, self._linear(covariates), covariates)
 
     def at_own_times(self, covariates: pd.DataFrame, times: Floats) -> Floats:
-        # The curves take a column of times as one for each subject.
-        return self.for_subjects(covariates)(times, times[:, None])[:, 0]
+        baseline = self._baseline
+        if baseline.from_entry or baseline.pooled is not None:
+            return super().at_own_times(covariates, times)
+        slot = baseline.slots.times.searchsorted(times)
+        logits = baseline.jumps.take(slot, mode="clip") + self._linear(covariates)(times)
+        return _jumps(logits) * (baseline.slots.times.take(slot, mode="clip") == times)

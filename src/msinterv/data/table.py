@@ -287,6 +287,8 @@ class Table:
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
             # The usual event column, for which pandas' overhead would be most of the work.
             rows = column.to_numpy()
+            if rows.size and (rows.min(), rows.max()) == (0, 1):
+                return rows.astype(np.intp), np.array([0, 1], rows.dtype).astype(object)
             distinct = np.sort(pd.unique(rows))
             return np.searchsorted(distinct, rows), distinct.astype(object)
         codes, values = factorized(column)
