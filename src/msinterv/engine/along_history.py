@@ -11,6 +11,8 @@ import numpy as np
 from msinterv._util import parallel
 from msinterv._util.arrays import Floats, Ints
 from msinterv._util.frames import Rows
+from msinterv.contracts.rule import Rule
+from msinterv.data.cohort import Cohort
 from msinterv.data.courses import Courses, courses_of
 from msinterv.engine.analysis import Analysis
 from msinterv.engine.blocks import by_code
@@ -20,6 +22,7 @@ from msinterv.engine.history.following import Follower, Outcome
 from msinterv.engine.history.hazards import FittedHazards
 from msinterv.engine.history.population import EVERYONE, Population
 from msinterv.engine.history.roles import END_OF_DATA
+from msinterv.engine.history.scope import protocols_of
 from msinterv.engine.history.weights import OVER
 from msinterv.engine.recursion.payoffs import Payoffs
 from msinterv.engine.strategy import Strategy
@@ -34,6 +37,17 @@ _MOST_SIDE_BY_SIDE = 500_000
 def suits_all_cores(cohort: Courses) -> bool:
     """Whether it is worth tasks side by side, and leaves room for each to hold every subject."""
     return LARGE_COHORT <= len(cohort) <= _MOST_SIDE_BY_SIDE
+
+
+def _work(strategy: Strategy, cohort: Cohort) -> int:
+    """A rough measure: each rule that moves people, and each condition, calls for regressions."""
+    found = 0
+    for protocol, _ in protocols_of(strategy, cohort):
+        rules = [rule for move, rule in protocol.rules.items() if not protocol.prevents(move)]
+        triggers = (getattr(type(each), "trigger", Rule.trigger) for each in rules)
+        found += len(rules) + sum(each is not Rule.trigger for each in triggers)
+        found += protocol.unless is not None
+    return found
 
 
 def follower_of(analysis: Analysis, fits: Fits, repeat: int, fold: int) -> Follower:
@@ -71,7 +85,9 @@ def parts(
     analysis: Analysis, fits: Fits, estimands: Sequence[Payoffs]
 ) -> Iterator[tuple[Payoffs, Strategy, Part]]:
     """Each estimand's values under each strategy, for each group in each fold."""
-    strategies, large = analysis.targets.strategies, suits_all_cores(analysis.cohort)
+    large = suits_all_cores(analysis.cohort)
+    # A long task that came last would leave the other workers idle.
+    strategies = sorted(analysis.targets.strategies, key=lambda s: -_work(s, analysis.cohort))
     # Estimands share the forward pass, so they are parted only to give idle workers something.
     spare = math.ceil(
         parallel.worker_count(analysis.n_jobs, large) / len(fits.current) / len(strategies)

@@ -12,7 +12,7 @@ from msinterv.contracts.treatments import NOT_STARTED, Move
 from msinterv.engine.history.decisions import Decider, Prospects
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.passage import Flow
-from msinterv.engine.history.person_time import CONTINUES, Cell, PersonTime
+from msinterv.engine.history.person_time import CENSORED, CONTINUES, Cell, PersonTime
 from msinterv.engine.history.regressions import joined
 from msinterv.engine.history.runs import Runs, Shares
 from msinterv.engine.history.situations import Situations, State, entering, remembered
@@ -28,6 +28,8 @@ class CellTerms:
     ----------
     held, possible
         By state, the rows that hold or leave it; and `(rows,)`, as in `Weights`.
+    lost
+        By state, the positions among the `held` at which a usable run ends in censoring.
     arrives
         `(rows,)`: whether it goes on into the next cell, and outstays no deadline.
     event_rows, event_weight
@@ -41,6 +43,7 @@ class CellTerms:
     runs: Runs
     held: dict[State, Situations]
     possible: Bools
+    lost: dict[State, Ints]
     arrives: Bools
     event_rows: Ints
     event_weight: Floats
@@ -56,13 +59,14 @@ class CellTerms:
     ) -> "CellTerms":
         cell, builder = weights.passage.cell, _Builder(weights, decider, person_time, earnings)
         event_rows = np.flatnonzero((cell.ending >= 0) & (weights.closing > 0))
-        in_time = weights.passage.on_time_during > OVER
+        terms, in_time = list(builder.terms()), weights.passage.on_time_during > OVER
         return cls(
             cell=cell,
-            terms=list(builder.terms()),
+            terms=terms,
             runs=builder.shares.runs,
             held=builder.held,
             possible=weights.possible,
+            lost=dict(builder.lost()),
             arrives=cell.is_last & (cell.ending == CONTINUES) & in_time,
             event_rows=event_rows,
             event_weight=weights.closing[event_rows],
@@ -138,6 +142,18 @@ class _Builder:
         flows = [(flow, kind) for flow, kind in flows if flow.chance.any() or flow.influence.any()]
         for code in sorted({flow.move[1] for flow, _ in flows}):
             yield from self._of_moves_to(code, [each for each in flows if each[0].move[1] == code])
+
+    def lost(self) -> Iterator[tuple[State, Ints]]:
+        """`CellTerms.lost`, once the `terms` have been taken."""
+        cell, runs = self._cell, self.shares.runs
+        rows = np.flatnonzero(cell.ending == CENSORED)
+        remaining = runs.weight if runs.remaining is None else runs.remaining
+        rows = rows[(remaining[runs.of_row[rows]] > 0) & self._weights.possible[rows]]
+        for state, held in self.held.items() if rows.size else ():
+            own = rows[cell.label[rows] == state.code]
+            among = held.rows.searchsorted(own)
+            if (among := among[held.rows.take(among, mode="clip") == own]).size:
+                yield state, among
 
     def _staying(self) -> tuple[Coefficients, Coefficients]:
         """The influence of V under the treatment before each row's opening, and after it.

@@ -27,7 +27,7 @@ CENSORED, CONTINUES = -1, -2
 _BYTES_FOR_A_ROW, _MOST_CELLS = 250, 5000
 # Taking this many subjects at a time bounds the memory of the working arrays. With fewer, threads
 # would spend more of their time waiting for the interpreter.
-_MOST_IN_A_BLOCK = 100_000
+_MOST_IN_A_BLOCK = 250_000
 
 Cuts: TypeAlias = tuple[tuple[int, float], ...]
 """Some labels' codes, each with a time since the move to it at which a rule changes."""

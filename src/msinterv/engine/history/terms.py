@@ -61,6 +61,15 @@ class Term:
     response: Coefficients
     run: Ints
 
+    @property
+    def takes_start(self) -> bool:
+        """Whether V at the cell's start enters the influence value or the arrival."""
+        return self.influence.start is not None or self.arrival is not None
+
+    @property
+    def takes_end(self) -> bool:
+        return self.influence.end is not None or self.response.end is not None
+
     def trimmed(self) -> "Term":
         """Without the coefficients that are negligible on all rows."""
         influence, response = (

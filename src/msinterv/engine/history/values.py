@@ -5,7 +5,7 @@ Every array of values is `(times, rows)`, for the report times that are still to
 
 import functools
 import graphlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import attrs
@@ -18,7 +18,6 @@ from msinterv.engine.history.cell_terms import CellTerms
 from msinterv.engine.history.decisions import Decider
 from msinterv.engine.history.earnings import Earnings
 from msinterv.engine.history.models import RowModels
-from msinterv.engine.history.person_time import CENSORED
 from msinterv.engine.history.regressions import Fitter, Sample, bounds_of, joined
 from msinterv.engine.history.situations import Situations, State
 from msinterv.engine.history.terms import Term
@@ -154,10 +153,13 @@ class Step:
         self._known: dict[Term, tuple[Value | None, Floats]] = {}
 
     def run(self) -> Ahead:
-        responses = {block: self._without_start(block) for block in self._blocks}
-        self._regress_all(responses)
-        del responses
-        self._add_start()
+        self._regress_all({block: self._without_start(block) for block in self._blocks})
+        # V at the end is regressed on the arrivals, so it comes before they are overwritten.
+        for term in (each for block in self._blocks for each in block.terms if each.takes_start):
+            self._start(term.situations.state)
+        self._arrival.fill(0.0)
+        for block in self._blocks:
+            self._add_start(block)
         present = sum(block.cell.present for block in self._blocks)
         measured = sum(block.cell.measured for block in self._blocks)
         common = self._setting.models.person_time.timeline.common[self._low]
@@ -166,39 +168,33 @@ class Step:
 
     def _without_start(self, block: CellTerms) -> Floats:
         """`(times, runs)`: the responses, but for their terms in V at the cell's start."""
-        earnings, at_end = self._setting.earnings, {}
-        for term in block.terms:
-            if term.influence.end is not None or term.response.end is not None:
-                at_end[term] = self._values(term.situations, self._end(term.situations.state))
-        responses = self._outcomes_of_runs(block, {k.situations: v for k, v in at_end.items()})
+        earnings, terms = self._setting.earnings, [each for each in block.terms if each.takes_end]
+        at_end = {
+            t.situations: self._values(t.situations, self._end(t.situations.state)) for t in terms
+        }
+        responses = self._outcomes_of_runs(block, at_end)
         if block.runs.remaining is not None:
             responses *= block.runs.remaining
         for earned in block.earned[earnings]:
             paid = earned.paid.by(earnings.payoffs.rewards, self._times)
             add(responses, earned.run, earned.response, paid)
-        for term, values in at_end.items():
+        for term in terms:
+            values = at_end[term.situations]
             add(self._augmentation, term.situations.subjects, term.influence.end, values)
             add(responses, term.run, term.response.end, values)
         return responses
 
-    def _add_start(self) -> None:
+    def _add_start(self, block: CellTerms) -> None:
         """The terms in V at the cell's start, of the augmentation and of the new arrivals."""
-        terms = [term for block in self._blocks for term in block.terms]
-        terms = [t for t in terms if t.influence.start is not None or t.arrival is not None]
-        # V at the end is regressed on the old arrivals, so any that is needed comes first.
-        for term in terms:
-            self._start(term.situations.state)
-        self._arrival.fill(0.0)
-        for term in terms:
+        earnings = self._setting.earnings
+        for term in (each for each in block.terms if each.takes_start):
             values, subjects = self._start_values(term), term.situations.subjects
             add(self._augmentation, subjects, term.influence.start, values)
             add(self._arrival, subjects, term.arrival, values)
             del self._known[term]
-        earnings = self._setting.earnings
-        for earned in (each for block in self._blocks for each in block.earned[earnings]):
-            if earned.arrival is not None:
-                paid = earned.paid.by(earnings.payoffs.rewards, self._times)
-                add(self._arrival, earned.paid.subject, earned.arrival, paid)
+        for earned in (each for each in block.earned[earnings] if each.arrival is not None):
+            paid = earned.paid.by(earnings.payoffs.rewards, self._times)
+            add(self._arrival, earned.paid.subject, earned.arrival, paid)
 
     def _values(self, situations: Situations, value: Value | None) -> Floats:
         values = evaluated(value, self._times.size, situations)
@@ -219,22 +215,15 @@ class Step:
         """What each run ends in: the reward, or V at the cell's end, of which some is known."""
         cell, runs = block.cell, block.runs
         found = self._arrival.take(on_rows(cell.subject, runs.last), axis=1)
-        ending = on_rows(cell.ending, runs.last)
-        events = np.flatnonzero(ending >= 0)
+        events = np.flatnonzero(on_rows(cell.ending, runs.last) >= 0)
         found[:, events] = self._setting.earnings.for_endings(cell, runs.last[events], self._times)
-        lost = np.flatnonzero(ending == CENSORED)
-        lost = runs.last[
-            lost[(runs.weight if runs.remaining is None else runs.remaining)[lost] > 0]
-        ]
-        for state, held in block.held.items() if lost.size and self._ahead.values else ():
-            rows = lost[block.possible[lost] & (cell.label[lost] == state.code)]
-            among = held.rows.searchsorted(rows)
-            if (among := among[held.rows.take(among, mode="clip") == rows]).size:
-                found[:, runs.of_row[held.rows[among]]] = (
-                    at_end[held][:, among]
-                    if held in at_end
-                    else self._values(held.take(among), self._end(state))
-                )
+        for state, among in block.lost.items() if self._ahead.values else ():
+            held = block.held[state]
+            found[:, runs.of_row[held.rows[among]]] = (
+                at_end[held][:, among]
+                if held in at_end
+                else self._values(held.take(among), self._end(state))
+            )
         return found
 
     def _holding(self, block: CellTerms, state: State, chosen: Bools) -> Situations:
@@ -250,16 +239,15 @@ class Step:
         if state not in self._at_end:
             value = self._ahead.values.get(state)
             if self._ahead.jumps and state in self._held:
-                value = self._regress(self._arriving(state), self._high, lambda: value)
+                found = (self._arriving(state, each) for each in self._blocks if state in each.held)
+                value = self._regress(found, self._high, lambda: value)
             self._at_end[state] = value
         return self._at_end[state]
 
-    def _arriving(self, state: State) -> Iterator[_Observations]:
+    def _arriving(self, state: State, block: CellTerms) -> _Observations:
         """Those who reach the cell's end in this state, with their V on arrival."""
-        for block in (each for each in self._blocks if state in each.held):
-            held = self._holding(block, state, block.arrives & self._training[block])
-            outcomes = self._arrival.take(held.subjects, axis=1)
-            yield _Observations(held, np.ones(len(held)), outcomes)
+        held = self._holding(block, state, block.arrives & self._training[block])
+        return _Observations(held, np.ones(len(held)), self._arrival.take(held.subjects, axis=1))
 
     def _regress_all(self, responses: Mapping[CellTerms, Floats]) -> None:
         """V at the cell's start. A state comes after those that the strategy moves it to."""
