@@ -10,19 +10,11 @@ _MOST_CANCELLED = 1e6
 
 
 @compiled
-def _binned(bins: Ints, weights: Floats, column: Floats, rows: Ints, size: int) -> Floats:
-    """Each bin's sum of the weights, times any `column`, over the `rows` or else over all."""
-    sums = np.zeros(size)
-    for at in range(rows.size if rows.size else bins.size):
-        i = np.uint64(rows[at] if rows.size else at)
-        sums[np.uint64(bins[i])] += weights[i] * column[i] if column.size else weights[i]
-    return sums
-
-
-@compiled
 def sum_by_outcome(
     surviving: Floats,
     failing: Floats,
+    leaving: Floats,
+    entering: Floats,
     weights: Floats,
     column: Floats,
     first: Ints,
@@ -32,20 +24,25 @@ def sum_by_outcome(
 ) -> bool:
     """Each slot's sums of the weights, times any `column`. `first` is empty if nobody comes late.
 
-    Without a column, it returns whether the running sums are accurate.
+    `failing` comes as zeros, and so does the room for those `leaving` and `entering`, which is
+    `(slots + 1,)`. Without a column, it returns whether the running sums are accurate.
     """
     slots, weighs = failing.size, column.size > 0
     # Going back in time, a stay is counted in from `stop - 1`, and out again before `first`.
-    leaving = _binned(stop, weights, column, stop[:0], slots + 1)
-    entering = _binned(first, weights, column, first[:0], slots + 1 if first.size else 0)
-    failures = _binned(stop, weights, column, events, slots) if events.size else np.zeros(slots)
+    for i in range(stop.size):
+        weight = weights[i] * column[i] if weighs else weights[i]
+        leaving[np.uint64(stop[i])] += weight
+        if first.size:
+            entering[np.uint64(first[i])] += weight
+    for i in events:
+        failing[stop[i]] += weights[i] * column[i] if weighs else weights[i]
     net = gross = 0.0
     accurate, empty = True, emptied.size - 1
     for slot in range(slots - 1, -1, -1):
         gross += leaving[slot + 1]
-        net += leaving[slot + 1] - (entering[slot + 1] if first.size else 0.0)
+        net += leaving[slot + 1] - entering[slot + 1]
         nobody = empty >= 0 and emptied[empty] == slot
-        surviving[slot], failing[slot] = 0.0 if nobody else net, failures[slot]
+        surviving[slot] = 0.0 if nobody else net
         empty -= nobody
         accurate &= nobody or weighs or not first.size or not gross > _MOST_CANCELLED * net
     return accurate

@@ -110,11 +110,11 @@ class RiskSets:
         """
         from msinterv_learners.risk_set_loops import sum_by_outcome
 
-        surviving, failing = np.empty((2, 1 + len(columns), self.tied.size))
+        surviving, failing = np.zeros((2, 1 + len(columns), self.tied.size))
         first = self.first if self._delayed else self.first[:0]
         parts, accurate = (first, self.stop, self.events, self._emptied), True
         for at, column in enumerate([weights[:0], *columns]):
-            own = weights, np.ascontiguousarray(column)
+            own = *np.zeros((2, self.tied.size + 1)), weights, np.ascontiguousarray(column)
             accurate &= sum_by_outcome(surviving[at], failing[at], *own, *parts)
             if not accurate:
                 values = (weights * column if at else weights)[None]

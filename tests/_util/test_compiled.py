@@ -45,9 +45,9 @@ def test_no_kind_of_analysis_compiles_a_kernel_again():
 
 SCRIPT = """
 import numpy as np
-from msinterv.engine.recursion.ledger import _sum_forward
-found = np.empty((2, 2, 1))
-_sum_forward(found, np.ones((2, 2, 1)), np.empty(0))
+from msinterv.engine.history.values import add
+found = np.zeros((2, 2))
+add(found, np.arange(2), np.array([1.0, 2.0]), np.ones((2, 2)))
 print(found.ravel().tolist())
 """
 

@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.compiled import by_step, inlined, plain, summing_kernel
+from msinterv._util.compiled import by_step, plain, summing_kernel
 from msinterv._util.frames import Rows
+from msinterv._util.scratch import scratch
 from msinterv.data.courses import Courses
 from msinterv.engine.analysis import last_seen
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -95,48 +96,31 @@ def _covariate_totals(covariates: Rows, weights: Floats, cases: Floats) -> Float
     return np.concatenate(found)
 
 
-@inlined
-def _rank(value: float) -> int:
-    """Its bits, which are in order from 0 up. Unlike that of floats, their maximum vectorises."""
-    return int(np.float64(value).view(np.int64))
-
-
 @summing_kernel
 def _tally(
     sums: Floats,
     kept: Singles,
     weight: Floats,
-    inverse_censoring: Floats,
     cases: Floats,
     present: NDArray[np.int32],
     earned: Singles,
 ) -> None:
-    """`sums` is `(11, times)`: the first of `Support`'s fields, and then `BlockWeights.sums`."""
+    """`sums` is `(8, times)`: the first of `Support`'s fields, and then `BlockWeights.sums`."""
     for t in range(len(weight)):
-        at_risk = events = 0
+        at_risk = events = total = squares = kept_total = kept_squares = light = heavy = 0.0
         for i in range(cases.size):
-            follows = weight[t, i] > _FOLLOWS
-            kept[t, i] = min(weight[t, i], _LARGEST_SINGLE) if follows else 0.0
-            at_risk += follows & (t < present[i])
-            events += follows & (earned[t, i] != 0)
-        total = squares = 0.0
-        for i in range(cases.size):
-            weighted = weight[t, i] * cases[i]
+            own, follows = weight[t, i], weight[t, i] > _FOLLOWS
+            single = np.float32(
+                _LARGEST_SINGLE if own > _LARGEST_SINGLE else own if follows else 0.0
+            )
+            kept[t, i], weighted, w = single, own * cases[i], single * cases[i]
+            at_risk += 1.0 if follows & (t < present[i]) else 0.0
+            events += 1.0 if follows & (earned[t, i] != 0) else 0.0
             total, squares = total + weighted, squares + weighted * weighted
-        sums[0, t], sums[1, t], sums[2, t], sums[3, t] = at_risk, events, total, squares
-        total = squares = light = heavy = 0.0
-        for i in range(cases.size):
-            w = kept[t, i] * cases[i]
-            total, squares = total + w, squares + w * w
+            kept_total, kept_squares = kept_total + w, kept_squares + w * w
             light, heavy = light + w * earned[t, i], heavy + w * w * earned[t, i]
-        sums[7, t], sums[8, t], sums[9, t], sums[10, t] = total, squares, light, heavy
-        heaviest = largest = inverse = 0
-        for i in range(cases.size):
-            heaviest = max(heaviest, _rank(weight[t, i] * cases[i]))
-            largest = max(largest, _rank(weight[t, i]))
-            inverse = max(inverse, _rank(inverse_censoring[t, i]) * (weight[t, i] > _FOLLOWS))
-        for at, rank in enumerate((heaviest, largest, inverse)):
-            sums[4 + at, t] = np.int64(rank).view(np.float64)
+        sums[0, t], sums[1, t], sums[2, t], sums[3, t] = at_risk, events, total, squares
+        sums[4, t], sums[5, t], sums[6, t], sums[7, t] = kept_total, kept_squares, light, heavy
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -185,20 +169,25 @@ class Support:
     ) -> Self:
         """The support in one block. The first two are those of `Followed`."""
         weight, cases = by_step(weight), plain(own.cases)
-        sums, kept = np.empty((11, len(weight))), np.empty(weight.shape, dtype=np.float32)
+        sums, kept = np.empty((8, len(weight))), np.empty(weight.shape, dtype=np.float32)
         earned = np.ascontiguousarray(own.earned.T, dtype=np.float32)
-        _tally(sums, kept, weight, by_step(inverse_censoring), cases, own.present, earned)
+        _tally(sums, kept, weight, cases, own.present, earned)
+        largest, room = weight.max(axis=1, initial=0.0), scratch(*weight.shape)
         return cls(
             at_risk=sums[0].astype(np.intp),
             events=sums[1].astype(np.intp),
             total=sums[2],
             squares=sums[3],
-            heaviest=sums[4],
-            largest=sums[5],
-            inverse_censoring=sums[6],
+            heaviest=largest
+            if (cases == 1).all()
+            else np.multiply(weight, cases, room).max(axis=1, initial=0.0),
+            largest=largest,
+            inverse_censoring=np.multiply(inverse_censoring.T, kept > 0, room).max(
+                axis=1, initial=0.0
+            ),
             truncated=truncated,
             covariate_totals=_covariate_totals(covariates, weight, cases),
-            subjects=(BlockWeights(weight=kept.T, own=own, sums=sums[7:]),),
+            subjects=(BlockWeights(weight=kept.T, own=own, sums=sums[4:]),),
         )
 
     def mean_weight(self, cases: float) -> tuple[Floats, Floats]:

@@ -11,7 +11,6 @@ import attrs
 import numpy as np
 
 from msinterv._util.arrays import Bools, Floats, Ints
-from msinterv._util.compiled import kernel
 from msinterv._util.scratch import scratch
 from msinterv.contracts.estimand import Rewards, amounts
 from msinterv.contracts.model import MultistateModel, Transition
@@ -102,22 +101,12 @@ class Ledger:
         """V and the rest, each `(subjects, times)`."""
         times, rewards = self.accounts.times, self.accounts.rewards
         found = scratch(2, times.size, self.posted.shape[2])
-        clock = np.array(rewards.clock(times) if rewards.per_time else (), dtype=float)
-        _sum_forward(found, self.posted, clock)
+        found[:, 0] = self.posted[:, 0]
+        for t in range(1, times.size):
+            np.add(found[:, t - 1], self.posted[:, t], out=found[:, t])
+        if rewards.per_time:
+            rate = np.zeros_like(found[:, 0])
+            for t, elapsed in enumerate(rewards.clock(times)):
+                rate += self.posted[:, times.size + t]
+                found[:, t] += rate * elapsed
         return found[VALUE].T, found[CORRECTION].T
-
-
-@kernel
-def _sum_forward(found: Floats, posted: Floats, clock: Floats) -> None:
-    times, subjects = found.shape[1:]
-    for side in range(2):
-        for t in range(times):
-            for i in range(subjects):
-                found[side, t, i] = posted[side, t, i]
-            for i in range(subjects if t else 0):
-                found[side, t, i] += found[side, t - 1, i]
-        for i in range(subjects if clock.size else 0):
-            rate = 0.0
-            for t in range(times):
-                rate += posted[side, times + t, i]
-                found[side, t, i] += rate * clock[t]

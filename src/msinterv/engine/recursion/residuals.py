@@ -155,14 +155,15 @@ def _along_residuals(
     level: Ints,
     at_risk_until: Ints,
     exit: Ints,
+    relative: Floats,
 ) -> None:
     """The change in a survival `curve`, and in the curves of any exits that share it.
 
     In the step k, a residual is weighted by one over the probability that neither censoring, by
     `cell[k]`, nor the `rival`, by `level[k]`, has ended the stay. `exit` is which one a stay takes
-    in its last step at risk, or -1.
+    in its last step at risk, or -1. `relative` comes as zeros, and is room for the change over the
+    curve.
     """
-    relative = np.zeros(exit.size)
     for k in range(cell.size):
         counts, rivalled = inverse_censoring[cell[k]], rival[level[k]]
         before, after, changed = curve[k], curve[k + 1], change[k + 1]
@@ -208,7 +209,7 @@ def own_change(
         shared = np.ascontiguousarray(spared.transpose(0, 2, 1))
         _along_residuals(
             *(found[0], found[1:], by_step(curve), shared, by_step(inverse_censoring)),
-            *(steps[0], by_step(rival), steps[1], until, exit),
+            *(steps[0], by_step(rival), steps[1], until, exit, np.zeros(exit.size)),
         )
         return found.transpose(0, 2, 1)
 

@@ -44,18 +44,21 @@ class Shares:
 
 @kernel
 def _post(
-    ledger: tuple[Floats, Bools],
+    ledger: tuple[Floats, Bools, Floats],
     route: tuple[Ints, Floats],
     curves: tuple[Floats, Floats],
     rivals: tuple[Floats, Floats],
     level: Ints,
     shares: tuple[Floats, Floats, Floats, Ints],
 ) -> None:
-    """Post the drop of `curve` in each step k, times `rival` in the column `level[k]`."""
-    (posted, used), (accounts, worth) = ledger, route
+    """Post the drop of `curve` in each step k, times `rival` in the column `level[k]`.
+
+    The `ledger` ends with room for the flows of any `rows`.
+    """
+    (posted, used, flows), (accounts, worth) = ledger, route
     (curve, curve_change), (rival, rival_change) = curves, rivals
     value, correction, weight, rows = shares
-    flows, start, changes = np.empty((2, rows.size)), 0, curve_change.size > 0
+    start, changes = 0, curve_change.size > 0
     for k in range(level.size):
         # Steps that go the same way make one drop.
         same = k + 1 < level.size and level[k] == level[k + 1]
@@ -102,7 +105,8 @@ def _flow(
     """Each of the two curves is a value, and perhaps its change."""
     own, theirs = ((*map(by_step, each), _UNCHANGED)[:2] for each in (curve, rival))
     parts = shares.value, shares.correction, shares.weight, shares.rows
-    _post((ledger.posted, ledger.used), (route.accounts, route.worth), own, theirs, level, parts)
+    books = ledger.posted, ledger.used, np.empty((2, shares.rows.size))
+    _post(books, (route.accounts, route.worth), own, theirs, level, parts)
 
 
 @functools.lru_cache(maxsize=16)
@@ -193,6 +197,7 @@ def pass_through(
 @kernel
 def _mix(
     mixed: Floats,
+    room: Floats,
     posted: Floats,
     accounts: Ints,
     wanted: Bools,
@@ -205,11 +210,11 @@ def _mix(
 ) -> None:
     """Add to each strategy's curves what entered in some cells, times S - 1 from then on.
 
-    The cells follow each other, and so do their rows of the table.
+    The cells follow each other, and so do their rows of the table. `room` is for some subjects.
     """
-    offset, room = mixed.shape[2] - columns.size, np.empty(_AT_ONCE)
-    for first in range(0, risk.size, _AT_ONCE):
-        stop = min(first + _AT_ONCE, risk.size)
+    offset = mixed.shape[2] - columns.size
+    for first in range(0, risk.size, room.size):
+        stop = first + room.size if first + room.size < risk.size else risk.size
         staying, their_row, their_risk = room[: stop - first], row[first:stop], risk[first:stop]
         for cell in range(accounts.size):
             account, own, takers = accounts[cell], table[cell:], 0
@@ -255,7 +260,7 @@ def _to_the_end(
         first, accounts = int(run[0]), payoffs.accounts.entering(move[0]).start + run
         hazard = predict.on_grid(move, grid, first, grid.step_ends, steps[skipped[first] :])
         own = wanted.take(run, axis=1), skipped[run] - skipped[first]
-        _mix(mixed, books.posted, accounts, *own, *hazard.parts)
+        _mix(mixed, np.empty(_AT_ONCE), books.posted, accounts, *own, *hazard.parts)
     ones, level = np.ones(subjects), np.zeros(steps.size, dtype=np.intp)
     route, shares = payoffs.other_route[move][steps], Shares(ones, 0 * ones, ones)
     for at in np.flatnonzero(wanted.any(axis=1)).tolist():

@@ -19,40 +19,28 @@ def leaving_weight(grid: Grid, own: OwnStays, policy: Policy | None) -> Floats:
     assert own.law.untreated is not None
     assert policy.change is not None and own.change.untreated is not None
     cell = grid.step_cell[own.step]
-    curves = own.law.untreated, own.change.untreated, policy.untreated, policy.change
-    _reweigh(
-        weight, *map(by_step, curves), cell + (own.step == grid.late_step[cell]), own.by_treatment
-    )
+    passed = cell + (own.step == grid.late_step[cell])
+    # By G̃/G for another exit, and by g̃/g for treatment.
+    rows, treated = np.arange(weight.size), np.flatnonzero(own.by_treatment)
+    before = _at(own.law.untreated, treated, passed[treated] - 1)
+    observed, wanted = (_at(each, rows, passed) for each in (own.law.untreated, policy.untreated))
+    observed[treated] = before - observed[treated]
+    wanted[treated] = _at(policy.untreated, treated, passed[treated] - 1) - wanted[treated]
+    # A held-out subject's treatment time is often no jump of the fit. There g̃/g is 0/0, and its
+    # limit is the ratio of the two changes.
+    if (rows := treated[~(observed[treated] > 1e-9 * before)]).size:
+        for found, change in ((observed, own.change.untreated), (wanted, policy.change)):
+            found[rows] = _at(change, rows, passed[rows] - 1) - _at(change, rows, passed[rows])
+    with np.errstate(all="ignore"):
+        weight *= wanted / observed
     if policy.start_weight is None:
         return weight
     return np.where(np.isnan(policy.start_weight), weight, own.last_inverse * policy.start_weight)
 
 
-@kernel
-def _reweigh(
-    weight: Floats,
-    observed: Floats,
-    observed_change: Floats,
-    wanted: Floats,
-    wanted_change: Floats,
-    passed: Ints,
-    by_treatment: Bools,
-) -> None:
-    """By g̃/g for treatment, and G̃/G for another exit. Treatment has had `passed` cells."""
-    last = len(wanted) - 1
-    for i in range(weight.size):
-        k = passed[i]
-        before, after = min(k - 1, last), min(k, last)
-        jump = observed[k - 1, i] - observed[k, i]
-        if not by_treatment[i]:
-            weight[i] *= wanted[after, i] / observed[k, i]
-        elif jump > 1e-9 * observed[k - 1, i]:
-            weight[i] *= (wanted[before, i] - wanted[after, i]) / jump
-        else:
-            # A held-out subject's treatment time is often no jump of the fit. There g̃/g is 0/0,
-            # and its limit is the ratio of the two changes.
-            moved = observed_change[k - 1, i] - observed_change[k, i]
-            weight[i] *= (wanted_change[before, i] - wanted_change[after, i]) / moved
+def _at(curves: Floats, rows: Ints, cells: Ints) -> Floats:
+    """Some stays' curves after so many cells. A curve keeps its last value past its end."""
+    return by_step(curves).take(np.minimum(cells, curves.shape[1] - 1) * len(curves) + rows)
 
 
 class Weights:
@@ -77,8 +65,9 @@ class Weights:
         observed = wanted = ones
         if policy is not None and own.law.untreated is not None:
             observed, wanted = by_step(own.law.untreated), by_step(policy.untreated)
+        is_first = rows.size == self._since.size and not self._since.any()
         _weigh(
-            (self._weight, self._inverse),
+            (self._weight, self._inverse, np.empty((2, 0 if is_first else rows.size))),
             (self._steps, axis.step_cell, axis.after_treatment),
             (rows, self._since[rows], own.step, own.moved),
             before,
@@ -102,7 +91,7 @@ class Weights:
 
 @kernel
 def _weigh(
-    found: tuple[Floats, Floats],
+    found: tuple[Floats, Floats, Floats],
     grid: tuple[Ints, Ints, Ints],
     stays: tuple[Ints, Ints, Ints, Bools],
     before: tuple[Floats, Floats],
@@ -112,18 +101,20 @@ def _weigh(
     """Write the weight and its censoring part at some `steps`, from each stay's start on.
 
     `before` and `after` are that pair as each stay begins and ends. The curves are 1/K, G and G̃.
+    `found` ends with room for one step's pair, unless these are everyone's first stays.
     """
-    weight, inverse = found
+    weight, inverse, own = found
+    first = not own.size
     steps, step_cell, after_treatment = grid
     rows, since, last_step, moved = stays
     (weight_before, inverse_before), (weight_after, inverse_after) = before, after
     inverse_censoring, observed, wanted = curves
-    own, first = np.empty((2, rows.size)), rows.size == weight.shape[1] and not since.any()
     for t in range(steps.size):
         k = steps[t]
         counts = inverse_censoring[step_cell[k]]
-        theirs = observed[min(after_treatment[k], len(observed) - 1)]
-        mine = wanted[min(after_treatment[k], len(wanted) - 1)]
+        cell = after_treatment[k]
+        theirs = observed[cell if cell < len(observed) else -1]
+        mine = wanted[cell if cell < len(wanted) else -1]
         whole, part = (weight[t], inverse[t]) if first else (own[0], own[1])
         for i in range(rows.size):
             staying, gone = weight_before[i] * counts[i] * mine[i] / theirs[i], weight_after[i]
