@@ -132,12 +132,12 @@ class _Fold:
             for payoffs in estimands
         ]
 
+    @parallel.single_threaded_blas()
     def follow(
         self, strategy: Strategy, chosen: Ints
     ) -> tuple[list[list[Part]], dict[str, set[int]]]:
         """The parts, for each of the `chosen` estimands and each group; and who was `softened`."""
-        with parallel.single_threaded_blas():
-            outcome = self._follower.follow(strategy, [self._estimands[at] for at in chosen])
+        outcome = self._follower.follow(strategy, [self._estimands[at] for at in chosen])
         found = []
         for at, followed in zip(chosen, outcome.followed, strict=True):
             averaged = followed if self._population is None else self._population.averaged(followed)

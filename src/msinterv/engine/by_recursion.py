@@ -60,6 +60,7 @@ def parts(analysis: Analysis, fits: Fits) -> Iterable[Part]:
     return parallel.with_progress(found, len(blocks), "Influence values", analysis.progress)
 
 
+@parallel.single_threaded_blas()
 def _evaluate_block(targets: Targets, cohort: Courses, predictors: Predictors) -> _OfBlock:
     followed, counts = follow_block(targets, cohort, predictors)
     summarise = Summariser(targets, cohort, next(iter(predictors.values())).rows)
@@ -84,6 +85,7 @@ def _once_each(analysis: Analysis, members: BatchSubjects) -> Iterator[_OfBlock]
         for table, each in zip(tables, followed, strict=True):
             table.fill(some, each)
 
+    @parallel.single_threaded_blas()
     def look_up(some: Ints) -> _OfBlock:
         cohort, predictors = members.take(some)
         summarise = Summariser(targets, cohort, next(iter(predictors.values())).rows)

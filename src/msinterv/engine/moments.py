@@ -34,17 +34,13 @@ class Moments:
         z = scratch(1 + len(by_time), cases.size)
         # Equal values must have exactly their mean, or rounding could leave a negative variance.
         z[0], deviations = cases, np.subtract(by_time, by_time[:, :1], out=z[1:])
-        shift = deviations @ cases / total
-        deviations -= shift[:, None]
-        deviations *= cases
-        return cls(cases.size, total, by_time[:, 0] + shift, z @ z.T)
+        mean = by_time[:, 0] + deviations @ cases / total
+        if (cases != 1).any():
+            deviations *= cases
+        return cls(cases.size, total, mean, _shifted(z @ z.T, by_time[:, 0] - mean))
 
     def _about(self, centre: Floats) -> Floats:
-        shift = self.mean - centre
-        found = self.products.copy()
-        found[1:] += shift[:, None] * found[0]
-        found[:, 1:] += found[:, :1] * shift
-        return found
+        return _shifted(self.products.copy(), self.mean - centre)
 
     def __add__(self, other: Self) -> Self:
         total = self.total + other.total
@@ -61,3 +57,10 @@ class Moments:
         products, subjects = self.products[1:, 1:], self.subjects
         unbiased = subjects / (subjects - 1) if subjects > 1 else np.nan
         return (products + products.T) * (unbiased / 2 / self.total**2)
+
+
+def _shifted(products: Floats, shift: Floats) -> Floats:
+    """Overwrite some `Moments.products` with those of values that are larger by `shift`."""
+    products[1:] += shift[:, None] * products[0]
+    products[:, 1:] += products[:, :1] * shift
+    return products

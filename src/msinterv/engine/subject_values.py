@@ -108,7 +108,7 @@ class Summariser:
         return SubjectValues(
             influence=influence,
             moments={0: Moments.of(influence, cases)},
-            plug_in=np.einsum("i,it->t", cases, value)[None],
+            plug_in=(cases @ value)[None],
             adherence=np.broadcast_to(np.nan, cases.size) if adherence is None else adherence,
             support={
                 0: Support.of(followed.weight, followed.inverse_censoring, *self._own, truncated)

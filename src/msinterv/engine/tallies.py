@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from msinterv._util.arrays import Bools, Floats, Ints
 from msinterv._util.compiled import by_step, plain, summing_kernel
 from msinterv._util.frames import Rows
-from msinterv._util.scratch import scratch
 from msinterv.data.courses import Courses
 from msinterv.engine.analysis import last_seen
 from msinterv.engine.recursion.payoffs import Payoffs
@@ -92,7 +91,7 @@ def _covariate_totals(covariates: Rows, weights: Floats, cases: Floats) -> Float
                 np.transpose([np.bincount(codes, each * cases, levels) for each in weights])
             )
         else:
-            found.append(np.einsum("ti,i->t", weights, column * cases)[None])
+            found.append((weights @ (column * cases))[None])
     return np.concatenate(found)
 
 
@@ -104,10 +103,17 @@ def _tally(
     cases: Floats,
     present: NDArray[np.int32],
     earned: Singles,
+    highest: NDArray[np.int64],
+    inverse_censoring: NDArray[np.int64],
 ) -> None:
-    """`sums` is `(8, times)`: the first of `Support`'s fields, and then `BlockWeights.sums`."""
+    """`sums` is `(8, times)`: the first of `Support`'s fields, and then `BlockWeights.sums`.
+
+    The followers' `highest` inverse censoring is found from the bits, which are in order from 0 up.
+    Unlike that of floats, their maximum vectorises.
+    """
     for t in range(len(weight)):
         at_risk = events = total = squares = kept_total = kept_squares = light = heavy = 0.0
+        most = 0
         for i in range(cases.size):
             own, follows = weight[t, i], weight[t, i] > _FOLLOWS
             single = np.float32(
@@ -119,6 +125,9 @@ def _tally(
             total, squares = total + weighted, squares + weighted * weighted
             kept_total, kept_squares = kept_total + w, kept_squares + w * w
             light, heavy = light + w * earned[t, i], heavy + w * w * earned[t, i]
+            bits = inverse_censoring[t, i] * follows
+            most = bits if bits > most else most
+        highest[t] = most
         sums[0, t], sums[1, t], sums[2, t], sums[3, t] = at_risk, events, total, squares
         sums[4, t], sums[5, t], sums[6, t], sums[7, t] = kept_total, kept_squares, light, heavy
 
@@ -171,20 +180,17 @@ class Support:
         weight, cases = by_step(weight), plain(own.cases)
         sums, kept = np.empty((8, len(weight))), np.empty(weight.shape, dtype=np.float32)
         earned = np.ascontiguousarray(own.earned.T, dtype=np.float32)
-        _tally(sums, kept, weight, cases, own.present, earned)
-        largest, room = weight.max(axis=1, initial=0.0), scratch(*weight.shape)
+        largest, inverse = weight.max(axis=1, initial=0.0), np.empty(len(weight))
+        bits = inverse.view(np.int64), by_step(inverse_censoring).view(np.int64)
+        _tally(sums, kept, weight, cases, own.present, earned, *bits)
         return cls(
             at_risk=sums[0].astype(np.intp),
             events=sums[1].astype(np.intp),
             total=sums[2],
             squares=sums[3],
-            heaviest=largest
-            if (cases == 1).all()
-            else np.multiply(weight, cases, room).max(axis=1, initial=0.0),
+            heaviest=largest if (cases == 1).all() else (weight * cases).max(axis=1, initial=0.0),
             largest=largest,
-            inverse_censoring=np.multiply(inverse_censoring.T, kept > 0, room).max(
-                axis=1, initial=0.0
-            ),
+            inverse_censoring=inverse,
             truncated=truncated,
             covariate_totals=_covariate_totals(covariates, weight, cases),
             subjects=(BlockWeights(weight=kept.T, own=own, sums=sums[4:]),),

@@ -19,28 +19,40 @@ def leaving_weight(grid: Grid, own: OwnStays, policy: Policy | None) -> Floats:
     assert own.law.untreated is not None
     assert policy.change is not None and own.change.untreated is not None
     cell = grid.step_cell[own.step]
-    passed = cell + (own.step == grid.late_step[cell])
-    # By G̃/G for another exit, and by g̃/g for treatment.
-    rows, treated = np.arange(weight.size), np.flatnonzero(own.by_treatment)
-    before = _at(own.law.untreated, treated, passed[treated] - 1)
-    observed, wanted = (_at(each, rows, passed) for each in (own.law.untreated, policy.untreated))
-    observed[treated] = before - observed[treated]
-    wanted[treated] = _at(policy.untreated, treated, passed[treated] - 1) - wanted[treated]
-    # A held-out subject's treatment time is often no jump of the fit. There g̃/g is 0/0, and its
-    # limit is the ratio of the two changes.
-    if (rows := treated[~(observed[treated] > 1e-9 * before)]).size:
-        for found, change in ((observed, own.change.untreated), (wanted, policy.change)):
-            found[rows] = _at(change, rows, passed[rows] - 1) - _at(change, rows, passed[rows])
-    with np.errstate(all="ignore"):
-        weight *= wanted / observed
+    curves = own.law.untreated, own.change.untreated, policy.untreated, policy.change
+    _reweigh(
+        weight, *map(by_step, curves), cell + (own.step == grid.late_step[cell]), own.by_treatment
+    )
     if policy.start_weight is None:
         return weight
     return np.where(np.isnan(policy.start_weight), weight, own.last_inverse * policy.start_weight)
 
 
-def _at(curves: Floats, rows: Ints, cells: Ints) -> Floats:
-    """Some stays' curves after so many cells. A curve keeps its last value past its end."""
-    return by_step(curves).take(np.minimum(cells, curves.shape[1] - 1) * len(curves) + rows)
+@kernel
+def _reweigh(
+    weight: Floats,
+    observed: Floats,
+    observed_change: Floats,
+    wanted: Floats,
+    wanted_change: Floats,
+    passed: Ints,
+    by_treatment: Bools,
+) -> None:
+    """By g̃/g for treatment, and G̃/G for another exit. Treatment has had `passed` cells."""
+    last = len(wanted) - 1
+    for i in range(weight.size):
+        k = passed[i]
+        before, after = (k - 1, k) if k <= last else (last, last)
+        jump = observed[k - 1, i] - observed[k, i]
+        if not by_treatment[i]:
+            weight[i] *= wanted[after, i] / observed[k, i]
+        elif jump > 1e-9 * observed[k - 1, i]:
+            weight[i] *= (wanted[before, i] - wanted[after, i]) / jump
+        else:
+            # A held-out subject's treatment time is often no jump of the fit. There g̃/g is 0/0,
+            # and its limit is the ratio of the two changes.
+            moved = observed_change[k - 1, i] - observed_change[k, i]
+            weight[i] *= (wanted_change[before, i] - wanted_change[after, i]) / moved
 
 
 class Weights:
