@@ -10,7 +10,8 @@ from msinterv.engine.moments import Moments
 
 @pytest.mark.parametrize("times", [1, 3, 4, 7])
 @pytest.mark.parametrize("cuts", [[], [1], [257, 258, 700]])
-def test_blocks_add_up_to_the_mean_and_the_scores_cross_product(cuts, times):
+def test_blocks_add_up_to_the_mean_and_the_scores_cross_product(cuts, times, monkeypatch):
+    monkeypatch.setattr("msinterv.engine.moments._SUBJECTS_AT_ONCE", 300)
     rng = np.random.default_rng(0)
     # Far from 0, and drifting, so that each block has another mean.
     values = 1e6 + rng.normal(size=(1000, times)) + np.linspace(0, 5, 1000)[:, None]

@@ -113,6 +113,15 @@ def test_a_broken_learner_is_rejected_with_what_is_wrong(fault, message):
         check_learner(fault)
 
 
+def test_a_shortcut_for_periods_that_disagrees_is_rejected(monkeypatch):
+    def until_then(self, covariates, times):
+        return self.cumulative(covariates, 0 * times, np.sort(times))[:, -1]
+
+    monkeypatch.setattr(SpoiltHazard, "at_own_times", until_then)
+    with pytest.raises(ContractError, match="`at_own_times` that disagrees"):
+        check_learner(Spoilt())
+
+
 def test_the_frame_of_those_faults_is_itself_sound():
     assert check_learner(Spoilt()) is None
 

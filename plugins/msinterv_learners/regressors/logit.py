@@ -7,6 +7,7 @@ import numpy as np
 
 from msinterv_learners.arrays import Bools, Floats, Ints
 from msinterv_learners.columns import TIME_TOLERANCE
+from msinterv_learners.logits import expit
 from msinterv_learners.products import chunks, second_moments
 
 # The penalty is this over the number of rows, times half the variance of the fitted logits. So it
@@ -164,23 +165,23 @@ def _aligned_ones(rows: int) -> Floats:
     )
 
 
-def _fit(likelihood: _DenseLikelihood, intercepts: Floats) -> Floats:
+def _fit(likelihood: _DenseLikelihood, intercepts: Floats, is_whitened: bool = False) -> Floats:
     """`(times, 1 + columns)`: the coefficients, from the `intercepts` that fit alone."""
     matrix, center, outcomes, shares, _ = likelihood.data
     start = np.zeros((intercepts.size, 1 + len(matrix)))
-    start[:, 0] = intercepts
+    # With all fitted values at one half, the curvature is a quarter of the second moments.
     gradient, curvature = likelihood.derivatives(start, np.arange(intercepts.size))
-    # All subjects have the same fitted value, so the curvature is the columns' second moments
-    # times the variance of one outcome.
-    variances = curvature[:, 0, 0]
-    moments = curvature[variances.argmax()] / variances.max()
-    if (inverse := _inverse_unless_correlated(moments)) is None:
+    moments, means = 4 * curvature[0], expit(intercepts)[:, None]
+    inverse = np.eye(len(moments)) if is_whitened else _inverse_unless_correlated(moments)
+    if inverse is None:
         rotation, basis = whitened(matrix, center[:, None], shares)
         reach = np.maximum(basis.max(axis=1), -basis.min(axis=1))
-        found = _fit(_DenseLikelihood(basis, 0 * reach, reach, outcomes, shares), intercepts)
+        found = _fit(_DenseLikelihood(basis, 0 * reach, reach, outcomes, shares), intercepts, True)
         return np.hstack([found[:, :1], found[:, 1:] @ rotation])
     likelihood.penalty[1:, 1:] = (RIDGE / shares.size + LEAST_CURVATURE) * moments[1:, 1:]
-    step = gradient @ inverse / (variances[:, None] + RIDGE / shares.size)
+    gradient += (0.5 - means) * moments[0]
+    start[:, 0], gradient[:, 0] = intercepts, 0.0
+    step = gradient @ inverse / (means * (1 - means) + RIDGE / shares.size)
     step[:, 0] += mean_correction(intercepts, gradient, step)
     return maximise(likelihood, start, gradient, step)
 
@@ -191,7 +192,7 @@ def mean_correction(intercepts: Floats, gradient: Floats, step: Floats) -> Float
     Slopes move the mean of the fitted values. This undoes that if the columns are normal, and
     saves about one step in five. A large shift would be far off for other columns.
     """
-    return (np.sinh(intercepts) * (gradient * step).sum(axis=1)).clip(-1, 1)
+    return (np.sinh(intercepts.clip(-20, 20)) * (gradient * step).sum(axis=1)).clip(-1, 1)
 
 
 def _inverse_unless_correlated(moments: Floats) -> Floats | None:

@@ -219,20 +219,23 @@ def checked_at_own_times(fit: Hazard, role: str, covariates: pd.DataFrame, times
     """`fit.at_own_times`, with its shape and its values checked."""
     hazard = np.asarray(fit.at_own_times(covariates, times), dtype=float)
     if hazard.shape != times.shape:
-        raise _faulty(fit, role, f"has the shape {hazard.shape}, not {times.shape}")
-    if not np.isfinite(hazard.sum()):
-        raise _faulty(fit, role, "is missing or infinite")
-    if (least := hazard.min()) < -1e-9:
-        raise _faulty(fit, role, "decreases")
-    return hazard if least >= 0 else hazard.clip(0)
+        problem = f"has the shape {hazard.shape}, not {times.shape}"
+    elif not np.isfinite(hazard.sum()):
+        problem = "is missing or infinite"
+    elif (least := hazard.min()) < -1e-9:
+        problem = "is negative"
+    else:
+        return hazard if least >= 0 else hazard.clip(0)
+    is_own = type(fit).at_own_times is not Hazard.at_own_times
+    raise _faulty(fit, role, problem, "`at_own_times`" if is_own else "cumulative hazard")
 
 
-def _faulty(fit: Hazard, role: str, problem: str) -> PluginError:
+def _faulty(fit: Hazard, role: str, problem: str, what: str = "cumulative hazard") -> PluginError:
     if isinstance(inner := getattr(fit, "fitted", None), Hazard):
         fit = inner
     return PluginError(
-        f"The cumulative hazard from {type(fit).__name__}, the working model {role!r}, "
-        f"{problem}. Test the learner with msinterv.testing.check_learner."
+        f"The {what} from {type(fit).__name__}, the working model {role!r}, {problem}. Test the "
+        "learner with msinterv.testing.check_learner."
     )
 
 

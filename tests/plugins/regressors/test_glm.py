@@ -105,6 +105,26 @@ def test_separated_and_constant_outcomes_are_reproduced():
     np.testing.assert_array_equal(predicted[:, 2:4], outcomes[:, 2:4])
 
 
+@pytest.mark.parametrize("correlation", [0.0, 0.97, 0.98, 0.999999])
+def test_numbers_give_scikit_learns_fit_however_correlated(correlation):
+    frame, outcomes, weights = sample()
+    noise = np.random.default_rng(1).normal(size=len(frame)) * np.sqrt(1 - correlation**2)
+    frame = frame[["x"]].assign(like_x=correlation * frame["x"] + noise)
+    unrelated = np.column_stack([frame["x"], noise / noise.std()])
+    theirs = LogisticRegression(C=1e12, tol=1e-12, solver="newton-cg")
+    theirs.fit(unrelated, outcomes[:, 1], weights)
+    ours = fitted(frame, outcomes, weights).predict(frame)[:, 1]
+    np.testing.assert_allclose(ours, theirs.predict_proba(unrelated)[:, 1], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("level", [1e-310, 1 - 1e-16])
+def test_outcomes_within_rounding_of_0_or_1_keep_their_level(level):
+    frame, _, weights = sample()
+    outcomes = np.where(np.arange(len(frame)) == 0, level, round(level))[:, None]
+    np.testing.assert_allclose(fitted(frame, outcomes, weights).predict(frame), level, atol=1e-12)
+
+
 def test_an_unseen_level_lies_between_the_others():
     frame, outcomes, weights = sample()
     levels = frame.iloc[[0] * 4].assign(stage=pd.Categorical(frame["stage"].cat.categories))

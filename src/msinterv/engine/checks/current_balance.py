@@ -31,7 +31,7 @@ def about_current_balance(
         return
     defaults = [registry.bundled_learner(name) for name in ("cox", "logistic")]
     for role, which in models.by_role.items():
-        if which.is_at_time_zero or not models.sizes[role][1]:
+        if which.is_at_time_zero or role in models.idle or not models.sizes[role][1]:
             continue
         if analysis.learner_for(role, role in models.discrete) not in defaults:
             sizes, names = _differences(analysis, fits, which)
