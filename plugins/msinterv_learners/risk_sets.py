@@ -114,7 +114,8 @@ class RiskSets:
         first = self.first if self._delayed else self.first[:0]
         parts, accurate = (first, self.stop, self.events, self._emptied), True
         for at, column in enumerate([weights[:0], *columns]):
-            own = *np.zeros((2, self.tied.size + 1)), weights, np.ascontiguousarray(column)
+            leaving, entering = np.zeros((2, self.tied.size + 1))
+            own = leaving, entering, weights, np.ascontiguousarray(column)
             accurate &= sum_by_outcome(surviving[at], failing[at], *own, *parts)
             if not accurate:
                 values = (weights * column if at else weights)[None]
