@@ -225,9 +225,12 @@ class Decider:
         `fitted` is `(targets, among)`. The opportunities come at `times`, and after so many others
         as `position` says.
         """
-        rows, due = on_rows(prospects.rows, among), on_rows(prospects.due, among)
         if not (applies := on_rows(prospects.applies, among)).all():
             fitted = fitted * applies
+        if not self.rulebook.leads_to(prospects.origin):
+            none = np.zeros(fitted.shape)
+            return Hazards(fitted=fitted, wanted=none, slope=none, left=np.full((1, 1), np.inf))
+        rows, due = on_rows(prospects.rows, among), on_rows(prospects.due, among)
         (wanted, slope), left = np.zeros((2, *fitted.shape)), np.full(fitted.shape, np.inf)
         for at, target in enumerate(prospects.targets):
             if (bound := np.flatnonzero(np.isfinite(due[at]))).size:

@@ -388,26 +388,31 @@ def _cut(
     `Cell`. `marks` is `(2, rows)`: whether the row opens at a visit, and whether it is recorded at
     the cell's start.
     """
-    low, high, at = span[0], span[1], 0
-    for subject in range(span[2], span[3]):
+    # Unsigned positions spare the loop a test of each for counting from the end.
+    low, high, at, one = span[0], span[1], np.uint64(0), np.uint64(1)
+    for subject in range(np.uint64(span[2]), np.uint64(span[3])):
         if ends[subject] <= low:
             continue
-        own, top, end = part[subject], bounds[source[subject]], bounds[source[subject] + 1]
-        # Bisect for the row that holds then. With a row for each tick, the first try finds it.
-        row, beyond = top, min(top + latest[own] + 1, end)
-        middle = beyond - 1
-        while beyond - row > 1:
-            row, beyond = (middle, beyond) if table[middle, 0] <= latest[own] else (row, middle)
-            middle = (row + beyond) // 2
-        while row < end and ticks[own, table[row, 0]] < high:
-            began, label, is_last = ticks[own, table[row, 0]], table[row, 3], row + 1 == end
-            stop = ends[subject] if is_last else ticks[own, table[row + 1, 0]]
-            before = table[row - 1, 3] if row > top else NOT_STARTED
-            subjects[at], found[0, at], found[1, at] = subject, max(began, low), min(stop, high)
+        own, spell = np.uint64(part[subject]), np.uint64(source[subject])
+        top, end = np.uint64(bounds[spell]), np.uint64(bounds[spell + one])
+        # With a row for each tick, the one that holds then is known. Otherwise bisect for it.
+        row = top + np.uint64(latest[own])
+        if row >= end or table[row, 0] > latest[own]:
+            row, beyond = top, row if row < end else end
+            while beyond - row > one:
+                middle = (row + beyond) >> one
+                row, beyond = (middle, beyond) if table[middle, 0] <= latest[own] else (row, middle)
+        began = ticks[own, np.uint64(table[row, 0])]
+        before = table[row - one, 3] if row > top else NOT_STARTED
+        while began < high:
+            label, is_last = table[row, 3], row + one == end
+            stop = ends[subject] if is_last else ticks[own, np.uint64(table[row + one, 0])]
+            subjects[at], found[0, at] = subject, began if began > low else low
+            found[1, at] = stop if stop < high else high
             found[2, at], found[3, at] = table[row, 1], table[row, 2]
             codes[0, at], codes[1, at] = before if began >= low else label, label
             codes[2, at] = cause[subject] if is_last and stop <= high else CONTINUES
-            marks[0, at] = opens_at[row, 0] and began >= low
-            marks[1, at] = opens_at[row, 1] and began == low
-            row, at = row + 1, at + 1
+            marks[0, at] = opens_at[row, 0] & (began >= low)
+            marks[1, at] = opens_at[row, 1] & (began == low)
+            row, at, before, began = row + one, at + one, label, high if is_last else stop
     size[0] = at

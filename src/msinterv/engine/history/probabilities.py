@@ -27,7 +27,7 @@ class Hazards:
         move that is left as observed.
     left
         The opportunities up to a deadline, this one included, or infinity. The move is uniform
-        over them.
+        over them. If no move has a deadline, one value may stand for all.
     """
 
     fitted: Floats
@@ -108,7 +108,8 @@ def _total(by_target: Floats) -> Floats:
 
 
 def _odds(hazard: Floats) -> Floats:
-    return np.expm1(hazard.clip(0, LARGEST_HAZARD)) if hazard.any() else np.zeros(hazard.shape)
+    found = hazard.clip(0, LARGEST_HAZARD)
+    return np.expm1(found, out=found) if found.any() else found
 
 
 def _influence(slope: Floats, odds: Floats, wanted_odds: Floats, residual: Floats) -> Floats:
@@ -178,8 +179,9 @@ class Stretch:
 
 
 def inverse_survival(hazard: Floats) -> Floats:
-    """exp(hazard), which stays finite. In periods, most hazards within a row are 0."""
-    return np.exp(hazard.clip(0, LARGEST_HAZARD)) if hazard.any() else np.ones(hazard.shape)
+    """exp(hazard), which stays finite."""
+    found = hazard.clip(0, LARGEST_HAZARD)
+    return np.exp(found, out=found)
 
 
 def mean_exp(exponent: Floats) -> Floats:

@@ -75,7 +75,7 @@ def _weigh(
     makes up for censoring, without the row's very end and with it.
     """
     for row in range(subject.size):
-        i = subject[row]
+        i = np.uint64(subject[row])
         opened = min(carried[0, i] * at_opening[row], _LARGEST_WEIGHT)
         closing = min(opened * grown[row], _LARGEST_WEIGHT)
         onward = min(closing * censoring_at_end[row] * continues[row], _LARGEST_WEIGHT)
