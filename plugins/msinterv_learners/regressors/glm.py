@@ -82,8 +82,9 @@ class GLM(msi.Regressor):
         categories = [term.category for term in design.terms if term.category]
         largest = max(categories, key=lambda each: each.levels.size, default=None)
         if largest is None or largest.levels.size <= MANY:
-            model = Logit.fit(design.matrix(covariates), by_time(outcomes), weights)
-            return FittedGLM(design, model)
+            # A category's indicators add up to 1.
+            data = design.matrix(covariates), by_time(outcomes), weights
+            return FittedGLM(design, Logit.fit(*data, collinear=bool(categories)))
         others = Design([term for term in design.terms if term.category is not largest])
         data = others.matrix(covariates), by_time(outcomes), weights
         model, effects = fit_with_levels(largest.codes(covariates), largest.levels.size, *data)

@@ -7,16 +7,9 @@ import numpy as np
 
 from msinterv_learners.arrays import Floats, Ints
 from msinterv_learners.logits import expit
-from msinterv_learners.regressors.logit import (
-    COLLINEAR,
-    LEAST_CURVATURE,
-    RIDGE,
-    Logit,
-    maximise,
-    mean_correction,
-    mean_logits,
-    whitened,
-)
+from msinterv_learners.regressors.logit import LEAST_CURVATURE, RIDGE, Logit, mean_logits
+from msinterv_learners.regressors.newton import maximise, mean_correction
+from msinterv_learners.regressors.whitening import COLLINEAR, whitened
 
 _CHUNK = 1 << 19
 

@@ -8,6 +8,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import msinterv as msi
+from msinterv_learners.regressors.whitening import inverse_unless_correlated
 
 
 def sample(n=400, seed=0):
@@ -115,6 +116,11 @@ def test_numbers_give_scikit_learns_fit_however_correlated(correlation):
     theirs.fit(unrelated, outcomes[:, 1], weights)
     ours = fitted(frame, outcomes, weights).predict(frame)[:, 1]
     np.testing.assert_allclose(ours, theirs.predict_proba(unrelated)[:, 1], atol=1e-6)
+
+
+def test_two_collinear_pairs_are_seen_though_rounding_leaves_the_inverse_a_small_diagonal():
+    pairs, between = np.kron(np.eye(2), [[1, -1], [-1, 1]]), np.kron(1 - np.eye(2), np.ones((2, 2)))
+    assert inverse_unless_correlated(pairs + 1e-17 * between) is None
 
 
 @pytest.mark.filterwarnings("error")
