@@ -102,9 +102,12 @@ class Passage:
     def ruled_rows(self, code: int) -> Ints:
         """Those that hold or leave a treatment, among whoever the rules could have put on it."""
         if code not in self._ruled:
-            cell, can_hold = self.cell, self._decider.can_hold(self.cell, code)
-            concerned = (cell.before == code) | (cell.label == code)
-            self._ruled[code] = np.flatnonzero(concerned & can_hold & ~self.excused)
+            concerned = self._decider.can_hold(self.cell, code)
+            if concerned.any():
+                concerned &= (
+                    (self.cell.before == code) | (self.cell.label == code)
+                ) & ~self.excused
+            self._ruled[code] = np.flatnonzero(concerned)
         return self._ruled[code]
 
     def _apply_rules(self, origin: int, rows: Ints, memory: Memory) -> None:

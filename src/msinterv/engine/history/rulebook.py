@@ -58,6 +58,11 @@ class Rulebook:
                 and (move in self._seen(protocol) or not protocol.prevents(move))
             }
         )
+        self._open = [
+            move
+            for move in self.moves
+            if any(not self.protocols[at].prevents(move) for at, _ in self.rules(move))
+        ]
 
     def _seen(self, protocol: Protocol) -> Mapping[Move, int]:
         """How often each move is made, at the times at which the protocol's rules act."""
@@ -112,14 +117,7 @@ class Rulebook:
 
     def leads_to(self, origin: int) -> list[int]:
         """The treatments to which some rule sends people from `origin`."""
-        return [
-            target
-            for target in self.targets(origin)
-            if any(
-                not self.protocols[at].prevents((origin, target))
-                for at, _ in self.rules((origin, target))
-            )
-        ]
+        return [target for each, target in self._open if each == origin]
 
     def refuse_what_nobody_did(self) -> None:
         """Raise if the strategy needs a first treatment or a move that the data never show."""
