@@ -17,6 +17,7 @@ from unittest import mock
 import numpy as np
 
 import msinterv as msi
+import peers
 from _studies import markdown
 from msinterv.simulation import paper_scenario
 from speed import INTERVENTIONS, TIMES
@@ -52,6 +53,11 @@ CASES = {
         "",
         {ENGINE + "recursion.values._has_one_last_exit": lambda *_: False},
     ),
+    "a table of the periods' hazards": (
+        4_000,
+        "25 trials",
+        {ENGINE + "history.person_time.PersonTime.has_cell_for_each_period": False},
+    ),
 }
 
 
@@ -60,13 +66,15 @@ def measure(name, turned_off):
     subjects, variant, patches = CASES[name]
     for target, value in patches.items() if turned_off else ():
         mock.patch(target, value).start()
+    warnings.simplefilter("ignore", msi.MsintervWarning)
+    if variant == "25 trials":
+        return peers.ours(peers.table_of(subjects, 25, peers.MONTHS), 25, 4)["seconds"]
     frame = paper_scenario().frame(subjects, seed=1)
     strategies, options = INTERVENTIONS, {"n_jobs": 1}
     if variant == "binary covariates":
         frame["L1"] = np.sign(frame["L1"])
     if variant == "never treat, boosting":
         strategies, options = {"never": msi.NeverTreat()}, options | {"learners": "boosting"}
-    warnings.simplefilter("ignore", msi.MsintervWarning)
     taken = []
     for _ in range(4):
         began = time.process_time()
