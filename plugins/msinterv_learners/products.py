@@ -14,20 +14,13 @@ def chunks(rows: int) -> list[slice]:
     return [slice(first, first + _CHUNK) for first in range(0, rows, _CHUNK)]
 
 
-def cross_moments(left: Floats, right: Floats, weights: Floats) -> Floats:
-    """`(left's columns, right's)`: the weighted sums of products of two `(columns, rows)`."""
-    if len(left) > len(right):
-        return cross_moments(right, left, weights).T
-    found = np.zeros((len(left), len(right)))
-    for rows in chunks(weights.size):
-        weighted = left[:, rows] * weights[rows]
-        if len(left) <= _FEW:
-            found += (right[:, rows] @ weighted[:, :, None])[:, :, 0]
-        else:
-            found += weighted @ right[:, rows].T
-    return found
-
-
 def second_moments(design: Floats, weights: Floats) -> Floats:
-    """The `cross_moments` of a design with itself."""
-    return cross_moments(design, design, weights)
+    """`(columns, columns)`: the weighted sums of products of a design, `(columns, rows)`."""
+    found = np.zeros((len(design), len(design)))
+    for rows in chunks(weights.size):
+        weighted = design[:, rows] * weights[rows]
+        if len(design) <= _FEW:
+            found += (design[:, rows] @ weighted[:, :, None])[:, :, 0]
+        else:
+            found += weighted @ design[:, rows].T
+    return found

@@ -88,12 +88,10 @@ class CellHazards:
         rows, asked = models.asked_about(models.by_role[censoring], cell), cell
         first, stop = cell.ticks(rows)
         ticks, found = [first, stop - 1, stop], np.zeros((2, len(cell)))
-        if role == censoring and person_time.source is not person_time:
-            part, asked = (
-                person_time.part.take(cell.subject.take(rows)),
-                person_time.in_source(cell),
-            )
+        if role == censoring:
+            part = person_time.part.take(cell.subject.take(rows))
             ticks = [person_time.source_ticks(part, each, of_exits=True) for each in ticks]
+            asked = person_time.in_source(cell)
         fit = self._fitted.fits[role]
         found[:, rows] = between_ticks(models, models.by_role[role], fit, asked, rows, *ticks)
         before = soften(role, found[0], True, cell.subject) if found[0].any() else None

@@ -208,16 +208,17 @@ class _Builder:
         excused = self._passage.excused[every.rows]
         for state in (State(code), State(code, True)):
             if (chosen := np.flatnonzero(excused == state.excused)).size:
-                moves = every.take(chosen)
-                situations, prospects = entering(
-                    self._decider, self._cell, state, moves.rows, moves.first_start, moves.when
-                )
-                progress = self._progress(moves.when)
-                influence, response = (
-                    Coefficients.at(progress, each) for each in (moves.influence, moves.response)
-                )
-                term = Term(situations, influence, moves.arrival, response, moves.run)
-                yield from self._with_deadlines(term, prospects)
+                yield from self._with_deadlines(*self._after(every.take(chosen), state))
+
+    def _after(self, moves: _Moves, state: State) -> tuple[Term, Prospects | None]:
+        """The term for V just after some moves to a state, and what then lies ahead."""
+        situations, prospects = entering(
+            self._decider, self._cell, state, moves.rows, moves.first_start, moves.when
+        )
+        progress = self._progress(moves.when)
+        influence = Coefficients.at(progress, moves.influence)
+        response = Coefficients.at(progress, moves.response)
+        return Term(situations, influence, moves.arrival, response, moves.run), prospects
 
     def _of_flow(self, flow: Flow, at_opening: bool) -> _Moves:
         """Its moves on the rows on which they count. Any reward for them is noted."""
@@ -259,25 +260,18 @@ class _Builder:
         """
         situations, origin = term.situations, term.situations.state.code
         for target, some, when in self._deadlines(prospects, term):
-            rows, progress = situations.rows[some], self._progress(when)
-            first_start = (
-                when if origin == NOT_STARTED else situations.started(self._person_time)[some]
+            progress, is_start = self._progress(when), origin == NOT_STARTED
+            moves = _Moves(
+                rows=situations.rows[some],
+                when=when,
+                first_start=when if is_start else situations.started(self._person_time)[some],
+                run=term.run[some] if term.run.size else np.zeros_like(some),
+                influence=term.influence.hand_over(some, progress),
+                arrival=np.zeros(some.size),
+                response=term.response.hand_over(some, progress),
             )
-            influence, response = (
-                c.hand_over(some, progress) for c in (term.influence, term.response)
-            )
-            run, none = (
-                term.run[some] if term.run.size else np.zeros_like(some),
-                np.zeros(some.size),
-            )
-            self._pay(
-                (origin, target), _Moves(rows, when, first_start, run, influence, none, response)
-            )
-            entered, _ = entering(self._decider, self._cell, State(target), rows, first_start, when)
-            in_influence, in_response = (
-                Coefficients.at(progress, v) for v in (influence, response)
-            )
-            yield Term(entered, in_influence, None, in_response, run).trimmed()
+            self._pay((origin, target), moves)
+            yield self._after(moves, State(target))[0].trimmed()
         yield term.trimmed()
 
     def _deadlines(

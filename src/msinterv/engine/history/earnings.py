@@ -29,12 +29,6 @@ class Earnings:
         cohort, self._model = person_time.cohort, person_time.cohort.model
         decided = rulebook.moves if self._model.treatment is None else [(NOT_STARTED, FIRST_DRUG)]
         self._decided = {(self._state(origin), self._state(target)) for origin, target in decided}
-        # `(2, codes, causes)`: what an event pays at once, and for each unit of time after it.
-        states = map(self._state, person_time.treatments.labels.codes)
-        table = [[amounts(rewards, each, to) for to in self._model.absorbing] for each in states]
-        self._for_endings = (
-            np.array(table, dtype=float).reshape(len(table), -1, 2).transpose(2, 0, 1)
-        )
         self._at_row_ends = payments.for_events(cohort, rewards)
         moves = {} if self._model.treatment else payments.for_moves(cohort, rewards)
         # Where subjects start in several states, no rule decides in which.
@@ -95,12 +89,13 @@ class Earnings:
 
     def for_endings(self, cell: Cell, rows: Ints, times: Floats) -> Floats:
         """`(times, rows)`: the rewards on rows that end in an event."""
-        subjects, rewards = cell.subject[rows], self._rewards
-        when = self._person_time.ends[subjects]
-        found, rate = self._for_endings[:, cell.label[rows], cell.ending[rows]]
-        if rewards.per_time:
-            found = found + rate * (rewards.clock(times)[:, None] - rewards.clock(when))
-        found = found * (when <= times[:, None])
+        model, subjects = self._model, cell.subject[rows]
+        when, found = self._person_time.ends[subjects], np.zeros((times.size, rows.size))
+        moves = cell.label[rows].astype(np.intp) * len(model.absorbing) + cell.ending[rows]
+        for move in np.flatnonzero(np.bincount(moves)).tolist():
+            (label, cause), some = divmod(move, len(model.absorbing)), np.flatnonzero(moves == move)
+            pair = self._state(label), model.absorbing[cause]
+            found[:, some] = self._rewards.paid(*pair, when[some], times).T
         # Nothing is paid after a first event.
         return found if self._done is None else found * (cell.stop[rows] < self._done[subjects])
 

@@ -187,7 +187,7 @@ class Passage:
         rows = np.flatnonzero(undecided & (could_be_there | (cell.first == self._timeline.zero)))
         codes = self._decider.rulebook.reaches.shape[1]
         moves = cell.before[rows].astype(np.intp) * codes + cell.label[rows]
-        for move in np.flatnonzero(np.bincount(moves)).tolist():
+        for move in np.unique(moves).tolist():
             own = rows[moves == move]
             chance, ones = cell.is_first[own].astype(float), np.ones(own.size)
             self.at_opening.append(

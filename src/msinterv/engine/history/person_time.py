@@ -84,7 +84,7 @@ class Cell:
 
     def take(self, rows: Ints) -> "Cell":
         """All the rows of some subjects, or the first few of each."""
-        return attrs.evolve(self, **{name: each.take(rows) for name, each in self.arrays().items()})
+        return attrs.evolve(self, **taken(self.arrays(), rows))
 
     @property
     def position(self) -> Ints:

@@ -102,8 +102,7 @@ class Fitted:
 
 
 def _is_unit_range(bounds: Floats) -> bool:
-    low, high = map(set, bounds.tolist())
-    return low == {0} and high == {1}
+    return not bounds[0].any() and bool((bounds[1] == 1).all())
 
 
 def _predicted(fit: Regression, frame: pd.DataFrame, times: int) -> Floats:

@@ -80,15 +80,12 @@ class PeriodTable:
     def on(self, cell: Cell) -> Callable[[str], Floats]:
         """From a role to its hazard on the rows of a cell of one period."""
         person_time = self._person_time
-        if person_time.source is person_time:
-            positions = self._begins.take(cell.subject) + cell.low
-        else:
-            first, stop = (person_time.ticks_of_parts(each) for each in (cell.low, cell.high))
-            part = person_time.part.take(cell.subject)
-            positions = self._begins.take(person_time.table.source.take(cell.subject))
-            positions += first.take(part)
-            if (takes_no_time := first == stop).any():
-                positions[takes_no_time[part]] = -1
+        first, stop = (person_time.ticks_of_parts(each) for each in (cell.low, cell.high))
+        part = person_time.part.take(cell.subject)
+        positions = self._begins.take(person_time.table.source.take(cell.subject))
+        positions += first.take(part)
+        if (takes_no_time := first == stop).any():
+            positions[takes_no_time[part]] = -1
         return lambda role: self._by_role[role].take(positions).astype(float, copy=False)
 
 

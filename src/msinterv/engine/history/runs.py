@@ -39,9 +39,6 @@ class Runs:
     of_row: Ints
     usable_from: Bools
 
-    def __len__(self) -> int:
-        return self.last.size
-
 
 @attrs.frozen(eq=False, kw_only=True)
 class Shares:

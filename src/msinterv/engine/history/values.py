@@ -99,7 +99,7 @@ class Setting:
         self, models: RowModels, fit: Fitter, decider: Decider, earnings: Earnings
     ) -> None:
         self.models, self.fit, self.named, self.earnings = models, fit, decider.named, earnings
-        codes, self.has_case_weights = models.labels.codes, bool((fit.weights != 1).any())
+        codes = models.labels.codes
         try:
             graph = {code: decider.rulebook.leads_to(code) for code in codes}
             order, self.has_circle = list(graphlib.TopologicalSorter(graph).static_order()), False
@@ -304,7 +304,5 @@ def _sample_of(blocks: Sequence[_Observations], setting: Setting, time: float) -
     parts = [each.columns(setting.models, time) for each in situations]
     columns = {name: joined([each.pop(name) for each in parts]) for name in list(parts[0])}
     stratum = None if situations[0].stratum is None else joined([s.stratum for s in situations])
-    units, weight = setting.fit.unit.take(subjects), joined(weights)
-    if setting.has_case_weights:
-        weight *= setting.fit.weights.take(subjects)
-    return Sample(columns, units, weight, joined(outcomes), stratum)
+    units, cases = setting.fit.unit.take(subjects), setting.fit.weights.take(subjects)
+    return Sample(columns, units, joined(weights) * cases, joined(outcomes), stratum)

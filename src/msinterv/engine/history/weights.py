@@ -123,7 +123,6 @@ class Forward:
         self.memory, self.between_visits = Memory(subjects), set[Move]()
         self._carried = np.ones((5, subjects))
         self._on_time, self.unsupported = np.ones(subjects), np.zeros(subjects)
-        self._has_had_deadline = False
 
     def branch(self) -> Self:
         """A copy that goes its own way, to a report time within the next cell."""
@@ -144,13 +143,11 @@ class Forward:
         # The checkpoints of all the cells are held at once, and seven digits are plenty.
         weight = self._carried[0].clip(max=np.finfo(np.float32).max).astype(np.float32)
         memory = copy.deepcopy(self.memory)
-        has_had_deadline = self._has_had_deadline
-        on_time = self._on_time.copy() if has_had_deadline else 1.0
+        on_time = 1.0 if self._on_time.min() == 1 else self._on_time.copy()
 
         def restored() -> Forward:
             other = Forward(*arguments)
             other.memory, other._carried[0], other._on_time[:] = memory, weight, on_time
-            other._has_had_deadline = has_had_deadline
             return other
 
         return restored
@@ -197,7 +194,7 @@ class Forward:
             return None
         can_hold = self._decider.can_hold
         matters = can_hold(cell, cell.label)
-        if self._has_had_deadline:
+        if self._on_time.min() <= OVER:
             matters &= cell.moved | (self._on_time > OVER).take(cell.position)
         matters |= (self._carried[0] > 0).take(cell.position)
         matters |= cell.moved & can_hold(cell, cell.before)
@@ -212,8 +209,7 @@ class Forward:
     def _in_time(self, passage: Passage, arriving: Floats) -> Bools:
         """`(rows,)`: whether the subject has outstayed no deadline."""
         cell, flows = passage.cell, passage.at_opening + passage.during
-        self._has_had_deadline |= any(each.due is not None for each in flows)
-        if not self._has_had_deadline:
+        if all(each.due is None for each in flows) and self._on_time.min() == 1:
             return np.ones(len(cell), dtype=bool)
         before, shares = np.empty(len(cell)), (passage.on_time_at_opening, passage.on_time_during)
         _keep_time(before, self._on_time, cell.position, cell.moved, *shares)
